@@ -1,0 +1,3 @@
+from lotkeeper.cli import main
+
+main()

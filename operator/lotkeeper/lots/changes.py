@@ -1,0 +1,151 @@
+"""Judging changes to a tree. The webhook, the reconciler, the library and the CLI all come through here."""
+
+from collections import ChainMap
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from lotkeeper.lots import axioms
+from lotkeeper.lots.conflicts import path_conflicts
+from lotkeeper.lots.contraction import contractions
+from lotkeeper.lots.model import MAX_DEPTH, MAX_LOTS, Lot
+from lotkeeper.lots.ownership import Caller, may_manage, trespasses
+from lotkeeper.lots.times import NEVER
+from lotkeeper.lots.tree import Tree, reach
+from lotkeeper.lots.violations import Reason, Violation, list_names
+
+Verdicts = dict[str, list[Violation]]  # by lot; a lot without violations is left out
+
+_MOST_REGROUPINGS = 16
+
+
+class Change(NamedTuple):
+    name: str
+    lot: Lot | None  # None removes it
+    at: int
+    caller: Caller | None = None  # None where the author is unknown, and ownership cannot be judged
+
+
+def judge(tree: Tree, changes: Sequence[Change]) -> Verdicts:
+    """What is wrong with making all these changes at once. Leaves the tree as it was."""
+    before = {change.name: tree.applied(change.name) for change in changes}
+    # A lot that exists speaks with its old owner and paths, so that no change can vouch for itself.
+    trusted = ChainMap(tree.lots, {change.name: change.lot for change in changes if change.lot})
+    verdicts = {change.name: list(_ownership(tree, trusted, change)) for change in changes}
+    with tree.supposing({change.name: change.lot for change in changes}):
+        for change in changes:
+            old = before[change.name]
+            verdicts[change.name] += _consistency(tree, change, old)
+            overridden = tree.rules.admin_override and change.caller and change.caller.administrator
+            if old and not overridden:
+                verdicts[change.name] += contractions(tree, old, change.lot, change.at)
+    return {name: violations for name, violations in verdicts.items() if violations}
+
+
+def commit(tree: Tree, changes: Sequence[Change]) -> Verdicts:
+    """Makes all the changes, or none."""
+    verdicts = judge(tree, changes)
+    if not verdicts:
+        for change in changes:
+            tree.put(change.name, change.lot)
+    return verdicts
+
+
+def settle(tree: Tree, changes: Sequence[Change]) -> Verdicts:
+    """Makes as many of the changes as can be made, favouring the earlier ones, and says why the others cannot."""
+    if not (verdicts := commit(tree, changes)) or len(changes) == 1:
+        return verdicts
+    waiting = list(changes)
+    while True:
+        verdicts = {}
+        for change in _parents_first(waiting):
+            verdicts |= commit(tree, [change])
+        refused = [change for change in waiting if change.name in verdicts]
+        if len(refused) == len(waiting):
+            group = _commit_group(tree, refused)
+            refused = [change for change in refused if change.name not in group]
+        if len(refused) in (0, len(waiting)):
+            return verdicts if refused else {}
+        waiting = refused
+
+
+def _parents_first(changes: Sequence[Change]) -> list[Change]:
+    """The same order, but with waiting parents just ahead of their children, so that a child keeps its turn."""
+    by_name = {change.name: change for change in changes}
+    ordered: dict[str, Change] = {}
+
+    def waiting_parents(name: str) -> list[str]:
+        lot = by_name[name].lot
+        return [parent for parent in (lot.shares if lot else ()) if parent in by_name and parent not in ordered]
+
+    for change in changes:
+        for name in reversed(reach([change.name], waiting_parents)):
+            ordered.setdefault(name, by_name[name])
+    return list(ordered.values())
+
+
+def _commit_group(tree: Tree, refused: list[Change]) -> set[str]:
+    """Makes changes that are only valid together, such as a swap of paths, in spite of bad ones beside them."""
+    for drop_all_blamed in (True, False):
+        group = refused
+        for _ in range(_MOST_REGROUPINGS):
+            if len(group) < 2:
+                break
+            blamed = list(commit(tree, group))
+            if not blamed:
+                return {change.name for change in group}
+            dropped = set(blamed if drop_all_blamed else blamed[-1:])
+            group = [change for change in group if change.name not in dropped]
+    return set()
+
+
+def _ownership(tree: Tree, trusted: Mapping[str, Lot], change: Change) -> Iterator[Violation]:
+    caller, old = change.caller, tree.applied(change.name)
+    if caller is None or caller.administrator or not tree.rules.enforce_ownership:
+        return
+    if change.name == tree.rules.default_lot:
+        yield Violation(Reason.NOT_OWNER, "metadata.name", "only an administrator may write the default lot")
+        return
+    if not old and (orphans := [c for c in tree.children(change.name) if not may_manage(tree.lots, caller, tree[c])]):
+        message = f"{list_names(orphans)} would become its children; ask an administrator, or choose another name"
+        yield Violation(Reason.NOT_OWNER, "metadata.name", message)
+    yield from trespasses(trusted, caller, old, change.lot)
+
+
+def _consistency(tree: Tree, change: Change, old: Lot | None) -> Iterator[Violation]:
+    lot = change.lot
+    if lot is None:
+        if children := list_names(child.name for child in tree.living_children(change.name)):
+            message = f"{change.name} is the parent of {children}; remove or move the children first"
+            yield Violation(Reason.PARENT_NOT_FOUND, "metadata.name", message)
+        return
+    yield from lot.flaws
+    yield from _limits(tree, lot, old)
+    if lot.name in tree.ancestors(lot.name):
+        through = [parent for parent in tree.parents(lot.name) if lot.name in tree.ancestors(parent)]
+        message = f"{list_names(through)} descends from {lot.name}, so cannot be its parent; remove one of the links"
+        yield Violation(Reason.CYCLE, "spec.parents", message)
+        return
+    missing = [parent for parent in lot.shares if parent not in tree.lots]
+    for parent in missing:
+        message = f"there is no accepted lot named {parent}; apply it, or correct the name"
+        yield Violation(Reason.PARENT_NOT_FOUND, "spec.parents", message)
+    if lot.reclaimed:
+        return
+    if tree.rules.strict_hierarchy and lot.creation < lot.expiration:
+        yield from axioms.against_parents(tree, lot, old)
+        yield from axioms.against_children(tree, lot)
+    if not missing:  # else there is no telling whose descendant it is
+        yield from path_conflicts(tree, lot, old)
+
+
+def _limits(tree: Tree, lot: Lot, old: Lot | None) -> Iterator[Violation]:
+    if lot.name == tree.rules.default_lot and lot.deletion != NEVER:
+        yield Violation(Reason.INVALID, "spec.lifetime", "the default lot never expires; omit the lifetime")
+    if not old and len(tree.lots) - (tree.applied(tree.rules.default_lot) is None) > MAX_LOTS:
+        yield Violation(Reason.INVALID, "spec.policy", f"a policy holds at most {MAX_LOTS} lots; remove some first")
+    moved = not old or old.shares.keys() != lot.shares.keys()
+    if moved and lot.name not in tree.ancestors(lot.name):
+        depth = tree.depth(lot.name) + tree.height(lot.name) - 1
+        if depth > MAX_DEPTH:
+            message = f"the tree would be {depth} lots deep, and may be {MAX_DEPTH}; choose a parent nearer the root"
+            yield Violation(Reason.INVALID, "spec.parents", message)

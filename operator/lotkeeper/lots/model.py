@@ -1,0 +1,110 @@
+"""A lot, as the rules see it."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import NamedTuple
+
+from lotkeeper.lots.paths import is_within
+from lotkeeper.lots.quantities import format_count, format_size
+from lotkeeper.lots.times import ALWAYS, NEVER
+from lotkeeper.lots.violations import Violation
+
+MAX_LOTS = 100_000
+MAX_DEPTH = 64
+MAX_PARENTS = 32
+MAX_PATHS = 1000
+
+DEDICATED, OPPORTUNISTIC, OBJECTS = AXES = range(3)
+AXIS_FIELDS = ("dedicated", "opportunistic", "maxObjects")
+
+
+class Amounts(NamedTuple):
+    """A figure on each axis of a quota. None is unlimited."""
+
+    dedicated: int | None
+    opportunistic: int | None
+    objects: int | None
+
+    @property
+    def total_bytes(self) -> int | None:
+        if self.dedicated is None or self.opportunistic is None:
+            return None
+        return self.dedicated + self.opportunistic
+
+
+def format_amount(axis: int, amount: int | None) -> str:
+    return format_count(amount) if axis == OBJECTS else format_size(amount)
+
+
+class Claim(NamedTuple):
+    path: str
+    recursive: bool = True
+    exclude: bool = False
+
+
+class Phase(StrEnum):
+    PENDING = "Pending"
+    SCHEDULED = "Scheduled"
+    ACTIVE = "Active"
+    EXPIRED = "Expired"
+    RECLAIMED = "Reclaimed"
+
+
+class Contraction(StrEnum):
+    NONE = "None"
+    STRICT = "Strict"
+    ALIVE = "Alive"
+    ALWAYS = "Always"
+
+
+@dataclass(frozen=True, slots=True)
+class Rules:
+    strict_hierarchy: bool = True
+    contraction: Contraction = Contraction.NONE
+    admin_override: bool = False
+    enforce_ownership: bool = True
+    default_lot: str = "default"
+
+
+@dataclass(frozen=True, slots=True)
+class Lot:
+    name: str
+    owner: str = ""
+    quota: Amounts = field(default=Amounts(0, None, None))
+    inherits_objects: bool = True  # maxObjects was omitted
+    shares: dict[str, Amounts] = field(default_factory=dict)  # what it reserves at each parent other than itself
+    self_parent: bool = False
+    claims: tuple[Claim, ...] = ()
+    creation: int = ALWAYS
+    expiration: int = NEVER
+    deletion: int = NEVER
+    volume_quotas: dict[str, Amounts] = field(default_factory=dict)
+    counts_unique: bool = False
+    reclaimed: bool = False
+    flaws: tuple[Violation, ...] = ()  # what is wrong with it, whatever the other lots are
+
+    def is_active(self, at: int) -> bool:
+        return self.creation <= at < self.expiration and not self.reclaimed
+
+    def is_due(self, at: int) -> bool:
+        """Whether its files are to be deleted, and have not been yet."""
+        return self.deletion <= at and not self.reclaimed
+
+    def overlaps(self, other: "Lot") -> bool:
+        return self.creation < other.expiration and other.creation < self.expiration
+
+    def phase(self, at: int) -> Phase:
+        if self.reclaimed:
+            return Phase.RECLAIMED
+        if at < self.creation:
+            return Phase.SCHEDULED
+        return Phase.ACTIVE if at < self.expiration else Phase.EXPIRED
+
+    def covers(self, folder: str, *, directly: bool) -> bool:
+        """Whether its paths take in the files `directly` in a folder, or else those in unnamed folders below it."""
+        applying = [
+            claim
+            for claim in self.claims
+            if (is_within(folder, claim.path) if claim.recursive else directly and claim.path == folder)
+        ]
+        return bool(applying) and not max(applying, key=lambda claim: (len(claim.path), not claim.recursive)).exclude

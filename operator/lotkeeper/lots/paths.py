@@ -1,0 +1,59 @@
+"""Paths within a cache. They are absolute, and match by whole segments."""
+
+import re
+from collections.abc import Iterator
+
+MAX_PATH_BYTES = 4096
+
+_URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*://")
+
+
+def normalise(path: str) -> str:
+    """One leading slash, no trailing one, and no empty or `.` segments."""
+    if "\0" in path:
+        raise ValueError(f"{path!r} holds a NUL character; remove it")
+    if len(path) > MAX_PATH_BYTES // 4 and len(path.encode(errors="surrogateescape")) > MAX_PATH_BYTES:
+        raise ValueError(f"the path is longer than {MAX_PATH_BYTES} bytes; name a folder above it")
+    if path[:1] == "/" and path[-1] != "/" and "//" not in path and "/." not in path:
+        return path
+    if not path:
+        raise ValueError("the path is empty; write / for the whole cache")
+    if _URL.match(path):
+        raise ValueError(f"{path!r} is a URL; write only the path within the cache, such as /data")
+    segments = [segment for segment in path.split("/") if segment not in ("", ".")]
+    if ".." in segments:
+        raise ValueError(f"{path!r} holds '..'; write the path that it leads to")
+    return "/" + "/".join(segments)
+
+
+def join(folder: str, name: str) -> str:
+    return f"/{name}" if folder == "/" else f"{folder}/{name}"
+
+
+def split(path: str) -> tuple[str, str]:
+    folder, _, name = path.rpartition("/")
+    return folder or "/", name
+
+
+def upwards(path: str) -> Iterator[str]:
+    """The path itself, then each folder above it."""
+    while len(path) > 1:
+        yield path
+        path = path[: path.rfind("/")]
+    yield "/"
+
+
+def is_within(path: str, folder: str) -> bool:
+    return folder == "/" or path == folder or path.startswith(f"{folder}/")
+
+
+def printable(text: str) -> str:
+    """Text that cannot steer a terminal or break an encoder: what does not print is escaped."""
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else _escape(char) for char in text)
+
+
+def _escape(char: str) -> str:
+    undecodable_byte = 0xDC80 <= ord(char) <= 0xDCFF
+    return f"\\x{ord(char) - 0xDC00:02x}" if undecodable_byte else repr(char)[1:-1]

@@ -1,0 +1,97 @@
+"""How far each lot is over its limits, while a purge takes files from it."""
+
+from collections.abc import Mapping
+
+from lotkeeper.lots.attribution import portion
+from lotkeeper.lots.tree import Tree
+from lotkeeper.lots.usage import LIMITS, Tally, add_up
+
+
+class Standing:
+    """`here` is the usage on the volume being purged. A quota covers that and the usage `elsewhere`."""
+
+    def __init__(
+        self, tree: Tree, at: int, volume: str, here: Mapping[str, Tally], elsewhere: Mapping[str, Tally]
+    ) -> None:
+        self._tree, self._at, self._volume = tree, at, volume
+        # Each figure is [bytes, objects]; plain lists, because they change for every file taken.
+        self.here = {name: [*here.get(name, (0, 0))[:2]] for name in tree.lots}
+        everywhere = add_up(here, elsewhere)
+        self.own = {name: [*everywhere.get(name, (0, 0))[:2]] for name in tree.lots}
+        self._subtree = {name: [0, 0] for name in tree.lots}
+        self._counters = {name: [self._subtree[lot] for lot in (name, *tree.ancestors(name))] for name in tree.lots}
+        for name, (size, objects) in self.own.items():
+            for counter in self._counters[name]:
+                counter[0] += size
+                counter[1] += objects
+        self._shelters = {name: self._shelters_of(name) for name in tree.lots}
+        self._pools: dict[str, list[str]] = {}
+        self._drawn: dict[tuple[str, str], dict[str, int]] = {}
+        self._drawn_total: dict[tuple[str, str], int] = {}
+        self._changed: set[str] = set()
+
+    def remove(self, name: str, size: int, objects: int, *, spare: bool = False) -> None:
+        """Negative figures put back. A `spare` copy leaves the volume, but the lot still has the file."""
+        counters = [self.here[name]] if spare else [self.here[name], self.own[name], *self._counters[name]]
+        for counter in counters:
+            counter[0] -= size
+            counter[1] -= objects
+        self._changed.add(name)
+
+    def over(self, name: str, limit: str) -> int:
+        """How far the lot's own files are above what `limit` leaves them. Not positive where they are within it."""
+        lot, limit_of = self._tree.lots[name], LIMITS[limit]
+        if (allowed := limit_of(lot.quota)) is None:
+            return 0
+        column = int(limit == "objects")
+        own = sum(self.own[member][1] for member in self.pool(name)) if column else self.own[name][0]
+        if below := self._subtree[name][column] - own:
+            # Two children may share a descendant, which must not be charged twice.
+            allowed = max(allowed - min(self._drawn_by_children(name, limit), below), 0)
+        over = own - allowed
+        if not column and (share := lot.volume_quotas.get(self._volume)) and (floor := limit_of(share)) is not None:
+            return min(over, self.here[name][0] - floor)
+        return over
+
+    def pool(self, name: str) -> list[str]:
+        if name not in self._pools:
+            self._pools[name] = self._tree.object_pool(name)
+        return self._pools[name]
+
+    def is_sheltered(self, name: str) -> bool:
+        """Whether every parent's whole subtree is within that parent's dedicated bytes."""
+        shelters = self._shelters[name]
+        for subtree, dedicated in shelters:
+            if dedicated is not None and subtree[0] > dedicated:
+                return False
+        return bool(shelters)
+
+    def _shelters_of(self, name: str) -> list[tuple[list[int], int | None]]:
+        parents = [self._tree[parent] for parent in self._tree.parents(name)]
+        return [(self._subtree[lot.name], lot.quota.dedicated if lot.is_active(self._at) else 0) for lot in parents]
+
+    def _drawn_by_children(self, name: str, limit: str) -> int:
+        self._redraw_changed()
+        key = (name, limit)
+        if key not in self._drawn:
+            self._drawn[key] = {child: self._draw(child, name, limit) for child in self._tree.children(name)}
+            self._drawn_total[key] = sum(self._drawn[key].values())
+        return self._drawn_total[key]
+
+    def _redraw_changed(self) -> None:
+        affected = {lot for name in self._changed for lot in (name, *self._tree.ancestors(name))}
+        self._changed.clear()
+        for child in affected:
+            for key in ((parent, limit) for parent in self._tree[child].shares for limit in LIMITS):
+                if key in self._drawn:
+                    drawn = self._draw(child, *key)
+                    self._drawn_total[key] += drawn - self._drawn[key][child]
+                    self._drawn[key][child] = drawn
+
+    def _draw(self, child: str, parent: str, limit: str) -> int:
+        """What a child uses of its share of a parent."""
+        lot, limit_of = self._tree[child], LIMITS[limit]
+        if not lot.is_active(self._at) or (limit == "objects" and lot.inherits_objects):
+            return 0
+        used, whole = self._subtree[child][int(limit == "objects")], limit_of(lot.quota)
+        return portion(used if whole is None else min(used, whole), limit_of(lot.shares[parent]), whole, len(lot.shares))

@@ -1,0 +1,121 @@
+"""What a parent's children have reserved, over time.
+
+A B-tree of the instants at which the sum changes. Each node remembers the total and the highest running total of the
+changes below it, so a reservation and a peak each cost a logarithm of the number of children.
+"""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+from operator import add
+
+from lotkeeper.lots.times import ALWAYS, NEVER
+
+_FANOUT = 24
+
+Summary = tuple[int, ...]  # the total on each of the three axes, then the highest running total on each
+_NOTHING: Summary = (0,) * 6
+
+
+def _combine(parts: Sequence[Summary]) -> Summary:
+    if len(parts) < 2:
+        return parts[0] if parts else _NOTHING
+    columns = list(zip(*parts, strict=True))
+    peaks = [max(map(add, accumulate(columns[axis], initial=0), columns[axis + 3])) for axis in range(3)]
+    return (sum(columns[0]), sum(columns[1]), sum(columns[2]), *peaks)
+
+
+class _Node:
+    """A leaf holds a change for each key. A branch holds a child for each key, which is that child's lower bound."""
+
+    __slots__ = ("changes", "children", "keys", "remembered")
+
+    def __init__(self, keys: list[int], changes: list[Summary], children: "list[_Node]") -> None:
+        self.keys, self.changes, self.children = keys, changes, children
+        self.remembered: Summary | None = None
+
+    def summary(self) -> Summary:
+        if self.remembered is None:
+            self.remembered = _combine(self.changes or [child.summary() for child in self.children])
+        return self.remembered
+
+    def between(self, low: int, high: int) -> Summary:
+        """The changes at instants from `low` up to, but without, `high`."""
+        if not self.children:
+            return _combine(self.changes[bisect_left(self.keys, low) : bisect_left(self.keys, high)])
+        first, last = self._child_for(low), self._child_for(high)
+        if first == last:
+            return self.children[first].between(low, high)
+        whole = [child.summary() for child in self.children[first + 1 : last]]
+        return _combine([self.children[first].between(low, high), *whole, self.children[last].between(low, high)])
+
+    def change(self, instant: int, by: Summary) -> None:
+        self.remembered = None
+        if self.children:
+            self._change_child(self._child_for(instant), instant, by)
+            return
+        index = bisect_left(self.keys, instant)
+        if self.keys[index : index + 1] != [instant]:
+            self.keys.insert(index, instant)
+            self.changes.insert(index, by)
+        elif any(merged := tuple(map(add, self.changes[index], by))):
+            self.changes[index] = merged
+        else:
+            del self.keys[index], self.changes[index]
+
+    def _change_child(self, index: int, instant: int, by: Summary) -> None:
+        child = self.children[index]
+        child.change(instant, by)
+        if len(child.keys) > _FANOUT:
+            upper = child.split()
+            self.keys.insert(index + 1, upper.keys[0])
+            self.children.insert(index + 1, upper)
+        elif not child.keys:
+            del self.keys[index], self.children[index]
+
+    def _child_for(self, instant: int) -> int:
+        return bisect_right(self.keys, instant, 1) - 1
+
+    def split(self) -> "_Node":
+        half = _FANOUT // 2
+        upper = _Node(self.keys[half:], self.changes[half:], self.children[half:])
+        del self.keys[half:], self.changes[half:], self.children[half:]
+        return upper
+
+    def __iter__(self) -> Iterator[tuple[int, Summary]]:
+        if not self.children:
+            yield from zip(self.keys, self.changes, strict=True)
+        for child in self.children:
+            yield from child
+
+
+class Timeline:
+    def __init__(self) -> None:
+        self._root = _Node([], [], [])
+
+    def reserve(self, start: int, end: int, amounts: Sequence[int]) -> None:
+        """Adds `amounts` from `start` until `end`. Negative amounts release."""
+        if not any(amounts):
+            return
+        for instant, change in ((start, tuple(amounts)), (end, tuple(-amount for amount in amounts))):
+            self._root.change(instant, change * 2)
+            if len(self._root.keys) > _FANOUT:
+                upper = self._root.split()
+                self._root = _Node([ALWAYS, upper.keys[0]], [], [self._root, upper])
+
+    def peak(self, start: int, end: int) -> tuple[int, ...]:
+        """The most that is reserved at one instant of the window, on each axis."""
+        before, during = self._root.between(ALWAYS, start + 1), self._root.between(start + 1, end)
+        return tuple(before[axis] + max(during[axis + 3], 0) for axis in range(3))
+
+    def busiest(self, axis: int, start: int, end: int) -> tuple[int, int]:
+        """The first stretch of the window in which an axis is at its peak."""
+        peak, level = self.peak(start, end)[axis], 0
+        since = ALWAYS
+        for instant, change in self._root:
+            if change[axis]:
+                if level == peak and instant > start:
+                    return max(since, start), min(instant, end)
+                level += change[axis]
+                since = instant
+        return max(since, start), min(NEVER, end)

@@ -1,0 +1,147 @@
+"""The Lot resource."""
+
+from collections.abc import Iterator
+from typing import Literal
+
+from pydantic import Field
+
+from lotkeeper.lots.attribution import divide
+from lotkeeper.lots.model import MAX_PARENTS, MAX_PATHS, Amounts, Claim, Lot
+from lotkeeper.lots.quantities import exceeds, format_size
+from lotkeeper.lots.times import ALWAYS, NEVER, format_time
+from lotkeeper.lots.violations import Reason, Violation
+from lotkeeper.manifests.fields import UNLIMITED, Count, Model, Name, Owner, Path, Size, Time, bound
+
+
+class LotPath(Model):
+    path: Path
+    """A folder or file, from the root of the cache. It matches whole segments."""
+    recursive: bool = True
+    """Whether it takes in all folders below. If false, it holds only the files directly in it."""
+    exclude: bool = False
+    """Whether it is left out of the lot's other paths."""
+
+
+class Quota(Model):
+    dedicated: Size | None = None
+    """Bytes that no purge takes, such as 2Ti, 500GB or unlimited. Omitted: 0."""
+    opportunistic: Size | None = None
+    """Further bytes, kept while there is room. Omitted: unlimited for a root or where dedicated is, otherwise 0."""
+    max_objects: Count | None = None
+    """The most files. Omitted: unlimited, or if an ancestor has a limit, its files count as its parents' own."""
+
+
+class Attribution(Model):
+    dedicated: Size | None = None
+    """The dedicated bytes that come from this parent."""
+    opportunistic: Size | None = None
+    """The opportunistic bytes that come from this parent."""
+    max_objects: Count | None = None
+    """The objects that come from this parent."""
+
+    def by_axis(self) -> dict[int, int | None]:
+        given = (self.dedicated, self.opportunistic, self.max_objects)
+        return {axis: bound(amount) for axis, amount in enumerate(given) if amount is not None}
+
+
+class VolumeQuota(Model):
+    dedicated: Size = 0
+    """The part of the lot's dedicated bytes that is kept on this volume."""
+    opportunistic: Size = 0
+    """The part of the lot's opportunistic bytes that is kept on this volume."""
+
+
+class Lifetime(Model):
+    creation_time: Time
+    """When the lot becomes active: RFC 3339, a date (in UTC), or Unix milliseconds."""
+    expiration_time: Time
+    """When its guarantee ends, and its files are the first to go from a full volume."""
+    deletion_time: Time
+    """When its files are deleted, however full the volume is."""
+
+
+class LotSpec(Model):
+    """Who may keep how much, where, and until when."""
+
+    policy: Name = Field(
+        json_schema_extra={
+            "x-kubernetes-validations": [
+                {"rule": "self == oldSelf", "message": "the policy cannot change; make a new Lot instead"}
+            ]
+        }
+    )
+    """The LotPolicy, in this namespace, whose tree the lot belongs to. It cannot change."""
+    owner: Owner = Field(default_factory=str)
+    """A Kubernetes user name, or group:NAME. The owner manages the lot's descendants."""
+    parents: list[Name] = Field(default=[], max_length=MAX_PARENTS)
+    """The lots that it takes its quota from. Omitted: a root. Naming itself lets its owner change it."""
+    paths: list[LotPath] = Field(default=[], max_length=MAX_PATHS)
+    """Where its files are."""
+    quota: Quota = Field(default_factory=Quota)
+    """How much it may keep, summed over the policy's volumes."""
+    lifetime: Lifetime | None = None
+    """Omitted: it never expires."""
+    parent_attributions: dict[Name, Attribution] = Field(default_factory=dict)
+    """How the quota is divided among the parents. What is left open is split equally."""
+    volume_quotas: dict[Name, VolumeQuota] = Field(default_factory=dict)
+    """By claim name, the share that stays on that volume when the lot has to give."""
+    counting: Literal["Copies", "Unique"] = "Copies"
+    """Under Unique, a path on several volumes counts once, and spare copies go first. It needs the inventory."""
+
+    def to_lot(self, name: str) -> Lot:
+        parents = [parent for parent in dict.fromkeys(self.parents) if parent != name]
+        quota = self._quota(is_root=not parents)
+        given = {parent: attribution.by_axis() for parent, attribution in self.parent_attributions.items()}
+        shares, misattributed = divide(quota, parents, given)
+        creation, expiration, deletion = self._times()
+        invalid = [Violation(Reason.INVALID, f"spec.{field}", message) for field, message in self._flaws(quota)]
+        return Lot(
+            name=name,
+            owner=self.owner,
+            quota=quota,
+            inherits_objects=self.quota.max_objects is None,
+            shares=shares,
+            self_parent=name in self.parents,
+            claims=tuple(Claim(entry.path, entry.recursive, entry.exclude) for entry in self.paths),
+            creation=creation,
+            expiration=expiration,
+            deletion=deletion,
+            volume_quotas={
+                volume: Amounts(bound(share.dedicated), bound(share.opportunistic), None)
+                for volume, share in sorted(self.volume_quotas.items())
+            },
+            counts_unique=self.counting == "Unique",
+            flaws=(*invalid, *misattributed),
+        )
+
+    def _quota(self, *, is_root: bool) -> Amounts:
+        dedicated, opportunistic, objects = self.quota.dedicated or 0, self.quota.opportunistic, self.quota.max_objects
+        if opportunistic is None:
+            opportunistic = UNLIMITED if is_root or dedicated == UNLIMITED else 0
+        return Amounts(bound(dedicated), bound(opportunistic), None if objects is None else bound(objects))
+
+    def _times(self) -> tuple[int, int, int]:
+        life = self.lifetime
+        if life and any(times := (life.creation_time, life.expiration_time, life.deletion_time)):
+            return times
+        return ALWAYS, NEVER, NEVER
+
+    def _flaws(self, quota: Amounts) -> Iterator[tuple[str, str]]:
+        if quota.dedicated is None and quota.opportunistic is not None:
+            yield "quota.opportunistic", "it cannot be bounded where dedicated is unlimited; omit it, or bound both"
+        creation, expiration, deletion = self._times()
+        if 0 in (creation, expiration, deletion):
+            yield "lifetime", "only some of the times are 0; give all three, or omit the lifetime to never expire"
+        elif expiration <= creation:
+            yield "lifetime.expirationTime", f"it is not after creationTime; write one after {format_time(creation)}"
+        elif deletion < expiration:
+            yield "lifetime.deletionTime", f"it is before expirationTime; write {format_time(expiration)} or later"
+        excluded: dict[tuple[str, bool], bool] = {}
+        for index, entry in enumerate(self.paths):
+            if excluded.setdefault((entry.path, entry.recursive), entry.exclude) != entry.exclude:
+                yield f"paths[{index}].path", f"{entry.path} is both included and excluded; remove one of the two"
+        for axis, field in enumerate(("dedicated", "opportunistic") if self.volume_quotas else ()):
+            shares = [getattr(share, field) for share in self.volume_quotas.values()]
+            if exceeds(total := None if UNLIMITED in shares else sum(shares), quota[axis]):
+                sizes = f"{format_size(total)}, more than the lot's {format_size(quota[axis])}"
+                yield "volumeQuotas", f"the {field} shares add up to {sizes}; lower them, or raise the quota"

@@ -1,0 +1,77 @@
+"""The LotPin resource."""
+
+import re
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from lotkeeper.lots.model import MAX_PATHS
+from lotkeeper.manifests.fields import UNLIMITED, Duration, Model, Name, Path, Size, Text, spelled
+from lotkeeper.manifests.parsing import FieldError
+from lotkeeper.manifests.sources import Url
+
+_DIGITS = {"md5": 32, "sha1": 40, "sha256": 64, "sha512": 128}
+
+
+def _checksum(text: str) -> str:
+    algorithm, _, digest = text.strip().lower().partition(":")
+    if algorithm not in _DIGITS or not re.fullmatch(f"[0-9a-f]{{{_DIGITS[algorithm]}}}", digest):
+        raise ValueError(f"{text!r} is not a checksum; write sha256: and 64 hex digits (or sha512, sha1, md5)")
+    return f"{algorithm}:{digest}"
+
+
+class PinnedPath(Model):
+    path: Path
+    """A file, or a folder with all that is below it."""
+
+
+class PinnedFile(Model):
+    path: Path
+    """Where the file belongs in the cache."""
+    source: Url | None = None
+    """An http(s) URL, or file:///PATH for a copy within the volume. Omitted: from the policy's origins."""
+    checksum: Annotated[Text, AfterValidator(_checksum)] | None = None
+    """What the content must match, such as sha256:HEX."""
+    size: Size | None = None
+    """The size that the file must have."""
+
+    @model_validator(mode="after")
+    def _is_a_file(self) -> Self:
+        if self.path == "/":
+            raise FieldError("path", "/ is a folder; name a file, or list the folder under spec.paths")
+        if self.size == UNLIMITED:
+            raise FieldError("size", "a file's size is not unlimited; give it, or omit it")
+        return self
+
+
+class PinSpec(Model):
+    """Keeps files in the cache while work needs them."""
+
+    policy: Name = Field(
+        json_schema_extra={
+            "x-kubernetes-validations": [
+                {"rule": "self == oldSelf", "message": "the policy cannot change; make a new LotPin instead"}
+            ]
+        }
+    )
+    """The LotPolicy, in this namespace, of the cache. It cannot change."""
+    paths: list[PinnedPath] = Field(default=[], max_length=MAX_PATHS)
+    """What to keep of the files that are there."""
+    files: list[PinnedFile] = Field(default=[], max_length=MAX_PATHS)
+    """Files to keep, and to fetch if they are absent."""
+    volume: Name | None = None
+    """The claim that files are fetched to. Omitted: the first of the policy's claims, by name."""
+    ttl: Duration = spelled("24h")
+    """How long the pin lasts, from its creation. It never outlasts the lot's deletionTime."""
+
+    @model_validator(mode="after")
+    def _pins_something(self) -> Self:
+        if not self.paths and not self.files:
+            raise FieldError("paths", "the pin holds nothing; give paths or files")
+        if len({file.path for file in self.files}) < len(self.files):
+            raise FieldError("files", "a path is listed twice; list each once")
+        return self
+
+    def fields_by_path(self) -> dict[str, str]:
+        listed = (("paths", self.paths), ("files", self.files))
+        return {entry.path: f"spec.{key}[{n}].path" for key, entries in listed for n, entry in enumerate(entries)}

@@ -1,0 +1,259 @@
+"""The LotPolicy resource."""
+
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import Annotated, Literal, Self
+from urllib.parse import quote
+
+from pydantic import AfterValidator, Field, model_validator
+
+from lotkeeper.lots import fill, paths
+from lotkeeper.lots.model import Contraction, Rules
+from lotkeeper.lots.plan import Stage
+from lotkeeper.lots.times import SECOND
+from lotkeeper.manifests.fields import (
+    Capacity,
+    Duration,
+    Model,
+    Name,
+    Path,
+    Percentage,
+    Quantity,
+    Text,
+    Watermark,
+    spelled,
+)
+from lotkeeper.manifests.parsing import FieldError
+from lotkeeper.manifests.sources import Url, is_allowed
+
+StageName = Literal["Deleted", "Expired", "OverOpportunistic", "OverObjects", "OverDedicated", "WithinDedicated"]
+SubPath = Annotated[Text, AfterValidator(lambda path: paths.normalise(path or "/"))]
+Id = Annotated[int, Field(ge=0, le=2**31 - 1)]
+
+
+class Requirement(Model):
+    key: Text
+    """The label."""
+    operator: Literal["In", "NotIn", "Exists", "DoesNotExist"]
+    """How the label relates to the values."""
+    values: list[Text] = Field(default=[])
+    """The values, for In and NotIn."""
+
+    def matches(self, labels: Mapping[str, str]) -> bool:
+        found = labels.get(self.key) in self.values if self.operator in ("In", "NotIn") else self.key in labels
+        return found == (self.operator in ("In", "Exists"))
+
+
+class Selector(Model):
+    match_labels: dict[Text, Text] = Field(default_factory=dict)
+    """Labels that a claim must all have."""
+    match_expressions: list[Requirement] = Field(default=[])
+    """Requirements that a claim must all meet."""
+
+    @model_validator(mode="after")
+    def _selects_something(self) -> Self:
+        if not self.match_labels and not self.match_expressions:
+            raise ValueError("an empty selector would purge every claim in the namespace; give matchLabels")
+        return self
+
+    def matches(self, labels: Mapping[str, str]) -> bool:
+        return self.match_labels.items() <= labels.items() and all(r.matches(labels) for r in self.match_expressions)
+
+
+class Volumes(Model):
+    claim_names: list[Name] = Field(default=[])
+    """PersistentVolumeClaims in this namespace."""
+    selector: Selector | None = None
+    """Selects further claims by their labels, such as those of a StatefulSet."""
+    sub_path: SubPath = spelled("")
+    """The folder of each volume that the lot path / stands for."""
+    mount_path: Path | None = None
+    """Where the cache mounts the claim, to follow its absolute symlinks. Omitted: as in the cache's pod."""
+    layout: Literal["Files", "XRootD"] = "Files"
+    """Under XRootD, a file and its .cinfo file are one object."""
+    capacity: Capacity | None = None
+    """The size of each volume. If set, the fill is the files' bytes over it, not the filesystem's figure."""
+
+    @model_validator(mode="after")
+    def _names_a_claim(self) -> Self:
+        if not self.claim_names and not self.selector:
+            raise FieldError("claimNames", "the policy has no volume; give claimNames, or a selector")
+        return self
+
+    def selects(self, claim: str, labels: Mapping[str, str]) -> bool:
+        return claim in self.claim_names or bool(self.selector and self.selector.matches(labels))
+
+
+class Watermarks(Model):
+    high: Watermark = spelled("90%")
+    """A purge starts at or above this fill: a percentage, or a size with a unit."""
+    low: Watermark | None = None
+    """A purge stops at this fill. Omitted: 8/9 of high."""
+    inodes_high: Percentage = spelled("90%")
+    """A purge also starts when this percentage of the filesystem's inodes is in use."""
+    inodes_low: Percentage | None = None
+    """Such a purge stops at this percentage. Omitted: 8/9 of inodesHigh."""
+
+    @model_validator(mode="after")
+    def _low_is_below_high(self) -> Self:
+        marks = (("high", self.high, "low", self.low), ("inodesHigh", self.inodes_high, "inodesLow", self.inodes_low))
+        for high_field, high, low_field, low in marks:
+            if not high:
+                raise FieldError(high_field, "at 0 the volume would always be full; write a mark above 0")
+            if low is not None and isinstance(low, Fraction) == isinstance(high, Fraction) and low >= high:
+                raise FieldError(low_field, f"it is not below {high_field}; lower it, or omit it for 8/9 of that")
+        return self
+
+    def marks(self) -> fill.Watermarks:
+        return fill.Watermarks(self.high, self.low, self.inodes_high, self.inodes_low)
+
+
+class Scan(Model):
+    interval: Duration = spelled("5m")
+    """The longest time between two scans of a volume. They come sooner as the high mark nears."""
+    shards: int = Field(default=1, ge=1, le=64)
+    """The number of pods that share the scan of one volume."""
+
+    @model_validator(mode="after")
+    def _pauses(self) -> Self:
+        if self.interval < SECOND:
+            raise FieldError("interval", "scans would never pause; write 1s or more")
+        return self
+
+
+class Purge(Model):
+    order: list[StageName] = spelled(["Deleted", "Expired", "OverOpportunistic", "OverObjects", "OverDedicated"])
+    """The stages of a purge. It may end in WithinDedicated, which takes guaranteed files."""
+    min_age: Duration = spelled("5m")
+    """Files written more recently count as being written, and stay."""
+    keep: list[Text] = Field(default=[])
+    """Globs of files and folders that are never deleted. One without a slash matches a name at any depth."""
+    grace: Duration = spelled("15m")
+    """How long a doubt protects files: a new policy, an empty database, or a Lot just deleted or not yet accepted."""
+    enforce_limits: bool = False
+    """Whether OverOpportunistic and OverObjects also run below the high mark."""
+    dry_run: bool = False
+    """Whether purges only record what they would take."""
+    suspend: bool = False
+    """Whether purges are stopped, those under way too. Scans go on."""
+
+    @model_validator(mode="after")
+    def _order_makes_sense(self) -> Self:
+        if len(set(self.order)) < len(self.order):
+            raise FieldError("order", "a stage is listed twice; list each once")
+        if "WithinDedicated" in self.order[:-1]:
+            raise FieldError("order", "WithinDedicated takes guaranteed files; put it last, or leave it out")
+        return self
+
+    def stages(self) -> list[Stage]:
+        return [Stage(name) for name in self.order]
+
+
+class LotRules(Model):
+    strict_hierarchy: bool = True
+    """Whether children must fit in their parents: the three axioms."""
+    contraction: Contraction = Contraction.NONE
+    """What may not be lowered: nothing (None), what children hold (Strict), active lots (Alive), any lot (Always)."""
+    admin_override: bool = False
+    """Whether administrators pass the contraction rules."""
+    enforce_ownership: bool = True
+    """Whether only owners may change, pin and evict lots. If false, RBAC alone decides."""
+    admission: Literal["Deny", "Warn"] = "Deny"
+    """Under Warn, a Lot that clashes with others is admitted with a warning, and waits. Flux needs this."""
+
+
+class Resources(Model):
+    requests: dict[Literal["cpu", "memory", "ephemeral-storage"], Quantity] = Field(default_factory=dict)
+    """What the pod is sure to get: cpu, memory and ephemeral-storage."""
+    limits: dict[Literal["cpu", "memory", "ephemeral-storage"], Quantity] = Field(default_factory=dict)
+    """The most that the pod may use."""
+
+
+class Toleration(Model):
+    key: Text | None = None
+    """The taint's key."""
+    operator: Literal["Equal", "Exists"] | None = None
+    """Whether the taint's value must be equal, or may be anything."""
+    value: Text | None = None
+    """The taint's value."""
+    effect: Literal["NoSchedule", "PreferNoSchedule", "NoExecute"] | None = None
+    """The taint's effect."""
+    toleration_seconds: int | None = None
+    """How long a NoExecute taint is tolerated."""
+
+
+class JobSettings(Model):
+    resources: Resources | None = None
+    """The resources of each Job's container."""
+    run_as_user: Id | None = None
+    """Omitted: the user of the pod that mounts the claim. A Job is root only where this is 0."""
+    run_as_group: Id | None = None
+    """Omitted: the group of that pod."""
+    tolerations: list[Toleration] | None = None
+    """Omitted: those of that pod."""
+    node_selector: dict[Text, Text] | None = None
+    """Omitted: that pod's node, for a ReadWriteOnce claim."""
+    priority_class_name: Name | None = None
+    """The priority class of the Jobs' pods."""
+
+
+class Inventory(Model):
+    enabled: bool = False
+    """Whether scans keep each volume's files in SQL, for locate, du, validate and Unique counting."""
+
+
+class Origin(Model):
+    path: Path
+    """A folder of the cache."""
+    url: Url
+    """The URL that the folder stands for. It must match allowedSources."""
+
+
+class PolicySpec(Model):
+    """One cache: its volumes, its watermarks, and the rules for its lots."""
+
+    volumes: Volumes
+    """The claims that hold the cache."""
+    watermarks: Watermarks = spelled({})
+    """When a purge starts and stops, on each volume."""
+    scan: Scan = spelled({})
+    """How usage is measured."""
+    purge: Purge = spelled({})
+    """What a purge takes."""
+    rules: LotRules = spelled({})
+    """Which lots are accepted."""
+    default_lot: Name = "default"
+    """The lot of the files that no lot claims. Until it is applied, it has nothing dedicated."""
+    job: JobSettings = spelled({})
+    """How the Jobs' pods run."""
+    inventory: Inventory = spelled({})
+    """The list of files in SQL."""
+    allowed_sources: list[Url] = Field(default=[])
+    """URL prefixes that files may be fetched from, redirects included. file:/// allows copies within the volume."""
+    origins: list[Origin] = Field(default=[])
+    """Where a pinned or locked file that is absent is fetched from."""
+
+    @model_validator(mode="after")
+    def _parts_agree(self) -> Self:
+        if self.inventory.enabled and self.scan.shards > 1:
+            raise FieldError("scan.shards", "the inventory needs one pod to see the whole volume; write 1")
+        capacity, high = self.volumes.capacity, self.watermarks.high
+        if capacity and not isinstance(high, Fraction) and high > capacity:
+            raise FieldError("watermarks.high", "it is above volumes.capacity, so no purge would start; lower it")
+        for index, origin in enumerate(self.origins):
+            if not is_allowed(origin.url, self.allowed_sources):
+                raise FieldError(f"origins[{index}].url", f"{origin.url} is not allowed; add it to allowedSources")
+        return self
+
+    def lot_rules(self) -> Rules:
+        rules = self.rules
+        return Rules(
+            rules.strict_hierarchy, rules.contraction, rules.admin_override, rules.enforce_ownership, self.default_lot
+        )
+
+    def origin_of(self, path: str) -> str | None:
+        above = [origin for origin in self.origins if paths.is_within(path, origin.path) and path != origin.path]
+        if origin := max(above, key=lambda origin: len(origin.path), default=None):
+            rest = path[len(origin.path) :].lstrip("/")
+            return f"{origin.url.rstrip('/')}/{rest if origin.url[0] == '/' else quote(rest, errors='surrogateescape')}"
+        return None

@@ -1,0 +1,57 @@
+"""Where files may be fetched from."""
+
+import re
+from collections.abc import Iterable
+from typing import Annotated, NamedTuple
+from urllib.parse import unquote, urlsplit
+
+from pydantic import AfterValidator
+
+from lotkeeper.lots.paths import is_within, normalise
+from lotkeeper.manifests.fields import Text
+
+_PORTS = {"http": 80, "https": 443, "file": 0}
+
+
+class Source(NamedTuple):
+    scheme: str
+    host: str
+    port: int
+    path: str
+
+    @property
+    def is_copy(self) -> bool:
+        return self.scheme == "file"
+
+
+def parse_source(url: str) -> Source:
+    """An http(s) URL, or a file of the same cache as `file:///path` or `/path`."""
+    if url.startswith("/"):
+        return Source("file", "", 0, normalise(url))
+    parts = urlsplit(url)
+    if parts.scheme not in _PORTS or (parts.scheme == "file") == bool(parts.netloc):
+        raise ValueError(f"{url!r} is no source; write http://HOST/PATH, https://HOST/PATH or file:///PATH")
+    if "@" in parts.netloc or not re.fullmatch(r"[!-\[\]-~]+", url):
+        raise ValueError(f"{url!r} holds a user name, a space or a special character; remove or percent-encode it")
+    # Servers differ in what they decode, so anything that one of them could read as '..' is refused.
+    if re.search(r"(^|[/\\])\.\.($|[/\\;])", unquote(unquote(parts.path))):
+        raise ValueError(f"{url!r} holds '..'; write the URL that it leads to")
+    path = normalise(unquote(parts.path) or "/")
+    return Source(parts.scheme, parts.hostname or "", parts.port or _PORTS[parts.scheme], path)
+
+
+def is_allowed(url: str, allowed_sources: Iterable[str]) -> bool:
+    try:
+        source = parse_source(url)
+    except ValueError:
+        return False
+    prefixes = map(parse_source, allowed_sources)
+    return any(source[:3] == prefix[:3] and is_within(source.path, prefix.path) for prefix in prefixes)
+
+
+def _checked(url: str) -> str:
+    parse_source(url)
+    return url
+
+
+Url = Annotated[Text, AfterValidator(_checked)]

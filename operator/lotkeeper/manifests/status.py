@@ -1,0 +1,155 @@
+"""The status of each resource. The operator writes it through these models, so it always fits the CRDs."""
+
+from typing import Any, Literal
+
+from pydantic import ConfigDict, Field
+
+from lotkeeper.lots.model import Phase
+from lotkeeper.manifests.fields import Model
+
+
+class StatusModel(Model):
+    model_config = ConfigDict(validate_by_name=True, extra="ignore")
+
+
+class Condition(StatusModel):
+    type: str
+    """What the condition is about."""
+    status: Literal["True", "False", "Unknown"]
+    """Whether it holds."""
+    reason: str
+    """Why, in one word."""
+    message: str
+    """Why, in full."""
+    observed_generation: int | None = None
+    """The generation that it was judged on."""
+    last_transition_time: str | None = None
+    """When its status last changed."""
+
+
+class Status(StatusModel):
+    observed_generation: int = -1
+    """The generation that the operator last looked at."""
+    conditions: list[Condition] = Field(
+        default=[], json_schema_extra={"x-kubernetes-list-type": "map", "x-kubernetes-list-map-keys": ["type"]}
+    )
+    """The conditions, for kubectl wait, Flux and Argo CD."""
+
+
+class Used(StatusModel):
+    bytes: int
+    """Allocated bytes."""
+    objects: int
+    """Files."""
+    bytes_being_written: int
+    """Bytes of the files that are being written."""
+    objects_being_written: int
+    """Files that are being written."""
+
+
+class LotUsage(StatusModel):
+    self: Used
+    """The lot's own files."""
+    children: Used
+    """The files of its descendants, each counted once."""
+
+
+class Figures(StatusModel):
+    dedicated: str
+    """Dedicated bytes."""
+    opportunistic: str
+    """Opportunistic bytes."""
+    max_objects: str
+    """Objects."""
+
+
+class LotStatus(Status):
+    """What the operator has made of the lot."""
+
+    phase: Phase | None = None
+    """Where the lot is in its life."""
+    quota: Figures | None = None
+    """The quota in force, with defaults filled in."""
+    usage: LotUsage | None = None
+    """Usage over all volumes: the last scans, and reports since."""
+    used: str | None = None
+    """The bytes of the lot and its descendants, rounded."""
+    available: Figures | None = None
+    """What it has left for children, at their peak."""
+    accepted_spec: dict[str, Any] | None = None
+    """The spec now in force."""
+    accepted_generation: int | None = None
+    """The generation of that spec."""
+
+
+class VolumeStatus(StatusModel):
+    name: str
+    """The claim."""
+    fill: str | None = None
+    """Used bytes as a percentage of the capacity."""
+    used_bytes: int | None = None
+    """The bytes in use."""
+    capacity_bytes: int | None = None
+    """The bytes that the watermarks are a part of."""
+    inode_fill: str | None = None
+    """The percentage of the filesystem's inodes in use."""
+    last_scan_time: str | None = None
+    """When the files were last counted."""
+    activity: str | None = None
+    """What a Job is doing there now, and how far it is."""
+
+
+class LastPurge(StatusModel):
+    run: int
+    """The number of the run, as in lotkeeper history."""
+    volume: str
+    """The claim."""
+    time: str
+    """When it ended."""
+    dry_run: bool
+    """Whether it only recorded what it would take."""
+    freed_bytes: int
+    """The bytes that it freed."""
+    freed_objects: int
+    """The files that it deleted."""
+    shortfall_bytes: int
+    """The bytes that it could not free."""
+    summary: str
+    """Which lots gave, under which rule."""
+
+
+class PolicyStatus(Status):
+    """The state of the cache."""
+
+    fill: str | None = None
+    """The fill of the fullest volume."""
+    lots: int | None = None
+    """The number of accepted lots."""
+    volumes: list[VolumeStatus] | None = None
+    """Each volume's fill."""
+    last_purge: LastPurge | None = None
+    """The latest purge, on any volume."""
+    api: str | None = None
+    """The operator's Service, as NAMESPACE/NAME."""
+
+
+class FileStatus(StatusModel):
+    path: str
+    """The file."""
+    state: Literal["Initializing", "Queued", "Transferring", "Done", "Failed"]
+    """How far its fetch is."""
+    bytes_done: int
+    """The bytes fetched so far."""
+    message: str | None = None
+    """What it waits for, or why it failed."""
+
+
+class PinStatus(Status):
+    """Whether the files are there, and safe."""
+
+    expiration_time: str | None = None
+    """When the pin ends."""
+    held_bytes: int | None = None
+    """The bytes that it holds beyond older pins and locks, at the last scan."""
+    files: list[FileStatus] | None = None
+    """The files that are fetched."""

@@ -1,0 +1,57 @@
+"""Short ways to write manifests in tests."""
+
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parent.parent
+API_VERSION = "lotkeeper.io/v1alpha1"
+KI, MI, GI, TI = 2**10, 2**20, 2**30, 2**40
+
+
+def shared_cases(name):
+    folder = ROOT.parent / "shared" / "cases" / name
+    if not folder.is_dir():
+        pytest.skip(f"the outside cases are not in {folder}")
+    return folder
+
+
+def day(number):
+    """A day of January 2090, which is always ahead."""
+    return datetime(2090, 1, 1, tzinfo=UTC) + timedelta(days=number)
+
+
+def from_now(**delta):
+    return datetime.now(UTC) + timedelta(**delta)
+
+
+def manifest(kind, name, spec):
+    return {"apiVersion": API_VERSION, "kind": kind, "metadata": {"name": name}, "spec": spec}
+
+
+def policy(name="cache", volumes=None, **spec):
+    return manifest("LotPolicy", name, {"volumes": {"claimNames": ["cache-0"], **(volumes or {})}, **spec})
+
+
+def lot(name, *parents, paths=(), life=None, dedicated=None, opportunistic=None, objects=None, **spec):
+    """`life` is two or three days or datetimes. A path is text, "!" before it excludes, "/*" after it is flat."""
+    quota = {"dedicated": dedicated, "opportunistic": opportunistic, "maxObjects": objects}
+    spec = {"policy": "cache", "owner": "owner", **spec}
+    spec["quota"] = {axis: amount for axis, amount in quota.items() if amount is not None}
+    if parents:
+        spec["parents"] = list(parents)
+    if paths:
+        spec["paths"] = [
+            {"path": p.lstrip("!").removesuffix("*"), "recursive": not p.endswith("/*"), "exclude": p.startswith("!")}
+            for p in paths
+        ]
+    if life:
+        times = [day(time) if isinstance(time, int) else time for time in (*life, life[-1])[:3]]
+        fields = ("creationTime", "expirationTime", "deletionTime")
+        spec["lifetime"] = {field: time.isoformat() for field, time in zip(fields, times, strict=True)}
+    return manifest("Lot", name, spec)
+
+
+def pin(name, *paths, **spec):
+    return manifest("LotPin", name, {"policy": "cache", "paths": [{"path": path} for path in paths], **spec})
