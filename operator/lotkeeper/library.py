@@ -73,7 +73,9 @@ class LotTree:
 
     def _change(self, doc: Manifest, at: datetime | None, caller: Caller | None) -> Change:
         if not isinstance(doc, Mapping) or doc.get("kind") != "Lot":
-            raise Rejected([Violation(Reason.INVALID, "kind", "this is not a Lot; pass the manifest of one, as a dict")])
+            raise Rejected(
+                [Violation(Reason.INVALID, "kind", "this is not a Lot; pass the manifest of one, as a dict")]
+            )
         metadata, spec = Document(doc).parse(LotSpec)
         if spec.policy != self.policy:
             message = f"this is the tree of {self.policy}, not of {spec.policy}; correct the name"
@@ -119,7 +121,13 @@ class LotTree:
         self._ledger.set(name, tally)
 
     def add_usage(
-        self, name: str, *, bytes: int = 0, objects: int = 0, bytes_being_written: int = 0, objects_being_written: int = 0
+        self,
+        name: str,
+        *,
+        bytes: int = 0,
+        objects: int = 0,
+        bytes_being_written: int = 0,
+        objects_being_written: int = 0,
     ) -> None:
         """Adds changes, which may be negative. No figure falls below zero."""
         change = Tally(bytes, objects, bytes_being_written, objects_being_written)

@@ -40,7 +40,7 @@ def _divide_axis(
     rest = total - sum(share or 0 for share in fixed.values())
     open_parents = [parent for parent in parents if parent not in fixed]
     each, spare = divmod(max(rest, 0), len(open_parents) or 1)
-    shares = {parent: each + (index < spare) for index, parent in enumerate(open_parents)} | fixed
+    shares = {**{parent: each + (index < spare) for index, parent in enumerate(open_parents)}, **fixed}
     quota, given = format_amount(axis, total), format_amount(axis, total - rest)
     fault = ""
     if None in fixed.values():

@@ -36,7 +36,9 @@ def _contractions(tree: Tree, old: Lot, new: Lot | None, now: int) -> Iterator[t
         lowered = f"from {format_amount(axis, old.quota[axis])} to {format_amount(axis, new.quota[axis])}"
         if frozen:
             yield quota_field(axis), f"may not be lowered {lowered}: {rule}"
-        elif setting != Contraction.NONE and exceeds(tree.timeline(old.name).peak(ALWAYS, NEVER)[axis], new.quota[axis]):
+        elif setting != Contraction.NONE and exceeds(
+            tree.timeline(old.name).peak(ALWAYS, NEVER)[axis], new.quota[axis]
+        ):
             yield quota_field(axis), f"may not be lowered {lowered}: {describe_reserved(tree, old.name, axis)}"
     if frozen:
         shortened = (new.creation > old.creation, new.expiration < old.expiration, new.deletion < old.deletion)

@@ -51,6 +51,10 @@ class Fill:
         """Whether the bytes, and whether the inodes, are at or above their high mark."""
         return self.used + incoming >= self.high, 0 < self.inodes_high <= self.inodes_used
 
+    def to_json(self) -> dict[str, int]:
+        sizes = {"usedBytes": self.used, "capacityBytes": self.capacity, "highBytes": self.high, "lowBytes": self.low}
+        return sizes | {"usedInodes": self.inodes_used, "inodes": self.inodes, "pressure": any(self.pressure())}
+
     def need(self, incoming: int = 0, draining: tuple[bool, bool] = (False, False)) -> Need:
         """What a purge must free. What is `draining` goes down to its low mark even from below the high one."""
         of_bytes, of_inodes = (now or still for now, still in zip(self.pressure(incoming), draining, strict=True))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from lotkeeper.lots.axioms import quota_field
 from lotkeeper.lots.model import AXES, OBJECTS, Amounts, Lot
 from lotkeeper.lots.quantities import exceeds
-from lotkeeper.lots.tree import reach
+from lotkeeper.lots.tree import Tree, reach
 from lotkeeper.lots.violations import Reason, Violation
 
 
@@ -29,6 +29,13 @@ def owned_at_or_above(lots: Mapping[str, Lot], caller: Caller, names: Iterable[s
 
 def may_manage(lots: Mapping[str, Lot], caller: Caller, lot: Lot) -> bool:
     return (lot.self_parent and caller.owns(lot)) or bool(owned_at_or_above(lots, caller, lot.shares))
+
+
+def may_use(tree: Tree, caller: Caller | None, name: str) -> bool:
+    """Whether the caller may pin, lock and evict the lot's files."""
+    if caller is None or caller.administrator or not tree.rules.enforce_ownership:
+        return True
+    return bool(owned_at_or_above(tree.lots, caller, [name]))
 
 
 def trespasses(lots: Mapping[str, Lot], caller: Caller, old: Lot | None, new: Lot | None) -> Iterator[Violation]:

@@ -177,7 +177,9 @@ class Planner(Generic[File]):
             return objects if over > 0 or protects_nothing else 0
         if stage is Stage.OVER_OBJECTS:
             return standing.over(name, "objects")
-        if (stage is Stage.DELETED and not lot.is_due(self._at)) or (stage is Stage.EXPIRED and self._at < lot.expiration):
+        if (stage is Stage.DELETED and not lot.is_due(self._at)) or (
+            stage is Stage.EXPIRED and self._at < lot.expiration
+        ):
             return 0
         if step.exhaustive:
             return 1

@@ -94,4 +94,6 @@ class Standing:
         if not lot.is_active(self._at) or (limit == "objects" and lot.inherits_objects):
             return 0
         used, whole = self._subtree[child][int(limit == "objects")], limit_of(lot.quota)
-        return portion(used if whole is None else min(used, whole), limit_of(lot.shares[parent]), whole, len(lot.shares))
+        return portion(
+            used if whole is None else min(used, whole), limit_of(lot.shares[parent]), whole, len(lot.shares)
+        )

@@ -8,7 +8,9 @@ from typing import NamedTuple
 from lotkeeper.lots.claims import ClaimIndex
 from lotkeeper.lots.model import AXES, Amounts, Lot, Rules
 from lotkeeper.lots.paths import join
+from lotkeeper.lots.quantities import LARGEST, round_size
 from lotkeeper.lots.timeline import Timeline
+from lotkeeper.lots.times import NEVER
 from lotkeeper.lots.violations import UnknownLot
 
 _UNCLAIMABLE_NAME = "\0"
@@ -40,6 +42,7 @@ class Tree:
         self._implicit_default = Lot(rules.default_lot)
         self._children: dict[str, set[str]] = {}
         self._timelines: dict[str, Timeline] = {}
+        self._roots = Timeline()
         self._ancestors: dict[str, tuple[str, ...]] = {}
         self.put(self._implicit_default.name, self._implicit_default)
         for lot in lots:
@@ -87,6 +90,9 @@ class Tree:
                 if not self._children[parent]:
                     del self._children[parent]
                     self._timelines.pop(parent, None)
+        if not lot.shares and not lot.reclaimed:
+            dedicated = LARGEST if lot.quota.dedicated is None else lot.quota.dedicated
+            self._roots.reserve(lot.creation, lot.expiration, (sign * dedicated, 0, 0))
         if not lot.reclaimed:
             (self.claims.add if sign > 0 else self.claims.remove)(lot)
 
@@ -120,6 +126,15 @@ class Tree:
     def descendants(self, name: str) -> list[str]:
         return reach(self.children(name), self.children)
 
+    def outline(self) -> Iterator[tuple[int, Lot]]:
+        """Each lot once, with its level, below its first parent."""
+        pending = [(0, name) for name in sorted(self.lots, reverse=True) if not self.parents(name)]
+        while pending:
+            level, name = pending.pop()
+            yield level, self.lots[name]
+            children = [child for child in self.children(name) if self.parents(child)[0] == name]
+            pending += [(level + 1, child) for child in sorted(children, reverse=True)]
+
     def depth(self, name: str) -> int:
         """The number of lots on the longest way up to a root."""
         return _longest_way(name, self.parents, len(self.ancestors(name)))
@@ -152,6 +167,16 @@ class Tree:
         available = [None if (whole := offer[axis]) is None else whole - peak[axis] for axis in AXES]
         return Capacity(Amounts(*available), Amounts(*peak))
 
+    def overcommitment(self, at: int, low_marks: int) -> str:
+        """Says so if, from `at` on, the roots are promised more than the volumes keep after a purge."""
+        promised = self._roots.peak(at, NEVER)[0]
+        if promised <= low_marks:
+            return ""
+        return (
+            f"the roots' dedicated bytes peak at {round_size(None if promised >= LARGEST else promised)}, but the "
+            f"volumes' low marks add up to {round_size(low_marks)}; lower the roots, or add space"
+        )
+
     def holder(self, path: str, at: int, *, until_emptied: bool = False) -> str:
         """Whose file it is. With `until_emptied`, a lot past its deletion time keeps it until it is reclaimed."""
         begun = [
@@ -165,6 +190,13 @@ class Tree:
     def folder_holder(self, folder: str, at: int, *, until_emptied: bool = False) -> str:
         """Whose the files directly in a folder are, apart from any that a lot claims by name."""
         return self.holder(join(folder, _UNCLAIMABLE_NAME), at, until_emptied=until_emptied)
+
+    def holders_within(self, path: str, at: int) -> set[str]:
+        """Every lot that may have files at or below a path."""
+        named = {path, *(claim.path for _, claim in self.claims.below(path))}
+        deeper = join(_UNCLAIMABLE_NAME, _UNCLAIMABLE_NAME)
+        probes = [*named, *(join(folder, name) for folder in named for name in (_UNCLAIMABLE_NAME, deeper))]
+        return {self.holder(probe, at, until_emptied=True) for probe in probes}
 
     def _renews(self, lot: Lot, expired: Lot) -> bool:
         return lot.expiration > expired.expiration and lot.name not in self.ancestors(expired.name)

@@ -22,8 +22,7 @@ class Finding(NamedTuple):
 
     @property
     def subject(self) -> str:
-        metadata = self.document.body.get("metadata")
-        return f"{self.document.kind} {metadata.get('name', '') if isinstance(metadata, dict) else ''}".strip()
+        return f"{self.document.kind} {self.document.name}".strip()
 
     def __str__(self) -> str:
         place = self.document.place(self.violation.field)

@@ -4,13 +4,14 @@ import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 from lotkeeper.lots.violations import Reason, Rejected, Violation
 from lotkeeper.manifests.crds import RESOURCES
 from lotkeeper.manifests.fields import API_VERSION, GROUP, Metadata
-from lotkeeper.manifests.parsing import Misspelt, Parsed, nearest, parse
+from lotkeeper.manifests.parsing import Parsed, nearest, parse
 from lotkeeper.manifests.reader import Unreadable, line_of, read_documents
 
 _SUFFIXES = (".yaml", ".yml", ".json")
@@ -31,8 +32,20 @@ class Document:
     def kind(self) -> str:
         return str(self.body.get("kind"))
 
+    @property
+    def metadata(self) -> Mapping[str, Any]:
+        metadata = self.body.get("metadata")
+        return metadata if isinstance(metadata, Mapping) else {}
+
+    @property
+    def name(self) -> str:
+        return str(self.metadata.get("name", ""))
+
+    def line(self, field: str) -> int | None:
+        return line_of(self.body, field)
+
     def place(self, field: str = "") -> str:
-        line = line_of(self.body, field)
+        line = self.line(field)
         return f"{self.source}:{line}" if line else self.source
 
     def parse(self, model: type[Parsed]) -> tuple[Metadata, Parsed]:
@@ -53,14 +66,13 @@ class Document:
         if self.body.get("apiVersion", API_VERSION) != API_VERSION:
             yield Violation(Reason.INVALID, "apiVersion", f"this version is not known; write {API_VERSION}")
         yield from _unknown_keys(self.body, _TOP_FIELDS, "")
-        if isinstance(metadata := self.body.get("metadata"), Mapping):
-            yield from _unknown_keys(metadata, _METADATA_FIELDS, "metadata.")
+        yield from _unknown_keys(self.metadata, _METADATA_FIELDS, "metadata.")
 
 
 def _unknown_keys(fields: Iterable[str], known: tuple[str, ...], prefix: str) -> Iterator[Violation]:
     for key in fields:
         if key not in known:
-            yield Misspelt(Reason.INVALID, f"{prefix}{key}", f"there is no such field; {nearest(str(key), known)}")
+            yield Violation(Reason.INVALID, f"{prefix}{key}", f"there is no such field; {nearest(str(key), known)}")
 
 
 def load(arguments: Iterable[str]) -> list[Document]:
@@ -110,5 +122,5 @@ def ours(body: object, source: str = "") -> Iterator[Document]:
     elif group == GROUP:
         hint = nearest(kind, RESOURCES) if kind not in RESOURCES else "write the keys apiVersion and kind exactly so"
         raise Unreadable(source, line_of(body, "kind"), f"kind: {kind!r} is not understood; {hint}")
-    elif kind in RESOURCES and ("." not in group or nearest(group, [GROUP]).startswith("did") and "keep" in group):
+    elif kind in RESOURCES and ("." not in group or get_close_matches(group.lower(), [GROUP], cutoff=0.8)):
         raise Unreadable(source, line_of(body, "apiVersion"), f"a {kind} needs `apiVersion: {API_VERSION}`; write that")

@@ -53,7 +53,7 @@ def is_name(text: str) -> bool:
 
 def _text(value: object) -> str:
     if isinstance(value, str):
-        if "\0" in value or not value.isascii() and any(0xD800 <= ord(char) <= 0xDFFF for char in value):
+        if "\0" in value or (not value.isascii() and any(0xD800 <= ord(char) <= 0xDFFF for char in value)):
             raise ValueError(f"{value!r} holds a character that is not text; remove it")
         return value
     if type(value) is int or type(value) is date:
@@ -107,6 +107,7 @@ Text = Annotated[str, PlainValidator(_text), _STRING]
 Name = Annotated[str, PlainValidator(_name), _STRING]
 Owner = Annotated[str, PlainValidator(_owner), _INT_OR_STRING]
 Path = Annotated[Text, AfterValidator(paths.normalise)]
+FilePath = Annotated[str, AfterValidator(paths.normalise)]  # of a file that exists, whose name need not be UTF-8
 Size = Annotated[int, _limit(quantities.parse_size), _INT_OR_STRING]
 Count = Annotated[int, _limit(quantities.parse_count), _INT_OR_STRING]
 Capacity = Annotated[int, PlainValidator(_capacity), _INT_OR_STRING]

@@ -30,12 +30,6 @@ class FieldError(ValueError):
         self.field = field
 
 
-class Misspelt(Violation):
-    """A key that the schema does not know."""
-
-    __slots__ = ()
-
-
 def parse(model: type[Parsed], data: object, prefix: str = "") -> Parsed:
     try:
         return model.model_validate(data)
@@ -57,7 +51,7 @@ def _violation(model: type[BaseModel], error: ErrorDetails, prefix: str) -> Viol
     field = (prefix + "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)).lstrip(".")
     if error["type"] == "extra_forbidden":
         hint = nearest(str(location[-1]), _fields_at(model, location[:-1]))
-        return Misspelt(Reason.INVALID, field, f"there is no such field; {hint}")
+        return Violation(Reason.INVALID, field, f"there is no such field; {hint}")
     if error["type"] == "too_long":
         message = f"it has {context['actual_length']} entries; keep it to {context['max_length']}"
     elif error["type"] in ("enum", "literal_error"):

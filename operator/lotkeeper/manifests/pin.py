@@ -1,14 +1,19 @@
 """The LotPin resource."""
 
 import re
+from collections.abc import Iterator
 from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from lotkeeper.lots.model import MAX_PATHS
+from lotkeeper.lots.ownership import Caller, may_use
+from lotkeeper.lots.tree import Tree
+from lotkeeper.lots.violations import Reason, Violation
 from lotkeeper.manifests.fields import UNLIMITED, Duration, Model, Name, Path, Size, Text, spelled
 from lotkeeper.manifests.parsing import FieldError
-from lotkeeper.manifests.sources import Url
+from lotkeeper.manifests.policy import PolicySpec
+from lotkeeper.manifests.sources import Url, is_allowed, parse_source
 
 _DIGITS = {"md5": 32, "sha1": 40, "sha256": 64, "sha512": 128}
 
@@ -73,5 +78,22 @@ class PinSpec(Model):
         return self
 
     def fields_by_path(self) -> dict[str, str]:
-        listed = (("paths", self.paths), ("files", self.files))
-        return {entry.path: f"spec.{key}[{n}].path" for key, entries in listed for n, entry in enumerate(entries)}
+        folders = {entry.path: f"spec.paths[{index}].path" for index, entry in enumerate(self.paths)}
+        return folders | {file.path: f"spec.files[{index}].path" for index, file in enumerate(self.files)}
+
+
+def pin_violations(
+    tree: Tree, policy: PolicySpec, spec: PinSpec, caller: Caller | None, now: int
+) -> Iterator[Violation]:
+    paths = spec.fields_by_path()
+    for index, file in enumerate(spec.files):
+        if file.source and not is_allowed(file.source, policy.allowed_sources):
+            allowed = ", ".join(policy.allowed_sources) or "none"
+            message = f"{file.source} does not match the policy's allowedSources ({allowed}); add it there"
+            yield Violation(Reason.INVALID, f"spec.files[{index}].source", message)
+        elif file.source and (source := parse_source(file.source)).is_copy:
+            paths.setdefault(source.path, f"spec.files[{index}].source")
+    for path, field_name in paths.items():
+        if caller and not may_use(tree, caller, lot := tree.holder(path, now, until_emptied=True)):
+            message = f"{path} is in the lot {lot}, which {caller.user} does not own; name paths of your own lots"
+            yield Violation(Reason.NOT_OWNER, field_name, message)

@@ -103,8 +103,8 @@ def _decode(data: bytes, source: str) -> str:
 
 
 def _explained(error: yaml.YAMLError, text: str, source: str) -> Unreadable:
-    if isinstance(error, yaml.MarkedYAMLError) and error.problem_mark:
-        number = error.problem_mark.line
+    if isinstance(error, yaml.MarkedYAMLError):
+        number = getattr(error.problem_mark, "line", 0)
         written = "".join(text.split("\n")[number : number + 1])
         mend = "indent with spaces, not tabs" if "\t" in written else "check the indentation, quotes and brackets"
         return Unreadable(source, number + 1, f"this is not YAML or JSON ({error.problem}); {mend}")

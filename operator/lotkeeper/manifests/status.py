@@ -91,6 +91,8 @@ class VolumeStatus(StatusModel):
     """The bytes in use."""
     capacity_bytes: int | None = None
     """The bytes that the watermarks are a part of."""
+    low_bytes: int | None = None
+    """The low mark."""
     inode_fill: str | None = None
     """The percentage of the filesystem's inodes in use."""
     last_scan_time: str | None = None
@@ -127,6 +129,8 @@ class PolicyStatus(Status):
     """The number of accepted lots."""
     volumes: list[VolumeStatus] | None = None
     """Each volume's fill."""
+    default_lot_usage: Used | None = None
+    """The files that no lot claims."""
     last_purge: LastPurge | None = None
     """The latest purge, on any volume."""
     api: str | None = None

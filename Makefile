@@ -1,0 +1,53 @@
+PYTHON ?= python3
+UV := .tools/bin/uv
+BIN := .venv/bin
+READY := .venv/ready
+LOCK := $(UV) pip compile --quiet --universal --generate-hashes --no-header --no-annotate --python-version 3.11
+
+.PHONY: demo test unit lint generate lock bench cluster-demo cluster-bench
+
+demo: $(READY)
+	@$(BIN)/python hack/demo.py
+
+test: $(READY)
+	hack/test.sh
+
+unit: $(READY)
+	$(BIN)/pytest -n 2 tests/unit
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
+	$(BIN)/python hack/generate.py --check
+	hack/helm.sh lint --strict --kube-version 1.30.0 charts/lotkeeper
+
+generate: $(READY)
+	$(BIN)/python hack/generate.py
+
+lock: $(UV)
+	$(LOCK) pyproject.toml -o requirements/runtime.txt
+	$(LOCK) --group build -o requirements/build.txt
+	$(LOCK) --group dev --constraint requirements/runtime.txt -o requirements/dev.txt
+
+bench: $(READY)
+	$(BIN)/python -m benchmarks.tree
+	$(BIN)/python -m benchmarks.volume
+
+cluster-demo: $(READY)
+	hack/with-cluster.sh $(BIN)/python -m hack.cluster_demo
+
+cluster-bench: $(READY)
+	hack/with-cluster.sh $(BIN)/python -m benchmarks.cluster
+
+$(UV):
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Lotkeeper needs Python 3.11 or later; set PYTHON")'
+	$(PYTHON) -m venv .tools
+	.tools/bin/pip install --quiet --disable-pip-version-check 'uv>=0.8,<1'
+
+$(READY): pyproject.toml requirements/runtime.txt requirements/dev.txt | $(UV)
+	$(UV) venv --quiet --allow-existing --python .tools/bin/python .venv
+	$(UV) pip sync --quiet --python $(BIN)/python requirements/runtime.txt requirements/dev.txt
+	$(UV) pip install --quiet --python $(BIN)/python --no-deps --no-build-isolation --editable .
+	@touch $@

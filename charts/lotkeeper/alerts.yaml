@@ -1,0 +1,39 @@
+groups:
+  - name: lotkeeper
+    rules:
+      - alert: LotkeeperHasNoLeader
+        expr: absent(lotkeeper_leader == 1)
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: No replica of Lotkeeper leads, so nothing is accepted or purged.
+      - alert: LotkeeperPolicyNotReady
+        expr: lotkeeper_policy_condition{condition="Ready"} == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.policy }} is not ready. Run `lotkeeper doctor`."
+      - alert: LotkeeperPurgeFallsShort
+        expr: lotkeeper_policy_condition{condition="PurgeShortfall"} == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Purges of {{ $labels.namespace }}/{{ $labels.policy }} cannot reach the low mark."
+      - alert: LotkeeperOvercommitted
+        expr: lotkeeper_policy_condition{condition="Overcommitted"} == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.policy }} promises more than its volumes can keep."
+      - alert: LotkeeperVolumeStaysFull
+        expr: lotkeeper_volume_used_bytes >= lotkeeper_volume_high_bytes
+        for: 30m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.volume }} has been at its high mark for 30 minutes."
+      - alert: LotkeeperCertificateExpires
+        expr: lotkeeper_certificate_expiry_timestamp_seconds - time() < 7 * 86400
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Lotkeeper's certificate ends within a week, and was not renewed.

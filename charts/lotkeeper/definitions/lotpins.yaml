@@ -1,0 +1,187 @@
+# Generated from the models by `make generate`. Do not edit.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: lotpins.lotkeeper.io
+  annotations:
+    helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Delete=false
+spec:
+  group: lotkeeper.io
+  scope: Namespaced
+  names:
+    kind: LotPin
+    plural: lotpins
+    singular: lotpin
+    categories:
+    - lotkeeper
+  versions:
+  - name: v1alpha1
+    served: true
+    storage: true
+    subresources:
+      status: {}
+    additionalPrinterColumns:
+    - name: Policy
+      type: string
+      jsonPath: .spec.policy
+      priority: 0
+    - name: Held bytes
+      type: string
+      jsonPath: .status.heldBytes
+      priority: 0
+    - name: Expires
+      type: string
+      jsonPath: .status.expirationTime
+      priority: 0
+    - name: Ready
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].status
+      priority: 0
+    - name: Reason
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      priority: 0
+    - name: Age
+      type: date
+      jsonPath: .metadata.creationTimestamp
+    schema:
+      openAPIV3Schema:
+        description: Keeps files in the cache while work needs them.
+        type: object
+        required:
+        - spec
+        properties:
+          spec:
+            description: Keeps files in the cache while work needs them.
+            properties:
+              policy:
+                description: The LotPolicy, in this namespace, of the cache. It cannot change.
+                type: string
+                x-kubernetes-validations:
+                - message: the policy cannot change; make a new LotPin instead
+                  rule: self == oldSelf
+              paths:
+                description: What to keep of the files that are there.
+                items:
+                  properties:
+                    path:
+                      description: A file, or a folder with all that is below it.
+                      type: string
+                  required:
+                  - path
+                  type: object
+                maxItems: 1000
+                type: array
+              files:
+                description: Files to keep, and to fetch if they are absent.
+                items:
+                  properties:
+                    path:
+                      description: Where the file belongs in the cache.
+                      type: string
+                    source:
+                      type: string
+                      description: 'An http(s) URL, or file:///PATH for a copy within the volume. Omitted: from the policy''s
+                        origins.'
+                    checksum:
+                      type: string
+                      description: What the content must match, such as sha256:HEX.
+                    size:
+                      x-kubernetes-int-or-string: true
+                      description: The size that the file must have.
+                  required:
+                  - path
+                  type: object
+                maxItems: 1000
+                type: array
+              volume:
+                type: string
+                description: 'The claim that files are fetched to. Omitted: the first of the policy''s claims, by name.'
+              ttl:
+                default: 24h
+                description: How long the pin lasts, from its creation. It never outlasts the lot's deletionTime.
+                x-kubernetes-int-or-string: true
+            required:
+            - policy
+            type: object
+          status:
+            description: Whether the files are there, and safe.
+            properties:
+              observedGeneration:
+                default: -1
+                description: The generation that the operator last looked at.
+                type: integer
+              conditions:
+                description: The conditions, for kubectl wait, Flux and Argo CD.
+                items:
+                  properties:
+                    type:
+                      description: What the condition is about.
+                      type: string
+                    status:
+                      description: Whether it holds.
+                      enum:
+                      - 'True'
+                      - 'False'
+                      - Unknown
+                      type: string
+                    reason:
+                      description: Why, in one word.
+                      type: string
+                    message:
+                      description: Why, in full.
+                      type: string
+                    observedGeneration:
+                      type: integer
+                      description: The generation that it was judged on.
+                    lastTransitionTime:
+                      type: string
+                      description: When its status last changed.
+                  required:
+                  - type
+                  - status
+                  - reason
+                  - message
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              expirationTime:
+                type: string
+                description: When the pin ends.
+              heldBytes:
+                type: integer
+                description: The bytes that it holds beyond older pins and locks, at the last scan.
+              files:
+                items:
+                  properties:
+                    path:
+                      description: The file.
+                      type: string
+                    state:
+                      description: How far its fetch is.
+                      enum:
+                      - Initializing
+                      - Queued
+                      - Transferring
+                      - Done
+                      - Failed
+                      type: string
+                    bytesDone:
+                      description: The bytes fetched so far.
+                      type: integer
+                    message:
+                      type: string
+                      description: What it waits for, or why it failed.
+                  required:
+                  - path
+                  - state
+                  - bytesDone
+                  type: object
+                type: array
+                description: The files that are fetched.
+            type: object
+            default:
+              observedGeneration: -1

@@ -1,0 +1,34 @@
+{{- define "lotkeeper.uninstallRules" }}
+- apiGroups: [lotkeeper.io]
+  resources: [lots]
+  verbs: [list, patch]
+- apiGroups: [batch]
+  resources: [jobs]
+  verbs: [list, delete]
+{{- end }}
+
+{{- $name := print (include "lotkeeper.name" .) "-uninstall" }}
+{{- $hook := dict "helm.sh/hook" "post-delete" "helm.sh/hook-delete-policy" "before-hook-creation,hook-succeeded" -}}
+# Once the operator is gone, nothing else would take its finalizers off the Lots.
+apiVersion: batch/v1
+kind: Job
+metadata: {{- include "lotkeeper.metadata" (list . "-uninstall") | nindent 2 }}
+  annotations: {{- merge (dict "helm.sh/hook-weight" "1") $hook | toYaml | nindent 4 }}
+spec:
+  backoffLimit: 3
+  activeDeadlineSeconds: 240
+  template:
+    spec:
+      restartPolicy: Never
+      serviceAccountName: {{ $name }}
+      {{- include "lotkeeper.pod" . | nindent 6 }}
+      containers:
+        - name: uninstall
+          command: [lotkeeper, uninstall, --watch-namespaces, {{ join "," .Values.namespaces | quote }}]
+          {{- include "lotkeeper.container" . | nindent 10 }}
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata: {{- include "lotkeeper.metadata" (list . "-uninstall") | nindent 2 }}
+  annotations: {{- toYaml $hook | nindent 4 }}
+{{- include "lotkeeper.grant" (dict "root" . "account" $name "name" $name "rules" (include "lotkeeper.uninstallRules" .) "namespaces" .Values.namespaces "annotations" $hook) }}

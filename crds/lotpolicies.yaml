@@ -1,0 +1,489 @@
+# Generated from the models by `make generate`. Do not edit.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: lotpolicies.lotkeeper.io
+  annotations:
+    helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Delete=false
+spec:
+  group: lotkeeper.io
+  scope: Namespaced
+  names:
+    kind: LotPolicy
+    plural: lotpolicies
+    singular: lotpolicy
+    categories:
+    - lotkeeper
+  versions:
+  - name: v1alpha1
+    served: true
+    storage: true
+    subresources:
+      status: {}
+    additionalPrinterColumns:
+    - name: Fill
+      type: string
+      jsonPath: .status.fill
+      priority: 0
+    - name: Lots
+      type: string
+      jsonPath: .status.lots
+      priority: 0
+    - name: Pressure
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Pressure")].status
+      priority: 0
+    - name: Ready
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].status
+      priority: 0
+    - name: Reason
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      priority: 0
+    - name: Last purge
+      type: string
+      jsonPath: .status.lastPurge.time
+      priority: 1
+    - name: Age
+      type: date
+      jsonPath: .metadata.creationTimestamp
+    schema:
+      openAPIV3Schema:
+        description: 'One cache: its volumes, its watermarks, and the rules for its lots.'
+        type: object
+        required:
+        - spec
+        properties:
+          spec:
+            description: 'One cache: its volumes, its watermarks, and the rules for its lots.'
+            properties:
+              volumes:
+                properties:
+                  claimNames:
+                    description: PersistentVolumeClaims in this namespace.
+                    items:
+                      type: string
+                    type: array
+                  selector:
+                    properties:
+                      matchLabels:
+                        description: Labels that a claim must all have.
+                        type: object
+                        additionalProperties:
+                          type: string
+                      matchExpressions:
+                        description: Requirements that a claim must all meet.
+                        items:
+                          properties:
+                            key:
+                              description: The label.
+                              type: string
+                            operator:
+                              description: How the label relates to the values.
+                              enum:
+                              - In
+                              - NotIn
+                              - Exists
+                              - DoesNotExist
+                              type: string
+                            values:
+                              description: The values, for In and NotIn.
+                              items:
+                                type: string
+                              type: array
+                          required:
+                          - key
+                          - operator
+                          type: object
+                        type: array
+                    type: object
+                    description: Selects further claims by their labels, such as those of a StatefulSet.
+                  subPath:
+                    default: ''
+                    description: The folder of each volume that the lot path / stands for.
+                    type: string
+                  mountPath:
+                    type: string
+                    description: 'Where the cache mounts the claim, to follow its absolute symlinks. Omitted: as in the cache''s
+                      pod.'
+                  layout:
+                    default: Files
+                    description: Under XRootD, a file and its .cinfo file are one object.
+                    enum:
+                    - Files
+                    - XRootD
+                    type: string
+                  capacity:
+                    x-kubernetes-int-or-string: true
+                    description: The size of each volume. If set, the fill is the files' bytes over it, not the filesystem's
+                      figure.
+                type: object
+                description: The claims that hold the cache.
+              watermarks:
+                properties:
+                  high:
+                    default: 90%
+                    description: 'A purge starts at or above this fill: a percentage, or a size with a unit.'
+                    x-kubernetes-int-or-string: true
+                  low:
+                    x-kubernetes-int-or-string: true
+                    description: 'A purge stops at this fill. Omitted: 8/9 of high.'
+                  inodesHigh:
+                    default: 90%
+                    description: A purge also starts when this percentage of the filesystem's inodes is in use.
+                    x-kubernetes-int-or-string: true
+                  inodesLow:
+                    x-kubernetes-int-or-string: true
+                    description: 'Such a purge stops at this percentage. Omitted: 8/9 of inodesHigh.'
+                type: object
+                default: {}
+                description: When a purge starts and stops, on each volume.
+              scan:
+                properties:
+                  interval:
+                    default: 5m
+                    description: The longest time between two scans of a volume. They come sooner as the high mark nears.
+                    x-kubernetes-int-or-string: true
+                  shards:
+                    default: 1
+                    description: The number of pods that share the scan of one volume.
+                    maximum: 64
+                    minimum: 1
+                    type: integer
+                type: object
+                default: {}
+                description: How usage is measured.
+              purge:
+                properties:
+                  order:
+                    default:
+                    - Deleted
+                    - Expired
+                    - OverOpportunistic
+                    - OverObjects
+                    - OverDedicated
+                    description: The stages of a purge. It may end in WithinDedicated, which takes guaranteed files.
+                    items:
+                      enum:
+                      - Deleted
+                      - Expired
+                      - OverOpportunistic
+                      - OverObjects
+                      - OverDedicated
+                      - WithinDedicated
+                      type: string
+                    type: array
+                  minAge:
+                    default: 5m
+                    description: Files written more recently count as being written, and stay.
+                    x-kubernetes-int-or-string: true
+                  keep:
+                    description: Globs of files and folders that are never deleted. One without a slash matches a name at
+                      any depth.
+                    items:
+                      type: string
+                    type: array
+                  grace:
+                    default: 15m
+                    description: 'How long a doubt protects files: a new policy, an empty database, or a Lot just deleted
+                      or not yet accepted.'
+                    x-kubernetes-int-or-string: true
+                  enforceLimits:
+                    default: false
+                    description: Whether OverOpportunistic and OverObjects also run below the high mark.
+                    type: boolean
+                  dryRun:
+                    default: false
+                    description: Whether purges only record what they would take.
+                    type: boolean
+                  suspend:
+                    default: false
+                    description: Whether purges are stopped, those under way too. Scans go on.
+                    type: boolean
+                type: object
+                default: {}
+                description: What a purge takes.
+              rules:
+                properties:
+                  strictHierarchy:
+                    default: true
+                    description: 'Whether children must fit in their parents: the three axioms.'
+                    type: boolean
+                  contraction:
+                    enum:
+                    - None
+                    - Strict
+                    - Alive
+                    - Always
+                    type: string
+                    default: None
+                    description: 'What may not be lowered: nothing (None), what children hold (Strict), active lots (Alive),
+                      any lot (Always).'
+                  adminOverride:
+                    default: false
+                    description: Whether administrators pass the contraction rules.
+                    type: boolean
+                  enforceOwnership:
+                    default: true
+                    description: Whether only owners may change, pin and evict lots. If false, RBAC alone decides.
+                    type: boolean
+                  admission:
+                    default: Deny
+                    description: Under Warn, a Lot that clashes with others is admitted with a warning, and waits. Flux needs
+                      this.
+                    enum:
+                    - Deny
+                    - Warn
+                    type: string
+                type: object
+                default: {}
+                description: Which lots are accepted.
+              defaultLot:
+                default: default
+                description: The lot of the files that no lot claims. Until it is applied, it has nothing dedicated.
+                type: string
+              job:
+                properties:
+                  resources:
+                    properties:
+                      requests:
+                        description: 'What the pod is sure to get: cpu, memory and ephemeral-storage.'
+                        type: object
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                      limits:
+                        description: The most that the pod may use.
+                        type: object
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                    type: object
+                    description: The resources of each Job's container.
+                  runAsUser:
+                    maximum: 2147483647
+                    minimum: 0
+                    type: integer
+                    description: 'Omitted: the user of the pod that mounts the claim. A Job is root only where this is 0.'
+                  runAsGroup:
+                    maximum: 2147483647
+                    minimum: 0
+                    type: integer
+                    description: 'Omitted: the group of that pod.'
+                  tolerations:
+                    items:
+                      properties:
+                        key:
+                          type: string
+                          description: The taint's key.
+                        operator:
+                          enum:
+                          - Equal
+                          - Exists
+                          type: string
+                          description: Whether the taint's value must be equal, or may be anything.
+                        value:
+                          type: string
+                          description: The taint's value.
+                        effect:
+                          enum:
+                          - NoSchedule
+                          - PreferNoSchedule
+                          - NoExecute
+                          type: string
+                          description: The taint's effect.
+                        tolerationSeconds:
+                          type: integer
+                          description: How long a NoExecute taint is tolerated.
+                      type: object
+                    type: array
+                    description: 'Omitted: those of that pod.'
+                  nodeSelector:
+                    type: object
+                    description: 'Omitted: that pod''s node, for a ReadWriteOnce claim.'
+                    additionalProperties:
+                      type: string
+                  priorityClassName:
+                    type: string
+                    description: The priority class of the Jobs' pods.
+                type: object
+                default: {}
+                description: How the Jobs' pods run.
+              inventory:
+                properties:
+                  enabled:
+                    default: false
+                    description: Whether scans keep each volume's files in SQL, for locate, du, validate and Unique counting.
+                    type: boolean
+                type: object
+                default: {}
+                description: The list of files in SQL.
+              allowedSources:
+                description: URL prefixes that files may be fetched from, redirects included. file:/// allows copies within
+                  the volume.
+                items:
+                  type: string
+                type: array
+              origins:
+                description: Where a pinned or locked file that is absent is fetched from.
+                items:
+                  properties:
+                    path:
+                      description: A folder of the cache.
+                      type: string
+                    url:
+                      description: The URL that the folder stands for. It must match allowedSources.
+                      type: string
+                  required:
+                  - path
+                  - url
+                  type: object
+                type: array
+            required:
+            - volumes
+            type: object
+          status:
+            description: The state of the cache.
+            properties:
+              observedGeneration:
+                default: -1
+                description: The generation that the operator last looked at.
+                type: integer
+              conditions:
+                description: The conditions, for kubectl wait, Flux and Argo CD.
+                items:
+                  properties:
+                    type:
+                      description: What the condition is about.
+                      type: string
+                    status:
+                      description: Whether it holds.
+                      enum:
+                      - 'True'
+                      - 'False'
+                      - Unknown
+                      type: string
+                    reason:
+                      description: Why, in one word.
+                      type: string
+                    message:
+                      description: Why, in full.
+                      type: string
+                    observedGeneration:
+                      type: integer
+                      description: The generation that it was judged on.
+                    lastTransitionTime:
+                      type: string
+                      description: When its status last changed.
+                  required:
+                  - type
+                  - status
+                  - reason
+                  - message
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              fill:
+                type: string
+                description: The fill of the fullest volume.
+              lots:
+                type: integer
+                description: The number of accepted lots.
+              volumes:
+                items:
+                  properties:
+                    name:
+                      description: The claim.
+                      type: string
+                    fill:
+                      type: string
+                      description: Used bytes as a percentage of the capacity.
+                    usedBytes:
+                      type: integer
+                      description: The bytes in use.
+                    capacityBytes:
+                      type: integer
+                      description: The bytes that the watermarks are a part of.
+                    lowBytes:
+                      type: integer
+                      description: The low mark.
+                    inodeFill:
+                      type: string
+                      description: The percentage of the filesystem's inodes in use.
+                    lastScanTime:
+                      type: string
+                      description: When the files were last counted.
+                    activity:
+                      type: string
+                      description: What a Job is doing there now, and how far it is.
+                  required:
+                  - name
+                  type: object
+                type: array
+                description: Each volume's fill.
+              defaultLotUsage:
+                properties:
+                  bytes:
+                    description: Allocated bytes.
+                    type: integer
+                  objects:
+                    description: Files.
+                    type: integer
+                  bytesBeingWritten:
+                    description: Bytes of the files that are being written.
+                    type: integer
+                  objectsBeingWritten:
+                    description: Files that are being written.
+                    type: integer
+                required:
+                - bytes
+                - objects
+                - bytesBeingWritten
+                - objectsBeingWritten
+                type: object
+                description: The files that no lot claims.
+              lastPurge:
+                properties:
+                  run:
+                    description: The number of the run, as in lotkeeper history.
+                    type: integer
+                  volume:
+                    description: The claim.
+                    type: string
+                  time:
+                    description: When it ended.
+                    type: string
+                  dryRun:
+                    description: Whether it only recorded what it would take.
+                    type: boolean
+                  freedBytes:
+                    description: The bytes that it freed.
+                    type: integer
+                  freedObjects:
+                    description: The files that it deleted.
+                    type: integer
+                  shortfallBytes:
+                    description: The bytes that it could not free.
+                    type: integer
+                  summary:
+                    description: Which lots gave, under which rule.
+                    type: string
+                required:
+                - run
+                - volume
+                - time
+                - dryRun
+                - freedBytes
+                - freedObjects
+                - shortfallBytes
+                - summary
+                type: object
+                description: The latest purge, on any volume.
+              api:
+                type: string
+                description: The operator's Service, as NAMESPACE/NAME.
+            type: object
+            default:
+              observedGeneration: -1

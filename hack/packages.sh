@@ -1,0 +1,22 @@
+#!/usr/bin/env bash
+# Installs the Debian packages that the tests use: the test cluster's runtime, PostgreSQL, XRootD and a browser.
+set -euo pipefail
+source "$(dirname "$0")/common.sh"
+packages=(
+  containerd runc containernetworking-plugins nftables iptables conntrack busybox-static buildah mmdebstrap
+  iproute2 e2fsprogs openssl procps git lua5.4 postgresql xrootd-server xrootd-server-plugins xrootd-client chromium
+)
+if [ "$(id -u)" != 0 ] || ! grep -qs '^ID=debian' /etc/os-release; then
+  echo "Not root on Debian, so no packages are installed. Tests that lack a program say so."
+  exit
+fi
+missing=()
+for package in "${packages[@]}"; do
+  # Docker brings its own containerd and runc, which Debian's would replace.
+  if [[ $package =~ ^(containerd|runc)$ ]] && has "$package"; then continue; fi
+  dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
+done
+[ ${#missing[@]} = 0 ] && exit
+echo "Installing ${missing[*]}"
+apt-get update -qq || echo "Some package lists could not be updated; trying with the others."
+DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}" >/dev/null

@@ -1,0 +1,68 @@
+"""The OpenAPI document, from the table of routes."""
+
+import re
+from typing import Any
+
+from lotkeeper import __version__
+from lotkeeper.api.routes import ROUTES
+from lotkeeper.api.routing import Json, Route
+from lotkeeper.manifests.schema import structural_schema
+
+_ERRORS = {
+    "400": "The request is malformed. The message names the field.",
+    "401": "The token is missing or not valid.",
+    "403": "RBAC, or the lots' ownership, does not allow it.",
+    "404": "There is no such policy, lot, volume, run or lock.",
+    "409": "The state of the cache does not allow it.",
+    "413": "The body is larger than 16 MiB.",
+    "503": "The operator or its database is not ready. Try again.",
+}
+
+
+def document() -> Json:
+    paths: dict[str, Json] = {}
+    for route in ROUTES:
+        paths.setdefault(route.path, {})[route.method.lower()] = _operation(route)
+    error = {"type": "object", "required": ["error"], "properties": {"error": {"type": "string"}}}
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "Lotkeeper", "version": __version__},
+        "security": [{"kubernetes": []}],
+        "paths": paths,
+        "components": {
+            "securitySchemes": {
+                "kubernetes": {"type": "http", "scheme": "bearer", "description": "A Kubernetes token"}
+            },
+            "responses": {code: {"description": text, **_json(error)} for code, text in _ERRORS.items()},
+        },
+    }
+
+
+def _json(schema: Json) -> Json:
+    return {"content": {"application/json": {"schema": schema}}}
+
+
+def _operation(route: Route) -> Json:
+    schema = _plain(structural_schema(route.input))
+    names = re.findall(r"{(\w+)}", route.path)
+    parameters = [{"name": name, "in": "path", "required": True, "schema": {"type": "string"}} for name in names]
+    parameters += [
+        {"name": name, "in": "query", "required": name in schema.get("required", ()), "schema": field}
+        for name, field in ({} if route.takes_body else schema["properties"]).items()
+    ]
+    errors = {code: {"$ref": f"#/components/responses/{code}"} for code in _ERRORS}
+    return {
+        "summary": route.summary,
+        "description": f"Needs the right to `{route.right}` in the namespace.",
+        "parameters": parameters,
+        **({"requestBody": _json(schema)} if route.takes_body else {}),
+        "responses": {"200": {"description": "The answer.", **_json({"type": "object"})}, **errors},
+    }
+
+
+def _plain(schema: Any) -> Any:
+    """Without Kubernetes' own spelling of a union."""
+    if not isinstance(schema, dict):
+        return schema
+    plain = {key: _plain(value) for key, value in schema.items()}
+    return plain | {"type": ["integer", "string"]} if plain.pop("x-kubernetes-int-or-string", False) else plain

@@ -1,0 +1,84 @@
+"""What a route is. One table serves the requests, checks the rights, and writes the OpenAPI document."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from lotkeeper.controller.rights import READ, Right
+from lotkeeper.keeper import records
+from lotkeeper.keeper.gauges import Gauges, Reading
+from lotkeeper.keeper.view import View
+from lotkeeper.lots.ownership import Caller
+from lotkeeper.manifests.fields import Model
+from lotkeeper.store.database import Database, Session
+
+POLICY_PREFIX = "/v1/namespaces/{namespace}/policies/{policy}"
+
+Json = dict[str, Any]
+Result = TypeVar("Result")
+Extra = ParamSpec("Extra")
+
+
+class NoInput(Model):
+    pass
+
+
+@dataclass
+class Call:
+    """One request, once its caller is known and allowed. Its blocking methods belong in a thread."""
+
+    database: Database
+    gauges: Gauges
+    view: View
+    caller: Caller
+    names: dict[str, str]  # from the route's path
+
+    def reading(self) -> Reading:
+        return self.gauges.read(self.database, self.view)
+
+    def policy_id(self) -> int:
+        with self.database.read() as session:
+            return records.policy_id(session, self.view)
+
+    def ask(
+        self, question: Callable[Concatenate[Session, View, Extra], Result], *args: Extra.args, **kwargs: Extra.kwargs
+    ) -> Result:
+        with self.database.read() as session:
+            return question(session, self.view, *args, **kwargs)
+
+
+@dataclass(frozen=True)
+class Route:
+    method: str
+    path: str
+    right: Right
+    summary: str
+    input: type[Model]  # the query of a GET or DELETE, otherwise the body
+    handle: Callable[[Call, Any], Awaitable[Json]]
+
+    @property
+    def takes_body(self) -> bool:
+        return self.method in ("POST", "PUT")
+
+
+ROUTES: list[Route] = []
+Handler = TypeVar("Handler", bound=Callable[[Call, Any], Any])
+
+
+def route(method: str, path: str, right: Right = READ) -> Callable[[Handler], Handler]:
+    """The handler's second parameter gives the input's model, and its docstring the summary."""
+
+    def register(handler: Handler) -> Handler:
+        async def in_thread(call: Call, given: Any) -> Json:
+            answer: Json = await asyncio.to_thread(handler, call, given)
+            return answer
+
+        model = list(handler.__annotations__.values())[1]
+        handle = handler if asyncio.iscoroutinefunction(handler) else in_thread
+        ROUTES.append(
+            Route(method, POLICY_PREFIX + path, right, " ".join((handler.__doc__ or "").split()), model, handle)
+        )
+        return handler
+
+    return register

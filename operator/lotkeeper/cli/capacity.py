@@ -1,0 +1,27 @@
+from typing import Annotated
+
+import typer
+
+from lotkeeper.cli.options import Format, Output, Where, instant, with_where
+from lotkeeper.cli.output import show_json, table
+
+
+@with_where
+def command(
+    where: Where,
+    lot: Annotated[str, typer.Argument(metavar="LOT", help="The parent.")],
+    start: Annotated[str | None, typer.Option("--from", metavar="TIME", help="Default: the beginning.")] = None,
+    end: Annotated[str | None, typer.Option("--to", metavar="TIME", help="Default: for ever.")] = None,
+    output: Output = Format.TEXT,
+) -> None:
+    """Show what a lot has left for children in a window of time."""
+    from lotkeeper.lots import answers
+    from lotkeeper.lots.model import AXIS_FIELDS, format_amount
+
+    answer = answers.capacity(where.target().cache.tree(), lot, instant("--from", start), instant("--to", end))
+    if output is Format.JSON:
+        show_json(answer)
+        return
+    figures = enumerate(zip(answer["peak"].values(), answer["available"].values(), strict=True))
+    rows = [(AXIS_FIELDS[axis], format_amount(axis, peak), format_amount(axis, left)) for axis, (peak, left) in figures]
+    table(("AXIS", "PEAK RESERVED", "AVAILABLE"), rows)

@@ -1,0 +1,15 @@
+from lotkeeper.cli.options import CachePath, Format, Output, Where, cache_path, with_where
+from lotkeeper.cli.output import show_json, table
+from lotkeeper.lots.quantities import round_size
+
+
+@with_where
+def command(where: Where, path: CachePath = "/", output: Output = Format.TEXT) -> None:
+    """Show the size of a folder and of those in it, by the inventory."""
+    answer = where.target().get("/du", path=cache_path(path))
+    if output is Format.JSON:
+        show_json(answer)
+        return
+    parts = [*answer["folders"].items(), (answer["path"], answer)]
+    parts += [(f"  on {name}", part) for name, part in answer["volumes"].items() if len(answer["volumes"]) > 1]
+    table(("BYTES", "FILES", "PATH"), [(round_size(part["bytes"]), part["objects"], name) for name, part in parts])

@@ -1,0 +1,57 @@
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from lotkeeper.cli.options import instant_or_now
+from lotkeeper.cli.output import note, show_json
+from lotkeeper.lots.violations import UserError
+
+
+class Format(StrEnum):
+    YAML = "yaml"
+    JSON = "json"
+
+
+def command(
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="LotMan's database or JSON, a Pelican configuration, or -.")
+    ],
+    policy: Annotated[str, typer.Option(metavar="NAME", help="The name of the LotPolicy.")] = "cache",
+    output: Annotated[Format, typer.Option("-o", "--output", help="The format of the manifests.")] = Format.YAML,
+) -> None:
+    """Print manifests for the lots of LotMan or Pelican. Exits 1 if they clash."""
+    import yaml
+
+    from lotkeeper.manifests.documents import Document
+    from lotkeeper.manifests.fields import is_name
+    from lotkeeper.manifests.importers.detect import convert
+    from lotkeeper.manifests.review import review
+
+    if not is_name(policy):
+        raise UserError(f"--policy: {policy!r} is not a Kubernetes name; use lower-case letters, digits and '-'")
+    conversion = convert(file, policy)
+    manifests = conversion.manifests()
+    if output is Format.JSON:
+        show_json({"apiVersion": "v1", "kind": "List", "items": manifests})
+    else:
+        print(yaml.dump_all(manifests, Dumper=_dumper(), sort_keys=False), end="")
+    result = review([Document(manifest) for manifest in manifests], [], instant_or_now(None), None)
+    for text in (*conversion.notes, *result.warnings):
+        note(f"note: {text}")
+    for finding in result.findings:
+        note(f"clash: {finding}")
+    if result.findings:
+        raise typer.Exit(1)
+
+
+def _dumper() -> type:
+    import re
+
+    import yaml
+
+    class Dumper(yaml.SafeDumper):
+        """Also quotes the text that kubectl would read as a boolean or a number, and PyYAML would not."""
+
+    Dumper.add_implicit_resolver("!other", re.compile(r"^([yYnN]|[-+0-9.]+[eE][-+]?[0-9]+|0o?[0-9_]+)$"), None)
+    return Dumper

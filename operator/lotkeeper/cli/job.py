@@ -1,0 +1,26 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def command(
+    run_url: Annotated[str, typer.Option(envvar="LOTKEEPER_RUN_URL")],
+    authority: Annotated[str, typer.Option(envvar="LOTKEEPER_CA")],
+    token_file: Annotated[Path, typer.Option(envvar="LOTKEEPER_TOKEN_FILE")],
+    root: Annotated[str, typer.Option(envvar="LOTKEEPER_ROOT")],
+    shard: Annotated[int, typer.Option(envvar="JOB_COMPLETION_INDEX")] = 0,
+) -> None:
+    """Get an order from the operator and carry it out. This is what a Job's pod runs."""
+    import logging
+    import signal
+    import sys
+
+    from lotkeeper.volume.remote import RemoteOverseer
+    from lotkeeper.volume.run import carry_out
+
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
+    # As a container's first process it would ignore the signal, and go on deleting until it is killed.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    outcome = carry_out(RemoteOverseer(run_url, authority, token_file), root, shard)
+    logging.info("freed %d bytes in %d files %r", *outcome.freed(), outcome.message)

@@ -1,0 +1,17 @@
+import typer
+
+from lotkeeper.cli.options import CachePath, Format, Output, Where, cache_path, with_where
+from lotkeeper.cli.output import short_time, show_json, table
+
+
+@with_where
+def command(where: Where, path: CachePath, output: Output = Format.TEXT) -> None:
+    """List the volumes that hold a file, by the inventory. Exits 1 if none does."""
+    answer = where.target().get("/locate", path=cache_path(path))
+    if output is Format.JSON:
+        show_json(answer)
+    else:
+        rows = [(c["volume"], c["size"], short_time(c["modificationTime"]), c["checksum"]) for c in answer["copies"]]
+        table(("VOLUME", "SIZE", "WRITTEN", "CHECKSUM"), rows, empty="no volume held it at its last scan")
+    if not answer["copies"]:
+        raise typer.Exit(1)

@@ -1,0 +1,115 @@
+"""The options that verbs share."""
+
+import functools
+import inspect
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+
+import typer
+
+from lotkeeper.lots.paths import normalise
+from lotkeeper.lots.times import parse_time
+from lotkeeper.lots.violations import UserError
+
+if TYPE_CHECKING:
+    from lotkeeper.cli.targets.base import Target
+
+_WITHOUT_ARGUMENTS = ("check", "scan", "purge", "plan", "tree", "history", "report", "validate", "export", "pins")
+_FILE_OPTIONS = ("-f", "--filename", "--against")
+
+Value = TypeVar("Value")
+
+
+class Format(StrEnum):
+    TEXT = "text"
+    JSON = "json"
+
+
+Output = Annotated[Format, typer.Option("-o", "--output", help="The format of the answer.")]
+Files = Annotated[
+    list[str] | None, typer.Option("-f", "--filename", metavar="PATH", help="Manifests: files, folders or -.")
+]
+At = Annotated[str | None, typer.Option(metavar="TIME", help="Judge the lots at this time, not now.")]
+CachePath = Annotated[str, typer.Argument(metavar="PATH", help="A path within the cache, such as /astro/x.fits.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Delete nothing, and say what would go.")]
+
+
+@dataclass(frozen=True)
+class Where:
+    """Which cache a verb works on."""
+
+    files: Files = None
+    root: Annotated[Path | None, typer.Option(metavar="DIR", help="With -f: the top folder of the volume.")] = None
+    state: Annotated[Path | None, typer.Option(metavar="FILE", help="With --root: the SQLite file of its record.")] = (
+        None
+    )
+    policy: Annotated[str | None, typer.Option(metavar="NAME", help="The LotPolicy, if there are several.")] = None
+    volume: Annotated[str | None, typer.Option(metavar="CLAIM", help="Only this volume; with --root, its name.")] = None
+    namespace: Annotated[str | None, typer.Option("-n", "--namespace", help="Default: that of the context.")] = None
+    context: Annotated[str | None, typer.Option(help="The kubeconfig context.")] = None
+    kubeconfig: Annotated[str | None, typer.Option(metavar="FILE", help="Default: as for kubectl.")] = None
+    token: Annotated[str | None, typer.Option(envvar="LOTKEEPER_TOKEN", help="For Lotkeeper's API.")] = None
+
+    def target(self) -> "Target":
+        if self.files:
+            from lotkeeper.cli.targets.files import FilesTarget
+
+            return FilesTarget(self)
+        if self.root or self.state:
+            raise UserError("--root and --state work on a folder, and need the manifests; add -f PATH")
+        from lotkeeper.cli.targets.cluster import ClusterTarget
+
+        return ClusterTarget(self)
+
+
+def with_where(verb: Callable[..., None]) -> Callable[..., None]:
+    """Gives a verb the options of `Where`, gathered in its first parameter."""
+    own = list(inspect.signature(verb).parameters.values())[1:]
+    shared = [
+        inspect.Parameter(f.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=f.type)
+        for f in fields(Where)
+    ]
+
+    @functools.wraps(verb)
+    def command(**given: Any) -> None:
+        verb(Where(**{parameter.name: given.pop(parameter.name) for parameter in shared}), **given)
+
+    command.__signature__ = inspect.Signature(own + shared)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in own + shared}
+    return command
+
+
+def spread_files(arguments: list[str]) -> list[str]:
+    """Reads `-f a b`, as a shell's glob gives it, as `-f a -f b`."""
+    if not arguments or arguments[0] not in _WITHOUT_ARGUMENTS:
+        return arguments
+    spread: list[str] = []
+    for argument in arguments:
+        if spread[-2:-1] and spread[-2] in _FILE_OPTIONS and (argument == "-" or not argument.startswith("-")):
+            spread.append(spread[-2])
+        spread.append(argument)
+    return spread
+
+
+def checked(option: str, parse: Callable[[str], Value], text: str) -> Value:
+    try:
+        return parse(text)
+    except ValueError as error:
+        raise UserError(f"{option}: {error}") from None
+
+
+def instant(option: str, text: str | None) -> int | None:
+    return None if text is None else checked(option, parse_time, text)
+
+
+def instant_or_now(text: str | None) -> int:
+    at = instant("--at", text)
+    return time.time_ns() // 10**6 if at is None else at
+
+
+def cache_path(text: str) -> str:
+    return checked("PATH", normalise, text)

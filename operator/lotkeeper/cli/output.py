@@ -1,0 +1,66 @@
+"""Prints answers. Users' text never steers the terminal, and a pipe gets plain columns."""
+
+import json
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from lotkeeper.cli.options import Format
+from lotkeeper.lots.paths import printable
+
+Json = dict[str, Any]
+
+
+def show_json(answer: object) -> None:
+    print(json.dumps(answer, indent=2))
+
+
+def say(text: str = "") -> None:
+    print(_encodable(printable(text)))
+
+
+def note(text: str) -> None:
+    """Beside the answer, not part of it."""
+    print(printable(text), file=sys.stderr)
+
+
+def _encodable(text: str) -> str:
+    encoding = sys.stdout.encoding or "utf-8"
+    return text.encode(encoding, errors="backslashreplace").decode(encoding)
+
+
+def is_terminal() -> bool:
+    return sys.stdout.isatty() and "utf" in sys.stdout.encoding.lower()
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[object]], empty: str = "") -> None:
+    cells = [[printable("-" if cell in (None, "") else str(cell)) for cell in row] for row in rows]
+    if not cells:
+        return note(empty) if empty else None
+    if not is_terminal():
+        widths = [max(map(len, column)) for column in zip(headings, *cells, strict=True)]
+        for row in (headings, *cells):
+            say("  ".join(map(str.ljust, row, widths)).rstrip())
+        return None
+    from rich.console import Console
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    drawn = Table(*(Column(heading, overflow="fold") for heading in headings), box=None, pad_edge=False)
+    for row in cells:
+        drawn.add_row(*map(Text, row))
+    return Console().print(drawn)
+
+
+def short_time(time: str | None) -> str | None:
+    return time and f"{time[:19]}Z"
+
+
+def show_holds(answer: Json, kind: str, output: Format) -> None:
+    if output is Format.JSON:
+        show_json(answer)
+        return
+    rows = [
+        (h["holder"], h["path"], h["lot"], h["user"], h["state"], short_time(h["expirationTime"])) for h in answer[kind]
+    ]
+    table(("HOLDER", "PATH", "LOT", "USER", "STATE", "UNTIL"), rows, empty=f"there are no {kind}")

@@ -1,0 +1,15 @@
+from lotkeeper.cli.options import At, CachePath, Format, Output, Where, cache_path, instant_or_now, with_where
+from lotkeeper.cli.output import show_json, table
+
+
+@with_where
+def command(where: Where, path: CachePath, at: At = None, output: Output = Format.TEXT) -> None:
+    """Show whose file a path is."""
+    from lotkeeper.lots import answers
+
+    answer = answers.owner(where.target().cache.tree(), cache_path(path), instant_or_now(at))
+    if output is Format.JSON:
+        show_json(answer)
+    else:
+        above = ", ".join(owner for owner in answer["owners"] if owner != answer["owner"])
+        table(("PATH", "LOT", "OWNER", "OWNERS ABOVE"), [(answer["path"], answer["lot"], answer["owner"], above)])

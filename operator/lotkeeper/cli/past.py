@@ -1,0 +1,39 @@
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from lotkeeper.cli.options import At, Format, Output, Where, instant_or_now, with_where
+from lotkeeper.cli.output import say, show_json
+from lotkeeper.lots.violations import UserError
+
+
+class Limit(StrEnum):
+    DEDICATED = "dedicated"
+    OPPORTUNISTIC = "opportunistic"
+    OBJECTS = "objects"
+    EXPIRATION = "expiration"
+    DELETION = "deletion"
+
+
+@with_where
+def command(
+    where: Where,
+    limit: Annotated[Limit, typer.Argument(help="The limit.")],
+    children: Annotated[
+        bool, typer.Option("--children", help="Count descendants' usage; for times, list them.")
+    ] = False,
+    hierarchical: Annotated[bool, typer.Option("--hierarchical", help="Add each child's overage.")] = False,
+    at: At = None,
+    output: Output = Format.TEXT,
+) -> None:
+    """List the lots that are past a limit."""
+    if where.files and not where.root and limit not in (Limit.EXPIRATION, Limit.DELETION):
+        raise UserError("manifests alone tell no usage; add --root DIR")
+    now = instant_or_now(at)
+    names = where.target().ledger(now).past(limit, now, children=children, hierarchical=hierarchical)
+    if output is Format.JSON:
+        show_json({"lots": names})
+        return
+    for name in names:
+        say(name)

@@ -1,0 +1,30 @@
+from typing import Annotated
+
+import typer
+
+from lotkeeper.cli.options import At, DryRun, Format, Output, Where, instant, with_where
+from lotkeeper.cli.outcomes import show_purges
+from lotkeeper.cli.output import note
+from lotkeeper.lots.violations import UserError
+
+
+@with_where
+def command(
+    where: Where,
+    at: At = None,
+    dry_run: DryRun = False,
+    now: Annotated[bool, typer.Option("--now", help="Go down to the low mark, even from below the high one.")] = False,
+    output: Output = Format.TEXT,
+) -> None:
+    """Delete files by the policy's rules. Exits 3 if it falls short."""
+    # A forgotten -f must not purge whichever cluster the kubeconfig points at.
+    if not (where.files or where.root or now or dry_run):
+        raise UserError(
+            "on a cluster the operator purges by itself; add --now to start one, or -f and --root for a folder"
+        )
+    target = where.target()
+    if target.cache.policy.purge.suspend and not dry_run:
+        note("spec.purge.suspend is set, so nothing is purged")
+        show_purges([], output)
+    else:
+        show_purges(target.run("purge", dryRun=dry_run, at=instant("--at", at), now=now), output)

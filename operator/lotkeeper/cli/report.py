@@ -1,0 +1,39 @@
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lotkeeper.cli.options import At, Where, instant_or_now, with_where
+from lotkeeper.cli.output import note, show_json
+from lotkeeper.lots.violations import UserError
+
+
+@with_where
+def command(
+    where: Where,
+    output: Annotated[str, typer.Option("-o", "--output", metavar="FILE", help="A file, - or json.")] = "report.html",
+    days: Annotated[int, typer.Option(min=1, max=3650, help="How far back the fill is shown.")] = 30,
+    at: At = None,
+) -> None:
+    """Write one HTML page: fill over time, usage against quotas, reservations, and purges."""
+    from lotkeeper.lots import answers
+    from lotkeeper.report.page import render
+
+    target, now = where.target(), instant_or_now(at)
+    on_record = not where.files or where.root or where.state
+    runs = target.get("/runs", limit=100)["runs"] if on_record else []
+    ledger = target.ledger(now)
+    volumes = target.get("/volumes", days=days)["volumes"] if on_record else []
+    if output == "json":
+        show_json(answers.lots(ledger, now) | {"volumes": volumes, "runs": runs})
+        return
+    page = render("/".join(filter(None, (target.cache.namespace, target.cache.name))), ledger, volumes, runs, now)
+    if output == "-":
+        sys.stdout.buffer.write(page.encode())
+        return
+    try:
+        Path(output).write_text(page, encoding="utf-8")
+    except OSError as error:
+        raise UserError(f"cannot write {output} ({error.strerror}); give another place with -o") from None
+    note(f"wrote {output}")

@@ -1,0 +1,40 @@
+from lotkeeper.cli.options import At, Format, Output, Where, instant, instant_or_now, with_where
+from lotkeeper.cli.output import Json, say, show_json
+from lotkeeper.cli.tree import show_tree
+from lotkeeper.lots.quantities import round_size
+from lotkeeper.lots.violations import UserError
+
+
+@with_where
+def command(where: Where, at: At = None, output: Output = Format.TEXT) -> None:
+    """Count each lot's files."""
+    if where.files:
+        from lotkeeper.cli.targets.files import FilesTarget
+
+        folder = FilesTarget(where)
+        ledger, fill = folder.census(instant("--at", at))
+        fills = {folder.volume: fill}
+    else:
+        from lotkeeper.lots.usage import Ledger, Tally
+
+        cluster = where.target()
+        for run in cluster.run("scan", at=instant("--at", at)):
+            if run["state"] != "Succeeded":
+                raise UserError(f"{run['volume']}: {run['message']}")
+        own = {lot["name"]: Tally(*lot["usage"]["self"].values()) for lot in cluster.get("/lots")["lots"]}
+        ledger = Ledger(cluster.cache.tree(), own)
+        fills = {volume["name"]: volume["fill"] for volume in cluster.get("/volumes")["volumes"] if volume["fill"]}
+    if output is Format.JSON:
+        show_json({"lots": {name: ledger.usage(name).to_json() for name in sorted(ledger.tree.lots)}, "volumes": fills})
+        return
+    show_tree(ledger, instant_or_now(at))
+    for name, fill in fills.items():
+        say(f"{name}: {_described(fill)}")
+
+
+def _described(fill: Json) -> str:
+    used, capacity, high, low = (round_size(fill[f"{key}Bytes"]) for key in ("used", "capacity", "high", "low"))
+    percent = fill["usedBytes"] * 100 // (fill["capacityBytes"] or 1)
+    return f"{used} of {capacity} ({percent}%); high mark {high}, low mark {low}" + "; a purge is due" * bool(
+        fill["pressure"]
+    )

@@ -1,0 +1,1 @@
+"""What a verb works on: a policy on a cluster, or manifests and a folder."""

@@ -1,0 +1,90 @@
+"""Requests to the API server, and through its proxy to the operator."""
+
+import json
+import logging
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import urllib3
+from kubernetes.client.rest import RESTClientObject
+
+from lotkeeper.cli.options import Where
+from lotkeeper.cli.output import Json
+from lotkeeper.client.api import TOKEN_HEADER, with_query
+from lotkeeper.client.errors import ApiError
+from lotkeeper.client.kubeconfig import Access
+from lotkeeper.manifests.fields import API_VERSION, GROUP, is_name
+
+
+class Connection:
+    def __init__(self, where: Where) -> None:
+        self._access = Access(where.kubeconfig, where.context)
+        self._pool = RESTClientObject(self._access.configuration).pool_manager
+        self._token: str = where.token or self._access.headers().get("Authorization", "").partition(" ")[2]
+        self._given_token = bool(self._token)
+        self.namespace = where.namespace or self._access.namespace
+        if not is_name(self.namespace):
+            raise ApiError(400, f"--namespace: {self.namespace!r} is not the name of a namespace")
+        logging.getLogger("urllib3").setLevel(logging.ERROR)
+
+    def request(self, method: str, url: str, body: object = None, headers: Mapping[str, str] | None = None) -> Any:
+        headers = {"Content-Type": "application/json", **self._access.headers(), **(headers or {})}
+        data, timeout = None if body is None else json.dumps(body), urllib3.Timeout(connect=5, read=120)
+        try:
+            response = self._pool.request(
+                method, self._access.server + url, body=data, headers=headers, timeout=timeout, retries=False
+            )
+        except urllib3.exceptions.HTTPError as error:
+            raise ApiError(503, f"cannot reach {self._access.server} ({error}); check --context, or use -f") from None
+        answer = (
+            json.loads(response.data)
+            if response.data[:1] == b"{"
+            else {"message": response.data.decode(errors="replace")}
+        )
+        if response.status >= 400:
+            raise ApiError(response.status, answer.get("error") or answer.get("message", "").strip())
+        return answer
+
+    def url_of(self, plural: str) -> str:
+        return f"/apis/{API_VERSION}/namespaces/{self.namespace}/{plural}"
+
+    def items(self, plural: str) -> Iterator[Json]:
+        query: dict[str, object] = {"limit": 500}
+        while True:
+            try:
+                page = self.request("GET", with_query(self.url_of(plural), query))
+            except ApiError as error:
+                if error.status != 404:
+                    raise
+                raise ApiError(
+                    404, "Lotkeeper is not installed on this cluster; install its chart, or use -f"
+                ) from None
+            yield from page["items"]
+            if not page["metadata"].get("continue"):
+                return
+            query["continue"] = page["metadata"]["continue"]
+
+    def operator(self, policy: Json, method: str, route: str, body: object = None) -> Json:
+        namespace, _, service = policy.get("status", {}).get("api", "").partition("/")
+        if not service:
+            raise ApiError(503, "no operator has looked at the policy yet; run `lotkeeper doctor`")
+        url = f"/api/v1/namespaces/{namespace}/services/https:{service}:api/proxy{route}"
+        token = self._token or self._borrow_token(namespace, f"{service}-cli")
+        try:
+            answer: Json = self.request(method, url, body, {TOKEN_HEADER: token})
+        except ApiError as error:
+            if error.status != 401 or self._given_token:
+                raise
+            answer = self.request(method, url, body, {TOKEN_HEADER: self._borrow_token(namespace, f"{service}-cli")})
+        return answer
+
+    def _borrow_token(self, namespace: str, account: str) -> str:
+        """A client certificate does not pass the proxy. Whoever may, acts as the chart's account for the CLI."""
+        url = f"/api/v1/namespaces/{namespace}/serviceaccounts/{account}/token"
+        try:
+            answer = self.request("POST", url, {"spec": {"audiences": [GROUP], "expirationSeconds": 600}})
+        except ApiError as error:
+            mend = "pass one with --token, such as from `kubectl create token ACCOUNT`"
+            raise ApiError(401, f"this verb needs a token, and your kubeconfig has none ({error}); {mend}") from None
+        self._token = str(answer["status"]["token"])
+        return self._token

@@ -1,0 +1,145 @@
+"""Manifests in files, and perhaps the folder that they govern."""
+
+import fcntl
+import hashlib
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, cast
+
+from lotkeeper.cli.options import Where, instant_or_now
+from lotkeeper.cli.output import Json, note
+from lotkeeper.cli.targets.base import choose_policy
+from lotkeeper.keeper.view import Snapshot, View, Volume
+from lotkeeper.lots.paths import is_within, printable
+from lotkeeper.lots.usage import Ledger
+from lotkeeper.lots.violations import UserError
+from lotkeeper.manifests.bundle import Bundle, Cache, Finding
+from lotkeeper.manifests.documents import load
+from lotkeeper.volume.protocol import Counted, GetOrder, Kind, Order, Progress, Reply, Request, Task
+from lotkeeper.volume.run import carry_out
+
+if TYPE_CHECKING:
+    from lotkeeper.cli.targets.record import Record
+
+_GET_GENERATION = 0x80087601  # FS_IOC_GETVERSION
+
+
+class InvalidManifests(UserError):
+    exit_code = 1
+
+    def __init__(self, findings: Iterable[Finding]) -> None:
+        super().__init__("\n".join(printable(str(finding)) for finding in findings))
+
+
+class FilesTarget:
+    def __init__(self, where: Where) -> None:
+        self._where = where
+        bundle = Bundle(load(where.files or ()))
+        if bundle.findings:
+            raise InvalidManifests(bundle.findings)
+        caches = [
+            cache for cache in bundle.caches if where.namespace is None or cache.namespace in (None, where.namespace)
+        ]
+        self.cache: Cache = caches[choose_policy([cache.name for cache in caches], where.policy, "in the manifests")]
+        if findings := self.cache.violations(instant_or_now(None)):
+            raise InvalidManifests(findings)
+        claims = self.cache.policy.volumes.claim_names
+        self.volume = where.volume or (claims[0] if len(claims) == 1 else "local")
+
+    @cached_property
+    def root(self) -> str:
+        if self._where.root is None:
+            raise UserError("this needs the volume's folder; add --root DIR")
+        if not self._where.root.is_dir():
+            raise UserError(f"--root: {self._where.root} is not a folder; check that the volume is mounted there")
+        return os.path.realpath(self._where.root)
+
+    @cached_property
+    def _state_file(self) -> Path:
+        home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
+        file = self._where.state or Path(home, "lotkeeper", f"{_identity(self.root)}.sqlite")
+        if self._where.root and is_within(os.path.realpath(file), self.root):
+            raise UserError(f"the record {file} would be inside the cache; give another place with --state")
+        return file
+
+    def _view(self) -> View:
+        cache = self.cache
+        spec = dict(cache.documents["LotPolicy", cache.name].body["spec"])
+        snapshot = Snapshot(cache.policy.lot_rules(), cache.lots.values())
+        return View("", cache.name, "", spec, cache.policy, snapshot, {self.volume: Volume(self.volume)})
+
+    def _record(self, at: int | None) -> "Record":
+        from lotkeeper.cli.targets.record import Record  # SQLAlchemy takes longer to import than a small scan lasts
+
+        return Record(self._state_file, self._view(), self.cache, at)
+
+    def census(self, at: int | None) -> tuple[Ledger, Json]:
+        """Scans the folder. The scan goes on record where there is one."""
+        if self._where.state or self.cache.policy.inventory.enabled or self._state_file.exists():
+            return self._record(at).census(self.root)
+        view, listener = self._view(), _Listener()
+        listener.order = Order(
+            0,
+            Kind.SCAN,
+            Task(),
+            instant_or_now(None) if at is None else at,
+            self.volume,
+            view.spec,
+            list(view.snapshot.lots),
+        )
+        outcome = carry_out(listener, self.root)
+        if not (counted := listener.counted):
+            raise UserError(outcome.message)
+        if counted.unreadable:
+            note(f"warning: {counted.unreadable} folders could not be read, such as {counted.unreadable_example}")
+        fill = view.fill(self.volume, counted.disk, sum(tally.bytes for tally in counted.lots.values()))
+        return Ledger(view.tree, counted.lots), fill.to_json()
+
+    def ledger(self, at: int) -> Ledger:
+        return self.census(at)[0] if self._where.root else Ledger(self.cache.tree())
+
+    def get(self, route: str, names: dict[str, object] | None = None, **query: object) -> Json:
+        return self._record(None).get(route, names or {}, query)
+
+    def run(self, action: str, **request: object) -> list[Json]:
+        return [self._record(cast(int | None, request.get("at"))).run(self.root, {"action": action, **request})]
+
+    def why(self, path: str, at: int | None) -> Json:
+        record = self._record(at)
+        if not self._where.root:
+            return record.why(path, None)
+        record.census(self.root)
+        try:
+            written = os.lstat(f"{self.root}{self.cache.policy.volumes.sub_path}{path}").st_mtime_ns // 10**6
+        except OSError:
+            return record.why(path, None) | {"present": False}
+        return record.why(path, written)
+
+
+class _Listener:
+    """The overseer of a scan that is not recorded."""
+
+    order: Order
+    counted: Counted | None = None
+
+    def ask(self, request: Request[Reply]) -> Reply:
+        if isinstance(request, Progress):
+            note(request.activity)
+        elif isinstance(request, Counted):
+            self.counted = request
+        return cast(Reply, self.order if isinstance(request, GetOrder) else None)
+
+
+def _identity(root: str) -> str:
+    """A folder made anew at the same path is another cache, with another record."""
+    generation = b""
+    with suppress(OSError):
+        descriptor = os.open(root, os.O_RDONLY)
+        try:
+            generation = fcntl.ioctl(descriptor, _GET_GENERATION, bytes(8))
+        finally:
+            os.close(descriptor)
+    return hashlib.sha256(os.fsencode(f"{root} {os.stat(root).st_ino} ") + generation).hexdigest()[:16]

@@ -1,0 +1,164 @@
+"""The operator's part, played in this process on a SQLite file."""
+
+import asyncio
+import fcntl
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from lotkeeper.cli.options import instant
+from lotkeeper.cli.output import Json, note
+from lotkeeper.keeper import answers, pins, records, requests, runs
+from lotkeeper.keeper.desk import Desk
+from lotkeeper.keeper.explain import explain
+from lotkeeper.keeper.gauges import Gauges, Reading
+from lotkeeper.keeper.schedule import emptied_lots
+from lotkeeper.keeper.view import Snapshot, View, clock
+from lotkeeper.lots.ownership import Caller
+from lotkeeper.lots.usage import Ledger
+from lotkeeper.lots.violations import UserError
+from lotkeeper.manifests.bundle import Cache
+from lotkeeper.manifests.parsing import parse
+from lotkeeper.store import mirror
+from lotkeeper.store import runs as stored_runs
+from lotkeeper.store.database import Database
+from lotkeeper.store.retention import Retention, prune
+from lotkeeper.store.schema import migrate
+from lotkeeper.volume.protocol import Outcome, Progress, Reply, Request
+from lotkeeper.volume.run import carry_out
+
+
+class Record:
+    def __init__(self, file: Path, view: View, cache: Cache, at: int | None) -> None:
+        try:
+            file.parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise UserError(f"cannot keep the record in {file.parent} ({error.strerror}); give --state FILE") from None
+        self._database, self._view, self._cache, self._at = Database(file), view, cache, at
+        migrate(self._database)
+        with self._database.read() as session:
+            policy = mirror.find_policy(session, view.namespace, view.name)
+            self._emptied = mirror.reclaimed_lots(session, policy.id) if policy else {}
+        self._policy_id = self._register()
+
+    @property
+    def _now(self) -> int:
+        return clock() if self._at is None else self._at
+
+    def _register(self) -> int:
+        """A lot that an earlier purge emptied claims nothing, as on a cluster."""
+
+        def view_at(time: int | None) -> View:
+            lots = [
+                replace(lot, reclaimed=True)
+                if self._emptied.get(name) == lot.deletion and (time is None or lot.deletion <= time)
+                else lot
+                for name, lot in self._cache.lots.items()
+            ]
+            return replace(self._view, snapshot=Snapshot(self._view.snapshot.rules, lots))
+
+        self._view = view_at(self._now)
+        return records.register(self._database, view_at(None), clock()).policy.id
+
+    def _reading(self) -> Reading:
+        return Gauges().read(self._database, self._view)
+
+    def get(self, path: str, names: dict[str, object], query: dict[str, object]) -> Json:
+        from lotkeeper.api.routes import ROUTES
+        from lotkeeper.api.routing import POLICY_PREFIX, Call
+
+        if path == "/pins":
+            self._hold_pins()
+        route = next(route for route in ROUTES if (route.method, route.path) == ("GET", POLICY_PREFIX + path))
+        call = Call(self._database, Gauges(), self._view, Caller(""), {key: str(name) for key, name in names.items()})
+
+        async def answer() -> Json:
+            return await route.handle(call, parse(route.input, query))
+
+        return asyncio.run(answer())
+
+    def why(self, path: str, written: int | None) -> Json:
+        with self._database.read() as session:
+            return explain(session, self._view, self._reading(), path, self._now, written)
+
+    def census(self, root: str) -> tuple[Ledger, Json]:
+        if (result := self.run(root, {"action": "scan", "at": self._at}))["state"] != "Succeeded":
+            raise UserError(result["message"])
+        reading = self._reading()
+        return reading.figures.shown, next(iter(reading.fills.values())).to_json()
+
+    def run(self, root: str, request: Json) -> Json:
+        with _alone_on(root):
+            self._hold_pins()
+            run_id = self._start(parse(requests.RunRequest, request))
+            carry_out(_Narrator(Desk(self._database, self._view, self._policy_id, run_id)), root)
+            reading = self._reading()
+            if request["action"] == "purge" and (emptied := emptied_lots(self._view, reading, self._now)):
+                self._emptied |= {name: self._view.tree[name].deletion for name in emptied}
+                self._register()
+            prune(self._database, Retention(), clock())
+        for warning in filter(None, (volume.unreadable for volume in reading.records.volumes.values())):
+            note(f"warning: {warning}")
+        with self._database.read() as session:
+            return answers.run(session, self._view, run_id)
+
+    def _start(self, request: requests.RunRequest) -> int:
+        with self._database.write() as session:
+            for run in stored_runs.unfinished(
+                session, self._policy_id
+            ):  # its process is dead, or it would hold the lock
+                found = stored_runs.find(session, run.id)
+                if found:
+                    runs.end(
+                        session, run, found[1], Outcome(interrupted=True, message="its process was stopped"), clock()
+                    )
+            records.require(session, self._view).policy.turn_run = None
+        (queued,) = requests.enqueue(self._database, self._view, self._policy_id, None, request)
+        with self._database.write() as session:
+            (volume,) = records.require(session, self._view).volumes.values()
+            runs.start(session.merge(queued), volume, clock())
+        return queued.id
+
+    def _hold_pins(self) -> None:
+        """Each run takes them as new, so they hold in full: there is no operator to grant or refuse them."""
+        pinned = []
+        for name, spec in self._cache.pins.items():
+            written = self._cache.documents["LotPin", name].metadata.get("creationTimestamp")
+            created = instant(f"LotPin {name}: metadata.creationTimestamp", written and str(written)) or self._now
+            paths_only = spec.model_copy(
+                update={"volume": None, "files": [f.model_copy(update={"source": None}) for f in spec.files]}
+            )
+            pinned.append(pins.Pin(name, secrets.token_hex(8), paths_only, created))
+        with self._database.write() as session:
+            pins.synchronise(session, self._view, records.require(session, self._view), pinned, self._now)
+
+
+class _Narrator:
+    def __init__(self, desk: Desk) -> None:
+        self._desk = desk
+
+    def ask(self, request: Request[Reply]) -> Reply:
+        if isinstance(request, Progress):
+            note(request.activity)
+        return self._desk.ask(request)
+
+
+@contextmanager
+def _alone_on(root: str) -> Iterator[None]:
+    try:
+        descriptor = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
+    except OSError as error:
+        raise UserError(f"--root: cannot open {root} ({error.strerror}); run as its owner") from None
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise UserError(f"another lotkeeper is at work on {root}; wait for it to end") from None
+        except OSError:  # NFS locks only what is open for writing, which a folder never is
+            note(f"warning: {root} cannot be locked; see that only one lotkeeper works on it at a time")
+        yield
+    finally:
+        os.close(descriptor)

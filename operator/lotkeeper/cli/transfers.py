@@ -1,0 +1,17 @@
+from lotkeeper.cli.options import Format, Output, Where, with_where
+from lotkeeper.cli.output import show_json, table
+from lotkeeper.lots.quantities import round_size
+
+
+@with_where
+def command(where: Where, output: Output = Format.TEXT) -> None:
+    """List the files that pins and locks fetch."""
+    answer = where.target().get("/transfers")
+    if output is Format.JSON:
+        show_json(answer)
+        return
+    rows = [
+        (each["holder"], each["path"], each["volume"], each["state"], round_size(each["bytesDone"]), each["message"])
+        for each in answer["transfers"]
+    ]
+    table(("HOLDER", "PATH", "VOLUME", "STATE", "DONE", "DETAIL"), rows, empty="there are no transfers")

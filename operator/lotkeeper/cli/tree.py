@@ -1,0 +1,42 @@
+from typing import TYPE_CHECKING
+
+from lotkeeper.cli.options import At, Format, Output, Where, instant_or_now, with_where
+from lotkeeper.cli.output import is_terminal, show_json, table
+from lotkeeper.lots.quantities import format_count, round_size
+
+if TYPE_CHECKING:
+    from lotkeeper.lots.usage import Ledger
+
+_BAR = 12
+
+
+@with_where
+def command(where: Where, at: At = None, output: Output = Format.TEXT) -> None:
+    """Show the lots, with their usage against their dedicated bytes."""
+    from lotkeeper.lots import answers
+
+    now = instant_or_now(at)
+    ledger = where.target().ledger(now)
+    if output is Format.JSON:
+        show_json(answers.lots(ledger, now))
+    else:
+        show_tree(ledger, now)
+
+
+def show_tree(ledger: "Ledger", at: int) -> None:
+    rows = []
+    for depth, lot in ledger.tree.outline():
+        used, quota = ledger.total(lot.name), lot.quota
+        name = "  " * depth + lot.name + (f" (of {', '.join(lot.shares)})" if len(lot.shares) > 1 else "")
+        files = str(used.objects) + (f"/{format_count(quota.objects)}" if quota.objects is not None else "")
+        sizes = map(round_size, (used.bytes, quota.dedicated, quota.opportunistic))
+        rows.append((name, lot.phase(at), *sizes, files, _bar(used.bytes, quota.dedicated)))
+    table(("LOT", "PHASE", "USED", "DEDICATED", "OPPORTUNISTIC", "FILES", "OF DEDICATED"), rows)
+
+
+def _bar(used: int, dedicated: int | None) -> str:
+    if not dedicated:
+        return ""
+    full, empty = "█░" if is_terminal() else "#."
+    filled = min(-(-used * _BAR // dedicated), _BAR)
+    return f"{full * filled}{empty * (_BAR - filled)} {used * 100 // dedicated}%"

@@ -1,0 +1,36 @@
+from typing import Annotated
+
+import typer
+
+from lotkeeper.cli.options import Format, Output, Where, with_where
+from lotkeeper.cli.output import say, show_json, table
+from lotkeeper.lots.violations import UserError
+
+
+@with_where
+def command(
+    where: Where,
+    checksums: Annotated[bool, typer.Option("--checksums", help="Read every file, to find corrupt ones.")] = False,
+    repair: Annotated[
+        bool, typer.Option("--repair", help="Correct the inventory; replace or remove corrupt files.")
+    ] = False,
+    output: Output = Format.TEXT,
+) -> None:
+    """Compare the volumes with the inventory. Exits 1 on findings, unless it repairs them."""
+    runs = where.target().run("validate", checksums=checksums, repair=repair)
+    findings = [finding | {"volume": run["volume"]} for run in runs for finding in run["findings"]]
+    if output is Format.JSON:
+        show_json({"findings": findings, "runs": runs})
+    else:
+        table(
+            ("VOLUME", "FINDING", "PATH", "DETAIL"),
+            [(f["volume"], f["kind"], f["path"], f["detail"]) for f in findings],
+        )
+        for run in (run for run in runs if run["state"] == "Succeeded"):
+            counts = ", ".join(f"{count} {kind}" for kind, count in run["counts"].items())
+            mended = f"; corrected the inventory, and removed {run['freedObjects']} corrupt files" * repair
+            say(f"{run['volume']}: {counts}{mended}" if counts else f"{run['volume']}: the files match the inventory")
+    for run in (run for run in runs if run["state"] != "Succeeded"):
+        raise UserError(f"{run['volume']}: {run['message']}")
+    if findings and not repair:
+        raise typer.Exit(1)

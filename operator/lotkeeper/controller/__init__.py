@@ -1,0 +1,1 @@
+"""The operator's side towards Kubernetes: watching, admission, status, Jobs and leadership."""

@@ -1,0 +1,130 @@
+"""The early answer on a Lot. The reconciler has the last word, with the same rules."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+
+from lotkeeper.controller.bookings import Booking, Bookings
+from lotkeeper.controller.cluster import Cluster
+from lotkeeper.controller.family import Family
+from lotkeeper.controller.kube import NAMESPACES, Json, Kube
+from lotkeeper.controller.resources import compact
+from lotkeeper.controller.stamp import read_stamp
+from lotkeeper.keeper.view import clock
+from lotkeeper.lots.changes import Change, judge
+from lotkeeper.lots.conflicts import renewal_gaps
+from lotkeeper.lots.model import Lot
+from lotkeeper.lots.ownership import Caller, may_manage
+from lotkeeper.lots.times import format_time
+from lotkeeper.lots.violations import Reason, Rejected, Violation
+from lotkeeper.manifests.lot import LotSpec
+from lotkeeper.manifests.parsing import parse
+
+_WAITS = (Reason.PARENT_NOT_FOUND,)
+_CROSS_OBJECT = (Reason.CYCLE, Reason.AXIOM1, Reason.AXIOM2, Reason.AXIOM3, Reason.PATH_CONFLICT)
+_MOST_SUPPOSED = 100  # beyond this many changes in flight, the reconciler's answer has to do
+
+
+@dataclass
+class Answer:
+    denials: list[Violation] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def add(self, violations: Sequence[Violation], tolerated: Sequence[Reason], note: str) -> None:
+        self.denials += [violation for violation in violations if violation.reason not in tolerated]
+        self.warnings += [f"[{v.reason}] {v} ({note})" for v in violations if v.reason in tolerated]
+
+
+def tolerated_clashes(admission: str) -> tuple[Reason, ...]:
+    return _CROSS_OBJECT if admission == "Warn" else ()
+
+
+class LotAdmission:
+    def __init__(self, kube: Kube, cluster: Cluster, bookings: Bookings) -> None:
+        self._kube, self._cluster, self._bookings = kube, cluster, bookings
+
+    async def write(self, new: Json, old: Json | None, caller: Caller, *, dry_run: bool) -> Answer:
+        namespace, name = new["metadata"]["namespace"], new["metadata"]["name"]
+        spec = parse(LotSpec, new["spec"], "spec")
+        lot, family = spec.to_lot(name), self._cluster.families.get((namespace, spec.policy))
+        if not family or not family.spec:
+            answer = Answer(list(lot.flaws), [f"there is no valid LotPolicy named {spec.policy}; the Lot waits for it"])
+            answer.denials += _not_theirs(family, old, caller) if family and family.tree.applied(name) else ()
+            return answer
+        tolerated, key = (*_WAITS, *tolerated_clashes(family.spec.rules.admission)), f"{namespace}/{spec.policy}"
+        booked = [] if dry_run else await self._bookings.book(key, name, new["spec"])
+        answer = Answer(list(_not_theirs(family, old, caller)))
+        change = family.change_of(name, lot, clock())._replace(caller=caller)
+        with _supposing_admitted(family, self._bookings.known(key) if dry_run else booked[:-1], name):
+            violations = judge(family.tree, [change]).get(name, [])
+        answer.add(violations, tolerated, "the change waits, and is not in force")
+        answer.warnings += _cautions(family, change.lot or lot, spec)
+        if booked and (violations or answer.denials):
+            await self._bookings.cancel(key, booked[-1])
+        return answer
+
+    async def delete(self, old: Json, caller: Caller) -> Answer:
+        namespace, name = old["metadata"]["namespace"], old["metadata"]["name"]
+        family = self._cluster.families.get((namespace, old["spec"]["policy"]))
+        if not family or not family.policy or family.policy.resource.deleting or "deletionTimestamp" in old["metadata"]:
+            return Answer()
+        answer = Answer(list(_not_theirs(family, old, caller)))
+        if family.tree.applied(name):
+            violations = judge(family.tree, [Change(name, None, clock(), caller)]).get(name, [])
+            answer.add(violations, _WAITS, "the lot stays in force until then")
+        return Answer() if answer.denials and await is_terminating(self._kube, namespace) else answer
+
+
+async def is_terminating(kube: Kube, namespace: str) -> bool:
+    found = await kube.unless_gone("GET", NAMESPACES.url(name=namespace))
+    return found is None or "deletionTimestamp" in found["metadata"]
+
+
+def _not_theirs(family: Family, old: Json | None, caller: Caller) -> Iterator[Violation]:
+    """The tree judges who may touch an accepted lot. One that still waits is its author's, and its parents' owners'."""
+    if old is None or caller.administrator or not family.tree.rules.enforce_ownership:
+        return
+    name, stamp = old["metadata"]["name"], read_stamp(old)
+    accepted, entry = family.tree.applied(name), family.lots.get(name)
+    if accepted and family.spec:
+        return
+    lot = accepted or (entry and entry.desired)
+    if (lot and may_manage(family.tree.lots, caller, lot)) or (
+        not accepted and stamp and stamp.author.user == caller.user
+    ):
+        return
+    yield Violation(Reason.NOT_OWNER, "metadata.name", f"{name} is not {caller.user}'s to change; ask an administrator")
+
+
+@contextmanager
+def _supposing_admitted(family: Family, booked: list[Booking], own_name: str) -> Iterator[None]:
+    """Shows the tree with those earlier changes that the reconciler is going to accept."""
+    changes = {change.name: change for change in family.waiting_changes(only_unjudged=True)}
+    for booking in booked:
+        entry = family.lots.get(booking.lot)
+        if not entry or entry.resource.spec_text != compact(booking.spec):
+            try:
+                lot = parse(LotSpec, booking.spec).to_lot(booking.lot)
+            except Rejected:  # booked by a replica of a newer release
+                continue
+            changes[booking.lot] = family.change_of(booking.lot, lot, clock())
+    changes.pop(own_name, None)
+    with ExitStack() as stack:
+        for change in list(changes.values())[:_MOST_SUPPOSED]:
+            if not judge(family.tree, [change]):
+                stack.enter_context(family.tree.supposing({change.name: change.lot}))
+        yield
+
+
+def _cautions(family: Family, lot: Lot, spec: LotSpec) -> Iterator[str]:
+    yield from renewal_gaps(family.tree, lot)
+    if lot.reclaimed:
+        yield f"its deletionTime, {format_time(lot.deletion)}, has passed: it is Reclaimed at once, and deletes nothing"
+    if spec.counting == "Unique" and family.spec and not family.spec.inventory.enabled:
+        yield "counting: Unique needs the policy's inventory.enabled; until then every copy counts"
+    if not lot.shares and family.policy:
+        lows = [volume.get("lowBytes") for volume in family.policy.resource.status.get("volumes", ())]
+        if lows and None not in lows:
+            with family.tree.supposing({lot.name: lot}):
+                overcommitment = family.tree.overcommitment(clock(), sum(lows))
+            yield from [f"Overcommitted: {overcommitment}"] * bool(overcommitment)

@@ -1,0 +1,65 @@
+"""Changes that were admitted but are not seen yet, so that a racing request is denied too."""
+
+import asyncio
+import itertools
+import logging
+import time
+from contextlib import suppress
+from typing import NamedTuple
+
+from lotkeeper.controller.kube import Json
+from lotkeeper.keeper.view import clock
+from lotkeeper.lots.times import SECOND
+from lotkeeper.store import bookings
+from lotkeeper.store.database import Database, DatabaseUnavailable
+
+_HELD = 5 * SECOND
+_DATABASE_SECONDS = 2
+_DATABASE_REST_SECONDS = 5
+
+log = logging.getLogger(__name__)
+
+
+class Booking(NamedTuple):
+    id: int  # below zero for one that only this replica knows
+    lot: str
+    spec: Json
+    expires_at: int
+
+
+class Bookings:
+    """A request books first and is judged after, against those before it. So all replicas agree on the order."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._own: dict[str, list[Booking]] = {}
+        self._ids = itertools.count(-1, -1)
+        self._database_rests_until = 0.0
+
+    def known(self, policy: str) -> list[Booking]:
+        now = clock()
+        self._own = {key: live for key, all in self._own.items() if (live := [b for b in all if b.expires_at > now])}
+        return list(self._own.get(policy, ()))
+
+    async def book(self, policy: str, lot: str, spec: Json) -> list[Booking]:
+        """The policy's bookings, the new one last."""
+        if self._database.is_shared and time.monotonic() >= self._database_rests_until:
+            try:
+                shared = asyncio.to_thread(bookings.book, self._database, policy, lot, spec, clock(), clock() + _HELD)
+                return [
+                    Booking(r.id, r.lot, r.spec, r.expires_at)
+                    for r in await asyncio.wait_for(shared, _DATABASE_SECONDS)
+                ]
+            except (DatabaseUnavailable, TimeoutError) as error:
+                # Admission goes on. At worst two replicas admit rivals, and the reconciler refuses the later one.
+                log.warning("booking on this replica alone: %s", error)
+                self._database_rests_until = time.monotonic() + _DATABASE_REST_SECONDS
+        self._own[policy] = [*self.known(policy), Booking(next(self._ids), lot, spec, clock() + _HELD)]
+        return list(self._own[policy])
+
+    async def cancel(self, policy: str, booking: Booking) -> None:
+        if booking.id < 0:
+            self._own[policy] = [other for other in self.known(policy) if other is not booking]
+            return
+        with suppress(DatabaseUnavailable, TimeoutError):  # it lapses by itself
+            await asyncio.wait_for(asyncio.to_thread(bookings.cancel, self._database, booking.id), _DATABASE_SECONDS)

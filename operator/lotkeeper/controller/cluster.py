@@ -1,0 +1,156 @@
+"""This replica's picture of the cluster."""
+
+import asyncio
+import time
+from collections.abc import Iterator
+
+from lotkeeper.controller.family import Family
+from lotkeeper.controller.kube import CLAIMS, JOBS, LOTS, PINS, POLICIES, Json, Kind
+from lotkeeper.controller.resources import Resource
+from lotkeeper.keeper.view import View, Volume, clock
+from lotkeeper.lots.paths import is_within
+from lotkeeper.lots.quantities import parse_size
+from lotkeeper.manifests.policy import PolicySpec
+
+WATCHED = (POLICIES, LOTS, PINS, CLAIMS, JOBS)
+
+_SILENCE_SECONDS = 15
+_TOMBSTONE_SECONDS = 120
+
+Key = tuple[str, str]  # a namespace and a name
+
+
+class Cluster:
+    def __init__(self) -> None:
+        self.families: dict[Key, Family] = {}
+        self.objects: dict[Kind, dict[str, dict[str, Resource]]] = {kind: {} for kind in WATCHED}  # by namespace, name
+        self.loaded = False
+        self.in_doubt = asyncio.Event()  # set while events may have been missed
+        self.changed = asyncio.Event()
+        self.last_contact = 0.0
+        self._tombstones: dict[str, float] = {}
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the picture is good enough to delete files by."""
+        return self.loaded and not self.in_doubt.is_set() and time.monotonic() < self.last_contact + _SILENCE_SECONDS
+
+    def find(self, kind: Kind, namespace: str, name: str) -> Resource | None:
+        return self.within(kind, namespace).get(name)
+
+    def within(self, kind: Kind, namespace: str) -> dict[str, Resource]:
+        return self.objects[kind].get(namespace, {})
+
+    def all(self, kind: Kind) -> list[Resource]:
+        return [resource for by_name in self.objects[kind].values() for resource in by_name.values()]
+
+    def has_seen(self, kind: Kind, metadata: Json) -> bool:
+        known = self.find(kind, metadata["namespace"], metadata["name"])
+        return metadata["uid"] in self._tombstones or (
+            known is not None and known.version >= int(metadata["resourceVersion"])
+        )
+
+    def see(self, kind: Kind, body: Json) -> None:
+        """Lists, watches and the answers to our own writes all come through here, in any order."""
+        metadata = body["metadata"]
+        known = self.find(kind, metadata["namespace"], metadata["name"])
+        if known and known.uid != metadata["uid"] and not self.has_seen(kind, metadata):
+            self.forget(kind, known.namespace, known.name, known.uid)
+        if self.has_seen(kind, metadata):
+            return
+        resource = Resource.of(body)
+        self.objects[kind].setdefault(resource.namespace, {})[resource.name] = resource
+        self._tell_family(kind, resource, gone=False)
+
+    def forget(self, kind: Kind, namespace: str, name: str, uid: str) -> None:
+        self._tombstones[uid] = time.monotonic()
+        if (known := self.find(kind, namespace, name)) and known.uid == uid:
+            del self.objects[kind][namespace][name]
+            self._tell_family(kind, known, gone=True)
+
+    def _tell_family(self, kind: Kind, resource: Resource, *, gone: bool) -> None:
+        self.changed.set()
+        if kind not in (POLICIES, LOTS, PINS):
+            return
+        key = (resource.namespace, resource.name if kind == POLICIES else str(resource.spec.get("policy")))
+        family = self.families.get(key) or self.families.setdefault(key, Family(*key))
+        if kind == POLICIES:
+            family.see_policy(None if gone else resource)
+        elif kind == PINS:
+            family.see_pin(resource.name, None if gone else resource)
+        elif gone:
+            family.forget_lot(resource.name)
+        else:
+            family.see_lot(resource)
+        if not (family.policy or family.lots or family.pins):
+            del self.families[key]
+
+    def tidy(self) -> None:
+        recent = time.monotonic() - _TOMBSTONE_SECONDS
+        self._tombstones = {uid: when for uid, when in self._tombstones.items() if when > recent}
+
+    def claims_of(self, namespace: str, spec: PolicySpec) -> list[Resource]:
+        claims = self.within(CLAIMS, namespace).values()
+        return [claim for claim in claims if spec.volumes.selects(claim.name, claim.labels) and not claim.deleting]
+
+    def view(self, family: Family) -> View | None:
+        policy, spec = family.policy, family.spec
+        if not policy or not spec or policy.resource.deleting:
+            return None
+        usable = [claim for claim in self.claims_of(family.namespace, spec) if not obstacle(claim)]
+        return View(
+            namespace=family.namespace,
+            name=family.name,
+            uid=policy.resource.uid,
+            spec=policy.resource.spec,
+            policy=spec,
+            snapshot=family.snapshot,
+            volumes={claim.name: Volume(claim.name, claim.uid, _size(claim)) for claim in usable},
+            grace=spec.purge.grace,
+            doubts=tuple(lot for lot, _ in family.doubts(clock())),
+            unsettled=family.unsettled(),
+            changed_at=family.changed_at,
+            barred=next(self.overlaps(family.namespace, family.name, spec, policy.resource), ""),
+        )
+
+    def overlaps(self, namespace: str, name: str, spec: PolicySpec, own: Resource | None) -> Iterator[str]:
+        """The folders that an older policy covers too. `own` is None for a policy that is still to be created."""
+        for resource in self.within(POLICIES, namespace).values():
+            other = self.families[namespace, resource.name].spec
+            if resource.name == name or not other or (own and _age(own) < _age(resource)):
+                continue
+            ours, theirs = spec.volumes.sub_path, other.volumes.sub_path
+            for claim in self.claims_of(namespace, spec) if is_within(ours, theirs) or is_within(theirs, ours) else ():
+                if other.volumes.selects(claim.name, claim.labels):
+                    yield (
+                        f"the older policy {resource.name} covers {theirs} of {claim.name}, so this one runs no Job; "
+                        "delete one of them, or give each its own subPath"
+                    )
+
+
+def _age(policy: Resource) -> tuple[int, bool, str]:
+    # Creation times are whole seconds. Within one, the policy that was barred stays so.
+    barred = any(condition["reason"] == "VolumeConflict" for condition in policy.status.get("conditions", ()))
+    return policy.created, barred or not policy.status.get("conditions"), policy.name
+
+
+def obstacle(claim: Resource) -> tuple[str, str] | None:
+    """A condition's reason and message, if no Job can work on the claim."""
+    spec = claim.spec
+    if spec.get("volumeMode") == "Block":
+        return "ClaimUnusable", f"{claim.name} is a block device; name a claim with a filesystem"
+    if "ReadWriteOncePod" in spec.get("accessModes", ()):
+        return (
+            "ClaimUnusable",
+            f"{claim.name} is ReadWriteOncePod, which admits no Job beside the cache; use ReadWriteOnce",
+        )
+    if claim.status.get("phase") != "Bound":
+        return "ClaimNotBound", f"{claim.name} is not bound yet"
+    return None
+
+
+def _size(claim: Resource) -> int | None:
+    try:
+        return parse_size(claim.status["capacity"]["storage"])
+    except (KeyError, ValueError):
+        return None

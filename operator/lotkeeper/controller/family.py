@@ -1,0 +1,177 @@
+"""One policy with its lots and pins, as this replica has seen them. Only the event loop touches it."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+from lotkeeper.controller.resources import Resource, Specified, compact
+from lotkeeper.keeper.view import Snapshot, clock
+from lotkeeper.lots.changes import Change
+from lotkeeper.lots.model import Lot, Phase, Rules
+from lotkeeper.lots.tree import Tree
+from lotkeeper.lots.violations import Reason, Rejected, Violation
+from lotkeeper.manifests.lot import LotSpec
+from lotkeeper.manifests.parsing import parse
+from lotkeeper.manifests.pin import PinSpec
+from lotkeeper.manifests.policy import PolicySpec
+
+
+@dataclass(slots=True)
+class LotEntry:
+    resource: Resource
+    desired: Lot | None = None  # None where the spec is malformed
+    accepted_text: str = ""  # the spec in force, which the tree holds
+    accepted_generation: int = 0
+    judged_generation: int = 0
+    verdict: list[Violation] = field(default_factory=list)
+
+    @property
+    def is_waiting(self) -> bool:
+        return self.accepted_text != self.resource.spec_text
+
+
+class Family:
+    def __init__(self, namespace: str, name: str) -> None:
+        self.namespace, self.name = namespace, name
+        self.policy: Specified[PolicySpec] | None = None
+        self.lots: dict[str, LotEntry] = {}
+        self.pins: dict[str, Specified[PinSpec]] = {}
+        self.tree = Tree(Rules())
+        self.waiting: set[str] = set()
+        self.touched: set[str] = set()  # lots whose status or finalizer may be out of date
+        self.needs_judging = False
+        self.changed_at = clock()
+        self._departed: list[tuple[int, Lot]] = []
+        self._snapshot: Snapshot | None = None
+
+    @property
+    def spec(self) -> PolicySpec | None:
+        return self.policy.spec if self.policy else None
+
+    @property
+    def snapshot(self) -> Snapshot:
+        self._snapshot = self._snapshot or Snapshot(self.tree.rules, self.tree.lots.values())
+        return self._snapshot
+
+    def see_policy(self, resource: Resource | None) -> None:
+        before, self.policy = self.policy, Specified.of(PolicySpec, resource, self.policy) if resource else None
+        if _essence(before) == _essence(self.policy):
+            return
+        if self.spec and (rules := self.spec.lot_rules()) != self.tree.rules:
+            self.tree = Tree(rules, [lot for name in self.tree.lots if (lot := self.tree.applied(name))])
+            self._snapshot = None
+        self.touched.update(self.lots)
+        self.needs_judging, self.changed_at = True, clock()
+
+    def see_pin(self, name: str, resource: Resource | None) -> None:
+        before = self.pins.pop(name, None)
+        if resource:
+            self.pins[name] = Specified.of(PinSpec, resource, before)
+        if _essence(before) != _essence(self.pins.get(name)):
+            self.changed_at = clock()
+
+    def see_lot(self, resource: Resource) -> None:
+        entry = self.lots.get(resource.name)
+        respecified = entry is None or entry.resource.spec_text != resource.spec_text
+        entry = self.lots.setdefault(resource.name, LotEntry(resource))
+        entry.resource = resource
+        if respecified:
+            entry.desired, entry.verdict = _lot_from(resource.name, resource.spec_text)
+        self._follow_status(entry)
+        self.needs_judging |= entry.is_waiting and (respecified or entry.judged_generation < resource.generation)
+        self.touched.add(resource.name)
+
+    def forget_lot(self, name: str) -> None:
+        self.lots.pop(name, None)
+        self.waiting.discard(name)
+        if (lot := self.tree.applied(name)) and not lot.reclaimed:
+            self._departed.append((clock(), lot))
+        self.put(name, None)
+
+    def _follow_status(self, entry: LotEntry) -> None:
+        """The leader publishes what it accepted in status. That may lag behind this replica, but never undoes it."""
+        name, status = entry.resource.name, entry.resource.status
+        generation, reclaimed = status.get("acceptedGeneration", 0), status.get("phase") == Phase.RECLAIMED
+        current = self.tree.applied(name)
+        newly_reclaimed = generation == entry.accepted_generation and reclaimed and current and not current.reclaimed
+        if generation > entry.accepted_generation or newly_reclaimed:
+            text = compact(status.get("acceptedSpec", {}))
+            same = text == entry.resource.spec_text
+            if lot := entry.desired if same else _lot_from(name, text)[0]:
+                entry.accepted_text, entry.accepted_generation = entry.resource.spec_text if same else text, generation
+                self.put(name, replace(lot, reclaimed=True) if reclaimed else lot)
+        entry.judged_generation = max(entry.judged_generation, status.get("observedGeneration", 0))
+        (self.waiting.add if entry.is_waiting else self.waiting.discard)(name)
+
+    def revert_to_status(self) -> None:
+        """A replica that stops leading drops what it accepted and never published."""
+        for name, entry in self.lots.items():
+            entry.accepted_text, entry.accepted_generation, entry.judged_generation = "", 0, 0
+            self.put(name, None)
+            self._follow_status(entry)
+
+    def put(self, name: str, lot: Lot | None) -> None:
+        old = self.tree.applied(name)
+        if old != lot:
+            self.tree.put(name, lot)
+            self.note_change(name, old)
+
+    def note_change(self, name: str, old: Lot | None) -> None:
+        """Call it once the tree holds the change."""
+        self._snapshot, self.needs_judging, self.changed_at = None, True, clock()
+        self.touched.update((name, *self.tree.children(name)))
+        for lot in filter(None, (old, self.tree.applied(name))):
+            self.touched.update(lot.shares)
+            for claim in lot.claims:  # for the warning about a gap before a renewal
+                self.touched.update(other.name for other, _ in self.tree.claims.at(claim.path))
+
+    def change_of(self, name: str, lot: Lot, at: int) -> Change:
+        """A lot that is past its deletion time, and had no files to its name, is reclaimed at once."""
+        old = self.tree.applied(name)
+        if lot.deletion <= clock() and (old is None or old.reclaimed):
+            lot = replace(lot, reclaimed=True)
+        return Change(name, lot, at)
+
+    def waiting_changes(self, *, only_unjudged: bool = False) -> list[Change]:
+        """The oldest first."""
+        changes = []
+        for entry in map(self.lots.__getitem__, self.waiting):
+            resource = entry.resource
+            if entry.desired and not (only_unjudged and entry.judged_generation >= resource.generation):
+                author, at = resource.stamp or (None, clock())
+                since = at if resource.stamp or entry.accepted_text else resource.created
+                change = self.change_of(resource.name, entry.desired, at)._replace(caller=author)
+                changes.append((since, resource.name, change))
+        return [change for *_, change in sorted(changes)]
+
+    def unsettled(self) -> frozenset[str]:
+        entries = map(self.lots.__getitem__, self.waiting)
+        return frozenset(e.resource.name for e in entries if e.judged_generation < e.resource.generation)
+
+    def doubts(self, now: int) -> Iterator[tuple[Lot, int]]:
+        """The lots whose paths are left alone, each with the time at which that ends."""
+        grace = self.spec.purge.grace if self.spec else 0
+        if self.spec:
+            self._departed = [(gone, lot) for gone, lot in self._departed if now < gone + grace]
+        yield from ((lot, gone + grace) for gone, lot in self._departed)
+        for entry in map(self.lots.__getitem__, sorted(self.waiting)):
+            if entry.desired and (until := self.doubted_until(entry)) > now:
+                yield entry.desired, until
+
+    def doubted_until(self, entry: LotEntry) -> int:
+        # Otherwise anyone could shield the whole cache with a Lot that claims it.
+        trespassing = any(violation.reason == Reason.NOT_OWNER for violation in entry.verdict)
+        if not self.spec or entry.accepted_text or trespassing:
+            return 0
+        return entry.resource.created + self.spec.purge.grace
+
+
+def _essence(specified: Specified[PolicySpec] | Specified[PinSpec] | None) -> object:
+    return specified and (specified.resource.uid, specified.resource.spec_text, specified.resource.deleting)
+
+
+def _lot_from(name: str, spec_text: str) -> tuple[Lot | None, list[Violation]]:
+    try:
+        return parse(LotSpec, json.loads(spec_text), "spec").to_lot(name), []
+    except Rejected as rejected:
+        return None, rejected.violations

@@ -1,0 +1,120 @@
+"""Gives each run its Job, notices the Jobs that will never report, and clears away the rest."""
+
+import asyncio
+import logging
+
+from lotkeeper.controller.certificates import Certificates
+from lotkeeper.controller.cluster import Cluster
+from lotkeeper.controller.jobs import POLICY_LABEL, find_host, job_manifest
+from lotkeeper.controller.kube import CLAIMS, EVENTS, JOBS, PODS, Json, Kube, KubeError
+from lotkeeper.controller.settings import Settings
+from lotkeeper.keeper import runs
+from lotkeeper.keeper.steward import Round
+from lotkeeper.keeper.view import View, clock
+from lotkeeper.lots.times import MINUTE, SECOND
+from lotkeeper.store.database import Database
+from lotkeeper.store.models import RunRow, RunState, VolumeRow
+from lotkeeper.volume.protocol import Outcome
+
+_LOOK_INTO_AFTER = 5 * SECOND
+_LONGEST_START = 5 * MINUTE
+_LONGEST_SILENCE = 10 * MINUTE
+_ORDINARY_WAITS = ("ContainerCreating", "PodInitializing")
+
+log = logging.getLogger(__name__)
+
+
+class JobRunner:
+    def __init__(
+        self, kube: Kube, cluster: Cluster, database: Database, settings: Settings, certificates: Certificates
+    ) -> None:
+        self._kube, self._cluster, self._database = kube, cluster, database
+        self._settings, self._certificates = settings, certificates
+        self.failures: dict[int, Outcome] = {}  # by run, for the next round to record
+        self.obstacles: dict[int, str] = {}  # why a run's pod has not started
+        self._looked_into: dict[int, int] = {}
+
+    async def attend(self, view: View, last_round: Round) -> None:
+        started = {run.id: run for run in last_round.running if run.state != RunState.QUEUED}
+        self.failures = {}
+        self.obstacles = {n: why for n, why in self.obstacles.items() if n in started and not started[n].ordered_at}
+        self._looked_into = {number: when for number, when in self._looked_into.items() if number in started}
+        volumes = {volume.id: volume for volume in last_round.reading.records.volumes.values()}
+        for run in started.values():
+            failure = await (self._check(view, run) if run.job_uid else self._create(view, volumes[run.volume_id], run))
+            if failure:
+                self.failures[run.id] = failure
+        wanted = {run.job_name for run in started.values()}
+        for job in list(self._cluster.within(JOBS, view.namespace).values()):
+            if job.labels.get(POLICY_LABEL) == view.uid and job.name not in wanted and not job.deleting:
+                await self._kube.unless_gone(
+                    "DELETE", JOBS.url(view.namespace, job.name), {"propagationPolicy": "Background"}
+                )
+                self._cluster.forget(JOBS, job.namespace, job.name, job.uid)
+
+    async def _create(self, view: View, volume: VolumeRow, run: RunRow) -> Outcome | None:
+        claim = self._cluster.find(CLAIMS, view.namespace, volume.name)
+        if not claim or not self._certificates.authority:
+            return None
+        pods = [pod async for pod in self._kube.items(PODS.url(view.namespace)) if "volumes" in pod["spec"]]
+        host, one_node = find_host(pods, volume.name), "ReadWriteMany" not in claim.spec.get("accessModes", ())
+        await asyncio.to_thread(runs.amend, self._database, run.id, task=run.task | {"mount_path": host.mount_path})
+        manifest = job_manifest(
+            self._settings, self._certificates.authority, view, volume, run, host, one_node=one_node
+        )
+        try:
+            job = await self._kube.request("POST", JOBS.url(view.namespace), manifest)
+        except KubeError as error:
+            if error.status in (400, 403, 422):
+                return Outcome(fault="JobRefused", message=f"Kubernetes refused the Job: {error}")
+            if error.status != 409:
+                raise
+            job = await self._kube.request("GET", JOBS.url(view.namespace, run.job_name))
+        self._cluster.see(JOBS, job)
+        await asyncio.to_thread(runs.amend, self._database, run.id, job_uid=job["metadata"]["uid"])
+        log.info("started the Job %s/%s (%s)", view.namespace, run.job_name, run.trigger)
+        return None
+
+    async def _check(self, view: View, run: RunRow) -> Outcome | None:
+        job, now = self._cluster.find(JOBS, view.namespace, run.job_name), clock()
+        if job is None:
+            gone = await self._kube.unless_gone("GET", JOBS.url(view.namespace, run.job_name)) is None
+            return Outcome(interrupted=True, message="its Job was deleted") if gone else None
+        ended = {condition["type"] for condition in job.status.get("conditions", ()) if condition["status"] == "True"}
+        if ended & {"Failed", "FailureTarget", "Complete"}:
+            cause = await self._diagnose(view.namespace, run.job_name) or "its pod was stopped"
+            return Outcome(fault="JobFailed", message=f"the Job ended without a result: {cause}")
+        if now > run.heard_at + _LONGEST_SILENCE:
+            return Outcome(fault="JobFailed", message="the Job has been silent for 10 minutes; check the volume")
+        if not run.ordered_at and now > self._looked_into.get(run.id, run.started_at) + _LOOK_INTO_AFTER:
+            self._looked_into[run.id] = now
+            if cause := await self._diagnose(view.namespace, run.job_name):
+                self.obstacles[run.id] = f"the Job {run.job_name} cannot start: {cause}"
+            if now > run.started_at + _LONGEST_START:
+                return Outcome(
+                    fault="JobCannotStart", message=cause or "its pod did not ask for its order in 5 minutes"
+                )
+        return None
+
+    async def _diagnose(self, namespace: str, job_name: str) -> str:
+        selector = f"batch.kubernetes.io/job-name={job_name}"
+        pods = [pod async for pod in self._kube.items(PODS.url(namespace), labelSelector=selector)]
+        for cause in filter(None, map(_pod_trouble, pods)):
+            return cause
+        for name in [pod["metadata"]["name"] for pod in pods[:3]] or [job_name]:
+            warnings = self._kube.items(EVENTS.url(namespace), fieldSelector=f"involvedObject.name={name},type=Warning")
+            if told := [f"{event['reason']}: {event['message']}" async for event in warnings]:
+                return told[-1]
+        return ""
+
+
+def _pod_trouble(pod: Json) -> str:
+    status = pod["status"]
+    troubles = [status, *(c for c in status.get("conditions", ()) if c.get("reason") == "Unschedulable")]
+    for container in status.get("containerStatuses", ()):
+        troubles += [state for state in container["state"].values() if state.get("exitCode") != 0]
+    for trouble in troubles:
+        if trouble.get("reason", _ORDINARY_WAITS[0]) not in _ORDINARY_WAITS:
+            detail = trouble.get("message") or f"exit code {trouble.get('exitCode')}"
+            return f"{trouble['reason']}: {detail.strip()[-500:]}"
+    return ""

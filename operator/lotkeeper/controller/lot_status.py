@@ -1,0 +1,124 @@
+"""The status of a Lot, and of a LotPin."""
+
+import json
+
+from lotkeeper.controller.conditions import Conditions, timestamp
+from lotkeeper.controller.family import Family, LotEntry
+from lotkeeper.controller.resources import Specified
+from lotkeeper.keeper.pins import Standing
+from lotkeeper.lots.conflicts import renewal_gaps
+from lotkeeper.lots.model import Amounts, Lot, Phase
+from lotkeeper.lots.quantities import format_count, format_size, round_size
+from lotkeeper.lots.times import NEVER, format_second, format_time
+from lotkeeper.lots.usage import Usage
+from lotkeeper.lots.violations import Reason, describe, list_names
+from lotkeeper.manifests.pin import PinSpec
+from lotkeeper.manifests.status import Figures, FileStatus, LotStatus, LotUsage, PinStatus
+
+
+def lot_status(family: Family, entry: LotEntry, usage: Usage | None, now: int) -> LotStatus:
+    """Without `usage`, the figures stay as they were."""
+    resource, old = entry.resource, entry.resource.status
+    lot = family.tree.applied(resource.name)
+    conditions = Conditions(old, resource.generation, now)
+    refusal = _refusal(family, entry, now)
+    conditions.set("Accepted", not refusal, *refusal or ("Accepted", "the spec is in force"))
+    trouble = refusal or _trouble(family, entry)
+    conditions.set("Ready", not trouble, *trouble or _life(family, family.tree[resource.name], now))
+    if lot is None:
+        return LotStatus(observed_generation=resource.generation, conditions=conditions.all, phase=Phase.PENDING)
+    figures = usage.to_json() if usage else old.get("usage")
+    start = min(now, lot.expiration - 1)
+    return LotStatus(
+        observed_generation=resource.generation,
+        conditions=conditions.all,
+        phase=lot.phase(now),
+        quota=_figures(lot.quota, pooled=family.tree.pools_objects(lot.name)),
+        usage=figures and LotUsage.model_validate(figures),
+        used=figures and round_size(figures["self"]["bytes"] + figures["children"]["bytes"]),
+        available=_figures(family.tree.capacity(lot.name, start, NEVER).available),
+        accepted_spec=json.loads(entry.accepted_text),
+        accepted_generation=entry.accepted_generation if entry.is_waiting else resource.generation,
+    )
+
+
+def _figures(amounts: Amounts, *, pooled: bool = False) -> Figures:
+    dedicated, opportunistic = format_size(amounts.dedicated), format_size(amounts.opportunistic)
+    objects = "shared with its parents" if pooled else format_count(amounts.objects)
+    return Figures(dedicated=dedicated, opportunistic=opportunistic, max_objects=objects)
+
+
+def _missing_policy(family: Family) -> tuple[str, str]:
+    return Reason.POLICY_NOT_FOUND, f"there is no valid LotPolicy named {family.name}; apply it, or correct spec.policy"
+
+
+def _refusal(family: Family, entry: LotEntry, now: int) -> tuple[str, str] | None:
+    if not entry.is_waiting:
+        return None
+    if not family.spec and entry.desired:
+        return _missing_policy(family)
+    message = describe(entry.verdict)
+    if entry.accepted_text:
+        message += ". The last accepted spec stays in force"
+    elif (until := family.doubted_until(entry)) > now:
+        message += f". Its paths are left alone until {format_second(until)}"
+    return entry.verdict[0].reason, message
+
+
+def _trouble(family: Family, entry: LotEntry) -> tuple[str, str] | None:
+    name = entry.resource.name
+    if not family.spec:
+        return _missing_policy(family)
+    if missing := list_names(family.tree[name].shares.keys() - family.tree.lots.keys()):
+        return (
+            Reason.PARENT_NOT_FOUND,
+            f"its parent {missing} is gone; the lot stays in force, but apply that, or move it",
+        )
+    if entry.resource.deleting and (children := list_names(family.tree.children(name))):
+        return "HasChildren", f"it is being deleted, and stays in force until {children} are gone or moved"
+    return None
+
+
+def _life(family: Family, lot: Lot, now: int) -> tuple[str, str]:
+    phase = lot.phase(now)
+    if lot.reclaimed:
+        story = "it is past its deletionTime, and reserves and claims nothing"
+    elif lot.is_due(now):
+        story = "it is past its deletionTime, and waits for a purge to delete its files"
+    elif phase == Phase.EXPIRED:
+        story = f"its files go first from a full volume, and in any case at {format_time(lot.deletion)}"
+    elif phase == Phase.SCHEDULED:
+        story = f"it begins at {format_time(lot.creation)}"
+    else:
+        story = "it never expires" if lot.expiration == NEVER else f"it expires at {format_time(lot.expiration)}"
+    return phase, ". ".join([story, *(() if lot.reclaimed else renewal_gaps(family.tree, lot))])
+
+
+def next_turn(family: Family, entry: LotEntry, now: int) -> int:
+    """When the status next changes by the clock alone."""
+    lot = family.tree.applied(entry.resource.name)
+    times = (lot.creation, lot.expiration, lot.deletion) if lot else (family.doubted_until(entry),)
+    return min((time for time in times if time > now), default=NEVER)
+
+
+def pin_status(family: Family, pin: Specified[PinSpec], standing: Standing | None, now: int) -> PinStatus:
+    conditions, generation = Conditions(pin.resource.status, pin.resource.generation, now), pin.resource.generation
+    if pin.faults or not standing:
+        conditions.set(
+            "Ready", False, *((Reason.INVALID, describe(pin.faults)) if pin.faults else _missing_policy(family))
+        )
+        return PinStatus(observed_generation=generation, conditions=conditions.all)
+    conditions.set("Ready", standing.is_ready, standing.reason, standing.message)
+    files = [
+        FileStatus.model_validate(
+            {"path": t.path, "state": t.state, "bytesDone": t.bytes_done, "message": t.message or None}
+        )
+        for t in standing.transfers
+    ]
+    return PinStatus(
+        observed_generation=generation,
+        conditions=conditions.all,
+        expiration_time=timestamp(standing.expires_at) if standing.expires_at else None,
+        held_bytes=standing.held_bytes,
+        files=files or None,
+    )

@@ -1,0 +1,150 @@
+"""Looks after one family's volumes: has the steward do its round, runs the Jobs, and publishes what came of it."""
+
+import asyncio
+import logging
+import time
+from dataclasses import dataclass
+
+from lotkeeper.controller import metrics
+from lotkeeper.controller.certificates import Certificates
+from lotkeeper.controller.cluster import Cluster
+from lotkeeper.controller.family import Family
+from lotkeeper.controller.job_runner import JobRunner
+from lotkeeper.controller.jobs import owner_reference
+from lotkeeper.controller.kube import CONFIG_MAPS, LOTS, PINS, POLICIES, Kube
+from lotkeeper.controller.lot_reconciler import LotReconciler
+from lotkeeper.controller.lot_status import pin_status
+from lotkeeper.controller.policy_status import PolicyReporter, halted_status, invalid_status, is_news
+from lotkeeper.controller.publisher import Publisher
+from lotkeeper.controller.resources import Resource
+from lotkeeper.controller.settings import Settings
+from lotkeeper.keeper.gauges import Figures, Gauges
+from lotkeeper.keeper.pins import Pin
+from lotkeeper.keeper.runs import outcome_of, summarise
+from lotkeeper.keeper.steward import Round, Steward
+from lotkeeper.keeper.view import View, clock
+from lotkeeper.lots.quantities import round_size
+from lotkeeper.lots.usage import Usage
+from lotkeeper.manifests.status import PolicyStatus
+from lotkeeper.store.database import Database, DatabaseUnavailable
+
+AUTHORITY_CONFIG_MAP = "lotkeeper-ca"
+
+_FIGURES_SECONDS = 2
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Services:
+    settings: Settings
+    kube: Kube
+    cluster: Cluster
+    database: Database
+    certificates: Certificates
+
+
+class PolicyReconciler:
+    def __init__(self, services: Services, family: Family, publisher: Publisher, lots: LotReconciler) -> None:
+        self._services, self._family, self._publisher, self._lots = services, family, publisher, lots
+        self._steward = Steward(services.database, Gauges())
+        self._jobs = JobRunner(
+            services.kube, services.cluster, services.database, services.settings, services.certificates
+        )
+        self._api = f"{services.settings.namespace}/{services.settings.name}"
+        self._shown: tuple[Figures | None, object, float] = (None, None, 0)
+        self._published: tuple[object, float] = (None, 0)
+        self._told_through = clock()
+        self._told: set[int] = set()
+        self._shared_authority: object = None
+        self.last_round: Round | None = None
+
+    async def reconcile(self) -> None:
+        family, cluster = self._family, self._services.cluster
+        view, policy, pins = cluster.view(family), family.policy and family.policy.resource, list(family.pins.values())
+        if not view or not policy:
+            self.last_round = None
+            if policy and not policy.deleting:
+                await self._publisher.status(POLICIES, policy, invalid_status(family, policy, self._api, clock()))
+            for pin in pins:
+                await self._publisher.status(PINS, pin.resource, pin_status(family, pin, None, clock()))
+            return
+        pinned = [
+            Pin(each.name, each.uid, pin.spec, each.created, each.stamp.author if each.stamp else None)
+            for pin in pins
+            if pin.spec and not (each := pin.resource).deleting
+        ]
+        try:
+            done = await asyncio.to_thread(self._steward.do_round, view, pinned, self._jobs.failures, clock())
+            await self._jobs.attend(view, done)
+        except DatabaseUnavailable as error:
+            status = halted_status(
+                policy, "DatabaseUnavailable", f"nothing is purged, since {error}", self._api, clock()
+            )
+            await self._publisher.status(POLICIES, policy, status)
+            raise
+        self.last_round = done
+        await self._update_lots(view, done)
+        reporter = PolicyReporter(cluster, family, policy, view, done, self._jobs.obstacles.values(), clock())
+        await self._publish(policy, reporter.status(self._api))
+        for pin in pins:
+            if not pin.resource.deleting:
+                status_now = pin_status(family, pin, done.pins.get(pin.resource.uid), clock())
+                await self._publisher.status(PINS, pin.resource, status_now)
+        await self._tell_of_purges(policy, done)
+        await self._share_authority(view)
+
+    async def _publish(self, policy: Resource, status: PolicyStatus) -> None:
+        """News goes out at once. Figures alone, which a stream of reports changes all the time, wait a little."""
+        news, when = (status.conditions, status.last_purge), time.monotonic()
+        if news != self._published[0] or when > self._published[1] + _FIGURES_SECONDS:
+            await self._publisher.status(POLICIES, policy, status)
+            self._published = news, when
+
+    async def _update_lots(self, view: View, done: Round) -> None:
+        figures, scans = done.reading.figures, [row.scanned_at for row in done.reading.records.volumes.values()]
+        shown, scans_shown, when = self._shown
+        due = not shown or scans != scans_shown or time.monotonic() > when + _FIGURES_SECONDS
+        # Before every volume is counted, the figures in status are better than a part of the sum.
+        if figures is not shown and due and scans and all(scans):
+            self._lots.show_usage(await asyncio.to_thread(_usage_by_lot, figures))
+            self._shown = figures, scans, time.monotonic()
+        for name in done.emptied:
+            if self._lots.mark_reclaimed(view.tree[name]):
+                message = "it is past its deletionTime, and its files are deleted"
+                await self._publisher.event(LOTS, self._family.lots[name].resource, "Reclaimed", message)
+
+    async def _tell_of_purges(self, policy: Resource, done: Round) -> None:
+        names = {row.id: name for name, row in done.reading.records.volumes.items()}
+        ended = [run for run in done.purges if (run.finished_at or 0) > self._told_through]
+        new, self._told = [run for run in ended if run.id not in self._told], {run.id for run in ended}
+        for run in reversed(new):
+            outcome, dry_run = outcome_of(run), run.task["dry_run"]
+            metrics.PURGES.labels(policy.namespace, policy.name, "DryRun" if dry_run else run.state).inc()
+            for stage, (size, objects) in (gift for by in outcome.taken.values() for gift in by.items() if not dry_run):
+                metrics.PURGED_BYTES.labels(policy.namespace, policy.name, stage).inc(size)
+                metrics.PURGED_OBJECTS.labels(policy.namespace, policy.name, stage).inc(objects)
+            if is_news(run):
+                freed = (
+                    f"{'would free' if dry_run else 'freed'} {round_size(run.freed_bytes)} in {run.freed_objects} files"
+                )
+                message = f"run {run.id} {freed} on {names.get(run.volume_id, 'a former volume')}: {summarise(outcome)}"
+                await self._publisher.event(POLICIES, policy, "WouldPurge" if dry_run else "Purged", message)
+
+    async def _share_authority(self, view: View) -> None:
+        """Puts the API's CA where the cache's pods can mount it. It goes with the namespace's last policy."""
+        authority = self._services.certificates.authority
+        if authority and self._shared_authority != (view.uid, authority):
+            metadata = {"name": AUTHORITY_CONFIG_MAP, "ownerReferences": [owner_reference(view)]}
+            await self._services.kube.request(
+                "PATCH",
+                CONFIG_MAPS.url(view.namespace, AUTHORITY_CONFIG_MAP),
+                {"apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata, "data": {"ca.crt": authority}},
+                query={"fieldManager": f"lotkeeper-{view.uid}", "force": "true"},
+                headers={"Content-Type": "application/apply-patch+yaml"},
+            )
+            self._shared_authority = (view.uid, authority)
+
+
+def _usage_by_lot(figures: Figures) -> dict[str, Usage]:
+    return {name: figures.shown.usage(name) for name in figures.snapshot.tree.lots}

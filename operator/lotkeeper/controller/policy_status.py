@@ -1,0 +1,169 @@
+"""The status of a LotPolicy."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from lotkeeper.controller.cluster import Cluster, obstacle
+from lotkeeper.controller.conditions import Conditions, timestamp
+from lotkeeper.controller.family import Family
+from lotkeeper.controller.resources import Resource
+from lotkeeper.keeper.runs import outcome_of, summarise
+from lotkeeper.keeper.steward import Round
+from lotkeeper.keeper.view import View
+from lotkeeper.lots.fill import Fill
+from lotkeeper.lots.times import format_second
+from lotkeeper.lots.violations import describe, list_names
+from lotkeeper.manifests.status import LastPurge, PolicyStatus, Used, VolumeStatus
+from lotkeeper.store.models import RunRow, RunState, VolumeRow
+
+_MEASURED = ("Pressure", "PurgeShortfall", "Overcommitted")
+
+
+def halted_status(policy: Resource, reason: str, message: str, api: str, now: int) -> PolicyStatus:
+    """The last figures stay."""
+    conditions = Conditions(policy.status, policy.generation, now)
+    conditions.set("Ready", False, reason, message)
+    conditions.set("PurgePaused", True, reason, message)
+    for name in _MEASURED:
+        conditions.keep(name)
+    news = {"observed_generation": policy.generation, "conditions": conditions.all, "api": api}
+    return PolicyStatus.model_validate(policy.status).model_copy(update=news)
+
+
+def invalid_status(family: Family, policy: Resource, api: str, now: int) -> PolicyStatus:
+    return halted_status(policy, "Invalid", describe(family.policy.faults if family.policy else ()), api, now)
+
+
+@dataclass
+class PolicyReporter:
+    cluster: Cluster
+    family: Family
+    policy: Resource
+    view: View
+    last_round: Round
+    job_obstacles: Iterable[str]
+    now: int
+
+    def status(self, api: str) -> PolicyStatus:
+        reading = self.last_round.reading
+        conditions = Conditions(self.policy.status, self.policy.generation, self.now)
+        troubles = list(self._troubles())
+        if troubles:
+            conditions.set("Ready", False, troubles[0][0], "; ".join(message for _, message in troubles))
+        else:
+            conditions.set("Ready", True, "Watching", "; ".join(self._notes()))
+        conditions.set("PurgePaused", *self._pause())
+        self._set_measured(conditions)
+        fullest = max(reading.fills.values(), key=lambda fill: fill.used / (fill.capacity or 1), default=None)
+        return PolicyStatus(
+            observed_generation=self.policy.generation,
+            conditions=conditions.all,
+            fill=_percent(fullest.used, fullest.capacity) if fullest else None,
+            lots=sum(bool(entry.accepted_text) for entry in self.family.lots.values()),
+            volumes=[self._volume(row, reading.fills.get(name)) for name, row in reading.records.volumes.items()],
+            default_lot_usage=Used.model_validate(reading.figures.shown.own(self.view.policy.default_lot).to_json()),
+            last_purge=self._last_purge(),
+            api=api,
+        )
+
+    def _troubles(self) -> Iterator[tuple[str, str]]:
+        view, reading = self.view, self.last_round.reading
+        if view.barred:
+            yield "VolumeConflict", view.barred
+            return
+        claims = {claim.name: claim for claim in self.cluster.claims_of(view.namespace, view.policy)}
+        for name in sorted(set(view.policy.volumes.claim_names) - claims.keys()):
+            yield "ClaimNotFound", f"there is no claim named {name}; create it, or correct spec.volumes.claimNames"
+        if not claims and not view.policy.volumes.claim_names:
+            yield "ClaimNotFound", "no claim matches spec.volumes.selector; check the labels"
+        yield from filter(None, (obstacle(claims[name]) for name in sorted(claims)))
+        yield from (("JobCannotStart", cause) for cause in self.job_obstacles)
+        for name, row in reading.records.volumes.items():
+            if (fill := reading.fills.get(name)) and fill.doubt:
+                yield fill.doubt_reason, f"nothing is purged on {name}: {fill.doubt}"
+            elif row.fault:
+                yield row.fault, row.fault_message
+            elif row.unreadable:
+                yield "PermissionDenied", f"{row.unreadable}; run Jobs as their owner (spec.job.runAsUser)"
+        if unscanned := list_names(name for name, row in reading.records.volumes.items() if not row.scanned_at):
+            yield "Scanning", f"waiting for the first scan of {unscanned}"
+
+    def _notes(self) -> Iterator[str]:
+        yield f"watching {list_names(self.view.volumes)}"
+        if self.last_round.pause:
+            yield self.last_round.pause.message
+        if doubts := [(lot.name, until) for lot, until in self.family.doubts(self.now) if lot.claims]:
+            names, until = list_names({name for name, _ in doubts}), format_second(max(until for _, until in doubts))
+            yield f"the paths of {names}, just deleted or not yet accepted, are left alone until {until}"
+
+    def _pause(self) -> tuple[bool, str, str]:
+        if self.last_round.pause:
+            return True, *self.last_round.pause
+        if self.view.policy.purge.dry_run:
+            return True, "DryRun", "spec.purge.dryRun is set, so purges only record what they would take"
+        return False, "Purging", "purges run when they are needed"
+
+    def _set_measured(self, conditions: Conditions) -> None:
+        reading = self.last_round.reading
+        if not reading.fills:
+            for name in _MEASURED:
+                conditions.set(name, None, "NotMeasured", "no volume has been scanned yet")
+            return
+        if full := [name for name, fill in reading.fills.items() if any(fill.pressure())]:
+            reason = "Bytes" if any(reading.fills[name].pressure()[0] for name in full) else "Inodes"
+            conditions.set("Pressure", True, reason, f"at or above the high mark: {list_names(full)}")
+        else:
+            conditions.set("Pressure", False, "BelowHighMark", "every volume is below its high marks")
+        if shortfalls := [row.shortfall for row in reading.records.volumes.values() if row.shortfall]:
+            conditions.set("PurgeShortfall", True, "NothingLeftToTake", ". ".join(shortfalls))
+        else:
+            conditions.set("PurgeShortfall", False, "NoShortfall", "no purge has fallen short of its low mark")
+        if len(reading.fills) < len(self.view.volumes):
+            conditions.keep("Overcommitted")
+        elif excess := self.family.tree.overcommitment(self.now, sum(fill.low for fill in reading.fills.values())):
+            conditions.set("Overcommitted", True, "RootsExceedLowMarks", excess)
+        else:
+            conditions.set("Overcommitted", False, "RootsFit", "the roots' dedicated bytes fit below the low marks")
+
+    def _volume(self, row: VolumeRow, fill: Fill | None) -> VolumeStatus:
+        busy = [run for run in self.last_round.running if run.volume_id == row.id and run.state != RunState.QUEUED]
+        activity = "; ".join(f"{run.kind} {run.id}: {run.activity or run.state.lower()}" for run in busy) or None
+        if fill is None:
+            return VolumeStatus(name=row.name, activity=activity)
+        return VolumeStatus(
+            name=row.name,
+            fill=_percent(fill.used, fill.capacity),
+            used_bytes=fill.used,
+            capacity_bytes=fill.capacity,
+            low_bytes=fill.low,
+            inode_fill=_percent(fill.inodes_used, fill.inodes),
+            last_scan_time=timestamp(row.scanned_at) if row.scanned_at else None,
+            activity=activity,
+        )
+
+    def _last_purge(self) -> LastPurge | None:
+        names = {row.id: name for name, row in self.last_round.reading.records.volumes.items()}
+        runs = [run for run in self.last_round.purges if is_news(run) and run.volume_id in names]
+        if not runs:
+            return PolicyStatus.model_validate(self.policy.status).last_purge
+        run = max(runs, key=lambda run: run.finished_at or 0)
+        return LastPurge(
+            run=run.id,
+            volume=names[run.volume_id],
+            time=timestamp(run.finished_at or 0),
+            dry_run=run.task["dry_run"],
+            freed_bytes=run.freed_bytes,
+            freed_objects=run.freed_objects,
+            shortfall_bytes=run.shortfall_bytes,
+            summary=summarise(outcome_of(run)),
+        )
+
+
+def is_news(purge: RunRow) -> bool:
+    """Someone's plan is not, and nor is a purge that found nothing to do."""
+    is_plan = purge.task["dry_run"] and purge.requested_by
+    return not is_plan and bool(purge.freed_objects or any(purge.outcome["shortfall"]))
+
+
+def _percent(part: int, whole: int) -> str | None:
+    return f"{part * 100 // whole}%" if whole else None

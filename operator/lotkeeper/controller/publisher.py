@@ -1,0 +1,74 @@
+"""Writes status, finalizers and Events, and only what has changed."""
+
+import logging
+from contextlib import suppress
+
+from lotkeeper.controller.cluster import Cluster
+from lotkeeper.controller.conditions import timestamp
+from lotkeeper.controller.kube import EVENTS, LOTS, Json, Kind, Kube, KubeError
+from lotkeeper.controller.resources import Resource, compact
+from lotkeeper.keeper.view import clock
+from lotkeeper.lots.paths import printable
+from lotkeeper.manifests.fields import GROUP
+from lotkeeper.manifests.status import Status
+
+FINALIZER = f"{GROUP}/children"
+
+# The status of each condition that is worth a warning, and the reasons for it that are not.
+_ALARMS = {"Accepted": "False", "Ready": "False", "Pressure": "True", "PurgeShortfall": "True", "Overcommitted": "True"}
+_ROUTINE = ("Scanning", "Measuring", "Fetching", "PolicyNotFound", "ParentNotFound", "ClaimNotBound")
+
+log = logging.getLogger(__name__)
+
+
+class Publisher:
+    def __init__(self, kube: Kube, cluster: Cluster) -> None:
+        self._kube, self._cluster = kube, cluster
+
+    async def status(self, kind: Kind, resource: Resource, status: Status) -> None:
+        wanted = status.model_dump(mode="json", exclude_none=True)
+        if compact(wanted) == resource.status_text:
+            return
+        await self._patch(kind, resource, "/status", {"op": "add", "path": "/status", "value": wanted})
+        before = {(c["type"], c["status"], c["reason"]) for c in resource.status.get("conditions", ())}
+        alarms = {
+            c.reason if c.type in ("Accepted", "Ready") else c.type: c.message
+            for c in status.conditions
+            if _ALARMS.get(c.type) == c.status
+            and c.reason not in _ROUTINE
+            and (c.type, c.status, c.reason) not in before
+        }
+        for reason, message in alarms.items():
+            await self.event(kind, resource, reason, message, warning=True)
+
+    async def finalizer(self, lot: Resource, *, wanted: bool) -> None:
+        if wanted == (FINALIZER in lot.finalizers) or (wanted and lot.deleting):
+            return
+        finalizers = [*lot.finalizers, FINALIZER] if wanted else [name for name in lot.finalizers if name != FINALIZER]
+        unchanged = {"op": "replace", "path": "/metadata/resourceVersion", "value": str(lot.version)}
+        await self._patch(LOTS, lot, "", unchanged, {"op": "add", "path": "/metadata/finalizers", "value": finalizers})
+
+    async def _patch(self, kind: Kind, resource: Resource, subresource: str, *operations: Json) -> None:
+        same_object = {"op": "test", "path": "/metadata/uid", "value": resource.uid}
+        url = kind.url(resource.namespace, resource.name) + subresource
+        try:
+            self._cluster.see(kind, await self._kube.patch(url, [same_object, *operations]))
+        except KubeError as error:
+            if error.status != 404:
+                raise
+
+    async def event(self, kind: Kind, resource: Resource, reason: str, message: str, *, warning: bool = False) -> None:
+        log.info("%s %s/%s: %s: %s", kind.name, resource.namespace, resource.name, reason, message)
+        subject = {"apiVersion": kind.api_version, "kind": kind.name, "uid": resource.uid}
+        event = {
+            "metadata": {"generateName": f"{resource.name[:50].rstrip('.-')}-"},
+            "involvedObject": subject | {"namespace": resource.namespace, "name": resource.name},
+            "type": "Warning" if warning else "Normal",
+            "reason": reason,
+            "message": printable(message)[:1024],
+            "source": {"component": "lotkeeper"},
+            "count": 1,
+            **dict.fromkeys(("firstTimestamp", "lastTimestamp"), timestamp(clock())),
+        }
+        with suppress(KubeError):  # status and SQL hold the same news
+            await self._kube.request("POST", EVENTS.url(resource.namespace), event)

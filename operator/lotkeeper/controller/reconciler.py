@@ -1,0 +1,95 @@
+"""What the leader does: two loops for each family, so that lots are accepted even while the database is away."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import suppress
+
+from lotkeeper.controller.cluster import Key
+from lotkeeper.controller.family import Family
+from lotkeeper.controller.kube import KubeError
+from lotkeeper.controller.lot_reconciler import LotReconciler
+from lotkeeper.controller.policy_reconciler import PolicyReconciler, Services
+from lotkeeper.controller.publisher import Publisher
+from lotkeeper.keeper.records import retire_policies
+from lotkeeper.keeper.steward import Round
+from lotkeeper.keeper.view import clock
+from lotkeeper.store.database import DatabaseUnavailable
+from lotkeeper.store.retention import prune
+
+_LOTS_SECONDS = 0.05
+_ROUND_SECONDS = 0.5
+_HOUSEKEEPING_SECONDS = 600
+_LONGEST_BACKOFF_SECONDS = 5
+
+log = logging.getLogger(__name__)
+
+
+class Reconciler:
+    def __init__(self, services: Services) -> None:
+        self._services = services
+        self._publisher = Publisher(services.kube, services.cluster)
+        self._policies: dict[Key, PolicyReconciler] = {}
+
+    def state(self) -> Iterator[tuple[Family, Round | None]]:
+        """Empty on a replica that does not lead."""
+        for key, policy in self._policies.items():
+            if (family := self._services.cluster.families.get(key)) and family.policy:
+                yield family, policy.last_round
+
+    async def lead(self) -> None:
+        cluster = self._services.cluster
+        tended: dict[Family, asyncio.Task[None]] = {}
+        cluster.in_doubt.set()  # the last leader's last writes must be seen first
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._repeat(self._keep_house, _HOUSEKEEPING_SECONDS))
+                while True:
+                    cluster.changed.clear()
+                    for family in tended.keys() - set(cluster.families.values()):
+                        tended.pop(family).cancel()
+                        self._policies.pop((family.namespace, family.name), None)
+                    for family in set(cluster.families.values()) - tended.keys():
+                        tended[family] = tasks.create_task(self._tend(family))
+                    await asyncio.sleep(_LOTS_SECONDS)
+                    await cluster.changed.wait()
+        finally:
+            self._policies.clear()
+            for family in cluster.families.values():
+                family.revert_to_status()
+
+    async def _tend(self, family: Family) -> None:
+        # The operator goes with its own namespace, and could not take finalizers off the lots in there.
+        uses_finalizers = family.namespace != self._services.settings.namespace
+        lots = LotReconciler(family, self._publisher, uses_finalizers=uses_finalizers)
+        policy = PolicyReconciler(self._services, family, self._publisher, lots)
+        self._policies[family.namespace, family.name] = policy
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._repeat(lots.reconcile, _LOTS_SECONDS))
+            tasks.create_task(self._repeat(policy.reconcile, _ROUND_SECONDS, rests=True))
+
+    async def _repeat(self, step: Callable[[], Awaitable[None]], seconds: float, *, rests: bool = False) -> None:
+        """One that `rests` pauses for at least twice as long as it worked."""
+        backoff = 0.0
+        while True:
+            if not self._services.cluster.is_current:
+                await asyncio.sleep(_LOTS_SECONDS)
+                continue
+            began = time.monotonic()
+            try:
+                await step()
+                backoff = 0
+            except Exception as error:  # one family's trouble must not stop the others
+                expected = isinstance(error, KubeError | DatabaseUnavailable)
+                log.warning("%s; trying again", error, exc_info=not expected)
+                backoff = min(2 * backoff or _ROUND_SECONDS, _LONGEST_BACKOFF_SECONDS)
+            worked = min(time.monotonic() - began, 1) if rests else 0
+            await asyncio.sleep(backoff or max(seconds, 2 * worked))
+
+    async def _keep_house(self) -> None:
+        database, settings = self._services.database, self._services.settings
+        present = {key for key, family in self._services.cluster.families.items() if family.policy}
+        with suppress(DatabaseUnavailable):  # each policy's status tells of that
+            await asyncio.to_thread(retire_policies, database, present, clock())
+            await asyncio.to_thread(prune, database, settings.retention, clock())

@@ -1,0 +1,25 @@
+"""How the operator is set up. The chart passes each of these in the environment."""
+
+from dataclasses import dataclass, field
+
+from lotkeeper.store.retention import Retention
+
+
+@dataclass(frozen=True)
+class Settings:
+    name: str  # of its Service, Lease and webhook configurations
+    namespace: str
+    identity: str
+    image: str
+    database_url: str = field(repr=False)
+    api_url: str  # at which Jobs reach it
+    image_pull_policy: str
+    image_pull_secrets: tuple[str, ...]
+    namespaces: tuple[str, ...]  # empty for all
+    issues_certificate: bool
+    certificate_lifetime: int
+    retention: Retention
+    bind_address: str
+    webhook_port: int
+    api_port: int
+    health_port: int

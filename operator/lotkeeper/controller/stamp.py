@@ -1,0 +1,43 @@
+"""The annotation in which the webhook notes who last changed a spec."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from lotkeeper.lots.ownership import Caller
+from lotkeeper.lots.times import parse_time, rfc3339
+from lotkeeper.manifests.fields import GROUP
+
+ANNOTATION = f"{GROUP}/changed-by"
+
+
+class Stamp(NamedTuple):
+    author: Caller
+    at: int
+
+    def text(self, spec: Mapping[str, Any]) -> str:
+        user, groups, administrator = self.author.user, self.author.groups, self.author.administrator
+        fields = {"user": user, "groups": groups, "administrator": administrator, "time": rfc3339(self.at)}
+        return json.dumps(fields | {"spec": _digest(spec)}, separators=(",", ":"))
+
+
+def _digest(spec: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(spec, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def stamp_text(body: Mapping[str, Any]) -> str | None:
+    text: str | None = (body["metadata"].get("annotations") or {}).get(ANNOTATION)
+    return text
+
+
+def read_stamp(body: Mapping[str, Any]) -> Stamp | None:
+    """None where the spec was written past the webhook, so that its author is unknown."""
+    try:
+        fields = json.loads(stamp_text(body) or "")
+        if fields["spec"] != _digest(body["spec"]):
+            return None
+        author = Caller(str(fields["user"]), tuple(map(str, fields["groups"])), fields["administrator"] is True)
+        return Stamp(author, parse_time(fields["time"]))
+    except (ValueError, KeyError, TypeError, RecursionError):
+        return None

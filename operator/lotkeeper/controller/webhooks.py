@@ -1,0 +1,126 @@
+"""kopf's admission handlers. They take a request apart, and leave the judging to others."""
+
+import asyncio
+import json
+from collections.abc import AsyncIterator, Awaitable
+from typing import Any
+
+import kopf
+from aiohttp import web
+
+from lotkeeper.controller import metrics
+from lotkeeper.controller.admission import Answer, LotAdmission
+from lotkeeper.controller.authority import Authority, User
+from lotkeeper.controller.bookings import Bookings
+from lotkeeper.controller.cluster import Cluster
+from lotkeeper.controller.kube import LOTS, PINS, POLICIES, Json, Kind, Kube, KubeError
+from lotkeeper.controller.policy_admission import admit_pin, admit_policy
+from lotkeeper.controller.stamp import ANNOTATION, Stamp, read_stamp, stamp_text
+from lotkeeper.keeper.view import clock
+from lotkeeper.lots.paths import printable
+from lotkeeper.lots.violations import Reason, Rejected, Violation, describe
+
+_LARGEST_REVIEW = 8 * 2**20  # an object may be 3 MiB, and an update brings two
+_MOST_WARNINGS = 20
+
+
+class Webhooks:
+    def __init__(self, kube: Kube, cluster: Cluster, authority: Authority, bookings: Bookings) -> None:
+        self._kube, self._cluster, self._authority = kube, cluster, authority
+        self._lots = LotAdmission(kube, cluster, bookings)
+        self._ids: dict[str, Kind] = {}
+        self._review: kopf.WebhookFn | None = None
+
+    @property
+    def is_serving(self) -> bool:
+        return self._review is not None and self._cluster.loaded
+
+    def register(self, registry: kopf.OperatorRegistry, settings: kopf.OperatorSettings) -> None:
+        settings.admission.server = self._take_over
+        for kind in (LOTS, PINS):
+            self._ids[name := f"stamp-{kind.plural}"] = kind
+            kopf.on.mutate(kind.api_version, kind.plural, id=name, registry=registry)(self._stamp)
+        for kind in (LOTS, PINS, POLICIES):
+            self._ids[name := f"validate-{kind.plural}"] = kind
+            kopf.on.validate(kind.api_version, kind.plural, id=name, param=kind, registry=registry)(self._validate)
+
+    async def _take_over(self, review: kopf.WebhookFn) -> AsyncIterator[kopf.WebhookClientConfig]:
+        """Stands in for kopf's server, which allows all on an unknown path, and cannot renew its certificate."""
+        self._review = review
+        yield {}
+        await asyncio.Event().wait()
+
+    def application(self) -> web.Application:
+        application = web.Application(client_max_size=_LARGEST_REVIEW)
+        application.router.add_post("/{id}", self._serve)
+        return application
+
+    async def _serve(self, request: web.Request) -> web.Response:
+        if not self._review or not self.is_serving:
+            raise web.HTTPServiceUnavailable(text="Lotkeeper is still loading the lots")
+        try:
+            review, name = json.loads(await request.read()), request.match_info["id"]
+            if name not in self._ids or review["request"]["resource"]["resource"] != self._ids[name].plural:
+                raise web.HTTPNotFound(text="there is no such webhook for this resource")
+            with metrics.ADMISSION_SECONDS.time():
+                return web.json_response(await self._review(review, webhook=name))
+        except (ValueError, KeyError, TypeError) as error:
+            raise web.HTTPBadRequest(text=f"this is not an AdmissionReview: {error!r}") from None
+
+    async def _stamp(self, *, userinfo: Any, patch: kopf.Patch, old: Any = None, new: Any = None, **_: Any) -> None:
+        if new is None or "spec" not in new:
+            return
+        if old is not None and old["spec"] == new["spec"]:
+            text = stamp_text(old)
+        else:
+            author = await _answered(self._authority.caller(userinfo, new["metadata"]["namespace"]))
+            text = Stamp(author, clock()).text(new["spec"])
+        if text != stamp_text(new):
+            patch.metadata.annotations[ANNOTATION] = text
+
+    async def _validate(
+        self,
+        *,
+        userinfo: Any,
+        dryrun: bool,
+        warnings: list[str],
+        old: Any = None,
+        new: Any = None,
+        param: Any = None,
+        **_: Any,
+    ) -> None:
+        try:
+            answer = await _answered(self._judge(param, old and dict(old), new and dict(new), userinfo, dryrun))
+        except Rejected as rejected:
+            answer = Answer(rejected.violations)
+        metrics.ADMISSIONS.labels(param.name, answer.denials[0].reason if answer.denials else "Admitted").inc()
+        warnings += map(printable, answer.warnings[:_MOST_WARNINGS])
+        if answer.denials:
+            forbidden = answer.denials[0].reason == Reason.NOT_OWNER
+            raise kopf.AdmissionError(printable(describe(answer.denials)), code=403 if forbidden else 400)
+
+    async def _judge(self, kind: Kind, old: Json | None, new: Json | None, user: User, dry_run: bool) -> Answer:
+        if old and new and old["spec"] == new["spec"]:
+            return Answer() if kind == POLICIES or stamp_text(old) == stamp_text(new) else _forged()
+        if kind == POLICIES:
+            return await admit_policy(self._cluster, self._authority, new, user) if new else Answer()
+        caller = await self._authority.caller(user, (new or old or {})["metadata"]["namespace"])
+        if new and not ((stamp := read_stamp(new)) and stamp.author == caller):
+            return _forged()
+        if kind == PINS:
+            return await admit_pin(self._kube, self._cluster, new, old, caller)
+        return await (
+            self._lots.write(new, old, caller, dry_run=dry_run) if new else self._lots.delete(old or {}, caller)
+        )
+
+
+def _forged() -> Answer:
+    message = "only Lotkeeper's mutating webhook sets it; leave it alone, and check that this webhook is installed"
+    return Answer([Violation(Reason.NOT_OWNER, f"metadata.annotations[{ANNOTATION}]", message)])
+
+
+async def _answered(question: Awaitable[Any]) -> Any:
+    try:
+        return await question
+    except KubeError as error:
+        raise kopf.AdmissionError(f"Lotkeeper cannot check your rights ({error}); try again", code=503) from None

@@ -1,0 +1,190 @@
+"""Answers about a cache as JSON. The HTTP API and the CLI on files give the same ones."""
+
+from collections import Counter
+from typing import Any
+
+from lotkeeper.keeper import records
+from lotkeeper.keeper.gauges import Reading
+from lotkeeper.keeper.locks import Lock
+from lotkeeper.keeper.requests import require_inventory
+from lotkeeper.keeper.runs import outcome_of, summarise
+from lotkeeper.keeper.view import NotFound, View, clock
+from lotkeeper.lots.paths import join
+from lotkeeper.lots.times import DAY, rfc3339
+from lotkeeper.store import holds, inventory, mirror, runs, usage
+from lotkeeper.store.database import Session
+from lotkeeper.store.models import HoldRow, RunRow, TransferRow
+from lotkeeper.volume.protocol import Kind, Outcome, bucket_of
+
+Json = dict[str, Any]
+
+_MOST_SAMPLES = 1000
+_MOST_LISTED = 1000
+
+
+def _time(instant: int | None) -> str | None:
+    return rfc3339(instant) if instant else None
+
+
+def _volume_names(session: Session, view: View) -> tuple[int, dict[int, str]]:
+    """The policy's id, and its volumes by id, former ones too."""
+    policy_id = records.require(session, view).policy.id
+    return policy_id, {row.id: name for name, row in mirror.volumes(session, policy_id).items()}
+
+
+def volumes(session: Session, reading: Reading, days: int) -> Json:
+    listed = []
+    for name, row in reading.records.volumes.items():
+        samples = usage.fill_history(session, row.id, clock() - days * DAY, _MOST_SAMPLES) if days else []
+        history = [
+            {
+                "time": _time(s.time),
+                "usedBytes": s.used,
+                "capacityBytes": s.capacity,
+                "highBytes": s.high,
+                "lowBytes": s.low,
+            }
+            | {"driftBytes": s.drift}
+            for s in samples
+        ]
+        fill = reading.fills[name].to_json() if name in reading.fills else None
+        listed.append({"name": name, "lastScanTime": _time(row.scanned_at), "fill": fill, "history": history})
+    return {"volumes": listed}
+
+
+def outcome_json(outcome: Outcome) -> Json:
+    def freed(figures: tuple[int, int]) -> Json:
+        return {"freedBytes": figures[0], "freedObjects": figures[1]}
+
+    return freed(outcome.freed()) | {
+        "shortfallBytes": outcome.shortfall.bytes,
+        "shortfallInodes": outcome.shortfall.inodes,
+        "lots": {
+            lot: freed(outcome.freed(lot)) | {"stages": {stage: freed(figures) for stage, figures in stages.items()}}
+            for lot, stages in sorted(outcome.taken.items())
+        },
+        "summary": summarise(outcome),
+        "holding": outcome.holding,
+        "reason": outcome.fault,
+        "message": outcome.message,
+    }
+
+
+def run_json(run: RunRow, volume: str) -> Json:
+    return {
+        "run": run.id,
+        "kind": "evict" if run.task["evict_path"] else run.kind,
+        "volume": volume,
+        "trigger": run.trigger,
+        "requestedBy": run.requested_by,
+        "dryRun": run.task["dry_run"],
+        "state": run.state,
+        "activity": run.activity,
+        "startTime": _time(run.started_at),
+        "endTime": _time(run.finished_at),
+    } | outcome_json(outcome_of(run))
+
+
+def history(session: Session, view: View, most: int, *, scans: bool) -> Json:
+    policy_id, names = _volume_names(session, view)
+    found = runs.recent(session, policy_id, [kind for kind in Kind if scans or kind != Kind.SCAN], most)
+    return {"runs": [run_json(run, names[run.volume_id]) for run in found]}
+
+
+def _own_run(session: Session, view: View, run_id: int) -> tuple[RunRow, str]:
+    found = runs.find(session, run_id)
+    if not found or (found[2].namespace, found[2].name) != (view.namespace, view.name):
+        raise NotFound(f"the policy has no run {run_id}; see `lotkeeper history`")
+    return found[0], found[1].name
+
+
+def run(session: Session, view: View, run_id: int) -> Json:
+    row, volume = _own_run(session, view, run_id)
+    answer = run_json(row, volume)
+    if row.kind == Kind.VALIDATE and row.finished_at:
+        answer["counts"], first = inventory.findings(session, run_id, _MOST_LISTED)
+        answer["findings"] = [{"path": found.path, "kind": found.kind, "detail": found.detail} for found in first]
+    return answer
+
+
+def deleted_files(session: Session, view: View, run_id: int, after: int) -> Json:
+    row, _ = _own_run(session, view, run_id)
+    found = runs.deletions_in(session, run_id, after, _MOST_LISTED)
+    files = [
+        {"path": file.path, "lot": file.lot, "stage": file.stage, "bytes": file.bytes, "time": _time(file.time)}
+        | {"certain": file.batch <= row.settled_batch}
+        for file in found
+    ]
+    return {"files": files, "next": found[-1].id if len(found) == _MOST_LISTED else None}
+
+
+def lot_history(session: Session, view: View, lot: str, most: int) -> Json:
+    _, names = _volume_names(session, view)
+    samples = usage.lot_history(session, names, lot, most)
+    listed = [
+        {"time": _time(s.time), "volume": names[s.volume_id], "bytes": s.bytes, "objects": s.objects} for s in samples
+    ]
+    return {"lot": lot, "samples": listed}
+
+
+def transfer_json(transfer: TransferRow) -> Json:
+    return {
+        "path": transfer.path,
+        "state": transfer.state,
+        "bytesDone": transfer.bytes_done,
+        "message": transfer.message,
+    }
+
+
+def hold_json(row: HoldRow) -> Json:
+    return {"holder": row.holder, "user": row.author, "path": row.path, "lot": row.lot} | {
+        "state": "Frozen" if row.frozen else row.state,
+        "expirationTime": _time(row.expires_at),
+    }
+
+
+def lock_json(lock: Lock) -> Json:
+    return {"id": lock.row.key, **hold_json(lock.row), "transfer": lock.transfer and transfer_json(lock.transfer)}
+
+
+def list_holds(session: Session, view: View, *, pins: bool) -> Json:
+    rows = holds.in_force(session, records.require(session, view).policy.id, clock())
+    return {"pins" if pins else "locks": [{"id": row.key} | hold_json(row) for row in rows if row.is_pin == pins]}
+
+
+def list_transfers(session: Session, view: View) -> Json:
+    policy_id, names = _volume_names(session, view)
+    found = holds.transfers(session, policy_id, clock())
+    return {
+        "transfers": [transfer_json(t) | {"holder": hold.holder, "volume": names[t.volume_id]} for t, hold in found]
+    }
+
+
+def locate(session: Session, view: View, path: str) -> Json:
+    require_inventory(view)
+    names = {row.id: name for name, row in records.require(session, view).volumes.items()}
+    copies = [
+        {"volume": names[copy.volume_id], "size": copy.length, "bytes": copy.bytes, "checksum": copy.checksum}
+        | {"modificationTime": _time(max(copy.written_at, 0))}
+        for copy in inventory.copies(session, names, {path: bucket_of(path)})
+    ]
+    return {"path": path, "copies": sorted(copies, key=lambda copy: str(copy["volume"]))}
+
+
+def folder_sizes(session: Session, view: View, path: str) -> Json:
+    """The total, and that of each volume and of each folder directly below."""
+    require_inventory(view)
+    prefix = join(path, "")
+    sizes, objects = Counter[tuple[str, str]](), Counter[tuple[str, str]]()
+    for name, volume in records.require(session, view).volumes.items():
+        for file, size in inventory.within(session, volume.id, path):
+            child, slash, _ = file[len(prefix) :].partition("/")
+            for key in (("volumes", name), ("folders", prefix + child))[: 1 + bool(slash)]:
+                sizes[key] += size
+                objects[key] += 1
+    parts: dict[str, Json] = {"volumes": {}, "folders": {}}
+    for (part, name), size in sizes.most_common():
+        if len(parts[part]) < _MOST_LISTED:
+            parts[part][name] = {"bytes": size, "objects": objects[part, name]}
+    totals = {figure: sum(each[figure] for each in parts["volumes"].values()) for figure in ("bytes", "objects")}
+    return {"path": path, **totals, **parts}

@@ -1,0 +1,49 @@
+"""Answers what a run asks. It keeps nothing in memory, so any replica can answer any request."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+from lotkeeper.keeper import batches, inventory, orders, transfers
+from lotkeeper.keeper.context import Context
+from lotkeeper.keeper.view import View, clock
+from lotkeeper.store import runs
+from lotkeeper.store.database import Database
+from lotkeeper.volume import protocol
+from lotkeeper.volume.protocol import Finish, OrderVoid, Reply, Request
+
+_HANDLERS: dict[type, Callable[[Context, Any], object]] = {
+    protocol.GetOrder: orders.give_order,
+    protocol.Progress: orders.note_progress,
+    protocol.Counted: orders.note_census,
+    protocol.Finish: orders.finish,
+    protocol.AskTurn: batches.give_turn,
+    protocol.Confirm: batches.confirm,
+    protocol.Settle: batches.settle,
+    protocol.FindSpares: inventory.find_spares,
+    protocol.CompareBuckets: inventory.compare_buckets,
+    protocol.MergeBuckets: inventory.merge_buckets,
+    protocol.NextTransfer: transfers.next_transfer,
+    protocol.AskRoom: transfers.give_room,
+    protocol.TransferUpdate: transfers.note_update,
+}
+# What was deleted is recorded even for a run that was given up on.
+_HEARD_AFTER_THE_END = (protocol.Settle,)
+
+
+class Desk:
+    def __init__(self, database: Database, view: View, policy_id: int, run_id: int) -> None:
+        self._database, self._view, self._policy_id, self._run_id = database, view, policy_id, run_id
+
+    def ask(self, request: Request[Reply]) -> Reply:
+        with self._database.write(self._policy_id) as session:
+            if not (found := runs.find(session, self._run_id)):
+                raise OrderVoid(f"there is no run {self._run_id}")
+            context = Context(session, self._view, *found, clock())
+            if context.run.finished_at is not None and not isinstance(request, _HEARD_AFTER_THE_END):
+                if isinstance(request, Finish):
+                    return cast(Reply, None)
+                raise OrderVoid(f"run {self._run_id} is over")
+            if not context.is_current and not isinstance(request, (Finish, *_HEARD_AFTER_THE_END)):
+                raise OrderVoid(f"{context.volume.name} is no longer the volume that the run began on")
+            context.run.heard_at = context.now
+            return cast(Reply, _HANDLERS[type(request)](context, request))

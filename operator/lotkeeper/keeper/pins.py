@@ -1,0 +1,175 @@
+"""Turns LotPins into holds and transfers, and says how each stands."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from lotkeeper.keeper import cap
+from lotkeeper.keeper.records import Records
+from lotkeeper.keeper.view import View
+from lotkeeper.lots.ownership import Caller, may_use
+from lotkeeper.lots.times import format_second
+from lotkeeper.lots.violations import describe, list_names
+from lotkeeper.manifests.pin import PinSpec, pin_violations
+from lotkeeper.store import holds, runs
+from lotkeeper.store.database import Session
+from lotkeeper.store.models import HoldRow, HoldState, TransferRow
+from lotkeeper.volume.protocol import TransferState
+
+
+class Pin(NamedTuple):
+    name: str
+    uid: str
+    spec: PinSpec
+    created: int
+    author: Caller | None = None
+
+
+@dataclass
+class Standing:
+    reason: str
+    message: str
+    expires_at: int | None = None
+    held_bytes: int | None = None
+    transfers: list[TransferRow] = field(default_factory=list)
+
+    @property
+    def is_ready(self) -> bool:
+        return self.reason in ("Pinned", "Frozen")
+
+
+def synchronise(session: Session, view: View, records: Records, pins: Sequence[Pin], now: int) -> dict[str, Standing]:
+    """By uid. Call it within the policy's transaction."""
+    rows: dict[str, dict[str, HoldRow]] = {}
+    for row in holds.of_pins(session, records.policy.id):
+        rows.setdefault(row.key, {})[row.path] = row
+    keeper = _PinKeeper(session, view, records, now)
+    for uid in rows.keys() - {pin.uid for pin in pins}:
+        keeper.drop(rows[uid])
+    return {pin.uid: keeper.keep(pin, rows.get(pin.uid, {})) for pin in sorted(pins, key=lambda p: (p.created, p.name))}
+
+
+class _PinKeeper:
+    def __init__(self, session: Session, view: View, records: Records, now: int) -> None:
+        self._session, self._view, self._records, self._now = session, view, records, now
+        self._volumes = list(records.volumes.values())
+
+    def drop(self, rows: dict[str, HoldRow]) -> None:
+        for row in rows.values():
+            self._session.delete(row)
+
+    def keep(self, pin: Pin, rows: dict[str, HoldRow]) -> Standing:
+        if found := list(pin_violations(self._view.tree, self._view.policy, pin.spec, pin.author, self._now)):
+            # What was granted stays until it ends: a lot that is being renamed must not unpin its files.
+            return Standing(found[0].reason, describe(found))
+        if pin.spec.volume and pin.spec.volume not in self._view.volumes:
+            return Standing("VolumeNotFound", f"spec.volume: the policy has no bound claim named {pin.spec.volume}")
+        if pin.created + pin.spec.ttl <= self._now:
+            self.drop(rows)
+            end = pin.created + pin.spec.ttl
+            return Standing("Expired", f"its ttl ended at {format_second(end)}; raise it, or delete the pin", end)
+        wanted = pin.spec.fields_by_path()
+        self.drop({path: rows.pop(path) for path in rows.keys() - wanted.keys()})
+        own = [self._hold(pin, path, rows.get(path)) for path in wanted]
+        self._session.flush()
+        refusal, overgrown = self._grant(own), self._freeze(own)
+        transfers = self._transfers(pin, own)
+        standing = Standing(*self._verdict(own, transfers, refusal, overgrown), min(row.expires_at for row in own))
+        standing.held_bytes, standing.transfers = cap.held_bytes(self._volumes, map(_sized, own)), transfers
+        return standing
+
+    def _hold(self, pin: Pin, path: str, row: HoldRow | None) -> HoldRow:
+        tree = self._view.tree
+        lot = tree[tree.holder(path, self._now, until_emptied=True)]
+        end = min(pin.created + pin.spec.ttl, lot.deletion)
+        if row is None:
+            row = HoldRow(policy_id=self._records.policy.id, is_pin=True, key=pin.uid, holder=pin.name, path=path)
+            row.recursive, row.state, row.fitted_at, row.expires_at = True, HoldState.MEASURING, self._now, end
+            row.expected_bytes = next((file.size or 0 for file in pin.spec.files if file.path == path), 0)
+            self._session.add(row)
+        elif row.expires_at <= self._now < end:
+            row.state, row.frozen = HoldState.REFUSED, False  # it had lapsed, and has to fit again
+        if not row.frozen or end < row.expires_at:  # above the cap there is no renewal
+            row.expires_at = end
+        row.lot, row.author = lot.name, pin.author.user if pin.author else ""
+        row.strangers = sorted(n for n in tree.holders_within(path, self._now) if not may_use(tree, pin.author, n))
+        return row
+
+    def _excess(self, lot: str, more: Sequence[HoldRow] = ()) -> str:
+        sized = [_sized(row) for row in more if row.lot == lot]
+        return cap.excess(self._session, self._view, self._volumes, self._records.policy.id, lot, self._now, sized)
+
+    def _grant(self, rows: list[HoldRow]) -> str:
+        """Grants the waiting holds once a scan of every volume has measured them. Says why, if they do not fit."""
+        waiting = [row for row in rows if row.state != HoldState.GRANTED]
+        measured_through = min((volume.holds_through for volume in self._volumes), default=0)
+        if not waiting or any(row.id > measured_through for row in waiting):
+            return ""
+        refusal = next(filter(None, (self._excess(lot, waiting) for lot in {row.lot for row in waiting})), "")
+        purging = runs.with_open_batch(self._session, self._records.policy.id, self._now)
+        for row in waiting:
+            if refusal:
+                row.state = HoldState.REFUSED
+            elif row.state == HoldState.REFUSED:
+                row.state, row.fitted_at = HoldState.MEASURING, self._now
+            elif not purging or purging.batch_confirmed_at > row.fitted_at:  # else that batch did not know of it
+                row.state, row.fitted_at = HoldState.GRANTED, self._now
+        return refusal
+
+    def _freeze(self, rows: list[HoldRow]) -> str:
+        """While a lot is above its cap, its pins keep what they had, and take in nothing new."""
+        granted = [row for row in rows if row.state == HoldState.GRANTED]
+        excess = {lot: self._excess(lot) for lot in {row.lot for row in granted}}
+        counted_at = min((volume.scan_started_at for volume in self._volumes), default=0)
+        for row in granted:
+            row.frozen = bool(excess[row.lot])
+            if not row.frozen:
+                row.fitted_at = max(row.fitted_at, counted_at)
+        return max(excess.values(), default="")
+
+    def _transfers(self, pin: Pin, rows: list[HoldRow]) -> list[TransferRow]:
+        if not self._records.volumes:
+            return []
+        volume = self._records.volumes[pin.spec.volume or min(self._records.volumes)]
+        existing, by_path = holds.transfers_of(self._session, rows), {row.path: row for row in rows}
+        transfers = []
+        for file in pin.spec.files:
+            hold, source = by_path[file.path], file.source or self._view.policy.origin_of(file.path)
+            wanted = {"volume_id": volume.id, "source": source, "checksum": file.checksum, "size": file.size}
+            transfer = existing.get(hold.id)
+            if transfer is None or any(getattr(transfer, key) != value for key, value in wanted.items()):
+                transfer = TransferRow(hold_id=hold.id, path=file.path, state=TransferState.INITIALIZING, **wanted)
+                self._session.add(transfer)
+            else:
+                del existing[hold.id]
+            if transfer.state == TransferState.INITIALIZING and hold.state == HoldState.GRANTED:
+                transfer.state = TransferState.QUEUED
+            transfers.append(transfer)
+        for outdated in existing.values():
+            self._session.delete(outdated)
+        self._session.flush()
+        return transfers
+
+    def _verdict(
+        self, rows: list[HoldRow], transfers: list[TransferRow], refusal: str, overgrown: str
+    ) -> tuple[str, str]:
+        if ended := [row for row in rows if row.expires_at <= self._now]:
+            return "Expired", f"its hold in the lot {ended[0].lot} ended at {format_second(ended[0].expires_at)}"
+        if refusal:
+            return "OverCap", refusal
+        if any(row.state != HoldState.GRANTED for row in rows):
+            return "Measuring", "it waits for a scan of each volume to measure what it holds"
+        if failed := [transfer for transfer in transfers if transfer.state == TransferState.FAILED]:
+            return "FetchFailed", "; ".join(f"{transfer.path}: {transfer.message}" for transfer in failed[:5])
+        if (done := sum(transfer.state == TransferState.DONE for transfer in transfers)) < len(transfers):
+            return "Fetching", f"{done} of {len(transfers)} files are there"
+        if overgrown:
+            return "Frozen", f"files changed after {format_second(rows[0].fitted_at)} are not pinned: {overgrown}"
+        strangers = list_names({name for row in rows for name in row.strangers})
+        return "Pinned", "no purge takes its files" + (
+            f", apart from those of others' lots: {strangers}" * bool(strangers)
+        )
+
+
+def _sized(row: HoldRow) -> cap.Sized:
+    return row.id, row.path, row.expected_bytes

@@ -1,0 +1,111 @@
+"""Keeps a policy's rows in step with its view, and says when it may not purge."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+from lotkeeper.keeper.view import View
+from lotkeeper.lots.model import Lot
+from lotkeeper.lots.protection import Hold
+from lotkeeper.lots.times import MINUTE, format_second
+from lotkeeper.store import holds, inventory, mirror, usage
+from lotkeeper.store.database import Database, DatabaseUnavailable, Session
+from lotkeeper.store.models import HoldRow, HoldState, PolicyRow, VolumeRow
+
+_REGISTRY_LOCK = -2
+
+
+class Records(NamedTuple):
+    policy: PolicyRow
+    volumes: dict[str, VolumeRow]  # only those in the view
+
+
+class Pause(NamedTuple):
+    reason: str
+    message: str
+
+
+def find(session: Session, view: View) -> Records | None:
+    """None unless the rows are in step with the view."""
+    policy = mirror.find_policy(session, view.namespace, view.name)
+    if policy is None or (policy.uid, policy.deleted_at) != (view.uid, None):
+        return None
+    rows = mirror.volumes(session, policy.id)
+    if any(name not in rows or rows[name].identity != view.identity(name) for name in view.volumes):
+        return None
+    return Records(policy, {name: rows[name] for name in sorted(view.volumes)})
+
+
+def require(session: Session, view: View) -> Records:
+    if records := find(session, view):
+        return records
+    raise DatabaseUnavailable(f"the policy {view.name} is not in the database yet; try again in a moment")
+
+
+def register(database: Database, view: View, now: int) -> Records:
+    """Writes the policy, its volumes and its lots. Being written for the first time starts its grace."""
+    with database.write(_REGISTRY_LOCK) as session:
+        policy = mirror.find_policy(session, view.namespace, view.name)
+        if policy is None:
+            policy = PolicyRow(namespace=view.namespace, name=view.name, uid=view.uid, first_seen=now)
+            session.add(policy)
+        elif (policy.uid, policy.deleted_at) != (view.uid, None):
+            policy.uid, policy.first_seen, policy.deleted_at = view.uid, now, None
+        policy.spec = view.spec
+        session.flush()
+        rows = mirror.volumes(session, policy.id)
+        for name in view.volumes.keys() - rows.keys():
+            session.add(VolumeRow(policy_id=policy.id, name=name, identity=view.identity(name)))
+        for name, row in rows.items():
+            if row.identity != (identity := view.identity(name) if name in view.volumes else ""):
+                _forget(session, row, identity, now)
+        mirror.write_lots(session, policy.id, view.snapshot.lots, now)
+        return require(session, view)
+
+
+def _forget(session: Session, volume: VolumeRow, identity: str, now: int) -> None:
+    """The record of its runs stays."""
+    volume.identity, volume.outdated, volume.draining = identity, True, [False, False]
+    volume.scanned_at = volume.scan_started_at = volume.holds_through = volume.file_bytes = 0
+    volume.disk, volume.held, volume.backoffs = [], [], {}
+    volume.shortfall = volume.fault = volume.fault_message = volume.unreadable = ""
+    usage.replace(session, volume.id, {}, now)
+    inventory.clear(session, volume.id)
+
+
+def pause(view: View, policy: PolicyRow, now: int) -> Pause | None:
+    if view.barred:
+        return Pause("VolumeConflict", view.barred)
+    if view.policy.purge.suspend:
+        return Pause("Suspended", "spec.purge.suspend is set, so nothing is purged")
+    if view.grace and now < policy.first_seen + view.grace:
+        until = format_second(policy.first_seen + view.grace)
+        return Pause("Grace", f"the policy is new, or the database was empty, so nothing is purged until {until}")
+    return None
+
+
+def doubts(session: Session, view: View, policy_id: int, now: int) -> list[Lot]:
+    departed = mirror.departed_lots(session, policy_id, view.tree.lots, now - view.grace) if view.grace else []
+    return [*view.doubts, *departed]
+
+
+def holds_in_force(session: Session, policy_id: int, now: int) -> list[Hold]:
+    return [as_hold(row) for row in holds.in_force(session, policy_id, now)]
+
+
+def as_hold(row: HoldRow) -> Hold:
+    # A refused hold is still measured, in case it comes to fit, but is frozen before any file was made.
+    frozen_at = 0 if row.state == HoldState.REFUSED else row.fitted_at if row.frozen else None
+    return Hold(row.id, row.path, row.recursive, tuple(row.strangers), frozen_at)
+
+
+def retire_policies(database: Database, present: Collection[tuple[str, str]], now: int) -> None:
+    """Marks the rows of policies that are gone. Their history stays until it is pruned."""
+    with database.write(_REGISTRY_LOCK) as session:
+        for policy in mirror.policies(session):
+            if (policy.namespace, policy.name) not in present and policy.first_seen < now - MINUTE:
+                policy.deleted_at = now
+
+
+def policy_id(session: Session, view: View) -> int:
+    policy = mirror.find_policy(session, view.namespace, view.name)
+    return policy.id if policy and policy.uid == view.uid else require(session, view).policy.id

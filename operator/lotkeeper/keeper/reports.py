@@ -1,0 +1,154 @@
+"""What a cache says between scans. It shows in status and hastens runs, but no file is deleted on its word."""
+
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+from typing_extensions import TypedDict
+
+from lotkeeper.keeper import records
+from lotkeeper.keeper.view import NotFound, View, clock
+from lotkeeper.lots.fill import Disk
+from lotkeeper.lots.paths import normalise
+from lotkeeper.lots.usage import EMPTY, Tally, add_up
+from lotkeeper.lots.violations import UserError
+from lotkeeper.manifests.fields import FilePath, Model, Text, Time
+from lotkeeper.store import usage
+from lotkeeper.store.database import Database
+from lotkeeper.store.models import Json, VolumeRow
+
+Amount = Annotated[int, Field(ge=0, le=2**60)]
+Signed = Annotated[int, Field(ge=-(2**60), le=2**60)]
+
+
+class DiskReport(Model):
+    used_bytes: Amount
+    free_bytes: Amount
+    used_inodes: Amount = 0
+    free_inodes: Amount = 0
+
+
+class UsageReport(Model):
+    lot: Text | None = None
+    folder: FilePath | None = None
+    """Stands for the lot that holds it. The figures of one lot's folders in a report are added up."""
+    delta: bool = False
+    """Whether the figures are changes. Otherwise they replace the lot's figures on this volume."""
+    bytes: Signed | None = None
+    objects: Signed | None = None
+    bytes_being_written: Signed | None = None
+    objects_being_written: Signed | None = None
+
+    @model_validator(mode="after")
+    def _has_one_subject(self) -> Self:
+        if (self.lot is None) == (self.folder is None):
+            raise ValueError("give either lot or folder")
+        return self
+
+
+class FileEvent(TypedDict):  # a model for each would cost more than all the rest of a report
+    path: str
+    event: Literal["put", "removed"]
+    bytes: Amount
+
+
+class Report(Model):
+    id: Text = Field(min_length=1, max_length=200)
+    """A report whose id was seen before is ignored, so it is safe to send again."""
+    time: Time | None = None
+    """When it was true. One from before the last scan is ignored. Omitted: now."""
+    used_bytes: Amount | None = None
+    """The fill, as the watermarks mean it."""
+    disk: DiskReport | None = None
+    """The filesystem's figures."""
+    usage: list[UsageReport] = Field(default=[])
+    files: list[FileEvent] = Field(default=[])
+
+
+def receive(database: Database, view: View, volume: str, report: Report) -> bool:
+    """Stores the report, merged to one change for each lot. False if it was stored before."""
+    if volume not in view.volumes:
+        raise NotFound(f"the policy has no bound claim named {volume!r}; name one of {', '.join(view.volumes)}")
+    now = clock()
+    time = min(report.time or now, now)
+    levels: dict[str, list[int | None]] = {}
+    changes = _file_changes(view, report.files, time)
+    for index, entry in enumerate(report.usage):
+        lot = entry.lot or view.tree.folder_holder(entry.folder or "/", time, until_emptied=True)
+        if lot not in view.tree.lots:
+            raise UserError(f"usage[{index}].lot: there is no lot named {lot!r}; report by folder, or correct the name")
+        figures = (entry.bytes, entry.objects, entry.bytes_being_written, entry.objects_being_written)
+        if entry.delta:
+            changes[lot] = changes.get(lot, EMPTY).plus(Tally(*(figure or 0 for figure in figures)))
+        else:
+            pairs = zip(levels.get(lot, [None] * 4), figures, strict=True)
+            levels[lot] = [old if new is None else (old or 0) + new for old, new in pairs]
+    disk = report.disk and list(report.disk.model_dump().values())
+    content = {"changes": changes, "levels": levels, "used": report.used_bytes, "disk": disk}
+    with database.write() as session:
+        return usage.add_report(session, records.require(session, view).volumes[volume].id, report.id, time, content)
+
+
+def _file_changes(view: View, files: list[FileEvent], time: int) -> dict[str, Tally]:
+    tree, by_place = view.tree, dict[str, list[int]]()
+    for index, file in enumerate(files):
+        try:
+            path = normalise(file["path"])
+        except ValueError as error:
+            raise UserError(f"files[{index}].path: {error}") from None
+        # Files that share a folder share a lot, unless one is claimed by name.
+        change = by_place.setdefault(path if path in tree.claims else path[: path.rfind("/") + 1] + "\0", [0, 0])
+        sign = 1 if file["event"] == "put" else -1
+        change[0] += sign * file["bytes"]
+        change[1] += sign
+    return add_up(*({tree.holder(at, time, until_emptied=True): Tally(*change)} for at, change in by_place.items()))
+
+
+class Estimate:
+    """A volume's last scan, with the reports since. Figures may dip below zero, so that order does not matter."""
+
+    def __init__(self, volume: VolumeRow, scanned: Mapping[str, Tally]) -> None:
+        self.scanned_at = volume.scanned_at
+        self.reported_at = self.last_report = 0
+        self.disk = Disk(*volume.disk) if volume.disk else None
+        self._scanned = scanned
+        self._lots = {lot: [tally.bytes, tally.objects, 0, 0] for lot, tally in scanned.items()}
+        self._lot_bytes = sum(tally.bytes for tally in scanned.values())
+        self._other_bytes = 0  # what a reported fill has beyond the lots' bytes
+
+    def absorb(self, reports: Iterable[tuple[int, int, Json]]) -> None:
+        """Takes them in the order of their times."""
+        for time, number, content in reports:
+            self.reported_at, self.last_report = time, max(self.last_report, number)
+            for lot, change in content["changes"].items():
+                self._set(lot, [old + new for old, new in zip(self._lots.get(lot, EMPTY), change, strict=True)])
+            for lot, level in content["levels"].items():
+                pairs = zip(self._lots.get(lot, EMPTY), level, strict=True)
+                self._set(lot, [old if new is None else new for old, new in pairs])
+            if content["disk"]:
+                self.disk = Disk(*content["disk"])
+            if content["used"] is not None:
+                self._other_bytes = content["used"] - self._lot_bytes
+                self._move_disk(content["used"] - self.disk.used if self.disk else 0)
+
+    def _set(self, lot: str, figures: list[int]) -> None:
+        growth = figures[0] - self._lots.get(lot, EMPTY)[0]
+        self._lots[lot] = figures
+        self._lot_bytes += growth
+        self._move_disk(growth)
+
+    def _move_disk(self, growth: int) -> None:
+        if self.disk and growth:
+            self.disk = self.disk._replace(used=self.disk.used + growth, free=self.disk.free - growth)
+
+    @property
+    def file_bytes(self) -> int:
+        return max(self._lot_bytes + self._other_bytes, 0)
+
+    def lots(self) -> dict[str, Tally]:
+        """Being written here means on top of the bytes and objects: announced, and not on the volume yet."""
+        return {lot: Tally(*figures).at_least_zero() for lot, figures in self._lots.items()}
+
+    def young(self) -> dict[str, Tally]:
+        """The files that the scan found younger than minAge. They are within the bytes and objects."""
+        return {lot: Tally(0, 0, *tally[2:]) for lot, tally in self._scanned.items() if any(tally[2:])}

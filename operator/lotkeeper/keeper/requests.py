@@ -1,0 +1,93 @@
+"""Runs that people ask for."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from lotkeeper.keeper import records, runs
+from lotkeeper.keeper.view import NotAllowed, NotFound, Refused, View, clock
+from lotkeeper.lots.ownership import Caller, may_use
+from lotkeeper.lots.violations import UserError, list_names
+from lotkeeper.manifests.fields import FilePath, Model, Text, Time
+from lotkeeper.store import runs as stored_runs
+from lotkeeper.store.database import Database
+from lotkeeper.store.models import RunRow
+from lotkeeper.volume.protocol import Kind, Task
+
+_MOST_UNFINISHED = 20  # for each volume
+
+
+class RunRequest(Model):
+    action: Literal["scan", "purge", "evict", "validate"]
+    volume: Text | None = None
+    """Omitted: each of the policy's volumes."""
+    dry_run: bool = False
+    at: Time | None = None
+    """For a dry run: the time at which to judge the lots."""
+    now: bool = False
+    """For a purge: go down to the low mark, even from below the high one."""
+    path: FilePath | None = None
+    """For an eviction: all of the caller's files at or below this path."""
+    lot: Text | None = None
+    """For an eviction: this lot's own files."""
+    checksums: bool = Field(default=False, description="For a validation: also read every file.")
+    repair: bool = Field(default=False, description="For a validation: correct the inventory and corrupt files.")
+
+
+def enqueue(database: Database, view: View, policy_id: int, caller: Caller | None, request: RunRequest) -> list[RunRow]:
+    """`caller` is None without a cluster, where whoever can reach the files may do anything."""
+    if request.volume is not None and request.volume not in view.volumes:
+        raise NotFound(
+            f"volume: there is no bound claim named {request.volume!r}; name one of {', '.join(view.volumes)}"
+        )
+    kind, task = _task(view, caller, request)
+    with database.write(policy_id) as session:
+        now, found = clock(), records.require(session, view)
+        deletes = (kind == Kind.PURGE and not task.dry_run) or task.repair
+        if (pause := records.pause(view, found.policy, now)) and (deletes or view.barred):
+            raise Refused(pause.message)
+        if not found.volumes:
+            raise Refused("the policy has no bound claim; see `kubectl describe lotpolicy`")
+        if len(stored_runs.unfinished(session, policy_id)) >= _MOST_UNFINISHED * len(found.volumes):
+            raise Refused("too many runs are waiting; try again when they are done")
+        chosen = [row for name, row in found.volumes.items() if request.volume in (None, name)]
+        by = caller.user if caller else ""
+        return [runs.enqueue(session, volume, kind, runs.Trigger.REQUEST, task, now, by) for volume in chosen]
+
+
+def _task(view: View, caller: Caller | None, request: RunRequest) -> tuple[Kind, Task]:
+    dry_run = request.dry_run or view.policy.purge.dry_run
+    if caller and request.at is not None and not (request.dry_run and request.action in ("purge", "evict")):
+        raise UserError("at: only a dry run may judge the lots at another time; set dryRun, or omit it")
+    if request.action == "evict":
+        lots = _evictable(view, caller, request)
+        return Kind.PURGE, Task(dry_run, request.at, evict_path=request.path or "/", evict_lots=lots)
+    if (
+        caller
+        and not caller.administrator
+        and (request.action == "validate" or (request.action == "purge" and not request.dry_run))
+    ):
+        raise NotAllowed(f"only an administrator may {request.action} a whole volume; ask one, or evict your own files")
+    if request.action == "purge":
+        return Kind.PURGE, Task(dry_run, request.at, draining=(request.now, request.now))
+    if request.action == "scan":
+        return Kind.SCAN, Task(at=request.at)
+    require_inventory(view)
+    if request.repair and dry_run:
+        raise Refused("a repair deletes corrupt files, and purge.dryRun is set; unset it, or leave out the repair")
+    return Kind.VALIDATE, Task(at=request.at, checksums=request.checksums, repair=request.repair)
+
+
+def require_inventory(view: View) -> None:
+    if not view.policy.inventory.enabled:
+        raise Refused("the policy keeps no inventory; set spec.inventory.enabled to true, and wait for a scan")
+
+
+def _evictable(view: View, caller: Caller | None, request: RunRequest) -> list[str]:
+    if request.path is None and request.lot is None:
+        raise UserError("an eviction needs a path or a lot; give one")
+    at = clock() if request.at is None else request.at
+    lots = {view.tree[request.lot].name} if request.lot else view.tree.holders_within(request.path or "/", at)
+    if not (own := sorted(lot for lot in lots if may_use(view.tree, caller, lot))):
+        raise NotAllowed(f"the files there belong to {list_names(lots)}, none of which you own; ask an owner")
+    return own

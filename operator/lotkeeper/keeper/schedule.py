@@ -1,0 +1,109 @@
+"""Decides which run a volume needs next."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from lotkeeper.keeper.gauges import Reading
+from lotkeeper.keeper.runs import Trigger, retry_at
+from lotkeeper.keeper.view import View
+from lotkeeper.lots.model import Lot
+from lotkeeper.lots.plan import Stage
+from lotkeeper.lots.standing import Standing
+from lotkeeper.lots.times import HOUR, SECOND
+from lotkeeper.lots.usage import EMPTY
+from lotkeeper.store.models import VolumeRow
+from lotkeeper.volume.protocol import Kind, Task
+
+_SHORTEST_PAUSE = 10 * SECOND
+_ENFORCED = {Stage.OVER_OPPORTUNISTIC: "opportunistic", Stage.OVER_OBJECTS: "objects"}
+
+
+class Wanted(NamedTuple):
+    kind: Kind
+    trigger: Trigger
+    task: Task
+
+
+def _is_emptied(lot: Lot, volume: VolumeRow, objects: int) -> bool:
+    """Whether a lot past its deletion time has nothing left there that a purge would take."""
+    return volume.reclaimed_through >= lot.deletion or (volume.scan_started_at >= lot.deletion and not objects)
+
+
+def emptied_lots(view: View, reading: Reading, now: int) -> list[str]:
+    volumes, usage = reading.records.volumes, reading.figures.by_volume
+    return [
+        lot.name
+        for lot in view.snapshot.due(now)
+        if not view.barred
+        and all(_is_emptied(lot, row, usage[name].get(lot.name, EMPTY).objects) for name, row in volumes.items())
+    ]
+
+
+def lots_over_limits(view: View, reading: Reading, now: int) -> set[str]:
+    """Those that `enforceLimits` would take from."""
+    limits = [_ENFORCED[stage] for stage in view.policy.purge.stages() if stage in _ENFORCED]
+    own = {name: reading.figures.committed.own(name) for name in view.tree.lots}
+    standing = Standing(view.tree, now, "", own, {})
+    over = {name for name in own for limit in limits if standing.over(name, limit) > 0}
+    return over | {member for name in over if standing.over(name, "objects") > 0 for member in standing.pool(name)}
+
+
+@dataclass
+class Schedule:
+    view: View
+    reading: Reading
+    now: int
+    may_purge: bool
+    over_limits: set[str]
+    room_needed: dict[int, int]  # by volume id
+    last_unmeasured_hold: int
+    purge_waiting_since: int  # when the latest purge began that may be waiting for the other volumes' figures
+
+    def next_run(self, volume: VolumeRow) -> Wanted | None:
+        for wanted in self._needs(volume):
+            if self.now >= retry_at(volume, wanted.trigger, self.view.changed_at):
+                return wanted
+        return None
+
+    def _needs(self, volume: VolumeRow) -> Iterator[Wanted]:
+        fill = self.reading.fills.get(volume.name)
+        lots = self.reading.figures.by_volume[volume.name]
+        due = [
+            lot
+            for lot in self.view.snapshot.due(self.now)
+            if not _is_emptied(lot, volume, lots.get(lot.name, EMPTY).objects)
+        ]
+        if self.may_purge and fill and not fill.doubt:
+            # A report can start a purge, but only a run's own count can set a volume draining.
+            dry_run, draining = self.view.policy.purge.dry_run, (volume.draining[0], volume.draining[1])
+            task = Task(dry_run, draining=draining)
+            if incoming := self.room_needed.get(volume.id):
+                yield Wanted(Kind.PURGE, Trigger.ROOM, Task(dry_run, draining=draining, incoming=incoming))
+            if any(fill.pressure()) or any(draining):
+                yield Wanted(Kind.PURGE, Trigger.PRESSURE, task)
+            if any(lots.get(lot.name, EMPTY).objects for lot in due):
+                yield Wanted(Kind.PURGE, Trigger.RECLAIM, task)
+            if any(lots.get(name, EMPTY).objects for name in self.over_limits):
+                yield Wanted(Kind.PURGE, Trigger.LIMITS, task)
+        if self.now >= self._next_scan(volume) or any(volume.scan_started_at < lot.deletion for lot in due):
+            yield Wanted(Kind.SCAN, Trigger.SCHEDULE, Task(shards=self.view.policy.scan.shards))
+
+    def _next_scan(self, volume: VolumeRow) -> int:
+        fill = self.reading.fills.get(volume.name)
+        awaited = volume.scanned_at < self.purge_waiting_since or volume.holds_through < self.last_unmeasured_hold
+        if volume.outdated or awaited or not fill:
+            return 0
+        interval = pause = self.view.policy.scan.interval
+        if max(self.view.changed_at, self.view.snapshot.era_began(self.now)) > volume.scan_started_at:
+            pause = 0  # files may have changed lots
+        elif fill.used < fill.high and (rate := self._bytes_per_hour(volume, fill.used)) > 0:
+            pause = (fill.high - fill.used) * HOUR // rate // 2
+        # However pressing, most of a volume's time is not spent being scanned.
+        return volume.scanned_at + min(interval, max(pause, _SHORTEST_PAUSE, 3 * volume.scan_duration))
+
+    def _bytes_per_hour(self, volume: VolumeRow, used: int) -> int:
+        elapsed = self.reading.reported_at[volume.name] - volume.scanned_at
+        if elapsed < SECOND or not volume.disk:
+            return volume.bytes_per_hour
+        return (used - self.view.fill(volume.name, volume.disk, volume.file_bytes).used) * HOUR // elapsed

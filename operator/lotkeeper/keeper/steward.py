@@ -1,0 +1,151 @@
+"""The leader's round over one policy: mirror it, keep its pins, and start the runs that are due."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from lotkeeper.keeper import pins, records, runs
+from lotkeeper.keeper.gauges import Figures, Gauges, Reading
+from lotkeeper.keeper.records import Pause
+from lotkeeper.keeper.runs import Trigger
+from lotkeeper.keeper.schedule import Schedule, emptied_lots, lots_over_limits
+from lotkeeper.keeper.transfers import OPEN_STATES
+from lotkeeper.keeper.view import View
+from lotkeeper.store import holds
+from lotkeeper.store import runs as stored_runs
+from lotkeeper.store.database import Database, Session
+from lotkeeper.store.models import HoldState, RunRow, RunState, VolumeRow
+from lotkeeper.volume.protocol import Kind, Outcome, Task
+
+_PINS_REST = 10_000  # milliseconds for which settled pins are not looked at again
+
+
+@dataclass
+class Round:
+    reading: Reading
+    pause: Pause | None
+    running: list[RunRow]
+    purges: list[RunRow]  # the latest that have ended, newest first
+    pins: dict[str, pins.Standing]  # by uid
+    emptied: list[str]  # lots past their deletion time that can now be marked reclaimed
+
+
+class Steward:
+    def __init__(self, database: Database, gauges: Gauges) -> None:
+        self._database, self._gauges = database, gauges
+        self._mirrored: object = None
+        self._pins: dict[str, pins.Standing] = {}
+        self._pins_basis: object = None
+        self._pins_good_until = 0
+        self._over_limits: tuple[Figures | None, set[str]] = (None, set())
+
+    def do_round(self, view: View, pinned: Sequence[pins.Pin], failures: Mapping[int, Outcome], now: int) -> Round:
+        """`failures` are the ends of runs, by id, whose Jobs will never report."""
+        self._mirror(view, now)
+        reading = self._gauges.read(self._database, view)
+        reading.figures.shown.total(view.policy.default_lot)  # adds the usage up here, not on the event loop
+        over_limits = self._lots_over_limits(view, reading, now)
+        with self._database.write(reading.records.policy.id) as session:
+            found = records.require(session, view)
+            unfinished = stored_runs.unfinished(session, found.policy.id)
+            self._end_lost_runs(session, view, unfinished, failures, now)
+            standings = self._keep_pins(session, view, found, pinned, now)
+            pause = records.pause(view, found.policy, now)
+            # A run that reported since the reading would be judged by figures from before it.
+            if not view.barred and _scan_times(found.volumes) == _scan_times(reading.records.volumes):
+                starter = _Starter(session, view, found, [run for run in unfinished if not run.finished_at], now)
+                starter.start_due(reading, over_limits, may_purge=pause is None)
+            running = stored_runs.unfinished(session, found.policy.id)
+            purges = [run for run in stored_runs.recent(session, found.policy.id, [Kind.PURGE], 20) if run.finished_at]
+        return Round(reading, pause, running, purges, standings, emptied_lots(view, reading, now))
+
+    def _mirror(self, view: View, now: int) -> None:
+        with self._database.read() as session:
+            found = records.find(session, view)
+        if found is None or self._mirrored != (view.snapshot, view.spec, view.volumes):
+            records.register(self._database, view, now)
+            self._mirrored = (view.snapshot, view.spec, view.volumes)
+
+    def _keep_pins(
+        self, session: Session, view: View, found: records.Records, pinned: Sequence[pins.Pin], now: int
+    ) -> dict[str, pins.Standing]:
+        basis = (self._mirrored, found.policy.first_seen, pinned, _scan_times(found.volumes))
+        if basis != self._pins_basis or now >= self._pins_good_until:
+            self._pins = pins.synchronise(session, view, found, pinned, now)
+            changing = any(standing.reason in ("Measuring", "Fetching") for standing in self._pins.values())
+            ends = [end for standing in self._pins.values() if (end := standing.expires_at) and end > now]
+            self._pins_basis, self._pins_good_until = basis, now if changing else min([now + _PINS_REST, *ends])
+        return self._pins
+
+    def _lots_over_limits(self, view: View, reading: Reading, now: int) -> set[str]:
+        if not view.policy.purge.enforce_limits:
+            return set()
+        if self._over_limits[0] is not reading.figures:
+            self._over_limits = reading.figures, lots_over_limits(view, reading, now)
+        return self._over_limits[1]
+
+    @staticmethod
+    def _end_lost_runs(
+        session: Session, view: View, unfinished: list[RunRow], failures: Mapping[int, Outcome], now: int
+    ) -> None:
+        for run in unfinished:
+            volume = session.get_one(VolumeRow, run.volume_id)
+            if volume.name not in view.volumes or view.barred:
+                runs.end(session, run, volume, Outcome(interrupted=True, message="the volume left the policy"), now)
+            elif run.id in failures:
+                runs.end(session, run, volume, failures[run.id], now)
+
+
+def _scan_times(volumes: Mapping[str, VolumeRow]) -> list[int]:
+    return [volume.scanned_at for volume in volumes.values()]
+
+
+class _Starter:
+    def __init__(
+        self, session: Session, view: View, found: records.Records, unfinished: list[RunRow], now: int
+    ) -> None:
+        self._session, self._view, self._found, self._unfinished, self._now = session, view, found, unfinished, now
+        self._busy = {run.slot: run for run in unfinished if run.slot}
+
+    def start_due(self, reading: Reading, over_limits: set[str], *, may_purge: bool) -> None:
+        session, policy_id, now = self._session, self._found.policy.id, self._now
+        transfers = [transfer for transfer, _ in holds.transfers(session, policy_id, now, OPEN_STATES)]
+        unmeasured = [row.id for row in holds.of_pins(session, policy_id) if row.state != HoldState.GRANTED]
+        waiting = [
+            run.started_at for run in self._busy.values() if run.kind == Kind.PURGE and not run.task["evict_path"]
+        ]
+        room_needed = {transfer.volume_id: transfer.room_needed for transfer in transfers if transfer.room_needed}
+        schedule = Schedule(
+            self._view,
+            reading,
+            now,
+            may_purge,
+            over_limits,
+            room_needed,
+            max(unmeasured, default=0),
+            max(waiting, default=0),
+        )
+        for volume in self._found.volumes.values():
+            self._start_files_run(volume, schedule)
+            fetch_due = volume.scanned_at and now >= runs.retry_at(volume, Trigger.FETCH, self._view.changed_at)
+            if (
+                fetch_due
+                and runs.slot_of(volume, Kind.FETCH) not in self._busy
+                and any(t.volume_id == volume.id for t in transfers)
+            ):
+                runs.start(runs.enqueue(session, volume, Kind.FETCH, Trigger.FETCH, Task(), now), volume, now)
+
+    def _start_files_run(self, volume: VolumeRow, schedule: Schedule) -> None:
+        session, now = self._session, self._now
+        wanted, running = schedule.next_run(volume), self._busy.get(runs.slot_of(volume, Kind.SCAN))
+        urgent = wanted is not None and wanted.trigger == Trigger.PRESSURE
+        if running:
+            reported_since = schedule.reading.reported_at.get(volume.name, 0) > running.started_at
+            if not (urgent and reported_since and running.trigger == Trigger.SCHEDULE):
+                return
+            # A purge counts for itself, so it need not wait for a scan.
+            runs.end(session, running, volume, Outcome(interrupted=True, message="a purge took its place"), now)
+        queued = [run for run in self._unfinished if run.volume_id == volume.id and run.state == RunState.QUEUED]
+        if queued and not urgent:
+            runs.start(queued[0], volume, now)
+        elif wanted:
+            runs.start(runs.enqueue(session, volume, *wanted, now), volume, now)

@@ -1,0 +1,110 @@
+"""One policy at one moment, safe to read from any thread."""
+
+import hashlib
+import json
+import threading
+import time
+from bisect import bisect_right
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from lotkeeper.lots.fill import Disk, Fill, measure
+from lotkeeper.lots.model import Lot, Rules
+from lotkeeper.lots.tree import Tree
+from lotkeeper.lots.violations import UserError
+from lotkeeper.manifests.policy import PolicySpec
+
+
+def clock() -> int:
+    return time.time_ns() // 10**6
+
+
+class NotFound(UserError):
+    pass
+
+
+class Refused(UserError):
+    """The request is well formed, but the state of things does not allow it."""
+
+
+class NotAllowed(UserError):
+    pass
+
+
+class Volume(NamedTuple):
+    name: str
+    uid: str = ""
+    size: int | None = None  # of the claim
+
+
+class Snapshot:
+    """Accepted lots. The tree is built by the first thread that needs it."""
+
+    def __init__(self, rules: Rules, lots: Iterable[Lot]) -> None:
+        self.rules, self.lots = rules, tuple(lots)
+        self._tree: Tree | None = None
+        self._building = threading.Lock()
+        self._fingerprints: dict[tuple[str, int], str] = {}
+
+    @property
+    def tree(self) -> Tree:
+        with self._building:
+            self._tree = self._tree or Tree(self.rules, self.lots)
+        return self._tree
+
+    @cached_property
+    def _turning_points(self) -> list[int]:
+        return sorted({instant for lot in self.lots for instant in (lot.creation, lot.expiration, lot.deletion)})
+
+    def era(self, at: int) -> int:
+        """The same number for all times at which every lot is in the same phase."""
+        return bisect_right(self._turning_points, at)
+
+    def era_began(self, at: int) -> int:
+        return self._turning_points[era - 1] if (era := self.era(at)) else 0
+
+    def fingerprint(self, name: str, at: int) -> str:
+        if (key := (name, self.era(at))) not in self._fingerprints:
+            self._fingerprints[key] = self.tree.fingerprint(name, at)
+        return self._fingerprints[key]
+
+    @cached_property
+    def _by_deletion(self) -> list[Lot]:
+        return sorted((lot for lot in self.lots if not lot.reclaimed), key=lambda lot: lot.deletion)
+
+    def due(self, at: int) -> list[Lot]:
+        return self._by_deletion[: bisect_right(self._by_deletion, at, key=lambda lot: lot.deletion)]
+
+
+@dataclass(frozen=True)
+class View:
+    namespace: str
+    name: str
+    uid: str
+    spec: dict[str, Any]  # as it was written
+    policy: PolicySpec
+    snapshot: Snapshot
+    volumes: dict[str, Volume]
+    grace: int = 0
+    doubts: tuple[Lot, ...] = ()  # just deleted, or new and not yet accepted
+    unsettled: frozenset[str] = field(default_factory=frozenset)  # lots with a change that is still to be judged
+    changed_at: int = 0
+    barred: str = ""  # why no run may work on its volumes
+
+    @property
+    def tree(self) -> Tree:
+        return self.snapshot.tree
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(json.dumps(self.spec, sort_keys=True, default=str).encode()).hexdigest()[:16]
+
+    def identity(self, volume: str) -> str:
+        """Figures measured under another identity say nothing about the volume."""
+        return f"{self.volumes[volume].uid} {self.policy.volumes.layout} {self.policy.volumes.sub_path}"
+
+    def fill(self, volume: str, disk: Iterable[int], file_bytes: int) -> Fill:
+        marks, capacity = self.policy.watermarks.marks(), self.policy.volumes.capacity
+        return measure(Disk(*disk), file_bytes, marks, capacity, self.volumes[volume].size)

@@ -1,0 +1,1 @@
+"""Reads lots from LotMan and Pelican, and writes them back as LotMan's JSON."""

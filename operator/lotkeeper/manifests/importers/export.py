@@ -1,0 +1,59 @@
+"""Writes lots as the JSON that `lotman_add_lot` takes, parents first."""
+
+import json
+from collections.abc import Iterator
+from decimal import Decimal
+from typing import Any
+
+from lotkeeper.lots.model import Amounts, Lot
+from lotkeeper.lots.times import NEVER
+from lotkeeper.manifests.bundle import Cache
+from lotkeeper.manifests.importers.conversion import GIGABYTE, ORIGINAL_NAME, SIZES, TIMES
+
+
+def export(cache: Cache) -> tuple[str, list[str]]:
+    """The JSON, and what it could not carry."""
+    tree, names = cache.tree(), {}
+    for name in cache.lots:
+        annotations = cache.documents["Lot", name].metadata.get("annotations")
+        names[name] = str(annotations.get(ORIGINAL_NAME, name)) if isinstance(annotations, dict) else name
+    lots = sorted(cache.lots.values(), key=lambda lot: (tree.depth(lot.name), lot.name))
+    notes = [f"lot {lot.name}: {loss}" for lot in lots for loss in _losses(lot, tree.pools_objects(lot.name))]
+    notes.append(f"the LotPolicy {cache.name}{' and the LotPins' * bool(cache.pins)}: LotMan's JSON holds only lots")
+    return "[" + ",".join(f"\n  {_exact_json(_lot(lot, names))}" for lot in lots) + "\n]\n", notes
+
+
+def _lot(lot: Lot, names: dict[str, str]) -> dict[str, Any]:
+    times = (lot.creation, lot.expiration, lot.deletion) if lot.deletion != NEVER else (0, 0, 0)
+    parents = [*lot.shares, *([lot.name] if lot.self_parent or not lot.shares else [])]
+    shares = {names.get(parent, parent): _amounts(share) for parent, share in lot.shares.items()}
+    return {
+        "lot_name": names[lot.name],
+        "owner": lot.owner,
+        "parents": [names.get(parent, parent) for parent in parents],
+        "paths": [claim._asdict() for claim in lot.claims],
+        "management_policy_attrs": _amounts(lot.quota) | dict(zip(TIMES, times, strict=True)),
+    } | ({"parent_attributions": shares} if len(shares) > 1 else {})
+
+
+def _amounts(amounts: Amounts) -> dict[str, Any]:
+    sizes = [-1 if size is None else Decimal(size) / GIGABYTE for size in amounts[:2]]
+    return dict(zip(SIZES, sizes, strict=True)) | {
+        "max_num_objects": -1 if amounts.objects is None else amounts.objects
+    }
+
+
+def _losses(lot: Lot, pools_objects: bool) -> Iterator[str]:
+    if lot.volume_quotas:
+        yield "LotMan has no volumeQuotas"
+    if lot.counts_unique:
+        yield "LotMan has no Unique counting"
+    if pools_objects:
+        yield "it shares its parents' object limit, which LotMan cannot say; it is written as unlimited"
+
+
+def _exact_json(value: object) -> str:
+    """The json module would write decimals as floats, which lose bytes above 9 PB."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{json.dumps(key)}: {_exact_json(item)}" for key, item in value.items()) + "}"
+    return f"{value:f}" if isinstance(value, Decimal) else json.dumps(value)

@@ -1,0 +1,165 @@
+"""The operator process: puts the parts together, serves them, and shuts down without dropping a request."""
+
+import asyncio
+import logging
+import signal
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AsyncExitStack
+from ssl import SSLContext
+from typing import Any
+
+import kopf
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from lotkeeper.api.app import Api
+from lotkeeper.client.kubeconfig import Access
+from lotkeeper.controller import metrics
+from lotkeeper.controller.authority import Authority
+from lotkeeper.controller.bookings import Bookings
+from lotkeeper.controller.certificates import Certificates
+from lotkeeper.controller.cluster import Cluster
+from lotkeeper.controller.kube import Kube
+from lotkeeper.controller.leader import Election
+from lotkeeper.controller.policy_reconciler import Services
+from lotkeeper.controller.reconciler import Reconciler
+from lotkeeper.controller.settings import Settings
+from lotkeeper.controller.watch import Watcher
+from lotkeeper.controller.webhooks import Webhooks
+from lotkeeper.lots.violations import UserError
+from lotkeeper.store.database import Database, DatabaseUnavailable
+from lotkeeper.store.schema import migrate
+
+_DRAIN_SECONDS = 5  # for the Service to stop sending requests here
+_SCHEMA_SECONDS = 5
+
+log = logging.getLogger(__name__)
+
+
+def run(settings: Settings, *, json_logs: bool) -> None:
+    kopf.configure(log_format=kopf.LogFormat.JSON if json_logs else kopf.LogFormat.FULL)
+    for chatty in ("kopf.objects", "kopf.activities", "alembic"):  # a line for every object and event
+        logging.getLogger(chatty).setLevel(logging.WARNING if chatty != "kopf.objects" else logging.CRITICAL)
+    try:
+        asyncio.run(_serve(settings))
+    except* UserError as errors:
+        raise errors.exceptions[0] from None
+
+
+async def _serve(settings: Settings) -> None:
+    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(12))
+    kube, database = Kube(Access()), Database(settings.database_url)
+    try:
+        await _Operator(Services(settings, kube, Cluster(), database, Certificates(kube, settings))).run()
+    finally:
+        await kube.close()
+
+
+class _Operator:
+    def __init__(self, services: Services) -> None:
+        self._services, self._settings = services, services.settings
+        kube, cluster, database = services.kube, services.cluster, services.database
+        authority = Authority(kube)
+        self._watcher = Watcher(kube, cluster, self._settings.namespaces)
+        self._webhooks = Webhooks(kube, cluster, authority, Bookings(database))
+        self._api = Api(cluster, authority, database)
+        self._reconciler = Reconciler(services)
+        self._stopping = asyncio.Event()
+        metrics.REGISTRY.register(metrics.StateCollector(self._reconciler.state))
+
+    async def run(self) -> None:
+        services, settings = self._services, self._settings
+        async with AsyncExitStack() as listeners, asyncio.TaskGroup() as tasks:
+            await self._listen(listeners, self._health(), settings.health_port, None)
+            await self._migrate()
+            await self._listen(
+                listeners, self._webhooks.application(), settings.webhook_port, services.certificates.tls
+            )
+            await self._listen(listeners, self._api.application(), settings.api_port, services.certificates.tls)
+            await self._watcher.await_resources()
+            kopf_ready, kopf_stop = asyncio.Event(), asyncio.Event()
+            watching = tasks.create_task(self._run_kopf(kopf_ready, kopf_stop))
+            await kopf_ready.wait()
+            for number in (signal.SIGTERM, signal.SIGINT):  # in place of kopf's, which would stop the watches at once
+                asyncio.get_running_loop().add_signal_handler(number, self._stopping.set)
+            election = tasks.create_task(Election(services.kube, services.cluster, settings).run(self._reconciler.lead))
+            chores = (self._watcher.keep_checking(), services.certificates.keep_fresh(), self._keep_schema())
+            others = [tasks.create_task(chore) for chore in chores]
+            await self._stopping.wait()
+            log.info("shutting down")
+            election.cancel()
+            await asyncio.sleep(_DRAIN_SECONDS)
+            await listeners.aclose()
+            for task in others:
+                task.cancel()
+            kopf_stop.set()
+            await watching
+
+    async def _run_kopf(self, ready: asyncio.Event, stop: asyncio.Event) -> None:
+        registry, settings, namespaces = kopf.OperatorRegistry(), kopf.OperatorSettings(), self._settings.namespaces
+        self._watcher.register(registry, settings)
+        self._webhooks.register(registry, settings)
+
+        @kopf.on.login(registry=registry)
+        def login(**arguments: Any) -> kopf.ConnectionInfo | None:
+            return kopf.login_via_client(**arguments)
+
+        # Standalone, because a replica that kopf's peering pauses would answer admission from frozen state.
+        await kopf.operator(
+            registry=registry,
+            settings=settings,
+            identity=self._settings.identity,  # type: ignore[arg-type]
+            standalone=True,
+            clusterwide=not namespaces,
+            namespaces=namespaces,
+            ready_flag=ready,
+            stop_flag=stop,
+        )
+        if not stop.is_set():
+            raise UserError("the watches have ended")
+
+    async def _migrate(self) -> None:
+        try:
+            await asyncio.to_thread(migrate, self._services.database)
+        except DatabaseUnavailable as error:
+            log.warning("admission goes on, and purges wait: %s", error)
+
+    async def _keep_schema(self) -> None:
+        """A database may come back empty."""
+        while True:
+            await asyncio.sleep(_SCHEMA_SECONDS)
+            await self._migrate()
+
+    async def _listen(
+        self, stack: AsyncExitStack, application: web.Application, port: int, tls: SSLContext | None
+    ) -> None:
+        async def hang_up_when_stopping(_: web.Request, response: web.StreamResponse) -> None:
+            if self._stopping.is_set():  # so that the caller's next request goes to another replica
+                response.force_close()
+                response.headers["Connection"] = "close"
+
+        application.on_response_prepare.append(hang_up_when_stopping)
+        runner = web.AppRunner(application, access_log=None, shutdown_timeout=5, max_line_size=2**16)
+        await runner.setup()
+        stack.push_async_callback(runner.cleanup)
+        try:
+            await web.TCPSite(runner, self._settings.bind_address or None, port, ssl_context=tls).start()
+        except OSError as error:
+            raise UserError(f"cannot listen on port {port} ({error.strerror}); choose another") from None
+
+    def _health(self) -> web.Application:
+        async def alive(_: web.Request) -> web.Response:
+            return web.Response(text="ok")
+
+        async def ready(_: web.Request) -> web.Response:
+            # Not the database: admission needs none.
+            if not self._webhooks.is_serving or not self._services.certificates.authority:
+                raise web.HTTPServiceUnavailable(text="loading the lots, or waiting for the certificate")
+            return web.Response(text="ok")
+
+        async def scrape(_: web.Request) -> web.Response:
+            return web.Response(body=generate_latest(metrics.REGISTRY), headers={"Content-Type": CONTENT_TYPE_LATEST})
+
+        application = web.Application()
+        application.add_routes([web.get("/healthz", alive), web.get("/readyz", ready), web.get("/metrics", scrape)])
+        return application

@@ -1,0 +1,54 @@
+"""Pins, locks, and the transfers that they ask for."""
+
+from collections.abc import Iterable
+
+from sqlalchemy import delete, func, select
+from sqlalchemy.orm import Session
+
+from lotkeeper.store.models import HoldRow, HoldState, TransferRow
+
+
+def in_force(session: Session, policy_id: int, now: int) -> list[HoldRow]:
+    query = select(HoldRow).where(HoldRow.policy_id == policy_id, HoldRow.expires_at > now)
+    return list(session.scalars(query.order_by(HoldRow.id)))
+
+
+def of_pins(session: Session, policy_id: int) -> list[HoldRow]:
+    return list(session.scalars(select(HoldRow).filter_by(policy_id=policy_id, is_pin=True).order_by(HoldRow.id)))
+
+
+def granted_in(session: Session, policy_id: int, lot: str, now: int) -> list[tuple[int, str, int]]:
+    """The id, path and expected bytes of each."""
+    query = select(HoldRow.id, HoldRow.path, HoldRow.expected_bytes)
+    query = query.filter_by(policy_id=policy_id, lot=lot, state=HoldState.GRANTED).where(HoldRow.expires_at > now)
+    return [(number, path, expected) for number, path, expected in session.execute(query)]
+
+
+def find_lock(session: Session, policy_id: int, key: str) -> HoldRow | None:
+    return session.scalar(select(HoldRow).filter_by(policy_id=policy_id, key=key, is_pin=False))
+
+
+def last_id(session: Session, policy_id: int) -> int:
+    return session.scalar(select(func.max(HoldRow.id)).filter_by(policy_id=policy_id)) or 0
+
+
+def drop_lapsed_locks(session: Session, now: int) -> None:
+    session.execute(delete(HoldRow).filter_by(is_pin=False).where(HoldRow.expires_at <= now))
+
+
+def transfers(
+    session: Session, policy_id: int, now: int, states: Iterable[str] | None = None
+) -> list[tuple[TransferRow, HoldRow]]:
+    """Those of the holds that are granted and have not ended, oldest first."""
+    query = select(TransferRow, HoldRow).join(HoldRow).order_by(TransferRow.id)
+    query = query.where(HoldRow.policy_id == policy_id, HoldRow.expires_at > now, HoldRow.state == HoldState.GRANTED)
+    if states is not None:
+        query = query.where(TransferRow.state.in_(states))
+    return [(transfer, hold) for transfer, hold in session.execute(query)]
+
+
+def transfers_of(session: Session, holds: Iterable[HoldRow]) -> dict[int, TransferRow]:
+    """By the id of their hold."""
+    ids = {hold.id for hold in holds}
+    query = select(TransferRow).where(TransferRow.hold_id.between(min(ids, default=0), max(ids, default=0)))
+    return {transfer.hold_id: transfer for transfer in session.scalars(query) if transfer.hold_id in ids}

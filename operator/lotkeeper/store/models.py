@@ -1,0 +1,310 @@
+"""The tables."""
+
+from enum import StrEnum
+from typing import Annotated, Any, ClassVar
+
+from sqlalchemy import JSON, BigInteger, ForeignKey, Index, Integer, LargeBinary, MetaData, Text, UniqueConstraint
+from sqlalchemy.engine import Dialect
+from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
+from sqlalchemy.types import TypeDecorator
+
+Json = dict[str, Any]
+
+
+def path_bytes(path: str) -> bytes:
+    return path.encode(errors="surrogateescape")
+
+
+class FileName(TypeDecorator[str]):
+    """Bytes, since a file's name need not be UTF-8."""
+
+    impl = LargeBinary
+    cache_ok = True
+
+    def process_bind_param(self, value: str | None, dialect: Dialect) -> bytes | None:
+        return None if value is None else path_bytes(value)
+
+    def process_result_value(self, value: bytes | None, dialect: Dialect) -> str | None:
+        return None if value is None else value.decode(errors="surrogateescape")
+
+
+Serial = Annotated[int, mapped_column(BigInteger().with_variant(Integer, "sqlite"), primary_key=True)]
+PolicyId = Annotated[int, mapped_column(ForeignKey("policies.id", ondelete="CASCADE"))]
+VolumeId = Annotated[int, mapped_column(ForeignKey("volumes.id", ondelete="CASCADE"))]
+RunId = Annotated[int, mapped_column(ForeignKey("runs.id", ondelete="CASCADE"))]
+FilePath = Annotated[str, mapped_column(FileName)]
+Zero = Annotated[int, mapped_column(default=0)]
+Blank = Annotated[str, mapped_column(default="")]
+
+_NEVER_REUSE_IDS = {"sqlite_autoincrement": True}
+
+
+class Base(DeclarativeBase):
+    type_annotation_map: ClassVar[dict[Any, Any]] = {int: BigInteger, str: Text, Json: JSON, list[Any]: JSON}
+    metadata = MetaData(
+        naming_convention={
+            "pk": "pk_%(table_name)s",
+            "fk": "fk_%(table_name)s_%(column_0_name)s",
+            "uq": "uq_%(table_name)s_%(column_0_N_name)s",
+            "ix": "ix_%(table_name)s_%(column_0_N_name)s",
+        }
+    )
+
+
+class PolicyRow(Base):
+    __tablename__ = "policies"
+    __table_args__ = (UniqueConstraint("namespace", "name"), _NEVER_REUSE_IDS)
+
+    id: Mapped[Serial]
+    namespace: Mapped[str]
+    name: Mapped[str]
+    uid: Mapped[str]
+    spec: Mapped[Json]
+    first_seen: Mapped[int]
+    deleted_at: Mapped[int | None]
+    turn_run: Mapped[int | None]  # the run that may delete
+    duplicates: Mapped[Json] = mapped_column(default=dict)  # bytes and objects of spare copies, by Unique lot
+
+
+class LotRow(Base):
+    __tablename__ = "lots"
+
+    policy_id: Mapped[PolicyId] = mapped_column(primary_key=True)
+    name: Mapped[str] = mapped_column(primary_key=True)
+    owner: Mapped[str]
+    dedicated: Mapped[int | None]
+    opportunistic: Mapped[int | None]
+    max_objects: Mapped[int | None]
+    creation_time: Mapped[int | None]
+    expiration_time: Mapped[int | None]
+    deletion_time: Mapped[int | None]
+    reclaimed: Mapped[bool]
+    parents: Mapped[list[Any]]
+    paths: Mapped[list[Any]]
+    deleted_at: Mapped[int | None]
+
+
+class VolumeRow(Base):
+    __tablename__ = "volumes"
+    __table_args__ = (UniqueConstraint("policy_id", "name"), _NEVER_REUSE_IDS)
+
+    id: Mapped[Serial]
+    policy_id: Mapped[PolicyId]
+    name: Mapped[str]
+    identity: Mapped[Blank]  # the claim's uid, subPath and layout: what the figures below were measured on
+    revision: Mapped[Zero]  # of the usage and the reports
+    scan_started_at: Mapped[Zero]
+    scanned_at: Mapped[Zero]
+    scan_duration: Mapped[Zero]
+    outdated: Mapped[bool] = mapped_column(default=True)  # never counted, or files were deleted since
+    disk: Mapped[list[Any]] = mapped_column(default=list)
+    file_bytes: Mapped[Zero]
+    bytes_per_hour: Mapped[Zero]
+    top_owner: Mapped[list[Any]] = mapped_column(default=list)
+    unreadable: Mapped[Blank]
+    held: Mapped[list[Any]] = mapped_column(default=list)
+    holds_through: Mapped[Zero]  # the last hold that `held` takes in
+    reclaimed_through: Mapped[Zero]
+    draining: Mapped[list[Any]] = mapped_column(default=lambda: [False, False])
+    shortfall: Mapped[Blank]
+    fault: Mapped[Blank]
+    fault_message: Mapped[Blank]
+    backoffs: Mapped[Json] = mapped_column(default=dict)  # by trigger: failures in a row, and the time of the last
+
+
+class UsageRow(Base):
+    __tablename__ = "usage"
+
+    volume_id: Mapped[VolumeId] = mapped_column(primary_key=True)
+    lot: Mapped[str] = mapped_column(primary_key=True)
+    bytes: Mapped[int]
+    objects: Mapped[int]
+    bytes_being_written: Mapped[int]
+    objects_being_written: Mapped[int]
+
+
+class UsageSample(Base):
+    __tablename__ = "usage_history"
+    __table_args__ = (Index(None, "volume_id", "lot"),)
+
+    id: Mapped[Serial]
+    volume_id: Mapped[VolumeId]
+    time: Mapped[int]
+    lot: Mapped[str]
+    bytes: Mapped[int]
+    objects: Mapped[int]
+
+
+class FillSample(Base):
+    __tablename__ = "fill_history"
+    __table_args__ = (Index(None, "volume_id", "time"),)
+
+    id: Mapped[Serial]
+    volume_id: Mapped[VolumeId]
+    time: Mapped[int]
+    used: Mapped[int]
+    capacity: Mapped[int]
+    high: Mapped[int]
+    low: Mapped[int]
+    drift: Mapped[int | None]  # the files' bytes, less what reports had made of them
+
+
+class ReportRow(Base):
+    __tablename__ = "reports"
+    __table_args__ = (UniqueConstraint("volume_id", "key"), Index(None, "volume_id", "id"), _NEVER_REUSE_IDS)
+
+    id: Mapped[Serial]
+    volume_id: Mapped[VolumeId]
+    key: Mapped[str]
+    time: Mapped[int]
+    content: Mapped[Json]
+
+
+class RunState(StrEnum):
+    QUEUED = "Queued"
+    STARTING = "Starting"
+    RUNNING = "Running"
+    SUCCEEDED = "Succeeded"
+    INTERRUPTED = "Interrupted"
+    FAILED = "Failed"
+
+
+class RunRow(Base):
+    __tablename__ = "runs"
+    __table_args__ = (Index(None, "volume_id", "finished_at"), _NEVER_REUSE_IDS)
+
+    id: Mapped[Serial]
+    volume_id: Mapped[VolumeId]
+    kind: Mapped[str]
+    trigger: Mapped[str]
+    requested_by: Mapped[Blank]
+    task: Mapped[Json]
+    state: Mapped[str] = mapped_column(default=RunState.QUEUED)
+    slot: Mapped[str | None] = mapped_column(unique=True)  # held while it runs, so that a volume never has two
+    job_name: Mapped[Blank]
+    job_uid: Mapped[Blank]
+    created_at: Mapped[int]
+    started_at: Mapped[Zero]
+    ordered_at: Mapped[Zero]
+    heard_at: Mapped[Zero]
+    finished_at: Mapped[int | None]
+    activity: Mapped[Blank]
+    policy_digest: Mapped[Blank]
+    holds_through: Mapped[Zero]
+    shards: Mapped[Json] = mapped_column(default=dict)
+    batch: Mapped[Zero]
+    settled_batch: Mapped[Zero]
+    batch_confirmed_at: Mapped[Zero]
+    batch_deadline: Mapped[Zero]
+    freed_bytes: Mapped[Zero]
+    freed_objects: Mapped[Zero]
+    shortfall_bytes: Mapped[Zero]
+    outcome: Mapped[Json] = mapped_column(default=dict)
+
+
+class DeletionRow(Base):
+    """Written before the file is deleted. In a batch after the run's `settled_batch`, it may not have been."""
+
+    __tablename__ = "deletions"
+    __table_args__ = (Index(None, "run_id", "batch"),)
+
+    id: Mapped[Serial]
+    run_id: Mapped[RunId]
+    batch: Mapped[int]
+    time: Mapped[int]
+    path: Mapped[FilePath]
+    lot: Mapped[str]
+    stage: Mapped[str]
+    bytes: Mapped[int]
+
+
+class HoldState(StrEnum):
+    MEASURING = "Measuring"
+    GRANTED = "Granted"
+    REFUSED = "Refused"
+
+
+class HoldRow(Base):
+    """A lock, or one path of a pin."""
+
+    __tablename__ = "holds"
+    __table_args__ = (Index(None, "policy_id", "lot"), Index(None, "key"), _NEVER_REUSE_IDS)
+
+    id: Mapped[Serial]
+    policy_id: Mapped[PolicyId]
+    is_pin: Mapped[bool]
+    key: Mapped[str]  # the pin's uid, or the lock's id
+    holder: Mapped[str]  # the pin's name, or what the lock's caller calls itself
+    author: Mapped[Blank]
+    path: Mapped[FilePath]
+    recursive: Mapped[bool]
+    lot: Mapped[str]
+    strangers: Mapped[list[Any]] = mapped_column(default=list)
+    state: Mapped[str]
+    expected_bytes: Mapped[Zero]
+    fitted_at: Mapped[int]  # when its lot's holds were last seen within their cap
+    frozen: Mapped[bool] = mapped_column(default=False)
+    expires_at: Mapped[int]
+
+
+class TransferRow(Base):
+    __tablename__ = "transfers"
+    __table_args__ = (Index(None, "hold_id"), Index(None, "volume_id", "state"), _NEVER_REUSE_IDS)
+
+    id: Mapped[Serial]
+    hold_id: Mapped[int] = mapped_column(ForeignKey("holds.id", ondelete="CASCADE"))
+    volume_id: Mapped[VolumeId]
+    path: Mapped[FilePath]
+    source: Mapped[str | None]
+    checksum: Mapped[str | None]
+    size: Mapped[int | None]
+    state: Mapped[str]
+    bytes_done: Mapped[Zero]
+    validator: Mapped[str | None]
+    message: Mapped[Blank]
+    room_needed: Mapped[Zero]
+    room_asked_at: Mapped[Zero]
+
+
+class FileRow(Base):
+    __tablename__ = "files"
+    __table_args__ = (Index(None, "volume_id", "bucket"),)
+
+    id: Mapped[Serial]
+    volume_id: Mapped[VolumeId]
+    bucket: Mapped[int]
+    path: Mapped[FilePath]
+    length: Mapped[int]
+    bytes: Mapped[int]
+    written_at: Mapped[int]
+    checksum: Mapped[str | None]
+
+
+class BucketRow(Base):
+    __tablename__ = "buckets"
+
+    volume_id: Mapped[VolumeId] = mapped_column(primary_key=True)
+    bucket: Mapped[int] = mapped_column(primary_key=True)
+    digest: Mapped[int]
+
+
+class FindingRow(Base):
+    __tablename__ = "findings"
+    __table_args__ = (Index(None, "run_id"),)
+
+    id: Mapped[Serial]
+    run_id: Mapped[RunId]
+    path: Mapped[FilePath]
+    kind: Mapped[str]
+    detail: Mapped[str]
+
+
+class BookingRow(Base):
+    __tablename__ = "bookings"
+    __table_args__ = (_NEVER_REUSE_IDS,)
+
+    id: Mapped[Serial]
+    policy: Mapped[str]  # NAMESPACE/NAME
+    lot: Mapped[str]
+    spec: Mapped[Json]
+    expires_at: Mapped[int]

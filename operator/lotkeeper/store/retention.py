@@ -1,0 +1,56 @@
+"""Keeps history from growing without end."""
+
+from dataclasses import dataclass
+
+from sqlalchemy import delete, func, select
+
+from lotkeeper.lots.times import DAY, HOUR
+from lotkeeper.store import holds
+from lotkeeper.store.database import Database
+from lotkeeper.store.models import (
+    DeletionRow,
+    FillSample,
+    FindingRow,
+    LotRow,
+    PolicyRow,
+    ReportRow,
+    RunRow,
+    UsageSample,
+)
+
+_ROWS_AT_ONCE = 50_000
+
+
+@dataclass(frozen=True)
+class Retention:
+    days: int = 30
+    rows: int = 2_000_000  # in each table that has a row for a file or a sample
+
+
+def prune(database: Database, retention: Retention, now: int) -> None:
+    old = now - retention.days * DAY
+    for table in (DeletionRow, FindingRow, UsageSample, FillSample):
+        while _trim(database, table, retention.rows):
+            pass
+    with database.write() as session:
+        holds.drop_lapsed_locks(session, now)
+        for statement in (
+            delete(RunRow).where(RunRow.finished_at < old),
+            delete(RunRow).where(RunRow.finished_at < now - DAY, RunRow.kind == "scan"),
+            delete(UsageSample).where(UsageSample.time < old),
+            delete(FillSample).where(FillSample.time < old),
+            delete(ReportRow).where(ReportRow.time < now - 6 * HOUR),
+            delete(LotRow).where(LotRow.deleted_at < old),
+            delete(PolicyRow).where(PolicyRow.deleted_at < old),
+        ):
+            session.execute(statement)
+
+
+def _trim(database: Database, table: type[DeletionRow | FindingRow | UsageSample | FillSample], most: int) -> bool:
+    """In small transactions, so that locks and purges are not kept waiting."""
+    with database.write() as session:
+        first, last = (session.scalar(select(end(table.id))) or 0 for end in (func.min, func.max))
+        through = min(last - most, first + _ROWS_AT_ONCE)
+        if through >= first:
+            session.execute(delete(table).where(table.id <= through))
+        return through >= first

@@ -1,0 +1,85 @@
+"""Runs, and the files that they deleted."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from sqlalchemy import Select, delete, func, select, update
+from sqlalchemy.orm import Session
+
+from lotkeeper.store.bulk import insert_rows
+from lotkeeper.store.models import DeletionRow, PolicyRow, RunRow, VolumeRow, path_bytes
+
+
+def _of_policy(policy_id: int) -> Select[RunRow]:
+    return select(RunRow).join(VolumeRow).where(VolumeRow.policy_id == policy_id)
+
+
+def find(session: Session, run_id: int) -> tuple[RunRow, VolumeRow, PolicyRow] | None:
+    query = select(RunRow, VolumeRow, PolicyRow).select_from(RunRow).join(VolumeRow).join(PolicyRow)
+    row = session.execute(query.where(RunRow.id == run_id)).first()
+    return (row[0], row[1], row[2]) if row else None
+
+
+def unfinished(session: Session, policy_id: int) -> list[RunRow]:
+    return list(session.scalars(_of_policy(policy_id).where(RunRow.finished_at.is_(None)).order_by(RunRow.id)))
+
+
+def recent(session: Session, policy_id: int, kinds: Iterable[str], most: int) -> list[RunRow]:
+    query = _of_policy(policy_id).where(RunRow.kind.in_(kinds))
+    return list(session.scalars(query.order_by(RunRow.id.desc()).limit(most)))
+
+
+def with_open_batch(session: Session, policy_id: int, now: int) -> RunRow | None:
+    """The run that may be deleting right now. One that was given up on may be too, until its batch's time is over."""
+    query = select(RunRow).join(PolicyRow, PolicyRow.turn_run == RunRow.id).where(PolicyRow.id == policy_id)
+    return session.scalar(query.where(RunRow.batch > RunRow.settled_batch, RunRow.batch_deadline > now))
+
+
+def write_batch(session: Session, run: RunRow, now: int, files: Iterable[tuple[str, str, str, int]]) -> None:
+    """Each file is its path, lot, stage and bytes."""
+    session.execute(delete(DeletionRow).filter_by(run_id=run.id, batch=run.batch))
+    row, same = DeletionRow, (run.id, run.batch, now)
+    columns = (row.run_id, row.batch, row.time, row.path, row.lot, row.stage, row.bytes)
+    insert_rows(
+        session, columns, [(*same, path_bytes(path), lot, str(stage), size) for path, lot, stage, size in files]
+    )
+
+
+def batch_paths(session: Session, run: RunRow) -> list[str]:
+    return list(session.scalars(select(DeletionRow.path).filter_by(run_id=run.id, batch=run.batch)))
+
+
+def batch_holds(session: Session, run: RunRow, path: str) -> bool:
+    return session.scalar(select(DeletionRow.id).filter_by(run_id=run.id, batch=run.batch, path=path)) is not None
+
+
+def strike_from_batch(session: Session, run: RunRow, paths: Sequence[str]) -> None:
+    if paths:
+        session.execute(
+            delete(DeletionRow).filter_by(run_id=run.id, batch=run.batch).where(DeletionRow.path.in_(paths))
+        )
+
+
+def taken_by(session: Session, run: RunRow) -> dict[str, dict[str, tuple[int, int]]]:
+    """Bytes and objects by lot and stage, from the record: for a run that did not live to tell."""
+    query = select(DeletionRow.lot, DeletionRow.stage, func.sum(DeletionRow.bytes), func.count())
+    query = query.where(DeletionRow.run_id == run.id, DeletionRow.batch <= run.settled_batch)
+    taken: dict[str, dict[str, tuple[int, int]]] = {}
+    for lot, stage, size, objects in session.execute(query.group_by(DeletionRow.lot, DeletionRow.stage)):
+        taken.setdefault(lot, {})[stage] = (int(size), objects)
+    return taken
+
+
+def deletions_of(session: Session, policy_id: int, path: str, most: int) -> list[tuple[DeletionRow, RunRow, str]]:
+    """The latest first, each with its run and its volume's name."""
+    query = select(DeletionRow, RunRow, VolumeRow.name).select_from(DeletionRow).join(RunRow).join(VolumeRow)
+    query = query.where(VolumeRow.policy_id == policy_id, DeletionRow.path == path)
+    return [(row[0], row[1], row[2]) for row in session.execute(query.order_by(DeletionRow.id.desc()).limit(most))]
+
+
+def deletions_in(session: Session, run_id: int, after_id: int, most: int) -> list[DeletionRow]:
+    query = select(DeletionRow).where(DeletionRow.run_id == run_id, DeletionRow.id > after_id)
+    return list(session.scalars(query.order_by(DeletionRow.id).limit(most)))
+
+
+def amend(session: Session, run_id: int, columns: Mapping[str, object]) -> None:
+    session.execute(update(RunRow).filter_by(id=run_id).values(dict(columns)))

@@ -1,0 +1,65 @@
+"""Usage as scans found it, its history, and the reports since."""
+
+from collections.abc import Iterable, Mapping
+
+from sqlalchemy import delete, func, select, update
+from sqlalchemy.orm import Session
+
+from lotkeeper.lots.usage import EMPTY, Tally
+from lotkeeper.store.bulk import insert_rows
+from lotkeeper.store.models import FillSample, Json, ReportRow, UsageRow, UsageSample, VolumeRow
+
+_FIGURES = (UsageRow.bytes, UsageRow.objects, UsageRow.bytes_being_written, UsageRow.objects_being_written)
+
+
+def of_volume(session: Session, volume_id: int) -> dict[str, Tally]:
+    rows = session.execute(select(UsageRow.lot, *_FIGURES).filter_by(volume_id=volume_id))
+    return {lot: Tally(*figures) for lot, *figures in rows}
+
+
+def replace(session: Session, volume_id: int, lots: Mapping[str, Tally], now: int) -> None:
+    """Also adds a sample to the history of each lot whose usage changed."""
+    old = of_volume(session, volume_id)
+    session.execute(delete(UsageRow).filter_by(volume_id=volume_id))
+    rows = [(volume_id, lot, *tally) for lot, tally in lots.items() if any(tally)]
+    insert_rows(session, (UsageRow.volume_id, UsageRow.lot, *_FIGURES), rows)
+    changed = [lot for lot in old.keys() | lots.keys() if old.get(lot, EMPTY)[:2] != lots.get(lot, EMPTY)[:2]]
+    columns = (UsageSample.volume_id, UsageSample.time, UsageSample.lot, UsageSample.bytes, UsageSample.objects)
+    insert_rows(session, columns, [(volume_id, now, lot, *lots.get(lot, EMPTY)[:2]) for lot in changed])
+    mark_changed(session, volume_id)
+
+
+def mark_changed(session: Session, volume_id: int) -> None:
+    """Also locks the volume's row, so that its reports get their ids in the order of their commits."""
+    statement = update(VolumeRow).filter_by(id=volume_id).values(revision=VolumeRow.revision + 1)
+    session.execute(statement, execution_options={"synchronize_session": False})
+
+
+def add_report(session: Session, volume_id: int, key: str, time: int, content: Json) -> bool:
+    """False if that report is there already."""
+    mark_changed(session, volume_id)
+    if session.scalar(select(ReportRow.id).filter_by(volume_id=volume_id, key=key)):
+        return False
+    session.add(ReportRow(volume_id=volume_id, key=key, time=time, content=content))
+    return True
+
+
+def reports(session: Session, volume_id: int, after_time: int, after_id: int = 0) -> list[tuple[int, int, Json]]:
+    """The time, id and content of each, in the order of their times."""
+    query = select(ReportRow.time, ReportRow.id, ReportRow.content).filter_by(volume_id=volume_id)
+    query = query.where(ReportRow.time > after_time, ReportRow.id > after_id).order_by(ReportRow.time, ReportRow.id)
+    return [(time, number, content) for time, number, content in session.execute(query)]
+
+
+def fill_history(session: Session, volume_id: int, since: int, most: int) -> list[FillSample]:
+    """Where there are more than `most`, every so many, and the last."""
+    chosen = (FillSample.volume_id == volume_id, FillSample.time >= since)
+    count = session.scalar(select(func.count()).select_from(FillSample).where(*chosen)) or 0
+    step = count // most + 1
+    rows = session.scalars(select(FillSample).where(*chosen).order_by(FillSample.id).execution_options(yield_per=1000))
+    return [row for index, row in enumerate(rows) if index % step == 0 or index == count - 1]
+
+
+def lot_history(session: Session, volume_ids: Iterable[int], lot: str, most: int) -> list[UsageSample]:
+    query = select(UsageSample).filter_by(lot=lot).where(UsageSample.volume_id.in_(volume_ids))
+    return list(session.scalars(query.order_by(UsageSample.id.desc()).limit(most)))

@@ -1,0 +1,1 @@
+"""What runs beside the files: walking, counting, deleting and fetching. No Kubernetes, and no SQL."""

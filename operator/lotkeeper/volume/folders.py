@@ -1,0 +1,116 @@
+"""Opens the folders of a volume through descriptors: never through a link, and never across a mount."""
+
+import errno
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from lotkeeper.lots.fill import Disk
+from lotkeeper.lots.paths import is_within, join, printable, split
+from lotkeeper.volume.protocol import VolumeFault
+
+GONE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EXDEV, errno.ESTALE)
+
+_FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_CLOEXEC
+_MOST_OPEN = 64
+
+
+class Folders:
+    """Keeps the way to the last folder open, since the next one is mostly nearby."""
+
+    def __init__(self, top: int, location: str) -> None:
+        self.top = top
+        self.location = location
+        self._device = os.fstat(top).st_dev
+        self.mounts = _mounts_below(location)
+        self._way: list[tuple[str, int]] = []
+
+    def open(self, folder: str, *, create: bool = False) -> int:
+        """The descriptor is good until the next call."""
+        while self._way and not is_within(folder, self._way[-1][0]):
+            os.close(self._way.pop()[1])
+        reached, descriptor = self._way[-1] if self._way else ("/", self.top)
+        for name in filter(None, folder[len(reached) :].split("/")):
+            reached = join(reached, name)
+            if create:
+                with suppress(FileExistsError):
+                    os.mkdir(name, 0o777, dir_fd=descriptor)
+            descriptor = os.open(name, _FLAGS | os.O_NOFOLLOW, dir_fd=descriptor)
+            # A bind mount keeps its device, so only the list of mounts shows it.
+            if reached in self.mounts or os.fstat(descriptor).st_dev != self._device:
+                os.close(descriptor)
+                raise OSError(errno.EXDEV, "another filesystem is mounted there", reached)
+            if len(self._way) == _MOST_OPEN:
+                os.close(self._way.pop()[1])
+            self._way.append((reached, descriptor))
+        return descriptor
+
+    def rewind(self) -> None:
+        """Forgets the open folders, which may have been moved since."""
+        while self._way:
+            os.close(self._way.pop()[1])
+
+    def unshare(self) -> None:
+        """After a fork: a descriptor's place in a listing is shared with the parent."""
+        self.rewind()
+        self.top = os.open(".", _FLAGS, dir_fd=self.top)
+
+    def close(self) -> None:
+        self.rewind()
+        os.close(self.top)
+
+    def remove_if_empty(self, folder: str) -> bool:
+        parent, name = split(folder)
+        try:
+            os.rmdir(name, dir_fd=self.open(parent))
+        except OSError:
+            return False
+        return True
+
+    def disk(self) -> Disk:
+        figures = os.fstatvfs(self.top)
+        used, free = figures.f_blocks - figures.f_bfree, figures.f_bavail
+        return Disk(
+            used * figures.f_frsize, free * figures.f_frsize, figures.f_files - figures.f_ffree, figures.f_favail
+        )
+
+
+@contextmanager
+def open_volume(root: str, sub_path: str) -> Iterator[tuple[Folders, Folders]]:
+    """The whole volume, and the folder that the lot path / stands for."""
+    location = os.path.realpath(root)
+    try:
+        volume = Folders(os.open(location, _FLAGS), location)
+    except OSError as error:
+        raise _fault(error, root, "check that the volume is mounted there") from None
+    try:
+        try:
+            top = os.open(".", _FLAGS, dir_fd=volume.open(sub_path))
+        except OSError as error:
+            raise _fault(error, f"{sub_path} in the volume", "create it, or correct spec.volumes.subPath") from None
+        cache = Folders(top, os.path.normpath(f"{location}/{sub_path[1:]}"))
+        try:
+            yield volume, cache
+        finally:
+            cache.close()
+    finally:
+        volume.close()
+
+
+def _fault(error: OSError, folder: str, mend: str) -> VolumeFault:
+    if isinstance(error, PermissionError):
+        message = f"user {os.getuid()} may not read {printable(folder)}; run as its owner (spec.job.runAsUser)"
+        return VolumeFault("PermissionDenied", message)
+    return VolumeFault("FolderMissing", f"cannot open the folder {printable(folder)} ({error.strerror}); {mend}")
+
+
+def _mounts_below(location: str) -> set[str]:
+    try:
+        with open("/proc/self/mountinfo", "rb") as table:
+            points = [line.split(b" ")[4] for line in table]
+    except FileNotFoundError:
+        return set()
+    unescaped = (re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), point) for point in points)
+    prefix = location.rstrip("/")
+    return {point[len(prefix) :] for point in map(os.fsdecode, unescaped) if point.startswith(f"{prefix}/")}

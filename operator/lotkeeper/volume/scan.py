@@ -1,0 +1,125 @@
+"""Takes the census of a volume, in as many processes as help."""
+
+import multiprocessing
+import os
+from array import array
+from collections import deque
+from collections.abc import Iterable
+from multiprocessing.connection import Connection, wait
+from multiprocessing.sharedctypes import Synchronized
+
+from lotkeeper.volume.census import Census, Sorter
+from lotkeeper.volume.protocol import Counted, VolumeFault
+from lotkeeper.volume.site import Site
+from lotkeeper.volume.spool import Key, Spool
+from lotkeeper.volume.walk import Listing, Walker
+
+_MOST_PROCESSES = 4
+_FOLDERS_TO_SHARE = 64
+_FILES_WORTH_SHARING = 5000
+
+
+def take_census(site: Site, spool: Spool, shard: int) -> Census:
+    walker, sorter = Walker(site.cache, shard, site.order.task.shards), Sorter(site, spool)
+
+    def count(listings: Iterable[Listing]) -> None:
+        for listing in listings:
+            sorter.add(listing)
+            site.progress(f"counted {sorter.census.files:,} files")
+
+    processes = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1, _MOST_PROCESSES)
+    pending = deque(["/"])
+    # Breadth first, until there are enough folders to share out evenly. A small cache is done before that.
+    while pending and (
+        processes == 1 or len(pending) < _FOLDERS_TO_SHARE or sorter.census.files < _FILES_WORTH_SHARING
+    ):
+        subfolders: list[str] = []
+        count(walker.list(pending.popleft() if len(pending) < _FOLDERS_TO_SHARE else pending.pop(), subfolders))
+        pending += subfolders
+    if pending:
+        spool.flush()
+        _share_out(site, spool, sorter.census, _Helpers(site, spool, shard, list(pending), processes))
+    sorter.add_deferred()
+    sorter.census.merge(Census(unreadable=walker.unreadable, unreadable_example=walker.unreadable_example))
+    return sorter.census
+
+
+def counted(site: Site, census: Census, shard: int = 0) -> Counted:
+    top = os.fstat(site.cache.top)
+    problems = census.unreadable, census.unreadable_example
+    return Counted(
+        shard, site.cache.disk(), census.lots, list(census.held.items()), (top.st_uid, top.st_gid), *problems
+    )
+
+
+class _Helpers:
+    """Forked processes that each take the next folder of a list, until none is left."""
+
+    def __init__(self, site: Site, spool: Spool, shard: int, folders: list[str], count: int) -> None:
+        context = multiprocessing.get_context("fork")
+        self._site, self._spool, self._shard, self._folders = site, spool, shard, folders
+        self._next: Synchronized[int] = context.Value("q", 0)
+        self.files: Synchronized[int] = context.Value("q", 0)
+        self.processes, self.results = [], []
+        for _ in range(count):
+            reader, writer = context.Pipe(duplex=False)
+            process = context.Process(target=self._work, args=(writer, os.getpid()), daemon=True)
+            process.start()
+            writer.close()
+            self.processes.append(process)
+            self.results.append(reader)
+
+    def _work(self, result: Connection, parent: int) -> None:
+        self._site.cache.unshare()
+        self._spool.runs = {}
+        walker = Walker(self._site.cache, self._shard, self._site.order.task.shards)
+        sorter = Sorter(self._site, self._spool)
+        try:
+            while os.getppid() == parent and (index := _add(self._next, 1)) < len(self._folders):
+                for listing in walker.walk(self._folders[index]):
+                    sorter.add(listing)
+                    _add(self.files, len(listing.names))
+            self._spool.flush()
+        except VolumeFault as fault:
+            result.send((fault.reason, str(fault)))
+        except OSError as error:
+            result.send(("ScanFailed", f"a process of the scan failed: {error}"))
+        except KeyboardInterrupt:
+            pass  # the parent was interrupted too, and says so
+        else:
+            sorter.census.unreadable, sorter.census.unreadable_example = walker.unreadable, walker.unreadable_example
+            result.send((sorter.census, self._spool.runs))
+
+
+def _add(counter: "Synchronized[int]", amount: int) -> int:
+    with counter.get_lock():
+        counter.value += amount
+        return counter.value - amount
+
+
+def _share_out(site: Site, spool: Spool, census: Census, helpers: _Helpers) -> None:
+    counted_before, waiting = census.files, list(helpers.results)
+    try:
+        while waiting:
+            ready = wait(waiting, timeout=1)
+            for reader in [reader for reader in waiting if reader in ready]:
+                waiting.remove(reader)
+                part, runs = _result(reader)
+                census.merge(part)
+                spool.adopt(runs)
+            site.progress(f"counted {counted_before + helpers.files.value:,} files")
+    finally:
+        for process, reader in zip(helpers.processes, helpers.results, strict=True):
+            process.kill()
+            process.join()
+            reader.close()
+
+
+def _result(reader: Connection) -> "tuple[Census, dict[Key, array[int]]]":
+    try:
+        first, second = reader.recv()
+    except EOFError:
+        raise VolumeFault("ScanFailed", "a process of the scan died; give the Job more memory (spec.job)") from None
+    if not isinstance(first, Census):
+        raise VolumeFault(first, second)
+    return first, second

@@ -1,0 +1,90 @@
+"""Opens the source of a fetch, from some byte on. Every address is checked against the policy, redirects too."""
+
+import os
+import re
+import urllib.error
+import urllib.request
+from collections.abc import Iterator
+from contextlib import contextmanager
+from http.client import HTTPMessage
+from typing import IO, NamedTuple
+
+from lotkeeper.lots.paths import split
+from lotkeeper.manifests.sources import is_allowed, parse_source
+from lotkeeper.volume.files import open_quietly
+from lotkeeper.volume.site import Site
+
+_TIMEOUT_SECONDS = 30
+_WORTH_RETRYING = (408, 425, 429, 500, 502, 503, 504)
+
+
+class FetchFailed(Exception):
+    """Trying again would not help."""
+
+
+class Opened(NamedTuple):
+    stream: IO[bytes]
+    offset: int  # where the stream starts: as asked, or 0 if the source has changed or cannot resume
+    length: int | None  # of the whole file
+    validator: str | None
+
+
+@contextmanager
+def open_source(site: Site, url: str, offset: int, validator: str | None) -> Iterator[Opened]:
+    if not is_allowed(url, site.policy.allowed_sources):
+        raise FetchFailed(f"{url} does not match the policy's allowedSources; add it there")
+    source = parse_source(url)
+    opened = _copy(site, source.path, offset, validator) if source.is_copy else _get(site, url, offset, validator)
+    with opened.stream:
+        yield opened
+
+
+def _copy(site: Site, path: str, offset: int, validator: str | None) -> Opened:
+    folder, name = split(path)
+    try:
+        descriptor = open_quietly(site.cache.open(folder), name)
+    except OSError as error:
+        raise FetchFailed(f"cannot read the source {path} ({error.strerror}); name a file of the cache") from None
+    found = os.fstat(descriptor)
+    current = f"{found.st_ino}-{found.st_mtime_ns}"
+    start = os.lseek(descriptor, offset if validator == current else 0, os.SEEK_SET)
+    return Opened(os.fdopen(descriptor, "rb"), start, found.st_size, current)
+
+
+def _get(site: Site, url: str, offset: int, validator: str | None) -> Opened:
+    headers = {"User-Agent": "lotkeeper", "Accept-Encoding": "identity"}
+    if offset:
+        headers |= {"Range": f"bytes={offset}-"} | ({"If-Range": validator} if validator else {})
+    opener = urllib.request.build_opener(_CheckedRedirects(site.policy.allowed_sources))
+    try:
+        response = opener.open(urllib.request.Request(url, headers=headers), timeout=_TIMEOUT_SECONDS)
+    except urllib.error.HTTPError as error:
+        error.close()
+        if error.code == 416 and offset:
+            return _get(site, url, 0, None)
+        answer = f"{url} answered {error.code} {error.reason}"
+        raise (OSError(answer) if error.code in _WORTH_RETRYING else FetchFailed(answer)) from None
+    tag = response.headers.get("ETag", "W/")
+    current = response.headers.get("Last-Modified") if tag.startswith("W/") else tag
+    if response.status != 206:
+        return Opened(response, 0, response.length, current)
+    part = re.fullmatch(r"bytes ([0-9]+)-[0-9]+/([0-9]+)", response.headers.get("Content-Range", ""))
+    if part and int(part[1]) == offset and validator in (None, current):
+        return Opened(response, offset, int(part[2]), current)
+    response.close()
+    if not offset:
+        raise FetchFailed(f"{url} answered with a part of the file that was not asked for")
+    return _get(site, url, 0, None)
+
+
+class _CheckedRedirects(urllib.request.HTTPRedirectHandler):
+    def __init__(self, allowed_sources: list[str]) -> None:
+        self._allowed_sources = allowed_sources
+
+    def redirect_request(
+        self, req: urllib.request.Request, fp: IO[bytes], code: int, msg: str, headers: HTTPMessage, newurl: str
+    ) -> urllib.request.Request | None:
+        if not is_allowed(newurl, self._allowed_sources) or parse_source(newurl).is_copy:
+            fp.close()
+            raise FetchFailed(f"{req.full_url} redirects to {newurl}, which does not match the policy's allowedSources")
+        return super().redirect_request(req, fp, code, msg, headers, newurl)

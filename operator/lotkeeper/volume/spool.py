@@ -1,0 +1,87 @@
+"""An external sort: rows go in under a key in any order, and come out sorted, in bounded memory."""
+
+import heapq
+import marshal
+import os
+from array import array
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import Any
+
+_MOST_IN_MEMORY = 50_000
+_LENGTH_BYTES = 4
+
+Key = tuple[str, str | int]
+Sortable = tuple[Any, ...]
+
+
+class Spool:
+    """Each process writes a file of its own in `scratch`. A key's rows lie in sorted runs of small pages."""
+
+    def __init__(self, scratch: str, keys_read_at_once: int) -> None:
+        self._scratch = scratch
+        self._page = max(4, min(256, _MOST_IN_MEMORY // keys_read_at_once))
+        self._waiting: dict[Key, list[Sortable]] = {}
+        self._waiting_count = 0
+        self.runs: dict[Key, array[int]] = {}  # four numbers for each run: its file, start, end and rows
+        self._descriptors: dict[int, int] = {}
+
+    def add(self, key: Key, rows: list[Any]) -> None:
+        self._waiting.setdefault(key, []).extend(rows)
+        self._waiting_count += len(rows)
+        if self._waiting_count >= _MOST_IN_MEMORY:
+            self.flush()
+
+    def flush(self) -> None:
+        while self._waiting:
+            self._write(*self._waiting.popitem())
+        self._waiting_count = 0
+
+    def adopt(self, runs: "dict[Key, array[int]]") -> None:
+        """Takes over what another process flushed."""
+        for key, numbers in runs.items():
+            self.runs.setdefault(key, array("q")).extend(numbers)
+
+    def take(self, key: Key) -> Iterator[Any]:
+        """The key's rows in order. The spool forgets them."""
+        self.flush()
+        if key not in self.runs:
+            return iter(())
+        numbers = self.runs.pop(key)
+        runs = [self._read(*numbers[index : index + 3]) for index in range(0, len(numbers), 4)]
+        if len(runs) == 1:
+            return runs[0]
+        if sum(numbers[3::4]) > _MOST_IN_MEMORY // 2:
+            return heapq.merge(*runs)
+        # Thousands of small keys, each with a page of every run open, would add up to all the rows.
+        self._write(key, list(chain(*runs)))
+        return self.take(key)
+
+    def close(self) -> None:
+        while self._descriptors:
+            os.close(self._descriptors.popitem()[1])
+
+    def _descriptor(self, number: int) -> int:
+        if number not in self._descriptors:
+            self._descriptors[number] = os.open(f"{self._scratch}/{number}", os.O_RDWR | os.O_CREAT, 0o600)
+        return self._descriptors[number]
+
+    def _write(self, key: Key, rows: list[Sortable]) -> None:
+        if not rows:
+            return
+        rows.sort()
+        pages = (marshal.dumps(rows[start : start + self._page]) for start in range(0, len(rows), self._page))
+        with open(self._descriptor(os.getpid()), "ab", closefd=False) as file:
+            start = file.tell()
+            file.writelines(len(page).to_bytes(_LENGTH_BYTES) + page for page in pages)
+            self.runs.setdefault(key, array("q")).extend((os.getpid(), start, file.tell(), len(rows)))
+
+    def _read(self, number: int, start: int, end: int) -> Iterator[Sortable]:
+        return chain.from_iterable(self._pages(self._descriptor(number), start, end))
+
+    @staticmethod
+    def _pages(descriptor: int, position: int, end: int) -> Iterable[list[Sortable]]:
+        while position < end:
+            length = int.from_bytes(os.pread(descriptor, _LENGTH_BYTES, position))
+            yield marshal.loads(os.pread(descriptor, length, position + _LENGTH_BYTES))
+            position += _LENGTH_BYTES + length

@@ -1,0 +1,122 @@
+"""Follows a volume between scans. Its figures are estimates, which the next scan overrules."""
+
+import logging
+import os
+import stat
+import threading
+import time
+import uuid
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any
+
+from watchdog import events
+from watchdog.observers import Observer
+
+from lotkeeper.client.errors import ApiError
+from lotkeeper.lots.fill import Disk
+from lotkeeper.lots.paths import split
+from lotkeeper.lots.usage import EMPTY, Tally
+from lotkeeper.volume.files import BLOCK
+from lotkeeper.volume.folders import open_volume
+
+_MOST_REMEMBERED = 200_000
+_MOST_FOLDERS = 10_000  # in one report
+_QUIET_SECONDS = 60  # after which a file that was never closed counts as written
+_EVENTS: list[type[events.FileSystemEvent]] = [
+    events.FileCreatedEvent,
+    events.FileClosedEvent,
+    events.FileDeletedEvent,
+    events.FileMovedEvent,
+]
+
+log = logging.getLogger(__name__)
+
+
+def watch(root: str, send: Callable[[dict[str, Any]], None], seconds: float, stop: threading.Event) -> None:
+    tracker, observer = Tracker(os.path.realpath(root)), Observer()
+    try:
+        observer.schedule(tracker, tracker.root, recursive=True, event_filter=_EVENTS)
+        observer.start()
+    except OSError as error:
+        log.warning("reporting only the fill, since the files cannot be watched: %s", error)
+    log.info("watching %r", root)
+    with open_volume(root, "/") as (volume, _):
+        report: dict[str, Any] | None = None
+        last_disk: Disk | None = None
+        while not stop.wait(seconds):
+            if report is None and ((usage := tracker.take()), (disk := volume.disk())) != ([], last_disk):
+                figures = dict(zip(("usedBytes", "freeBytes", "usedInodes", "freeInodes"), disk, strict=True))
+                report = {"id": uuid.uuid4().hex, "time": time.time_ns() // 10**6, "usage": usage, "disk": figures}
+                last_disk = disk
+            if report and _is_done_with(report, send):  # else it goes again, under the same id
+                report = None
+    observer.stop()
+
+
+def _is_done_with(report: dict[str, Any], send: Callable[[dict[str, Any]], None]) -> bool:
+    try:
+        send(report)
+    except ApiError as error:
+        log.warning("the report was not taken: %r", str(error))
+        return error.status in (400, 413)
+    return True
+
+
+class Tracker(events.FileSystemEventHandler):
+    """Turns events into changes by folder. It knows the size of a removed file only if it saw it written."""
+
+    def __init__(self, root: str) -> None:
+        self.root = root
+        self._lock = threading.Lock()
+        self._counted: OrderedDict[str, Tally] = OrderedDict()
+        self._open: dict[str, float] = {}  # since when each has had its present size
+        self._changes: dict[str, Tally] = {}
+
+    def on_any_event(self, event: events.FileSystemEvent) -> None:
+        path = os.fsdecode(event.src_path)
+        with self._lock:
+            if isinstance(event, events.FileCreatedEvent):
+                self._counted.setdefault(path, EMPTY)
+                self._open[path] = time.monotonic()
+            elif isinstance(event, events.FileClosedEvent) and path in self._counted:
+                self._open.pop(path, None)
+                self._look_at(path)
+            elif isinstance(event, events.FileDeletedEvent | events.FileMovedEvent):
+                self._open.pop(path, None)
+                self._change(path, EMPTY.minus(self._counted.pop(path, Tally(0, 1))))
+                if event.dest_path:
+                    self._look_at(os.fsdecode(event.dest_path))
+
+    def take(self) -> list[dict[str, Any]]:
+        with self._lock:
+            for path, since in list(self._open.items()):
+                if time.monotonic() > since + _QUIET_SECONDS:
+                    del self._open[path]
+                if self._look_at(path) and path in self._open:
+                    self._open[path] = time.monotonic()
+            while len(self._counted) > _MOST_REMEMBERED:
+                self._counted.popitem(last=False)
+            return list(self._drain())
+
+    def _drain(self) -> Iterator[dict[str, Any]]:
+        for _ in range(min(len(self._changes), _MOST_FOLDERS)):
+            folder, change = self._changes.popitem()
+            if any(change):
+                yield {"folder": folder, "delta": True, **change.to_json()}
+
+    def _look_at(self, path: str) -> bool:
+        """True if the file has changed since it was last counted."""
+        with suppress(OSError):
+            found = os.lstat(path)
+            size = found.st_blocks * BLOCK if stat.S_ISREG(found.st_mode) else 0
+            now = Tally(0, 0, size, 1) if path in self._open else Tally(size, 1)
+            before, self._counted[path] = self._counted.get(path, EMPTY), now
+            self._change(path, now.minus(before))
+            return now != before
+        return False
+
+    def _change(self, path: str, change: Tally) -> None:
+        folder = split(path.removeprefix(self.root))[0]
+        self._changes[folder] = self._changes.get(folder, EMPTY).plus(change)
