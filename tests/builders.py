@@ -1,5 +1,7 @@
 """Short ways to write manifests in tests."""
 
+import os
+import time
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -47,11 +49,32 @@ def lot(name, *parents, paths=(), life=None, dedicated=None, opportunistic=None,
             for p in paths
         ]
     if life:
-        times = [day(time) if isinstance(time, int) else time for time in (*life, life[-1])[:3]]
+        times = [day(moment) if isinstance(moment, int) else moment for moment in (*life, life[-1])[:3]]
         fields = ("creationTime", "expirationTime", "deletionTime")
-        spec["lifetime"] = {field: time.isoformat() for field, time in zip(fields, times, strict=True)}
+        spec["lifetime"] = {field: moment.isoformat() for field, moment in zip(fields, times, strict=True)}
     return manifest("Lot", name, spec)
 
 
 def pin(name, *paths, **spec):
     return manifest("LotPin", name, {"policy": "cache", "paths": [{"path": path} for path in paths], **spec})
+
+
+def require(found, what):
+    """A missing program fails in CI, and elsewhere skips the test."""
+    if not found:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"this test needs {what}")
+    return found
+
+
+def eventually(check, seconds=90):
+    """Retries until `check` returns something true. Its last failed assertion is the one that is shown."""
+    deadline = time.monotonic() + seconds
+    while True:
+        try:
+            result = check()
+            assert result, f"{check.__name__} still gives {result!r} after {seconds}s"
+            return result
+        except (AssertionError, KeyError):
+            if time.monotonic() > deadline:
+                raise
+        time.sleep(0.25)

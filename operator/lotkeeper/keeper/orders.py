@@ -3,6 +3,7 @@
 from lotkeeper.keeper import inventory, records, runs
 from lotkeeper.keeper.context import Context
 from lotkeeper.keeper.reports import Estimate
+from lotkeeper.keeper.transfers import OPEN_STATES
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.times import HOUR, SECOND
 from lotkeeper.lots.usage import add_up
@@ -102,6 +103,10 @@ def finish(context: Context, finish: Finish) -> None:
 def _conclude_purge(context: Context, outcome: Outcome) -> None:
     volume, (size, inodes) = context.volume, outcome.shortfall
     volume.draining = [False, False]
+    if context.task.incoming:  # what room there can be is made; the fetch looks for itself
+        for transfer, _ in holds.transfers(context.session, context.policy.id, context.now, OPEN_STATES):
+            if transfer.volume_id == volume.id and transfer.room_asked_at <= context.run.created_at:
+                transfer.room_needed = 0
     missing = " and ".join([round_size(size)] * bool(size) + [f"{inodes} inodes"] * bool(inodes))
     volume.shortfall = f"{volume.name} is {missing} short of its low mark: {outcome.holding}" if missing else ""
     if not outcome.fault:

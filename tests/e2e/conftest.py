@@ -1,0 +1,42 @@
+import fcntl
+import tempfile
+
+import pytest
+
+from tests.e2e import cluster
+from tests.e2e.space import Space
+
+
+def pytest_runtest_setup():
+    if not cluster.IMAGE:
+        pytest.fail("these tests install and remove things on a cluster; run them with `make test`", pytrace=False)
+
+
+@pytest.fixture(scope="session")
+def release():
+    with open(f"{tempfile.gettempdir()}/lotkeeper-install.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # several test processes share one release
+        if not cluster.is_installed():
+            cluster.install()
+
+
+@pytest.fixture
+def spaces(release):
+    made = []
+    yield lambda name=None: made.append(Space(name)) or made[-1]
+    for space in made:
+        space.remove()
+
+
+@pytest.fixture
+def space(spaces):
+    return spaces()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(call):
+    report = yield
+    if report.failed and cluster.IMAGE and call.when == "call":
+        logs = cluster.kubectl("logs", "-n", cluster.HOME, "-l", "app.kubernetes.io/name=lotkeeper", "--tail=15", check=False)
+        report.sections.append(("the operator's log", logs.stdout))
+    return report

@@ -1,0 +1,185 @@
+"""A namespace with a cache in it, for one test."""
+
+import json
+import secrets
+from concurrent.futures import ThreadPoolExecutor
+
+import yaml
+
+from lotkeeper import Client
+from lotkeeper.client.api import TOKEN_HEADER, policy_route, with_query
+from lotkeeper.client.errors import ApiError
+from tests.builders import API_VERSION, MI, eventually, policy
+from tests.e2e import cluster
+from tests.e2e.cluster import HOME, IMAGE, USER, api, kubectl
+
+PLURALS = {"Lot": "lots", "LotPolicy": "lotpolicies", "LotPin": "lotpins"}
+
+FILL = """
+import os, sys, time
+folder, count, size, age = sys.argv[1], *map(int, sys.argv[2:])
+os.makedirs(folder, mode=0o755, exist_ok=True)
+for number in range(count):
+    with open(path := f"{folder}/{number:06}", "wb") as file:
+        file.write(b"x" * size)
+    os.utime(path, (used := time.time() - age - (count - number) / 100, used))
+"""
+LIST = "import os; print(*(f'{d[6:]}/{n}' for d, _, names in os.walk('/cache') for n in names), sep='\\n')"
+
+
+def quick_policy(name="cache", volumes=None, purge=None, **spec):
+    return policy(name, volumes, purge={"grace": "1s", **(purge or {})}, **spec)
+
+
+def pod_spec(command, claim=None, user=USER):
+    confined = {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}}
+    container = {"name": "main", "image": IMAGE, "command": command, "securityContext": confined}
+    security = {"runAsUser": user, "runAsGroup": user, "runAsNonRoot": True, "seccompProfile": {"type": "RuntimeDefault"}}
+    spec = {"containers": [container], "securityContext": security, "terminationGracePeriodSeconds": 0}
+    if claim:
+        container["volumeMounts"] = [{"name": "cache", "mountPath": "/cache"}]
+        spec["volumes"] = [{"name": "cache", "persistentVolumeClaim": {"claimName": claim}}]
+    return spec | {"restartPolicy": "Never"}
+
+
+class Space:
+    def __init__(self, name=None):
+        self.name = name or f"test-{secrets.token_hex(3)}"
+        self.folders = {}  # by claim, on our own node
+        self._administrator = None
+        cluster.ensure_namespace(self.name)
+
+    def remove(self):
+        kubectl("delete", "namespace", self.name, "--wait=false", "--ignore-not-found")
+
+    def kubectl(self, *arguments, **options):
+        return kubectl("-n", self.name, *arguments, **options)
+
+    def lotkeeper(self, *arguments, **options):
+        return cluster.lotkeeper(*arguments, "-n", self.name, **options)
+
+    def apply(self, *manifests, flags=(), check=True):
+        return self.kubectl("apply", "-f", "-", *flags, given=yaml.safe_dump_all(manifests), check=check)
+
+    def denial(self, *manifests, flags=()):
+        refused = self.apply(*manifests, flags=flags, check=False)
+        assert refused.returncode, f"it was admitted: {refused.stdout}{refused.stderr}"
+        return refused.stderr
+
+    def url(self, kind, name=""):
+        return f"/apis/{API_VERSION}/namespaces/{self.name}/{PLURALS[kind]}/{name}".rstrip("/")
+
+    def create_at_once(self, manifests, threads=50):
+        """For each, None or the denial."""
+
+        def create(manifest):
+            try:
+                api("POST", self.url(manifest["kind"]), manifest)
+            except ApiError as error:
+                return str(error)
+            return None
+
+        with ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(create, manifests))
+
+    def get(self, kind, name):
+        return api("GET", self.url(kind, name))
+
+    def all(self, kind):
+        return {item["metadata"]["name"]: item for item in api("GET", self.url(kind))["items"]}
+
+    def status(self, kind="LotPolicy", name="cache"):
+        return self.get(kind, name)["status"]
+
+    def expect(self, kind, name, condition="Ready", status="True", reason=None, seconds=90):
+        """Waits for a condition of the current generation, and returns its message."""
+
+        def condition_is_met():
+            found = self.get(kind, name)
+            now = {each["type"]: each for each in found["status"]["conditions"]}[condition]
+            assert found["status"]["observedGeneration"] == found["metadata"]["generation"]
+            assert (now["status"], reason or now["reason"]) == (status, now["reason"]), now
+            return now["message"]
+
+        return eventually(condition_is_met, seconds)
+
+    def settle(self, *manifests):
+        """Applies, and waits until the Lots among them are ready."""
+        self.apply(*manifests)
+        for manifest in manifests:
+            if manifest["kind"] == "Lot":
+                self.expect("Lot", manifest["metadata"]["name"])
+
+    def claim(self, name="cache-0", mebibytes=64, mode="ReadWriteOnce", **volume):
+        self.folders[name] = cluster.offer_volume(self.name, name, mebibytes, mode=mode, **volume)
+        spec = {"accessModes": [mode], "resources": {"requests": {"storage": f"{mebibytes}Mi"}}}
+        api("POST", f"/api/v1/namespaces/{self.name}/persistentvolumeclaims", {"metadata": {"name": name}, "spec": spec})
+
+    def cache(self, name="cache-0", mebibytes=64, **volume):
+        """A claim, and a pod of the same name that mounts it as an ordinary user."""
+        self.claim(name, mebibytes, **volume)
+        self.start_pod(name, pod_spec(["sleep", "infinity"], name))
+
+    def start_pod(self, name, spec):
+        url = f"/api/v1/namespaces/{self.name}/pods"
+        api("POST", url, {"metadata": {"name": name}, "spec": spec})
+        return eventually(lambda: (pod := api("GET", f"{url}/{name}"))["status"]["phase"] == "Running" and pod)
+
+    def python(self, code, *arguments, pod="cache-0"):
+        return self.kubectl("exec", pod, "--", "python3", "-c", code, *arguments).stdout
+
+    def fill(self, folder, count, size=MI, age=3600, pod="cache-0"):
+        """Files 000000, 000001 and so on, used in that order. Returns their paths."""
+        self.python(FILL, f"/cache{folder}", count, size, age, pod=pod)
+        return {f"{folder}/{number:06}" for number in range(count)}
+
+    def files(self, pod="cache-0"):
+        return set(self.python(LIST, pod=pod).split())
+
+    def jobs(self, kind):
+        return api("GET", f"/apis/batch/v1/namespaces/{self.name}/jobs?labelSelector=lotkeeper.io/kind={kind}")["items"]
+
+    def account(self, name, role):
+        """A service account bound to one of the chart's roles. Returns its token."""
+        accounts = f"/api/v1/namespaces/{self.name}/serviceaccounts"
+        api("POST", accounts, {"metadata": {"name": name}})
+        self.bind(role, f"--serviceaccount={self.name}:{name}")
+        return api("POST", f"{accounts}/{name}/token", {"spec": {}})["status"]["token"]
+
+    def bind(self, role, subject):
+        self.kubectl("create", "rolebinding", secrets.token_hex(4), f"--clusterrole=lotkeeper-{role}", subject)
+
+    def user_of(self, account):
+        return f"system:serviceaccount:{self.name}:{account}"
+
+    @property
+    def administrator(self):
+        self._administrator = self._administrator or self.account("administrator", "administrator")
+        return self._administrator
+
+    def ask(self, route, body=None, *, method=None, token=None, policy="cache", **query):
+        """Lotkeeper's API, through the API server's proxy."""
+        proxy = f"/api/v1/namespaces/{HOME}/services/https:lotkeeper:api/proxy{policy_route(self.name, policy)}"
+        headers = {TOKEN_HEADER: token or self.administrator}
+        return api(method or ("GET" if body is None else "POST"), with_query(proxy + route, query), body, **headers)
+
+    def purges(self, policy="cache"):
+        """Oldest first."""
+        return [run for run in reversed(self.ask("/runs", policy=policy, limit=1000)["runs"]) if run["kind"] == "purge"]
+
+    def scan(self):
+        numbers = self.ask("/runs", {"action": "scan"})["runs"]
+        eventually(lambda: all(self.ask(f"/runs/{number}")["state"] == "Succeeded" for number in numbers))
+
+    def authority_file(self, folder):
+        maps = f"/api/v1/namespaces/{self.name}/configmaps?fieldSelector=metadata.name=lotkeeper-ca"
+        (file := folder / "ca.crt").write_text(eventually(lambda: api("GET", maps)["items"])[0]["data"]["ca.crt"])
+        return file
+
+    def client(self, folder, token=None):
+        """Straight to the Service, which only our own node can reach."""
+        authority = self.authority_file(folder)
+        return Client(cluster.API_URL, self.name, "cache", token=token or self.administrator, ca_file=authority)
+
+    def as_json(self, *arguments, **options):
+        return json.loads(self.lotkeeper(*arguments, "-o", "json", **options).stdout)

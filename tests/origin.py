@@ -1,0 +1,54 @@
+"""An HTTP origin that can misbehave. It uses only the standard library, so that a pod can run it too.
+
+/files/SIZE/NAME serves SIZE bytes, with ranges. A NAME that starts with `stall` sends half of them at first and hangs,
+`cut` sends half and hangs up, `flaky` answers 503 once, and `unsized` gives no length. /redirect?URL redirects.
+"""
+
+import hashlib
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+
+def content(size):
+    return hashlib.shake_128(b"origin").digest(size)
+
+
+def checksum(size):
+    return f"sha256:{hashlib.sha256(content(size)).hexdigest()}"
+
+
+class Origin(ThreadingHTTPServer):
+    def __init__(self, address):
+        super().__init__(address, Handler)
+        self.requests = []  # the path and first byte of each
+
+
+class Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        start = int(self.headers.get("Range", "bytes=0-")[len("bytes=") : -1])
+        first_time = all(path != self.path for path, _ in self.server.requests)
+        self.server.requests.append((self.path, start))
+        print(self.path, start, flush=True)
+        if self.path.startswith("/redirect?"):
+            return self.answer(302, Location=self.path.partition("?")[2])
+        if not self.path.startswith("/files/"):
+            return self.answer(404)
+        size, name = self.path.split("/", 3)[2:]
+        if first_time and name.startswith("flaky"):
+            return self.answer(503)
+        headers = {} if name.startswith("unsized") else {"Content-Length": int(size) - start}
+        headers |= {"Content-Range": f"bytes {start}-{int(size) - 1}/{size}"} if start else {}
+        self.answer(206 if start else 200, ETag='"1"', **headers)
+        halves = first_time and name.startswith(("stall", "cut"))
+        self.wfile.write(content(int(size))[start : int(size) // 2 if halves else None])
+        return threading.Event().wait(25 if halves and name.startswith("stall") else 0)
+
+    def answer(self, status, **headers):
+        self.send_response_only(status)
+        for name, value in headers.items():
+            self.send_header(name, value)
+        self.end_headers()
+
+
+if __name__ == "__main__":
+    Origin(("", 8000)).serve_forever()

@@ -1,0 +1,51 @@
+import itertools
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from lotkeeper.store.database import Database
+from lotkeeper.store.schema import migrate
+from tests.builders import require
+from tests.postgresql import PostgreSQL, find_programs
+from tests.unit.folder import Folder
+
+settings.register_profile("untimed", deadline=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("untimed")
+
+_numbers = itertools.count()
+
+
+@pytest.fixture(scope="session")
+def postgresql():
+    require(find_programs(), "PostgreSQL")
+    server = PostgreSQL()
+    yield server
+    server.remove()
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def database_url(request, tmp_path):
+    if request.param == "sqlite":
+        return f"sqlite:///{tmp_path}/store.db"
+    server, name = request.getfixturevalue("postgresql"), f"test_{next(_numbers)}"
+    server.execute(f"CREATE DATABASE {name}")
+    return server.url(name)
+
+
+@pytest.fixture
+def database(database_url):
+    opened = Database(database_url)
+    migrate(opened)
+    yield opened
+    opened.close()
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return Folder(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def _no_outside_state(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    monkeypatch.setenv("KUBECONFIG", str(tmp_path / "no-kubeconfig"))

@@ -1,0 +1,86 @@
+"""The keeper and the volume engine on real folders and SQL, with a way to act between two steps of a run."""
+
+import json
+from dataclasses import replace
+
+from lotkeeper.keeper import records, runs
+from lotkeeper.keeper.desk import Desk
+from lotkeeper.keeper.gauges import Gauges
+from lotkeeper.keeper.pins import Pin
+from lotkeeper.keeper.steward import Steward
+from lotkeeper.keeper.view import Snapshot, View, Volume, clock
+from lotkeeper.manifests.bundle import Bundle
+from lotkeeper.manifests.documents import Document
+from lotkeeper.store.models import RunRow
+from lotkeeper.volume.protocol import Kind, Task, adapter, reply_shape, to_wire
+from lotkeeper.volume.run import carry_out
+from tests.unit.folder import Folder
+
+
+def over_the_wire(shape, value):
+    return adapter(shape).validate_python(json.loads(to_wire(shape, value)))
+
+
+class Stage:
+    def __init__(self, database, parent, *manifests, volumes=("cache-0",)):
+        self.database, self.folders = database, {name: Folder(parent, name) for name in volumes}
+        self.folder, self.steward = self.folders[volumes[0]], Steward(database, Gauges())
+        self.govern(*manifests)
+
+    def govern(self, *manifests, **view):
+        bundle = Bundle(map(Document, manifests))
+        assert not bundle.findings
+        (cache,) = bundle.caches
+        snapshot, volumes = Snapshot(cache.policy.lot_rules(), cache.lots.values()), {name: Volume(name) for name in self.folders}
+        self.view = replace(View("space", cache.name, "uid", manifests[0]["spec"], cache.policy, snapshot, volumes), **view)
+        self.pins = [Pin(name, name, spec, clock()) for name, spec in cache.pins.items()]
+        self.policy_id = records.register(self.database, self.view, clock()).policy.id
+
+    def round(self, later=0):
+        return self.steward.do_round(self.view, self.pins, {}, clock() + later)
+
+    def begin(self, kind=Kind.PURGE, volume="cache-0", **task):
+        with self.database.write() as session:
+            row = records.require(session, self.view).volumes[volume]
+            run = runs.enqueue(session, row, kind, runs.Trigger.REQUEST, Task(**task), clock())
+            runs.start(run, row, clock())
+        return run.id
+
+    def ask(self, run, request):
+        reply = Desk(self.database, self.view, self.policy_id, run).ask(over_the_wire(type(request), request))
+        return over_the_wire(reply_shape(request), reply)
+
+    def carry_out(self, run, volume="cache-0", shard=0, before=None, after=None):
+        """`before` and `after` give, by type of request, what happens around the first of them."""
+        stage, before, after = self, dict(before or {}), dict(after or {})
+
+        class Overseer:
+            def ask(self, request):
+                before.pop(type(request), lambda: None)()
+                reply = stage.ask(run, request)
+                after.pop(type(request), lambda: None)()
+                return reply
+
+        return carry_out(Overseer(), str(self.folders[volume].root), shard)
+
+    def purge(self, before=None, after=None, **task):
+        return self.carry_out(self.begin(**task), before=before, after=after)
+
+    def scan(self, volume="cache-0"):
+        return self.carry_out(self.begin(Kind.SCAN, volume), volume)
+
+    def settle(self, later=0):
+        """Does rounds, and the runs that they start, until none starts. Returns each run's kind and trigger."""
+        done = []
+        while (last := self.round(later)).running:
+            names = {row.id: name for name, row in last.reading.records.volumes.items()}
+            run = min(last.running, key=lambda run: run.kind != Kind.SCAN)
+            self.carry_out(run.id, names[run.volume_id])
+            done.append((run.kind, run.trigger))
+            assert len(done) < 20, done
+            later = 0
+        return done
+
+    def run_row(self, run):
+        with self.database.read() as session:
+            return session.get(RunRow, run)
