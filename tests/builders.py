@@ -66,7 +66,7 @@ def require(found, what):
     return found
 
 
-def eventually(check, seconds=90):
+def eventually(check, seconds=90, pause=0.25):
     """Retries until `check` returns something true. Its last failed assertion is the one that is shown."""
     deadline = time.monotonic() + seconds
     while True:
@@ -77,4 +77,4 @@ def eventually(check, seconds=90):
         except (AssertionError, KeyError):
             if time.monotonic() > deadline:
                 raise
-        time.sleep(0.25)
+        time.sleep(pause)

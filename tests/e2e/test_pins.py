@@ -177,8 +177,7 @@ def test_no_granted_lock_loses_its_file_in_a_thousand_races(space, tmp_path):
     for attempt in range(10):
         space.fill(folder := f"/data/{attempt}", count, size=0)
         (number,) = space.ask("/runs", {"action": "evict", "path": folder})["runs"]
-        while os.path.exists(f"{top}{folder}/000000"):
-            time.sleep(0.005)
+        eventually(lambda first=f"{top}{folder}/000000": not os.path.exists(first), pause=0.005)
         ended = []
         with ThreadPoolExecutor(8) as pool:
             racers = [pool.submit(race, folder, ended) for _ in range(8)]

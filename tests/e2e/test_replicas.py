@@ -27,6 +27,7 @@ def database(release):
         kubectl("create", "secret", "generic", "database", "-n", HOME, f"--from-literal=url={server.url()}")
         cluster.install(**VALUES)
         yield server
+        cluster.install()
     finally:
         server.remove()
 

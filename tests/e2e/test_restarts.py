@@ -26,8 +26,7 @@ def test_a_purge_survives_the_death_of_its_job_and_of_the_operator(space):
     def freeze_in_mid_purge():
         pods = f"/api/v1/namespaces/{space.name}/pods?labelSelector=lotkeeper.io/kind=purge"
         before, oldest = junk_left(), min((space.folders["cache-0"] / "junk").iterdir())
-        while oldest.exists():
-            time.sleep(0.002)
+        eventually(lambda: not oldest.exists(), pause=0.002)
         (pod,) = eventually(lambda: [p for p in api("GET", pods)["items"] if p["status"]["phase"] == "Running"])
         os.kill(process := cluster.process_of(pod), signal.SIGSTOP)
         assert 10_000 < junk_left() < before

@@ -54,7 +54,7 @@ def note_census(context: Context, counted: Counted) -> None:
     fill = context.view.fill(volume.name, volume.disk, volume.file_bytes)
     if before is not None and elapsed >= SECOND:
         volume.bytes_per_hour = (fill.used - before) * HOUR // elapsed
-    volume.scan_started_at, volume.scan_duration = run.ordered_at, context.now - run.ordered_at
+    volume.scan_started_at, volume.scan_duration = _judged_at(context), context.now - run.ordered_at
     volume.holds_through = run.holds_through
     volume.held = [[list(ids), size] for part in parts for ids, size in part.held]
     volume.top_owner = list(counted.owner)
@@ -66,6 +66,10 @@ def note_census(context: Context, counted: Counted) -> None:
         volume.draining = [now or still for now, still in zip(fill.pressure(), volume.draining, strict=True)]
     if not any(fill.need(draining=(True, True))):
         volume.draining, volume.shortfall = [False, False], ""
+
+
+def _judged_at(context: Context) -> int:
+    return context.run.ordered_at if context.task.at is None else context.task.at
 
 
 def _is_supposition(context: Context) -> bool:
@@ -111,5 +115,4 @@ def _conclude_purge(context: Context, outcome: Outcome) -> None:
     volume.shortfall = f"{volume.name} is {missing} short of its low mark: {outcome.holding}" if missing else ""
     if not outcome.fault:
         # By now even the last file written before that time was old enough to go.
-        began = context.run.ordered_at if context.task.at is None else context.task.at
-        volume.reclaimed_through = began - context.view.policy.purge.min_age
+        volume.reclaimed_through = _judged_at(context) - context.view.policy.purge.min_age

@@ -58,7 +58,7 @@ def register(database: Database, view: View, now: int) -> Records:
         for name, row in rows.items():
             if row.identity != (identity := view.identity(name) if name in view.volumes else ""):
                 _forget(session, row, identity, now)
-        mirror.write_lots(session, policy.id, view.snapshot.lots, now)
+        mirror.write_lots(session, policy.id, view.tree.lots.values(), now)
         return require(session, view)
 
 

@@ -42,7 +42,7 @@ class Folders:
                 os.close(descriptor)
                 raise OSError(errno.EXDEV, "another filesystem is mounted there", reached)
             if len(self._way) == _MOST_OPEN:
-                os.close(self._way.pop()[1])
+                os.close(self._way.pop(0)[1])
             self._way.append((reached, descriptor))
         return descriptor
 

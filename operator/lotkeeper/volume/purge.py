@@ -57,9 +57,11 @@ class Purge:
         try:
             if any(need) and site.policy.inventory.enabled:
                 self._set_spares_aside()
-            for batch in planner.batches(self._steps(), BATCH):
-                self._take(batch, planner, fill)
-                site.progress(f"freed {round_size(self._freed)} of {round_size(need.bytes)} in {self._deleted:,} files")
+            self._free(planner, fill, need)
+            if need.bytes and not fill.counts_files and fill.used == fill.capacity:
+                # With no free byte, root's reserved blocks may have been in use, and passed for capacity.
+                planner.credit(min(fill_of(site, census).low - fill.low, 0), 0)
+                self._free(planner, fill, need)
         except OrderVoid as void:
             outcome.interrupted, outcome.message = True, str(void)
             return outcome
@@ -68,6 +70,12 @@ class Purge:
         if any(outcome.shortfall):
             outcome.holding = self._what_holds(fill)
         return outcome
+
+    def _free(self, planner: Planner[File], fill: Fill, need: Need) -> None:
+        for batch in planner.batches(self._steps(), BATCH):
+            self._take(batch, planner, fill)
+            goal = f" of {round_size(need.bytes)}" * bool(need.bytes)
+            self._site.progress(f"freed {round_size(self._freed)}{goal} in {self._deleted:,} files")
 
     def _steps(self) -> list[Step]:
         if self._site.order.task.evict_path:

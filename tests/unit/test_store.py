@@ -1,0 +1,102 @@
+"""Migrations, retention and the documented queries, on both databases."""
+
+import re
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+from alembic.script import ScriptDirectory
+from sqlalchemy import func, select, text
+
+from lotkeeper.keeper.view import clock
+from lotkeeper.lots.times import DAY
+from lotkeeper.lots.violations import UserError
+from lotkeeper.store import bookings
+from lotkeeper.store.database import Database
+from lotkeeper.store.models import Base, DeletionRow, FillSample, LotRow, RunRow
+from lotkeeper.store.retention import Retention, prune
+from lotkeeper.store.schema import HEAD, MIGRATIONS, SchemaTooNew, migrate
+from tests.builders import ROOT, lot
+from tests.unit.folder import sized
+from tests.unit.stage import Stage
+
+
+def count(database, table):
+    with database.read() as session:
+        return session.scalar(select(func.count()).select_from(table))
+
+
+def execute(database, *statements):
+    with database.write() as session:
+        for statement in statements:
+            session.execute(text(statement))
+
+
+def test_the_migrations_give_the_models(database):
+    assert ScriptDirectory(str(MIGRATIONS)).get_current_head() == HEAD
+    with database.read() as session:
+        assert compare_metadata(MigrationContext.configure(session.connection()), Base.metadata) == []
+
+
+def test_replicas_may_migrate_at_once(database_url):
+    replicas = [Database(database_url) for _ in range(4)]
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(migrate, replicas))
+    assert count(replicas[0], LotRow) == 0
+
+
+def test_a_newer_schema_is_refused(database):
+    execute(database, "UPDATE alembic_version SET version_num = '9999'")
+    with pytest.raises(SchemaTooNew, match="run the newer release"):
+        migrate(database)
+
+
+@pytest.mark.parametrize("emptying", ["DELETE FROM {}", "DROP TABLE {}"])
+def test_an_emptied_database_is_refilled_and_the_grace_starts_anew(database, tmp_path, emptying):
+    stage = Stage(database, tmp_path, sized(9), lot("a"))
+    stage.govern(sized(9), lot("a"), grace=1000)
+    assert stage.round(later=DAY).pause is None
+    tables = [f'"{table.name}"' for table in reversed(Base.metadata.sorted_tables)]
+    execute(database, *map(emptying.format, tables), "DELETE FROM alembic_version")
+    migrate(database)
+    assert stage.round(later=DAY).pause.reason == "Grace"
+    assert count(database, LotRow) == 2
+
+
+def test_history_is_bounded_by_rows_and_by_age(database, tmp_path):
+    stage = Stage(database, tmp_path, sized(20, low=0))
+    stage.folder.fill("/a", 20)
+    stage.purge()
+    prune(database, Retention(days=30, rows=7), clock() + 29 * DAY)
+    assert (count(database, DeletionRow), count(database, RunRow)) == (7, 1)
+    prune(database, Retention(days=30), clock() + 31 * DAY)
+    assert [count(database, table) for table in (DeletionRow, RunRow, FillSample, LotRow)] == [0, 0, 0, 1]
+
+
+def test_every_replica_sees_the_same_bookings_before_its_own(database):
+    with ThreadPoolExecutor(8) as pool:
+        seen = list(pool.map(lambda n: [row.lot for row in bookings.book(database, "p", str(n), {}, 0, 9)], range(16)))
+    longest = max(seen, key=len)
+    assert sorted(seen, key=len) == [longest[: length + 1] for length in range(16)]
+    assert [row.lot for row in bookings.book(database, "p", "later", {}, 9, 18)] == ["later"]
+
+
+def test_the_documented_tables_and_queries(database, tmp_path):
+    page = (ROOT / "docs/database.md").read_text()
+    assert [table for table in Base.metadata.tables if f"`{table}`" not in page] == []
+    stage = Stage(database, tmp_path, sized(10), lot("astro", paths=["/a"], dedicated=4096, owner="x'; DROP TABLE lots; --"))
+    stage.folder.fill("/a", 10)
+    stage.purge()
+    queries = re.findall(r"```sql\n(.*?)```", page, re.DOTALL)
+    assert len(queries) >= 3
+    with database.read() as session:
+        for query in queries:
+            assert session.execute(text(query)).all(), query
+
+
+@pytest.mark.parametrize("url", ["mysql://user:hunter2@host/db", "hunter2", "sqlite://"])
+def test_a_bad_url_is_named_without_its_password(url):
+    with pytest.raises(UserError, match="write postgresql://") as refusal:
+        Database(url)
+    assert "hunter2" not in str(refusal.value)

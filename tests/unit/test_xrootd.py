@@ -1,0 +1,151 @@
+"""The XRootD layout: on made-up files, and under a real proxy cache."""
+
+import os
+import shutil
+import subprocess
+import tempfile
+import threading
+from pathlib import Path
+
+import pytest
+import yaml
+
+from tests.builders import MI, ROOT, eventually, lot, policy, require
+from tests.unit.folder import Folder, blocks, sized
+
+XROOTD = {"layout": "XRootD"}
+
+
+def pair(folder, path, age, size=1):
+    folder.write(path, size, age=99_000), folder.write(f"{path}.cinfo", age=age)
+
+
+def spaced(folder, path, age):
+    """As under oss.space, with the cache's own mount path in the links."""
+    for name, half_age in ((path, 99_000), (f"{path}.cinfo", age)):
+        target = folder.write(f"/space/{abs(hash(name)):x}%", age=half_age)
+        (link := folder.root / name[1:]).parent.mkdir(parents=True, exist_ok=True)
+        link.symlink_to(f"/cache/space/{target.name}")
+
+
+def test_a_pair_is_one_object_used_when_its_cinfo_was_written(folder):
+    folder.govern(sized(6, low=4, volumes=XROOTD))
+    pair(folder, "/a/recent", 1000), pair(folder, "/a/stale", 9000), pair(folder, "/a/middle", 5000)
+    folder.write("/pfc-stats/DirStat.json", age=10**6)
+    assert folder.usage() == {"default": (6, 3)}
+    assert folder.purge() == {"default": 1}
+    assert not {"/a/stale", "/a/stale.cinfo"} & folder.files()
+    assert len(folder.files()) == 5
+
+
+def test_a_kill_between_the_two_unlinks_leaves_no_cinfo_and_the_rest_is_collected(folder, monkeypatch):  # XRootD 2825
+    folder.govern(sized(4, low=2, volumes=XROOTD))
+    pair(folder, "/old", 9000), pair(folder, "/new", 1000)
+    unlink = os.unlink
+
+    def die_after_the_first(name, **options):
+        monkeypatch.setattr(os, "unlink", unlink)
+        unlink(name, **options)
+        raise SystemExit(137)
+
+    monkeypatch.setattr(os, "unlink", lambda name, **options: (die_after_the_first if str(name).startswith("old") else unlink)(name, **options))
+    assert folder.cli("purge").code == 137
+    assert folder.files() == {"/old", "/new", "/new.cinfo"}
+    folder.write("/lonely.cinfo"), folder.write("/being-fetched", age=1)
+    folder.govern(sized(99, volumes=XROOTD))
+    assert folder.answer("purge")["lots"]["default"]["stages"] == {"Orphan": {"freedBytes": blocks(2), "freedObjects": 2}}
+    assert folder.files() == {"/new", "/new.cinfo", "/being-fetched"}
+
+
+def test_a_plain_cache_under_the_wrong_layout_is_not_taken_for_orphans(folder):
+    folder.govern(sized(6, low=4, volumes=XROOTD), lot("a", paths=["/a"], dedicated=blocks(3)))
+    guaranteed = folder.fill("/a", 3, age=9000)
+    folder.fill("/junk", 3)
+    assert folder.purge() == {"default": 2}
+    assert guaranteed <= folder.files()
+
+
+@pytest.mark.parametrize("sub_path", ["", "/names"])
+def test_link_targets_are_counted_once_and_go_with_their_links(folder, sub_path):
+    volumes = XROOTD | {"mountPath": "/cache", "subPath": sub_path}
+    folder.govern(sized(6, low=0, volumes=volumes, purge={"minAge": "0s"}), lot("a", paths=["/a"], dedicated=blocks(2)))
+    spaced(folder, f"{sub_path}/a/kept", 9000), spaced(folder, f"{sub_path}/b/1", 5000), spaced(folder, f"{sub_path}/b/2", 5000)
+    assert folder.usage() == {"a": (2, 1), "default": (4, 2)}
+    assert folder.purge(code=3) == {"default": 2}
+    assert len(os.listdir(folder.root / "space")) == 2
+    assert folder.usage() == {"a": (2, 1)}
+
+
+def test_a_link_never_leads_to_deleting_outside_or_another_object(folder, tmp_path):
+    folder.govern(sized(99, volumes=XROOTD | {"mountPath": "/cache"}, purge={"minAge": "0s"}))
+    pair(folder, "/a/kept", 9000)
+    (outside := tmp_path / "outside").write_text("mine")
+    for name, target in (("out", outside), ("dots", "/cache/../outside"), ("other", "/cache/a/kept"), ("none", "/cache/x/y")):
+        folder.write(f"/b/{name}.cinfo")
+        (folder.root / "b" / name).symlink_to(target)
+    folder.answer("evict", "/b")
+    assert (folder.files(), outside.read_text()) == ({"/a/kept", "/a/kept.cinfo"}, "mine")
+
+
+@pytest.fixture
+def servers():
+    """Starts XRootD servers in a network namespace of their own, and gives a way to run commands in it."""
+    require(shutil.which("xrootd") and shutil.which("xrdcp") and os.geteuid() == 0, "root, and XRootD's server and client")
+    top = Path(tempfile.mkdtemp(prefix="lotkeeper-xrootd-"))
+    holder = subprocess.Popen(["unshare", "--net", "sh", "-c", "ip link set lo up; echo; exec sleep inf"], stdout=subprocess.PIPE)
+    holder.stdout.readline()
+    inside, started = ["nsenter", f"--net=/proc/{holder.pid}/ns/net"], [holder]
+
+    def start(name, configuration):
+        (top / f"{name}.cfg").write_text(configuration)
+        subprocess.run(["chown", "-R", "xrootd:", top], check=True)
+        command = [*inside, "xrootd", "-R", "xrootd", "-n", name, "-c", top / f"{name}.cfg", "-l", top / "log"]
+        started.append(subprocess.Popen(command, cwd=top))
+        eventually(lambda: any("initialization completed" in log.read_text() for log in top.glob(f"{name}/log")), 30)
+
+    yield top, start, inside
+    for process in started:
+        process.kill()
+        process.wait()
+    shutil.rmtree(top)
+
+
+@pytest.mark.parametrize("spaces", [False, True], ids=["plain", "oss.space"])
+def test_a_real_cache_is_purged_while_it_serves(servers, spaces):
+    top, start, inside = servers
+    folder, contents = Folder(top), {f"/{name}/{n}": os.urandom(MI) for name in ("kept", "junk") for n in range(10)}
+    for path, content in contents.items():
+        (file := top / "files" / path[1:]).parent.mkdir(parents=True, exist_ok=True)
+        file.write_bytes(content)
+    for name in ("namespace", "data", "meta"):
+        (folder.root / name).mkdir()
+    example = next(yaml.safe_load_all((ROOT / "examples/xrootd/cache.yaml").read_text()))["data"]["xrootd.cfg"]
+    lines = [line for line in example.splitlines() if spaces or not line.startswith(("oss.space", "pfc.spaces"))]
+    configuration = "\n".join(lines).replace("/tmp", str(top)).replace(" /cache", f" {folder.root}")
+    start("origin", f"all.export /\noss.localroot {top}/files\nxrd.port 1095\nall.adminpath {top}\nall.pidpath {top}\n")
+    start("proxy", configuration.replace("origin.example:1094", "127.0.0.1:1095") + "\n")
+
+    def reads_correctly(path):
+        read = subprocess.run([*inside, "xrdcp", "-s", f"root://127.0.0.1:1094/{path}", "-"], capture_output=True)
+        return read.stdout == contents[path]
+
+    assert all(map(reads_correctly, contents))
+    assert (folder.root / "namespace/kept/0").is_symlink() == spaces
+    volumes = XROOTD | {"subPath": "namespace", "capacity": "20Mi"}
+    folder.govern(policy(volumes=volumes, watermarks={"low": "13Mi"}, purge={"minAge": "0s"}), lot("kept", paths=["/kept"], dedicated="11Mi"))
+    eventually(lambda: [round(size / 256) for size, _ in folder.usage().values()] == [10, 10])
+    inodes = {path: (folder.root / "namespace" / path[1:]).stat().st_ino for path in contents if "kept" in path}
+
+    stop, results = threading.Event(), []
+    reader = threading.Thread(target=lambda: [results.append(reads_correctly(path)) for _ in iter(stop.is_set, True) for path in ("/kept/0", "/junk/9", "/junk/0")])
+    reader.start()
+    try:
+        eventually(lambda: results)
+        assert folder.purge()["default"] >= 7
+    finally:
+        stop.set()
+        reader.join()
+    assert all(results)
+    assert len([path for path in folder.files() if (folder.root / path[1:]).lstat().st_size == MI]) <= 13
+    assert inodes == {path: (folder.root / "namespace" / path[1:]).stat().st_ino for path in inodes}
+    assert all(map(reads_correctly, contents))
