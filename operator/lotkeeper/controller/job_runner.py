@@ -115,6 +115,7 @@ def _pod_trouble(pod: Json) -> str:
         troubles += [state for state in container["state"].values() if state.get("exitCode") != 0]
     for trouble in troubles:
         if trouble.get("reason", _ORDINARY_WAITS[0]) not in _ORDINARY_WAITS:
-            detail = trouble.get("message") or f"exit code {trouble.get('exitCode')}"
-            return f"{trouble['reason']}: {detail.strip()[-500:]}"
+            code = f" (exit code {trouble['exitCode']})" if "exitCode" in trouble else ""
+            last_words = trouble.get("message", "").strip().rpartition("\n")[2]
+            return f"{trouble['reason']}{code}: {last_words[-500:]}".rstrip(": ")
     return ""

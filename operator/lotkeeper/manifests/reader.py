@@ -20,10 +20,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# As kubectl reads them.
+# YAML 1.1, which kubectl reads.
 _WORDS: dict[str, bool | None] = {
     spelling: value
-    for words, value in (("null ~", None), ("true yes on y", True), ("false no off n", False))
+    for words, value in (("null ~", None), ("true yes on", True), ("false no off", False))
     for word in words.split()
     for spelling in (word, word.title(), word.upper())
 } | {"": None}

@@ -1,0 +1,42 @@
+"""What the benchmarks share."""
+
+import os
+import platform
+import subprocess
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+
+def heading(title: str, *columns: str) -> None:
+    print(f"\n## {title} ({os.cpu_count()} cores, Python {platform.python_version()})\n")
+    row(*columns)
+    print("|---" * len(columns) + "|")
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def timings(call: Callable[[Any], object], arguments: Iterable[Any]) -> list[float]:
+    """The seconds that each call took, sorted."""
+    taken = []
+    for argument in arguments:
+        began = time.perf_counter()
+        call(argument)
+        taken.append(time.perf_counter() - began)
+    return sorted(taken)
+
+
+def percentile(ordered: Sequence[float], percent: int) -> float:
+    return ordered[min(len(ordered) * percent // 100, len(ordered) - 1)]
+
+
+def timed_command(command: str) -> tuple[float, int]:
+    """Its wall time, and the peak memory in MB of its largest process."""
+    began = time.perf_counter()
+    process = subprocess.Popen(command, shell=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{command} failed")
+    return time.perf_counter() - began, usage.ru_maxrss * 1024 // 10**6

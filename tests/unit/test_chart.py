@@ -1,0 +1,96 @@
+"""What the chart renders, for the options that need more than the test cluster has."""
+
+import json
+import re
+import shutil
+import subprocess
+
+import pytest
+import yaml
+
+from lotkeeper.controller import metrics
+from tests.builders import ROOT, require
+
+POSTGRESQL = "database.postgresql.secretName=db"
+
+
+def render(*settings):
+    command = [ROOT / "hack/helm.sh", "template", "site", ROOT / "charts/lotkeeper", "-n", "home", "--kube-version=1.30.0"]
+    require(shutil.which("helm") or shutil.which("go"), "Helm, or Go to build it")
+    done = subprocess.run([*command, *(f"--set={each}" for each in settings)], capture_output=True, text=True)
+    if done.returncode:
+        raise ValueError(done.stderr)
+    return [manifest for manifest in yaml.safe_load_all(done.stdout) if manifest]
+
+
+def of_kind(manifests, kind):
+    return [manifest for manifest in manifests if manifest["kind"] == kind]
+
+
+def test_rendering_twice_gives_the_same_as_argo_needs():
+    assert render() == render()
+
+
+@pytest.mark.parametrize(("setting", "told"), [("replicas=2", "SQLite serves one replica"), ("replcas=2", "replcas")])
+def test_bad_values_are_refused(setting, told):
+    with pytest.raises(ValueError, match=told):
+        render(setting)
+
+
+def test_the_definitions_are_the_generated_ones_and_are_kept():
+    rendered = of_kind(render(), "CustomResourceDefinition")
+    assert rendered == [yaml.safe_load(file.read_text()) for file in sorted((ROOT / "crds").iterdir())]
+    assert {crd["metadata"]["annotations"]["helm.sh/resource-policy"] for crd in rendered} == {"keep"}
+
+
+def test_no_role_has_a_wildcard_or_every_secret():
+    manifests = render("namespaces={a,b}", POSTGRESQL)
+    rules = [rule for role in of_kind(manifests, "Role") + of_kind(manifests, "ClusterRole") for rule in role["rules"]]
+    assert "*" not in json.dumps(rules)
+    assert all("resourceNames" in rule for rule in rules if {"secrets", "configmaps"} & set(rule["resources"]))
+    assert not any("pods" in json.dumps(role) for role in of_kind(manifests, "ClusterRole"))
+    assert not of_kind(manifests, "PersistentVolumeClaim")
+
+
+def test_with_cert_manager_the_operator_issues_nothing():
+    manifests = render("certificate.certManager.enabled=true")
+    serving = of_kind(manifests, "Certificate")[0]
+    assert (serving["spec"]["secretName"], serving["spec"]["dnsNames"]) == ("site-lotkeeper-tls", ["site-lotkeeper.home.svc"])
+    assert serving["spec"]["issuerRef"]["name"] in [issuer["metadata"]["name"] for issuer in of_kind(manifests, "Issuer")]
+    (validating,) = of_kind(manifests, "ValidatingWebhookConfiguration")
+    assert validating["metadata"]["annotations"] == {"cert-manager.io/inject-ca-from": "home/site-lotkeeper"}
+    assert not of_kind(manifests, "Secret")
+    assert "webhookconfigurations" not in json.dumps(of_kind(manifests, "ClusterRole"))
+
+
+def test_alerts_and_the_dashboard_use_only_metrics_that_exist_and_all_are_documented():
+    parts = [f"monitoring.{part}.enabled=true" for part in ("serviceMonitor", "alerts", "dashboard")]
+    manifests = render(*parts, "monitoring.labels.release=prometheus")
+    (monitor,), (alerts,), (dashboard,) = (of_kind(manifests, kind) for kind in ("ServiceMonitor", "PrometheusRule", "ConfigMap"))
+    assert monitor["metadata"]["labels"]["release"] == "prometheus"
+    assert dashboard["metadata"]["labels"]["grafana_dashboard"] == "1"
+    used = set(re.findall(r"lotkeeper_\w+", json.dumps([alerts["spec"], json.loads(dashboard["data"]["lotkeeper.json"])])))
+    known = {family.name for family in (*metrics.REGISTRY.collect(), *metrics.StateCollector(list).collect())}
+    assert len(used) > 10
+    assert {re.sub("_(total|bucket)$", "", name) for name in used} <= known
+    page = (ROOT / "docs/monitoring.md").read_text()
+    assert [name for name in known if name.startswith("lotkeeper") and name not in page] == []
+
+
+@pytest.mark.parametrize(
+    ("observed", "status", "reason", "health"),
+    [
+        (2, "True", "Active", "Healthy"),
+        (1, "True", "Active", "Progressing"),
+        (2, "False", "ParentNotFound", "Progressing"),
+        (2, "False", "Axiom2", "Degraded"),
+    ],
+)
+def test_argos_health_check(observed, status, reason, health):
+    lua = require(shutil.which("lua5.4") or shutil.which("lua"), "Lua")
+    customizations = yaml.safe_load((ROOT / "examples/argocd/health.yaml").read_text())["data"]["resource.customizations"]
+    script = yaml.safe_load(customizations)["lotkeeper.io/*"]["health.lua"]
+    condition = f'{{type = "Ready", status = "{status}", reason = "{reason}"}}'
+    given = f"obj = {{metadata = {{generation = 2}}, status = {{observedGeneration = {observed}, conditions = {{{condition}}}}}}}"
+    program = f"{given}\nprint((function() {script} end)().status)"
+    assert subprocess.run([lua, "-e", program], capture_output=True, text=True).stdout == f"{health}\n"

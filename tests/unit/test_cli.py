@@ -1,0 +1,151 @@
+"""The verbs on files, the report in a browser, and the README."""
+
+import fcntl
+import os
+import pty
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from lotkeeper.cli import VERBS
+from tests.builders import ROOT, lot, require
+from tests.unit.folder import blocks, cli, sized
+
+BASIC = ROOT / "examples/basic"
+PROGRAMS = os.path.dirname(sys.executable)
+
+
+def test_help_imports_nothing_heavy():
+    code = "import sys, lotkeeper.cli as c; c.app(['--help'], standalone_mode=False); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert "lotkeeper.cli.purge" in loaded
+    assert not {"pydantic", "sqlalchemy", "kubernetes", "kopf", "rich", "yaml"} & set(loaded)
+
+
+@pytest.mark.parametrize("verb", VERBS)
+def test_every_verb_has_help_and_a_place_in_the_manual(verb):
+    assert cli(verb, "--help").out.startswith("Usage:")
+    assert verb in ("job", "uninstall") or f"`{verb}" in (ROOT / "docs/cli.md").read_text()
+
+
+@pytest.mark.parametrize("program", ["lotkeeper", "kubectl-lots"])
+def test_the_shell_completes_verbs(program):
+    asked = {f"_{program.upper().replace('-', '_')}_COMPLETE": "complete_bash", "COMP_WORDS": f"{program} pu", "COMP_CWORD": "1"}
+    assert subprocess.run([f"{PROGRAMS}/{program}"], env=os.environ | asked, capture_output=True).stdout == b"purge\n"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "told"),
+    [
+        ("tree", "work on files with -f"),
+        ("purge", "add --now"),
+        ("check", "give manifests with -f"),
+        ("scan --root .", "add -f PATH"),
+        (f"scan -f {BASIC}", "add --root DIR"),
+        (f"past dedicated -f {BASIC}", "add --root DIR"),
+        (f"tree -f {ROOT}/examples", "choose one with --policy"),
+        (f"tree -f {BASIC} --at yesterday", "--at: 'yesterday' is not a time"),
+        (f"owner ../x -f {BASIC}", "PATH: '../x' holds '..'"),
+        (f"capacity nobody -f {BASIC}", "no lot named 'nobody'"),
+        (f"capacity astro -f {BASIC} --from 2028-01-01 --to 2027-01-01", "an end after the start"),
+        (f"evict -f {BASIC} --root ROOT", "needs a path or a lot"),
+        (f"evict '' -f {BASIC} --root ROOT", "the path is empty"),
+        (f"purge -f {BASIC} --root ROOT --state ROOT/record", "inside the cache"),
+        (f"purge -f {BASIC} --root ROOT --state JUNK", "the database cannot be used"),
+        (f"history --run 7 -f {BASIC} --root ROOT", "no run 7"),
+        (f"report -f {BASIC} -o ROOT/no/such/folder", "cannot write"),
+        (f"import {BASIC} --policy A", "not a Kubernetes name"),
+        ("tree --kubeconfig JUNK", "cannot find a cluster"),
+        ("watch --root ROOT --url x -n x --policy x --volume x --token-file JUNK", "write https://"),
+    ],
+)
+def test_a_mistake_gets_a_message(folder, arguments, told):
+    folder.manifests.write_text("neither a database nor a kubeconfig, and long enough to tell" * 9)
+    ran = cli(*shlex.split(arguments.replace("ROOT", str(folder.root)).replace("JUNK", str(folder.manifests))))
+    assert (ran.code, told in ran.err) == (2, True), ran
+
+
+def test_only_one_lotkeeper_works_on_a_folder(folder):
+    folder.govern(sized(9))
+    descriptor = os.open(folder.root, os.O_RDONLY)
+    fcntl.flock(descriptor, fcntl.LOCK_EX)
+    assert "another lotkeeper is at work" in folder.cli("purge").err
+    os.close(descriptor)
+    assert folder.cli("doctor") == (0, "ok    manifests: 0 lots are valid together\nok    folder and record: a dry run works\n", "")
+
+
+def test_questions_about_lots(folder):
+    child = lot("child", "parent", paths=["/p/c"], dedicated=blocks(2), life=(0, 9), owner="[bold]ana")
+    folder.govern(sized(99), lot("parent", paths=["/p"], dedicated=blocks(8)), child)
+    folder.fill("/p/c", 3)
+    at = ("--at", "2090-01-02")
+    assert folder.answer("owner", "/p/c/x", *at)["owners"] == ["[bold]ana", "owner"]
+    assert folder.answer("capacity", "parent", "--from", "2090-01-09")["available"]["dedicated"] == blocks(6)
+    assert folder.cli("past", "dedicated", *at).out == "child\n"
+    assert folder.answer("plan", "--at", "2091-01-01")["lots"]["child"]["stages"].keys() == {"Deleted"}
+    assert len(folder.files()) == 3
+    plain = folder.cli("tree", *at).out
+    assert re.search(r"^parent +Active +12Ki +32Ki +unlimited +3 +#####\.{7} 37%\n  child ", plain, re.MULTILINE)
+
+    ours, theirs = pty.openpty()
+    command = [f"{PROGRAMS}/lotkeeper", "owner", "/p/c/\x1b[2J", *at, "-f", folder.manifests]
+    subprocess.run(command, stdout=theirs, check=True, env=os.environ | {"TERM": "xterm", "LC_ALL": "C.UTF-8"})
+    shown = os.read(ours, 9999).decode()
+    assert "[bold]ana" in shown
+    assert "\x1b[2J" not in shown
+
+
+MEASURE = """<iframe src="report.html" width="1100" height="900" onload="
+  const page = this.contentDocument, width = part => page.querySelector(part).getBoundingClientRect().width;
+  document.body.textContent = [
+    page.title, page.querySelectorAll('script, img').length, page.documentElement.scrollWidth <= 1100,
+    width('#volumes .used') > 400, Math.round(100 * width('#lots .bar .within') / width('#lots .bar')),
+    width('#reservations .bar .within') > 100, page.querySelector('#lots td + td').textContent,
+    page.querySelector('#purges td.wide').textContent.trim()].join('|')"></iframe>"""
+
+
+def test_the_report_in_a_browser(folder, tmp_path):
+    browser = require(shutil.which("chromium") or shutil.which("google-chrome"), "Chromium")
+    owner = "<img src=x><script>alert(1)</script>"
+    folder.govern(sized(10), lot("a", paths=["/a"], dedicated=blocks(4), owner=owner), lot("b", life=(-20_000, 0)))
+    folder.fill("/a", 10)
+    folder.purge()
+    assert folder.cli("report", "-o", tmp_path / "report.html").code == 0
+    assert not re.search(r"""https?:|<link|url\(""", (tmp_path / "report.html").read_text()), "it is self-contained"
+    (tmp_path / "measure.html").write_text(MEASURE)
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --allow-file-access-from-files --dump-dom"
+    flags += " --no-sandbox" * (os.geteuid() == 0)
+    command = [browser, *flags.split(), f"--user-data-dir={tmp_path}/profile", (tmp_path / "measure.html").as_uri()]
+    seen = re.search("<body>(.*)</body>", subprocess.run(command, capture_output=True, text=True).stdout, re.DOTALL)[1]
+    text = owner.replace("<", "&lt;").replace(">", "&gt;")
+    assert seen.strip().split("|") == ["Lotkeeper: cache", "0", "true", "true", "50", "true", text, "a 8Ki in 2 files (OverDedicated)"]
+
+
+def test_the_readmes_commands(tmp_path):
+    readme = (ROOT / "README.md").read_text()
+    targets = re.findall(r"^([a-z-]+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
+    assert set(re.findall(r"make ([a-z-]+)(?=`| +#|\n)", readme)) <= set(targets)
+    demo = subprocess.run(["make", "demo"], cwd=ROOT, capture_output=True, text=True, check=True).stdout
+    shown = re.search(r"```text\n(.*?)```", readme, re.DOTALL)[1]
+    assert [line for line in shown.splitlines() if line not in demo] == []
+    commands = re.findall(r"^lotkeeper .* -f examples/.*", readme, re.MULTILINE)
+    assert len(commands) >= 3
+    for command in commands:
+        environment = os.environ | {"PATH": f"{PROGRAMS}:{os.environ['PATH']}", "CACHE": str(tmp_path / "cache")}
+        (tmp_path / "cache").mkdir(exist_ok=True)
+        subprocess.run(command, shell=True, cwd=ROOT, env=environment, check=True, capture_output=True)
+    code = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True).stdout.startswith("survey\n")
+
+
+def test_the_manuals_links_lead_somewhere():
+    for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("examples/*.md")):
+        for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
+            assert (file := page.parent / (target or page.name)).exists(), (page, target)
+            headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE) if anchor else []
+            assert not anchor or anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], (page, anchor)

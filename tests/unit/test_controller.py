@@ -1,0 +1,151 @@
+"""The parts of the operator that need no cluster."""
+
+import re
+import threading
+from datetime import UTC, datetime, timedelta
+
+import pytest
+from cryptography.x509 import load_pem_x509_certificates
+from openapi_spec_validator import validate
+
+from lotkeeper import ApiError
+from lotkeeper.api.openapi import document
+from lotkeeper.controller import x509
+from lotkeeper.controller.cluster import Cluster
+from lotkeeper.controller.jobs import Host, find_host
+from lotkeeper.controller.kube import LOTS, POLICIES
+from lotkeeper.controller.stamp import ANNOTATION, Stamp, read_stamp
+from lotkeeper.keeper.view import clock
+from lotkeeper.lots.changes import settle
+from lotkeeper.lots.ownership import Caller
+from lotkeeper.lots.times import rfc3339
+from lotkeeper.lots.usage import Tally
+from lotkeeper.volume.watch import watch
+from tests.builders import ROOT, eventually, lot, policy
+from tests.unit.folder import BLOCK
+
+NOW, LIFETIME = datetime(2030, 1, 1, tzinfo=UTC), timedelta(days=90)
+
+
+def test_the_openapi_document_is_valid_and_the_manual_has_every_route():
+    validate(document())
+    page = (ROOT / "docs/api.md").read_text()
+    assert [path for path in document()["paths"] if f" {path.partition('{policy}')[2]}" not in page] == []
+
+
+def test_the_manual_has_every_reason_of_a_condition():
+    source = "".join(file.read_text() for file in (ROOT / "operator").rglob("*.py"))
+    found = re.findall(r'(?:VolumeFault\(|Pause\(|Standing\(|fault=|doubt_reason = |yield |return )\s*"([A-Z][a-z]+[A-Z]\w+)"', source)
+    page = (ROOT / "docs/operating.md").read_text()
+    assert len(set(found)) > 15
+    assert {reason for reason in found if f"`{reason}`" not in page} == set()
+
+
+def test_a_certificate_is_renewed_after_two_thirds_and_a_new_authority_is_trusted_before_it_signs():
+    def renewed(files, days, hosts=("a.svc",)):
+        return x509.renewed(files, hosts, LIFETIME, NOW + timedelta(days=days))
+
+    first = renewed({}, 0)
+    assert renewed(first, 59) == first
+    assert {name for name, pem in renewed(first, 61).items() if pem != first[name]} == {"tls.crt", "tls.key"}
+    assert renewed(first, 1, hosts=["b.svc"])["tls.crt"] != first["tls.crt"]
+    late = renewed(first, 2420)
+    rotated = renewed(late, 2440)
+    new, old = load_pem_x509_certificates(rotated["ca.crt"])
+    assert (rotated["tls.crt"], old) == (late["tls.crt"], load_pem_x509_certificates(first["ca.crt"])[0])
+    load_pem_x509_certificates(renewed(rotated, 2490)["tls.crt"])[0].verify_directly_issued_by(new)
+
+
+def pod(phase, created, read_only=False, **security):
+    mount = {"name": "v", "mountPath": "/cache/", "readOnly": read_only}
+    spec = {"nodeName": f"node-{created}", "securityContext": security, "containers": [{"name": "c", "volumeMounts": [mount]}]}
+    spec["volumes"] = [{"name": "v", "persistentVolumeClaim": {"claimName": "data"}}]
+    status = {"phase": phase, "containerStatuses": [{"name": "c", "user": {"linux": {"uid": 33, "gid": 34}}}]}
+    return {"metadata": {"creationTimestamp": created}, "spec": spec, "status": status}
+
+
+def test_a_job_follows_the_pod_that_runs_the_cache():
+    pods = [pod("Succeeded", "1", runAsUser=1), pod("Running", "2", True, runAsUser=2), pod("Running", "3", fsGroup=9)]
+    assert find_host(pods, "data") == Host(user=33, group=34, groups=(9,), node="node-3", mount_path="/cache")
+    assert find_host(pods[:1], "data")[:5] == (1, 34, (), (), None)
+    assert find_host(pods, "other") == Host()
+
+
+def stored(manifest, version, uid=None, author=None, at=None, **status):
+    metadata = {"namespace": "n", "uid": uid or manifest["metadata"]["name"], "resourceVersion": str(version)}
+    metadata |= {"generation": version, "creationTimestamp": rfc3339(clock())}
+    metadata |= {"annotations": {ANNOTATION: Stamp(author, at or clock()).text(manifest["spec"])} if author else {}}
+    return manifest | {"metadata": manifest["metadata"] | metadata, "status": status}
+
+
+def accepted(manifest, version, **more):
+    return stored(manifest, version, acceptedSpec=manifest["spec"], acceptedGeneration=version, **more)
+
+
+def test_a_stamp_holds_only_for_the_spec_that_it_was_made_for():
+    body = stored(lot("a"), 1, author=Caller("ana", ("astro",)))
+    assert read_stamp(body).author == Caller("ana", ("astro",))
+    assert read_stamp(body | {"spec": lot("a", dedicated=9)["spec"]}) is None
+
+
+@pytest.fixture
+def picture():
+    cluster = Cluster()
+    cluster.see(POLICIES, stored(policy(), 1))
+    return cluster
+
+
+def test_events_that_come_late_undo_nothing(picture):
+    tree = lambda: picture.families["n", "cache"].tree  # noqa: E731
+    picture.see(LOTS, accepted(lot("a", dedicated=2), 5))
+    picture.see(LOTS, accepted(lot("a", dedicated=1), 4))
+    assert tree()["a"].quota.dedicated == 2
+    picture.see(LOTS, stored(lot("a", dedicated=3), 9, uid="made anew"))  # its deletion was never seen
+    picture.see(LOTS, accepted(lot("a", dedicated=2), 6))
+    assert "a" not in tree().lots
+    picture.forget(LOTS, "n", "a", "a")
+    assert picture.families["n", "cache"].waiting == {"a"}
+
+
+def test_the_oldest_waiting_change_wins_and_a_trespasser_shields_nothing(picture):
+    ana = Caller("ana")
+    picture.see(LOTS, accepted(lot("parent", dedicated=5, owner="ana"), 2))
+    picture.see(LOTS, stored(lot("a-newer", "parent", dedicated=5), 3, author=ana, at=clock()))
+    picture.see(LOTS, stored(lot("z-older", "parent", dedicated=5), 4, author=ana, at=clock() - 1000))
+    picture.see(LOTS, stored(lot("grabber", paths=["/"]), 5, author=ana))
+    family = picture.families["n", "cache"]
+    verdicts = settle(family.tree, family.waiting_changes())
+    assert {name: found[0].reason for name, found in verdicts.items()} == {"a-newer": "Axiom2", "grabber": "NotOwner"}
+    family.lots["grabber"].verdict = verdicts["grabber"]
+    assert "grabber" not in [doubt.name for doubt, _ in family.doubts(clock())]
+
+
+def test_the_sidecar_reports_writes_under_way_and_repeats_a_report_that_was_not_taken(folder):
+    attempts, taken, stop = [], {}, threading.Event()
+
+    def send(report):
+        attempts.append(report["id"])
+        if len(attempts) % 2:
+            raise ApiError(503, "not now")
+        taken[report["id"]] = report
+
+    def total():
+        figures = [list(entry.values())[2:] for report in list(taken.values()) for entry in report["usage"]]
+        return Tally(*map(sum, zip(*figures, strict=True)))
+
+    (folder.root / "a").mkdir()
+    sidecar = threading.Thread(target=watch, args=(str(folder.root), send, 0.02, stop))
+    sidecar.start()
+    try:
+        eventually(lambda: taken)
+        with open(folder.root / "a/partial", "wb", buffering=0) as file:
+            file.write(b"x" * 2 * BLOCK)
+            eventually(lambda: total() == (0, 0, 2 * BLOCK, 1))
+        (folder.root / "a/partial").rename(folder.root / "a/whole")
+        eventually(lambda: total() == (2 * BLOCK, 1, 0, 0))
+        (folder.root / "a/whole").unlink()
+        eventually(lambda: total() == (0, 0, 0, 0))
+    finally:
+        stop.set()
+        sidecar.join()
+    assert attempts[0] == attempts[1]
