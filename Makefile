@@ -2,6 +2,7 @@ PYTHON ?= python3
 UV := .tools/bin/uv
 BIN := .venv/bin
 READY := .venv/ready
+COMPILED := .venv/compiled
 LOCK := $(UV) pip compile --quiet --universal --generate-hashes --no-header --no-annotate --python-version 3.11
 
 .PHONY: demo test unit lint generate lock bench cluster-demo cluster-bench
@@ -9,10 +10,10 @@ LOCK := $(UV) pip compile --quiet --universal --generate-hashes --no-header --no
 demo: $(READY)
 	@$(BIN)/python hack/demo.py
 
-test: $(READY)
+test: $(COMPILED)
 	hack/test.sh
 
-unit: $(READY)
+unit: $(COMPILED)
 	$(BIN)/pytest -n 2 tests/unit
 
 lint: $(READY)
@@ -31,14 +32,14 @@ lock: $(UV)
 	$(LOCK) --group build -o requirements/build.txt
 	$(LOCK) --group dev --constraint requirements/runtime.txt -o requirements/dev.txt
 
-bench: $(READY)
+bench: $(COMPILED)
 	$(BIN)/python -m benchmarks.tree
 	$(BIN)/python -m benchmarks.volume
 
 cluster-demo: $(READY)
 	hack/with-cluster.sh $(BIN)/python -m hack.cluster_demo
 
-cluster-bench: $(READY)
+cluster-bench: $(COMPILED)
 	hack/with-cluster.sh $(BIN)/python -m benchmarks.cluster
 
 $(UV):
@@ -50,4 +51,9 @@ $(READY): pyproject.toml requirements/runtime.txt requirements/dev.txt | $(UV)
 	$(UV) venv --quiet --allow-existing --python .tools/bin/python .venv
 	$(UV) pip sync --quiet --python $(BIN)/python requirements/runtime.txt requirements/dev.txt
 	$(UV) pip install --quiet --python $(BIN)/python --no-deps --no-build-isolation --editable .
+	@touch $@
+
+# As pip would. Without it, each start of the CLI compiles its imports anew where Python may not write bytecode.
+$(COMPILED): $(READY) $(shell find operator -name '*.py')
+	@$(BIN)/python -m compileall -qq -j 0 operator .venv/lib || true
 	@touch $@

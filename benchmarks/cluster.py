@@ -13,7 +13,6 @@ from pathlib import Path
 
 from benchmarks.measure import heading, percentile, row, timings
 from benchmarks.tree import lots_of
-from lotkeeper import Client
 from tests.builders import MI, eventually, lot, policy
 from tests.e2e import cluster
 from tests.e2e.cluster import HOME, kubectl
@@ -38,10 +37,17 @@ def admissions(space: Space, authority: Path) -> list[float]:
     """Posts the review of a real create to the validating webhook, as the API server would."""
     body = cluster.api("POST", space.url("Lot") + "?dryRun=All", lot("new", "lot-1", paths=["/0/1/new"], dedicated=1))
     stamp = json.loads(body["metadata"]["annotations"]["lotkeeper.io/changed-by"])
-    request = {"uid": "1", "operation": "CREATE", "object": body, "userInfo": {"username": stamp["user"], "groups": stamp["groups"]}}
+    request = {
+        "uid": "1",
+        "operation": "CREATE",
+        "object": body,
+        "userInfo": {"username": stamp["user"], "groups": stamp["groups"]},
+    }
     request["resource"] = {"group": "lotkeeper.io", "version": "v1alpha1", "resource": "lots"}
     review = json.dumps({"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "request": request})
-    connection = http.client.HTTPSConnection(f"lotkeeper.{HOME}.svc", context=ssl.create_default_context(cafile=authority))
+    connection = http.client.HTTPSConnection(
+        f"lotkeeper.{HOME}.svc", context=ssl.create_default_context(cafile=authority)
+    )
 
     def post(_: object) -> None:
         connection.request("POST", "/validate-lots", review)
@@ -70,7 +76,9 @@ def traffic(database: str, folder: Path) -> None:
             taken = admissions(space, space.authority_file(folder))
             row(f"Admission beside {sending.get():,.0f} file events a second", database, milliseconds(taken))
     ids: list[str] = []
-    locking = timings(lambda n: ids.append(client.request("POST", "/locks", body={"path": f"/0/1/{n}"})["id"]), range(500))
+    locking = timings(
+        lambda n: ids.append(client.request("POST", "/locks", body={"path": f"/0/1/{n}"})["id"]), range(500)
+    )
     row("Lock, with up to 500 held", database, milliseconds(locking))
     row("Release", database, milliseconds(timings(lambda key: client.request("DELETE", f"/locks/{key}"), ids)))
     delays = []

@@ -53,7 +53,10 @@ def measure(count: int, *, wide: bool) -> None:
     lookup = timings(lambda file: tree.lot_for(file, at), files)
     setting = timings(lambda name: tree.set_usage(name, bytes=5, objects=1), names)
     past = timings(past_after_a_change, names[:30])
-    micro = [f"{percentile(taken, percent) * 1e6:.1f} µs" for taken, percent in ((check, 50), (check, 99), (lookup, 50), (setting, 50))]
+    micro = [
+        f"{percentile(taken, percent) * 1e6:.1f} µs"
+        for taken, percent in ((check, 50), (check, 99), (lookup, 50), (setting, 50))
+    ]
     row(f"{count:,}", "wide" if wide else "bushy", *micro, f"{percentile(past, 50) * 1e3:.1f} ms", f"{loading:.1f} s")
 
 

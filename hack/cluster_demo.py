@@ -23,9 +23,18 @@ def main() -> None:
         space.cache(mebibytes=128)
         for folder, count in MEBIBYTES.items():
             space.fill(f"/{folder}", count)
-        show(space, "A pod has filled the claim. Now for a policy and its lots.", "kubectl", "apply", "-f", "examples/basic")
+        show(
+            space,
+            "A pod has filled the claim. Now for a policy and its lots.",
+            "kubectl",
+            "apply",
+            "-f",
+            "examples/basic",
+        )
         space.expect("Lot", "simulations")
-        print(f"\n# A child that its parent cannot hold is denied.\n{space.denial(lot('lens', 'astro', dedicated='5Mi'))}")
+        print(
+            f"\n# A child that its parent cannot hold is denied.\n{space.denial(lot('lens', 'astro', dedicated='5Mi'))}"
+        )
         space.expect("LotPolicy", "cache", "Pressure")
         eventually(lambda: space.status("Lot", "astro")["used"])
         show(space, "A Job has scanned the volume. It is above its high mark.", "kubectl", "get", "lotpolicies,lots")

@@ -51,7 +51,8 @@ def ensure_namespace(name):
     try:
         api("POST", "/api/v1/namespaces", {"metadata": {"name": name, "labels": labels}})
     except ApiError as error:
-        assert error.status == 409, error
+        if error.status != 409:
+            raise
     eventually(lambda: api("GET", f"/api/v1/namespaces/{name}/serviceaccounts")["items"])
 
 

@@ -37,6 +37,8 @@ def space(spaces):
 def pytest_runtest_makereport(call):
     report = yield
     if report.failed and cluster.IMAGE and call.when == "call":
-        logs = cluster.kubectl("logs", "-n", cluster.HOME, "-l", "app.kubernetes.io/name=lotkeeper", "--tail=15", check=False)
+        logs = cluster.kubectl(
+            "logs", "-n", cluster.HOME, "-l", "app.kubernetes.io/name=lotkeeper", "--tail=15", check=False
+        )
         report.sections.append(("the operator's log", logs.stdout))
     return report

@@ -34,7 +34,12 @@ def quick_policy(name="cache", volumes=None, purge=None, **spec):
 def pod_spec(command, claim=None, user=USER):
     confined = {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}}
     container = {"name": "main", "image": IMAGE, "command": command, "securityContext": confined}
-    security = {"runAsUser": user, "runAsGroup": user, "runAsNonRoot": True, "seccompProfile": {"type": "RuntimeDefault"}}
+    security = {
+        "runAsUser": user,
+        "runAsGroup": user,
+        "runAsNonRoot": True,
+        "seccompProfile": {"type": "RuntimeDefault"},
+    }
     spec = {"containers": [container], "securityContext": security, "terminationGracePeriodSeconds": 0}
     if claim:
         container["volumeMounts"] = [{"name": "cache", "mountPath": "/cache"}]
@@ -113,7 +118,9 @@ class Space:
     def claim(self, name="cache-0", mebibytes=64, mode="ReadWriteOnce", **volume):
         self.folders[name] = cluster.offer_volume(self.name, name, mebibytes, mode=mode, **volume)
         spec = {"accessModes": [mode], "resources": {"requests": {"storage": f"{mebibytes}Mi"}}}
-        api("POST", f"/api/v1/namespaces/{self.name}/persistentvolumeclaims", {"metadata": {"name": name}, "spec": spec})
+        api(
+            "POST", f"/api/v1/namespaces/{self.name}/persistentvolumeclaims", {"metadata": {"name": name}, "spec": spec}
+        )
 
     def cache(self, name="cache-0", mebibytes=64, **volume):
         """A claim, and a pod of the same name that mounts it as an ordinary user."""

@@ -17,7 +17,9 @@ def test_fifty_creates_compete_for_room_for_ten(space):
 
 
 def test_lots_applied_in_reverse_before_their_policy_all_become_ready(space):
-    chain = [lot(f"level-{n}", *[f"level-{n - 1}"] * bool(n), paths=["/x" * (n + 1)], dedicated=10 - n) for n in range(6)]
+    chain = [
+        lot(f"level-{n}", *[f"level-{n - 1}"] * bool(n), paths=["/x" * (n + 1)], dedicated=10 - n) for n in range(6)
+    ]
     assert "no valid LotPolicy named cache" in space.apply(*reversed(chain)).stderr
     space.expect("Lot", "level-5", "Accepted", "False", "PolicyNotFound")
     assert space.status("Lot", "level-5")["phase"] == "Pending"
@@ -34,7 +36,10 @@ def as_flux_does(space, *manifests):
 
 def test_fluxs_commits_converge_under_warn(space):
     def tree(parent, a, b, paths=("/p/a", "/p/b"), life=(0, 9)):
-        children = [lot(name, "parent", paths=[path], dedicated=size, life=life) for name, size, path in zip("ab", (a, b), paths, strict=True)]
+        children = [
+            lot(name, "parent", paths=[path], dedicated=size, life=life)
+            for name, size, path in zip("ab", (a, b), paths, strict=True)
+        ]
         return [lot("parent", paths=["/p"], dedicated=parent, life=life), *children]
 
     space.apply(policy(rules={"admission": "Warn"}))
@@ -52,7 +57,10 @@ def test_fluxs_commits_converge_under_warn(space):
             space.expect("Lot", name := manifest["metadata"]["name"])
             assert space.status("Lot", name)["acceptedSpec"].items() >= manifest["spec"].items()
 
-    assert "[Axiom2]" in space.apply(tree(20, 19, 2, paths=("/p/b", "/p/a"), life=(20, 30))[1], flags=["--server-side"]).stderr
+    assert (
+        "[Axiom2]"
+        in space.apply(tree(20, 19, 2, paths=("/p/b", "/p/a"), life=(20, 30))[1], flags=["--server-side"]).stderr
+    )
     assert "The last accepted spec stays in force" in space.expect("Lot", "a", "Accepted", "False", "Axiom2")
     assert space.status("Lot", "a")["quota"]["dedicated"] == "18"
     assert "[Invalid]" in space.denial(lot("malformed", dedicated="500m"))
@@ -86,7 +94,9 @@ def test_warnings(space):
 
 
 def test_a_policy_is_not_made_strict_over_lots_that_do_not_fit(space):
-    space.settle(policy(rules={"strictHierarchy": False}), lot("parent", dedicated=1), lot("child", "parent", dedicated=2))
+    space.settle(
+        policy(rules={"strictHierarchy": False}), lot("parent", dedicated=1), lot("child", "parent", dedicated=2)
+    )
     assert "the Lot child would break" in space.denial(policy(rules={"strictHierarchy": True}))
 
 

@@ -81,7 +81,11 @@ def test_answers_and_reports(space):
     space.cache()
     space.fill("/astro/survey", 4)
     survey = lot("survey", "astro", paths=["/astro/survey"], dedicated="3Mi", opportunistic="7Mi")
-    space.settle(quick_policy(volumes={"capacity": "20Mi"}), lot("astro", paths=["/astro"], dedicated="5Mi", opportunistic="7Mi"), survey)
+    space.settle(
+        quick_policy(volumes={"capacity": "20Mi"}),
+        lot("astro", paths=["/astro"], dedicated="5Mi", opportunistic="7Mi"),
+        survey,
+    )
     space.expect("LotPolicy", "cache")
     space.scan()
     viewer = space.account("viewer", "viewer")

@@ -26,7 +26,12 @@ def test_validate_finds_what_changed_behind_its_back(space):
     assert "the files match the inventory" in space.lotkeeper("validate", "--checksums").stdout
     space.python(MEDDLE)
     found = {each["path"]: each["kind"] for each in space.as_json("validate", "--checksums", check=False)["findings"]}
-    assert found == {"/data/added": "unknown", "/data/000000": "missing", "/data/000001": "resized", "/data/000002": "corrupt"}
+    assert found == {
+        "/data/added": "unknown",
+        "/data/000000": "missing",
+        "/data/000001": "resized",
+        "/data/000002": "corrupt",
+    }
     assert "removed 1 corrupt files" in space.lotkeeper("validate", "--checksums", "--repair").stdout
     assert space.files() == {"/data/added", "/data/000001", "/data/000003"}
     assert space.as_json("du", "/data")["objects"] == 3
@@ -46,7 +51,10 @@ def test_two_volumes_purging_at_once_keep_one_copy(space):
     space.apply(quick_policy(**settings))
     first, second = eventually(lambda: len(ended := [p for p in space.purges() if p["endTime"]]) >= 2 and ended[:2])
     assert first["startTime"] == second["startTime"]
-    assert sorted(purge["lots"]["data"]["stages"]["Spare"]["freedBytes"] for purge in (first, second)) == [2 * MI, 8 * MI]
+    assert sorted(purge["lots"]["data"]["stages"]["Spare"]["freedBytes"] for purge in (first, second)) == [
+        2 * MI,
+        8 * MI,
+    ]
     assert space.files("cache-0") ^ space.files("cache-1") == files
 
 

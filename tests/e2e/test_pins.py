@@ -23,7 +23,8 @@ import hashlib, json, os, sys, time
 from lotkeeper.cli.options import Where
 from lotkeeper.cli.targets.connection import Connection
 kube, pin = Connection(Where()), json.loads(sys.argv[1])
-pin["metadata"]["ownerReferences"] = [{"apiVersion": "batch/v1", "kind": "Job", "name": "work", "uid": os.environ["JOB"]}]
+job = {"apiVersion": "batch/v1", "kind": "Job", "name": "work", "uid": os.environ["JOB"]}
+pin["metadata"]["ownerReferences"] = [job]
 kube.request("POST", kube.url_of("lotpins"), pin)
 while kube.request("GET", kube.url_of("lotpins/work"))["status"].get("conditions", [{}])[0].get("status") != "True":
     time.sleep(0.5)
@@ -83,7 +84,10 @@ def test_fetches_fail_with_their_cause_and_resume_after_a_kill(space, source):
 
     space.cache()
     space.bind("tenant", "--user=owner")
-    space.settle(quick_policy(allowedSources=[f"{source}/files", f"{source}/redirect", f"{source}/lost", "file:///"]), lot("data", paths=["/data"]))
+    space.settle(
+        quick_policy(allowedSources=[f"{source}/files", f"{source}/redirect", f"{source}/lost", "file:///"]),
+        lot("data", paths=["/data"]),
+    )
     assert "does not match the policy's allowedSources" in space.denial(fetch("outside", f"{source}/private/x"))
     assert "which owner does not own" in space.denial(pin("strange", "/elsewhere"), flags=["--as=owner"])
     assert "which owner does not own" in space.denial(fetch("stolen", "file:///elsewhere/x"), flags=["--as=owner"])
@@ -137,7 +141,9 @@ def test_a_lock_fetches_an_absent_file_and_lapses_when_its_holder_dies(space, so
     space.cache()
     space.fill("/data", 2)
     origins = {"allowedSources": [source], "origins": [{"path": "/data/remote", "url": f"{source}/files/1000"}]}
-    space.settle(quick_policy(purge={"minAge": "0s"}, **origins), lot("data", paths=["/data"], owner=space.user_of("reader")))
+    space.settle(
+        quick_policy(purge={"minAge": "0s"}, **origins), lot("data", paths=["/data"], owner=space.user_of("reader"))
+    )
     space.expect("LotPolicy", "cache")
     client = space.client(tmp_path, space.account("reader", "tenant"))
     with pytest.raises(ApiError, match="does not own"), client.lock("/elsewhere"):

@@ -81,7 +81,10 @@ def test_another_volume_that_was_wiped_does_not_count(space):
         space.cache(claim)
     guaranteed = space.fill("/data", 10, age=86400)
     space.fill("/data", 10, pod="cache-1")
-    space.settle(quick_policy(volumes={"claimNames": ["cache-0", "cache-1"], **SMALL}), lot("data", paths=["/data"], dedicated="10Mi"))
+    space.settle(
+        quick_policy(volumes={"claimNames": ["cache-0", "cache-1"], **SMALL}),
+        lot("data", paths=["/data"], dedicated="10Mi"),
+    )
     eventually(lambda: space.status("Lot", "data")["used"] == "20Mi")
     space.python("import shutil; shutil.rmtree('/cache/data')", pod="cache-1")
     space.fill("/junk", 9)

@@ -34,7 +34,10 @@ def database(release):
 
 def admissions_by_replica():
     pods = [pod["metadata"]["name"] for pod in cluster.operator_pods()]
-    lines = [[line for line in cluster.metrics(pod).splitlines() if line.startswith("lotkeeper_admission_seconds_count")] for pod in pods]
+    lines = [
+        [line for line in cluster.metrics(pod).splitlines() if line.startswith("lotkeeper_admission_seconds_count")]
+        for pod in pods
+    ]
     return [float(line.split()[1]) for (line,) in lines]
 
 

@@ -75,10 +75,14 @@ def test_a_restart_writes_to_no_lot_and_lots_written_past_the_webhook_are_judged
 
     kubectl("delete", "validatingwebhookconfiguration,mutatingwebhookconfiguration", "lotkeeper")
     try:
-        assert "the webhook is not called" in eventually(lambda: (d := space.lotkeeper("doctor", "--webhook", check=False)).returncode and d.stdout)
+        assert "the webhook is not called" in eventually(
+            lambda: (d := space.lotkeeper("doctor", "--webhook", check=False)).returncode and d.stdout
+        )
         assert cluster.run("helm", "test", "-n", HOME, "lotkeeper", check=False).returncode
         space.settle(lot("first", "parent", dedicated=6))
-        space.apply(lot("second", "parent", dedicated=6), lot("grower", "parent", dedicated=9), lot("bad", dedicated="5m"))
+        space.apply(
+            lot("second", "parent", dedicated=6), lot("grower", "parent", dedicated=9), lot("bad", dedicated="5m")
+        )
         space.expect("Lot", "second", "Accepted", "False", "Axiom2")
         space.expect("Lot", "grower", "Accepted", "False", "Axiom2")
         assert "thousandths" in space.expect("Lot", "bad", "Accepted", "False", "Invalid")

@@ -84,8 +84,14 @@ class Folder:
     def usage(self):
         """Each lot's own blocks and objects."""
         lots = self.answer("scan")["lots"]
-        return {name: (own["bytes"] / BLOCK, own["objects"]) for name, lot in lots.items() if (own := lot["self"])["objects"]}
+        return {
+            name: (own["bytes"] / BLOCK, own["objects"])
+            for name, lot in lots.items()
+            if (own := lot["self"])["objects"]
+        }
 
     def purge(self, *arguments, code=0):
         """The files that each lot gave."""
-        return {name: gave["freedObjects"] for name, gave in self.answer("purge", *arguments, code=code)["lots"].items()}
+        return {
+            name: gave["freedObjects"] for name, gave in self.answer("purge", *arguments, code=code)["lots"].items()
+        }

@@ -31,8 +31,13 @@ class Stage:
         bundle = Bundle(map(Document, manifests))
         assert not bundle.findings
         (cache,) = bundle.caches
-        snapshot, volumes = Snapshot(cache.policy.lot_rules(), cache.lots.values()), {name: Volume(name) for name in self.folders}
-        self.view = replace(View("space", cache.name, "uid", manifests[0]["spec"], cache.policy, snapshot, volumes), **view)
+        snapshot, volumes = (
+            Snapshot(cache.policy.lot_rules(), cache.lots.values()),
+            {name: Volume(name) for name in self.folders},
+        )
+        self.view = replace(
+            View("space", cache.name, "uid", manifests[0]["spec"], cache.policy, snapshot, volumes), **view
+        )
         self.pins = [Pin(name, name, spec, clock()) for name, spec in cache.pins.items()]
         self.policy_id = records.register(self.database, self.view, clock()).policy.id
 

@@ -32,7 +32,9 @@ def sketches(draw):
         "parents": parents,
         "quota": (draw(amount), draw(amount | st.just(-1)), draw(amount | st.just(-1))),
         "life": draw(st.none() | st.just((start, end, draw(st.integers(end, 7))))),
-        "paths": draw(st.dictionaries(st.sampled_from(FOLDERS), st.sampled_from(["{}", "{}", "{}/*", "!{}"]), max_size=2)),
+        "paths": draw(
+            st.dictionaries(st.sampled_from(FOLDERS), st.sampled_from(["{}", "{}", "{}/*", "!{}"]), max_size=2)
+        ),
     }
 
 
@@ -65,7 +67,9 @@ def is_below(path, folder):
 
 
 def reaches_below(sketch, folder):
-    deciding = [path for path, form in sketch["paths"].items() if form != "{}/*" and (path == folder or is_below(folder, path))]
+    deciding = [
+        path for path, form in sketch["paths"].items() if form != "{}/*" and (path == folder or is_below(folder, path))
+    ]
     return bool(deciding) and sketch["paths"][max(deciding, key=len)] == "{}"
 
 
@@ -104,7 +108,11 @@ def build(changes, check=lambda tree, lots: None):
     for change in changes:
         if isinstance(change, str) and change not in lots:
             continue
-        wanted = {n: s for n, s in lots.items() if n != change} if isinstance(change, str) else lots | {change["name"]: change}
+        wanted = (
+            {n: s for n, s in lots.items() if n != change}
+            if isinstance(change, str)
+            else lots | {change["name"]: change}
+        )
         before = everything_about(tree)
         try:
             tree.remove(change) if isinstance(change, str) else tree.apply(manifest(change))
@@ -146,7 +154,9 @@ def as_change(sketch):
 def test_a_valid_set_converges_in_any_order_from_any_state(old_changes, new_changes, random):
     old, new = build(old_changes), list(build(new_changes).values())
     random.shuffle(new)
-    assert LotTree.from_manifests([*map(manifest, new), policy()]).names() == sorted(["default", *(s["name"] for s in new)])
+    assert LotTree.from_manifests([*map(manifest, new), policy()]).names() == sorted(
+        ["default", *(s["name"] for s in new)]
+    )
 
     tree = Tree(Rules(), [as_change(sketch).lot for sketch in old.values()])
     for gone in old.keys() - {sketch["name"] for sketch in new}:

@@ -15,7 +15,15 @@ POSTGRESQL = "database.postgresql.secretName=db"
 
 
 def render(*settings):
-    command = [ROOT / "hack/helm.sh", "template", "site", ROOT / "charts/lotkeeper", "-n", "home", "--kube-version=1.30.0"]
+    command = [
+        ROOT / "hack/helm.sh",
+        "template",
+        "site",
+        ROOT / "charts/lotkeeper",
+        "-n",
+        "home",
+        "--kube-version=1.30.0",
+    ]
     require(shutil.which("helm") or shutil.which("go"), "Helm, or Go to build it")
     done = subprocess.run([*command, *(f"--set={each}" for each in settings)], capture_output=True, text=True)
     if done.returncode:
@@ -55,8 +63,13 @@ def test_no_role_has_a_wildcard_or_every_secret():
 def test_with_cert_manager_the_operator_issues_nothing():
     manifests = render("certificate.certManager.enabled=true")
     serving = of_kind(manifests, "Certificate")[0]
-    assert (serving["spec"]["secretName"], serving["spec"]["dnsNames"]) == ("site-lotkeeper-tls", ["site-lotkeeper.home.svc"])
-    assert serving["spec"]["issuerRef"]["name"] in [issuer["metadata"]["name"] for issuer in of_kind(manifests, "Issuer")]
+    assert (serving["spec"]["secretName"], serving["spec"]["dnsNames"]) == (
+        "site-lotkeeper-tls",
+        ["site-lotkeeper.home.svc"],
+    )
+    assert serving["spec"]["issuerRef"]["name"] in [
+        issuer["metadata"]["name"] for issuer in of_kind(manifests, "Issuer")
+    ]
     (validating,) = of_kind(manifests, "ValidatingWebhookConfiguration")
     assert validating["metadata"]["annotations"] == {"cert-manager.io/inject-ca-from": "home/site-lotkeeper"}
     assert not of_kind(manifests, "Secret")
@@ -66,10 +79,14 @@ def test_with_cert_manager_the_operator_issues_nothing():
 def test_alerts_and_the_dashboard_use_only_metrics_that_exist_and_all_are_documented():
     parts = [f"monitoring.{part}.enabled=true" for part in ("serviceMonitor", "alerts", "dashboard")]
     manifests = render(*parts, "monitoring.labels.release=prometheus")
-    (monitor,), (alerts,), (dashboard,) = (of_kind(manifests, kind) for kind in ("ServiceMonitor", "PrometheusRule", "ConfigMap"))
+    (monitor,), (alerts,), (dashboard,) = (
+        of_kind(manifests, kind) for kind in ("ServiceMonitor", "PrometheusRule", "ConfigMap")
+    )
     assert monitor["metadata"]["labels"]["release"] == "prometheus"
     assert dashboard["metadata"]["labels"]["grafana_dashboard"] == "1"
-    used = set(re.findall(r"lotkeeper_\w+", json.dumps([alerts["spec"], json.loads(dashboard["data"]["lotkeeper.json"])])))
+    used = set(
+        re.findall(r"lotkeeper_\w+", json.dumps([alerts["spec"], json.loads(dashboard["data"]["lotkeeper.json"])]))
+    )
     known = {family.name for family in (*metrics.REGISTRY.collect(), *metrics.StateCollector(list).collect())}
     assert len(used) > 10
     assert {re.sub("_(total|bucket)$", "", name) for name in used} <= known
@@ -88,9 +105,12 @@ def test_alerts_and_the_dashboard_use_only_metrics_that_exist_and_all_are_docume
 )
 def test_argos_health_check(observed, status, reason, health):
     lua = require(shutil.which("lua5.4") or shutil.which("lua"), "Lua")
-    customizations = yaml.safe_load((ROOT / "examples/argocd/health.yaml").read_text())["data"]["resource.customizations"]
+    customizations = yaml.safe_load((ROOT / "examples/argocd/health.yaml").read_text())["data"][
+        "resource.customizations"
+    ]
     script = yaml.safe_load(customizations)["lotkeeper.io/*"]["health.lua"]
     condition = f'{{type = "Ready", status = "{status}", reason = "{reason}"}}'
-    given = f"obj = {{metadata = {{generation = 2}}, status = {{observedGeneration = {observed}, conditions = {{{condition}}}}}}}"
+    state = f"{{observedGeneration = {observed}, conditions = {{{condition}}}}}"
+    given = f"obj = {{metadata = {{generation = 2}}, status = {state}}}"
     program = f"{given}\nprint((function() {script} end)().status)"
     assert subprocess.run([lua, "-e", program], capture_output=True, text=True).stdout == f"{health}\n"

@@ -37,7 +37,11 @@ spec:
 """
 AS_DATA = json.loads(json.dumps(list(yaml.safe_load_all(TYPED)), default=lambda moment: moment.isoformat()))
 FROM_KUBECTL = [
-    doc | {"metadata": doc["metadata"] | {"uid": "1", "namespace": "x", "managedFields": [{"f:spec": {}}]}, "status": {"x": 1}}
+    doc
+    | {
+        "metadata": doc["metadata"] | {"uid": "1", "namespace": "x", "managedFields": [{"f:spec": {}}]},
+        "status": {"x": 1},
+    }
     for doc in AS_DATA
 ]
 
@@ -64,7 +68,9 @@ def check(tmp_path):
         json.dumps(AS_DATA, indent="\t"),
         "\n".join(map(json.dumps, AS_DATA)),
         json.dumps({"apiVersion": "v1", "kind": "List", "items": AS_DATA}),
-        yaml.safe_dump({"apiVersion": "v1", "kind": "List", "items": FROM_KUBECTL, "metadata": {"resourceVersion": ""}}),
+        yaml.safe_dump(
+            {"apiVersion": "v1", "kind": "List", "items": FROM_KUBECTL, "metadata": {"resourceVersion": ""}}
+        ),
     ],
     ids=range(15),
 )
@@ -79,23 +85,53 @@ def test_every_form_gives_the_same_lot(check, content):
 @pytest.mark.parametrize(
     ("old", "new", "code", "told"),
     [
-        ("dedicated:", "dedicatd:", 1, "lots.yaml:20: Lot astro: [Invalid] spec.quota.dedicatd: there is no such field; did you mean dedicated?"),
-        ("recursive:", "Recursive:", 1, ":18: Lot astro: [Invalid] spec.paths[0].Recursive: there is no such field; did you mean recursive?"),
-        ("  name: astro", "  name: astro\n  namspace: x", 1, ":12: Lot astro: [Invalid] metadata.namspace: there is no such field; did you mean namespace?"),
+        (
+            "dedicated:",
+            "dedicatd:",
+            1,
+            "lots.yaml:20: Lot astro: [Invalid] spec.quota.dedicatd: there is no such field; did you mean dedicated?",
+        ),
+        (
+            "recursive:",
+            "Recursive:",
+            1,
+            ":18: Lot astro: [Invalid] spec.paths[0].Recursive: there is no such field; did you mean recursive?",
+        ),
+        (
+            "  name: astro",
+            "  name: astro\n  namspace: x",
+            1,
+            ":12: Lot astro: [Invalid] metadata.namspace: there is no such field; did you mean namespace?",
+        ),
         ("  owner: 1234", "  owner: 1\n  owner: 2", 2, "lots.yaml:15: the key 'owner' is repeated (first on line 14)"),
         ("---\n", "", 2, "put --- between two documents"),
         ("1234", "no", 1, "put it in quotes"),
         ("1234", "0123", 1, "put it in quotes"),
         ("1234", "1.10", 1, "put it in quotes"),
-        ("3807907200000", "3807907200", 1, ":24: Lot astro: [Invalid] spec.lifetime.deletionTime: 3807907200 can only be seconds"),
+        (
+            "3807907200000",
+            "3807907200",
+            1,
+            ":24: Lot astro: [Invalid] spec.lifetime.deletionTime: 3807907200 can only be seconds",
+        ),
         ("kind: Lot\n", "kind: lot\n", 2, ":9: kind: 'lot' is not understood; did you mean Lot?"),
         ("kind: Lot\n", "Kind: Lot\n", 2, "exactly so"),
-        ("---\napiVersion: lotkeeper.io/", "---\napiVersion: lotkeper.io/", 2, ":8: a Lot needs `apiVersion: lotkeeper.io/v1alpha1`"),
+        (
+            "---\napiVersion: lotkeeper.io/",
+            "---\napiVersion: lotkeper.io/",
+            2,
+            ":8: a Lot needs `apiVersion: lotkeeper.io/v1alpha1`",
+        ),
         ("v1alpha1", "v2", 1, "write lotkeeper.io/v1alpha1"),
         ("  policy: cache", "\tpolicy: cache", 2, ":13: this is not YAML or JSON"),
         ("  policy: cache", "\u00a0\u00a0policy: cache", 2, ":13: it is indented with the character U+00A0"),
         ("policy: cache", "policy: cash", 1, "[PolicyNotFound]"),
-        ("  volumes:", "  watermarks: {high: 92}\n  volumes:", 1, "spec.watermarks.high: 92 could be a percentage or a size"),
+        (
+            "  volumes:",
+            "  watermarks: {high: 92}\n  volumes:",
+            1,
+            "spec.watermarks.high: 92 could be a percentage or a size",
+        ),
         ("{claimNames: [cache-0]}", "{selector: {}}", 1, "would purge every claim"),
     ],
 )
@@ -108,7 +144,10 @@ def test_a_mistake_is_named_with_its_place_and_mend(check, old, new, code, told)
     ("content", "told"),
     [
         (lambda: TYPED.encode("latin-1"), ":17: this is not UTF-8 text"),
-        (lambda: "a0: &a0 [xxxxxxxx]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(20)), "aliases expanded"),
+        (
+            lambda: "a0: &a0 [xxxxxxxx]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(20)),
+            "aliases expanded",
+        ),
         (lambda: "[" * 200, "nested more than 100 deep"),
         (lambda: b"#" * (MAX_BYTES + 1), "larger than 64 MiB"),
         (lambda: "just some words", "not a manifest"),

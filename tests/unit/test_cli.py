@@ -34,7 +34,11 @@ def test_every_verb_has_help_and_a_place_in_the_manual(verb):
 
 @pytest.mark.parametrize("program", ["lotkeeper", "kubectl-lots"])
 def test_the_shell_completes_verbs(program):
-    asked = {f"_{program.upper().replace('-', '_')}_COMPLETE": "complete_bash", "COMP_WORDS": f"{program} pu", "COMP_CWORD": "1"}
+    asked = {
+        f"_{program.upper().replace('-', '_')}_COMPLETE": "complete_bash",
+        "COMP_WORDS": f"{program} pu",
+        "COMP_CWORD": "1",
+    }
     assert subprocess.run([f"{PROGRAMS}/{program}"], env=os.environ | asked, capture_output=True).stdout == b"purge\n"
 
 
@@ -75,7 +79,11 @@ def test_only_one_lotkeeper_works_on_a_folder(folder):
     fcntl.flock(descriptor, fcntl.LOCK_EX)
     assert "another lotkeeper is at work" in folder.cli("purge").err
     os.close(descriptor)
-    assert folder.cli("doctor") == (0, "ok    manifests: 0 lots are valid together\nok    folder and record: a dry run works\n", "")
+    assert folder.cli("doctor") == (
+        0,
+        "ok    manifests: 0 lots are valid together\nok    folder and record: a dry run works\n",
+        "",
+    )
 
 
 def test_questions_about_lots(folder):
@@ -123,7 +131,16 @@ def test_the_report_in_a_browser(folder, tmp_path):
     command = [browser, *flags.split(), f"--user-data-dir={tmp_path}/profile", (tmp_path / "measure.html").as_uri()]
     seen = re.search("<body>(.*)</body>", subprocess.run(command, capture_output=True, text=True).stdout, re.DOTALL)[1]
     text = owner.replace("<", "&lt;").replace(">", "&gt;")
-    assert seen.strip().split("|") == ["Lotkeeper: cache", "0", "true", "true", "50", "true", text, "a 8Ki in 2 files (OverDedicated)"]
+    assert seen.strip().split("|") == [
+        "Lotkeeper: cache",
+        "0",
+        "true",
+        "true",
+        "50",
+        "true",
+        text,
+        "a 8Ki in 2 files (OverDedicated)",
+    ]
 
 
 def test_the_readmes_commands(tmp_path):
@@ -140,12 +157,18 @@ def test_the_readmes_commands(tmp_path):
         (tmp_path / "cache").mkdir(exist_ok=True)
         subprocess.run(command, shell=True, cwd=ROOT, env=environment, check=True, capture_output=True)
     code = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
-    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True).stdout.startswith("survey\n")
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True).stdout.startswith(
+        "survey\n"
+    )
 
 
 def test_the_manuals_links_lead_somewhere():
     for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("examples/*.md")):
         for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
-            assert (file := page.parent / (target or page.name)).exists(), (page, target)
+            file = page.parent / (target or page.name)
+            assert file.exists(), (page, target)
             headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE) if anchor else []
-            assert not anchor or anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], (page, anchor)
+            assert not anchor or anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], (
+                page,
+                anchor,
+            )

@@ -35,7 +35,9 @@ def test_the_openapi_document_is_valid_and_the_manual_has_every_route():
 
 def test_the_manual_has_every_reason_of_a_condition():
     source = "".join(file.read_text() for file in (ROOT / "operator").rglob("*.py"))
-    found = re.findall(r'(?:VolumeFault\(|Pause\(|Standing\(|fault=|doubt_reason = |yield |return )\s*"([A-Z][a-z]+[A-Z]\w+)"', source)
+    found = re.findall(
+        r'(?:VolumeFault\(|Pause\(|Standing\(|fault=|doubt_reason = |yield |return )\s*"([A-Z][a-z]+[A-Z]\w+)"', source
+    )
     page = (ROOT / "docs/operating.md").read_text()
     assert len(set(found)) > 15
     assert {reason for reason in found if f"`{reason}`" not in page} == set()
@@ -58,7 +60,11 @@ def test_a_certificate_is_renewed_after_two_thirds_and_a_new_authority_is_truste
 
 def pod(phase, created, read_only=False, **security):
     mount = {"name": "v", "mountPath": "/cache/", "readOnly": read_only}
-    spec = {"nodeName": f"node-{created}", "securityContext": security, "containers": [{"name": "c", "volumeMounts": [mount]}]}
+    spec = {
+        "nodeName": f"node-{created}",
+        "securityContext": security,
+        "containers": [{"name": "c", "volumeMounts": [mount]}],
+    }
     spec["volumes"] = [{"name": "v", "persistentVolumeClaim": {"claimName": "data"}}]
     status = {"phase": phase, "containerStatuses": [{"name": "c", "user": {"linux": {"uid": 33, "gid": 34}}}]}
     return {"metadata": {"creationTimestamp": created}, "spec": spec, "status": status}

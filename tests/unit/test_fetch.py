@@ -23,7 +23,11 @@ def server():
 
 
 def staged(database, tmp_path, server, source, *lots, capacity=10_000, **file):
-    settings = sized(capacity, allowedSources=[f"{server.url}/files", f"{server.url}/redirect", "file:///a"], inventory={"enabled": True})
+    settings = sized(
+        capacity,
+        allowedSources=[f"{server.url}/files", f"{server.url}/redirect", "file:///a"],
+        inventory={"enabled": True},
+    )
     wanted = {"path": "/a/new/file", "source": source and source.replace("URL", server.url), **file}
     return Stage(database, tmp_path, settings, *lots, pin("work", files=[wanted]))
 

@@ -19,10 +19,21 @@ TIMES = {"creation_time": 1767225600000, "expiration_time": 3893456000000, "dele
 def foreign(name, *parents, dedicated=1, **more):
     attributes = {"dedicated_GB": dedicated, "opportunistic_GB": 0, "max_num_objects": 10, **TIMES}
     paths = [{"path": f"/{name.strip('/')}", "recursive": True, "exclude": False}]
-    return {"lot_name": name, "owner": "o", "parents": list(parents or [name]), "paths": paths, "management_policy_attrs": attributes, **more}
+    return {
+        "lot_name": name,
+        "owner": "o",
+        "parents": list(parents or [name]),
+        "paths": paths,
+        "management_policy_attrs": attributes,
+        **more,
+    }
 
 
-LOTS = [foreign("/Physics", dedicated=4.35), foreign("/Physics/run_1", "/Physics", dedicated=1.11), foreign("y", dedicated=1e-9)]
+LOTS = [
+    foreign("/Physics", dedicated=4.35),
+    foreign("/Physics/run_1", "/Physics", dedicated=1.11),
+    foreign("y", dedicated=1e-9),
+]
 
 
 @pytest.fixture
@@ -42,12 +53,19 @@ def imported(tmp_path):
 
 def dedicated_by_original_name(manifests):
     tree, lots = LotTree.from_manifests(manifests), [doc["metadata"] for doc in manifests[1:]]
-    return {lot.get("annotations", {}).get(ORIGINAL_NAME, lot["name"]): tree.quota(lot["name"]).dedicated for lot in lots}
+    return {
+        lot.get("annotations", {}).get(ORIGINAL_NAME, lot["name"]): tree.quota(lot["name"]).dedicated for lot in lots
+    }
 
 
 @pytest.mark.parametrize(
     "content",
-    [json.dumps(LOTS), "\r\n".join(map(json.dumps, LOTS)), json.dumps(LOTS, indent=2).encode("utf-16"), yaml.safe_dump(LOTS)],
+    [
+        json.dumps(LOTS),
+        "\r\n".join(map(json.dumps, LOTS)),
+        json.dumps(LOTS, indent=2).encode("utf-16"),
+        yaml.safe_dump(LOTS),
+    ],
     ids=["list", "lines", "utf-16", "yaml"],
 )
 def test_lotmans_json_goes_there_and_back_exactly(imported, tmp_path, content):
@@ -119,7 +137,8 @@ lotman:
           Parents: root
           Paths: {Path: /a, Recursive: true}
           ManagementPolicyAttrs:
-            {DedicatedGB: 2, MaxNumObjects: 5, CreationTime: 1767225600, ExpirationTime: 3893456000, DeletionTime: 3896134400}
+            {DedicatedGB: 2, MaxNumObjects: 5,
+             CreationTime: 1767225600, ExpirationTime: 3893456000, DeletionTime: 3896134400}
 """
     )
     assert manifests[0]["spec"]["watermarks"] == {"high": "900Gi", "low": "80%"}
@@ -131,7 +150,11 @@ lotman:
 @pytest.mark.parametrize(
     ("file", "sizes", "note"),
     [
-        ("lotman.sqlite", {"/astro": 400_500_000_000, "/astro/Survey_2027": 1_110_000_000}, "default lot never expires"),
+        (
+            "lotman.sqlite",
+            {"/astro": 400_500_000_000, "/astro/Survey_2027": 1_110_000_000},
+            "default lot never expires",
+        ),
         ("lots.json", {"shared": 9_700_000_000, "physics": None}, "token issuers"),
         ("pelican.yaml", {"/climate": 120_250_000_000, "/climate/ERA": 4_350_000_000}, "unused is not enabled"),
     ],

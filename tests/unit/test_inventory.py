@@ -15,7 +15,10 @@ def test_a_scan_sends_only_what_differs_and_a_purge_keeps_it_true(database, tmp_
     stage.folder.fill("/a", 150), stage.folder.fill("/a\udcff/b", 150, age=9000)
     stage.scan()
     ask = stage.ask
-    stage.ask = lambda run, request: (sent.extend(getattr(request, "files", ()) if isinstance(request, MergeBuckets) else ()), ask(run, request))[1]
+    stage.ask = lambda run, request: (
+        sent.extend(getattr(request, "files", ()) if isinstance(request, MergeBuckets) else ()),
+        ask(run, request),
+    )[1]
     stage.scan()
     assert sent == []
     stage.folder.write("/a/000", size=2)
@@ -25,7 +28,10 @@ def test_a_scan_sends_only_what_differs_and_a_purge_keeps_it_true(database, tmp_
         sizes = answers.folder_sizes(session, stage.view, "/")
         assert answers.folder_sizes(session, stage.view, "/a")["objects"] == 150
         assert answers.locate(session, stage.view, "/a\udcff/b/000")["copies"] == []
-    assert sizes["folders"] == {"/a": {"bytes": blocks(151), "objects": 150}, "/a\udcff": {"bytes": blocks(99), "objects": 99}}
+    assert sizes["folders"] == {
+        "/a": {"bytes": blocks(151), "objects": 150},
+        "/a\udcff": {"bytes": blocks(99), "objects": 99},
+    }
 
 
 def test_validate_reports_until_it_repairs(folder):

@@ -16,7 +16,7 @@ from tests.unit.folder import BLOCK, blocks, sized
 from tests.unit.stage import Stage
 
 BEGUN, EXPIRED = from_now(days=-9), from_now(days=-1)
-OWNER = Caller("owner")
+OWNER = Caller("owner", administrator=True)
 TWO = ("cache-0", "cache-1")
 
 
@@ -103,12 +103,17 @@ def test_a_scan_shows_what_locks_really_hold_and_then_renewals_are_refused(datab
     with pytest.raises(Refused, match="would hold 12Ki, more than its 8Ki"):
         locks.renew(database, stage.view, stage.policy_id, OWNER, taken[0].row.key, 1000)
     locks.release(database, stage.policy_id, OWNER, taken[1].row.key)
-    assert locks.renew(database, stage.view, stage.policy_id, OWNER, taken[0].row.key, 10**6).row.expires_at > clock() + 10**5
+    assert (
+        locks.renew(database, stage.view, stage.policy_id, OWNER, taken[0].row.key, 10**6).row.expires_at
+        > clock() + 10**5
+    )
 
 
 def test_a_refused_pin_does_not_hide_the_bytes_of_one_below_it(database, tmp_path):
     capped = lot("a", paths=["/a"], dedicated=blocks(2), opportunistic=0)
-    stage = Stage(database, tmp_path, sized(99), capped, pin("1-wide", "/a"), pin("2-below", "/a/b"), pin("3-fits", "/a/b/000"))
+    stage = Stage(
+        database, tmp_path, sized(99), capped, pin("1-wide", "/a"), pin("2-below", "/a/b"), pin("3-fits", "/a/b/000")
+    )
     stage.folder.fill("/a/b", 3)
     stage.settle()
     assert [standing.reason for standing in stage.round().pins.values()] == ["OverCap", "OverCap", "Pinned"]
@@ -148,7 +153,9 @@ def test_a_run_killed_in_a_batch_leaves_its_files_explained_and_keeps_others_wai
     stage.steward.do_round(stage.view, [], {run: Outcome(fault="JobFailed")}, clock())
     with stage.database.read() as session:
         files = answers.deleted_files(session, stage.view, run, 0)["files"]
-    assert {(file["path"], file["certain"]) for file in files} == {(path, False) for path in stage.files - stage.folder.files()}
+    assert {(file["path"], file["certain"]) for file in files} == {
+        (path, False) for path in stage.files - stage.folder.files()
+    }
     (successor,) = stage.round().running
     stage.ask(successor.id, GetOrder())
     assert not stage.ask(successor.id, AskTurn()).granted, "the first may still be deleting"
@@ -164,11 +171,22 @@ def test_requests_may_be_repeated(stage):
 
 
 def test_slow_storage_asks_again_before_its_time_is_over(stage, monkeypatch):
-    ticks = iter(range(0, 10**6, protocol.BATCH_SECONDS // 2 + 1))
+    ticks = iter(range(0, 10**6, protocol.BATCH_SECONDS // 3 + 1))
     monkeypatch.setattr("lotkeeper.volume.delete.time", type("Clock", (), {"monotonic": lambda: next(ticks)}))
     run = stage.begin()
     assert stage.carry_out(run).freed() == (blocks(3), 3)
     assert stage.run_row(run).batch == 3
+
+
+def test_threads_delete_the_same_files_as_one_would(database, tmp_path, monkeypatch):
+    monkeypatch.setattr("lotkeeper.volume.delete._SLOW_SECONDS", 0)
+    monkeypatch.setattr("lotkeeper.volume.purge.BATCH", 30)
+    stage = Stage(database, tmp_path, sized(200, low=60))
+    paths = [f"/{number % 7}/{number}" for number in range(200)]
+    for number, path in enumerate(paths):
+        stage.folder.write(path, age=9000 - number)
+    assert stage.purge(before={Confirm: lambda: lock(stage, paths[77])}).freed() == (blocks(140), 140)
+    assert stage.folder.files() == {paths[77], *paths[141:]}
 
 
 def test_a_lot_just_deleted_costs_neither_its_files_nor_its_parents(database, tmp_path):
@@ -205,7 +223,13 @@ def test_a_volume_that_cannot_be_scanned_counts_as_nothing(database, tmp_path):
 
 def test_a_volume_quota_is_the_share_that_stays_on_that_volume(database, tmp_path):
     shares = {"cache-0": {"dedicated": blocks(8)}}
-    stage = Stage(database, tmp_path, sized(10, low=0), lot("a", paths=["/a"], dedicated=blocks(11), volumeQuotas=shares), volumes=TWO)
+    stage = Stage(
+        database,
+        tmp_path,
+        sized(10, low=0),
+        lot("a", paths=["/a"], dedicated=blocks(11), volumeQuotas=shares),
+        volumes=TWO,
+    )
     for folder in stage.folders.values():
         folder.fill("/a", 10)
     stage.purge(after={Counted: lambda: stage.scan(TWO[1])})

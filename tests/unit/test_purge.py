@@ -38,7 +38,10 @@ def test_stages_never_count_the_same_excess_twice(folder):  # xrootd-lotman 0.0.
     folder.govern(sized(30, low=0), owning("a", dedicated=10, opportunistic=10))
     folder.fill("/a", 30)
     answer = folder.answer("purge", code=3)
-    assert {stage: gave["freedObjects"] for stage, gave in answer["lots"]["a"]["stages"].items()} == {"OverOpportunistic": 10, "OverDedicated": 10}
+    assert {stage: gave["freedObjects"] for stage, gave in answer["lots"]["a"]["stages"].items()} == {
+        "OverOpportunistic": 10,
+        "OverDedicated": 10,
+    }
     assert (answer["shortfallBytes"], len(folder.files())) == (blocks(10), 10)
 
 
@@ -81,7 +84,11 @@ def test_only_the_lot_over_its_object_limit_gives(folder):  # JuiceFS 5478
 
 
 def test_limits_are_enforced_without_pressure_only_on_request(folder):
-    lots = owning("big", dedicated=2, opportunistic=2), owning("many", dedicated=99, objects=3), owning("old", life=EXPIRED)
+    lots = (
+        owning("big", dedicated=2, opportunistic=2),
+        owning("many", dedicated=99, objects=3),
+        owning("old", life=EXPIRED),
+    )
     for name in ("big", "many", "old"):
         folder.fill(f"/{name}", 6)
     folder.govern(sized(100), *lots)
@@ -186,7 +193,9 @@ def test_evict_why_and_history(folder):
     assert folder.files() == {"/a/x/001", "/a/xy/000", "/a/b/000"}
     run = folder.answer("evict", "--lot", "a")["runs"][0]["run"]
     assert folder.files() == {"/a/x/001", "/a/b/000"}
-    assert re.search(rf"/a/xy/000 was deleted at .* \(run {run}\)\n  lot a, 4Ki, stage Evicted", folder.cli("why", "a//xy/000").out)
+    assert re.search(
+        rf"/a/xy/000 was deleted at .* \(run {run}\)\n  lot a, 4Ki, stage Evicted", folder.cli("why", "a//xy/000").out
+    )
     assert [file["path"] for file in folder.answer("history", "--run", run)["files"]] == ["/a/xy/000"]
     assert "no purge on record deleted it" in folder.cli("why", "/never").out
     assert "b has nothing dedicated" in folder.cli("why", "/a/b/000").out

@@ -45,7 +45,9 @@ def test_promise_one_and_the_low_mark(cache, order, stages, low_part, enforce):
     manifests = [sized(max(total, 1), high=max(total, 1), low=low, purge=purge, rules={"strictHierarchy": False})]
     for name, each in lots.items():
         quota = {axis: blocks(each[axis]) for axis in ("dedicated", "opportunistic")}
-        manifests.append(lot(name, *each["parents"], paths=[f"/{name}"], life=LIVES[each["life"]], objects=each["objects"], **quota))
+        manifests.append(
+            lot(name, *each["parents"], paths=[f"/{name}"], life=LIVES[each["life"]], objects=each["objects"], **quota)
+        )
 
     with tempfile.TemporaryDirectory() as scratch:
         folder = Folder(Path(scratch))

@@ -15,7 +15,10 @@ def reasons(tree, doc, **options):
 
 
 def test_a_refusal_lists_every_violation_with_its_numbers():
-    lens, pulsar = lot("lens", "astro", dedicated="1Ti", life=(59, 90)), lot("pulsar", "astro", dedicated="1.5Ti", life=(0, 200))
+    lens, pulsar = (
+        lot("lens", "astro", dedicated="1Ti", life=(59, 90)),
+        lot("pulsar", "astro", dedicated="1.5Ti", life=(0, 200)),
+    )
     tree = tree_of(lot("astro", dedicated="4Ti", opportunistic=0, life=(0, 300)), lens, pulsar)
     with pytest.raises(Rejected) as refusal:
         tree.apply(lot("survey", "astro", dedicated="2Ti", opportunistic=1, life=(10, 301)))
@@ -33,8 +36,14 @@ def test_a_refusal_lists_every_violation_with_its_numbers():
 
 
 def test_the_defaults():
-    tree = tree_of(lot("root"), lot("child", "root"), lot("vast", dedicated="unlimited"), lot("also", "vast", dedicated=-1))
-    assert [tuple(tree.quota(name)) for name in ("root", "child", "also")] == [(0, None, None), (0, 0, None), (None,) * 3]
+    tree = tree_of(
+        lot("root"), lot("child", "root"), lot("vast", dedicated="unlimited"), lot("also", "vast", dedicated=-1)
+    )
+    assert [tuple(tree.quota(name)) for name in ("root", "child", "also")] == [
+        (0, None, None),
+        (0, 0, None),
+        (None,) * 3,
+    ]
     assert tree.lot_for("/anything") == "default"
     assert reasons(tree, lot("default", life=(0, 1))) == ["Invalid"]
     tree.apply(lot("default", dedicated=5))
@@ -43,7 +52,9 @@ def test_the_defaults():
 
 
 def test_omitted_objects_count_as_the_parents_own():
-    tree = tree_of(lot("root", objects=10), lot("pooled", "root"), lot("deeper", "pooled"), lot("own", "root", objects=10))
+    tree = tree_of(
+        lot("root", objects=10), lot("pooled", "root"), lot("deeper", "pooled"), lot("own", "root", objects=10)
+    )
     tree.set_usage("deeper", objects=7)
     tree.set_usage("root", objects=4)
     assert tree.past("objects") == ["root"]
@@ -67,8 +78,14 @@ def test_attribution():
         (lot("x", dedicated="unlimited", opportunistic=5), "spec.quota.opportunistic"),
         (lot("x", life=(3, 3)), "spec.lifetime.expirationTime"),
         (lot("x", life=(0, 5, 4)), "spec.lifetime.deletionTime"),
-        (lot("x", lifetime={"creationTime": 0, "expirationTime": "2090-01-01", "deletionTime": "2090-01-01"}), "spec.lifetime"),
-        (lot("x", lifetime={"creationTime": "2090-01-01", "expirationTime": "2090-01-02"}), "spec.lifetime.deletionTime"),
+        (
+            lot("x", lifetime={"creationTime": 0, "expirationTime": "2090-01-01", "deletionTime": "2090-01-01"}),
+            "spec.lifetime",
+        ),
+        (
+            lot("x", lifetime={"creationTime": "2090-01-01", "expirationTime": "2090-01-02"}),
+            "spec.lifetime.deletionTime",
+        ),
         (lot("x", paths=["/a", "!/a/"]), "spec.paths[1].path"),
         (lot("x", paths=["/a/.."]), "spec.paths[0].path"),
         (lot("x", paths=[f"/{n}" for n in range(1001)]), "spec.paths"),
@@ -130,7 +147,10 @@ def test_whose_file_it_is_over_time():
         lot("first", "astro", paths=["/astro/a", "/astro/b/deep"], life=(0, 10, 40)),
         lot("renewal", "astro", paths=["/astro/b"], life=(15, 20, 50)),
     )
-    holders = {path: [tree.lot_for(path, day(n)) for n in (-1, 0, 12, 15, 25, 40, 50)] for path in ("/astro/a/x", "/astro/b/deep/x")}
+    holders = {
+        path: [tree.lot_for(path, day(n)) for n in (-1, 0, 12, 15, 25, 40, 50)]
+        for path in ("/astro/a/x", "/astro/b/deep/x")
+    }
     assert holders == {
         "/astro/a/x": ["astro", "first", "first", "first", "first", "astro", "astro"],
         "/astro/b/deep/x": ["astro", "first", "first", "renewal", "renewal", "renewal", "astro"],
@@ -151,7 +171,11 @@ def test_whose_file_it_is_over_time():
 @pytest.mark.parametrize("override", [False, True])
 def test_contraction(setting, refused, override):
     begun = from_now(days=-9)
-    lots = [lot("a", dedicated=10, life=(begun, 9)), lot("b", "a", dedicated=5), lot("later", dedicated=10, life=(0, 9))]
+    lots = [
+        lot("a", dedicated=10, life=(begun, 9)),
+        lot("b", "a", dedicated=5),
+        lot("later", dedicated=10, life=(0, 9)),
+    ]
     changes = {
         "grow": lot("a", dedicated=11, life=(begun, 10)),
         "lower": lot("a", dedicated=9, life=(begun, 9)),
@@ -202,8 +226,15 @@ ASTRO = {"paths": ["/astro", "!/astro/tmp"], "owner": "group:astro"}
     ],
 )
 def test_ownership(doc, allowed):
-    lots = [lot("site", dedicated=100), lot("astro", "site", dedicated=50, **ASTRO), lot("survey", "astro", dedicated=10)]
-    lots += [lot("own", "own", "site", dedicated=10, owner="ana"), lot("solo", "solo", dedicated=10, owner="ana", life=(0, 9))]
+    lots = [
+        lot("site", dedicated=100),
+        lot("astro", "site", dedicated=50, **ASTRO),
+        lot("survey", "astro", dedicated=10),
+    ]
+    lots += [
+        lot("own", "own", "site", dedicated=10, owner="ana"),
+        lot("solo", "solo", dedicated=10, owner="ana", life=(0, 9)),
+    ]
     assert reasons(tree_of(*lots), doc, caller=Caller("ana", ("astro",))) == ([] if allowed else ["NotOwner"])
     assert reasons(tree_of(*lots), doc, caller=Caller("root", administrator=True)) == []
     assert reasons(tree_of(*lots, enforceOwnership=False), doc, caller=Caller("nobody")) == []

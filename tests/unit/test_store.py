@@ -85,7 +85,9 @@ def test_every_replica_sees_the_same_bookings_before_its_own(database):
 def test_the_documented_tables_and_queries(database, tmp_path):
     page = (ROOT / "docs/database.md").read_text()
     assert [table for table in Base.metadata.tables if f"`{table}`" not in page] == []
-    stage = Stage(database, tmp_path, sized(10), lot("astro", paths=["/a"], dedicated=4096, owner="x'; DROP TABLE lots; --"))
+    stage = Stage(
+        database, tmp_path, sized(10), lot("astro", paths=["/a"], dedicated=4096, owner="x'; DROP TABLE lots; --")
+    )
     stage.folder.fill("/a", 10)
     stage.purge()
     queries = re.findall(r"```sql\n(.*?)```", page, re.DOTALL)

@@ -48,12 +48,18 @@ def test_a_kill_between_the_two_unlinks_leaves_no_cinfo_and_the_rest_is_collecte
         unlink(name, **options)
         raise SystemExit(137)
 
-    monkeypatch.setattr(os, "unlink", lambda name, **options: (die_after_the_first if str(name).startswith("old") else unlink)(name, **options))
+    monkeypatch.setattr(
+        os,
+        "unlink",
+        lambda name, **options: (die_after_the_first if str(name).startswith("old") else unlink)(name, **options),
+    )
     assert folder.cli("purge").code == 137
     assert folder.files() == {"/old", "/new", "/new.cinfo"}
     folder.write("/lonely.cinfo"), folder.write("/being-fetched", age=1)
     folder.govern(sized(99, volumes=XROOTD))
-    assert folder.answer("purge")["lots"]["default"]["stages"] == {"Orphan": {"freedBytes": blocks(2), "freedObjects": 2}}
+    assert folder.answer("purge")["lots"]["default"]["stages"] == {
+        "Orphan": {"freedBytes": blocks(2), "freedObjects": 2}
+    }
     assert folder.files() == {"/new", "/new.cinfo", "/being-fetched"}
 
 
@@ -69,7 +75,11 @@ def test_a_plain_cache_under_the_wrong_layout_is_not_taken_for_orphans(folder):
 def test_link_targets_are_counted_once_and_go_with_their_links(folder, sub_path):
     volumes = XROOTD | {"mountPath": "/cache", "subPath": sub_path}
     folder.govern(sized(6, low=0, volumes=volumes, purge={"minAge": "0s"}), lot("a", paths=["/a"], dedicated=blocks(2)))
-    spaced(folder, f"{sub_path}/a/kept", 9000), spaced(folder, f"{sub_path}/b/1", 5000), spaced(folder, f"{sub_path}/b/2", 5000)
+    (
+        spaced(folder, f"{sub_path}/a/kept", 9000),
+        spaced(folder, f"{sub_path}/b/1", 5000),
+        spaced(folder, f"{sub_path}/b/2", 5000),
+    )
     assert folder.usage() == {"a": (2, 1), "default": (4, 2)}
     assert folder.purge(code=3) == {"default": 2}
     assert len(os.listdir(folder.root / "space")) == 2
@@ -80,7 +90,12 @@ def test_a_link_never_leads_to_deleting_outside_or_another_object(folder, tmp_pa
     folder.govern(sized(99, volumes=XROOTD | {"mountPath": "/cache"}, purge={"minAge": "0s"}))
     pair(folder, "/a/kept", 9000)
     (outside := tmp_path / "outside").write_text("mine")
-    for name, target in (("out", outside), ("dots", "/cache/../outside"), ("other", "/cache/a/kept"), ("none", "/cache/x/y")):
+    for name, target in (
+        ("out", outside),
+        ("dots", "/cache/../outside"),
+        ("other", "/cache/a/kept"),
+        ("none", "/cache/x/y"),
+    ):
         folder.write(f"/b/{name}.cinfo")
         (folder.root / "b" / name).symlink_to(target)
     folder.answer("evict", "/b")
@@ -90,9 +105,13 @@ def test_a_link_never_leads_to_deleting_outside_or_another_object(folder, tmp_pa
 @pytest.fixture
 def servers():
     """Starts XRootD servers in a network namespace of their own, and gives a way to run commands in it."""
-    require(shutil.which("xrootd") and shutil.which("xrdcp") and os.geteuid() == 0, "root, and XRootD's server and client")
+    require(
+        shutil.which("xrootd") and shutil.which("xrdcp") and os.geteuid() == 0, "root, and XRootD's server and client"
+    )
     top = Path(tempfile.mkdtemp(prefix="lotkeeper-xrootd-"))
-    holder = subprocess.Popen(["unshare", "--net", "sh", "-c", "ip link set lo up; echo; exec sleep inf"], stdout=subprocess.PIPE)
+    holder = subprocess.Popen(
+        ["unshare", "--net", "sh", "-c", "ip link set lo up; echo; exec sleep inf"], stdout=subprocess.PIPE
+    )
     holder.stdout.readline()
     inside, started = ["nsenter", f"--net=/proc/{holder.pid}/ns/net"], [holder]
 
@@ -132,12 +151,21 @@ def test_a_real_cache_is_purged_while_it_serves(servers, spaces):
     assert all(map(reads_correctly, contents))
     assert (folder.root / "namespace/kept/0").is_symlink() == spaces
     volumes = XROOTD | {"subPath": "namespace", "capacity": "20Mi"}
-    folder.govern(policy(volumes=volumes, watermarks={"low": "13Mi"}, purge={"minAge": "0s"}), lot("kept", paths=["/kept"], dedicated="11Mi"))
+    folder.govern(
+        policy(volumes=volumes, watermarks={"low": "13Mi"}, purge={"minAge": "0s"}),
+        lot("kept", paths=["/kept"], dedicated="11Mi"),
+    )
     eventually(lambda: [round(size / 256) for size, _ in folder.usage().values()] == [10, 10])
     inodes = {path: (folder.root / "namespace" / path[1:]).stat().st_ino for path in contents if "kept" in path}
 
     stop, results = threading.Event(), []
-    reader = threading.Thread(target=lambda: [results.append(reads_correctly(path)) for _ in iter(stop.is_set, True) for path in ("/kept/0", "/junk/9", "/junk/0")])
+    reader = threading.Thread(
+        target=lambda: [
+            results.append(reads_correctly(path))
+            for _ in iter(stop.is_set, True)
+            for path in ("/kept/0", "/junk/9", "/junk/0")
+        ]
+    )
     reader.start()
     try:
         eventually(lambda: results)

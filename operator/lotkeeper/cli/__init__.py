@@ -1,5 +1,6 @@
 """The command line, one module a verb. Verbs import what they need when they run, so that `--help` is quick."""
 
+import gc
 import os
 import sys
 from importlib import import_module
@@ -34,6 +35,7 @@ def _about(version: Annotated[bool, typer.Option("--version", help="Print the ve
 
 
 def main() -> None:
+    gc.set_threshold(100_000)  # by default, looking for cycles takes a third of the time to load many lots
     try:
         app(spread_files(sys.argv[1:]))
     except UserError as error:

@@ -45,9 +45,8 @@ class ClaimIndex:
         for path in self._sorted.irange(prefix, prefix[:-1] + after_slash, inclusive=(False, False)):
             yield from self._at[path]
 
-    def covering(self, path: str) -> list[Lot]:
+    def covering(self, path: str) -> Iterator[Lot]:
         """The lots whose paths take in a file, whatever their times: the deepest claim first."""
-        found: list[Lot] = []
         decided: set[str] = set()
         distance = 0
         while True:
@@ -55,8 +54,8 @@ class ClaimIndex:
                 if (claim.recursive or distance <= 1) and lot.name not in decided:
                     decided.add(lot.name)
                     if not claim.exclude:
-                        found.append(lot)
+                        yield lot
             if path == "/":
-                return found
+                return
             path = path[: path.rfind("/")] or "/"
             distance += 1

@@ -40,6 +40,7 @@ class Protection:
         self._doubts = ClaimIndex()
         for lot in doubts:
             self._doubts.add(lot)
+        self._has_doubts = any(self._doubts)
 
     def named_paths(self) -> set[str]:
         """Only at these can a file differ from the others in its folder, globs apart."""
@@ -52,7 +53,7 @@ class Protection:
         return None
 
     def doubted_by(self, path: str) -> list[Lot]:
-        return self._doubts.covering(path)
+        return list(self._doubts.covering(path)) if self._has_doubts else []
 
     def holds_on(self, path: str, lot: str) -> list[Hold]:
         """The holds on a file of `lot`. None outlasts that lot's deletion time."""

@@ -22,6 +22,8 @@ def parse_count(value: object) -> int | None:
 
 
 def _parse(value: object, noun: str, examples: str) -> int | None:
+    if type(value) is int and 0 <= value <= LARGEST:
+        return value
     text = str(value).strip()
     if text.lower() in ("unlimited", "-1", "-1.0"):
         return None

@@ -7,11 +7,12 @@ changes below it, so a reservation and a peak each cost a logarithm of the numbe
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
-from operator import add
+from operator import add, itemgetter, sub
 
 from lotkeeper.lots.times import ALWAYS, NEVER
 
-_FANOUT = 24
+_FANOUT = 16
+_MOST_WAITING = 8
 
 Summary = tuple[int, ...]  # the total on each of the three axes, then the highest running total on each
 _NOTHING: Summary = (0,) * 6
@@ -39,15 +40,16 @@ class _Node:
             self.remembered = _combine(self.changes or [child.summary() for child in self.children])
         return self.remembered
 
-    def between(self, low: int, high: int) -> Summary:
-        """The changes at instants from `low` up to, but without, `high`."""
+    def parts(self, low: int, high: int) -> list[Summary]:
+        """In order, summaries that cover the instants from `low` up to, but without, `high`."""
         if not self.children:
-            return _combine(self.changes[bisect_left(self.keys, low) : bisect_left(self.keys, high)])
-        first, last = self._child_for(low), self._child_for(high)
+            return self.changes[bisect_left(self.keys, low) : bisect_left(self.keys, high)]
+        first, last = self._child_for(low) if low > ALWAYS else -1, self._child_for(high)
         if first == last:
-            return self.children[first].between(low, high)
-        whole = [child.summary() for child in self.children[first + 1 : last]]
-        return _combine([self.children[first].between(low, high), *whole, self.children[last].between(low, high)])
+            return self.children[first].parts(low, high)
+        head = self.children[first].parts(low, high) if first >= 0 else []
+        whole = [child.remembered or child.summary() for child in self.children[first + 1 : last]]
+        return head + whole + self.children[last].parts(ALWAYS, high)
 
     def change(self, instant: int, by: Summary) -> None:
         self.remembered = None
@@ -90,26 +92,39 @@ class _Node:
 
 
 class Timeline:
+    """The latest changes wait beside the tree. One that is only tried, and taken back, mostly never reaches it."""
+
     def __init__(self) -> None:
         self._root = _Node([], [], [])
+        self._waiting: dict[int, tuple[int, ...]] = {}
 
     def reserve(self, start: int, end: int, amounts: Sequence[int]) -> None:
         """Adds `amounts` from `start` until `end`. Negative amounts release."""
-        if not any(amounts):
-            return
-        for instant, change in ((start, tuple(amounts)), (end, tuple(-amount for amount in amounts))):
-            self._root.change(instant, change * 2)
+        if len(self._waiting) > _MOST_WAITING:
+            self._insert_waiting(ALWAYS, NEVER)
+        for instant, operation in ((start, add), (end, sub)):
+            change = tuple(map(operation, self._waiting.pop(instant, (0, 0, 0)), amounts))
+            if any(change):
+                self._waiting[instant] = change
+
+    def _insert_waiting(self, first: int, last: int) -> None:
+        for instant in [instant for instant in self._waiting if first <= instant <= last]:
+            self._root.change(instant, self._waiting.pop(instant) * 2)
             if len(self._root.keys) > _FANOUT:
                 upper = self._root.split()
                 self._root = _Node([ALWAYS, upper.keys[0]], [], [self._root, upper])
 
     def peak(self, start: int, end: int) -> tuple[int, ...]:
         """The most that is reserved at one instant of the window, on each axis."""
-        before, during = self._root.between(ALWAYS, start + 1), self._root.between(start + 1, end)
-        return tuple(before[axis] + max(during[axis + 3], 0) for axis in range(3))
+        self._insert_waiting(start + 1, end - 1)
+        before = [change for instant, change in self._waiting.items() if instant <= start]
+        before += self._root.parts(ALWAYS, start + 1)
+        rise = _combine(self._root.parts(start + 1, end))
+        return tuple(sum(map(itemgetter(axis), before)) + max(rise[axis + 3], 0) for axis in range(3))
 
     def busiest(self, axis: int, start: int, end: int) -> tuple[int, int]:
         """The first stretch of the window in which an axis is at its peak."""
+        self._insert_waiting(ALWAYS, NEVER)
         peak, level = self.peak(start, end)[axis], 0
         since = ALWAYS
         for instant, change in self._root:

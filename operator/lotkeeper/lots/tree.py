@@ -179,9 +179,12 @@ class Tree:
 
     def holder(self, path: str, at: int, *, until_emptied: bool = False) -> str:
         """Whose file it is. With `until_emptied`, a lot past its deletion time keeps it until it is reclaimed."""
-        begun = [
-            lot for lot in self.claims.covering(path) if lot.creation <= at and (until_emptied or at < lot.deletion)
-        ]
+        begun: list[Lot] = []
+        for lot in self.claims.covering(path):
+            if lot.creation <= at and (until_emptied or at < lot.deletion):
+                if at < lot.expiration and not begun:
+                    return lot.name
+                begun.append(lot)
         for lot in begun:
             if at < lot.expiration or not any(self._renews(other, lot) for other in begun):
                 return lot.name

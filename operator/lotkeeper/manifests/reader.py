@@ -103,8 +103,8 @@ def _decode(data: bytes, source: str) -> str:
 
 
 def _explained(error: yaml.YAMLError, text: str, source: str) -> Unreadable:
-    if isinstance(error, yaml.MarkedYAMLError):
-        number = getattr(error.problem_mark, "line", 0)
+    if isinstance(error, yaml.MarkedYAMLError) and error.problem_mark:
+        number = error.problem_mark.line
         written = "".join(text.split("\n")[number : number + 1])
         mend = "indent with spaces, not tabs" if "\t" in written else "check the indentation, quotes and brackets"
         return Unreadable(source, number + 1, f"this is not YAML or JSON ({error.problem}); {mend}")
@@ -177,6 +177,7 @@ class _Builder:
     def _mapping(self, start: Any, depth: int) -> Fields:
         fields, merged = Fields(start.start_mark.line + 1), []
         for event in self._until(yaml.MappingEndEvent):
+            line = event.start_mark.line + 1
             if not isinstance(event, yaml.ScalarEvent):
                 raise self._fault(event, "a key must be plain text; if this is a template, render it first")
             key, value = event.value, self._value(next(self._events), depth + 1)
@@ -187,7 +188,7 @@ class _Builder:
                 mend = "keep one, or put --- between two documents"
                 raise self._fault(event, f"the key {key!r} is repeated (first on line {fields.lines[key]}); {mend}")
             else:
-                fields[key], fields.lines[key] = value, event.start_mark.line + 1
+                fields[key], fields.lines[key] = value, line
         for other in merged:
             if not isinstance(other, Fields):
                 raise self._fault(start, "<< merges only mappings; give it the alias of one")

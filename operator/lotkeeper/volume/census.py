@@ -1,23 +1,38 @@
 """Sorts the files that the walker finds by lot, and sets aside those that a purge may take."""
 
+import os
+import stat
 from collections import Counter
 from dataclasses import dataclass, field
 from itertools import groupby
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 
 from lotkeeper.lots.paths import is_within, join, split
-from lotkeeper.lots.protection import Shield
+from lotkeeper.lots.protection import Hold, Shield
 from lotkeeper.lots.times import DAY
 from lotkeeper.lots.usage import EMPTY, Tally, add_up
-from lotkeeper.volume.files import LINKS, NANOSECONDS, ORPHAN, SIZE, WRITTEN, File, Row
-from lotkeeper.volume.protocol import Kind, bucket_of
+from lotkeeper.volume.files import (
+    BLOCK,
+    CHANGED,
+    FOLDER,
+    INODE,
+    LINKS,
+    NAME,
+    NANOSECONDS,
+    ORPHAN,
+    SIZE,
+    WRITTEN,
+    File,
+    Row,
+)
+from lotkeeper.volume.protocol import BUCKETS, Kind, path_number
 from lotkeeper.volume.site import Site
 from lotkeeper.volume.spool import Spool
 from lotkeeper.volume.walk import Listing
 from lotkeeper.volume.xrootd import CINFO
 
-CANDIDATES, ORPHANS, SPARES, INVENTORY = "candidates", "orphans", "spares", "inventory"
-BUCKETS_IN_GROUP = 1024
+CANDIDATES, ORPHANS, SPARES = "candidates", "orphans", "spares"
+INVENTORY = ("inventory", "")
 
 _DEFERRED = ("deferred", "")
 _ANY_NAME = "\0"
@@ -29,6 +44,7 @@ class Census:
     doubted: dict[str, Tally] = field(default_factory=dict)  # the part of `lots` that may turn out to be another's
     shielded: Counter[Shield] = field(default_factory=Counter)  # bytes
     held: Counter[tuple[int, ...]] = field(default_factory=Counter)  # bytes, by the holds that share them
+    digests: Counter[int] = field(default_factory=Counter)  # by bucket of the inventory
     files: int = 0
     saw_cinfo: bool = False
     unreadable: int = 0
@@ -38,6 +54,7 @@ class Census:
         self.lots, self.doubted = add_up(self.lots, other.lots), add_up(self.doubted, other.doubted)
         self.shielded.update(other.shielded)
         self.held.update(other.held)
+        self.digests.update(other.digests)
         self.files += other.files
         self.saw_cinfo |= other.saw_cinfo
         self.unreadable += other.unreadable
@@ -54,6 +71,7 @@ class Sorter:
         self._site, self._spool = site, spool
         self._purging = site.order.kind == Kind.PURGE
         self._paired = site.policy.volumes.layout == "XRootD"
+        self._only_counts = not (self._purging or self._paired or site.policy.inventory.enabled)
         self._old_until = (site.order.at - site.policy.purge.min_age + 1) * NANOSECONDS - 1
         self._named: dict[str, set[str]] = {}
         evict_path = site.order.task.evict_path
@@ -62,6 +80,11 @@ class Sorter:
         self._evict_lots = set(site.order.task.evict_lots)
 
     def add(self, listing: Listing) -> None:
+        if self._only_counts and listing.folder not in self._named and self._are_ordinary(listing.stats):
+            self.census.files += len(listing.stats)
+            size = sum(map(attrgetter("st_blocks"), listing.stats)) * BLOCK
+            self._count(join(listing.folder, _ANY_NAME), Tally(size, len(listing.stats)))
+            return
         rows = self._site.layout.rows(listing)
         self.census.files += len(rows)
         # Hard links, and halves that may be another object's storage, are judged once all their names are known.
@@ -69,9 +92,26 @@ class Sorter:
             self._spool.add(_DEFERRED, [(inode, ()) for inode in self._site.layout.take_targets()])
             self.census.saw_cinfo |= any(name.endswith(CINFO) for name in listing.names)
         if self._paired or (rows and max(map(itemgetter(LINKS), rows)) > 1):
-            self._spool.add(_DEFERRED, [(row[1], row) for row in rows if row[10] > 1 or row[11]])
+            self._spool.add(_DEFERRED, [(row[INODE], row) for row in rows if row[LINKS] > 1 or row[ORPHAN]])
             rows = [row for row in rows if row[LINKS] == 1 and not row[ORPHAN]]
         self._sort(listing.folder, rows, 1)
+
+    def _are_ordinary(self, stats: list[os.stat_result]) -> bool:
+        """Regular files, old, and with one name each. Then a scan needs no rows, which saves a sixth of its time."""
+        return (
+            all(map(stat.S_ISREG, set(map(attrgetter("st_mode"), stats))))
+            and max(map(attrgetter("st_nlink"), stats), default=0) == 1
+            and max(map(attrgetter("st_mtime_ns"), stats)) <= self._old_until
+        )
+
+    def _count(self, path: str, tally: Tally) -> tuple[str, list[Hold]]:
+        """Returns the lot that it was counted for, and the holds on it."""
+        site, census = self._site, self.census
+        lot = site.tree.holder(path, site.order.at, until_emptied=True)
+        census.lots[lot] = census.lots.get(lot, EMPTY).plus(tally)
+        if holds := site.protection.holds_on(path, lot):
+            census.held[tuple(hold.id for hold in holds)] += tally.bytes
+        return lot, holds
 
     def add_deferred(self) -> None:
         for _, entries in groupby(self._spool.take(_DEFERRED), itemgetter(0)):
@@ -90,23 +130,20 @@ class Sorter:
         named = self._named.get(folder, ())
         if named:
             for row in rows:
-                if row[6] in named:
-                    self._sort_alike(join(folder, row[6]), [row], objects_each)
-            rows = [row for row in rows if row[6] not in named]
+                if row[NAME] in named:
+                    self._sort_alike(join(folder, row[NAME]), [row], objects_each)
+            rows = [row for row in rows if row[NAME] not in named]
         if rows:
             self._sort_alike(join(folder, _ANY_NAME), rows, objects_each)
 
     def _sort_alike(self, path: str, rows: list[Row], objects_each: int) -> None:
         """`path` stands for all the rows: they share their lot, holds and doubts."""
         site, census = self._site, self.census
-        lot = site.tree.holder(path, site.order.at, until_emptied=True)
         young = []
         if max(map(itemgetter(WRITTEN), rows)) > self._old_until:
             young = [row for row in rows if self._is_young(row)]
         tally = Tally(_size(rows), len(rows) * objects_each, _size(young), len(young) * objects_each)
-        census.lots[lot] = census.lots.get(lot, EMPTY).plus(tally)
-        if holds := site.protection.holds_on(path, lot):
-            census.held[tuple(hold.id for hold in holds)] += tally.bytes
+        lot, holds = self._count(path, tally)
         if not self._purging:
             return
         if site.protection.doubted_by(path):
@@ -115,11 +152,15 @@ class Sorter:
         if holds:
             times = [hold.frozen_at for hold in holds]
             frozen_at = None if None in times else max(time or 0 for time in times) * NANOSECONDS
-            rows = self._shield(Shield.HELD, rows, [] if frozen_at is None else [r for r in rows if r[8] > frozen_at])
+            rows = self._shield(
+                Shield.HELD, rows, [] if frozen_at is None else [r for r in rows if r[CHANGED] > frozen_at]
+            )
         if site.protection.kept_by(path):
             rows = self._shield(Shield.KEPT, rows, [])
         elif site.protection.has_globs:
-            rows = self._shield(Shield.KEPT, rows, [r for r in rows if not site.protection.kept_by(join(r[5], r[6]))])
+            rows = self._shield(
+                Shield.KEPT, rows, [r for r in rows if not site.protection.kept_by(join(r[FOLDER], r[NAME]))]
+            )
         if young:
             rows = self._shield(Shield.YOUNG, rows, [row for row in rows if not self._is_young(row)])
         evict_path = site.order.task.evict_path
@@ -137,15 +178,14 @@ class Sorter:
         return remaining
 
     def _list_in_inventory(self, folder: str, rows: list[Row]) -> None:
-        prefix, groups = join(folder, ""), dict[int, list[tuple[int, str, int, int, int]]]()
+        prefix, digests, entries = join(folder, ""), self.census.digests, []
         for _, _, size, _, _, _, name, written, _, length, _, orphan in rows:
             if not orphan:
-                bucket = bucket_of(path := prefix + name)
-                groups.setdefault(bucket // BUCKETS_IN_GROUP, []).append(
-                    (bucket, path, length, size, written // NANOSECONDS)
-                )
-        for group, listed in groups.items():
-            self._spool.add((INVENTORY, group), listed)
+                number = path_number(path := prefix + name)
+                # A sum needs no order. Unlike that of text, the hash of numbers is the same in every process.
+                digests[number % BUCKETS] += hash((number, length, size, written))
+                entries.append((number % BUCKETS, path, length, size, written // NANOSECONDS))
+        self._spool.add(INVENTORY, entries)
 
 
 def _size(rows: list[Row]) -> int:

@@ -5,8 +5,9 @@ import os
 import time
 from bisect import bisect
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from enum import Enum, auto
-from itertools import accumulate
+from itertools import accumulate, chain
 from operator import attrgetter
 
 from lotkeeper.lots.paths import printable, split
@@ -18,12 +19,17 @@ from lotkeeper.volume.site import Site
 
 BATCH = 2000
 
+_MOST_THINNED = 50_000
+# Where a deletion takes longer than this, it waits for the storage, and threads can wait side by side.
+_SLOW_SECONDS = 0.0001
+_THREADS = 8
 _WHATEVER_THEIR_USE = (Stage.DELETED, Stage.EVICTED, Stage.CORRUPT)
 
 
 class Fate(Enum):
     STAYS = auto()
     VANISHED = auto()
+    TOO_LATE = auto()  # the batch's time was over
 
 
 def wait_for_turn(site: Site) -> Turn:
@@ -41,11 +47,13 @@ def _fitting_one_request(picks: list[Pick[File]]) -> int:
 class Deleter:
     def __init__(self, site: Site) -> None:
         self.failures = 0
-        self.last_failure: OSError | None = None
         self.closed_folders: set[str] = set()  # in which nothing may be deleted
-        self.folders_removed = 0
         self._site = site
         self._batch = 0
+        self._deadline = 0.0
+        self._is_slow = False
+        self._last_failure: OSError | None = None
+        self._thinned: set[str] = set()
         self._fingerprints: dict[str, str] = {}
         self._named_paths = site.protection.named_paths()
 
@@ -53,63 +61,88 @@ class Deleter:
         """Yields what became of each pick. Raises OrderVoid if the overseer withdraws the order."""
         waiting = sorted(picks, key=attrgetter("file.folder"))
         while waiting:  # more than once only where paths are very long, or the storage very slow
-            fates = self._delete_confirmed(waiting[: _fitting_one_request(waiting)])
-            yield from zip(waiting, fates, strict=False)
-            waiting = waiting[len(fates) :]
+            count = _fitting_one_request(waiting)
+            batch, waiting = waiting[:count], waiting[count:]
+            for pick, fate in zip(batch, self._delete_confirmed(batch), strict=True):
+                if fate is Fate.TOO_LATE:
+                    waiting.append(pick)
+                else:
+                    yield pick, fate
+        if len(self._thinned) > _MOST_THINNED:
+            self.prune()
 
     def _delete_confirmed(self, picks: list[Pick[File]]) -> list[Removed | Fate]:
         site = self._site
         for lot in {pick.lot for pick in picks} - self._fingerprints.keys():
             self._fingerprints[lot] = site.tree.fingerprint(lot, site.order.at)
         doomed = [Doomed(pick.file.path, pick.lot, pick.stage, pick.file.size) for pick in picks]
-        self._batch += 1
-        deadline = time.monotonic() + BATCH_SECONDS
+        self._batch, self._deadline = self._batch + 1, time.monotonic() + BATCH_SECONDS
         request = Confirm(self._batch, doomed, {pick.lot: self._fingerprints[pick.lot] for pick in picks})
         refused = set(site.overseer.ask(request))
-        site.cache.rewind()
-        fates: list[Removed | Fate] = []
-        emptied = set()
-        for position, pick in enumerate(picks):
-            if time.monotonic() > deadline:
-                break
-            fates.append(fate := Fate.STAYS if position in refused else self._remove(pick))
-            if isinstance(fate, Removed):
-                emptied.add(pick.file.folder)
-        deleted = [isinstance(fate, Removed) for fate in fates] + [False] * (len(picks) - len(fates))
-        site.overseer.ask(
-            Settle(self._batch, [file.path for file, done in zip(doomed, deleted, strict=True) if not done])
-        )
-        for folder in sorted(emptied, reverse=True):
-            self._prune(folder)
+        results = iter(self._remove_all([pick for position, pick in enumerate(picks) if position not in refused]))
+        fates = [
+            Fate.STAYS if position in refused else self._note(pick, next(results))
+            for position, pick in enumerate(picks)
+        ]
+        spared = [file.path for file, fate in zip(doomed, fates, strict=True) if not isinstance(fate, Removed)]
+        site.overseer.ask(Settle(self._batch, spared))
         return fates
 
-    def _remove(self, pick: Pick[File]) -> Removed | Fate:
-        site, file = self._site, pick.file
+    def _remove_all(self, picks: list[Pick[File]]) -> list[Removed | Fate | OSError]:
+        if not self._is_slow:
+            began = time.monotonic()
+            results = self._remove_in_turn(picks)
+            self._is_slow = len(picks) > _THREADS and time.monotonic() - began > _SLOW_SECONDS * len(picks)
+            return results
+        size = len(picks) // _THREADS + 1
+        with ThreadPoolExecutor(_THREADS) as pool:
+            try:
+                shares = [picks[start : start + size] for start in range(0, len(picks), size)]
+                return list(chain(*pool.map(self._remove_in_turn, shares)))
+            finally:
+                self._deadline = 0  # stops the threads, should this one be interrupted
+
+    def _remove_in_turn(self, picks: list[Pick[File]]) -> list[Removed | Fate | OSError]:
+        with self._site.reopened() as site:
+            return [self._remove(site, pick) for pick in picks]
+
+    def _remove(self, site: Site, pick: Pick[File]) -> Removed | Fate | OSError:
+        if time.monotonic() > self._deadline:
+            return Fate.TOO_LATE
         try:
-            return site.layout.remove(
-                site.cache.open(file.folder), file, even_if_read=pick.stage in _WHATEVER_THEIR_USE
-            )
+            folder = site.cache.open(pick.file.folder)
+            return site.layout.remove(folder, pick.file, even_if_read=pick.stage in _WHATEVER_THEIR_USE)
         except Changed:
             return Fate.STAYS
         except OSError as error:
-            if error.errno in GONE:
-                return Fate.VANISHED
-            if error.errno in (errno.EACCES, errno.EROFS):
-                self.closed_folders.add(file.folder)
-            self.failures += 1
-            self.last_failure = OSError(error.errno, error.strerror, file.path)
-            return Fate.STAYS
+            return Fate.VANISHED if error.errno in GONE else error
 
-    def _prune(self, folder: str) -> None:
-        while folder != "/" and folder not in self._named_paths and not self._site.protection.kept_by(folder):
-            if not self._site.cache.remove_if_empty(folder):
-                return
-            self.folders_removed += 1
-            folder = split(folder)[0]
+    def _note(self, pick: Pick[File], result: Removed | Fate | OSError) -> Removed | Fate:
+        if isinstance(result, Removed):
+            self._thinned.add(pick.file.folder)
+        elif isinstance(result, OSError):
+            if result.errno in (errno.EACCES, errno.EROFS):
+                self.closed_folders.add(pick.file.folder)
+            self.failures += 1
+            self._last_failure = OSError(result.errno, result.strerror, pick.file.path)
+            return Fate.STAYS
+        return result
+
+    def prune(self) -> int:
+        """Removes the folders that the deletions so far have emptied, except lots' own. Returns how many."""
+        site, removed = self._site, 0
+        site.cache.rewind()
+        for folder in sorted(self._thinned, reverse=True):
+            while folder != "/" and folder not in self._named_paths and not site.protection.kept_by(folder):
+                if not site.cache.remove_if_empty(folder):
+                    break
+                removed, folder = removed + 1, split(folder)[0]
+        self._thinned.clear()
+        return removed
 
     def fault(self) -> tuple[str, str]:
         """A condition's reason and message, if some files could not be deleted."""
-        if not (failure := self.last_failure):
+        if not (failure := self._last_failure):
             return "", ""
         cause = f"user {os.getuid()} could not delete {printable(str(failure.filename)[:200])} ({failure.strerror})"
         cause += f" and {self.failures - 1} more" if self.failures > 1 else ""

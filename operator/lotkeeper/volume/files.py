@@ -2,7 +2,7 @@
 
 import os
 import stat
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from lotkeeper.lots.paths import join
 from lotkeeper.volume.walk import Listing, stat_if_there
@@ -34,7 +34,14 @@ class File(NamedTuple):
 
 # A File as a bare tuple, which is several times cheaper to make and to spool.
 Row = tuple[int, int, int, int, int, str, str, int, int, int, int, bool]
-SIZE, WRITTEN, LINKS, ORPHAN = map(File._fields.index, ("size", "written", "links", "orphan"))
+INODE: Final = 1
+SIZE: Final = 2
+FOLDER: Final = 5
+NAME: Final = 6
+WRITTEN: Final = 7
+CHANGED: Final = 8
+LINKS: Final = 10
+ORPHAN: Final = 11
 
 
 class Removed(NamedTuple):

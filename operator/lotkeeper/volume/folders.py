@@ -51,10 +51,9 @@ class Folders:
         while self._way:
             os.close(self._way.pop()[1])
 
-    def unshare(self) -> None:
-        """After a fork: a descriptor's place in a listing is shared with the parent."""
-        self.rewind()
-        self.top = os.open(".", _FLAGS, dir_fd=self.top)
+    def reopened(self) -> "Folders":
+        """For another thread or process. Even a descriptor's place in a listing would be shared."""
+        return Folders(os.open(".", _FLAGS, dir_fd=self.top), self.location)
 
     def close(self) -> None:
         self.rewind()

@@ -1,15 +1,13 @@
 """Brings the overseer's list of this volume's files up to date, sending only the buckets that differ."""
 
 import hashlib
-import marshal
-import zlib
 from collections.abc import Iterator
 from itertools import groupby, islice
 from operator import itemgetter
 
 from lotkeeper.lots.paths import split
 from lotkeeper.lots.plan import Pick, Stage
-from lotkeeper.volume.census import BUCKETS_IN_GROUP, INVENTORY
+from lotkeeper.volume.census import INVENTORY, Census
 from lotkeeper.volume.delete import BATCH, Deleter, wait_for_turn
 from lotkeeper.volume.files import NANOSECONDS, File, Removed
 from lotkeeper.volume.protocol import BUCKETS, PATH_BUDGET, CompareBuckets, Listed, MergeBuckets, Outcome
@@ -22,38 +20,34 @@ _CORRUPT = ("corrupt", "")
 Entry = tuple[int, str, int, int, int]
 
 
-def synchronise(site: Site, spool: Spool) -> None:
-    for first, buckets in _bucket_ranges(spool):
-        site.progress(f"comparing with the inventory: {first * 100 // BUCKETS}%")
-        digests = [_digest(entries) for entries in buckets]
-        if site.order.task.checksums:
-            differing = list(range(first, first + len(buckets)))
-        else:
-            differing = site.overseer.ask(CompareBuckets(first, digests))
-        if differing:
-            files = [Listed(*entry, _checksum(site, entry[1])) for n in differing for entry in buckets[n - first]]
-            corrupt = set(site.overseer.ask(MergeBuckets({n: digests[n - first] for n in differing}, files)))
+def synchronise(site: Site, spool: Spool, census: Census) -> None:
+    digests = [census.digests[n] % 2**62 + 1 if n in census.digests else 0 for n in range(BUCKETS)]
+    differing = list(range(BUCKETS)) if site.order.task.checksums else site.overseer.ask(CompareBuckets(0, digests))
+    wanted = set(differing)
+    for buckets, entries in _in_requests(
+        differing, spool.take(INVENTORY, lambda rows: [r for r in rows if r[0] in wanted])
+    ):
+        site.progress(f"comparing with the inventory: {buckets[0] * 100 // BUCKETS}%")
+        files = [Listed(*entry, _checksum(site, entry[1])) for entry in entries]
+        if corrupt := set(site.overseer.ask(MergeBuckets({bucket: digests[bucket] for bucket in buckets}, files))):
             spool.add(_CORRUPT, [(file.path, file.written) for file in files if file.path in corrupt])
 
 
-def _bucket_ranges(spool: Spool) -> Iterator[tuple[int, list[list[Entry]]]]:
-    """Every bucket with its files, the empty ones too, in ranges that fit a request."""
-    for group in range(BUCKETS // BUCKETS_IN_GROUP):
-        first, buckets, count = group * BUCKETS_IN_GROUP, list[list[Entry]](), 0
-        for bucket, entries in groupby(spool.take((INVENTORY, group)), itemgetter(0)):
-            if count >= PATH_BUDGET:
-                yield first, buckets
-                first, buckets, count = first + len(buckets), [], 0
-            buckets += [[]] * (bucket - first - len(buckets)) + [list(entries)]
-            count += sum(map(len, map(itemgetter(1), buckets[-1]))) + _ENTRY_OVERHEAD * len(buckets[-1])
-        yield first, buckets + [[]] * ((group + 1) * BUCKETS_IN_GROUP - first - len(buckets))
-
-
-def _digest(entries: list[Entry]) -> int:
-    if not entries:
-        return 0
-    data = marshal.dumps(entries, 2)  # later versions spell equal values differently, by their identity
-    return (zlib.crc32(data) << 30) + (zlib.adler32(data) >> 2) + 1
+def _in_requests(buckets: list[int], entries: Iterator[Entry]) -> Iterator[tuple[list[int], list[Entry]]]:
+    """Merges the two sorted lists into whole buckets, the empty ones too, as many as fit a request."""
+    groups = groupby(entries, itemgetter(0))
+    group = next(groups, None)
+    chosen, listed, size = list[int](), list[Entry](), 0
+    for bucket in buckets:
+        found = []
+        if group and group[0] == bucket:
+            found, group = list(group[1]), next(groups, None)
+        chosen.append(bucket)
+        listed += found
+        size += sum(map(len, map(itemgetter(1), found))) + _ENTRY_OVERHEAD * (len(found) + 1)
+        if size >= PATH_BUDGET or bucket == buckets[-1]:
+            yield chosen, listed
+            chosen, listed, size = [], [], 0
 
 
 def _checksum(site: Site, path: str) -> str | None:
@@ -86,6 +80,7 @@ def remove_corrupt(site: Site, spool: Spool) -> Outcome:
             if isinstance(fate, Removed):
                 size, objects = outcome.taken.setdefault(pick.lot, {}).get(Stage.CORRUPT, (0, 0))
                 outcome.taken[pick.lot][Stage.CORRUPT] = (size + fate.size, objects + 1)
+    deleter.prune()
     outcome.fault, outcome.message = deleter.fault()
     return outcome
 

@@ -40,8 +40,12 @@ class VolumeFault(UserError):
         self.reason = reason
 
 
+def path_number(path: str) -> int:
+    return zlib.crc32(path.encode("utf-8", "surrogateescape"))
+
+
 def bucket_of(path: str) -> int:
-    return zlib.crc32(path.encode(errors="surrogateescape")) % BUCKETS
+    return path_number(path) % BUCKETS
 
 
 @dataclass(frozen=True)

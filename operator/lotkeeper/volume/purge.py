@@ -65,6 +65,7 @@ class Purge:
         except OrderVoid as void:
             outcome.interrupted, outcome.message = True, str(void)
             return outcome
+        self._deleter.prune()
         outcome.shortfall = planner.shortfall
         outcome.fault, outcome.message = self._deleter.fault()
         if any(outcome.shortfall):
@@ -74,6 +75,8 @@ class Purge:
     def _free(self, planner: Planner[File], fill: Fill, need: Need) -> None:
         for batch in planner.batches(self._steps(), BATCH):
             self._take(batch, planner, fill)
+            if need.inodes:  # folders count too
+                planner.credit(0, self._deleter.prune())
             goal = f" of {round_size(need.bytes)}" * bool(need.bytes)
             self._site.progress(f"freed {round_size(self._freed)}{goal} in {self._deleted:,} files")
 
@@ -110,7 +113,6 @@ class Purge:
             for pick in batch:
                 self._record(pick, pick.file.size)
             return
-        folders_before = self._deleter.folders_removed
         for pick, fate in self._deleter.delete(batch):
             file = pick.file
             if fate is Fate.STAYS:
@@ -124,7 +126,6 @@ class Purge:
             lots = self._census.lots
             size, objects, *being_written = lots[pick.lot]
             lots[pick.lot] = Tally(size - file.size, objects - file.objects, *being_written)
-        planner.credit(0, self._deleter.folders_removed - folders_before)
 
     def _record(self, pick: Pick[File], freed: int) -> None:
         stages = self._outcome.taken.setdefault(pick.lot, {})

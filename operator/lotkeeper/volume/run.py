@@ -1,6 +1,5 @@
 """Carries out one order on a volume: the whole work of a Job, and of the CLI without a cluster."""
 
-import gc
 import logging
 import os
 import tempfile
@@ -43,7 +42,7 @@ def _work(site: Site, shard: int) -> Finish:
     with _scratch(site) as spool:
         census = take_census(site, spool, shard)
         if site.policy.inventory.enabled:
-            synchronise(site, spool)
+            synchronise(site, spool, census)
         site.overseer.ask(counted(site, census, shard))
         return _act_on(site, spool, census)
 
@@ -60,17 +59,11 @@ def _scratch(site: Site) -> Iterator[Spool]:
     parent = os.path.realpath(tempfile.gettempdir())
     if is_within(parent, site.cache.location):
         raise VolumeFault("ScratchOnCache", f"the scratch folder {parent} is inside the cache; set TMPDIR to another")
-    # The millions of short-lived rows hold no cycles, and looking for some costs a fifth of a scan.
-    collecting = gc.isenabled()
-    gc.disable()
     try:
         with (
             tempfile.TemporaryDirectory(prefix="lotkeeper-") as folder,
-            closing(Spool(folder, len(site.tree.lots))) as spool,
+            closing(Spool(folder)) as spool,
         ):
             yield spool
     except OSError as error:
         raise VolumeFault("RunFailed", f"{error}; check the volume, and the scratch space in {parent}") from None
-    finally:
-        if collecting:
-            gc.enable()

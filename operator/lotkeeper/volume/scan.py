@@ -70,9 +70,8 @@ class _Helpers:
             self.results.append(reader)
 
     def _work(self, result: Connection, parent: int) -> None:
-        self._site.cache.unshare()
         self._spool.runs = {}
-        walker = Walker(self._site.cache, self._shard, self._site.order.task.shards)
+        walker = Walker(self._site.cache.reopened(), self._shard, self._site.order.task.shards)
         sorter = Sorter(self._site, self._spool)
         try:
             while os.getppid() == parent and (index := _add(self._next, 1)) < len(self._folders):

@@ -3,8 +3,8 @@
 import logging
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field, replace
 
 from lotkeeper.lots.protection import Protection
 from lotkeeper.lots.tree import Tree
@@ -39,14 +39,23 @@ class Site:
             self.overseer.ask(Progress(activity))
             self._last_progress = time.monotonic()
 
+    @contextmanager
+    def reopened(self) -> Iterator["Site"]:
+        """The same site, with descriptors of its own and the present list of mounts: for one batch, in one thread."""
+        with closing(self.volume.reopened()) as volume, closing(self.cache.reopened()) as cache:
+            yield replace(self, volume=volume, cache=cache, layout=_layout(self.order, self.policy, volume))
+
 
 @contextmanager
 def open_site(order: Order, overseer: Overseer, root: str) -> Iterator[Site]:
     policy = parse(PolicySpec, order.policy, "spec")
     tree = Tree(policy.lot_rules(), order.lots)
     protection = Protection(tree, order.at, policy.purge.keep, order.holds, order.doubts)
-    volumes = policy.volumes
-    with open_volume(root, volumes.sub_path) as (volume, cache):
-        mount_path = volumes.mount_path or order.task.mount_path
-        layout = XRootD(volume, volumes.sub_path, mount_path) if volumes.layout == "XRootD" else Files()
-        yield Site(order, overseer, policy, tree, protection, volume, cache, layout)
+    with open_volume(root, policy.volumes.sub_path) as (volume, cache):
+        yield Site(order, overseer, policy, tree, protection, volume, cache, _layout(order, policy, volume))
+
+
+def _layout(order: Order, policy: PolicySpec, volume: Folders) -> Files:
+    if policy.volumes.layout == "XRootD":
+        return XRootD(volume, policy.volumes.sub_path, policy.volumes.mount_path or order.task.mount_path)
+    return Files()

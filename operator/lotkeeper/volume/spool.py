@@ -4,23 +4,23 @@ import heapq
 import marshal
 import os
 from array import array
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain
 from typing import Any
 
-_MOST_IN_MEMORY = 50_000
+_MOST_IN_MEMORY = 30_000
+_PAGES_IN_RUN = 200
 _LENGTH_BYTES = 4
 
-Key = tuple[str, str | int]
+Key = tuple[str, str]
 Sortable = tuple[Any, ...]
 
 
 class Spool:
     """Each process writes a file of its own in `scratch`. A key's rows lie in sorted runs of small pages."""
 
-    def __init__(self, scratch: str, keys_read_at_once: int) -> None:
+    def __init__(self, scratch: str) -> None:
         self._scratch = scratch
-        self._page = max(4, min(256, _MOST_IN_MEMORY // keys_read_at_once))
         self._waiting: dict[Key, list[Sortable]] = {}
         self._waiting_count = 0
         self.runs: dict[Key, array[int]] = {}  # four numbers for each run: its file, start, end and rows
@@ -42,13 +42,14 @@ class Spool:
         for key, numbers in runs.items():
             self.runs.setdefault(key, array("q")).extend(numbers)
 
-    def take(self, key: Key) -> Iterator[Any]:
-        """The key's rows in order. The spool forgets them."""
+    def take(self, key: Key, sift: Callable[[list[Any]], list[Any]] = list) -> Iterator[Any]:
+        """The key's rows in order, as far as `sift` leaves them in each page. The spool forgets them."""
         self.flush()
         if key not in self.runs:
             return iter(())
         numbers = self.runs.pop(key)
-        runs = [self._read(*numbers[index : index + 3]) for index in range(0, len(numbers), 4)]
+        pages = [self._pages(*numbers[index : index + 3]) for index in range(0, len(numbers), 4)]
+        runs = [chain.from_iterable(map(sift, run)) for run in pages]
         if len(runs) == 1:
             return runs[0]
         if sum(numbers[3::4]) > _MOST_IN_MEMORY // 2:
@@ -70,17 +71,15 @@ class Spool:
         if not rows:
             return
         rows.sort()
-        pages = (marshal.dumps(rows[start : start + self._page]) for start in range(0, len(rows), self._page))
+        size = max(len(rows) // _PAGES_IN_RUN, 4)  # a page of every run is in memory while they are merged
+        pages = (marshal.dumps(rows[start : start + size]) for start in range(0, len(rows), size))
         with open(self._descriptor(os.getpid()), "ab", closefd=False) as file:
             start = file.tell()
             file.writelines(len(page).to_bytes(_LENGTH_BYTES) + page for page in pages)
             self.runs.setdefault(key, array("q")).extend((os.getpid(), start, file.tell(), len(rows)))
 
-    def _read(self, number: int, start: int, end: int) -> Iterator[Sortable]:
-        return chain.from_iterable(self._pages(self._descriptor(number), start, end))
-
-    @staticmethod
-    def _pages(descriptor: int, position: int, end: int) -> Iterable[list[Sortable]]:
+    def _pages(self, number: int, position: int, end: int) -> Iterator[list[Sortable]]:
+        descriptor = self._descriptor(number)
         while position < end:
             length = int.from_bytes(os.pread(descriptor, _LENGTH_BYTES, position))
             yield marshal.loads(os.pread(descriptor, length, position + _LENGTH_BYTES))

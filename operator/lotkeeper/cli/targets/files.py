@@ -17,7 +17,7 @@ from lotkeeper.lots.paths import is_within, printable
 from lotkeeper.lots.usage import Ledger
 from lotkeeper.lots.violations import UserError
 from lotkeeper.manifests.bundle import Bundle, Cache, Finding
-from lotkeeper.manifests.documents import load
+from lotkeeper.manifests.documents import Document, load
 from lotkeeper.volume.protocol import Counted, GetOrder, Kind, Order, Progress, Reply, Request, Task
 from lotkeeper.volume.run import carry_out
 
@@ -46,6 +46,8 @@ class FilesTarget:
         self.cache: Cache = caches[choose_policy([cache.name for cache in caches], where.policy, "in the manifests")]
         if findings := self.cache.violations(instant_or_now(None)):
             raise InvalidManifests(findings)
+        for name in self.cache.lots:  # what was written, with its lines, takes more memory than all the rest
+            self.cache.documents["Lot", name] = Document({"metadata": self.cache.documents["Lot", name].metadata})
         claims = self.cache.policy.volumes.claim_names
         self.volume = where.volume or (claims[0] if len(claims) == 1 else "local")
 

@@ -60,8 +60,9 @@ class Record:
             ]
             return replace(self._view, snapshot=Snapshot(self._view.snapshot.rules, lots))
 
-        self._view = view_at(self._now)
-        return records.register(self._database, view_at(None), clock()).policy.id
+        remembered = view_at(None)
+        self._view = view_at(self._now) if self._emptied else remembered
+        return records.register(self._database, remembered, clock()).policy.id
 
     def _reading(self) -> Reading:
         return Gauges().read(self._database, self._view)
