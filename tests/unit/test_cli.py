@@ -97,7 +97,7 @@ def test_questions_about_lots(folder):
     assert folder.answer("plan", "--at", "2091-01-01")["lots"]["child"]["stages"].keys() == {"Deleted"}
     assert len(folder.files()) == 3
     plain = folder.cli("tree", *at).out
-    assert re.search(r"^parent +Active +12Ki +32Ki +unlimited +3 +#####\.{7} 37%\n  child ", plain, re.MULTILINE)
+    assert re.search(r"^parent +Active +12Ki +32Ki +unlimited +3 +####\.{8} 37%\n  child ", plain, re.MULTILINE)
 
     ours, theirs = pty.openpty()
     command = [f"{PROGRAMS}/lotkeeper", "owner", "/p/c/\x1b[2J", *at, "-f", folder.manifests]

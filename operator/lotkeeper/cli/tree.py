@@ -38,5 +38,5 @@ def _bar(used: int, dedicated: int | None) -> str:
     if not dedicated:
         return ""
     full, empty = "█░" if is_terminal() else "#."
-    filled = min(-(-used * _BAR // dedicated), _BAR)
+    filled = min(max(used * _BAR // dedicated, bool(used)), _BAR)
     return f"{full * filled}{empty * (_BAR - filled)} {used * 100 // dedicated}%"

@@ -3,6 +3,7 @@
 import codecs
 import json
 import re
+import sys
 from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any, BinaryIO
@@ -45,7 +46,14 @@ class Fields(dict[str, Any]):
 
     def __init__(self, line: int) -> None:
         self.line = line
-        self.lines: dict[str, int] = {}
+        self.lines: list[int] = []  # in the order of the keys
+
+    def put(self, key: str, value: Any, line: int) -> None:
+        self[sys.intern(key)] = value
+        self.lines.append(line)
+
+    def line_of(self, key: str) -> int:
+        return self.lines[list(self).index(key)]
 
 
 class OtherBase:
@@ -63,7 +71,7 @@ def line_of(value: object, field: str) -> int | None:
     line = value.line if isinstance(value, Fields) else None
     for key, index in re.findall(r"([^.\[\]]+)|\[([0-9]+)\]", field):
         if isinstance(value, Fields) and key in value:
-            line, value = value.lines.get(key, line), value[key]
+            line, value = value.line_of(key), value[key]
         elif isinstance(value, list) and index and int(index) < len(value):
             value = value[int(index)]
             line = value.line if isinstance(value, Fields) else line
@@ -122,7 +130,7 @@ def _json_sequence(text: str, source: str) -> list[Any] | None:
         for key, value in pairs:
             if key in fields:
                 raise Unreadable(source, line, f"the key {key!r} is repeated; keep one")
-            fields[key] = value
+            fields.put(key, value, line)
         return fields
 
     decoder = json.JSONDecoder(object_pairs_hook=mapping, parse_float=Decimal)
@@ -186,14 +194,15 @@ class _Builder:
                 merged += value if isinstance(value, list) else [value]
             elif key in fields:
                 mend = "keep one, or put --- between two documents"
-                raise self._fault(event, f"the key {key!r} is repeated (first on line {fields.lines[key]}); {mend}")
+                raise self._fault(event, f"the key {key!r} is repeated (first on line {fields.line_of(key)}); {mend}")
             else:
-                fields[key], fields.lines[key] = value, line
+                fields.put(key, value, line)
         for other in merged:
             if not isinstance(other, Fields):
                 raise self._fault(start, "<< merges only mappings; give it the alias of one")
-            for key in other.keys() - fields.keys():
-                fields[key], fields.lines[key] = other[key], other.lines[key]
+            for (key, value), line in zip(other.items(), other.lines, strict=True):
+                if key not in fields:
+                    fields.put(key, value, line)
         return fields
 
     def _until(self, end: type) -> Iterator[Any]:

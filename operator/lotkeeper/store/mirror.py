@@ -1,6 +1,7 @@
 """The mirror of policies, volumes and accepted lots."""
 
 from collections.abc import Collection, Iterable
+from itertools import islice
 from typing import Any
 
 from sqlalchemy import insert, or_, select, update
@@ -9,6 +10,8 @@ from sqlalchemy.orm import Session
 from lotkeeper.lots.model import Claim, Lot
 from lotkeeper.lots.times import NEVER
 from lotkeeper.store.models import LotRow, PolicyRow, VolumeRow
+
+_ROWS_AT_ONCE = 500
 
 
 def find_policy(session: Session, namespace: str, name: str) -> PolicyRow | None:
@@ -25,20 +28,18 @@ def volumes(session: Session, policy_id: int) -> dict[str, VolumeRow]:
 
 def write_lots(session: Session, policy_id: int, lots: Iterable[Lot], now: int) -> None:
     """Makes the rows match the lots. A row whose lot is gone stays for a while, marked, for the sake of the grace."""
-    stored = {
-        row["name"]: row for row in session.execute(select(LotRow.__table__).filter_by(policy_id=policy_id)).mappings()
-    }
-    new, changed = [], []
-    for lot in lots:
-        wanted, old = _columns(policy_id, lot), stored.pop(lot.name, None)
-        if old is None:
-            new.append(wanted)
-        elif dict(old) != wanted:
+    unwritten, changed = {lot.name: lot for lot in lots}, []
+    query = select(LotRow.__table__).filter_by(policy_id=policy_id).execution_options(yield_per=_ROWS_AT_ONCE)
+    for row in map(dict, session.execute(query).mappings()):
+        lot = unwritten.pop(row["name"], None)
+        wanted = _columns(policy_id, lot) if lot else row | {"deleted_at": row["deleted_at"] or now}
+        if wanted != row:
             changed.append(wanted)
-    gone = [{**row, "deleted_at": now} for row in stored.values() if row["deleted_at"] is None]
-    for statement, rows in ((insert(LotRow), new), (update(LotRow), changed + gone)):
-        if rows:
-            session.execute(statement, rows)
+    if changed:
+        session.execute(update(LotRow), changed)
+    new = (_columns(policy_id, lot) for lot in unwritten.values())
+    while rows := list(islice(new, _ROWS_AT_ONCE)):
+        session.execute(insert(LotRow), rows)
 
 
 def _columns(policy_id: int, lot: Lot) -> dict[str, Any]:

@@ -71,7 +71,7 @@ class Spool:
         if not rows:
             return
         rows.sort()
-        size = max(len(rows) // _PAGES_IN_RUN, 4)  # a page of every run is in memory while they are merged
+        size = max(len(rows) // _PAGES_IN_RUN, 2)  # a page of every run is in memory while they are merged
         pages = (marshal.dumps(rows[start : start + size]) for start in range(0, len(rows), size))
         with open(self._descriptor(os.getpid()), "ab", closefd=False) as file:
             start = file.tell()
