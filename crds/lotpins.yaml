@@ -25,23 +25,18 @@ spec:
     - name: Policy
       type: string
       jsonPath: .spec.policy
-      priority: 0
     - name: Held bytes
       type: string
       jsonPath: .status.heldBytes
-      priority: 0
     - name: Expires
       type: string
       jsonPath: .status.expirationTime
-      priority: 0
     - name: Ready
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].status
-      priority: 0
     - name: Reason
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].reason
-      priority: 0
     - name: Age
       type: date
       jsonPath: .metadata.creationTimestamp

@@ -73,6 +73,14 @@ def test_a_dry_run_books_nothing(space):
     assert "held by second" in space.denial(lot("first", "parent", dedicated=10), flags=["--dry-run=server"])
 
 
+def test_room_that_was_just_given_back_is_not_booked_any_more(space):
+    space.settle(policy(), lot("parent", dedicated=10))
+    for name in ("first", "second", "third"):
+        assert space.create_at_once([lot(name, "parent", dedicated=10)]) == [None]
+        space.expect("Lot", name)
+        space.kubectl("delete", "lot", name)
+
+
 def test_phases_change_on_time(space):
     space.settle(policy(), lot("past", life=(from_now(days=-3), from_now(days=-2), from_now(days=-1))))
     assert space.status("Lot", "past")["phase"] == "Reclaimed"

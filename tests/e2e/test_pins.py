@@ -162,7 +162,7 @@ def test_a_lock_fetches_an_absent_file_and_lapses_when_its_holder_dies(space, so
 @on_node
 @pytest.mark.disruptive  # only because it keeps the operator busy
 def test_no_granted_lock_loses_its_file_in_a_thousand_races(space, tmp_path):
-    count = 60_000
+    count = 100_000
     space.cache(mebibytes=128, inodes=2 * count)
     space.settle(quick_policy(), lot("data", paths=["/data"]))
     space.expect("LotPolicy", "cache")
@@ -174,7 +174,7 @@ def test_no_granted_lock_loses_its_file_in_a_thousand_races(space, tmp_path):
         front = 0
         while front < count - 1 and not run:
             if os.path.exists(f"{top}{folder}/{front:06}") and f"{folder}/{front:06}" not in kept:
-                path = f"{folder}/{min(front + random.randrange(3000), count - 1):06}"
+                path = f"{folder}/{min(front + random.randrange(12_000), count - 1):06}"
                 client.request("POST", "/locks", body={"path": path, "lease": "1h"})
                 (kept if os.path.exists(f"{top}{path}") else lost).append(path)
             else:

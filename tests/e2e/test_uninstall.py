@@ -48,7 +48,7 @@ def test_an_installed_package_runs_the_operator_and_a_purge(form, tmp_path):
     if form == "wheel":
         run(cluster.PROGRAMS / "python", "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT)
     program = installed_from(next(tmp_path.glob("*.whl")) if form == "wheel" else f"git+file://{ROOT}", tmp_path)
-    kubectl("apply", "--server-side", "--force-conflicts", "-f", ROOT / "crds")
+    kubectl("apply", "--server-side", "-f", ROOT / "crds")  # no conflict with what the chart has left
     space, port = Space(), free_port()
     settings = [f"--namespace={space.name}", f"--watch-namespaces={space.name}", f"--image={cluster.IMAGE}"]
     settings += [f"--bind-address={cluster.NODE_ADDRESS}", f"--api-url=https://{cluster.NODE_ADDRESS}:{port}"]

@@ -172,14 +172,16 @@ def test_requests_may_be_repeated(stage):
 
 def test_slow_storage_asks_again_before_its_time_is_over(stage, monkeypatch):
     ticks = iter(range(0, 10**6, protocol.BATCH_SECONDS // 3 + 1))
-    monkeypatch.setattr("lotkeeper.volume.delete.time", type("Clock", (), {"monotonic": lambda: next(ticks)}))
+    monkeypatch.setattr(
+        "lotkeeper.volume.delete.time", type("Clock", (), {"monotonic": lambda: next(ticks), "thread_time": int})
+    )
     run = stage.begin()
     assert stage.carry_out(run).freed() == (blocks(3), 3)
     assert stage.run_row(run).batch == 3
 
 
 def test_threads_delete_the_same_files_as_one_would(database, tmp_path, monkeypatch):
-    monkeypatch.setattr("lotkeeper.volume.delete._SLOW_SECONDS", 0)
+    monkeypatch.setattr("lotkeeper.volume.delete._SLOW_SECONDS", -1)
     monkeypatch.setattr("lotkeeper.volume.purge.BATCH", 30)
     stage = Stage(database, tmp_path, sized(200, low=60))
     paths = [f"/{number % 7}/{number}" for number in range(200)]

@@ -44,6 +44,13 @@ def test_a_purge_that_falls_short_backs_off_longer_each_time(stage):  # Kubernet
         assert stage.settle(later=pause * SECOND) == [PRESSURE]
 
 
+def test_a_purge_that_is_stopped_before_it_frees_anything_backs_off_too(stage):
+    stage.folder.fill("/junk", 90)
+    stage.govern(sized(100), unsettled=frozenset(["default"]))
+    assert stage.settle() == [SCAN, PRESSURE]
+    assert len(stage.folder.files()) == 90
+
+
 def test_scans_come_sooner_when_the_high_mark_is_near(stage):
     stage.settle()
     time.sleep(1.1)

@@ -25,23 +25,18 @@ spec:
     - name: Fill
       type: string
       jsonPath: .status.fill
-      priority: 0
     - name: Lots
       type: string
       jsonPath: .status.lots
-      priority: 0
     - name: Pressure
       type: string
       jsonPath: .status.conditions[?(@.type=="Pressure")].status
-      priority: 0
     - name: Ready
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].status
-      priority: 0
     - name: Reason
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].reason
-      priority: 0
     - name: Last purge
       type: string
       jsonPath: .status.lastPurge.time

@@ -25,31 +25,24 @@ spec:
     - name: Policy
       type: string
       jsonPath: .spec.policy
-      priority: 0
     - name: Dedicated
       type: string
       jsonPath: .status.quota.dedicated
-      priority: 0
     - name: Opportunistic
       type: string
       jsonPath: .status.quota.opportunistic
-      priority: 0
     - name: Used
       type: string
       jsonPath: .status.used
-      priority: 0
     - name: Phase
       type: string
       jsonPath: .status.phase
-      priority: 0
     - name: Ready
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].status
-      priority: 0
     - name: Reason
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].reason
-      priority: 0
     - name: Owner
       type: string
       jsonPath: .spec.owner

@@ -12,7 +12,8 @@ Json = dict[str, Any]
 
 
 def show_json(answer: object) -> None:
-    print(json.dumps(answer, indent=2))
+    json.dump(answer, sys.stdout, indent=2)
+    print()
 
 
 def say(text: str = "") -> None:

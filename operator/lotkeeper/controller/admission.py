@@ -100,9 +100,9 @@ def _not_theirs(family: Family, old: Json | None, caller: Caller) -> Iterator[Vi
 def _supposing_admitted(family: Family, booked: list[Booking], own_name: str) -> Iterator[None]:
     """Shows the tree with those earlier changes that the reconciler is going to accept."""
     changes = {change.name: change for change in family.waiting_changes(only_unjudged=True)}
+    arrivals = family.arrivals() if booked else {}
     for booking in booked:
-        entry = family.lots.get(booking.lot)
-        if not entry or entry.resource.spec_text != compact(booking.spec):
+        if arrivals.get((booking.lot, compact(booking.spec)), 0) < booking.made_at:
             try:
                 lot = parse(LotSpec, booking.spec).to_lot(booking.lot)
             except Rejected:  # booked by a replica of a newer release

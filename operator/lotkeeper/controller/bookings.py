@@ -26,6 +26,11 @@ class Booking(NamedTuple):
     spec: Json
     expires_at: int
 
+    @property
+    def made_at(self) -> int:
+        """At the earliest: another replica's clock may be ahead."""
+        return self.expires_at - _HELD - SECOND
+
 
 class Bookings:
     """A request books first and is judged after, against those before it. So all replicas agree on the order."""

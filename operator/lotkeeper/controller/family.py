@@ -1,6 +1,7 @@
 """One policy with its lots and pins, as this replica has seen them. Only the event loop touches it."""
 
 import json
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
@@ -14,6 +15,8 @@ from lotkeeper.manifests.lot import LotSpec
 from lotkeeper.manifests.parsing import parse
 from lotkeeper.manifests.pin import PinSpec
 from lotkeeper.manifests.policy import PolicySpec
+
+_MOST_ARRIVALS = 1000
 
 
 @dataclass(slots=True)
@@ -42,6 +45,7 @@ class Family:
         self.needs_judging = False
         self.changed_at = clock()
         self._departed: list[tuple[int, Lot]] = []
+        self._arrivals: deque[tuple[int, str, str]] = deque(maxlen=_MOST_ARRIVALS)
         self._snapshot: Snapshot | None = None
 
     @property
@@ -77,9 +81,14 @@ class Family:
         entry.resource = resource
         if respecified:
             entry.desired, entry.verdict = _lot_from(resource.name, resource.spec_text)
+            self._arrivals.append((clock(), resource.name, resource.spec_text))
         self._follow_status(entry)
         self.needs_judging |= entry.is_waiting and (respecified or entry.judged_generation < resource.generation)
         self.touched.add(resource.name)
+
+    def arrivals(self) -> dict[tuple[str, str], int]:
+        """When the latest specs were seen, by name and spec, even if they have been replaced or deleted since."""
+        return {(name, spec_text): when for when, name, spec_text in self._arrivals}
 
     def forget_lot(self, name: str) -> None:
         self.lots.pop(name, None)

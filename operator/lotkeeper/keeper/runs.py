@@ -67,11 +67,11 @@ def end(session: Session, run: RunRow, volume: VolumeRow, outcome: Outcome, now:
     run.outcome, run.shortfall_bytes = asdict(outcome), outcome.shortfall.bytes
     run.freed_bytes, run.freed_objects = outcome.freed()
     session.flush()  # frees the slot for a run that starts in the same transaction
-    if outcome.interrupted:
+    if outcome.interrupted and (run.kind != Kind.PURGE or run.freed_objects):
         return
     deleting = run.kind == Kind.PURGE and not task_of(run).dry_run
     # A scan that works says nothing about the right to delete.
-    if outcome.fault or deleting or not volume.fault_message.startswith(Kind.PURGE):
+    if not outcome.interrupted and (outcome.fault or deleting or not volume.fault_message.startswith(Kind.PURGE)):
         volume.fault = outcome.fault
         volume.fault_message = f"{run.kind} of {volume.name}: {outcome.message}" if outcome.fault else ""
     fruitless = run.kind == Kind.PURGE and (any(outcome.shortfall) or not deleting or not run.freed_objects)

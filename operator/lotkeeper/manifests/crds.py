@@ -64,7 +64,7 @@ def definition(resource: Resource) -> dict[str, Any]:
     # Flux takes an object without a status for ready. The default marks a new one as not looked at yet.
     status = structural_schema(resource.status) | {"default": {"observedGeneration": -1}}
     columns = [
-        {"name": name, "type": "string", "jsonPath": path, "priority": priority}
+        {"name": name, "type": "string", "jsonPath": path} | ({"priority": priority} if priority else {})
         for priority, group in enumerate((resource.columns, resource.wide_columns))
         for name, path in group.items()
     ]

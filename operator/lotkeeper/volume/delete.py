@@ -17,10 +17,10 @@ from lotkeeper.volume.folders import GONE
 from lotkeeper.volume.protocol import BATCH_SECONDS, PATH_BUDGET, AskTurn, Confirm, Doomed, Settle, Turn
 from lotkeeper.volume.site import Site
 
-BATCH = 2000
+BATCH = 8000
 
 _MOST_THINNED = 50_000
-# Where a deletion takes longer than this, it waits for the storage, and threads can wait side by side.
+# Where each deletion waits this long for the storage, threads wait side by side. Otherwise they only slow it down.
 _SLOW_SECONDS = 0.0001
 _THREADS = 8
 _WHATEVER_THEIR_USE = (Stage.DELETED, Stage.EVICTED, Stage.CORRUPT)
@@ -90,9 +90,10 @@ class Deleter:
 
     def _remove_all(self, picks: list[Pick[File]]) -> list[Removed | Fate | OSError]:
         if not self._is_slow:
-            began = time.monotonic()
+            idle_before = time.monotonic() - time.thread_time()
             results = self._remove_in_turn(picks)
-            self._is_slow = len(picks) > _THREADS and time.monotonic() - began > _SLOW_SECONDS * len(picks)
+            waited = time.monotonic() - time.thread_time() - idle_before
+            self._is_slow = len(picks) > _THREADS and waited >= _SLOW_SECONDS * len(picks)
             return results
         size = len(picks) // _THREADS + 1
         with ThreadPoolExecutor(_THREADS) as pool:

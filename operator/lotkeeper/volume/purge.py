@@ -92,7 +92,7 @@ class Purge:
         key = (_PILES.get(stage, CANDIDATES), lot)
         if key not in self._piles:
             self._piles[key] = self._spool.take(key)
-            if key[0] == CANDIDATES and not self._census.saw_cinfo:
+            if key[0] == CANDIDATES and not self._census.saw_cinfo and (ORPHANS, lot) in self._spool.runs:
                 self._piles[key] = chain(self._piles[key], self._spool.take((ORPHANS, lot)))
         for row in self._piles[key]:
             if (file := File._make(row)).folder not in self._deleter.closed_folders:

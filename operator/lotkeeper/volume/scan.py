@@ -40,6 +40,7 @@ def take_census(site: Site, spool: Spool, shard: int) -> Census:
         spool.flush()
         _share_out(site, spool, sorter.census, _Helpers(site, spool, shard, list(pending), processes))
     sorter.add_deferred()
+    spool.flush()
     sorter.census.merge(Census(unreadable=walker.unreadable, unreadable_example=walker.unreadable_example))
     return sorter.census
 

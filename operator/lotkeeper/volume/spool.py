@@ -14,6 +14,7 @@ _LENGTH_BYTES = 4
 
 Key = tuple[str, str]
 Sortable = tuple[Any, ...]
+Sift = Callable[[list[Any]], list[Any]]
 
 
 class Spool:
@@ -42,14 +43,13 @@ class Spool:
         for key, numbers in runs.items():
             self.runs.setdefault(key, array("q")).extend(numbers)
 
-    def take(self, key: Key, sift: Callable[[list[Any]], list[Any]] = list) -> Iterator[Any]:
+    def take(self, key: Key, sift: Sift = list) -> Iterator[Any]:
         """The key's rows in order, as far as `sift` leaves them in each page. The spool forgets them."""
         self.flush()
         if key not in self.runs:
             return iter(())
         numbers = self.runs.pop(key)
-        pages = [self._pages(*numbers[index : index + 3]) for index in range(0, len(numbers), 4)]
-        runs = [chain.from_iterable(map(sift, run)) for run in pages]
+        runs = [self._read(*numbers[index : index + 3], sift=sift) for index in range(0, len(numbers), 4)]
         if len(runs) == 1:
             return runs[0]
         if sum(numbers[3::4]) > _MOST_IN_MEMORY // 2:
@@ -78,9 +78,9 @@ class Spool:
             file.writelines(len(page).to_bytes(_LENGTH_BYTES) + page for page in pages)
             self.runs.setdefault(key, array("q")).extend((os.getpid(), start, file.tell(), len(rows)))
 
-    def _pages(self, number: int, position: int, end: int) -> Iterator[list[Sortable]]:
+    def _read(self, number: int, position: int, end: int, *, sift: Sift) -> Iterator[Sortable]:
         descriptor = self._descriptor(number)
         while position < end:
             length = int.from_bytes(os.pread(descriptor, _LENGTH_BYTES, position))
-            yield marshal.loads(os.pread(descriptor, length, position + _LENGTH_BYTES))
+            yield from sift(marshal.loads(os.pread(descriptor, length, position + _LENGTH_BYTES)))
             position += _LENGTH_BYTES + length
