@@ -69,9 +69,10 @@ def traffic(database: str, folder: Path) -> None:
     space.create_at_once(lots_of(200, wide=False), threads=4)
     space.kubectl("wait", "lot/lot-199", "lotpolicy/cache", "--for=condition=Ready", "--timeout=120s")
     client = space.client(folder)
-    time.sleep(15)  # until the scan that the new lots hastened is over
+    space.scan()
     for rate in (21_000, None):
-        with multiprocessing.get_context("fork").Pool(1) as pool:
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            pool.apply(milliseconds, ([0.0],))  # so that it has started
             sending = pool.apply_async(send_reports, (space, folder, rate))
             taken = admissions(space, space.authority_file(folder))
             row(f"Admission beside {sending.get():,.0f} file events a second", database, milliseconds(taken))
@@ -145,7 +146,7 @@ def main() -> None:
             cluster.ensure_namespace(HOME)
             kubectl("delete", "secret", "database", "-n", HOME, "--ignore-not-found")
             kubectl("create", "secret", "generic", "database", "-n", HOME, f"--from-literal=url={server.url()}")
-            cluster.install(**on_postgresql)
+            cluster.install(podAnnotations={"port": str(server.port)}, **on_postgresql)
             traffic("PostgreSQL", Path(folder))
             cluster.install(replicas=2, **on_postgresql)
             takeover()

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import signal
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
 from ssl import SSLContext
@@ -40,6 +41,8 @@ def run(settings: Settings, *, json_logs: bool) -> None:
     kopf.configure(log_format=kopf.LogFormat.JSON if json_logs else kopf.LogFormat.FULL)
     for chatty in ("kopf.objects", "kopf.activities", "alembic"):  # a line for every object and event
         logging.getLogger(chatty).setLevel(logging.WARNING if chatty != "kopf.objects" else logging.CRITICAL)
+    # A thread that works on a report would keep a webhook waiting for 5 ms at each of its steps.
+    sys.setswitchinterval(0.0005)
     try:
         asyncio.run(_serve(settings))
     except* UserError as errors:

@@ -39,7 +39,7 @@ class Stage:
             View("space", cache.name, "uid", manifests[0]["spec"], cache.policy, snapshot, volumes), **view
         )
         self.pins = [Pin(name, name, spec, clock()) for name, spec in cache.pins.items()]
-        self.policy_id = records.register(self.database, self.view, clock()).policy.id
+        records.register(self.database, self.view, clock())
 
     def round(self, later=0):
         return self.steward.do_round(self.view, self.pins, {}, clock() + later)
@@ -52,7 +52,7 @@ class Stage:
         return run.id
 
     def ask(self, run, request):
-        reply = Desk(self.database, self.view, self.policy_id, run).ask(over_the_wire(type(request), request))
+        reply = Desk(self.database, self.view, run).ask(over_the_wire(type(request), request))
         return over_the_wire(reply_shape(request), reply)
 
     def carry_out(self, run, volume="cache-0", shard=0, before=None, after=None):

@@ -34,7 +34,7 @@ def manifests(expires=None, **purge):
 
 
 def lock(stage, path, lease=60_000, size=0):
-    return locks.acquire(stage.database, stage.view, stage.policy_id, OWNER, locks.Wish(path, "reader", lease, size))
+    return locks.acquire(stage.database, stage.view, OWNER, locks.Wish(path, "reader", lease, size))
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_a_lock_that_meets_a_batch_waits_for_it(stage):
 
     stage.purge(after={Confirm: race})
     assert {path: taken.batch_under_way for path, taken in met.items()} == {"/old/000": True, "/old/004": False}
-    assert not locks.look_up(stage.database, stage.policy_id, met["/old/000"].row.key).batch_under_way
+    assert not locks.look_up(stage.database, stage.view, met["/old/000"].row.key).batch_under_way
 
 
 def test_concurrent_locks_cannot_pass_the_cap_together(database, tmp_path):
@@ -101,12 +101,9 @@ def test_a_scan_shows_what_locks_really_hold_and_then_renewals_are_refused(datab
     taken = [lock(stage, path) for path in sorted(stage.folder.fill("/a", 3))]
     stage.scan()
     with pytest.raises(Refused, match="would hold 12Ki, more than its 8Ki"):
-        locks.renew(database, stage.view, stage.policy_id, OWNER, taken[0].row.key, 1000)
-    locks.release(database, stage.policy_id, OWNER, taken[1].row.key)
-    assert (
-        locks.renew(database, stage.view, stage.policy_id, OWNER, taken[0].row.key, 10**6).row.expires_at
-        > clock() + 10**5
-    )
+        locks.renew(database, stage.view, OWNER, taken[0].row.key, 1000)
+    locks.release(database, stage.view, OWNER, taken[1].row.key)
+    assert locks.renew(database, stage.view, OWNER, taken[0].row.key, 10**6).row.expires_at > clock() + 10**5
 
 
 def test_a_refused_pin_does_not_hide_the_bytes_of_one_below_it(database, tmp_path):

@@ -76,10 +76,10 @@ def test_history_is_bounded_by_rows_and_by_age(database, tmp_path):
 
 def test_every_replica_sees_the_same_bookings_before_its_own(database):
     with ThreadPoolExecutor(8) as pool:
-        seen = list(pool.map(lambda n: [row.lot for row in bookings.book(database, "p", str(n), {}, 0, 9)], range(16)))
+        seen = list(pool.map(lambda n: [row[1] for row in bookings.book(database, "p", str(n), "{}", 0, 9)], range(16)))
     longest = max(seen, key=len)
     assert sorted(seen, key=len) == [longest[: length + 1] for length in range(16)]
-    assert [row.lot for row in bookings.book(database, "p", "later", {}, 9, 18)] == ["later"]
+    assert [row[1] for row in bookings.book(database, "p", "later", "{}", 9, 18)] == ["later"]
 
 
 def test_the_documented_tables_and_queries(database, tmp_path):

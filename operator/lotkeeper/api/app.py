@@ -110,7 +110,7 @@ class Api:
         body = await request.read()
         if not self._cluster.is_current:
             raise ApiError(503, "the operator is not sure that it has seen every change yet")
-        desk = Desk(self._database, self._view(policy.namespace, policy.name)[1], policy.id, run.id)
+        desk = Desk(self._database, self._view(policy.namespace, policy.name)[1], run.id)
 
         def answer() -> bytes:
             try:

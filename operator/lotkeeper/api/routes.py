@@ -154,9 +154,7 @@ def list_runs(call: Call, given: RecentRuns) -> Json:
 @route("POST", "/runs", RUN)
 def add_runs(call: Call, request: requests.RunRequest) -> Json:
     """Asks for a scan, purge, eviction or validation, and gives the number of its run on each volume."""
-    return {
-        "runs": [run.id for run in requests.enqueue(call.database, call.view, call.policy_id(), call.caller, request)]
-    }
+    return {"runs": [run.id for run in requests.enqueue(call.database, call.view, call.caller, request)]}
 
 
 def _run_number(call: Call) -> int:
@@ -200,30 +198,30 @@ def list_locks(call: Call, _: NoInput) -> Json:
 async def add_lock(call: Call, given: LockWish) -> Json:
     """Locks a file. If a purge is deleting it just then, the answer waits, and the file may be gone."""
     wish = locks.Wish(given.path, given.holder or call.caller.user, given.lease, given.bytes, given.volume)
-    lock = await asyncio.to_thread(lambda: locks.acquire(call.database, call.view, call.policy_id(), call.caller, wish))
+    lock = await asyncio.to_thread(locks.acquire, call.database, call.view, call.caller, wish)
     while lock.batch_under_way:
         await asyncio.sleep(_BATCH_POLL_SECONDS)
-        lock = await asyncio.to_thread(locks.look_up, call.database, lock.row.policy_id, lock.row.key)
+        lock = await asyncio.to_thread(locks.look_up, call.database, call.view, lock.row.key)
     return answers.lock_json(lock)
 
 
 @route("GET", "/locks/{lock}", LOCK)
 def get_lock(call: Call, _: NoInput) -> Json:
     """A lock, with the state of its file's fetch."""
-    return answers.lock_json(locks.look_up(call.database, call.policy_id(), call.names["lock"]))
+    return answers.lock_json(locks.look_up(call.database, call.view, call.names["lock"]))
 
 
 @route("PUT", "/locks/{lock}", LOCK)
 def renew_lock(call: Call, given: Lease) -> Json:
     """Renews a lock's lease."""
-    lock = locks.renew(call.database, call.view, call.policy_id(), call.caller, call.names["lock"], given.lease)
+    lock = locks.renew(call.database, call.view, call.caller, call.names["lock"], given.lease)
     return answers.lock_json(lock)
 
 
 @route("DELETE", "/locks/{lock}", LOCK)
 def release_lock(call: Call, _: NoInput) -> Json:
     """Releases a lock."""
-    locks.release(call.database, call.policy_id(), call.caller, call.names["lock"])
+    locks.release(call.database, call.view, call.caller, call.names["lock"])
     return {}
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from lotkeeper.controller.rights import READ, Right
-from lotkeeper.keeper import records
 from lotkeeper.keeper.gauges import Gauges, Reading
 from lotkeeper.keeper.view import View
 from lotkeeper.lots.ownership import Caller
@@ -36,10 +35,6 @@ class Call:
 
     def reading(self) -> Reading:
         return self.gauges.read(self.database, self.view)
-
-    def policy_id(self) -> int:
-        with self.database.read() as session:
-            return records.policy_id(session, self.view)
 
     def ask(
         self, question: Callable[Concatenate[Session, View, Extra], Result], *args: Extra.args, **kwargs: Extra.kwargs

@@ -1,12 +1,13 @@
 """The early answer on a Lot. The reconciler has the last word, with the same rules."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 from lotkeeper.controller.bookings import Booking, Bookings
 from lotkeeper.controller.cluster import Cluster
-from lotkeeper.controller.family import Family
+from lotkeeper.controller.family import Family, lot_from
 from lotkeeper.controller.kube import NAMESPACES, Json, Kube
 from lotkeeper.controller.resources import compact
 from lotkeeper.controller.stamp import read_stamp
@@ -16,13 +17,14 @@ from lotkeeper.lots.conflicts import renewal_gaps
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.ownership import Caller, may_manage
 from lotkeeper.lots.times import format_time
-from lotkeeper.lots.violations import Reason, Rejected, Violation
+from lotkeeper.lots.tree import Tree
+from lotkeeper.lots.violations import Reason, Violation
 from lotkeeper.manifests.lot import LotSpec
 from lotkeeper.manifests.parsing import parse
 
 _WAITS = (Reason.PARENT_NOT_FOUND,)
 _CROSS_OBJECT = (Reason.CYCLE, Reason.AXIOM1, Reason.AXIOM2, Reason.AXIOM3, Reason.PATH_CONFLICT)
-_MOST_SUPPOSED = 100  # beyond this many changes in flight, the reconciler's answer has to do
+_MOST_SUPPOSED = 64  # beyond this many changes in flight, the reconciler's answer has to do
 
 
 @dataclass
@@ -52,15 +54,18 @@ class LotAdmission:
             answer.denials += _not_theirs(family, old, caller) if family and family.tree.applied(name) else ()
             return answer
         tolerated, key = (*_WAITS, *tolerated_clashes(family.spec.rules.admission)), f"{namespace}/{spec.policy}"
-        booked = [] if dry_run else await self._bookings.book(key, name, new["spec"])
         answer = Answer(list(_not_theirs(family, old, caller)))
         change = family.change_of(name, lot, clock())._replace(caller=caller)
-        with _supposing_admitted(family, self._bookings.known(key) if dry_run else booked[:-1], name):
-            violations = judge(family.tree, [change]).get(name, [])
+        violations = judge(family.tree, [change]).get(name, [])
+        # What no other change could mend is never booked, so no request is judged by a trespasser's word.
+        if not answer.denials and all(violation.reason in (*_WAITS, *_CROSS_OBJECT) for violation in violations):
+            booked = [] if dry_run else await self._bookings.book(key, name, compact(new["spec"]))
+            earlier = _in_flight(family, self._bookings.known(key) if dry_run else booked[:-1], name)
+            violations = _judge_after(family.tree, earlier, change)
+            if booked and violations:
+                await self._bookings.cancel(key, booked[-1])
         answer.add(violations, tolerated, "the change waits, and is not in force")
         answer.warnings += _cautions(family, change.lot or lot, spec)
-        if booked and (violations or answer.denials):
-            await self._bookings.cancel(key, booked[-1])
         return answer
 
     async def delete(self, old: Json, caller: Caller) -> Answer:
@@ -96,24 +101,33 @@ def _not_theirs(family: Family, old: Json | None, caller: Caller) -> Iterator[Vi
     yield Violation(Reason.NOT_OWNER, "metadata.name", f"{name} is not {caller.user}'s to change; ask an administrator")
 
 
-@contextmanager
-def _supposing_admitted(family: Family, booked: list[Booking], own_name: str) -> Iterator[None]:
-    """Shows the tree with those earlier changes that the reconciler is going to accept."""
+def _in_flight(family: Family, booked: list[Booking], own_name: str) -> list[Change]:
+    """The changes that were admitted earlier, and that the reconciler has yet to judge."""
     changes = {change.name: change for change in family.waiting_changes(only_unjudged=True)}
     arrivals = family.arrivals() if booked else {}
     for booking in booked:
-        if arrivals.get((booking.lot, compact(booking.spec)), 0) < booking.made_at:
-            try:
-                lot = parse(LotSpec, booking.spec).to_lot(booking.lot)
-            except Rejected:  # booked by a replica of a newer release
-                continue
+        is_seen = arrivals.get((booking.lot, booking.spec_text), 0) >= booking.made_at
+        if not is_seen and (lot := _booked_lot(booking.lot, booking.spec_text)):
             changes[booking.lot] = family.change_of(booking.lot, lot, clock())
     changes.pop(own_name, None)
+    return list(changes.values())[:_MOST_SUPPOSED]
+
+
+@lru_cache(maxsize=1000)
+def _booked_lot(name: str, spec_text: str) -> Lot | None:
+    return lot_from(name, spec_text)[0]
+
+
+def _judge_after(tree: Tree, earlier: list[Change], change: Change) -> list[Violation]:
+    # Mostly there is room even beside all of them, and they need no judging.
+    with tree.supposing({each.name: each.lot for each in earlier}):
+        if not judge(tree, [change]):
+            return []
     with ExitStack() as stack:
-        for change in list(changes.values())[:_MOST_SUPPOSED]:
-            if not judge(family.tree, [change]):
-                stack.enter_context(family.tree.supposing({change.name: change.lot}))
-        yield
+        for each in earlier:
+            if not judge(tree, [each]):
+                stack.enter_context(tree.supposing({each.name: each.lot}))
+        return judge(tree, [change]).get(change.name, [])
 
 
 def _cautions(family: Family, lot: Lot, spec: LotSpec) -> Iterator[str]:

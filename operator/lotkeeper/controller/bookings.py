@@ -7,7 +7,6 @@ import time
 from contextlib import suppress
 from typing import NamedTuple
 
-from lotkeeper.controller.kube import Json
 from lotkeeper.keeper.view import clock
 from lotkeeper.lots.times import SECOND
 from lotkeeper.store import bookings
@@ -23,7 +22,7 @@ log = logging.getLogger(__name__)
 class Booking(NamedTuple):
     id: int  # below zero for one that only this replica knows
     lot: str
-    spec: Json
+    spec_text: str
     expires_at: int
 
     @property
@@ -46,20 +45,19 @@ class Bookings:
         self._own = {key: live for key, all in self._own.items() if (live := [b for b in all if b.expires_at > now])}
         return list(self._own.get(policy, ()))
 
-    async def book(self, policy: str, lot: str, spec: Json) -> list[Booking]:
+    async def book(self, policy: str, lot: str, spec_text: str) -> list[Booking]:
         """The policy's bookings, the new one last."""
         if self._database.is_shared and time.monotonic() >= self._database_rests_until:
             try:
-                shared = asyncio.to_thread(bookings.book, self._database, policy, lot, spec, clock(), clock() + _HELD)
-                return [
-                    Booking(r.id, r.lot, r.spec, r.expires_at)
-                    for r in await asyncio.wait_for(shared, _DATABASE_SECONDS)
-                ]
+                shared = asyncio.to_thread(
+                    bookings.book, self._database, policy, lot, spec_text, clock(), clock() + _HELD
+                )
+                return list(map(Booking._make, await asyncio.wait_for(shared, _DATABASE_SECONDS)))
             except (DatabaseUnavailable, TimeoutError) as error:
                 # Admission goes on. At worst two replicas admit rivals, and the reconciler refuses the later one.
                 log.warning("booking on this replica alone: %s", error)
                 self._database_rests_until = time.monotonic() + _DATABASE_REST_SECONDS
-        self._own[policy] = [*self.known(policy), Booking(next(self._ids), lot, spec, clock() + _HELD)]
+        self._own[policy] = [*self.known(policy), Booking(next(self._ids), lot, spec_text, clock() + _HELD)]
         return list(self._own[policy])
 
     async def cancel(self, policy: str, booking: Booking) -> None:

@@ -80,7 +80,7 @@ class Family:
         entry = self.lots.setdefault(resource.name, LotEntry(resource))
         entry.resource = resource
         if respecified:
-            entry.desired, entry.verdict = _lot_from(resource.name, resource.spec_text)
+            entry.desired, entry.verdict = lot_from(resource.name, resource.spec_text)
             self._arrivals.append((clock(), resource.name, resource.spec_text))
         self._follow_status(entry)
         self.needs_judging |= entry.is_waiting and (respecified or entry.judged_generation < resource.generation)
@@ -106,7 +106,7 @@ class Family:
         if generation > entry.accepted_generation or newly_reclaimed:
             text = compact(status.get("acceptedSpec", {}))
             same = text == entry.resource.spec_text
-            if lot := entry.desired if same else _lot_from(name, text)[0]:
+            if lot := entry.desired if same else lot_from(name, text)[0]:
                 entry.accepted_text, entry.accepted_generation = entry.resource.spec_text if same else text, generation
                 self.put(name, replace(lot, reclaimed=True) if reclaimed else lot)
         entry.judged_generation = max(entry.judged_generation, status.get("observedGeneration", 0))
@@ -179,7 +179,7 @@ def _essence(specified: Specified[PolicySpec] | Specified[PinSpec] | None) -> ob
     return specified and (specified.resource.uid, specified.resource.spec_text, specified.resource.deleting)
 
 
-def _lot_from(name: str, spec_text: str) -> tuple[Lot | None, list[Violation]]:
+def lot_from(name: str, spec_text: str) -> tuple[Lot | None, list[Violation]]:
     try:
         return parse(LotSpec, json.loads(spec_text), "spec").to_lot(name), []
     except Rejected as rejected:

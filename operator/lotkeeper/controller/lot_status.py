@@ -69,7 +69,7 @@ def _trouble(family: Family, entry: LotEntry) -> tuple[str, str] | None:
     name = entry.resource.name
     if not family.spec:
         return _missing_policy(family)
-    if missing := list_names(family.tree[name].shares.keys() - family.tree.lots.keys()):
+    if missing := list_names(parent for parent in family.tree[name].shares if parent not in family.tree.lots):
         return (
             Reason.PARENT_NOT_FOUND,
             f"its parent {missing} is gone; the lot stays in force, but apply that, or move it",

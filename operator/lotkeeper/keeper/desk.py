@@ -31,11 +31,11 @@ _HEARD_AFTER_THE_END = (protocol.Settle,)
 
 
 class Desk:
-    def __init__(self, database: Database, view: View, policy_id: int, run_id: int) -> None:
-        self._database, self._view, self._policy_id, self._run_id = database, view, policy_id, run_id
+    def __init__(self, database: Database, view: View, run_id: int) -> None:
+        self._database, self._view, self._run_id = database, view, run_id
 
     def ask(self, request: Request[Reply]) -> Reply:
-        with self._database.write(self._policy_id) as session:
+        with self._database.write(self._view.mutex) as session:
             if not (found := runs.find(session, self._run_id)):
                 raise OrderVoid(f"there is no run {self._run_id}")
             context = Context(session, self._view, *found, clock())

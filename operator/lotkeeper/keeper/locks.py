@@ -26,24 +26,24 @@ class Lock(NamedTuple):
     batch_under_way: bool  # a purge may be deleting the file; the lock counts only once that batch is over
 
 
-def acquire(database: Database, view: View, policy_id: int, caller: Caller, wish: Wish) -> Lock:
+def acquire(database: Database, view: View, caller: Caller, wish: Wish) -> Lock:
     lot = view.tree[view.tree.holder(wish.path, clock(), until_emptied=True)]
     if not may_use(view.tree, caller, lot.name):
         raise NotAllowed(f"{wish.path} is in the lot {lot.name}, which {caller.user} does not own; ask an owner")
     if wish.volume is not None and wish.volume not in view.volumes:
         raise NotFound(f"volume: the policy has no claim named {wish.volume!r}; name one of {', '.join(view.volumes)}")
-    with database.write(policy_id) as session:
-        now, volumes = clock(), records.require(session, view).volumes
+    with database.write(view.mutex) as session:
+        now, (policy, volumes) = clock(), records.require(session, view)
         if lot.is_due(now):
             raise Refused(f"{wish.path} is in the lot {lot.name}, which is past its deletionTime")
         size = wish.size
         if view.policy.inventory.enabled:
             copies = inventory.copies(session, [row.id for row in volumes.values()], {wish.path: bucket_of(wish.path)})
             size = max(size, sum(copy.bytes for copy in copies))
-        if excess := cap.excess(session, view, volumes.values(), policy_id, lot.name, now, [(0, wish.path, size)]):
+        if excess := cap.excess(session, view, volumes.values(), policy.id, lot.name, now, [(0, wish.path, size)]):
             raise Refused(excess)
         row = HoldRow(
-            policy_id=policy_id,
+            policy_id=policy.id,
             is_pin=False,
             key=secrets.token_hex(16),
             holder=wish.holder,
@@ -73,38 +73,38 @@ def _in_open_batch(session: Session, lock: HoldRow, now: int) -> bool:
     return run is not None and runs.batch_holds(session, run, lock.path)
 
 
-def look_up(database: Database, policy_id: int, key: str) -> Lock:
+def look_up(database: Database, view: View, key: str) -> Lock:
     with database.read() as session:
-        row = _living(session, policy_id, key)
+        row = _living(session, view, key)
         return Lock(row, holds.transfers_of(session, [row]).get(row.id), _in_open_batch(session, row, clock()))
 
 
-def renew(database: Database, view: View, policy_id: int, caller: Caller, key: str, lease: int) -> Lock:
-    with database.write(policy_id) as session:
-        now, row = clock(), _living(session, policy_id, key)
+def renew(database: Database, view: View, caller: Caller, key: str, lease: int) -> Lock:
+    with database.write(view.mutex) as session:
+        now, row = clock(), _living(session, view, key)
         lot = view.tree[view.tree.holder(row.path, now, until_emptied=True)]
         _check_author(row, caller)
         if not may_use(view.tree, caller, lot.name):
             raise NotAllowed(f"{row.path} is now in the lot {lot.name}, which {caller.user} does not own")
         row.lot = lot.name
         if excess := cap.excess(
-            session, view, records.require(session, view).volumes.values(), policy_id, lot.name, now
+            session, view, records.require(session, view).volumes.values(), row.policy_id, lot.name, now
         ):
             raise Refused(excess)
         row.expires_at = min(now + lease, lot.deletion)
         return Lock(row, holds.transfers_of(session, [row]).get(row.id), batch_under_way=False)
 
 
-def release(database: Database, policy_id: int, caller: Caller, key: str) -> None:
+def release(database: Database, view: View, caller: Caller, key: str) -> None:
     """A lock that is gone already is no fault."""
     with database.write() as session:
-        if row := holds.find_lock(session, policy_id, key):
+        if row := holds.find_lock(session, view.namespace, view.name, key):
             _check_author(row, caller)
             session.delete(row)
 
 
-def _living(session: Session, policy_id: int, key: str) -> HoldRow:
-    row = holds.find_lock(session, policy_id, key)
+def _living(session: Session, view: View, key: str) -> HoldRow:
+    row = holds.find_lock(session, view.namespace, view.name, key)
     if row is None or row.expires_at <= clock():
         raise NotFound("the lock has lapsed or was released; take a new one, and look at the file again")
     return row

@@ -104,8 +104,3 @@ def retire_policies(database: Database, present: Collection[tuple[str, str]], no
         for policy in mirror.policies(session):
             if (policy.namespace, policy.name) not in present and policy.first_seen < now - MINUTE:
                 policy.deleted_at = now
-
-
-def policy_id(session: Session, view: View) -> int:
-    policy = mirror.find_policy(session, view.namespace, view.name)
-    return policy.id if policy and policy.uid == view.uid else require(session, view).policy.id

@@ -85,7 +85,7 @@ def receive(database: Database, view: View, volume: str, report: Report) -> bool
             levels[lot] = [old if new is None else (old or 0) + new for old, new in pairs]
     disk = report.disk and list(report.disk.model_dump().values())
     content = {"changes": changes, "levels": levels, "used": report.used_bytes, "disk": disk}
-    with database.write() as session:
+    with database.write(durable=False) as session:
         return usage.add_report(session, records.require(session, view).volumes[volume].id, report.id, time, content)
 
 

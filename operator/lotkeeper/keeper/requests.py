@@ -34,21 +34,21 @@ class RunRequest(Model):
     repair: bool = Field(default=False, description="For a validation: correct the inventory and corrupt files.")
 
 
-def enqueue(database: Database, view: View, policy_id: int, caller: Caller | None, request: RunRequest) -> list[RunRow]:
+def enqueue(database: Database, view: View, caller: Caller | None, request: RunRequest) -> list[RunRow]:
     """`caller` is None without a cluster, where whoever can reach the files may do anything."""
     if request.volume is not None and request.volume not in view.volumes:
         raise NotFound(
             f"volume: there is no bound claim named {request.volume!r}; name one of {', '.join(view.volumes)}"
         )
     kind, task = _task(view, caller, request)
-    with database.write(policy_id) as session:
+    with database.write(view.mutex) as session:
         now, found = clock(), records.require(session, view)
         deletes = (kind == Kind.PURGE and not task.dry_run) or task.repair
         if (pause := records.pause(view, found.policy, now)) and (deletes or view.barred):
             raise Refused(pause.message)
         if not found.volumes:
             raise Refused("the policy has no bound claim; see `kubectl describe lotpolicy`")
-        if len(stored_runs.unfinished(session, policy_id)) >= _MOST_UNFINISHED * len(found.volumes):
+        if len(stored_runs.unfinished(session, found.policy.id)) >= _MOST_UNFINISHED * len(found.volumes):
             raise Refused("too many runs are waiting; try again when they are done")
         chosen = [row for name, row in found.volumes.items() if request.volume in (None, name)]
         by = caller.user if caller else ""

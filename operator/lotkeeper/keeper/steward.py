@@ -44,7 +44,7 @@ class Steward:
         reading = self._gauges.read(self._database, view)
         reading.figures.shown.total(view.policy.default_lot)  # adds the usage up here, not on the event loop
         over_limits = self._lots_over_limits(view, reading, now)
-        with self._database.write(reading.records.policy.id) as session:
+        with self._database.write(view.mutex) as session:
             found = records.require(session, view)
             unfinished = stored_runs.unfinished(session, found.policy.id)
             self._end_lost_runs(session, view, unfinished, failures, now)

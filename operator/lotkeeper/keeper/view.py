@@ -4,6 +4,7 @@ import hashlib
 import json
 import threading
 import time
+import zlib
 from bisect import bisect_right
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -96,6 +97,11 @@ class View:
     @property
     def tree(self) -> Tree:
         return self.snapshot.tree
+
+    @property
+    def mutex(self) -> int:
+        """The lock under which the policy's deletions, pins and locks are decided."""
+        return zlib.crc32(f"{self.namespace}/{self.name}".encode()) // 2 + 1
 
     @property
     def digest(self) -> str:

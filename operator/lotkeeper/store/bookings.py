@@ -1,21 +1,23 @@
 """Changes that a webhook admitted a moment ago, shared among replicas."""
 
-from sqlalchemy import delete, select
+from sqlalchemy import delete, insert, select
 
 from lotkeeper.store.database import Database
-from lotkeeper.store.models import BookingRow, Json
+from lotkeeper.store.models import BookingRow
 
 _BOOKING_LOCK = -1
 
 
-def book(database: Database, policy: str, lot: str, spec: Json, now: int, until: int) -> list[BookingRow]:
-    """The policy's bookings in their order, the new one last. Every replica sees the same ones before it."""
-    with database.write(_BOOKING_LOCK) as session:
-        session.execute(delete(BookingRow).where(BookingRow.expires_at <= now))
-        session.add(BookingRow(policy=policy, lot=lot, spec=spec, expires_at=until))
-        return list(session.scalars(select(BookingRow).filter_by(policy=policy).order_by(BookingRow.id)))
+def book(database: Database, policy: str, lot: str, spec: str, now: int, until: int) -> list[tuple[int, str, str, int]]:
+    """The id, lot, spec and end of the policy's bookings, the new one last. Every replica sees the same order."""
+    query = select(BookingRow.id, BookingRow.lot, BookingRow.spec, BookingRow.expires_at).filter_by(policy=policy)
+    with database.write(_BOOKING_LOCK, durable=False) as session:
+        connection = session.connection()
+        connection.execute(delete(BookingRow).where(BookingRow.expires_at <= now))
+        connection.execute(insert(BookingRow), {"policy": policy, "lot": lot, "spec": spec, "expires_at": until})
+        return [(row[0], row[1], row[2], row[3]) for row in connection.execute(query.order_by(BookingRow.id))]
 
 
 def cancel(database: Database, booking_id: int) -> None:
-    with database.write() as session:
+    with database.write(durable=False) as session:
         session.execute(delete(BookingRow).filter_by(id=booking_id))

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import URL, Connection, create_engine, event, exc, func, make_url, select
+from sqlalchemy import URL, Connection, create_engine, event, exc, make_url
 from sqlalchemy.orm import Session
 
 from lotkeeper.lots.violations import UserError
@@ -28,9 +28,7 @@ class Database:
         self._writer: AbstractContextManager[object] = nullcontext() if self.is_shared else threading.Lock()
         if self.is_shared:
             timeouts = {"connect_timeout": 3, "tcp_user_timeout": 10_000, "keepalives_idle": 10}
-            self.engine = create_engine(
-                self.url, pool_pre_ping=True, pool_timeout=5, connect_args=timeouts, hide_parameters=True
-            )
+            self.engine = create_engine(self.url, pool_timeout=5, connect_args=timeouts, hide_parameters=True)
             event.listen(self.engine, "connect", _configure_postgresql)
         else:
             self.engine = create_engine(
@@ -45,18 +43,23 @@ class Database:
             yield session
 
     @contextmanager
-    def write(self, lock: int | None = None) -> Iterator[Session]:
-        """One transaction. Those that name the same `lock`, mostly a policy's id, run one after another."""
+    def write(self, lock: int | None = None, *, durable: bool = True) -> Iterator[Session]:
+        """One transaction. Those that name the same `lock` run one after another.
+
+        One that need not be `durable` may be lost in a crash of PostgreSQL, and does not wait for its disk.
+        """
         with self._writer, self._session() as session:
-            self._begin(session.connection(), lock)
+            self._begin(session.connection(), lock, durable)
             yield session
             session.commit()
 
-    def _begin(self, connection: Connection, lock: int | None) -> None:
+    def _begin(self, connection: Connection, lock: int | None, durable: bool) -> None:
         if not self.is_shared:
             connection.exec_driver_sql("BEGIN IMMEDIATE")
-        elif lock is not None:
-            connection.execute(select(func.pg_advisory_xact_lock((_LOCK_SPACE << 32) + lock)))
+            return
+        calls = [] if lock is None else [f"pg_advisory_xact_lock({(_LOCK_SPACE << 32) + lock:d})"]
+        if calls := calls + ["set_config('synchronous_commit', 'off', true)"] * (not durable):
+            connection.exec_driver_sql(f"SELECT {', '.join(calls)}")
 
     @contextmanager
     def _session(self) -> Iterator[Session]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from sqlalchemy import delete, func, select
 from sqlalchemy.orm import Session
 
-from lotkeeper.store.models import HoldRow, HoldState, TransferRow
+from lotkeeper.store.models import HoldRow, HoldState, PolicyRow, TransferRow
 
 
 def in_force(session: Session, policy_id: int, now: int) -> list[HoldRow]:
@@ -21,11 +21,12 @@ def granted_in(session: Session, policy_id: int, lot: str, now: int) -> list[tup
     """The id, path and expected bytes of each."""
     query = select(HoldRow.id, HoldRow.path, HoldRow.expected_bytes)
     query = query.filter_by(policy_id=policy_id, lot=lot, state=HoldState.GRANTED).where(HoldRow.expires_at > now)
-    return [(number, path, expected) for number, path, expected in session.execute(query)]
+    return [(number, path, expected) for number, path, expected in session.connection().execute(query)]
 
 
-def find_lock(session: Session, policy_id: int, key: str) -> HoldRow | None:
-    return session.scalar(select(HoldRow).filter_by(policy_id=policy_id, key=key, is_pin=False))
+def find_lock(session: Session, namespace: str, policy: str, key: str) -> HoldRow | None:
+    query = select(HoldRow).filter_by(key=key, is_pin=False).join(PolicyRow)
+    return session.scalar(query.where(PolicyRow.namespace == namespace, PolicyRow.name == policy))
 
 
 def last_id(session: Session, policy_id: int) -> int:

@@ -306,5 +306,5 @@ class BookingRow(Base):
     id: Mapped[Serial]
     policy: Mapped[str]  # NAMESPACE/NAME
     lot: Mapped[str]
-    spec: Mapped[Json]
+    spec: Mapped[str]  # as JSON
     expires_at: Mapped[int]

@@ -95,7 +95,7 @@ class Record:
         with _alone_on(root):
             self._hold_pins()
             run_id = self._start(parse(requests.RunRequest, request))
-            carry_out(_Narrator(Desk(self._database, self._view, self._policy_id, run_id)), root)
+            carry_out(_Narrator(Desk(self._database, self._view, run_id)), root)
             reading = self._reading()
             if request["action"] == "purge" and (emptied := emptied_lots(self._view, reading, self._now)):
                 self._emptied |= {name: self._view.tree[name].deletion for name in emptied}
@@ -117,7 +117,7 @@ class Record:
                         session, run, found[1], Outcome(interrupted=True, message="its process was stopped"), clock()
                     )
             records.require(session, self._view).policy.turn_run = None
-        (queued,) = requests.enqueue(self._database, self._view, self._policy_id, None, request)
+        (queued,) = requests.enqueue(self._database, self._view, None, request)
         with self._database.write() as session:
             (volume,) = records.require(session, self._view).volumes.values()
             runs.start(session.merge(queued), volume, clock())
