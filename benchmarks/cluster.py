@@ -24,7 +24,7 @@ BATCH, SECONDS = 1000, 15
 
 def send_reports(space: Space, folder: Path, rate: int | None) -> float:
     """Returns the events a second. Without a `rate`, as fast as they are taken."""
-    client, began, sent = space.client(folder), time.monotonic(), 0
+    client, began, sent = space.client(Path(tempfile.mkdtemp(dir=folder))), time.monotonic(), 0
     files = [{"path": f"/0/{n % 10 + 1}/run-{n % 50}/file-{n}", "event": "put", "bytes": 1} for n in range(BATCH)]
     while time.monotonic() < began + SECONDS:
         client.report("cache-0", files=files)
@@ -149,6 +149,7 @@ def main() -> None:
             cluster.install(podAnnotations={"port": str(server.port)}, **on_postgresql)
             traffic("PostgreSQL", Path(folder))
             cluster.install(replicas=2, **on_postgresql)
+            traffic("PostgreSQL, two replicas", Path(folder))
             takeover()
             cluster.install()
         finally:

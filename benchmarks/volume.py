@@ -14,6 +14,7 @@ from tests.builders import lot, policy
 
 BLOCK, FILES_IN_FOLDER, MILLION = 4096, 100, 10**6
 LONG_AGO = 1_600_000_000
+ROUNDS = int(os.environ.get("ROUNDS", 1))  # of each purge
 
 
 def folder_of(number: int) -> str:
@@ -63,7 +64,7 @@ def scans(cache: Cache, files: int, lots: int) -> list[tuple[float, int]]:
 def purges(cache: Cache, files: int, lots: int) -> None:
     fifth, ours, theirs = min(files, MILLION) // 5, [], []
     pipeline = f"find {cache.root} -type f -printf '%A@ %p\\n' | sort -n | head -n {fifth} | cut -d' ' -f2- | xargs rm"
-    for _ in range(3 if files == MILLION else 1):
+    for _ in range(ROUNDS):
         theirs.append(timed_command(f"export LC_ALL=C; {pipeline}"))
         cache.fill(files)
         ours.append(cache.run("purge", files, lots))

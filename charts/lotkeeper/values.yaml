@@ -7,7 +7,8 @@ image:
   # Names of Secrets. The Jobs name the same ones, so each must also exist in the caches' namespaces.
   pullSecrets: []
 
-# More than 1 needs PostgreSQL. All replicas serve admission and the API; one leads.
+# More than 1 needs PostgreSQL. All replicas serve admission and the API; one leads. Set it here, not by
+# `kubectl scale`: a lone replica does not tell others what it has admitted.
 replicas: 1
 
 # The namespaces to serve. Empty: all. With a list, the operator gets rights in those alone.

@@ -64,7 +64,7 @@ class _Operator:
         kube, cluster, database = services.kube, services.cluster, services.database
         authority = Authority(kube)
         self._watcher = Watcher(kube, cluster, self._settings.namespaces)
-        self._webhooks = Webhooks(kube, cluster, authority, Bookings(database))
+        self._webhooks = Webhooks(kube, cluster, authority, Bookings(database if self._settings.has_peers else None))
         self._api = Api(cluster, authority, database)
         self._reconciler = Reconciler(services)
         self._stopping = asyncio.Event()

@@ -24,7 +24,7 @@ def render(*settings):
         "home",
         "--kube-version=1.30.0",
     ]
-    require(shutil.which("helm") or shutil.which("go"), "Helm, or Go to build it")
+    require(shutil.which("helm") or subprocess.run([command[0], "--is-there"]).returncode == 0, "Helm")
     done = subprocess.run([*command, *(f"--set={each}" for each in settings)], capture_output=True, text=True)
     if done.returncode:
         raise ValueError(done.stderr)

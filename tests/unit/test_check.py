@@ -125,6 +125,8 @@ def test_every_form_gives_the_same_lot(check, content):
         ("v1alpha1", "v2", 1, "write lotkeeper.io/v1alpha1"),
         ("  policy: cache", "\tpolicy: cache", 2, ":13: this is not YAML or JSON"),
         ("  policy: cache", "\u00a0\u00a0policy: cache", 2, ":13: it is indented with the character U+00A0"),
+        ("  policy: cache", "  policy:\u00a0cache", 2, "replace the no-break space"),
+        ("# The physics cache", "```yaml", 2, "remove the Markdown fence"),
         ("policy: cache", "policy: cash", 1, "[PolicyNotFound]"),
         (
             "  volumes:",

@@ -94,6 +94,7 @@ def test_clashes_and_losses_are_named(imported):
     [
         (json.dumps([foreign("a"), foreign("a")]), "listed twice"),
         (json.dumps(foreign("a", dedicated="1,5")), "dedicated_GB: 1,5 is not an amount"),
+        ('{"lot_name": ""}', "it has no lot_name"),
         ("[1]", "not a mapping"),
         ("", "it is empty"),
         (b"SQLite format 3\0" + b"x" * 200, "copy the database again"),

@@ -57,6 +57,7 @@ spec:
             - {name: LOTKEEPER_NAME, value: {{ $name }}}
             - {name: LOTKEEPER_NAMESPACE, value: {{ quote .Release.Namespace }}}
             - {name: LOTKEEPER_WATCH_NAMESPACES, value: {{ join "," .Values.namespaces | quote }}}
+            - {name: LOTKEEPER_HAS_PEERS, value: {{ gt (int .Values.replicas) 1 | quote }}}
             - {name: LOTKEEPER_IMAGE, value: {{ include "lotkeeper.image" . | quote }}}
             - {name: LOTKEEPER_IMAGE_PULL_POLICY, value: {{ .Values.image.pullPolicy }}}
             - {name: LOTKEEPER_IMAGE_PULL_SECRETS, value: {{ join "," .Values.image.pullSecrets | quote }}}

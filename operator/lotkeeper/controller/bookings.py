@@ -34,7 +34,8 @@ class Booking(NamedTuple):
 class Bookings:
     """A request books first and is judged after, against those before it. So all replicas agree on the order."""
 
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database | None) -> None:
+        """Without a database, this replica books alone."""
         self._database = database
         self._own: dict[str, list[Booking]] = {}
         self._ids = itertools.count(-1, -1)
@@ -47,7 +48,7 @@ class Bookings:
 
     async def book(self, policy: str, lot: str, spec_text: str) -> list[Booking]:
         """The policy's bookings, the new one last."""
-        if self._database.is_shared and time.monotonic() >= self._database_rests_until:
+        if self._database and time.monotonic() >= self._database_rests_until:
             try:
                 shared = asyncio.to_thread(
                     bookings.book, self._database, policy, lot, spec_text, clock(), clock() + _HELD
@@ -61,7 +62,7 @@ class Bookings:
         return list(self._own[policy])
 
     async def cancel(self, policy: str, booking: Booking) -> None:
-        if booking.id < 0:
+        if booking.id < 0 or not self._database:
             self._own[policy] = [other for other in self.known(policy) if other is not booking]
             return
         with suppress(DatabaseUnavailable, TimeoutError):  # it lapses by itself

@@ -16,6 +16,7 @@ class Settings:
     image_pull_policy: str
     image_pull_secrets: tuple[str, ...]
     namespaces: tuple[str, ...]  # empty for all
+    has_peers: bool  # other replicas, with which it shares its bookings
     issues_certificate: bool
     certificate_lifetime: int
     retention: Retention

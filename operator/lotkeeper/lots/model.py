@@ -14,7 +14,8 @@ MAX_DEPTH = 64
 MAX_PARENTS = 32
 MAX_PATHS = 1000
 
-DEDICATED, OPPORTUNISTIC, OBJECTS = AXES = range(3)
+AXES = range(3)  # positions in Amounts
+OBJECTS = 2
 AXIS_FIELDS = ("dedicated", "opportunistic", "maxObjects")
 
 

@@ -32,6 +32,13 @@ _INTEGER = re.compile(r"[-+]?(0|[1-9][0-9_]{0,40})")
 _DECIMAL = re.compile(r"[-+]?([0-9]+\.[0-9]*|\.[0-9]+|[0-9]+(?=[eE]))([eE][-+]?[0-9]{1,3})?")
 _OTHER_BASE = re.compile(r"[-+]?0([0-9_]+|x[0-9a-fA-F_]+|o[0-7_]+|b[01_]+)")
 _ODD_INDENT = re.compile(r"^ *[\u00a0\u2000-\u200b\u202f\u3000]", re.MULTILINE)
+_LIKELY_CAUSES = {
+    r"\t": "indent with spaces, not tabs",
+    r"\u00a0": "replace the no-break space (U+00A0) with a plain one",
+    r"(?m)^```": "remove the Markdown fence",
+    r"(?m)^\s*//": "remove the // comment, or write it with #",
+}
+_USUAL_MEND = "check the indentation, quotes and brackets"
 
 
 class Unreadable(UserError):
@@ -113,8 +120,8 @@ def _decode(data: bytes, source: str) -> str:
 def _explained(error: yaml.YAMLError, text: str, source: str) -> Unreadable:
     if isinstance(error, yaml.MarkedYAMLError) and error.problem_mark:
         number = error.problem_mark.line
-        written = "".join(text.split("\n")[number : number + 1])
-        mend = "indent with spaces, not tabs" if "\t" in written else "check the indentation, quotes and brackets"
+        nearby = "\n".join(text.split("\n")[max(number - 1, 0) : number + 1])
+        mend = next((mend for sign, mend in _LIKELY_CAUSES.items() if re.search(sign, nearby)), _USUAL_MEND)
         return Unreadable(source, number + 1, f"this is not YAML or JSON ({error.problem}); {mend}")
     control = re.search(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f]", text)
     line = text.count("\n", 0, control.start()) + 1 if control else None

@@ -77,7 +77,7 @@ class Conversion:
 
     def add_lot(self, value: object, where: str) -> None:
         given = self.fields(value, where, _LOT_KEYS)
-        if "lot_name" not in given:
+        if given.get("lot_name", "") == "":
             raise self.fault(where, "it has no lot_name; give one")
         original = self._text(given["lot_name"], f"{where}: lot_name")
         name, where = kubernetes_name(original), f"lot {original!r}"
