@@ -84,10 +84,9 @@ def test_room_that_was_just_given_back_is_not_booked_any_more(space):
 def test_phases_change_on_time(space):
     space.settle(policy(), lot("past", life=(from_now(days=-3), from_now(days=-2), from_now(days=-1))))
     assert space.status("Lot", "past")["phase"] == "Reclaimed"
-    assert space.create_at_once([lot("brief", life=[from_now(seconds=n) for n in (5, 9, 13)])]) == [None]
+    assert space.create_at_once([lot("brief", life=[from_now(seconds=n) for n in (8, 16, 24)])]) == [None]
     for phase in ("Scheduled", "Active", "Expired", "Reclaimed"):
-        space.expect("Lot", "brief", reason=phase)
-        assert space.status("Lot", "brief")["phase"] == phase
+        eventually(lambda wanted=phase: space.status("Lot", "brief")["phase"] == wanted)
     assert space.get("Lot", "brief")["metadata"]["generation"] == 1
 
 

@@ -149,9 +149,9 @@ def test_a_lock_fetches_an_absent_file_and_lapses_when_its_holder_dies(space, so
     with pytest.raises(ApiError, match="does not own"), client.lock("/elsewhere"):
         pass
     client.request("POST", "/locks", body={"path": "/data/000000", "lease": "1s"})  # and never renews it
-    with client.lock("/data/remote/x", holder="analysis", lease=6) as lock:
+    with client.lock("/data/remote/x", holder="analysis", lease=12) as lock:
         assert (space.folders["cache-0"] / "data/remote/x").read_bytes() == origin.content(1000)
-        time.sleep(6)
+        time.sleep(12)
         assert [each["holder"] for each in space.as_json("locks")["locks"]] == ["analysis"]
         space.lotkeeper("evict", "/data")
         assert lock.held

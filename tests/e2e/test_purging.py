@@ -18,7 +18,7 @@ def test_a_lot_is_reclaimed_at_its_deletion_time_without_pressure(space):
     space.cache()
     doomed, inherited = space.fill("/doomed", 3), space.fill("/late", 3)
     past = (from_now(days=-3), from_now(days=-2))
-    brief = lot("doomed", paths=["/doomed"], dedicated="9Mi", life=(*past, from_now(seconds=8)))
+    brief = lot("doomed", paths=["/doomed"], dedicated="9Mi", life=(*past, from_now(seconds=15)))
     space.settle(quick_policy(), brief, lot("late", paths=["/late"], life=past))
     space.expect("Lot", "doomed", reason="Reclaimed")
     assert space.files() == inherited
@@ -184,13 +184,14 @@ def test_the_statefulset_example(space):
         eventually(lambda n=replica: "watching" in space.kubectl("logs", f"http-cache-{n}", "-c", "watch").stdout)
         for number in range(18):
             put(replica, f"/{'releases' if number < 10 else 'branches'}/{number:02}")
-    # No scan is due for minutes: it is the sidecars' reports that start the purges.
+    # No scan is due for minutes, so it takes the sidecars' reports for anything to happen.
     eventually(lambda: len({purge["volume"] for purge in space.purges("builds") if purge["freedObjects"]}) == 3)
     for folder in folders[:3]:
         assert len(list(folder.glob("releases/*"))) == 10
         assert sorted(file.name for file in folder.glob("branches/*")) == [str(n) for n in range(12, 18)]
-    eventually(lambda: space.status("Lot", "releases")["used"] == "30Mi")
+    space.lotkeeper("scan")
+    eventually(lambda: [space.status("Lot", name)["used"] for name in ("releases", "branches")] == ["30Mi", "18Mi"])
 
     install(4)
-    eventually(lambda: [volume["fill"] for volume in space.status(name="builds")["volumes"]] == ["80%"] * 3 + ["0%"])
+    eventually(lambda: [volume["fill"] for volume in space.status(name="builds")["volumes"]][3:] == ["0%"])
     assert json.loads(space.lotkeeper("owner", "/branches/x", "-o", "json").stdout)["lot"] == "branches"

@@ -180,3 +180,16 @@ def test_the_timeline_agrees_with_a_plain_array(windows, random):
             levels[start : start + length] = [level + sign * amount for level in levels[start : start + length]]
         for start, length, _ in [*windows, (0, 3399, 0)]:
             assert timeline.peak(start, start + length)[0] == max(levels[start : start + length])
+
+
+@given(st.permutations(range(5)), st.sampled_from([(0, 9), (20, 30)]))
+def test_changes_that_are_only_valid_together_pass_beside_hopeless_ones(order, hopeless_life):
+    def change(doc):
+        return Change(name := doc["metadata"]["name"], LotSpec.model_validate(doc["spec"]).to_lot(name), 0)
+
+    def family(life):
+        return [lot("parent", dedicated=10, life=life), *(lot(name, "parent", dedicated=5, life=life) for name in "ab")]
+
+    tree = Tree(Rules(), [change(doc).lot for doc in family((0, 9))])
+    docs = [*family((20, 30)), lot("large", "parent", dedicated=99, life=hopeless_life), lot("orphan", "nobody")]
+    assert settle(tree, [change(docs[position]) for position in order]).keys() == {"large", "orphan"}

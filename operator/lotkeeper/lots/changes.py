@@ -16,6 +16,7 @@ from lotkeeper.lots.violations import Reason, Violation, list_names
 Verdicts = dict[str, list[Violation]]  # by lot; a lot without violations is left out
 
 _MOST_REGROUPINGS = 16
+_MOST_TRIALS = 400
 
 
 class Change(NamedTuple):
@@ -85,17 +86,30 @@ def _parents_first(changes: Sequence[Change]) -> list[Change]:
 
 def _commit_group(tree: Tree, refused: list[Change]) -> set[str]:
     """Makes changes that are only valid together, such as a swap of paths, in spite of bad ones beside them."""
-    for drop_all_blamed in (True, False):
+    for leave_out in (_without_the_blamed, _without_the_worst):
         group = refused
         for _ in range(_MOST_REGROUPINGS):
             if len(group) < 2:
                 break
-            blamed = list(commit(tree, group))
-            if not blamed:
+            if not (verdicts := commit(tree, group)):
                 return {change.name for change in group}
-            dropped = set(blamed if drop_all_blamed else blamed[-1:])
-            group = [change for change in group if change.name not in dropped]
+            group = leave_out(tree, group, verdicts)
     return set()
+
+
+def _without_the_blamed(_: Tree, group: list[Change], verdicts: Verdicts) -> list[Change]:
+    """A parent stays for now: it may be blamed only for its child."""
+    parents = {name for change in group if change.lot and change.name in verdicts for name in change.lot.shares}
+    dropped = (verdicts.keys() - parents) or verdicts.keys()
+    return [change for change in group if change.name not in dropped]
+
+
+def _without_the_worst(tree: Tree, group: list[Change], verdicts: Verdicts) -> list[Change]:
+    """Without the one whose absence mends the most; of equals, the newest."""
+    if len(group) * len(verdicts) > _MOST_TRIALS:
+        return []
+    others = ([change for change in group if change.name != name] for name in reversed(verdicts))
+    return min(others, key=lambda rest: sum(map(len, judge(tree, rest).values())))
 
 
 def _ownership(tree: Tree, trusted: Mapping[str, Lot], change: Change) -> Iterator[Violation]:

@@ -17,12 +17,14 @@ from watchdog.observers import Observer
 from lotkeeper.client.errors import ApiError
 from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.paths import split
+from lotkeeper.lots.times import NEVER, SECOND
 from lotkeeper.lots.usage import EMPTY, Tally
 from lotkeeper.volume.files import BLOCK
 from lotkeeper.volume.folders import open_volume
 
 _MOST_REMEMBERED = 200_000
 _MOST_FOLDERS = 10_000  # in one report
+_LAG = SECOND
 _QUIET_SECONDS = 60  # after which a file that was never closed counts as written
 _EVENTS: list[type[events.FileSystemEvent]] = [
     events.FileCreatedEvent,
@@ -48,7 +50,7 @@ def watch(root: str, send: Callable[[dict[str, Any]], None], seconds: float, sto
         while not stop.wait(seconds):
             if report is None and ((usage := tracker.take()), (disk := volume.disk())) != ([], last_disk):
                 figures = dict(zip(("usedBytes", "freeBytes", "usedInodes", "freeInodes"), disk, strict=True))
-                report = {"id": uuid.uuid4().hex, "time": time.time_ns() // 10**6, "usage": usage, "disk": figures}
+                report = {"id": uuid.uuid4().hex, "time": tracker.taken_since, "usage": usage, "disk": figures}
                 last_disk = disk
             if report and _is_done_with(report, send):  # else it goes again, under the same id
                 report = None
@@ -73,6 +75,9 @@ class Tracker(events.FileSystemEventHandler):
         self._counted: OrderedDict[str, Tally] = OrderedDict()
         self._open: dict[str, float] = {}  # since when each has had its present size
         self._changes: dict[str, Tally] = {}
+        self._since = NEVER
+        # A report bears the time of its oldest change, so that one which a scan or purge has seen is ignored.
+        self.taken_since = 0
 
     def on_any_event(self, event: events.FileSystemEvent) -> None:
         path = os.fsdecode(event.src_path)
@@ -98,6 +103,7 @@ class Tracker(events.FileSystemEventHandler):
                     self._open[path] = time.monotonic()
             while len(self._counted) > _MOST_REMEMBERED:
                 self._counted.popitem(last=False)
+            self.taken_since, self._since = min(self._since, time.time_ns() // 10**6), NEVER
             return list(self._drain())
 
     def _drain(self) -> Iterator[dict[str, Any]]:
@@ -118,5 +124,7 @@ class Tracker(events.FileSystemEventHandler):
         return False
 
     def _change(self, path: str, change: Tally) -> None:
+        if any(change):  # a removal may be a purge's, whose result is in before we hear of it
+            self._since = min(self._since, time.time_ns() // 10**6 - _LAG * (change.objects < 0))
         folder = split(path.removeprefix(self.root))[0]
         self._changes[folder] = self._changes.get(folder, EMPTY).plus(change)
