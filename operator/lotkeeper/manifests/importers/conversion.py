@@ -111,7 +111,7 @@ class Conversion:
         )
         path = self._text(given.get("path"), f"{where}: path")
         if "recursive" not in given:
-            self.notes.append(f"{where}: {path} does not say whether it is recursive, so it is not, as in LotMan")
+            self.notes.append(f"{where}: {path} does not say whether it is recursive, so it is taken not to be")
         recursive, exclude = (self.flag(given.get(key, False), f"{where}: {key}") for key in ("recursive", "exclude"))
         return (
             {"path": path.rstrip("/") or path[:1]}
