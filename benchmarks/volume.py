@@ -1,4 +1,4 @@
-"""Scans, purges and the inventory on real files, beside the shell's tools. It needs 6 GB and 3.1 million inodes in TMPDIR."""
+"""Scans, purges and the inventory, beside the shell's tools. It needs 6 GB and 3.1 million inodes in TMPDIR."""
 
 import os
 import random
