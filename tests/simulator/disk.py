@@ -1,0 +1,145 @@
+"""A volume in a real folder, what writers do to it, and its change times by the simulated clock."""
+
+import fcntl
+import os
+import shutil
+import stat
+from pathlib import Path
+
+from tests.simulator.oracle import BLOCK, Entry
+
+EPOCH = 3_786_912_000_000  # 2090-01-01, in milliseconds
+MILLISECOND = 10**6
+
+# Sparse, so that they take no room until they are fetched. The last is larger than a volume.
+SOURCES = {"f0": BLOCK, "f1": 2 * BLOCK - 100, "f2": 3 * BLOCK, "f3": 40 * BLOCK}
+
+
+class Clock:
+    def __init__(self):
+        self.now = EPOCH
+
+    def tick(self, milliseconds=1):
+        self.now += milliseconds
+
+
+class Disk:
+    def __init__(self, root, clock):
+        self.root, self._clock = Path(root), clock
+        self.files = {}  # each path's Entry, as of the last `look`
+        self.folders = []
+        self._changes = {}  # by inode: what it was like, and since when
+        self._rotten = {}  # the mtime of each inode whose content has rotted
+        self._flocked = {}  # descriptors, by inode
+        self.wipe()
+
+    def look(self):
+        """Reads the whole volume. The kernel's change times cannot be set, so the simulated ones are kept here."""
+        found, shapes, self.folders, pending = {}, {}, [], [""]
+        while pending:
+            folder = pending.pop()
+            self.folders.append(folder or "/")
+            own, names = os.lstat(f"{self.root}{folder}"), sorted(os.listdir(f"{self.root}{folder}"))
+            for name in names:
+                entry = self._stat(f"{folder}/{name}")
+                shapes.setdefault(own.st_ino, []).append((name, entry.st_ino))
+                shapes.setdefault(entry.st_ino, []).append((own.st_ino, name))
+                if stat.S_ISDIR(entry.st_mode):
+                    pending.append(f"{folder}/{name}")
+                else:
+                    found[f"{folder}/{name}"] = entry
+                    shapes[entry.st_ino].append((entry.st_size, entry.st_mtime_ns))
+        for inode, shape in shapes.items():
+            if inode not in self._changes or self._changes[inode][0] != shape:
+                self._changes[inode] = (shape, self._clock.now)
+        self.files = {path: self._entry(path, entry) for path, entry in found.items()}
+
+    def _stat(self, path):
+        entry = os.lstat(f"{self.root}{path}")
+        if not stat.S_ISDIR(entry.st_mode) and entry.st_mtime_ns < EPOCH * MILLISECOND // 10 * 9:
+            self._date(path, 0)  # written by a fetch, under the real clock
+            return os.lstat(f"{self.root}{path}")
+        return entry
+
+    def _entry(self, path, entry):
+        target = os.readlink(f"{self.root}{path}") if stat.S_ISLNK(entry.st_mode) else None
+        return Entry(
+            inode=entry.st_ino,
+            size=entry.st_blocks * 512,
+            length=entry.st_size,
+            written=entry.st_mtime_ns // MILLISECOND,
+            changed=self.changed_at(entry.st_ino),
+            target=target and os.path.normpath(os.path.join(os.path.dirname(path), target)),
+            rotten=self._rotten.get(entry.st_ino) == entry.st_mtime_ns,
+            flocked=entry.st_ino in self._flocked,
+        )
+
+    def changed_at(self, inode):
+        return self._changes[inode][1] if inode in self._changes else self._clock.now
+
+    def _date(self, path, age):
+        self._clock.tick()
+        when = (self._clock.now - age) * MILLISECOND
+        os.utime(f"{self.root}{path}", ns=(when, when), follow_symlinks=False)
+
+    def _make_way(self, path):
+        (file := self.root / path[1:]).parent.mkdir(parents=True, exist_ok=True)
+        file.unlink(missing_ok=True)
+        return file
+
+    def add(self, path, blocks, age):
+        self._make_way(path).write_bytes(b"x" * BLOCK * blocks)
+        self._date(path, age)
+
+    def rewrite(self, path, blocks, age):
+        """In place. Without `blocks`, at the same length."""
+        if not self.files[path].target:
+            length = self.files[path].length if blocks is None else blocks * BLOCK
+            (self.root / path[1:]).write_bytes(self._clock.now.to_bytes(8).ljust(length, b"y")[:length])
+            self._date(path, age)
+
+    def rot(self, path):
+        if self.files[path].size and not self.files[path].target:
+            before = (file := self.root / path[1:]).stat()
+            with file.open("r+b") as opened:
+                opened.write(b"rot" + self._clock.now.to_bytes(8))
+            os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
+            self._rotten[before.st_ino] = before.st_mtime_ns
+
+    def read(self, path):
+        times = (self._clock.now * MILLISECOND, self.files[path].written * MILLISECOND)
+        os.utime(f"{self.root}{path}", ns=times, follow_symlinks=False)
+
+    def remove(self, path):
+        (self.root / path[1:]).unlink()
+
+    def move(self, path, destination):
+        if not f"{destination}/".startswith(f"{path}/"):
+            os.rename(f"{self.root}{path}", self._make_way(destination))
+
+    def link(self, path, name):
+        if name != path and not self.files[path].target:
+            os.link(f"{self.root}{path}", self._make_way(name))
+
+    def symlink(self, path, name, age):
+        if name != path:
+            self._make_way(name).symlink_to(os.path.relpath(path, os.path.dirname(name)))
+            self._date(name, age)
+
+    def flock(self, path):
+        if not self.files[path].target and not self.files[path].flocked:
+            descriptor = self._flocked[self.files[path].inode] = os.open(f"{self.root}{path}", os.O_RDONLY)
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+
+    def wipe(self):
+        self.root.mkdir(exist_ok=True)
+        for child in self.root.iterdir():
+            shutil.rmtree(child)
+        for name, length in SOURCES.items():
+            self._make_way(f"/source/{name}").touch()
+            os.truncate(self.root / "source" / name, length)
+            self._date(f"/source/{name}", 10**7)
+
+    def close(self):
+        while self._flocked:
+            os.close(self._flocked.popitem()[1])

@@ -1,0 +1,328 @@
+"""The events. Each waits for a drawn moment in the life of some run, since that is where the faults are."""
+
+import itertools
+from dataclasses import replace
+
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
+
+from tests.simulator.disk import SOURCES
+from tests.simulator.oracle import BLOCK, GRACE, HIGH, NEVER, Lot, Rules, expect, fill, with_lot, within
+from tests.simulator.world import World
+
+SECOND, MINUTE, HOUR = 1000, 60_000, 3_600_000
+LOTS = {
+    "a": (None, "/a"),
+    "b": (None, "/b"),
+    "one": ("a", "/a/one"),
+    "two": ("a", "/a/two"),
+    "deep": ("one", "/a/one/deep"),
+    "default": (None, None),
+}
+FOLDERS = ["/a", "/a/x", "/a/one", "/a/one/deep", "/a/two", "/b", "/b/x/y", "/junk"]
+MOMENTS = [
+    "walking",
+    "after Counted",
+    "before Confirm",
+    "after Confirm",
+    "deleting",
+    "before GetOrder",
+    "before Finish",
+]
+_MOST_STEPS = 1500
+
+index = st.integers(0, 11)
+folders = st.sampled_from(FOLDERS)
+paths = st.builds("{}/{}".format, folders, st.sampled_from(["f0", "f1", "f2", "f3", "index"]))
+ages = st.sampled_from([HOUR, 2 * HOUR, 3 * HOUR, 4 * HOUR, 0])
+sizes = st.sampled_from([1, 2, 1, 3, 0])
+files = st.tuples(paths, sizes, ages)
+quotas = st.fixed_dictionaries(
+    {
+        "dedicated": st.sampled_from([blocks * BLOCK for blocks in (6, 0, 3, 10, 16, 40)]),
+        "opportunistic": st.sampled_from([None, 0, 2 * BLOCK]),
+        "objects": st.sampled_from([None, None, None, 3, 6]),
+        "unique": st.booleans(),
+        "life": st.sampled_from([None, None, None, None, (-SECOND, HOUR), (10 * SECOND, 3 * MINUTE), (-9, SECOND)]),
+    }
+)
+settings = st.sampled_from(["enforce_limits", "keep", "within_dedicated", "dry_run", "suspend", "inventory"])
+moments = st.none() | st.tuples(st.sampled_from(MOMENTS), index)
+
+
+def event(**strategies):
+    """A rule that first lets the runs go on until some moment."""
+
+    def decorate(happen):
+        def at_some_moment(self, moment, **given):
+            if moment:
+                self.run_until(*moment)
+            self.world.clock.tick()
+            happen(self, **given)
+            self.world.look()
+
+        at_some_moment.__name__ = happen.__name__
+        return rule(moment=moments, **strategies)(at_some_moment)
+
+    return decorate
+
+
+def choose(number, among):
+    return among[number % len(among)] if among else None
+
+
+class Simulation(RuleBasedStateMachine):
+    def __init__(self, database, scratch):
+        super().__init__()
+        self._place, self.world, self._numbers = (database, scratch), None, itertools.count()
+
+    @initialize(
+        volumes=st.integers(1, 3),
+        lots=st.dictionaries(st.sampled_from(list(LOTS)), quotas, min_size=2),
+        content=st.lists(st.tuples(files, st.integers(1, 7)), min_size=6, max_size=14),
+        switched_on=st.sets(st.sampled_from(["inventory", "enforce_limits", "keep"])),
+        xrootd=st.sampled_from([False] * 5 + [True]),
+    )
+    def begin(self, volumes, lots, content, switched_on, xrootd):
+        rules = Rules(xrootd=xrootd, **dict.fromkeys(switched_on, True))
+        self.world = World(*self._place, [f"cache-{number}" for number in range(volumes)], rules)
+        self.world.clock.tick(GRACE)
+        for name in (name for name in LOTS if name in lots):
+            self._apply(name, **lots[name])
+        for file, holders in content:
+            for number, disk in enumerate(self.world.disks.values()):
+                if number == 0 or holders >> number & 1:
+                    self._add(disk, *file)
+        self.world.look()
+
+    def teardown(self):
+        if self.world:
+            self.world.close()
+
+    # Runs
+
+    def run_until(self, moment, number):
+        """Until a run is at that moment. If none gets there, a volume is filled so that one may."""
+        world, to_pass = self.world, number % (8 if moment == "walking" else 2)
+        for run in itertools.islice(self._steps(number), 150):
+            if run.moment == moment and not run.over and (run.row.kind != "scan" or number % 3 == 0):
+                if not to_pass:
+                    return
+                to_pass -= 1
+        if not world.runs:
+            self._fill(choose(number, list(world.disks.values())), choose(number, FOLDERS), HOUR)
+            world.look()
+            world.clock.tick(5 * MINUTE)
+
+    def _steps(self, number=0, *, between=lambda run: None):
+        """Advances the runs, a drawn one most of all, until there are none or all wait for something else."""
+        world, idle = self.world, 0
+        world.round()
+        for count in itertools.count():
+            if not world.runs or idle > 8:
+                return
+            run = choose(number + count // (1 + number % 4 * 5), world.runs)
+            world.step(run)
+            between(run)
+            yield run
+            if run.over or run.moment in ("sleeping", "after Counted"):
+                world.round()
+            if run.moment == "sleeping" and all(each.moment == "sleeping" for each in world.runs):
+                idle += 1
+                world.clock.tick(idle * 5 * SECOND)
+
+    def _finish_runs(self, **options):
+        for count, _ in enumerate(self._steps(**options)):
+            expect(count < _MOST_STEPS, "runs come to an end", [(run.row.kind, run.moment) for run in self.world.runs])
+
+    @event(number=index)
+    def kill_a_run(self, number):
+        if run := choose(number, self.world.runs):
+            self.world.kill(run)
+
+    @event(number=index)
+    def give_up_on_a_run_that_goes_on(self, number):
+        if run := choose(number, self.world.runs):
+            self.world.give_up_on(run)
+
+    @event(span=st.sampled_from([11 * SECOND, 25 * SECOND, 3 * MINUTE, 20 * MINUTE]))
+    def time_passes(self, span):
+        self.world.clock.tick(span)
+
+    @event(what=st.sampled_from(["restart_operator", "remake_policy", "lose_database"]))
+    def the_operator_suffers(self, what):
+        getattr(self.world, what)()
+
+    @event(path=folders)
+    def evict(self, path):
+        self.world.request(action="evict", path=path)
+
+    @event(checksums=st.booleans(), repair=st.booleans())
+    def validate(self, checksums, repair):
+        self.world.request(action="validate", checksums=checksums, repair=repair)
+
+    # Lots, policies, pins and locks
+
+    def _apply(self, name, life, **quota):
+        rules, (parent, path) = self.world.rules, LOTS[name]
+        expires, deletes = [rules.now + span for span in life] if life and path else (NEVER, NEVER)
+        if parent is None or parent in rules.lots:
+            self.world.govern(with_lot(rules, Lot(name, parent, path, expires=expires, deletes=deletes, **quota)))
+
+    @event(name=st.sampled_from(list(LOTS)), quota=quotas)
+    def apply_a_lot(self, name, quota):
+        self._apply(name, **quota)
+
+    def _delete(self, name):
+        rules = self.world.rules
+        gone = rules.family(rules.lots[name])
+        doubts = {lot.path: rules.now + GRACE for lot in gone if not lot.reclaimed}
+        lots = {name: lot for name, lot in rules.lots.items() if lot not in gone}
+        self.world.govern(replace(rules, lots=lots, doubts=rules.doubts | doubts))
+
+    @event(number=index)
+    def delete_a_lot(self, number):
+        if name := choose(number, [name for name in self.world.rules.lots if name != "default"]):
+            self._delete(name)
+
+    @event(path=folders)
+    def a_lot_waits_to_be_accepted(self, path):
+        rules = self.world.rules
+        self.world.govern(replace(rules, doubts=rules.doubts | {path: rules.now + GRACE}))
+
+    @event(setting=settings)
+    def change_the_policy(self, setting):
+        rules = self.world.rules
+        self.world.govern(replace(rules, **{setting: not getattr(rules, setting)}))
+
+    @event(name=st.sampled_from("pqr"), path=folders | paths, ttl=st.sampled_from(["9h", "4m"]))
+    def pin_a_path(self, name, path, ttl):
+        self.world.pin(name, paths=[{"path": path}], ttl=ttl)
+
+    @event(name=st.sampled_from("pqr"), path=paths, source=st.sampled_from(list(SOURCES)), sized=st.booleans())
+    def pin_a_file_to_fetch(self, name, path, source, sized):
+        file = {"path": path, "source": f"file:///source/{source}"}
+        self.world.pin(name, files=[file | {"size": SOURCES[source]} if sized else file])
+
+    @event(name=st.sampled_from("pqr"))
+    def release(self, name):
+        self.world.unpin(name)
+        self.world.unlock()
+
+    @event(number=index, lease=st.sampled_from([HOUR, 5 * SECOND]))
+    def lock_a_file(self, number, lease):
+        self.world.lock(self._file(0, number)[1] or "/a/f0", lease)
+
+    # Writers
+
+    def _file(self, volume, number):
+        """A volume, and one of its files: the least recently written first, as those are the next to go."""
+        disk = choose(volume, list(self.world.disks.values()))
+        own = [path for path in disk.files if not within(path, "/source") and not path.endswith((".partial", ".cinfo"))]
+        return disk, choose(number, sorted(own, key=lambda path: disk.files[path].written))
+
+    def _add(self, disk, path, blocks, age):
+        disk.add(path, blocks, age)
+        if self.world.rules.xrootd and not path.endswith("index"):
+            disk.add(f"{path}.cinfo", 0, age)
+
+    def _fill(self, disk, folder, age):
+        disk.look()
+        for _ in range((HIGH - fill(disk.files)) // BLOCK + 1):
+            self._add(disk, f"{folder}/f{4 + next(self._numbers)}", 1, age)
+
+    @event(volume=index, file=files)
+    def add_a_file(self, volume, file):
+        self._add(self._file(volume, 0)[0], *file)
+
+    @event(volume=index, folder=folders, age=ages)
+    def fill_a_volume(self, volume, folder, age):
+        self._fill(self._file(volume, 0)[0], folder, age)
+        self.world.request(action="scan")
+
+    @event(volume=index, number=index, action=st.sampled_from(["remove", "read", "rot", "flock"]))
+    def use_a_file(self, volume, number, action):
+        disk, path = self._file(volume, number)
+        if path:
+            getattr(disk, action)(path)
+
+    @event(volume=index, number=index, blocks=st.none() | sizes, age=ages)
+    def rewrite_a_file(self, volume, number, blocks, age):
+        disk, path = self._file(volume, number)
+        if path:
+            disk.rewrite(path, blocks, age)
+
+    @event(volume=index, number=index, name=paths, how=st.sampled_from(["move", "link", "symlink"]))
+    def give_a_file_another_name(self, volume, number, name, how):
+        disk, path = self._file(volume, number)
+        if path and not self.world.rules.xrootd:
+            disk.symlink(path, name, HOUR) if how == "symlink" else getattr(disk, how)(path, name)
+
+    @event(volume=index, number=index, destination=folders)
+    def move_a_folder(self, volume, number, destination):
+        disk, _ = self._file(volume, 0)
+        if folder := choose(number, sorted(set(disk.folders) - {"/", "/source"})):
+            disk.move(folder, f"{destination}/moved-{next(self._numbers)}")
+
+    @event(volume=index)
+    def wipe_a_volume(self, volume):
+        self._file(volume, 0)[0].wipe()
+
+    # What holds once things are quiet
+
+    def _unpause(self):
+        self.world.govern(replace(self.world.rules, dry_run=False, suspend=False))
+
+    def _add_a_sub_lot(self, run):
+        """As a CI system does for each job: a change that matters to no file."""
+        rules, name = self.world.rules, f"job-{next(self._numbers)}"
+        if run.moment.startswith("before") and "a" in rules.lots:
+            lots = {name: lot for name, lot in rules.lots.items() if not name.startswith("job-")}
+            self.world.govern(with_lot(replace(rules, lots=lots), Lot(name, "a", f"/a/{name}")))
+
+    @rule(with_new_lots=st.booleans())
+    def things_go_quiet(self, with_new_lots):
+        world = self.world
+        self._unpause()
+        for _ in range(3):
+            world.clock.tick(16 * MINUTE)  # longer than any grace or pause between attempts
+            rules = world.rules
+            self._finish_runs(**{"between": self._add_a_sub_lot} if with_new_lots else {})
+        expect(not world.runs, "runs come to an end", [(run.row.kind, run.moment) for run in world.runs])
+        world.clock.tick(11 * SECOND)
+        world.round()
+        rules = replace(world.rules, now=rules.now)
+        for name, row in world.last_round.reading.records.volumes.items():
+            world.oracle.check_at_rest(name, rules, world.held_paths, row.shortfall)
+        self._check_pins(rules)
+
+    def _check_pins(self, rules):
+        world, pinned = self.world, []
+        for uid, standing in world.last_round.pins.items():
+            spec = world.pins[uid].spec
+            for file in spec.files if standing.is_ready else ():
+                expect(file.path in world.disks["cache-0"].files, "a Ready pin has its files", file.path)
+            pinned += spec.fields_by_path() if standing.reason == "Pinned" else ()
+        world.oracle.check_cap(rules, pinned)
+
+    @rule(volume=index)
+    def plan_and_why_agree_with_the_purge(self, volume):
+        world = self.world
+        self._finish_runs()
+        name = choose(volume, list(world.disks))
+        self._fill(world.disks[name], choose(volume, FOLDERS), HOUR)
+        world.look()
+        if world.runs or not world.is_steady(MINUTE):
+            return
+        plan = world.alone(action="purge", volume=name, dryRun=True)
+        before = {other: dict(disk.files) for other, disk in world.disks.items()}
+        protected = {path: said for path in before[name] if (said := world.why(path)["protections"])}
+        purge = world.alone(action="purge", volume=name)
+        if plan and purge and not purge.interrupted and not world.rules.dry_run:
+            expect((plan.taken, plan.shortfall) == (purge.taken, purge.shortfall), "plan agrees", f"{plan} {purge}")
+            gone = before[name].keys() - world.disks[name].files.keys()
+            expect(
+                not gone & protected.keys(), "why agrees", {path: protected[path] for path in gone & protected.keys()}
+            )
+            freed = fill(before[name]) - fill(world.disks[name].files)
+            expect(purge.freed()[0] == freed, "a purge says what it freed", f"{freed} bytes, not {purge}")

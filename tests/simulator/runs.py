@@ -1,0 +1,134 @@
+"""Real runs, each in a thread that moves only when it is told to, so that their steps can be put in any order."""
+
+import os
+import threading
+import time
+from contextlib import ExitStack, contextmanager
+from unittest.mock import patch
+
+from lotkeeper.volume.protocol import OrderVoid
+from lotkeeper.volume.run import carry_out
+from tests.simulator.disk import MILLISECOND
+
+_SMALL_BATCH = 3
+
+
+class Killed(BaseException):
+    pass
+
+
+class Run(threading.Thread):
+    """It pauses around each request, and before it lists a folder, removes a file or sleeps."""
+
+    def __init__(self, world, row, volume):
+        super().__init__(daemon=True)
+        self.world, self.row, self.volume, self.disk = world, row, volume, world.disks[volume]
+        self.epoch, self.began = world.epoch, row.started_at
+        self.moment, self.over, self.outcome = "start", False, None
+        self.batch = None  # the oracle's record of what was last confirmed
+        self._killed, self._error = False, None
+        self._go, self._paused = threading.Semaphore(0), threading.Semaphore(0)
+        self.start()
+
+    def step(self):
+        self.world.clock.tick()
+        self._go.release()
+        self._paused.acquire()
+        if self._error:
+            error, self._error = self._error, None
+            raise error
+
+    def kill(self):
+        self._killed = True
+        while not self.over:
+            self.step()
+
+    def pause(self, moment):
+        if not self._killed:
+            self.moment = moment
+            self._paused.release()
+            self._go.acquire()
+        if self._killed:
+            raise Killed
+
+    def run(self):
+        self._go.acquire()
+        try:
+            self.outcome = carry_out(self, str(self.disk.root))
+        except (Killed, OrderVoid):
+            pass
+        except BaseException as error:
+            self._error = error
+        self.over = True
+        self._paused.release()
+
+    def ask(self, request):
+        self.pause(f"before {type(request).__name__}")
+        reply = self.world.answer(self, request)
+        self.pause(f"after {type(request).__name__}")
+        return reply
+
+    def path_of(self, descriptor, name=""):
+        """None for what is not on the volume, such as scratch files."""
+        if not isinstance(descriptor, int):
+            return None
+        full = os.path.join(os.readlink(f"/proc/self/fd/{descriptor}"), name)
+        return full[len(str(self.disk.root)) :] if full.startswith(f"{self.disk.root}/") else None
+
+
+@contextmanager
+def interposed(clock):
+    """Gives the product the simulated clock, and has its system calls pause. They are all really made."""
+
+    def in_runs(real, instead):
+        def call(*arguments, **options):
+            run = threading.current_thread()
+            if not isinstance(run, Run) or run.world.is_judging:
+                return real(*arguments, **options)
+            return instead(run, real, *arguments, **options)
+
+        return call
+
+    def sleep(run, _, seconds):
+        due = clock.now + int(seconds * 1000)
+        run.pause("sleeping" if seconds > 0.1 else "walking")
+        clock.now = max(clock.now, due)
+
+    def scandir(run, real, where):
+        if run.path_of(where):
+            run.pause("walking")
+        return real(where)
+
+    def stat(run, real, *arguments, **options):
+        found = real(*arguments, **options)
+        fields = {name: getattr(found, name) for name in ("st_blocks", "st_atime_ns", "st_mtime_ns")}
+        return os.stat_result(tuple(found), fields | {"st_ctime_ns": run.disk.changed_at(found.st_ino) * MILLISECOND})
+
+    def changing(run, path, call):
+        if path is None:
+            return call()
+        with run.world.removal(run, path):
+            call()
+        return run.pause("deleting")
+
+    def unlink(run, real, name, *, dir_fd=None):
+        return changing(run, run.path_of(dir_fd, name), lambda: real(name, dir_fd=dir_fd))
+
+    def rename(run, real, old, new, **folders):
+        return changing(run, run.path_of(folders.get("dst_dir_fd"), new), lambda: real(old, new, **folders))
+
+    hooks = {
+        (time, "sleep"): sleep,
+        (time, "monotonic"): lambda *_: clock.now / 1000,
+        (os, "scandir"): scandir,
+        (os, "lstat"): stat,
+        (os, "fstat"): stat,
+        (os, "unlink"): unlink,
+        (os, "rename"): rename,
+    }
+    with ExitStack() as stack:
+        for (module, name), instead in hooks.items():
+            stack.enter_context(patch.object(module, name, in_runs(getattr(module, name), instead)))
+        stack.enter_context(patch.object(time, "time_ns", lambda: clock.now * MILLISECOND))
+        stack.enter_context(patch("lotkeeper.volume.purge.BATCH", _SMALL_BATCH))
+        yield

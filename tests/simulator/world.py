@@ -1,0 +1,305 @@
+"""Plays the cluster: it shows the keeper what people have applied, and gives each run that the keeper starts a Job."""
+
+import shutil
+import tempfile
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from functools import cache
+
+from lotkeeper import Caller
+from lotkeeper.keeper import locks, records, requests, runs
+from lotkeeper.keeper.desk import Desk
+from lotkeeper.keeper.explain import explain
+from lotkeeper.keeper.gauges import Gauges
+from lotkeeper.keeper.pins import Pin
+from lotkeeper.keeper.steward import Steward
+from lotkeeper.keeper.view import NotFound, Refused, Snapshot, View, Volume
+from lotkeeper.lots.model import Claim
+from lotkeeper.lots.model import Lot as RealLot
+from lotkeeper.manifests.lot import LotSpec
+from lotkeeper.manifests.parsing import parse
+from lotkeeper.manifests.pin import PinSpec
+from lotkeeper.manifests.policy import PolicySpec
+from lotkeeper.store.models import Base, RunRow, RunState
+from lotkeeper.volume.protocol import OrderVoid, Outcome, reply_shape
+from tests.simulator import oracle
+from tests.simulator.disk import EPOCH, Clock, Disk
+from tests.simulator.oracle import GRACE, NEVER, Hold, Oracle, Request, Rules, expect
+from tests.simulator.runs import Run, interposed
+from tests.unit.stage import over_the_wire
+
+ADMINISTRATOR = Caller("administrator", administrator=True)
+STAGES = ["Deleted", "Expired", "OverOpportunistic", "OverObjects", "OverDedicated"]
+
+
+def policy_spec(rules, volumes):
+    return {
+        "volumes": {
+            "claimNames": volumes,
+            "capacity": oracle.CAPACITY,
+            "layout": "XRootD" if rules.xrootd else "Files",
+        },
+        "watermarks": {"high": f"{oracle.HIGH}B", "low": f"{oracle.LOW}B"},
+        "purge": {
+            "order": [*STAGES, "WithinDedicated"] if rules.within_dedicated else STAGES,
+            "minAge": f"{oracle.MIN_AGE // 1000}s",
+            "keep": ["/source", "/b/[!f]*"] if rules.keep else ["/source"],
+            "dryRun": rules.dry_run,
+            "suspend": rules.suspend,
+            "enforceLimits": rules.enforce_limits,
+        },
+        "rules": {"strictHierarchy": False},
+        "inventory": {"enabled": rules.inventory},
+        "allowedSources": ["file:///"],
+        "origins": [{"path": "/a", "url": "file:///source"}],
+    }
+
+
+@cache
+def real_lot(lot):
+    quota = {"dedicated": lot.dedicated, "opportunistic": -1 if lot.opportunistic is None else lot.opportunistic}
+    spec = {
+        "policy": "cache",
+        "parents": [lot.parent] if lot.parent else [],
+        "paths": [{"path": lot.path}] if lot.path else [],
+        "quota": quota if lot.objects is None else quota | {"maxObjects": lot.objects},
+        "counting": "Unique" if lot.unique else "Copies",
+    }
+    if lot.deletes != NEVER:
+        spec["lifetime"] = {"creationTime": EPOCH - 10**9, "expirationTime": lot.expires, "deletionTime": lot.deletes}
+    return replace(parse(LotSpec, spec).to_lot(lot.name), reclaimed=lot.reclaimed)
+
+
+class World:
+    def __init__(self, database, scratch, volumes, rules):
+        self.database, self.clock, self.oracle = database, Clock(), Oracle(volumes)
+        self._stack = ExitStack()
+        self._top = tempfile.mkdtemp(dir=scratch)
+        self._stack.enter_context(interposed(self.clock))
+        self.disks = {name: Disk(f"{self._top}/{name}", self.clock) for name in volumes}
+        self.epoch, self.is_judging = 0, False
+        self.runs, self.pins, self.last_round = [], {}, None
+        self._rules, self._uid, self._policy = rules, 0, None
+        self._locks, self._ready_pins = {}, {}
+        self.lose_database()
+
+    def close(self):
+        for run in self.runs:
+            run.kill()
+        for disk in self.disks.values():
+            disk.close()
+        self._stack.close()
+        shutil.rmtree(self._top)
+
+    @property
+    def rules(self):
+        return replace(self._rules, now=self.clock.now)
+
+    def govern(self, rules):
+        spec = policy_spec(rules, list(self.disks))
+        if not self._policy or self._policy[0] != spec:
+            self._policy = spec, parse(PolicySpec, spec)
+        self._rules, self._changed_at = rules, self.clock.now
+        self._snapshot = Snapshot(self._policy[1].lot_rules(), map(real_lot, rules.lots.values()))
+
+    @property
+    def view(self):
+        paths = [path for path, until in self._rules.doubts.items() if self.clock.now < until]
+        return View(
+            "space",
+            "cache",
+            f"uid-{self._uid}",
+            *self._policy,
+            self._snapshot,
+            {name: Volume(name) for name in self.disks},
+            grace=GRACE,
+            doubts=tuple(RealLot("in-doubt", claims=(Claim(path),)) for path in paths),
+            changed_at=self._changed_at,
+        )
+
+    def remake_policy(self):
+        self._uid += 1
+        self.govern(replace(self._rules, born=self.clock.now))
+        records.register(self.database, self.view, self.clock.now)
+
+    def lose_database(self):
+        with self.database.write() as session:
+            for table in reversed(Base.metadata.sorted_tables):
+                session.execute(table.delete())
+        self.epoch += 1
+        self._locks, self._ready_pins, self._seen, self._failures = {}, {}, set(), {}
+        self.restart_operator()
+        self.remake_policy()
+
+    def restart_operator(self):
+        self._steward = Steward(self.database, Gauges())
+
+    def look(self):
+        for name, disk in self.disks.items():
+            disk.look()
+            self.oracle.see(name, self.clock.now, disk.files)
+
+    def round(self):
+        self.clock.tick()
+        self.last_round = done = self._steward.do_round(
+            self.view, list(self.pins.values()), self._failures, self.clock.now
+        )
+        self._failures = {}
+        names = {row.id: name for name, row in done.reading.records.volumes.items()}
+        for row in done.running:
+            if row.state != RunState.QUEUED and row.id not in self._seen:
+                self._seen.add(row.id)
+                self.runs.append(Run(self, row, names[row.volume_id]))
+        for name in done.emptied:
+            self.oracle.check_reclaimed(self.rules, self._rules.lots[name])
+            self.govern(oracle.with_lot(self._rules, self._rules.lots[name]._replace(reclaimed=True)))
+        self._note_holds(done.pins)
+        for purge in done.purges:
+            expect(purge.outcome["fault"] == "", "a sound purge has no fault", purge.outcome["message"])
+
+    def _note_holds(self, standings):
+        for uid, standing in standings.items():
+            if not standing.is_ready:
+                self._ready_pins.pop(uid, None)
+                continue
+            pin, since = self.pins[uid], self._ready_pins[uid].since if uid in self._ready_pins else self.clock.now
+            unchanged_since = pin.created if standing.reason == "Frozen" else NEVER
+            self._ready_pins[uid] = Hold(*pin.spec.fields_by_path(), since, standing.expires_at, unchanged_since)
+        for key, hold in self._locks.items():
+            with suppress(NotFound):
+                if hold.since == NEVER and not locks.look_up(self.database, self.view, key).batch_under_way:
+                    self._locks[key] = hold._replace(since=self.clock.now)
+
+    @property
+    def held_paths(self):
+        """Also those of pins that are not Ready, which may hold their files or not."""
+        pinned = [path for pin in self.pins.values() for path in pin.spec.fields_by_path()]
+        return pinned + [hold.path for hold in self._locks.values() if hold.until > self.clock.now - GRACE]
+
+    def step(self, run):
+        run.step()
+        if run.row.kind == "fetch" or run.over or run.moment == "before Confirm":
+            self.look()  # it may have written files, or removed folders
+        if run.over:
+            self.runs.remove(run)
+            if run.outcome is None:
+                self.give_up_on(run)
+
+    def kill(self, run):
+        run.kill()
+        self.runs.remove(run)
+        self.give_up_on(run)
+        self.look()
+
+    def give_up_on(self, run):
+        self._failures[run.row.id] = Outcome(interrupted=True, message="its Job was deleted")
+
+    def answer(self, run, request):
+        if run.epoch != self.epoch:
+            raise OrderVoid("the token is not that of this run's Job")
+        with self._judging():
+            reply = Desk(self.database, self.view, run.row.id).ask(over_the_wire(type(request), request))
+            if type(request).__name__ in ("Confirm", "Replace"):
+                stages = {file.path: file.stage for file in request.files}
+                run.batch = self.oracle.confirmed(self.rules, run.began, stages)
+            return over_the_wire(reply_shape(request), reply)
+
+    @contextmanager
+    def _judging(self):
+        self.is_judging = True
+        try:
+            yield
+        finally:
+            self.is_judging = False
+
+    @contextmanager
+    def removal(self, run, path):
+        """Around a system call that removes or replaces whatever is at `path`."""
+        with self._judging():
+            self.look()
+            is_real = path in run.disk.files and not (run.row.kind == "fetch" and path.endswith(".partial"))
+            if is_real:
+                self._check_removal(run, path)
+            yield
+            if is_real:
+                self.oracle.deleted(run.volume, path)
+            self.look()
+
+    def _check_removal(self, run, path):
+        task = run.row.task
+        request = Request(task["evict_path"], task["repair"], task["incoming"])
+        holds = [hold for hold in (*self._ready_pins.values(), *self._locks.values()) if hold.since != NEVER]
+        self.oracle.check_deletion(run.volume, path, run.batch, request, holds, self.clock.now)
+        if run.epoch == self.epoch and path in run.batch.stages:
+            told = [(each["run"], each["stage"]) for each in self.why(path)["deletions"]]
+            expect((run.row.id, run.batch.stages[path]) in told, "every deletion is explained", f"{path}: {told}")
+
+    def why(self, path):
+        reading = Gauges().read(self.database, self.view)
+        with self.database.read() as session:
+            return explain(session, self.view, reading, path, self.clock.now)
+
+    def request(self, **request):
+        """The numbers of the runs, or none if the request was refused."""
+        try:
+            asked = requests.enqueue(self.database, self.view, ADMINISTRATOR, parse(requests.RunRequest, request))
+        except Refused:
+            return []
+        return [run.id for run in asked]
+
+    def is_steady(self, span):
+        """Whether the clock alone changes nothing for so long."""
+        rules, files = self.rules, [entry for disk in self.disks.values() for entry in disk.files.values()]
+        times = [
+            rules.born + GRACE,
+            *rules.doubts.values(),
+            *(time for lot in rules.lots.values() for time in (lot.expires, lot.deletes)),
+            *(hold.until for hold in self._locks.values()),
+            *(pin.created + pin.spec.ttl for pin in self.pins.values()),
+            *(entry.written + oracle.MIN_AGE for entry in files),
+        ]
+        return not any(rules.now <= time <= rules.now + span for time in times)
+
+    def alone(self, volume, **request):
+        """The outcome of a run during which nothing happens but scans of the other volumes. None if it is refused."""
+        if not (asked := self.request(volume=volume, **request)):
+            return None
+        run = self._start(*asked, volume)
+        for other in sorted(self.disks.keys() - {volume}):
+            self._finish(self._start(*self.request(action="scan", volume=other), other))
+        return self._finish(run)
+
+    def _start(self, run_id, volume):
+        self.clock.tick()
+        with self.database.write() as session:
+            row = session.get_one(RunRow, run_id)
+            runs.start(row, records.require(session, self.view).volumes[volume], self.clock.now)
+        self._seen.add(run_id)
+        self.runs.append(Run(self, row, volume))
+        return self.runs[-1]
+
+    def _finish(self, run):
+        while not run.over:
+            self.step(run)
+        return run.outcome
+
+    def pin(self, name, **spec):
+        uid = f"{name}-{self.clock.now}"
+        self.unpin(name)
+        self.pins[uid] = Pin(name, uid, parse(PinSpec, {"policy": "cache", **spec}), self.clock.now)
+
+    def unpin(self, name):
+        self.pins = {uid: pin for uid, pin in self.pins.items() if pin.name != name}
+        self._ready_pins = {uid: hold for uid, hold in self._ready_pins.items() if uid in self.pins}
+        self._changed_at = self.clock.now
+
+    def lock(self, path, lease):
+        with suppress(Refused):
+            lock = locks.acquire(self.database, self.view, ADMINISTRATOR, locks.Wish(path, "reader", lease))
+            since = NEVER if lock.batch_under_way else self.clock.now
+            self._locks[lock.row.key] = Hold(path, since, lock.row.expires_at)
+
+    def unlock(self):
+        for key in list(self._locks)[:1]:
+            locks.release(self.database, self.view, ADMINISTRATOR, key)
+            del self._locks[key]
