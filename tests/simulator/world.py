@@ -24,7 +24,7 @@ from lotkeeper.store.models import Base, RunRow, RunState
 from lotkeeper.volume.protocol import OrderVoid, Outcome, reply_shape
 from tests.simulator import oracle
 from tests.simulator.disk import EPOCH, Clock, Disk
-from tests.simulator.oracle import GRACE, NEVER, Hold, Oracle, Request, Rules, expect
+from tests.simulator.oracle import GRACE, NEVER, Hold, Oracle, Request, expect
 from tests.simulator.runs import Run, interposed
 from tests.unit.stage import over_the_wire
 

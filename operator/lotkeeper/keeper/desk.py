@@ -5,6 +5,7 @@ from typing import Any, cast
 
 from lotkeeper.keeper import batches, inventory, orders, transfers
 from lotkeeper.keeper.context import Context
+from lotkeeper.keeper.runs import OTHER_RELEASE
 from lotkeeper.keeper.view import View, clock
 from lotkeeper.store import runs
 from lotkeeper.store.database import Database
@@ -45,5 +46,7 @@ class Desk:
                 raise OrderVoid(f"run {self._run_id} is over")
             if not context.is_current and not isinstance(request, (Finish, *_HEARD_AFTER_THE_END)):
                 raise OrderVoid(f"{context.volume.name} is no longer the volume that the run began on")
+            if context.run.protocol != protocol.VERSION and not isinstance(request, (Finish, *_HEARD_AFTER_THE_END)):
+                raise OrderVoid(OTHER_RELEASE)
             context.run.heard_at = context.now
             return cast(Reply, _HANDLERS[type(request)](context, request))

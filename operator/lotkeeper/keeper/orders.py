@@ -9,7 +9,18 @@ from lotkeeper.lots.times import HOUR, SECOND
 from lotkeeper.lots.usage import add_up
 from lotkeeper.store import holds, usage
 from lotkeeper.store.models import FillSample, RunState
-from lotkeeper.volume.protocol import Counted, Finish, GetOrder, Kind, Order, OrderVoid, Outcome, Progress, adapter
+from lotkeeper.volume.protocol import (
+    VERSION,
+    Counted,
+    Finish,
+    GetOrder,
+    Kind,
+    Order,
+    OrderVoid,
+    Outcome,
+    Progress,
+    adapter,
+)
 
 
 def give_order(context: Context, _: GetOrder) -> Order:
@@ -94,6 +105,10 @@ def _record(context: Context, parts: list[Counted]) -> None:
 
 def finish(context: Context, finish: Finish) -> None:
     run, outcome = context.run, finish.outcome
+    if run.protocol != VERSION:  # its figures are not those that this release goes by
+        outcome = Outcome(outcome.taken, interrupted=True, message=runs.OTHER_RELEASE)
+        runs.end(context.session, run, context.volume, outcome, context.now)
+        return
     if not (outcome.fault or outcome.interrupted) and context.task.shards > max(len(run.shards), 1):
         return
     if finish.after and context.is_current:

@@ -9,7 +9,9 @@ from lotkeeper.lots.times import MINUTE, SECOND
 from lotkeeper.store import runs
 from lotkeeper.store.database import Database, Session
 from lotkeeper.store.models import RunRow, RunState, VolumeRow
-from lotkeeper.volume.protocol import Kind, Outcome, Task, adapter
+from lotkeeper.volume.protocol import VERSION, Kind, Outcome, Task, adapter
+
+OTHER_RELEASE = "another release of the operator started it"
 
 _FIRST_BACKOFF = 5 * SECOND
 _LONGEST_BACKOFF = 15 * MINUTE
@@ -51,7 +53,7 @@ def enqueue(
 
 def start(run: RunRow, volume: VolumeRow, now: int) -> None:
     run.state, run.slot = RunState.STARTING, slot_of(volume, run.kind)
-    run.started_at = run.heard_at = now
+    run.started_at, run.heard_at, run.protocol = now, now, VERSION
     # The random part keeps it apart from the Job of a run with the same number in a database that was lost.
     stem = volume.name[:28].replace(".", "-").rstrip("-")
     run.job_name = f"{stem}-{run.kind}-{run.id}-{secrets.token_hex(3)}"

@@ -14,7 +14,7 @@ from lotkeeper.store import holds
 from lotkeeper.store import runs as stored_runs
 from lotkeeper.store.database import Database, Session
 from lotkeeper.store.models import HoldState, RunRow, RunState, VolumeRow
-from lotkeeper.volume.protocol import Kind, Outcome, Task
+from lotkeeper.volume.protocol import VERSION, Kind, Outcome, Task
 
 _PINS_REST = 10_000  # milliseconds for which settled pins are not looked at again
 
@@ -91,6 +91,9 @@ class Steward:
             volume = session.get_one(VolumeRow, run.volume_id)
             if volume.name not in view.volumes or view.barred:
                 runs.end(session, run, volume, Outcome(interrupted=True, message="the volume left the policy"), now)
+            elif run.slot and run.protocol != VERSION:
+                if not stored_runs.is_in_batch(run, now):  # its Job gets to say what became of those files
+                    runs.end(session, run, volume, Outcome(interrupted=True, message=runs.OTHER_RELEASE), now)
             elif run.id in failures:
                 runs.end(session, run, volume, failures[run.id], now)
 

@@ -96,15 +96,21 @@ class VolumeRow(Base):
     scan_started_at: Mapped[Zero]
     scanned_at: Mapped[Zero]
     scan_duration: Mapped[Zero]
+    counted_from: Mapped[Zero]  # when the walk began that `counts` and the inventory are of; 0 if they are not exact
+    deleting_until: Mapped[Zero]  # the end of its last batch, or the latest that an open one can end
     outdated: Mapped[bool] = mapped_column(default=True)  # never counted, or files were deleted since
     disk: Mapped[list[Any]] = mapped_column(default=list)
     file_bytes: Mapped[Zero]
     bytes_per_hour: Mapped[Zero]
     top_owner: Mapped[list[Any]] = mapped_column(default=list)
     unreadable: Mapped[Blank]
+    unreadable_reason: Mapped[Blank]
+    orphans_kept: Mapped[list[Any]] = mapped_column(default=list)  # a condition's reason and message
     held: Mapped[list[Any]] = mapped_column(default=list)
+    unheld: Mapped[Json] = mapped_column(default=dict)  # by hold: what it names, and does not hold
     holds_through: Mapped[Zero]  # the last hold that `held` takes in
-    reclaimed_through: Mapped[Zero]
+    emptied: Mapped[Json] = mapped_column(default=dict)  # the fingerprint of each due lot that has no file here
+    reclaimed_through: Mapped[Zero]  # read only by a replica of schema 0001, during an upgrade
     draining: Mapped[list[Any]] = mapped_column(default=lambda: [False, False])
     shortfall: Mapped[Blank]
     fault: Mapped[Blank]
@@ -121,6 +127,16 @@ class UsageRow(Base):
     objects: Mapped[int]
     bytes_being_written: Mapped[int]
     objects_being_written: Mapped[int]
+
+
+class CountRow(Base):
+    """The large results of a volume's last walk, apart from its row because that one is read in every round."""
+
+    __tablename__ = "counts"
+
+    volume_id: Mapped[VolumeId] = mapped_column(primary_key=True)
+    parts: Mapped[Json]  # the bytes that are certain, by path
+    linked: Mapped[list[Any]]  # what holds cover through symlinks
 
 
 class UsageSample(Base):
@@ -181,6 +197,7 @@ class RunRow(Base):
     task: Mapped[Json]
     state: Mapped[str] = mapped_column(default=RunState.QUEUED)
     slot: Mapped[str | None] = mapped_column(unique=True)  # held while it runs, so that a volume never has two
+    protocol: Mapped[Zero]  # the version that its Job speaks
     job_name: Mapped[Blank]
     job_uid: Mapped[Blank]
     created_at: Mapped[int]
@@ -192,6 +209,7 @@ class RunRow(Base):
     policy_digest: Mapped[Blank]
     holds_through: Mapped[Zero]
     shards: Mapped[Json] = mapped_column(default=dict)
+    allowance: Mapped[Json] = mapped_column(default=dict, deferred=True)  # what a purge may still take
     batch: Mapped[Zero]
     settled_batch: Mapped[Zero]
     batch_confirmed_at: Mapped[Zero]
@@ -236,6 +254,7 @@ class HoldRow(Base):
     key: Mapped[str]  # the pin's uid, or the lock's id
     holder: Mapped[str]  # the pin's name, or what the lock's caller calls itself
     author: Mapped[Blank]
+    caller: Mapped[Json] = mapped_column(default=dict)  # the author's groups, and whether they are an administrator
     path: Mapped[FilePath]
     recursive: Mapped[bool]
     lot: Mapped[str]

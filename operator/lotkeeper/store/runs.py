@@ -34,6 +34,10 @@ def with_open_batch(session: Session, policy_id: int, now: int) -> RunRow | None
     return session.scalar(query.where(RunRow.batch > RunRow.settled_batch, RunRow.batch_deadline > now))
 
 
+def is_in_batch(run: RunRow, now: int) -> bool:
+    return run.batch > run.settled_batch and run.batch_deadline > now
+
+
 def write_batch(session: Session, run: RunRow, now: int, files: Iterable[tuple[str, str, str, int]]) -> None:
     """Each file is its path, lot, stage and bytes."""
     session.execute(delete(DeletionRow).filter_by(run_id=run.id, batch=run.batch))

@@ -16,6 +16,7 @@ from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.usage import Tally
 from lotkeeper.lots.violations import UserError
 
+VERSION = 2
 # A run deletes only this long after it asked to. The overseer allows a margin before it takes the batch for over.
 BATCH_SECONDS = 20
 BUCKETS = 2**16
