@@ -105,17 +105,24 @@ class PolicyReporter:
 
     def _set_measured(self, conditions: Conditions) -> None:
         reading = self.last_round.reading
+        rows = reading.records.volumes
         if not reading.fills:
             for name in _MEASURED:
                 conditions.set(name, None, "NotMeasured", "no volume has been scanned yet")
             return
-        if full := [name for name, fill in reading.fills.items() if any(fill.pressure())]:
-            reason = "Bytes" if any(reading.fills[name].pressure()[0] for name in full) else "Inodes"
+        if full := [name for name, fill in reading.fills.items() if any(fill.at_high_mark())]:
+            reason = "Bytes" if any(reading.fills[name].at_high_mark()[0] for name in full) else "Inodes"
             conditions.set("Pressure", True, reason, f"at or above the high mark: {list_names(full)}")
+        elif crowded := [name for name, fill in reading.fills.items() if fill.has_crowded_neighbours]:
+            conditions.set("Pressure", False, "ForeignInodes", self._remarks(crowded))
         else:
             conditions.set("Pressure", False, "BelowHighMark", "every volume is below its high marks")
-        if shortfalls := [row.shortfall for row in reading.records.volumes.values() if row.shortfall]:
+        if shortfalls := [row.shortfall for row in rows.values() if row.shortfall]:
             conditions.set("PurgeShortfall", True, "NothingLeftToTake", ". ".join(shortfalls))
+        elif waiting := [
+            name for name, fill in reading.fills.items() if fill.awaits_release and not rows[name].outdated
+        ]:
+            conditions.set("PurgeShortfall", True, "SpaceNotReleased", self._remarks(waiting))
         else:
             conditions.set("PurgeShortfall", False, "NoShortfall", "no purge has fallen short of its low mark")
         if len(reading.fills) < len(self.view.volumes):
@@ -124,6 +131,9 @@ class PolicyReporter:
             conditions.set("Overcommitted", True, "RootsExceedLowMarks", excess)
         else:
             conditions.set("Overcommitted", False, "RootsFit", "the roots' dedicated bytes fit below the low marks")
+
+    def _remarks(self, volumes: list[str]) -> str:
+        return ". ".join(f"{name}: {self.last_round.reading.fills[name].remark()}" for name in volumes)
 
     def _volume(self, row: VolumeRow, fill: Fill | None) -> VolumeStatus:
         busy = [run for run in self.last_round.running if run.volume_id == row.id and run.state != RunState.QUEUED]

@@ -96,7 +96,8 @@ def _record(context: Context, parts: list[Counted]) -> None:
     estimate.absorb(usage.reports(session, volume.id, volume.scanned_at))
     drift = file_bytes - estimate.file_bytes if estimate.reported_at else None
     usage.replace(session, volume.id, lots, now)
-    volume.disk, volume.file_bytes, volume.scanned_at, volume.outdated = list(parts[-1].disk), file_bytes, now, False
+    disk = context.measured(parts[-1].disk, file_bytes, sum(part.inodes for part in parts))
+    volume.disk, volume.file_bytes, volume.scanned_at, volume.outdated = list(disk), file_bytes, now, False
     fill = context.view.fill(volume.name, volume.disk, file_bytes)
     levels = {"used": fill.used, "capacity": fill.capacity, "high": fill.high, "low": fill.low}
     session.add(FillSample(volume_id=volume.id, time=now, drift=drift, **levels))

@@ -126,7 +126,8 @@ class Estimate:
                 pairs = zip(self._lots.get(lot, EMPTY), level, strict=True)
                 self._set(lot, [old if new is None else new for old, new in pairs])
             if content["disk"]:
-                self.disk = Disk(*content["disk"])
+                reported = Disk(*content["disk"])
+                self.disk = self.disk.after_report(reported) if self.disk else reported
             if content["used"] is not None:
                 self._other_bytes = content["used"] - self._lot_bytes
                 self._move_disk(content["used"] - self.disk.used if self.disk else 0)

@@ -1,6 +1,6 @@
 """How full a volume is, and how much a purge must free."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -18,11 +18,26 @@ class Disk(NamedTuple):
     free: int
     inodes_used: int
     inodes_free: int
+    inodes_foreign: int = 0  # of those in use, the ones that are not the cache's
+    unreleased: int = 0  # of the bytes in use, those that Lotkeeper has freed and that `df` still shows
+    inodes_unreleased: int = 0
+
+    def after_report(self, reported: "Disk") -> "Disk":
+        """New figures without a count of the files. Any growth may be the cache's, and any fall a release."""
+        return reported._replace(
+            inodes_foreign=min(self.inodes_foreign, reported.inodes_used),
+            unreleased=_still_unreleased(self.unreleased, 0, self.used - reported.used),
+            inodes_unreleased=_still_unreleased(self.inodes_unreleased, 0, self.inodes_used - reported.inodes_used),
+        )
 
 
 class Need(NamedTuple):
     bytes: int = 0
     inodes: int = 0
+
+    def __str__(self) -> str:
+        amounts = {round_size(self.bytes): self.bytes, f"{self.inodes} inodes": self.inodes}
+        return " and ".join(text for text, amount in amounts.items() if amount)
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,24 +59,67 @@ class Fill:
     inodes_high: int
     inodes_low: int
     counts_files: bool  # `used` is the files' bytes, not the filesystem's figure
+    unreleased: Need  # the part of `used` and `inodes_used` that was freed already, and is not freed again
+    owns_inodes: bool  # the cache holds most of those in use. Otherwise it would pay for its neighbours
     doubt: str = ""  # why these figures may not be purged by
     doubt_reason: str = ""
 
     def pressure(self, incoming: int = 0) -> tuple[bool, bool]:
-        """Whether the bytes, and whether the inodes, are at or above their high mark."""
-        return self.used + incoming >= self.high, 0 < self.inodes_high <= self.inodes_used
+        """Whether the bytes, and whether the inodes, call for a purge."""
+        used, inodes_used = self.used - self.unreleased.bytes, self.inodes_used - self.unreleased.inodes
+        return used + incoming >= self.high, self.owns_inodes and 0 < self.inodes_high <= inodes_used
+
+    def at_high_mark(self) -> tuple[bool, bool]:
+        """As `pressure`, if all that was freed were still in use."""
+        return replace(self, unreleased=Need()).pressure()
+
+    @property
+    def awaits_release(self) -> bool:
+        """Whether it looks full only because freed space has not shown."""
+        return self.at_high_mark() != self.pressure()
+
+    @property
+    def has_crowded_neighbours(self) -> bool:
+        return not self.owns_inodes and 0 < self.inodes_high <= self.inodes_used - self.unreleased.inodes
+
+    def remark(self) -> str:
+        """Why nothing is purged although the filesystem is at a high mark. Empty otherwise."""
+        if self.awaits_release:
+            return (
+                f"{self.unreleased} that purges freed have not shown in df, and are not freed again; "
+                "look for snapshots, clones and open files, or set spec.volumes.capacity"
+            )
+        if self.has_crowded_neighbours:
+            return "the filesystem is short of inodes, but most are not the cache's, so no purge starts for them"
+        return ""
 
     def to_json(self) -> dict[str, int]:
         sizes = {"usedBytes": self.used, "capacityBytes": self.capacity, "highBytes": self.high, "lowBytes": self.low}
-        return sizes | {"usedInodes": self.inodes_used, "inodes": self.inodes, "pressure": any(self.pressure())}
+        return sizes | {"usedInodes": self.inodes_used, "inodes": self.inodes, "pressure": any(self.at_high_mark())}
 
     def need(self, incoming: int = 0, draining: tuple[bool, bool] = (False, False)) -> Need:
         """What a purge must free. What is `draining` goes down to its low mark even from below the high one."""
         of_bytes, of_inodes = (now or still for now, still in zip(self.pressure(incoming), draining, strict=True))
-        return Need(
-            max(self.used + incoming - self.low, 0) if of_bytes else 0,
-            max(self.inodes_used - self.inodes_low, 0) if of_inodes else 0,
-        )
+        size = self.used - self.unreleased.bytes + incoming - self.low
+        inodes = self.inodes_used - self.unreleased.inodes - self.inodes_low
+        return Need(max(size, 0) if of_bytes else 0, max(inodes, 0) if of_inodes and self.owns_inodes else 0)
+
+
+def with_unreleased(before: Disk, disk: Disk, bytes_gone: int, *, after_deleting: bool) -> Disk:
+    """`disk`, with what was freed since `before` and has not shown. `bytes_gone` is how far the files' bytes fell."""
+    inodes_gone = (before.inodes_used - before.inodes_foreign) - (disk.inodes_used - disk.inodes_foreign)
+    if not after_deleting:  # what others removed may only have moved out of the cache
+        bytes_gone, inodes_gone = min(bytes_gone, 0), min(inodes_gone, 0)
+    shown, inodes_shown = before.used - disk.used, before.inodes_used - disk.inodes_used
+    return disk._replace(
+        unreleased=_still_unreleased(before.unreleased, bytes_gone, shown),
+        inodes_unreleased=_still_unreleased(before.inodes_unreleased, inodes_gone, inodes_shown),
+    )
+
+
+def _still_unreleased(unreleased: int, gone: int, shown: int) -> int:
+    """New files, which make `gone` negative, lessen it as far as `df` did not rise with them."""
+    return max(min(unreleased + gone - shown, unreleased + max(gone, 0)), 0)
 
 
 def measure(disk: Disk, file_bytes: int, marks: Watermarks, capacity: int | None, claim_size: int | None) -> Fill:
@@ -84,10 +142,31 @@ def measure(disk: Disk, file_bytes: int, marks: Watermarks, capacity: int | None
             f"spec.watermarks come to low {round_size(low)} and high {round_size(high)} of {round_size(whole)}; "
             "make low less than high, and high at most the capacity"
         )
-    inodes = disk.inodes_used + disk.inodes_free
-    inode_levels = _levels(marks.inodes_high, marks.inodes_low, inodes)
     counts_files = capacity is not None or shared
-    return Fill(used, whole, high, low, disk.inodes_used, inodes, *inode_levels, counts_files, doubt, doubt_reason)
+    # CephFS has -1 free inodes, and btrfs none in all: both make them as they are needed.
+    inodes_used, inodes = (disk.inodes_used, disk.inodes_used + disk.inodes_free) if disk.inodes_free >= 0 else (0, 0)
+    inodes_high, inodes_low = _levels(marks.inodes_high, marks.inodes_low, inodes)
+    # What lies below a low mark was never asked for, and must not put off the next purge.
+    unreleased = Need(
+        0 if counts_files else max(min(disk.unreleased, used - low), 0),
+        max(min(disk.inodes_unreleased, inodes_used - inodes_low), 0),
+    )
+    owns_inodes = 2 * (inodes_used - disk.inodes_foreign) > inodes_used - disk.inodes_unreleased
+    return Fill(
+        used=used,
+        capacity=whole,
+        high=high,
+        low=low,
+        inodes_used=inodes_used,
+        inodes=inodes,
+        inodes_high=inodes_high,
+        inodes_low=inodes_low,
+        counts_files=counts_files,
+        unreleased=unreleased,
+        owns_inodes=owns_inodes,
+        doubt=doubt,
+        doubt_reason=doubt_reason,
+    )
 
 
 def _levels(high: Mark, low: Mark | None, whole: int) -> tuple[int, int]:

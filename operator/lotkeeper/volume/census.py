@@ -16,6 +16,7 @@ from lotkeeper.volume.files import (
     CHANGED,
     FOLDER,
     INODE,
+    INODES,
     LINKS,
     NAME,
     NANOSECONDS,
@@ -46,6 +47,7 @@ class Census:
     held: Counter[tuple[int, ...]] = field(default_factory=Counter)  # bytes, by the holds that share them
     digests: Counter[int] = field(default_factory=Counter)  # by bucket of the inventory
     files: int = 0
+    inodes: int = 0  # of files and folders
     saw_cinfo: bool = False
     unreadable: int = 0
     unreadable_example: str = ""
@@ -56,6 +58,7 @@ class Census:
         self.held.update(other.held)
         self.digests.update(other.digests)
         self.files += other.files
+        self.inodes += other.inodes
         self.saw_cinfo |= other.saw_cinfo
         self.unreadable += other.unreadable
         self.unreadable_example = self.unreadable_example or other.unreadable_example
@@ -82,6 +85,7 @@ class Sorter:
     def add(self, listing: Listing) -> None:
         if self._only_counts and listing.folder not in self._named and self._are_ordinary(listing.stats):
             self.census.files += len(listing.stats)
+            self.census.inodes += len(listing.stats)
             size = sum(map(attrgetter("st_blocks"), listing.stats)) * BLOCK
             self._count(join(listing.folder, _ANY_NAME), Tally(size, len(listing.stats)))
             return
@@ -125,6 +129,7 @@ class Sorter:
                 self._sort(file.folder, [counted[:]], counted.objects)
 
     def _sort(self, folder: str, rows: list[Row], objects_each: int) -> None:
+        self.census.inodes += sum(map(itemgetter(INODES), rows))
         if self._site.policy.inventory.enabled:
             self._list_in_inventory(folder, rows)
         named = self._named.get(folder, ())

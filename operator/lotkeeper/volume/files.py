@@ -36,6 +36,7 @@ class File(NamedTuple):
 Row = tuple[int, int, int, int, int, str, str, int, int, int, int, bool]
 INODE: Final = 1
 SIZE: Final = 2
+INODES: Final = 4
 FOLDER: Final = 5
 NAME: Final = 6
 WRITTEN: Final = 7

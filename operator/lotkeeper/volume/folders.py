@@ -69,10 +69,10 @@ class Folders:
 
     def disk(self) -> Disk:
         figures = os.fstatvfs(self.top)
-        used, free = figures.f_blocks - figures.f_bfree, figures.f_bavail
-        return Disk(
-            used * figures.f_frsize, free * figures.f_frsize, figures.f_files - figures.f_ffree, figures.f_favail
-        )
+        used, free = (figures.f_blocks - figures.f_bfree) * figures.f_frsize, figures.f_bavail * figures.f_frsize
+        if not 0 <= figures.f_ffree <= figures.f_files:  # such as the -1 of CephFS, which has no limit
+            return Disk(used, free, 0, 0)
+        return Disk(used, free, figures.f_files - figures.f_ffree, figures.f_favail)
 
 
 @contextmanager

@@ -108,6 +108,7 @@ class Counted(Request[None]):
     lots: dict[str, Tally]
     held: list[tuple[tuple[int, ...], int]]  # bytes, by the holds that share them
     owner: tuple[int, int]  # the user and group of the top folder
+    inodes: int = 0  # of its files and folders
     unreadable: int = 0
     unreadable_example: str = ""
 

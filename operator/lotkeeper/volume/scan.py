@@ -41,13 +41,15 @@ def take_census(site: Site, spool: Spool, shard: int) -> Census:
         _share_out(site, spool, sorter.census, _Helpers(site, spool, shard, list(pending), processes))
     sorter.add_deferred()
     spool.flush()
-    sorter.census.merge(Census(unreadable=walker.unreadable, unreadable_example=walker.unreadable_example))
+    sorter.census.merge(
+        Census(inodes=walker.entered, unreadable=walker.unreadable, unreadable_example=walker.unreadable_example)
+    )
     return sorter.census
 
 
 def counted(site: Site, census: Census, shard: int = 0) -> Counted:
     top = os.fstat(site.cache.top)
-    problems = census.unreadable, census.unreadable_example
+    problems = census.inodes, census.unreadable, census.unreadable_example
     return Counted(
         shard, site.cache.disk(), census.lots, list(census.held.items()), (top.st_uid, top.st_gid), *problems
     )
@@ -88,6 +90,7 @@ class _Helpers:
             pass  # the parent was interrupted too, and says so
         else:
             sorter.census.unreadable, sorter.census.unreadable_example = walker.unreadable, walker.unreadable_example
+            sorter.census.inodes += walker.entered
             result.send((sorter.census, self._spool.runs))
 
 

@@ -25,6 +25,7 @@ class Listing(NamedTuple):
 class Walker:
     def __init__(self, folders: Folders, shard: int = 0, shards: int = 1) -> None:
         self.folders = folders
+        self.entered = 0  # folders
         self.unreadable = 0
         self.unreadable_example = ""
         self._shard, self._shards = shard, shards
@@ -42,6 +43,7 @@ class Walker:
             return
         try:
             descriptor = self.folders.open(folder)
+            self.entered += ours
             with os.scandir(descriptor) as entries:
                 while piece := list(islice(entries, _PIECE)):
                     if folder in self._with_mounts:

@@ -49,7 +49,7 @@ def watch(root: str, send: Callable[[dict[str, Any]], None], seconds: float, sto
         last_disk: Disk | None = None
         while not stop.wait(seconds):
             if report is None and ((usage := tracker.take()), (disk := volume.disk())) != ([], last_disk):
-                figures = dict(zip(("usedBytes", "freeBytes", "usedInodes", "freeInodes"), disk, strict=True))
+                figures = dict(zip(("usedBytes", "freeBytes", "usedInodes", "freeInodes"), disk[:4], strict=True))
                 report = {"id": uuid.uuid4().hex, "time": tracker.taken_since, "usage": usage, "disk": figures}
                 last_disk = disk
             if report and _is_done_with(report, send):  # else it goes again, under the same id
