@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterator
 
 MAX_PATH_BYTES = 4096
+# Where NetApp, GPFS and Snapper, CephFS and ZFS show old versions of the files. They are not part of the cache.
+SNAPSHOT_FOLDERS = frozenset({".snapshot", ".snapshots", ".snap", ".zfs"})
 
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*://")
 

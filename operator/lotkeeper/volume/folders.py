@@ -1,8 +1,10 @@
 """Opens the folders of a volume through descriptors: never through a link, and never across a mount."""
 
 import errno
+import fcntl
 import os
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -10,10 +12,13 @@ from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.paths import is_within, join, printable, split
 from lotkeeper.volume.protocol import VolumeFault
 
-GONE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EXDEV, errno.ESTALE)
+GONE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EXDEV)
 
 _FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_CLOEXEC
 _MOST_OPEN = 64
+_SUBVOLUME_TOP = 256  # its inode number
+_GET_SUBVOLUME_FLAGS = 0x80089419  # BTRFS_IOC_SUBVOL_GETFLAGS
+_READ_ONLY = 2
 
 
 class Folders:
@@ -37,14 +42,24 @@ class Folders:
                 with suppress(FileExistsError):
                     os.mkdir(name, 0o777, dir_fd=descriptor)
             descriptor = os.open(name, _FLAGS | os.O_NOFOLLOW, dir_fd=descriptor)
-            # A bind mount keeps its device, so only the list of mounts shows it.
-            if reached in self.mounts or os.fstat(descriptor).st_dev != self._device:
+            try:
+                self._check_is_ours(reached, descriptor)
+            except OSError:
                 os.close(descriptor)
-                raise OSError(errno.EXDEV, "another filesystem is mounted there", reached)
+                raise
             if len(self._way) == _MOST_OPEN:
                 os.close(self._way.pop(0)[1])
             self._way.append((reached, descriptor))
         return descriptor
+
+    def _check_is_ours(self, folder: str, descriptor: int) -> None:
+        # A bind mount keeps its device, so only the list of mounts shows it. A btrfs subvolume has a device of its
+        # own, and is on the same mount.
+        found = os.fstat(descriptor)
+        if folder in self.mounts or (found.st_dev != self._device and not _share_a_mount(descriptor, self.top)):
+            raise OSError(errno.EXDEV, "another filesystem is mounted there", folder)
+        if found.st_dev != self._device and found.st_ino == _SUBVOLUME_TOP and _is_read_only_subvolume(descriptor):
+            raise OSError(errno.EXDEV, "it is a snapshot", folder)
 
     def rewind(self) -> None:
         """Forgets the open folders, which may have been moved since."""
@@ -62,7 +77,10 @@ class Folders:
     def remove_if_empty(self, folder: str) -> bool:
         parent, name = split(folder)
         try:
-            os.rmdir(name, dir_fd=self.open(parent))
+            above = self.open(parent)
+            if os.lstat(name, dir_fd=above).st_dev != os.fstat(above).st_dev:  # a subvolume is someone's set-up
+                return False
+            os.rmdir(name, dir_fd=above)
         except OSError:
             return False
         return True
@@ -102,6 +120,25 @@ def _fault(error: OSError, folder: str, mend: str) -> VolumeFault:
         message = f"user {os.getuid()} may not read {printable(folder)}; run as its owner (spec.job.runAsUser)"
         return VolumeFault("PermissionDenied", message)
     return VolumeFault("FolderMissing", f"cannot open the folder {printable(folder)} ({error.strerror}); {mend}")
+
+
+def _share_a_mount(first: int, second: int) -> bool:
+    def mount_of(descriptor: int) -> list[str]:
+        with open(f"/proc/self/fdinfo/{descriptor}") as facts:
+            return [line for line in facts if line.startswith("mnt_id:")]
+
+    try:
+        return mount_of(first) == mount_of(second) != []
+    except FileNotFoundError:
+        return False
+
+
+def _is_read_only_subvolume(descriptor: int) -> bool:
+    try:
+        flags = fcntl.ioctl(descriptor, _GET_SUBVOLUME_FLAGS, bytes(8))
+    except OSError:
+        return False
+    return bool(int.from_bytes(flags, sys.byteorder) & _READ_ONLY)
 
 
 def _mounts_below(location: str) -> set[str]:
