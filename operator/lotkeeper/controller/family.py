@@ -1,7 +1,7 @@
 """One policy with its lots and pins, as this replica has seen them. Only the event loop touches it."""
 
 import json
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
@@ -9,6 +9,7 @@ from lotkeeper.controller.resources import Resource, Specified, compact
 from lotkeeper.keeper.view import Snapshot, clock
 from lotkeeper.lots.changes import Change
 from lotkeeper.lots.model import Lot, Phase, Rules
+from lotkeeper.lots.times import MINUTE
 from lotkeeper.lots.tree import Tree
 from lotkeeper.lots.violations import Reason, Rejected, Violation
 from lotkeeper.manifests.lot import LotSpec
@@ -17,6 +18,7 @@ from lotkeeper.manifests.pin import PinSpec
 from lotkeeper.manifests.policy import PolicySpec
 
 _MOST_ARRIVALS = 1000
+_MOST_CHANGES_IN_A_MINUTE = 5
 
 
 @dataclass(slots=True)
@@ -154,8 +156,14 @@ class Family:
         return [change for *_, change in sorted(changes)]
 
     def unsettled(self) -> frozenset[str]:
+        """The lots with a change that is still to be judged."""
         entries = map(self.lots.__getitem__, self.waiting)
         return frozenset(e.resource.name for e in entries if e.judged_generation < e.resource.generation)
+
+    def worth_waiting_for(self, now: int) -> frozenset[str]:
+        """Those of them that a purge waits for. It cannot be held up by a Lot that is changed all the time."""
+        changes = Counter(name for when, name, _ in self._arrivals if when > now - MINUTE)
+        return frozenset(name for name in self.unsettled() if changes[name] <= _MOST_CHANGES_IN_A_MINUTE)
 
     def doubts(self, now: int) -> Iterator[tuple[Lot, int]]:
         """The lots whose paths are left alone, each with the time at which that ends."""
