@@ -40,11 +40,9 @@ def lock(stage, path, lease=60_000, size=0):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda stage: stage.govern(*manifests(expires=1)), "the lot old"),  # Pelican 1847
         (lambda stage: stage.govern(*manifests(suspend=True)), "suspend"),
         (lambda stage: stage.govern(*manifests(dryRun=True)), "the policy has changed"),
         (lambda stage: stage.govern(*manifests(), unsettled=frozenset(["old"])), "the lot old"),
-        (lambda stage: stage.govern(*manifests()[::2]), "the lot old"),
         (lambda stage: stage.govern(*manifests(), grace=60_000), "the policy is new"),
         (lambda stage: stage.govern(*manifests(), barred="an older policy"), "an older policy"),
     ],
@@ -56,7 +54,20 @@ def test_a_change_since_the_plan_stops_the_purge(stage, change, cause):
     assert stage.folder.files() == stage.files
 
 
-def test_a_change_to_a_stranger_does_not(stage):
+def test_a_lot_that_is_extended_since_the_plan_keeps_its_files(stage):  # Pelican 1847
+    outcome = stage.purge(before={Confirm: lambda: stage.govern(*manifests(expires=1))})
+    assert (outcome.interrupted, outcome.shortfall.bytes, stage.folder.files()) == (False, blocks(3), stage.files)
+
+
+def test_a_lot_that_is_deleted_since_the_plan_keeps_its_files_for_the_grace(stage):
+    with stage.database.write() as session:
+        records.require(session, stage.view).policy.first_seen = 0
+    outcome = stage.purge(before={Confirm: lambda: stage.govern(*manifests()[::2], grace=60_000)})
+    assert "20Ki in files within purge.grace" in outcome.holding
+    assert stage.folder.files() == stage.files
+
+
+def test_a_change_to_a_stranger_does_not_stop_the_purge(stage):
     outcome = stage.purge(before={Confirm: lambda: stage.govern(*manifests(), lot("stranger", paths=["/new"]))})
     assert outcome.freed() == (blocks(3), 3)
 

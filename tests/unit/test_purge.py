@@ -175,13 +175,15 @@ def test_bytes_are_allocated_blocks(folder):  # bazel-remote 636
     assert folder.usage() == {"tiny": (1, 1), "sparse": (1, 1)}
 
 
-def test_hard_links_count_once_and_free_nothing_until_the_last_goes(folder):
+def test_hard_links_count_once_and_go_together_or_stay(folder):
     folder.govern(sized(10, low=0), owning("b", dedicated=9), owning("a"))
     os.link(folder.write("/a/first", 4), folder.root / "a/second")
     os.link(folder.write("/b/kept", 6), folder.root / "a/shared")
     assert sum(size for size, _ in folder.usage().values()) == 10
     answer = folder.answer("purge", code=3)
-    assert (answer["freedBytes"], answer["shortfallBytes"], folder.files()) == (blocks(4), blocks(6), {"/b/kept"})
+    assert (answer["freedBytes"], answer["shortfallBytes"]) == (blocks(4), blocks(6))
+    assert folder.files() == {"/a/shared", "/b/kept"}
+    assert answer["runs"][0]["holding"] == "24Ki in files with a hard link that has to stay"
 
 
 def test_evict_why_and_history(folder):

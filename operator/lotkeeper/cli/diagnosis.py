@@ -28,6 +28,12 @@ _MENDS = {
     "JobCannotStart": "mend what keeps the pod from starting: see `kubectl describe pod -l lotkeeper.io/kind`",
     "JobRefused": "see the namespace's quotas and admission policies, and spec.job",
     "JobFailed": "if it ran out of memory or scratch space, raise spec.job.resources; it is tried again",
+    "FolderUnreadable": "check the storage; a stale NFS mount needs the node to mount it anew",
+    "Unexplained": "report it as a bug; meanwhile `lotkeeper plan` shows what the next purge would ask to take",
+    "SpaceNotReleased": "remove snapshots or clones, restart what holds deleted files open, or set volumes.capacity",
+    "LinksUnresolved": "set spec.volumes.mountPath, and keep each oss.space on the cache's claim",
+    "FoldersUnreadable": "set spec.job.runAsUser and runAsGroup to the owner of the files",
+    "TooManyOrphans": "correct spec.volumes.layout or subPath",
     "Scanning": "wait for the first scan",
     "NothingLeftToTake": "release pins, lower dedicated quotas, remove foreign data, or enlarge the volume",
     "RootsExceedLowMarks": "lower the roots' dedicated bytes, raise the low mark, or enlarge the volume",
@@ -123,7 +129,8 @@ def _policy(policy: Json) -> Iterator[Check]:
     if "Ready" not in conditions:
         yield Check(subject, False, "no operator has looked at its latest spec", _LOOK_AT_OPERATOR)
         return
-    for name, bad in (("Ready", "False"), ("PurgeShortfall", "True"), ("Overcommitted", "True")):
+    alarms = {"Ready": "False"} | dict.fromkeys(("PurgeShortfall", "Overcommitted", "OrphansKept"), "True")
+    for name, bad in alarms.items():
         condition = conditions.get(name, {})
         if condition.get("status") == bad:
             mend = _MENDS.get(condition["reason"], "do as the message says")

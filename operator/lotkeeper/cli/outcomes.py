@@ -12,7 +12,7 @@ _SUMS = ("freedBytes", "freedObjects", "shortfallBytes", "shortfallInodes")
 
 def show_purges(runs: list[Json], output: Format) -> None:
     """Exits with 3 if one fell short."""
-    from lotkeeper.lots.plan import RULES, Stage
+    from lotkeeper.lots.stages import RULES, Stage
 
     total = _summed(runs)
     if output is Format.JSON:

@@ -97,7 +97,9 @@ class Cluster:
         policy, spec = family.policy, family.spec
         if not policy or not spec or policy.resource.deleting:
             return None
-        usable = [claim for claim in self.claims_of(family.namespace, spec) if not obstacle(claim)]
+        claims = self.claims_of(family.namespace, spec)
+        usable = [claim for claim in claims if not obstacle(claim)]
+        wanted = {*spec.volumes.claim_names, *(claim.name for claim in claims)}
         return View(
             namespace=family.namespace,
             name=family.name,
@@ -108,8 +110,9 @@ class Cluster:
             volumes={claim.name: Volume(claim.name, claim.uid, _size(claim)) for claim in usable},
             grace=spec.purge.grace,
             doubts=tuple(lot for lot, _ in family.doubts(clock())),
-            unsettled=family.unsettled(),
+            unsettled=family.worth_waiting_for(clock()),
             changed_at=family.changed_at,
+            is_whole=len(usable) == len(wanted),
             barred=next(self.overlaps(family.namespace, family.name, spec, policy.resource), ""),
         )
 

@@ -58,7 +58,8 @@ class JobRunner:
             return None
         pods = [pod async for pod in self._kube.items(PODS.url(view.namespace)) if "volumes" in pod["spec"]]
         host, one_node = find_host(pods, volume.name), "ReadWriteMany" not in claim.spec.get("accessModes", ())
-        await asyncio.to_thread(runs.amend, self._database, run.id, task=run.task | {"mount_path": host.mount_path})
+        mounts = {"mount_path": host.mount_path, "sub_mounts": dict(host.sub_mounts)}
+        await asyncio.to_thread(runs.amend, self._database, run.id, task=run.task | mounts)
         manifest = job_manifest(
             self._settings, self._certificates.authority, view, volume, run, host, one_node=one_node
         )

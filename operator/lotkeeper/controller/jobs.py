@@ -31,6 +31,7 @@ class Host(NamedTuple):
     tolerations: tuple[Json, ...] = ()
     node: str | None = None
     mount_path: str | None = None
+    sub_mounts: tuple[tuple[str, str], ...] = ()  # each mount path, with the folder of the claim that is there
     se_linux: Json | None = None
 
 
@@ -48,7 +49,7 @@ def find_host(pods: list[Json], claim: str) -> Host:
     if not candidates:
         return Host()
     # The cache is the one that runs, writes, and was there first.
-    pod, container, mount = min(
+    pod, container, _ = min(
         candidates,
         key=lambda c: (not _is_placed(c[0]), c[2].get("readOnly", False), c[0]["metadata"]["creationTimestamp"]),
     )
@@ -56,14 +57,20 @@ def find_host(pods: list[Json], claim: str) -> Host:
     statuses = [status for status in pod["status"].get("containerStatuses", ()) if status["name"] == container["name"]]
     actual = statuses[0].get("user", {}).get("linux", {}) if statuses else {}  # knows the image's own user
     groups = {*security.get("supplementalGroups", ()), *actual.get("supplementalGroups", ()), security.get("fsGroup")}
-    mount_path, sub_path = mount["mountPath"].rstrip("/"), mount.get("subPath", "").strip("/")
+    # What a subPathExpr comes to is not known here, so links through it stay unresolved.
+    mounts = {
+        each["mountPath"].rstrip("/") or "/": "/" + each.get("subPath", "").strip("/")
+        for other_pod, other_container, each in candidates
+        if other_pod is pod and other_container is container and not each.get("subPathExpr")
+    }
     return Host(
         user=security.get("runAsUser", actual.get("uid")),
         group=security.get("runAsGroup", actual.get("gid")),
         groups=tuple(sorted(group for group in groups if group)),
         tolerations=tuple(pod["spec"].get("tolerations", ())),
         node=pod["spec"]["nodeName"] if _is_placed(pod) else None,
-        mount_path=None if sub_path else mount_path or "/",
+        mount_path=next((path for path, folder in mounts.items() if folder == "/"), None),
+        sub_mounts=tuple((path, folder) for path, folder in mounts.items() if folder != "/"),
         se_linux=security.get("seLinuxOptions"),
     )
 

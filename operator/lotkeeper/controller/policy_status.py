@@ -16,7 +16,11 @@ from lotkeeper.lots.violations import describe, list_names
 from lotkeeper.manifests.status import LastPurge, PolicyStatus, Used, VolumeStatus
 from lotkeeper.store.models import RunRow, RunState, VolumeRow
 
-_MEASURED = ("Pressure", "PurgeShortfall", "Overcommitted")
+_MEASURED = ("Pressure", "PurgeShortfall", "Overcommitted", "OrphansKept")
+_UNREADABLE = {
+    "PermissionDenied": "run Jobs as their owner (spec.job.runAsUser)",
+    "FolderUnreadable": "check the volume, since their files are neither counted nor purged",
+}
 
 
 def halted_status(policy: Resource, reason: str, message: str, api: str, now: int) -> PolicyStatus:
@@ -84,7 +88,7 @@ class PolicyReporter:
             elif row.fault:
                 yield row.fault, row.fault_message
             elif row.unreadable:
-                yield "PermissionDenied", f"{row.unreadable}; run Jobs as their owner (spec.job.runAsUser)"
+                yield row.unreadable_reason, f"{row.unreadable}; {_UNREADABLE[row.unreadable_reason]}"
         if unscanned := list_names(name for name, row in reading.records.volumes.items() if not row.scanned_at):
             yield "Scanning", f"waiting for the first scan of {unscanned}"
 
@@ -110,6 +114,11 @@ class PolicyReporter:
             for name in _MEASURED:
                 conditions.set(name, None, "NotMeasured", "no volume has been scanned yet")
             return
+        if kept := {name: row.orphans_kept for name, row in rows.items() if row.orphans_kept}:
+            told = ". ".join(f"{name}: {message}" for name, (_, message) in kept.items())
+            conditions.set("OrphansKept", True, min(reason for reason, _ in kept.values()), told)
+        else:
+            conditions.set("OrphansKept", False, "NoDoubt", "nothing casts doubt on the layout")
         if full := [name for name, fill in reading.fills.items() if any(fill.at_high_mark())]:
             reason = "Bytes" if any(reading.fills[name].at_high_mark()[0] for name in full) else "Inodes"
             conditions.set("Pressure", True, reason, f"at or above the high mark: {list_names(full)}")

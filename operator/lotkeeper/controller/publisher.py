@@ -15,7 +15,9 @@ from lotkeeper.manifests.status import Status
 FINALIZER = f"{GROUP}/children"
 
 # The status of each condition that is worth a warning, and the reasons for it that are not.
-_ALARMS = {"Accepted": "False", "Ready": "False", "Pressure": "True", "PurgeShortfall": "True", "Overcommitted": "True"}
+_ALARMS = {"Accepted": "False", "Ready": "False"} | dict.fromkeys(
+    ("Pressure", "PurgeShortfall", "Overcommitted", "OrphansKept"), "True"
+)
 _ROUTINE = ("Scanning", "Measuring", "Fetching", "PolicyNotFound", "ParentNotFound", "ClaimNotBound")
 
 log = logging.getLogger(__name__)

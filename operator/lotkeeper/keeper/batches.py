@@ -1,109 +1,100 @@
-"""The last word before files are deleted."""
+"""The last word before files are deleted.
 
-from lotkeeper.keeper import inventory, records
+A run plans by the lots that it was last told of. A batch is judged here by the lots, pins and locks as they are now,
+under the mutex that locks are granted under. What has become protected, or is no longer owed, is struck out, and the
+rest goes ahead: so no change to a lot can stall a purge. The batch is on record before the run hears of the verdict.
+"""
+
+from lotkeeper.keeper import inventory, runs, turns
+from lotkeeper.keeper.allowance import Allowance
+from lotkeeper.keeper.audit import unexplained
 from lotkeeper.keeper.context import Context
-from lotkeeper.keeper.runs import Trigger
-from lotkeeper.lots.paths import split
-from lotkeeper.lots.plan import Stage
 from lotkeeper.lots.protection import Protection
-from lotkeeper.lots.times import MINUTE, SECOND
-from lotkeeper.lots.usage import Tally, add_up
-from lotkeeper.store import runs, usage
-from lotkeeper.store.models import RunRow, VolumeRow
-from lotkeeper.volume.protocol import BATCH_SECONDS, AskTurn, Confirm, Doomed, Kind, OrderVoid, Settle, Turn
+from lotkeeper.lots.stages import BY_NAME, Stage
+from lotkeeper.lots.standing import Standing
+from lotkeeper.lots.times import SECOND
+from lotkeeper.store import runs as stored_runs
+from lotkeeper.volume.protocol import BATCH_SECONDS, Confirm, Doomed, Kind, OrderVoid, Outcome, Settle, Verdict
 
 _BATCH_MARGIN = 10 * SECOND
-_WAIT_FOR_SCANS = 2 * MINUTE
 
 
-def give_turn(context: Context, _: AskTurn) -> Turn:
-    policy, run = context.policy, context.run
-    if not context.task.dry_run:
-        _check_order(context)
-        if policy.turn_run not in (None, run.id) and _is_deleting(context, policy.turn_run):
-            return Turn(granted=False)
-    needs_others = run.kind == Kind.PURGE and not context.task.evict_path
-    fresh = context.fresh_volumes
-    if needs_others and any(row not in fresh and _worth_waiting_for(context, row) for row in context.other_volumes):
-        return Turn(granted=False)
-    if not context.task.dry_run:
-        policy.turn_run, context.volume.outdated = run.id, True
-    return Turn(granted=True, elsewhere=_usage_elsewhere(context) if needs_others else {})
-
-
-def _is_deleting(context: Context, run_id: int | None) -> bool:
-    holder = context.session.get(RunRow, run_id)
-    unfinished = holder is not None and holder.finished_at is None
-    return unfinished or runs.with_open_batch(context.session, context.policy.id, context.now) is not None
-
-
-def _worth_waiting_for(context: Context, other: VolumeRow) -> bool:
-    patience = _WAIT_FOR_SCANS + 2 * other.scan_duration
-    return Trigger.SCHEDULE not in other.backoffs and context.now < context.run.started_at + patience
-
-
-def _usage_elsewhere(context: Context) -> dict[str, Tally]:
-    view = context.view
-    elsewhere = add_up(*(usage.of_volume(context.session, row.id) for row in context.fresh_volumes))
-    if not elsewhere:
-        return {}
-    elsewhere |= inventory.unique_elsewhere(context)
-    # There is no telling how much of these lots' usage there is under paths that are in doubt.
-    for doubt in records.doubts(context.session, view, context.policy.id, context.now):
-        for name in {name for claim in doubt.claims for name in view.tree.holders_within(claim.path, context.at)}:
-            elsewhere.pop(name, None)
-    return elsewhere
-
-
-def _check_order(context: Context) -> None:
-    if pause := records.pause(context.view, context.policy, context.now):
-        raise OrderVoid(pause.message)
-    if context.run.policy_digest != context.view.digest:
-        raise OrderVoid("the policy has changed since the plan")
-
-
-def confirm(context: Context, request: Confirm) -> list[int]:
+def confirm(context: Context, request: Confirm) -> Verdict:
     run, view = context.run, context.view
-    _check_order(context)
+    turns.check_order(context)
     if context.policy.turn_run != run.id or request.batch <= run.settled_batch:
         raise OrderVoid("it is not this run's turn to delete")
-    for lot in {file.lot for file in request.files}:
-        if lot in view.unsettled or request.fingerprints.get(lot) != view.snapshot.fingerprint(lot, context.at):
-            raise OrderVoid(f"the lot {lot}, or one related to it, has changed since the plan")
-    refused = _protected(context, request.files)
-    run.batch, run.batch_deadline = request.batch, context.now + BATCH_SECONDS * SECOND + _BATCH_MARGIN
-    run.batch_confirmed_at = context.now
-    confirmed = [file for position, file in enumerate(request.files) if position not in refused]
-    runs.write_batch(context.session, run, context.now, confirmed)
-    return sorted(refused)
+    if unjudged := view.unsettled & {file.lot for file in request.files}:
+        return Verdict(unjudged=min(unjudged))
+    allowance, protection = turns.present_allowance(context, request.count), context.protection
+    files = dict(enumerate(request.files))
+    outdated = _take_out(files, [at for at, file in files.items() if protection.place_of(file.path).lot != file.lot])
+    refused = _take_out(files, [at for at, file in files.items() if _is_protected(protection, file)])
+    refused += _take_out(files, _last_copies(context, files))
+    if not allowance.is_planned_by:
+        outdated += _take_out(files, _not_owed(context, allowance, files))
+    if cause := unexplained(context, allowance, list(files.values())):
+        message = f"the run was stopped before it took {cause}; please report this as a bug, with the Job's log"
+        runs.end(context.session, run, context.volume, Outcome(fault="Unexplained", message=message), context.now)
+        return Verdict(stop=message)
+    open_batch(context, request.batch, list(files.values()))
+    context.volume.deleting_until = run.batch_deadline
+    return Verdict(sorted(refused), sorted(outdated), context.holds)
 
 
-def _protected(context: Context, files: list[Doomed]) -> set[int]:
-    tree, at = context.view.tree, context.at
-    # A frozen hold was in the run's order, and only the run can see which files it still covers.
-    holds = [hold for hold in records.holds_in_force(context.session, context.policy.id, at) if hold.frozen_at is None]
-    protection = Protection(tree, at, (), holds, context.view.doubts)
-    named = protection.named_paths()
-    free_lot: dict[tuple[str, str], str | None] = {}  # whose file it is, if nothing protects it
+def _take_out(files: dict[int, Doomed], positions: list[int]) -> list[int]:
+    for position in positions:
+        del files[position]
+    return positions
 
-    def is_free(file: Doomed) -> bool:
-        alike = (file.path, "") if file.path in named else ("", split(file.path)[0])
-        if alike not in free_lot:
-            lot = tree.holder(file.path, at, until_emptied=True)
-            free_lot[alike] = None if protection.holds_on(file.path, lot) or protection.doubted_by(file.path) else lot
-        return free_lot[alike] == file.lot
 
-    refused = {position for position, file in enumerate(files) if not is_free(file)}
-    if spares := {file.path: position for position, file in enumerate(files) if file.stage == Stage.SPARE}:
-        refused |= {spares[path] for path in spares.keys() - inventory.spare_among(context, list(spares))}
-    return refused
+def _is_protected(protection: Protection, file: Doomed) -> bool:
+    return any(protection.objection(name, file.written, file.changed) for name in file.names)
+
+
+def _last_copies(context: Context, files: dict[int, Doomed]) -> list[int]:
+    """Those picked as spare that are not. The other copy cannot go meanwhile, since one run deletes at a time."""
+    picked = {file.path: position for position, file in files.items() if file.stage is Stage.SPARE}
+    return [picked[path] for path in picked.keys() - inventory.spare_among(context, list(picked))] if picked else []
+
+
+def _not_owed(context: Context, allowance: Allowance, files: dict[int, Doomed]) -> list[int]:
+    """Goes through the picks as the planner would have, under the present lots and figures."""
+    standing = Standing(context.view.tree, context.at, context.volume.name, allowance.here, allowance.elsewhere)
+    positions = []
+    for position, file in files.items():
+        others = [context.protection.place_of(name).lot for name in file.other_names]
+        if standing.owes(file.stage, file.lot) and all(standing.may_lose_link(file.stage, o, file.lot) for o in others):
+            standing.remove(file.lot, file.size, 1, spare=file.stage is Stage.SPARE)
+        else:
+            positions.append(position)
+    return positions
+
+
+def open_batch(context: Context, batch: int, files: list[Doomed]) -> None:
+    run, place_of = context.run, context.protection.place_of
+    run.batch, run.batch_confirmed_at = batch, context.now
+    run.batch_deadline = context.now + BATCH_SECONDS * SECOND + _BATCH_MARGIN
+    rows = [(file.path, file.lot, file.stage, file.size) for file in files]
+    rows += [(name, place_of(name).lot, Stage.HARD_LINK, 0) for file in files for name in file.other_names]
+    stored_runs.write_batch(context.session, run, context.now, rows)
 
 
 def settle(context: Context, request: Settle) -> None:
-    run = context.run
+    session, run, volume = context.session, context.run, context.volume
     if request.batch != run.batch or run.settled_batch == run.batch:
         return
-    runs.strike_from_batch(context.session, run, request.spared)
+    stored_runs.strike_from_batch(session, run, request.spared)
     run.settled_batch = run.batch
+    if run.kind == Kind.FETCH:
+        return
+    if volume.deleting_until == run.batch_deadline:  # else a later run has had a batch since
+        volume.deleting_until = min(context.now, run.batch_deadline)
+    allowance = Allowance.of(run)
+    for lot, stages in stored_runs.taken_by(session, run, first_batch=run.batch).items():
+        for stage, (size, objects) in stages.items():
+            # What goes by name may be a further hard link, which is no object.
+            allowance.spend(lot, Stage(stage), size, 0 if stage in (*BY_NAME, Stage.HARD_LINK) else objects)
+    allowance.store(run)
     if context.view.policy.inventory.enabled:
-        inventory.forget(context, runs.batch_paths(context.session, run))
+        inventory.forget(context, stored_runs.batch_paths(session, run))

@@ -1,30 +1,57 @@
-"""Nobody can hoard: a lot's pins and locks together hold at most its dedicated plus opportunistic bytes."""
+"""Nobody can hoard: the pins and locks in a lot and below it hold at most its dedicated plus opportunistic bytes."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 from lotkeeper.keeper.view import View
 from lotkeeper.lots.quantities import round_size
+from lotkeeper.lots.tree import Tree
 from lotkeeper.store import holds
 from lotkeeper.store.database import Session
 from lotkeeper.store.models import VolumeRow
 
-Sized = tuple[int, str, int]  # a hold's id, path and expected bytes
+
+class Sized(NamedTuple):
+    id: int
+    path: str
+    expected: int  # bytes
+    lot: str
 
 
-def held_bytes(volumes: Iterable[VolumeRow], chosen: Iterable[Sized]) -> int:
-    """What these holds cover together: as scans measured it, plus what they were said to need beyond that."""
-    chosen = list(chosen)
-    paths = {number: path for number, path, _ in chosen}
-    total, measured = 0, Counter[str]()
+def held_bytes(volumes: Iterable[VolumeRow], chosen: Sequence[Sized]) -> int:
+    return _held_by_lot(volumes, chosen).total()
+
+
+def _held_by_lot(volumes: Iterable[VolumeRow], chosen: Sequence[Sized]) -> Counter[str]:
+    """What these holds cover together: as scans measured it, plus what they were said to need beyond that.
+
+    Bytes that several cover count for the lot of the first.
+    """
+    positions = {hold.id: position for position, hold in enumerate(chosen)}
+    held, measured = Counter[str](), Counter[str]()
     for ids, size in (group for volume in volumes for group in volume.held):
-        if covering := {paths[number] for number in ids if number in paths}:
-            total += size
-            measured.update(dict.fromkeys(covering, size))
-    expected: dict[str, int] = {}
-    for _, path, size in chosen:
-        expected[path] = max(expected.get(path, 0), size - measured[path])
-    return total + sum(expected.values())
+        if covering := [chosen[position] for position in sorted(positions[n] for n in ids if n in positions)]:
+            held[covering[0].lot] += size
+            measured.update({hold.path: size for hold in covering})
+    for hold in chosen:
+        if (beyond := hold.expected - measured[hold.path]) > 0:
+            held[hold.lot] += beyond
+            measured[hold.path] += beyond
+    return held
+
+
+def _held_within(tree: Tree, volumes: Sequence[VolumeRow], granted: Sequence[Sized], name: str) -> int:
+    """A child counts with no more than its share. One that has outgrown it is frozen, and its siblings go on."""
+    lots = {hold.lot for hold in granted if hold.lot in tree.lots}
+    family = {lot for held in lots for lot in (held, *tree.ancestors(held)) if name in (lot, *tree.ancestors(lot))}
+    height = {lot: len(tree.ancestors(lot)) for lot in family}  # a lot has more ancestors than any of its parents
+    held = _held_by_lot(volumes, sorted((h for h in granted if h.lot in family), key=lambda hold: height[hold.lot]))
+    for lot in sorted(family - {name}, key=lambda lot: -height[lot]):
+        for parent, share in tree[lot].shares.items():
+            if parent in family:
+                held[parent] += held[lot] if share.total_bytes is None else min(held[lot], share.total_bytes)
+    return held[name]
 
 
 def excess(
@@ -36,14 +63,18 @@ def excess(
     now: int,
     more: Iterable[Sized] = (),
 ) -> str:
-    """Why the lot's granted holds, with `more`, do not fit. Empty if they do."""
-    cap = view.tree[lot].quota.total_bytes if lot in view.tree.lots else None
-    if cap is None:
+    """Why the granted holds, with `more`, do not fit in the lot or in one above it. Empty if they do."""
+    tree = view.tree
+    lineage = (lot, *tree.ancestors(lot)) if lot in tree.lots else ()
+    caps = {name: cap for name in lineage if (cap := tree[name].quota.total_bytes) is not None}
+    if not caps:
         return ""
-    held = held_bytes(volumes, [*holds.granted_in(session, policy_id, lot, now), *more])
-    if held <= cap:
-        return ""
-    return (
-        f"the pins and locks of {lot} would hold {round_size(held)}, more than its {round_size(cap)} of dedicated "
-        "plus opportunistic bytes; release some, or raise the quota"
-    )
+    only = lot if caps.keys() == {lot} and not tree.children(lot) else None
+    granted, volumes = [*map(Sized._make, holds.granted(session, policy_id, now, only)), *more], list(volumes)
+    for name, cap in caps.items():
+        if (held := _held_within(tree, volumes, granted, name)) > cap:
+            return (
+                f"the pins and locks of {name} would hold {round_size(held)}, more than its {round_size(cap)} of "
+                "dedicated plus opportunistic bytes; release some, or raise the quota"
+            )
+    return ""

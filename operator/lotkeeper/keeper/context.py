@@ -1,11 +1,15 @@
 """What the handler of a run's request has at hand, within the policy's transaction."""
 
+import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 
+from lotkeeper.keeper import records
 from lotkeeper.keeper.runs import task_of
 from lotkeeper.keeper.view import View
 from lotkeeper.lots.fill import Disk, with_unreleased
+from lotkeeper.lots.model import Lot
+from lotkeeper.lots.protection import Hold, Protection
 from lotkeeper.store import mirror
 from lotkeeper.store.database import Session
 from lotkeeper.store.models import PolicyRow, RunRow, VolumeRow
@@ -37,12 +41,33 @@ class Context:
     @cached_property
     def other_volumes(self) -> list[VolumeRow]:
         rows = mirror.volumes(self.session, self.policy.id).values()
-        return [row for row in rows if row is not self.volume and self._in_view(row)]
+        return [row for row in sorted(rows, key=lambda row: row.id) if row is not self.volume and self._in_view(row)]
 
     @property
     def fresh_volumes(self) -> list[VolumeRow]:
-        """The others that were counted since this run began. Any older figure may be of files that are gone."""
-        return [row for row in self.other_volumes if not row.outdated and row.scanned_at >= self.run.started_at]
+        """The others whose exact count began after this run did. Any older figure may be of files that are gone."""
+        return [row for row in self.other_volumes if not row.outdated and row.counted_from >= self.run.started_at]
+
+    @cached_property
+    def holds(self) -> list[Hold]:
+        # Whatever time the lots are judged at, nothing that is held now may really go.
+        until = self.at if self.task.dry_run else min(self.at, self.now)
+        return records.holds_in_force(self.session, self.policy.id, until)
+
+    @cached_property
+    def doubts(self) -> list[Lot]:
+        return records.doubts(self.session, self.view, self.policy.id, self.now)
+
+    @cached_property
+    def protection(self) -> Protection:
+        return records.protection(self.view, self.holds, self.doubts, at=self.at, now=self.now)
+
+    @cached_property
+    def lots_digest(self) -> str:
+        """Changes with anything that bears on whose a file is, and on what its lot may keep."""
+        snapshot, doubted = self.view.snapshot, sorted({claim for lot in self.doubts for claim in lot.claims})
+        described = repr((snapshot.digest, snapshot.era(self.at), doubted))
+        return hashlib.sha256(described.encode(errors="backslashreplace")).hexdigest()[:16]
 
     def measured(self, disk: Disk, file_bytes: int, inodes: int) -> Disk:
         """A run's figures of the filesystem, with what is not the cache's, and what was freed and has not shown."""
@@ -50,7 +75,9 @@ class Context:
         if not volume.disk:
             return disk
         deleted = volume.deleting_until >= volume.scanned_at
-        return with_unreleased(Disk(*volume.disk), disk, volume.file_bytes - file_bytes, after_deleting=deleted)
+        disk = with_unreleased(Disk(*volume.disk), disk, volume.file_bytes - file_bytes, after_deleting=deleted)
+        unreleased = self.view.fill(volume.name, disk, file_bytes).unreleased  # no more than lies above the low marks
+        return disk._replace(unreleased=unreleased.bytes, inodes_unreleased=unreleased.inodes)
 
     def _in_view(self, volume: VolumeRow) -> bool:
         return volume.name in self.view.volumes and volume.identity == self.view.identity(volume.name)

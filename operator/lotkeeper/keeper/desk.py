@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, cast
 
-from lotkeeper.keeper import batches, inventory, orders, transfers
+from lotkeeper.keeper import batches, inventory, orders, transfers, turns
 from lotkeeper.keeper.context import Context
 from lotkeeper.keeper.runs import OTHER_RELEASE
 from lotkeeper.keeper.view import View, clock
@@ -17,7 +17,8 @@ _HANDLERS: dict[type, Callable[[Context, Any], object]] = {
     protocol.Progress: orders.note_progress,
     protocol.Counted: orders.note_census,
     protocol.Finish: orders.finish,
-    protocol.AskTurn: batches.give_turn,
+    protocol.AskTurn: turns.give_turn,
+    protocol.AskNeed: turns.give_terms,
     protocol.Confirm: batches.confirm,
     protocol.Settle: batches.settle,
     protocol.FindSpares: inventory.find_spares,
@@ -26,6 +27,7 @@ _HANDLERS: dict[type, Callable[[Context, Any], object]] = {
     protocol.NextTransfer: transfers.next_transfer,
     protocol.AskRoom: transfers.give_room,
     protocol.TransferUpdate: transfers.note_update,
+    protocol.Replace: transfers.allow_replacing,
 }
 # What was deleted is recorded even for a run that was given up on.
 _HEARD_AFTER_THE_END = (protocol.Settle,)

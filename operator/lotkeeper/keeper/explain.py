@@ -1,32 +1,40 @@
 """Answers "where did my file go?" and "what protects it?"."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from lotkeeper.keeper import records
 from lotkeeper.keeper.gauges import Reading
-from lotkeeper.keeper.view import View
-from lotkeeper.lots.plan import RULES, Stage
-from lotkeeper.lots.protection import Protection, Shield
+from lotkeeper.keeper.view import View, clock
+from lotkeeper.lots.paths import is_within
+from lotkeeper.lots.protection import Hold, Shield
 from lotkeeper.lots.quantities import round_size
+from lotkeeper.lots.stages import RULES, Stage
 from lotkeeper.lots.standing import Standing
 from lotkeeper.lots.times import format_second, rfc3339
-from lotkeeper.store import holds, inventory, runs
+from lotkeeper.store import holds, inventory, runs, usage
 from lotkeeper.store.database import Session
-from lotkeeper.volume.protocol import bucket_of
+from lotkeeper.store.models import HoldRow
+from lotkeeper.volume.protocol import CINFO, STATISTICS, bucket_of
+
+
+class Sight(NamedTuple):
+    """What is known of a file. The operator has only the inventory to go by; the CLI on a folder can look."""
+
+    present: bool | None = None
+    written: int | None = None
+    changed: int | None = None
+    is_locked: bool = False  # by a process
+    is_half: bool = False  # of an XRootD object
 
 
 def explain(
-    session: Session, view: View, reading: Reading, path: str, at: int, written: int | None = None
+    session: Session, view: View, reading: Reading, path: str, at: int, sight: Sight | None = None
 ) -> dict[str, Any]:
-    """`written` is the file's modification time, where the caller can see the file."""
-    policy_id = reading.records.policy.id
-    present = None if written is None else True
-    if written is None and view.policy.inventory.enabled:
-        copies = inventory.copies(
-            session, [row.id for row in reading.records.volumes.values()], {path: bucket_of(path)}
-        )
-        present, written = bool(copies), max((copy.written_at for copy in copies), default=None)
+    policy_id, asked = reading.records.policy.id, path
+    if view.policy.volumes.layout == "XRootD" and not (sight and sight.is_half):
+        path = path.removesuffix(CINFO)  # it shares its object's fate
+    sight = sight or _from_inventory(session, view, reading, path)
     deletions = [
         {
             "time": rfc3339(deletion.time),
@@ -39,64 +47,94 @@ def explain(
             "requestedBy": run.requested_by,
             "certain": deletion.batch <= run.settled_batch,
         }
-        for deletion, run, volume in runs.deletions_of(session, policy_id, path, 10)
+        for name in dict.fromkeys((asked, path))
+        for deletion, run, volume in runs.deletions_of(session, policy_id, name, 10)
     ]
     lot = view.tree.holder(path, at, until_emptied=True)
     guaranteed, risk = _standing(view, reading, lot, at)
-    protections = [*_shields(session, view, reading, path, lot, at, written), *([("Guarantee", risk)] * guaranteed)]
+    if sight.is_half:
+        guaranteed, risk = False, "it is half of an XRootD object, so a purge may take it as an orphan"
+    protections = list(_shields(session, view, reading, path, at, sight))
+    if guaranteed:
+        protections.append(("Guarantee", risk))
     return {
-        "path": path,
+        "path": asked,
         "lot": lot,
-        "present": present,
+        "present": sight.present,
         "deletions": deletions,
         "protections": [{"kind": kind, "detail": detail} for kind, detail in protections],
         "risk": None if guaranteed else risk,
     }
 
 
+def _from_inventory(session: Session, view: View, reading: Reading, path: str) -> Sight:
+    if not view.policy.inventory.enabled:
+        return Sight()
+    copies = inventory.copies(session, [row.id for row in reading.records.volumes.values()], {path: bucket_of(path)})
+    return Sight(bool(copies), min((copy.written_at for copy in copies), default=None))
+
+
 def _shields(
-    session: Session, view: View, reading: Reading, path: str, lot: str, at: int, written: int | None
+    session: Session, view: View, reading: Reading, path: str, at: int, sight: Sight
 ) -> Iterator[tuple[str, str]]:
-    policy = reading.records.policy
+    policy, volumes, now = reading.records.policy, reading.records.volumes.values(), clock()
     rows = {row.id: row for row in holds.in_force(session, policy.id, at)}
-    doubts = records.doubts(session, view, policy.id, at)
-    protection = Protection(view.tree, at, view.policy.purge.keep, map(records.as_hold, rows.values()), doubts)
-    for hold in protection.holds_on(path, lot):
-        row = rows[hold.id]
-        if hold.frozen_at != 0:
-            unless = f", unless it changed after {format_second(hold.frozen_at)}" if hold.frozen_at else ""
-            kind = "Pin" if row.is_pin else "Lock"
-            yield kind, f"the {kind.lower()} of {row.holder} holds it until {format_second(row.expires_at)}{unless}"
-    if glob := protection.kept_by(path):
-        yield Shield.KEPT, f"it matches {glob} in purge.keep"
-    if written is not None and (old_at := written + view.policy.purge.min_age) > at:
-        yield Shield.YOUNG, f"it counts as being written until {format_second(old_at)}"
-    if doubted := protection.doubted_by(path):
-        yield Shield.DOUBTED, f"the Lot {doubted[0].name} was just deleted, or is not accepted yet"
+    in_force = {number: records.as_hold(row) for number, row in rows.items()}
+    linked = [Hold(*target) for target in usage.linked_on(session, [volume.id for volume in volumes])]
+    targets = [each._replace(frozen_at=in_force[each.id].frozen_at) for each in linked if each.id in in_force]
+    doubts = records.doubts(session, view, policy.id, max(at, now))
+    protection = records.protection(view, [*in_force.values(), *targets], doubts, at=at, now=now)
+    told = set()
+    for shield, detail, hold in protection.objections(path, sight.written, sight.changed):
+        if hold is None:
+            yield shield, detail
+        elif hold.id not in told:
+            told.add(hold.id)
+            unheld = [note for volume in volumes if (note := volume.unheld.get(str(hold.id)))]
+            yield _describe(rows[hold.id], hold, sight, unheld[:1])
+    if is_within(path, STATISTICS) and view.policy.volumes.layout == "XRootD":
+        yield Shield.KEPT, "XRootD's statistics are left alone"
+    if sight.is_locked:
+        yield "InUse", "a process holds a lock on it"
     if pause := records.pause(view, policy, at):
         yield pause
     if view.policy.purge.dry_run:
         yield "DryRun", "spec.purge.dryRun is set, so purges delete nothing"
 
 
+def _describe(row: HoldRow, hold: Hold, sight: Sight, unheld: list[str]) -> tuple[str, str]:
+    kind = "Pin" if row.is_pin else "Lock"
+    told = f"the {kind.lower()} of {row.holder} holds it until {format_second(row.expires_at)}"
+    if hold.path != row.path:
+        told += ", through a symlink"
+    if hold.frozen_at and sight.changed is None:
+        told += f", unless it changed after {format_second(hold.frozen_at)}"
+    return kind, "; ".join([told, *unheld])
+
+
 def _standing(view: View, reading: Reading, name: str, at: int) -> tuple[bool, str]:
     """Whether the lot's guarantee holds, and why, or else what may take its files."""
     tree, ledger = view.tree, reading.figures.committed
     lot, stages = tree[name], view.policy.purge.stages()
-    if lot.is_due(at):
-        return False, f"{name} is past its deletionTime, so the next purge takes the file"
-    if lot.expiration <= at and Stage.EXPIRED in stages:
-        return False, f"{name} has expired: the file goes when the volume fills, or at {format_second(lot.deletion)}"
     standing = Standing(tree, at, "", {other: ledger.own(other) for other in tree.lots}, {})
-    oldest = "a purge takes its least recently used files"
+    oldest = "when the volume fills, a purge takes its least recently used files"
+    if standing.owes(Stage.DELETED, name):
+        return False, f"{name} is past its deletionTime, so the next purge takes the file"
+    if standing.owes(Stage.EXPIRED, name):
+        return False, f"{name} has expired: the file may go when the volume fills, or at {format_second(lot.deletion)}"
     if lot.quota.dedicated == 0:
-        return False, f"{name} has nothing dedicated: when the volume fills, {oldest}"
-    if (over := standing.over(name, "dedicated")) > 0:
-        return False, f"{name} is {round_size(over)} above its dedicated bytes: when the volume fills, {oldest}"
+        return False, f"{name} has nothing dedicated: {oldest}"
+    if standing.owes(Stage.OVER_DEDICATED, name):
+        return False, f"{name} is {round_size(standing.over(name, 'dedicated'))} above its dedicated bytes: {oldest}"
+    if standing.owes(Stage.OVER_OPPORTUNISTIC, name):
+        return False, f"{name} and its children are above its dedicated plus opportunistic bytes: {oldest}"
     for limited in (name, *tree.ancestors(name)):
-        if (over := standing.over(limited, "objects")) > 0 and name in standing.pool(limited):
-            return False, f"{limited} is {over} files above its object limit: when the volume fills, {oldest}"
+        if name in standing.over_their_share(limited):
+            return False, f"{limited} is {standing.over(limited, 'objects')} files above its object limit: {oldest}"
     used = f"{name} uses {round_size(ledger.total(name).bytes)} of its {round_size(lot.quota.dedicated)} dedicated"
     if Stage.WITHIN_DEDICATED in stages:
         return False, f"{used}, but the policy's WithinDedicated stage may take the file once nothing else is left"
-    return True, f"{used}, and its own files are within what is theirs"
+    told = f"{used}, and its own files are within what is theirs"
+    if standing.owes(Stage.SPARE, name) and view.policy.inventory.enabled and len(view.volumes) > 1:
+        told += "; of several copies, only one is guaranteed"
+    return True, told

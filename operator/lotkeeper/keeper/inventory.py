@@ -40,7 +40,9 @@ def merge_buckets(context: Context, request: MergeBuckets) -> list[str]:
     inventory.remove(session, outdated + ([old.id for old in stored.values()] if correcting else []))
     inventory.add(session, volume_id, fresh)
     if correcting:
-        inventory.set_digests(session, volume_id, request.digests)
+        # A corrupt file's row was left as it is, so the next scan must look at its bucket again.
+        unknown = dict.fromkeys(map(bucket_of, corrupt), _UNKNOWN_DIGEST)
+        inventory.set_digests(session, volume_id, request.digests | unknown)
     return _replace_or_hand_back(context, corrupt) if context.task.repair else []
 
 
@@ -51,13 +53,21 @@ def _findings(
         yield path, "missing", "it is in the inventory, but not on the volume"
     for file in files:
         old = stored.get(file.path)
-        expected = vouched.get(file.path) or (old.checksum if old and old.length == file.length else None)
-        if file.checksum and expected and file.checksum != expected and file.checksum[:6] == expected[:6]:
+        is_as_listed = old is not None and (old.length, old.written_at) == (file.length, file.written)
+        expected = vouched.get(file.path) or (old.checksum if old and is_as_listed else None)
+        if _differ(file.checksum, expected):
             yield file.path, "corrupt", f"its checksum is {file.checksum}, and should be {expected}"
         elif old is None:
             yield file.path, "unknown", "it is on the volume, but not in the inventory"
         elif old.length != file.length:
             yield file.path, "resized", f"it has {file.length} bytes, and had {old.length}"
+        elif not is_as_listed and _differ(file.checksum, old.checksum):
+            yield file.path, "rewritten", "it was written since its checksum was noted"
+
+
+def _differ(found: str | None, expected: str | None) -> bool:
+    """Checksums by different algorithms say nothing."""
+    return bool(found and expected and found != expected and found.partition(":")[0] == expected.partition(":")[0])
 
 
 def vouched_checksums(context: Context) -> dict[str, str]:
@@ -93,7 +103,7 @@ def find_spares(context: Context, request: FindSpares) -> list[str]:
 
 
 def spare_among(context: Context, paths: list[str]) -> set[str]:
-    """Those of which a volume that was just counted holds a copy that is as long, and no less complete."""
+    """Those of which a copy that is as long, and no less complete, was seen elsewhere since this run began."""
     volume_ids = [context.volume.id, *(row.id for row in context.fresh_volumes)]
     copies = inventory.copies(context.session, volume_ids, {path: bucket_of(path) for path in paths})
     here = {copy.path: copy for copy in copies if copy.volume_id == context.volume.id}
@@ -119,12 +129,13 @@ def _copies_by_lot(context: Context, others: list[VolumeRow]) -> Iterator[tuple[
                 yield lot, sizes
 
 
-def unique_elsewhere(context: Context) -> dict[str, Tally]:
-    """For each Unique lot, the files that only other volumes hold, each once."""
-    tallies = dict.fromkeys(_unique_lots(context), EMPTY)
+def further_copies(context: Context) -> dict[str, Tally]:
+    """For each Unique lot, what the other volumes' counts have beyond one copy of the files that are not here."""
+    tallies: dict[str, Tally] = {}
     for lot, sizes in _copies_by_lot(context, context.fresh_volumes):
-        if context.volume.id not in sizes:
-            tallies[lot] = tallies[lot].plus(Tally(max(sizes.values()), 1))
+        others = sorted(size for volume_id, size in sizes.items() if volume_id != context.volume.id)
+        further = others if context.volume.id in sizes else others[:-1]
+        tallies[lot] = tallies.get(lot, EMPTY).plus(Tally(sum(further), len(further)))
     return tallies
 
 

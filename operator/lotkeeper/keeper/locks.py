@@ -40,14 +40,14 @@ def acquire(database: Database, view: View, caller: Caller, wish: Wish) -> Lock:
         if view.policy.inventory.enabled:
             copies = inventory.copies(session, [row.id for row in volumes.values()], {wish.path: bucket_of(wish.path)})
             size = max(size, sum(copy.bytes for copy in copies))
-        if excess := cap.excess(session, view, volumes.values(), policy.id, lot.name, now, [(0, wish.path, size)]):
+        more = [cap.Sized(0, wish.path, size, lot.name)]
+        if excess := cap.excess(session, view, volumes.values(), policy.id, lot.name, now, more):
             raise Refused(excess)
         row = HoldRow(
             policy_id=policy.id,
             is_pin=False,
             key=secrets.token_hex(16),
             holder=wish.holder,
-            author=caller.user,
             path=wish.path,
             recursive=False,
             lot=lot.name,
@@ -56,6 +56,7 @@ def acquire(database: Database, view: View, caller: Caller, wish: Wish) -> Lock:
             fitted_at=now,
             expires_at=min(now + wish.lease, lot.deletion),
         )
+        records.sign(row, caller)
         session.add(row)
         transfer = None
         if volumes and (source := view.policy.origin_of(wish.path)):

@@ -1,14 +1,15 @@
 """Gives a run its order, and takes in what it counted and did."""
 
-from lotkeeper.keeper import inventory, records, runs
+from dataclasses import asdict, replace
+
+from lotkeeper.keeper import inventory, runs
 from lotkeeper.keeper.context import Context
 from lotkeeper.keeper.reports import Estimate
 from lotkeeper.keeper.transfers import OPEN_STATES
-from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.times import HOUR, SECOND
 from lotkeeper.lots.usage import add_up
 from lotkeeper.store import holds, usage
-from lotkeeper.store.models import FillSample, RunState
+from lotkeeper.store.models import FillSample, RunState, VolumeRow
 from lotkeeper.volume.protocol import (
     VERSION,
     Counted,
@@ -19,29 +20,39 @@ from lotkeeper.volume.protocol import (
     OrderVoid,
     Outcome,
     Progress,
+    TransferState,
     adapter,
 )
 
 
 def give_order(context: Context, _: GetOrder) -> Order:
-    session, view, run, policy_id = context.session, context.view, context.run, context.policy.id
+    session, view, run, volume = context.session, context.view, context.run, context.volume
     if view.barred:
         raise OrderVoid(view.barred)
     if not run.ordered_at:  # the first shard's order is the oldest
         run.state, run.ordered_at, run.policy_digest = RunState.RUNNING, context.now, view.digest
-        run.holds_through = holds.last_id(session, policy_id)
+        run.holds_through = holds.last_id(session, context.policy.id)
+        if run.kind == Kind.PURGE and view.policy.purge.dry_run:  # it may have been set since the run was made
+            context.task = replace(context.task, dry_run=True)
+            run.task = asdict(context.task)
+    done = holds.transfers(session, context.policy.id, context.now, [TransferState.DONE])
     return Order(
         run=run.id,
         kind=Kind(run.kind),
         task=context.task,
         at=context.at,
-        volume=context.volume.name,
+        now=context.now,
+        volume=volume.name,
         policy=view.spec,
         lots=list(view.snapshot.lots),
-        claim_size=view.volumes[context.volume.name].size,
-        holds=records.holds_in_force(session, policy_id, context.at),
-        doubts=records.doubts(session, view, policy_id, context.now),
+        claim_size=view.volumes[volume.name].size,
+        holds=context.holds,
+        doubts=context.doubts,
         checksums=inventory.vouched_checksums(context) if context.task.checksums else {},
+        lots_digest=context.lots_digest,
+        exact=len(view.volumes) > 1 and context.task.shards == 1,
+        wait=0 if run.kind == Kind.FETCH else max(volume.deleting_until - context.now, 0),
+        fetched=[(transfer.id, hold.id, hold.path) for transfer, hold in done if transfer.volume_id == volume.id],
     )
 
 
@@ -66,17 +77,36 @@ def note_census(context: Context, counted: Counted) -> None:
     if before is not None and elapsed >= SECOND:
         volume.bytes_per_hour = (fill.used - before) * HOUR // elapsed
     volume.scan_started_at, volume.scan_duration = _judged_at(context), context.now - run.ordered_at
-    volume.holds_through = run.holds_through
-    volume.held = [[list(ids), size] for part in parts for ids, size in part.held]
+    volume.counted_from = run.ordered_at if _is_exact(context, counted) else 0
     volume.top_owner = list(counted.owner)
-    unreadable, example = sum(part.unreadable for part in parts), max(part.unreadable_example for part in parts)
-    volume.unreadable = (
-        f"{unreadable} folders of {volume.name} could not be read, such as {example}" if unreadable else ""
-    )
-    if run.kind == Kind.PURGE and not context.task.dry_run and not context.task.evict_path and not fill.doubt:
-        volume.draining = [now or still for now, still in zip(fill.pressure(), volume.draining, strict=True)]
+    _note_holds(context, parts)
+    _note_troubles(volume, parts)
     if not any(fill.need(draining=(True, True))):
         volume.draining, volume.shortfall = [False, False], ""
+
+
+def _is_exact(context: Context, counted: Counted) -> bool:
+    """Whether other volumes may be purged by this count, and by the inventory as the run has left it."""
+    run, inventoried = context.run, context.view.policy.inventory.enabled
+    only_compared = inventoried and run.kind == Kind.VALIDATE and not context.task.repair
+    return bool(counted.count.parts) and run.policy_digest == context.view.digest and not only_compared
+
+
+def _note_holds(context: Context, parts: list[Counted]) -> None:
+    volume, found = context.volume, parts[0].holds  # every shard follows all the links
+    volume.holds_through = context.run.holds_through
+    volume.held = [[list(ids), size] for part in parts for ids, size in part.held]
+    volume.unheld = {str(hold): told for hold, told in found.unheld.items()}
+    usage.keep_linked(context.session, volume.id, [list(target) for target in found.linked])
+    if found.missing:
+        holds.fetch_again(context.session, volume.id, found.missing)
+
+
+def _note_troubles(volume: VolumeRow, parts: list[Counted]) -> None:
+    unreadable, worst = sum(part.unreadable for part in parts), max(parts, key=lambda part: part.unreadable)
+    told = f"{unreadable} folders of {volume.name} could not be read, such as {worst.unreadable_example}"
+    volume.unreadable, volume.unreadable_reason = told if unreadable else "", worst.unreadable_reason
+    volume.orphans_kept = list(next(filter(None, (part.orphans_kept for part in parts)), ()))
 
 
 def _judged_at(context: Context) -> int:
@@ -98,6 +128,8 @@ def _record(context: Context, parts: list[Counted]) -> None:
     usage.replace(session, volume.id, lots, now)
     disk = context.measured(parts[-1].disk, file_bytes, sum(part.inodes for part in parts))
     volume.disk, volume.file_bytes, volume.scanned_at, volume.outdated = list(disk), file_bytes, now, False
+    usage.keep_count(session, volume.id, parts[0].count.parts)
+    volume.emptied = dict(set.intersection(*(set(part.emptied.items()) for part in parts)))
     fill = context.view.fill(volume.name, volume.disk, file_bytes)
     levels = {"used": fill.used, "capacity": fill.capacity, "high": fill.high, "low": fill.low}
     session.add(FillSample(volume_id=volume.id, time=now, drift=drift, **levels))
@@ -116,19 +148,23 @@ def finish(context: Context, finish: Finish) -> None:
         _record(context, [finish.after])
         if not outcome.interrupted and not context.task.evict_path:
             _conclude_purge(context, outcome)
+    if run.kind == Kind.PURGE and context.volume.orphans_kept and not outcome.message:
+        _, outcome.message = context.volume.orphans_kept
     context.volume.outdated |= run.kind == Kind.FETCH
     runs.end(context.session, run, context.volume, outcome, context.now)
 
 
 def _conclude_purge(context: Context, outcome: Outcome) -> None:
-    volume, (size, inodes) = context.volume, outcome.shortfall
+    volume = context.volume
     volume.draining = [False, False]
     if context.task.incoming:  # what room there can be is made; the fetch looks for itself
         for transfer, _ in holds.transfers(context.session, context.policy.id, context.now, OPEN_STATES):
             if transfer.volume_id == volume.id and transfer.room_asked_at <= context.run.created_at:
                 transfer.room_needed = 0
-    missing = " and ".join([round_size(size)] * bool(size) + [f"{inodes} inodes"] * bool(inodes))
-    volume.shortfall = f"{volume.name} is {missing} short of its low mark: {outcome.holding}" if missing else ""
-    if not outcome.fault:
-        # By now even the last file written before that time was old enough to go.
-        volume.reclaimed_through = _judged_at(context) - context.view.policy.purge.min_age
+    told = f"{volume.name} is {outcome.shortfall} short of its low mark: {outcome.holding}"
+    volume.shortfall = told if any(outcome.shortfall) else ""
+    # Only a scan can tell freed space that has not shown from what was written during the purge.
+    fill = context.view.fill(volume.name, volume.disk, volume.file_bytes)
+    volume.outdated = fill.awaits_release and bool(outcome.taken)
+    if not outcome.message and not any(outcome.shortfall):
+        outcome.message = fill.remark()

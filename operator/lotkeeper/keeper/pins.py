@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from lotkeeper.keeper import cap
-from lotkeeper.keeper.records import Records
+from lotkeeper.keeper.records import Records, sign
 from lotkeeper.keeper.view import View
 from lotkeeper.lots.ownership import Caller, may_use
 from lotkeeper.lots.times import format_second
@@ -75,7 +75,7 @@ class _PinKeeper:
         refusal, overgrown = self._grant(own), self._freeze(own)
         transfers = self._transfers(pin, own)
         standing = Standing(*self._verdict(own, transfers, refusal, overgrown), min(row.expires_at for row in own))
-        standing.held_bytes, standing.transfers = cap.held_bytes(self._volumes, map(_sized, own)), transfers
+        standing.held_bytes, standing.transfers = cap.held_bytes(self._volumes, list(map(_sized, own))), transfers
         return standing
 
     def _hold(self, pin: Pin, path: str, row: HoldRow | None) -> HoldRow:
@@ -91,12 +91,13 @@ class _PinKeeper:
             row.state, row.frozen = HoldState.REFUSED, False  # it had lapsed, and has to fit again
         if not row.frozen or end < row.expires_at:  # above the cap there is no renewal
             row.expires_at = end
-        row.lot, row.author = lot.name, pin.author.user if pin.author else ""
+        row.lot = lot.name
+        sign(row, pin.author)
         row.strangers = sorted(n for n in tree.holders_within(path, self._now) if not may_use(tree, pin.author, n))
         return row
 
     def _excess(self, lot: str, more: Sequence[HoldRow] = ()) -> str:
-        sized = [_sized(row) for row in more if row.lot == lot]
+        sized = [_sized(row) for row in more]
         return cap.excess(self._session, self._view, self._volumes, self._records.policy.id, lot, self._now, sized)
 
     def _grant(self, rows: list[HoldRow]) -> str:
@@ -163,13 +164,17 @@ class _PinKeeper:
             return "FetchFailed", "; ".join(f"{transfer.path}: {transfer.message}" for transfer in failed[:5])
         if (done := sum(transfer.state == TransferState.DONE for transfer in transfers)) < len(transfers):
             return "Fetching", f"{done} of {len(transfers)} files are there"
+        unheld = {row.id: told for row in rows for volume in self._volumes if (told := volume.unheld.get(str(row.id)))}
+        if overgrown and (lost := [unheld[each.hold_id] for each in transfers if each.hold_id in unheld]):
+            return "OverCap", f"{lost[0]}: {overgrown}"
+        notes = sorted(unheld.values())[:3]
         if overgrown:
-            return "Frozen", f"files changed after {format_second(rows[0].fitted_at)} are not pinned: {overgrown}"
+            told = f"files changed after {format_second(rows[0].fitted_at)} are not pinned: {overgrown}"
+            return "Frozen", "; ".join([told, *notes])
         strangers = list_names({name for row in rows for name in row.strangers})
-        return "Pinned", "no purge takes its files" + (
-            f", apart from those of others' lots: {strangers}" * bool(strangers)
-        )
+        told = f", apart from those of others' lots: {strangers}" if strangers else ""
+        return "Pinned", "; ".join([f"no purge takes its files{told}", *notes])
 
 
 def _sized(row: HoldRow) -> cap.Sized:
-    return row.id, row.path, row.expected_bytes
+    return cap.Sized(row.id, row.path, row.expected_bytes, row.lot)

@@ -1,15 +1,18 @@
 """Keeps a policy's rows in step with its view, and says when it may not purge."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from lotkeeper.keeper.view import View
 from lotkeeper.lots.model import Lot
-from lotkeeper.lots.protection import Hold
+from lotkeeper.lots.ownership import Caller
+from lotkeeper.lots.protection import Hold, Protection
 from lotkeeper.lots.times import MINUTE, format_second
 from lotkeeper.store import holds, inventory, mirror, usage
 from lotkeeper.store.database import Database, DatabaseUnavailable, Session
 from lotkeeper.store.models import HoldRow, HoldState, PolicyRow, VolumeRow
+
+DRY_RUN = "spec.purge.dryRun is set, so nothing is deleted"
 
 _REGISTRY_LOCK = -2
 
@@ -65,11 +68,13 @@ def register(database: Database, view: View, now: int) -> Records:
 def _forget(session: Session, volume: VolumeRow, identity: str, now: int) -> None:
     """The record of its runs stays."""
     volume.identity, volume.outdated, volume.draining = identity, True, [False, False]
-    volume.scanned_at = volume.scan_started_at = volume.holds_through = volume.file_bytes = 0
+    volume.scanned_at = volume.scan_started_at = volume.counted_from = volume.holds_through = volume.file_bytes = 0
+    volume.orphans_kept, volume.unheld, volume.emptied = [], {}, {}
     volume.disk, volume.held, volume.backoffs = [], [], {}
     volume.shortfall = volume.fault = volume.fault_message = volume.unreadable = ""
     usage.replace(session, volume.id, {}, now)
     inventory.clear(session, volume.id)
+    holds.fetch_again(session, volume.id)
 
 
 def pause(view: View, policy: PolicyRow, now: int) -> Pause | None:
@@ -95,7 +100,19 @@ def holds_in_force(session: Session, policy_id: int, now: int) -> list[Hold]:
 def as_hold(row: HoldRow) -> Hold:
     # A refused hold is still measured, in case it comes to fit, but is frozen before any file was made.
     frozen_at = 0 if row.state == HoldState.REFUSED else row.fitted_at if row.frozen else None
-    return Hold(row.id, row.path, row.recursive, tuple(row.strangers), frozen_at)
+    groups, administrator = tuple(row.caller.get("groups", ())), row.caller.get("administrator", False)
+    author = Caller(row.author, groups, administrator) if row.author else None
+    return Hold(row.id, row.path, row.recursive, tuple(row.strangers), frozen_at, author)
+
+
+def sign(row: HoldRow, author: Caller | None) -> None:
+    row.author = author.user if author else ""
+    row.caller = {"groups": list(author.groups), "administrator": author.administrator} if author else {}
+
+
+def protection(view: View, holds: Iterable[Hold], doubts: Iterable[Lot], *, at: int, now: int) -> Protection:
+    keep, min_age = view.policy.purge.keep, view.policy.purge.min_age
+    return Protection(view.tree, at=at, now=now, keep=keep, min_age=min_age, holds=holds, doubts=doubts)
 
 
 def retire_policies(database: Database, present: Collection[tuple[str, str]], now: int) -> None:

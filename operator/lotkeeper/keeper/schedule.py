@@ -8,7 +8,7 @@ from lotkeeper.keeper.gauges import Reading
 from lotkeeper.keeper.runs import Trigger, retry_at
 from lotkeeper.keeper.view import View
 from lotkeeper.lots.model import Lot
-from lotkeeper.lots.plan import Stage
+from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.standing import Standing
 from lotkeeper.lots.times import HOUR, SECOND
 from lotkeeper.lots.usage import EMPTY
@@ -25,19 +25,16 @@ class Wanted(NamedTuple):
     task: Task
 
 
-def _is_emptied(lot: Lot, volume: VolumeRow, objects: int) -> bool:
-    """Whether a lot past its deletion time has nothing left there that a purge would take."""
-    return volume.reclaimed_through >= lot.deletion or (volume.scan_started_at >= lot.deletion and not objects)
+def _is_emptied(view: View, lot: Lot, volume: VolumeRow, now: int) -> bool:
+    """Whether a run has seen, under the lot as it is now, that it has no file left there."""
+    return lot.name in volume.emptied and volume.emptied[lot.name] == view.snapshot.fingerprint(lot.name, now)
 
 
 def emptied_lots(view: View, reading: Reading, now: int) -> list[str]:
-    volumes, usage = reading.records.volumes, reading.figures.by_volume
-    return [
-        lot.name
-        for lot in view.snapshot.due(now)
-        if not view.barred
-        and all(_is_emptied(lot, row, usage[name].get(lot.name, EMPTY).objects) for name, row in volumes.items())
-    ]
+    volumes = reading.records.volumes.values()
+    if view.barred or not volumes:
+        return []
+    return [lot.name for lot in view.snapshot.due(now) if all(_is_emptied(view, lot, row, now) for row in volumes)]
 
 
 def lots_over_limits(view: View, reading: Reading, now: int) -> set[str]:
@@ -46,7 +43,7 @@ def lots_over_limits(view: View, reading: Reading, now: int) -> set[str]:
     own = {name: reading.figures.committed.own(name) for name in view.tree.lots}
     standing = Standing(view.tree, now, "", own, {})
     over = {name for name in own for limit in limits if standing.over(name, limit) > 0}
-    return over | {member for name in over if standing.over(name, "objects") > 0 for member in standing.pool(name)}
+    return over | {member for name in over for member in standing.over_their_share(name)}
 
 
 @dataclass
@@ -69,11 +66,7 @@ class Schedule:
     def _needs(self, volume: VolumeRow) -> Iterator[Wanted]:
         fill = self.reading.fills.get(volume.name)
         lots = self.reading.figures.by_volume[volume.name]
-        due = [
-            lot
-            for lot in self.view.snapshot.due(self.now)
-            if not _is_emptied(lot, volume, lots.get(lot.name, EMPTY).objects)
-        ]
+        due = [lot for lot in self.view.snapshot.due(self.now) if not _is_emptied(self.view, lot, volume, self.now)]
         if self.may_purge and fill and not fill.doubt:
             # A report can start a purge, but only a run's own count can set a volume draining.
             dry_run, draining = self.view.policy.purge.dry_run, (volume.draining[0], volume.draining[1])
@@ -82,16 +75,22 @@ class Schedule:
                 yield Wanted(Kind.PURGE, Trigger.ROOM, Task(dry_run, draining=draining, incoming=incoming))
             if any(fill.pressure()) or any(draining):
                 yield Wanted(Kind.PURGE, Trigger.PRESSURE, task)
-            if any(lots.get(lot.name, EMPTY).objects for lot in due):
+            if any(lots.get(lot.name, EMPTY).objects or volume.scan_started_at >= lot.deletion for lot in due):
                 yield Wanted(Kind.PURGE, Trigger.RECLAIM, task)
             if any(lots.get(name, EMPTY).objects for name in self.over_limits):
                 yield Wanted(Kind.PURGE, Trigger.LIMITS, task)
         if self.now >= self._next_scan(volume) or any(volume.scan_started_at < lot.deletion for lot in due):
-            yield Wanted(Kind.SCAN, Trigger.SCHEDULE, Task(shards=self.view.policy.scan.shards))
+            # Shards may each count the same hard link, or a folder that is moved.
+            shards = 1 if self._is_awaited_by_a_purge(volume) else self.view.policy.scan.shards
+            yield Wanted(Kind.SCAN, Trigger.SCHEDULE, Task(shards=shards))
+
+    def _is_awaited_by_a_purge(self, volume: VolumeRow) -> bool:
+        since = self.purge_waiting_since
+        return len(self.view.volumes) > 1 and since > 0 and (volume.outdated or volume.counted_from < since)
 
     def _next_scan(self, volume: VolumeRow) -> int:
         fill = self.reading.fills.get(volume.name)
-        awaited = volume.scanned_at < self.purge_waiting_since or volume.holds_through < self.last_unmeasured_hold
+        awaited = self._is_awaited_by_a_purge(volume) or volume.holds_through < self.last_unmeasured_hold
         if volume.outdated or awaited or not fill:
             return 0
         interval = pause = self.view.policy.scan.interval

@@ -56,7 +56,9 @@ class Steward:
                 starter.start_due(reading, over_limits, may_purge=pause is None)
             running = stored_runs.unfinished(session, found.policy.id)
             purges = [run for run in stored_runs.recent(session, found.policy.id, [Kind.PURGE], 20) if run.finished_at]
-        return Round(reading, pause, running, purges, standings, emptied_lots(view, reading, now))
+        # A claim that is away may still hold files of a lot that is due.
+        emptied = emptied_lots(view, reading, now) if view.is_whole else []
+        return Round(reading, pause, running, purges, standings, emptied)
 
     def _mirror(self, view: View, now: int) -> None:
         with self._database.read() as session:

@@ -1,12 +1,22 @@
 """Hands files to a fetch, and makes room for them."""
 
-from lotkeeper.keeper import cap
+from lotkeeper.keeper import batches, cap, inventory, records
 from lotkeeper.keeper.context import Context
 from lotkeeper.keeper.runs import Trigger
+from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.store import holds, runs
 from lotkeeper.store.models import HoldRow, TransferRow
-from lotkeeper.volume.protocol import AskRoom, Clearance, Kind, NextTransfer, Transfer, TransferState, TransferUpdate
+from lotkeeper.volume.protocol import (
+    AskRoom,
+    Clearance,
+    Kind,
+    NextTransfer,
+    Replace,
+    Transfer,
+    TransferState,
+    TransferUpdate,
+)
 
 OPEN_STATES = (TransferState.QUEUED, TransferState.TRANSFERRING)
 
@@ -33,19 +43,24 @@ def give_room(context: Context, request: AskRoom) -> Clearance:
     if not (found := _wanted(context, request.transfer)):
         return Clearance(granted=False, refusal="the pin or lock has ended")
     (transfer, hold), volume = found, context.volume
-    volumes, more = [volume, *context.other_volumes], [(hold.id, hold.path, request.size)]
+    volumes, more = [volume, *context.other_volumes], [cap.Sized(hold.id, hold.path, request.size, hold.lot)]
     if excess := cap.excess(context.session, context.view, volumes, context.policy.id, hold.lot, context.now, more):
         return Clearance(granted=False, refusal=excess)
-    fill = context.view.fill(volume.name, request.disk, volume.file_bytes)
+    disk = Disk(*volume.disk).after_report(request.disk) if volume.disk else request.disk
+    fill = context.view.fill(volume.name, disk, volume.file_bytes)
     if fill.pressure(request.missing)[0] and not fill.doubt:
         transfer.room_asked_at = transfer.room_asked_at or context.now
-        if not _purged_since(context, transfer.room_asked_at):
+        # Nobody is purged for a file that cannot fit, nor for one that may never end.
+        may_purge = request.is_whole and request.size <= fill.capacity
+        if may_purge and not _purged_since(context, transfer.room_asked_at):
             transfer.room_needed, transfer.state = request.missing, TransferState.QUEUED
             transfer.message = f"waiting for a purge to make room for {round_size(request.missing)}"
             return Clearance(granted=False)
-        if fill.used + request.missing > fill.capacity:
-            free = round_size(max(fill.capacity - fill.used, 0))
-            return Clearance(False, f"it needs {round_size(request.missing)}, and even after a purge {free} is free")
+    if fill.used + request.missing > fill.capacity and not fill.doubt:
+        needed, free = round_size(request.missing), round_size(max(fill.capacity - fill.used, 0))
+        if not request.is_whole:
+            return Clearance(False, f"only {free} is free, and the source does not tell its size; give the file's size")
+        return Clearance(False, f"it needs {needed}, {free} is free, and no purge can make that much room")
     hold.expected_bytes, transfer.room_needed, transfer.room_asked_at = request.size, 0, 0
     volume.file_bytes += request.missing  # so that the next file sees it, before any scan does
     return Clearance(granted=True)
@@ -69,4 +84,31 @@ def note_update(context: Context, update: TransferUpdate) -> bool:
     transfer.message, transfer.room_needed = update.message[:1000], 0
     if update.state not in OPEN_STATES:
         hold.expected_bytes = update.bytes_done if update.state == TransferState.DONE else 0
+        # It was given room within the cap, so it is held even if its blocks then take the lot above that.
+        hold.fitted_at = max(hold.fitted_at, update.changed)
     return True
+
+
+def allow_replacing(context: Context, request: Replace) -> str:
+    """Why not. A file that is replaced is a file deleted, except that the pin which asks for it does not object."""
+    if not (found := _wanted(context, request.transfer)):
+        return "the pin or lock has ended"
+    (transfer, hold), session = found, context.session
+    if pause := records.pause(context.view, context.policy, context.now):
+        return pause.message
+    if context.view.policy.purge.dry_run:
+        return records.DRY_RUN
+    if [name for file in request.files for name in file.names] != [transfer.path]:
+        return "it is not the file that is being fetched"
+    own = {row.id for row in holds.in_force(session, context.policy.id, context.now) if row.key == hold.key}
+    (file,) = request.files
+    for objection in context.protection.objections(file.path, file.written, file.changed):
+        if not (objection.hold and objection.hold.id in own):
+            return objection.detail
+    purging = runs.with_open_batch(session, context.policy.id, context.now)
+    if purging and runs.batch_holds(session, purging, file.path):  # it may be the copy that makes another spare
+        return "a purge is deleting a copy of it just now"
+    if request.batch:
+        batches.open_batch(context, request.batch, request.files)
+        inventory.forget(context, [file.path])
+    return ""

@@ -66,6 +66,11 @@ class Snapshot:
     def era_began(self, at: int) -> int:
         return self._turning_points[era - 1] if (era := self.era(at)) else 0
 
+    @cached_property
+    def digest(self) -> str:
+        described = repr(sorted(self.lots, key=lambda lot: lot.name))
+        return hashlib.sha256(described.encode(errors="backslashreplace")).hexdigest()[:16]
+
     def fingerprint(self, name: str, at: int) -> str:
         if (key := (name, self.era(at))) not in self._fingerprints:
             self._fingerprints[key] = self.tree.fingerprint(name, at)
@@ -92,6 +97,7 @@ class View:
     doubts: tuple[Lot, ...] = ()  # just deleted, or new and not yet accepted
     unsettled: frozenset[str] = field(default_factory=frozenset)  # lots with a change that is still to be judged
     changed_at: int = 0
+    is_whole: bool = True  # whether every claim that the policy names or selects is among the volumes
     barred: str = ""  # why no run may work on its volumes
 
     @property

@@ -1,15 +1,24 @@
-"""What keeps a file from a purge, whatever its lot's usage."""
+"""May this file go? The one rule for a purge, an eviction, a repair, a fetch that replaces a file, and `why`.
+
+A run asks it to choose its files, and the keeper asks it again, with the lots and holds as they are then, before each
+batch. Whether the file's lot has anything to give is the other half of the answer: see `Standing.owes`.
+"""
 
 import fnmatch
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from enum import StrEnum
 from typing import NamedTuple
 
 from lotkeeper.lots.claims import ClaimIndex
 from lotkeeper.lots.model import Lot
-from lotkeeper.lots.paths import upwards
+from lotkeeper.lots.ownership import Caller
+from lotkeeper.lots.paths import SNAPSHOT_FOLDERS, split, upwards
+from lotkeeper.lots.times import DAY, format_second
 from lotkeeper.lots.tree import Tree
+
+_NEVER_PURGED = frozenset({"lost+found", *SNAPSHOT_FOLDERS})
+_MOST_REMEMBERED = 10_000
 
 
 class Shield(StrEnum):
@@ -20,44 +29,109 @@ class Shield(StrEnum):
 
 
 class Hold(NamedTuple):
-    """One path of a pin, or a lock."""
+    """One path of a pin, or a lock; or a path that one of those leads to through a symlink."""
 
     id: int
     path: str
     recursive: bool = True
     strangers: tuple[str, ...] = ()  # lots below its path that are not its author's
     frozen_at: int | None = None  # its lot is above the cap, so it covers no file that changed after this
+    author: Caller | None = None  # None where anything may be held
+
+
+class Place(NamedTuple):
+    """What a file's path says about it. It is the same for all the files of a folder that nothing names."""
+
+    lot: str
+    holds: list[Hold]
+    doubts: list[Lot]
+    kept: str  # why every file there stays
+
+
+class Objection(NamedTuple):
+    shield: Shield
+    detail: str
+    hold: Hold | None = None
 
 
 class Protection:
-    def __init__(self, tree: Tree, at: int, keep: Sequence[str], holds: Iterable[Hold], doubts: Iterable[Lot]) -> None:
-        self._tree, self._at = tree, at
-        self.has_globs = bool(keep)
-        self._globs = [(glob, _compile(glob)) for glob in ("lost+found", *keep)]
+    """Lots are judged at the time `at`, which people may choose. Files are young until `old_until`, whatever it is."""
+
+    def __init__(
+        self,
+        tree: Tree,
+        *,
+        at: int,
+        now: int,
+        keep: Sequence[str],
+        min_age: int,
+        holds: Iterable[Hold],
+        doubts: Iterable[Lot],
+    ) -> None:
+        self.tree, self.at, self.old_until = tree, at, now - min_age
+        self._now, self._min_age = now, min_age
+        self._globs = [(glob, _compile(glob)) for glob in keep]
         self._holds: dict[str, list[Hold]] = {}
         for hold in holds:
             self._holds.setdefault(hold.path, []).append(hold)
         self._doubts = ClaimIndex()
         for lot in doubts:
             self._doubts.add(lot)
-        self._has_doubts = any(self._doubts)
+        self.claimed_paths = {*tree.claims, *self._doubts}
+        self.named_paths = self.claimed_paths | self._holds.keys()
+        self._places: dict[str, Place] = {}
 
-    def named_paths(self) -> set[str]:
-        """Only at these can a file differ from the others in its folder, globs apart."""
-        return {*self._tree.claims, *self._holds, *self._doubts}
+    def objections(self, path: str, written: int | None, changed: int | None) -> Iterator[Objection]:
+        """Every reason why the file must stay. Its times, in milliseconds, are None where they cannot be seen."""
+        place = self.place_of(path)
+        for hold in place.holds:
+            if hold.frozen_at is None or (hold.frozen_at and (changed is None or changed <= hold.frozen_at)):
+                yield Objection(Shield.HELD, "it is pinned or locked", hold)
+        if kept := place.kept or self._matching_glob(path):
+            yield Objection(Shield.KEPT, kept)
+        if (last_write := self._last_write(written, changed)) is not None and last_write > self.old_until:
+            until = format_second(last_write + self._min_age)
+            yield Objection(Shield.YOUNG, f"it counts as being written until {until}")
+        if place.doubts:
+            yield Objection(Shield.DOUBTED, f"the Lot {place.doubts[0].name} was just deleted, or is not accepted yet")
 
-    def kept_by(self, path: str) -> str | None:
+    def objection(self, path: str, written: int, changed: int) -> Objection | None:
+        return next(self.objections(path, written, changed), None)
+
+    def objects_to_none(self, place: Place, last_written: int) -> bool:
+        """A short cut for many files of one place, of which none was written after `last_written`."""
+        return not (place.holds or place.doubts or place.kept or self._globs) and last_written <= self.old_until
+
+    def is_young(self, written: int, changed: int) -> bool:
+        return (self._last_write(written, changed) or 0) > self.old_until
+
+    def _last_write(self, written: int | None, changed: int | None) -> int | None:
+        # A date far ahead would keep a file for ever. The change time cannot be set.
+        return changed if written is not None and written > self._now + DAY else written
+
+    def place_of(self, path: str) -> Place:
+        key = path if path in self.named_paths else path[: path.rfind("/") + 1] + "\0"
+        if key not in self._places:
+            if len(self._places) == _MOST_REMEMBERED:
+                self._places.clear()
+            lot = self.tree.holder(key, self.at, until_emptied=True)
+            doubts = list(self._doubts.covering(key))
+            self._places[key] = Place(lot, self._holds_on(key, lot), doubts, _never_purged(split(key)[0]))
+        return self._places[key]
+
+    def keeps_folder(self, folder: str) -> bool:
+        """Whether it stays even when it is empty."""
+        return folder in self.named_paths or bool(_never_purged(folder) or self._matching_glob(folder))
+
+    def _matching_glob(self, path: str) -> str:
         for glob, pattern in self._globs:
             if pattern.search(path):
-                return glob
-        return None
+                return f"it matches {glob} in purge.keep"
+        return ""
 
-    def doubted_by(self, path: str) -> list[Lot]:
-        return list(self._doubts.covering(path)) if self._has_doubts else []
-
-    def holds_on(self, path: str, lot: str) -> list[Hold]:
-        """The holds on a file of `lot`. None outlasts that lot's deletion time."""
-        if not self._holds or self._tree[lot].is_due(self._at):
+    def _holds_on(self, path: str, lot: str) -> list[Hold]:
+        """None outlasts the lot's deletion time."""
+        if not self._holds or self.tree[lot].is_due(self.at):
             return []
         return [
             hold
@@ -65,6 +139,11 @@ class Protection:
             for hold in self._holds.get(above, ())
             if (hold.recursive or above == path) and lot not in hold.strangers
         ]
+
+
+def _never_purged(folder: str) -> str:
+    names = _NEVER_PURGED.intersection(folder.split("/"))
+    return f"nothing in a folder named {min(names)} is ever deleted" if names else ""
 
 
 def _compile(glob: str) -> re.Pattern[str]:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from lotkeeper.lots.attribution import portion
+from lotkeeper.lots.stages import BYTE_LIMITS, Stage
 from lotkeeper.lots.tree import Tree
 from lotkeeper.lots.usage import LIMITS, Tally, add_up
 
@@ -13,7 +14,7 @@ class Standing:
     def __init__(
         self, tree: Tree, at: int, volume: str, here: Mapping[str, Tally], elsewhere: Mapping[str, Tally]
     ) -> None:
-        self._tree, self._at, self._volume = tree, at, volume
+        self.tree, self._at, self._volume = tree, at, volume
         # Each figure is [bytes, objects]; plain lists, because they change for every file taken.
         self.here = {name: [*here.get(name, (0, 0))[:2]] for name in tree.lots}
         everywhere = add_up(here, elsewhere)
@@ -38,9 +39,47 @@ class Standing:
             counter[1] -= objects
         self._changed.add(name)
 
+    def owes(self, stage: Stage, name: str) -> bool:
+        """Whether the stage may take a file of the lot."""
+        lot = self.tree[name]
+        if stage is Stage.DELETED:
+            return lot.is_due(self._at)
+        if stage is Stage.EXPIRED:
+            return lot.expiration <= self._at
+        if stage is Stage.SPARE:
+            return lot.counts_unique and lot.is_active(self._at)
+        if stage is Stage.OVER_OBJECTS:
+            return any(name in self.over_their_share(head) for head in (name, *self.tree.ancestors(name)))
+        if stage in BYTE_LIMITS:
+            # Empty files use inodes without ever being above a limit in bytes.
+            protects_nothing = stage is Stage.OVER_DEDICATED and lot.quota.dedicated == 0
+            return protects_nothing or self.over(name, BYTE_LIMITS[stage]) > 0
+        return True
+
+    def may_lose_link(self, stage: Stage, name: str, giver: str) -> bool:
+        """Whether the lot may lose its name for a file that the stage takes from `giver`."""
+        is_exposed = self.owes(Stage.EXPIRED, name) or self.owes(Stage.OVER_DEDICATED, name)
+        return stage is not Stage.SPARE and (name == giver or stage is Stage.WITHIN_DEDICATED or is_exposed)
+
+    def over_their_share(self, name: str) -> list[str]:
+        """Those that must give for the lot's object limit, the one with the most files first.
+
+        Each gives only down to the level that all would end at. It does not pay for one whose files cannot go.
+        """
+        over = self.over(name, "objects")
+        givers: list[str] = []
+        with_givers = 0
+        for member in sorted(self.pool(name), key=lambda member: -self.own[member][1]) if over > 0 else ():
+            objects = self.own[member][1]
+            if with_givers - objects * len(givers) >= over:
+                break
+            givers.append(member)
+            with_givers += objects
+        return givers
+
     def over(self, name: str, limit: str) -> int:
         """How far the lot's own files are above what `limit` leaves them. Not positive where they are within it."""
-        lot, limit_of = self._tree.lots[name], LIMITS[limit]
+        lot, limit_of = self.tree.lots[name], LIMITS[limit]
         if (allowed := limit_of(lot.quota)) is None:
             return 0
         column = int(limit == "objects")
@@ -55,7 +94,7 @@ class Standing:
 
     def pool(self, name: str) -> list[str]:
         if name not in self._pools:
-            self._pools[name] = self._tree.object_pool(name)
+            self._pools[name] = self.tree.object_pool(name)
         return self._pools[name]
 
     def is_sheltered(self, name: str) -> bool:
@@ -67,22 +106,22 @@ class Standing:
         return bool(shelters)
 
     def _shelters_of(self, name: str) -> list[tuple[list[int], int | None]]:
-        parents = [self._tree[parent] for parent in self._tree.parents(name)]
+        parents = [self.tree[parent] for parent in self.tree.parents(name)]
         return [(self._subtree[lot.name], lot.quota.dedicated if lot.is_active(self._at) else 0) for lot in parents]
 
     def _drawn_by_children(self, name: str, limit: str) -> int:
         self._redraw_changed()
         key = (name, limit)
         if key not in self._drawn:
-            self._drawn[key] = {child: self._draw(child, name, limit) for child in self._tree.children(name)}
+            self._drawn[key] = {child: self._draw(child, name, limit) for child in self.tree.children(name)}
             self._drawn_total[key] = sum(self._drawn[key].values())
         return self._drawn_total[key]
 
     def _redraw_changed(self) -> None:
-        affected = {lot for name in self._changed for lot in (name, *self._tree.ancestors(name))}
+        affected = {lot for name in self._changed for lot in (name, *self.tree.ancestors(name))}
         self._changed.clear()
         for child in affected:
-            for key in ((parent, limit) for parent in self._tree[child].shares for limit in LIMITS):
+            for key in ((parent, limit) for parent in self.tree[child].shares for limit in LIMITS):
                 if key in self._drawn:
                     drawn = self._draw(child, *key)
                     self._drawn_total[key] += drawn - self._drawn[key][child]
@@ -90,7 +129,7 @@ class Standing:
 
     def _draw(self, child: str, parent: str, limit: str) -> int:
         """What a child uses of its share of a parent."""
-        lot, limit_of = self._tree[child], LIMITS[limit]
+        lot, limit_of = self.tree[child], LIMITS[limit]
         if not lot.is_active(self._at) or (limit == "objects" and lot.inherits_objects):
             return 0
         used, whole = self._subtree[child][int(limit == "objects")], limit_of(lot.quota)

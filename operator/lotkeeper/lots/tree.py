@@ -205,7 +205,7 @@ class Tree:
         return lot.expiration > expired.expiration and lot.name not in self.ancestors(expired.name)
 
     def fingerprint(self, name: str, at: int) -> str:
-        """Changes with anything that bears on what a purge may take from the lot."""
+        """Changes with the lot, and with those above and below it."""
         if name not in self.lots:
             return ""
         kin = [self.lots[relative] for relative in sorted({name, *self.ancestors(name), *self.descendants(name)})]

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from lotkeeper.lots import fill, paths
 from lotkeeper.lots.model import Contraction, Rules
-from lotkeeper.lots.plan import Stage
+from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.times import SECOND
 from lotkeeper.manifests.fields import (
     Capacity,

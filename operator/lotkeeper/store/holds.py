@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from sqlalchemy import delete, func, select
+from sqlalchemy import delete, func, select, update
 from sqlalchemy.orm import Session
 
 from lotkeeper.store.models import HoldRow, HoldState, PolicyRow, TransferRow
@@ -17,11 +17,12 @@ def of_pins(session: Session, policy_id: int) -> list[HoldRow]:
     return list(session.scalars(select(HoldRow).filter_by(policy_id=policy_id, is_pin=True).order_by(HoldRow.id)))
 
 
-def granted_in(session: Session, policy_id: int, lot: str, now: int) -> list[tuple[int, str, int]]:
-    """The id, path and expected bytes of each."""
-    query = select(HoldRow.id, HoldRow.path, HoldRow.expected_bytes)
-    query = query.filter_by(policy_id=policy_id, lot=lot, state=HoldState.GRANTED).where(HoldRow.expires_at > now)
-    return [(number, path, expected) for number, path, expected in session.connection().execute(query)]
+def granted(session: Session, policy_id: int, now: int, lot: str | None = None) -> list[tuple[int, str, int, str]]:
+    """The id, path, expected bytes and lot of each: in one lot, or in all."""
+    query = select(HoldRow.id, HoldRow.path, HoldRow.expected_bytes, HoldRow.lot).where(HoldRow.expires_at > now)
+    query = query.filter_by(policy_id=policy_id, state=HoldState.GRANTED)
+    rows = session.connection().execute(query if lot is None else query.filter_by(lot=lot))
+    return [(row[0], row[1], row[2], row[3]) for row in rows]
 
 
 def find_lock(session: Session, namespace: str, policy: str, key: str) -> HoldRow | None:
@@ -46,6 +47,13 @@ def transfers(
     if states is not None:
         query = query.where(TransferRow.state.in_(states))
     return [(transfer, hold) for transfer, hold in session.execute(query)]
+
+
+def fetch_again(session: Session, volume_id: int, ids: Iterable[int] | None = None) -> None:
+    """Queues the volume's transfers that were done: those with these ids, or all."""
+    statement = update(TransferRow).filter_by(volume_id=volume_id, state="Done")
+    statement = statement if ids is None else statement.where(TransferRow.id.in_(ids))
+    session.execute(statement.values(state="Queued", bytes_done=0, validator=None))
 
 
 def transfers_of(session: Session, holds: Iterable[HoldRow]) -> dict[int, TransferRow]:

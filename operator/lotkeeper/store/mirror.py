@@ -63,12 +63,13 @@ def _columns(policy_id: int, lot: Lot) -> dict[str, Any]:
 
 def departed_lots(session: Session, policy_id: int, present: Collection[str], since: int) -> list[Lot]:
     """The claims of lots that went after `since`, or whose going the mirror has not even seen yet."""
-    rows = session.execute(
-        select(LotRow.name, LotRow.paths)
-        .filter_by(policy_id=policy_id, reclaimed=False)
-        .where(or_(LotRow.deleted_at.is_(None), LotRow.deleted_at > since))
-    )
-    return [Lot(name, claims=tuple(Claim(**path) for path in paths)) for name, paths in rows if name not in present]
+    recent = select(LotRow.name).filter_by(policy_id=policy_id, reclaimed=False)
+    names = session.scalars(recent.where(or_(LotRow.deleted_at.is_(None), LotRow.deleted_at > since)))
+    absent, lots = iter(sorted(name for name in names if name not in present)), []
+    while some := list(islice(absent, _ROWS_AT_ONCE)):
+        query = select(LotRow.name, LotRow.paths).filter_by(policy_id=policy_id).where(LotRow.name.in_(some))
+        lots += [Lot(name, claims=tuple(Claim(**path) for path in paths)) for name, paths in session.execute(query)]
+    return lots
 
 
 def reclaimed_lots(session: Session, policy_id: int) -> dict[str, int | None]:

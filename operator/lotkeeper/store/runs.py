@@ -63,10 +63,10 @@ def strike_from_batch(session: Session, run: RunRow, paths: Sequence[str]) -> No
         )
 
 
-def taken_by(session: Session, run: RunRow) -> dict[str, dict[str, tuple[int, int]]]:
+def taken_by(session: Session, run: RunRow, first_batch: int = 1) -> dict[str, dict[str, tuple[int, int]]]:
     """Bytes and objects by lot and stage, from the record: for a run that did not live to tell."""
     query = select(DeletionRow.lot, DeletionRow.stage, func.sum(DeletionRow.bytes), func.count())
-    query = query.where(DeletionRow.run_id == run.id, DeletionRow.batch <= run.settled_batch)
+    query = query.where(DeletionRow.run_id == run.id, DeletionRow.batch.between(first_batch, run.settled_batch))
     taken: dict[str, dict[str, tuple[int, int]]] = {}
     for lot, stage, size, objects in session.execute(query.group_by(DeletionRow.lot, DeletionRow.stage)):
         taken.setdefault(lot, {})[stage] = (int(size), objects)

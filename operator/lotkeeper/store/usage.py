@@ -1,13 +1,14 @@
 """Usage as scans found it, its history, and the reports since."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 from sqlalchemy import delete, func, select, update
 from sqlalchemy.orm import Session
 
 from lotkeeper.lots.usage import EMPTY, Tally
 from lotkeeper.store.bulk import insert_rows
-from lotkeeper.store.models import FillSample, Json, ReportRow, UsageRow, UsageSample, VolumeRow
+from lotkeeper.store.models import CountRow, FillSample, Json, ReportRow, UsageRow, UsageSample, VolumeRow
 
 _FIGURES = (UsageRow.bytes, UsageRow.objects, UsageRow.bytes_being_written, UsageRow.objects_being_written)
 
@@ -27,6 +28,29 @@ def replace(session: Session, volume_id: int, lots: Mapping[str, Tally], now: in
     columns = (UsageSample.volume_id, UsageSample.time, UsageSample.lot, UsageSample.bytes, UsageSample.objects)
     insert_rows(session, columns, [(volume_id, now, lot, *lots.get(lot, EMPTY)[:2]) for lot in changed])
     mark_changed(session, volume_id)
+
+
+def _count_row(session: Session, volume_id: int) -> CountRow:
+    row = session.get(CountRow, volume_id) or CountRow(volume_id=volume_id, parts={}, linked=[])
+    session.add(row)
+    return row
+
+
+def keep_count(session: Session, volume_id: int, parts: Json) -> None:
+    _count_row(session, volume_id).parts = dict(parts)
+
+
+def keep_linked(session: Session, volume_id: int, linked: list[Any]) -> None:
+    _count_row(session, volume_id).linked = linked
+
+
+def count_of(session: Session, volume_id: int) -> Json:
+    return session.scalar(select(CountRow.parts).filter_by(volume_id=volume_id)) or {}
+
+
+def linked_on(session: Session, volume_ids: Iterable[int]) -> list[Any]:
+    lists = session.scalars(select(CountRow.linked).where(CountRow.volume_id.in_(volume_ids)))
+    return [target for linked in lists for target in linked]
 
 
 def mark_changed(session: Session, volume_id: int) -> None:

@@ -8,13 +8,25 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from enum import Enum, auto
 from itertools import accumulate, chain
-from operator import attrgetter
 
+from lotkeeper.lots.counts import Count
 from lotkeeper.lots.paths import printable, split
-from lotkeeper.lots.plan import Pick, Stage
-from lotkeeper.volume.files import Changed, File, Removed
+from lotkeeper.lots.plan import Pick
+from lotkeeper.lots.protection import Hold
+from lotkeeper.lots.stages import BY_NAME
+from lotkeeper.volume.files import Changed, File, InUse
 from lotkeeper.volume.folders import GONE
-from lotkeeper.volume.protocol import BATCH_SECONDS, PATH_BUDGET, AskTurn, Confirm, Doomed, Settle, Turn
+from lotkeeper.volume.protocol import (
+    BATCH_SECONDS,
+    PATH_BUDGET,
+    AskTurn,
+    Confirm,
+    Doomed,
+    OrderVoid,
+    Settle,
+    Turn,
+    Verdict,
+)
 from lotkeeper.volume.site import Site
 
 BATCH = 8000
@@ -23,120 +35,161 @@ _MOST_THINNED = 50_000
 # Where each deletion waits this long for the storage, threads wait side by side. Otherwise they only slow it down.
 _SLOW_SECONDS = 0.0001
 _THREADS = 8
-_WHATEVER_THEIR_USE = (Stage.DELETED, Stage.EVICTED, Stage.CORRUPT)
+_PAUSE_SECONDS = 0.25
+_WAITS_FOR_JUDGING = 12
 
 
 class Fate(Enum):
-    STAYS = auto()
+    REMOVED = auto()
     VANISHED = auto()
+    STAYS = auto()
+    IN_USE = auto()
+    OUTDATED = auto()  # it was picked under lots or figures that have changed since
     TOO_LATE = auto()  # the batch's time was over
 
 
-def wait_for_turn(site: Site) -> Turn:
-    while not (turn := site.overseer.ask(AskTurn())).granted:
+def wait_for_turn(site: Site, lots_digest: str) -> Turn:
+    while not (turn := site.overseer.ask(AskTurn(lots_digest))).granted:
         site.progress("waiting for the other volumes")
-        time.sleep(0.25)
+        time.sleep(_PAUSE_SECONDS)
     return turn
 
 
+def doomed(pick: Pick[File]) -> Doomed:
+    file = pick.file
+    return Doomed(file.path, pick.lot, pick.stage, file.size, *file.times, file.other_names)
+
+
 def _fitting_one_request(picks: list[Pick[File]]) -> int:
-    lengths = accumulate(len(pick.file.folder) + len(pick.file.name) for pick in picks)
-    return max(bisect(list(lengths), PATH_BUDGET), 1)
+    lengths = (len(pick.file.folder) + len(pick.file.name) + sum(map(len, pick.file.other_names)) for pick in picks)
+    return max(bisect(list(accumulate(lengths)), PATH_BUDGET), 1)
 
 
 class Deleter:
+    """In a dry run it looks at each file as it would, and asks and deletes nothing."""
+
     def __init__(self, site: Site) -> None:
         self.failures = 0
         self.closed_folders: set[str] = set()  # in which nothing may be deleted
         self._site = site
+        self._dry_run = site.order.task.dry_run
         self._batch = 0
-        self._deadline = 0.0
+        self._deadline = float("inf")
         self._is_slow = False
         self._last_failure: OSError | None = None
+        self._unlinked: set[str] = set()  # in this batch
         self._thinned: set[str] = set()
-        self._fingerprints: dict[str, str] = {}
-        self._named_paths = site.protection.named_paths()
 
-    def delete(self, picks: list[Pick[File]]) -> Iterator[tuple[Pick[File], Removed | Fate]]:
+    def delete(self, picks: list[Pick[File]], count: Count) -> Iterator[tuple[Pick[File], Fate]]:
         """Yields what became of each pick. Raises OrderVoid if the overseer withdraws the order."""
-        waiting = sorted(picks, key=attrgetter("file.folder"))
+        waiting = list(picks)
         while waiting:  # more than once only where paths are very long, or the storage very slow
-            count = _fitting_one_request(waiting)
-            batch, waiting = waiting[:count], waiting[count:]
-            for pick, fate in zip(batch, self._delete_confirmed(batch), strict=True):
-                if fate is Fate.TOO_LATE:
-                    waiting.append(pick)
-                else:
-                    yield pick, fate
+            fitting = _fitting_one_request(waiting)
+            batch, waiting = waiting[:fitting], waiting[fitting:]
+            fates = self._remove_all(batch, {}) if self._dry_run else self._delete_confirmed(batch, count)
+            waiting[:0] = [pick for pick, fate in zip(batch, fates, strict=True) if fate is Fate.TOO_LATE]
+            yield from ((pick, fate) for pick, fate in zip(batch, fates, strict=True) if fate is not Fate.TOO_LATE)
         if len(self._thinned) > _MOST_THINNED:
             self.prune()
 
-    def _delete_confirmed(self, picks: list[Pick[File]]) -> list[Removed | Fate]:
-        site = self._site
-        for lot in {pick.lot for pick in picks} - self._fingerprints.keys():
-            self._fingerprints[lot] = site.tree.fingerprint(lot, site.order.at)
-        doomed = [Doomed(pick.file.path, pick.lot, pick.stage, pick.file.size) for pick in picks]
-        self._batch, self._deadline = self._batch + 1, time.monotonic() + BATCH_SECONDS
-        request = Confirm(self._batch, doomed, {pick.lot: self._fingerprints[pick.lot] for pick in picks})
-        refused = set(site.overseer.ask(request))
-        results = iter(self._remove_all([pick for position, pick in enumerate(picks) if position not in refused]))
-        fates = [
-            Fate.STAYS if position in refused else self._note(pick, next(results))
-            for position, pick in enumerate(picks)
-        ]
-        spared = [file.path for file, fate in zip(doomed, fates, strict=True) if not isinstance(fate, Removed)]
-        site.overseer.ask(Settle(self._batch, spared))
+    def _delete_confirmed(self, picks: list[Pick[File]], count: Count) -> list[Fate]:
+        self._batch += 1
+        files = list(map(doomed, picks))
+        verdict = self._confirm(Confirm(self._batch, files, count))
+        refused = [*verdict.refused, *self._held_through_links(files, verdict.holds)]
+        decided = dict.fromkeys(refused, Fate.STAYS) | dict.fromkeys(verdict.outdated, Fate.OUTDATED)
+        self._unlinked = set()
+        fates = self._remove_all(picks, decided)
+        spared = [name for file in files for name in file.names if name not in self._unlinked]
+        self._site.overseer.ask(Settle(self._batch, spared))
         return fates
 
-    def _remove_all(self, picks: list[Pick[File]]) -> list[Removed | Fate | OSError]:
+    def _confirm(self, request: Confirm) -> Verdict:
+        for _ in range(_WAITS_FOR_JUDGING):
+            self._deadline = time.monotonic() + BATCH_SECONDS
+            verdict = self._site.overseer.ask(request)
+            if verdict.stop:
+                raise OrderVoid(verdict.stop)
+            if not verdict.unjudged:
+                return verdict
+            time.sleep(_PAUSE_SECONDS)
+        raise OrderVoid(f"the lot {verdict.unjudged} has a change that is still to be judged")
+
+    def _held_through_links(self, files: list[Doomed], holds: list[Hold]) -> list[int]:
+        """Only a run can see where the links lead that were pinned or locked since its order."""
+        site, at = self._site, self._site.protection.at
+        new = set(holds).difference(site.order.holds)
+        if not (targets := [target for hold in new for target in site.follow(hold, site.tree, at).holds]):
+            return []
+        protection = site.protection_by(site.tree, at, targets, ())
+        return [
+            position
+            for position, file in enumerate(files)
+            if any(protection.objection(name, file.written, file.changed) for name in file.names)
+        ]
+
+    def _remove_all(self, picks: list[Pick[File]], decided: dict[int, Fate]) -> list[Fate]:
+        positions = sorted(set(range(len(picks))) - decided.keys(), key=lambda at: (picks[at].file.folder, at))
+        results = self._remove_side_by_side([picks[position] for position in positions])
+        fates = decided | dict(zip(positions, results, strict=True))
+        return [fates[position] for position in range(len(picks))]
+
+    def _remove_side_by_side(self, picks: list[Pick[File]]) -> list[Fate]:
         if not self._is_slow:
             idle_before = time.monotonic() - time.thread_time()
-            results = self._remove_in_turn(picks)
+            fates = self._remove_in_turn(picks)
             waited = time.monotonic() - time.thread_time() - idle_before
             self._is_slow = len(picks) > _THREADS and waited >= _SLOW_SECONDS * len(picks)
-            return results
+            return fates
         size = len(picks) // _THREADS + 1
         with ThreadPoolExecutor(_THREADS) as pool:
             try:
                 shares = [picks[start : start + size] for start in range(0, len(picks), size)]
                 return list(chain(*pool.map(self._remove_in_turn, shares)))
-            finally:
-                self._deadline = 0  # stops the threads, should this one be interrupted
+            except BaseException:
+                self._deadline = 0  # stops the threads
+                raise
 
-    def _remove_in_turn(self, picks: list[Pick[File]]) -> list[Removed | Fate | OSError]:
+    def _remove_in_turn(self, picks: list[Pick[File]]) -> list[Fate]:
         with self._site.reopened() as site:
             return [self._remove(site, pick) for pick in picks]
 
-    def _remove(self, site: Site, pick: Pick[File]) -> Removed | Fate | OSError:
+    def _remove(self, site: Site, pick: Pick[File]) -> Fate:
         if time.monotonic() > self._deadline:
             return Fate.TOO_LATE
+        file, by_name = pick.file, pick.stage in BY_NAME
+        names = [*map(file.named, file.other_names), file]
         try:
-            folder = site.cache.open(pick.file.folder)
-            return site.layout.remove(folder, pick.file, even_if_read=pick.stage in _WHATEVER_THEIR_USE)
+            # The names of one file go together, so all are looked at before the first goes.
+            for name in names if self._dry_run or file.other_names else ():
+                site.layout.check(site.cache.open(name.folder), name, by_name=by_name)
+            for name in () if self._dry_run else names:
+                site.layout.remove(site.cache.open(name.folder), name, by_name=by_name)
+                self._unlinked.add(name.path)
+                self._thinned.add(name.folder)
         except Changed:
             return Fate.STAYS
+        except InUse:
+            return Fate.IN_USE
         except OSError as error:
-            return Fate.VANISHED if error.errno in GONE else error
-
-    def _note(self, pick: Pick[File], result: Removed | Fate | OSError) -> Removed | Fate:
-        if isinstance(result, Removed):
-            self._thinned.add(pick.file.folder)
-        elif isinstance(result, OSError):
-            if result.errno in (errno.EACCES, errno.EROFS):
-                self.closed_folders.add(pick.file.folder)
-            self.failures += 1
-            self._last_failure = OSError(result.errno, result.strerror, pick.file.path)
+            if error.errno in GONE:
+                return Fate.STAYS if file.other_names else Fate.VANISHED
+            self._note_failure(name, error)
             return Fate.STAYS
-        return result
+        return Fate.REMOVED
+
+    def _note_failure(self, file: File, error: OSError) -> None:
+        if error.errno in (errno.EACCES, errno.EROFS):
+            self.closed_folders.add(file.folder)
+        self.failures += 1
+        self._last_failure = OSError(error.errno, error.strerror, file.path)
 
     def prune(self) -> int:
         """Removes the folders that the deletions so far have emptied, except lots' own. Returns how many."""
         site, removed = self._site, 0
         site.cache.rewind()
         for folder in sorted(self._thinned, reverse=True):
-            while folder != "/" and folder not in self._named_paths and not site.protection.kept_by(folder):
-                if not site.cache.remove_if_empty(folder):
-                    break
+            while folder != "/" and not site.protection.keeps_folder(folder) and site.cache.remove_if_empty(folder):
                 removed, folder = removed + 1, split(folder)[0]
         self._thinned.clear()
         return removed

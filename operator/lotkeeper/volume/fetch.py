@@ -1,15 +1,31 @@
 """Fetches files into the cache. Each appears whole and verified, or not at all."""
 
+import errno
 import hashlib
+import itertools
 import os
+import stat
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from http.client import HTTPException
 
 from lotkeeper.lots.paths import split
-from lotkeeper.volume.files import open_quietly
+from lotkeeper.lots.plan import Pick
+from lotkeeper.lots.stages import Stage
+from lotkeeper.volume.delete import doomed
+from lotkeeper.volume.files import NANOSECONDS, Changed, File, InUse
 from lotkeeper.volume.inventory import checksum_of
-from lotkeeper.volume.protocol import AskRoom, NextTransfer, Transfer, TransferState, TransferUpdate
+from lotkeeper.volume.protocol import (
+    BATCH_SECONDS,
+    AskRoom,
+    NextTransfer,
+    Replace,
+    Settle,
+    Transfer,
+    TransferState,
+    TransferUpdate,
+)
 from lotkeeper.volume.site import Site
 from lotkeeper.volume.sources import FetchFailed, Opened, open_source
 from lotkeeper.volume.walk import stat_if_there
@@ -17,76 +33,125 @@ from lotkeeper.volume.walk import stat_if_there
 _PAUSES_SECONDS = (1, 2, 4, 8, 16)
 _PIECE = 2**18
 _ROOM_STEP = 64 * 2**20  # asked for at a time, where the source does not tell its size
+_NO_HARD_LINKS = (errno.EPERM, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 def fetch_all(site: Site) -> None:
+    batches = itertools.count(1)
     while transfer := site.overseer.ask(NextTransfer()):
-        _Fetch(site, transfer).run()
+        _Fetch(site, transfer, batches).run()
 
 
 class _Fetch:
-    def __init__(self, site: Site, transfer: Transfer) -> None:
-        self._site, self._transfer = site, transfer
+    def __init__(self, site: Site, transfer: Transfer, batches: Iterator[int]) -> None:
+        self._site, self._transfer, self._batches = site, transfer, batches
         self._folder, self._name = split(transfer.path)
         self._partial = f".lotkeeper-{hashlib.sha256(os.fsencode(self._name)).hexdigest()[:24]}.partial"
         self._validator = transfer.validator
-        self._done = 0
+        self._done = self._changed = 0
 
     def run(self) -> None:
+        state, message = TransferState.DONE, ""
         try:
-            if not self._is_there():
-                self._fetch_with_retries()
+            self._attempt_with_retries()
         except FetchFailed as failure:
-            with suppress(OSError):
-                os.unlink(self._partial, dir_fd=self._site.cache.open(self._folder))
-            self._tell(TransferState.FAILED, str(failure))
-        else:
-            self._tell(TransferState.DONE)
+            state, message = TransferState.FAILED, str(failure)
+        with suppress(OSError):
+            os.unlink(self._partial, dir_fd=self._site.cache.open(self._folder))
+        self._tell(state, message)
 
-    def _is_there(self) -> bool:
-        self._site.cache.rewind()
-        try:
-            self._verify(self._name)
-        except (OSError, FetchFailed) as fault:
-            if not self._transfer.source:
-                cause = "the file is absent" if isinstance(fault, OSError) else fault
-                raise FetchFailed(f"{cause}, and it has no source; give one, or add origins to the policy") from None
-            return False
-        return True
-
-    def _fetch_with_retries(self) -> None:
-        if self._site.policy.volumes.layout != "Files":
-            raise FetchFailed("XRootD serves only what it fetched itself; read the file through the cache instead")
+    def _attempt_with_retries(self) -> None:
         for pause in (*_PAUSES_SECONDS, None):
             try:
-                self._fetch()
+                self._attempt()
                 return
             except (PermissionError, NotADirectoryError, IsADirectoryError) as error:
-                raise FetchFailed(f"user {os.getuid()} cannot write the file there: {error.strerror}") from None
+                raise FetchFailed(f"user {os.getuid()} cannot read or write the file there: {error.strerror}") from None
             except (OSError, HTTPException) as error:
                 if pause is None:
                     raise FetchFailed(f"gave up after {len(_PAUSES_SECONDS) + 1} attempts: {error}") from None
                 self._tell(TransferState.TRANSFERRING, f"{error}; trying again in {pause}s")
                 time.sleep(pause)
 
+    def _attempt(self) -> None:
+        site, transfer = self._site, self._transfer
+        old = site.look_through_links(transfer.path)
+        if not (cause := self._mismatch(old) if old else "the file is absent"):
+            return
+        if not transfer.source:
+            raise FetchFailed(f"{cause}, and it has no source; give one, or add origins to the policy")
+        if site.is_xrootd:
+            raise FetchFailed("XRootD serves only what it fetched itself; read the file through the cache instead")
+        entry = stat_if_there(self._name, site.cache.open(self._folder, create=True))
+        if entry and not stat.S_ISREG(entry.st_mode):
+            raise FetchFailed(f"{cause}, and a fetch replaces no symlink or folder; remove it, or name another path")
+        if old:
+            self._ask_to_replace(old, 0)
+        self._fetch()
+        if old:
+            self._replace(old)
+        else:
+            self._put_in_place()
+        folder = site.cache.open(self._folder)
+        os.fsync(folder)
+        self._changed = os.lstat(self._name, dir_fd=folder).st_ctime_ns // NANOSECONDS
+
     def _fetch(self) -> None:
         site, transfer = self._site, self._transfer
-        partial = stat_if_there(self._partial, site.cache.open(self._folder, create=True))
+        folder = site.cache.open(self._folder, create=True)
+        partial = stat_if_there(self._partial, folder)
+        if partial and partial.st_nlink > 1:  # a fetch was cut off just after it had put this file in place
+            os.unlink(self._partial, dir_fd=folder)
+            partial = None
         # Two halves may be joined only if something would show that they come from different versions.
         offset = partial.st_size if partial and (self._validator or transfer.checksum) else 0
         with open_source(site, transfer.source or "", offset, self._validator) as source:
             if None not in (source.length, transfer.size) and source.length != transfer.size:
                 raise FetchFailed(f"the source has {source.length} bytes, but the size given is {transfer.size}")
             self._download(source)
-        self._verify(self._partial)
-        folder = site.cache.open(self._folder)
-        os.rename(self._partial, self._name, src_dir_fd=folder, dst_dir_fd=folder)
-        os.fsync(folder)
+        if (fetched := site.layout.look(site.cache.open(self._folder), self._folder, self._partial)) is None:
+            raise OSError("the partial file was removed")
+        if cause := self._mismatch(fetched):
+            raise FetchFailed(cause)
+
+    def _put_in_place(self) -> None:
+        """Unlike a rename, a link fails if a writer has put a file there meanwhile."""
+        folder = self._site.cache.open(self._folder)
+        try:
+            os.link(self._partial, self._name, src_dir_fd=folder, dst_dir_fd=folder, follow_symlinks=False)
+        except OSError as error:
+            if error.errno not in _NO_HARD_LINKS or stat_if_there(self._name, folder):
+                raise
+            os.rename(self._partial, self._name, src_dir_fd=folder, dst_dir_fd=folder)
+        else:
+            os.unlink(self._partial, dir_fd=folder)
+
+    def _ask_to_replace(self, old: File, batch: int) -> None:
+        pick = Pick(Stage.REPLACED, self._site.protection.place_of(old.path).lot, old)
+        if refusal := self._site.overseer.ask(Replace(self._transfer.id, batch, [doomed(pick)])):
+            raise FetchFailed(f"the file that is there does not match, and may not be replaced: {refusal}")
+
+    def _replace(self, old: File) -> None:
+        site, batch, spared = self._site, next(self._batches), [old.path]
+        deadline = time.monotonic() + BATCH_SECONDS
+        self._ask_to_replace(old, batch)
+        try:
+            site.cache.rewind()
+            folder = site.cache.open(self._folder)
+            site.layout.check(folder, old, by_name=True)
+            if time.monotonic() > deadline:
+                raise OSError("the storage took too long")
+            os.rename(self._partial, self._name, src_dir_fd=folder, dst_dir_fd=folder)
+            spared = []
+        except (Changed, InUse):
+            raise OSError("the file that is there was changed or locked") from None
+        finally:
+            site.overseer.ask(Settle(batch, spared))
 
     def _download(self, source: Opened) -> None:
         length = self._transfer.size if source.length is None else source.length
         self._done = source.offset
-        allowed = self._await_room(source.offset + _PIECE if length is None else length)
+        allowed = self._await_room(source.offset + _PIECE if length is None else length, is_whole=length is not None)
         flags = os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_CLOEXEC
         descriptor = os.open(self._partial, flags, 0o666, dir_fd=self._site.cache.open(self._folder, create=True))
         with open(descriptor, "wb", buffering=0) as file:
@@ -97,7 +162,7 @@ class _Fetch:
                 if self._done + len(piece) > allowed:
                     if length is not None:
                         raise FetchFailed(f"the source sent more than the {length} bytes expected")
-                    allowed = self._await_room(allowed + min(allowed, _ROOM_STEP))
+                    allowed = self._await_room(allowed + min(allowed, _ROOM_STEP), is_whole=False)
                 if file.write(piece) < len(piece):
                     raise OSError("the volume is full")
                 self._done += len(piece)
@@ -108,31 +173,31 @@ class _Fetch:
         if source.length is not None and self._done < source.length:
             raise OSError(f"the connection ended after {self._done} of {source.length} bytes")
 
-    def _await_room(self, size: int) -> int:
+    def _await_room(self, size: int, *, is_whole: bool) -> int:
         site = self._site
         while True:
-            clearance = site.overseer.ask(AskRoom(self._transfer.id, size, size - self._done, site.cache.disk()))
+            request = AskRoom(self._transfer.id, size, size - self._done, site.cache.disk(), is_whole)
+            clearance = site.overseer.ask(request)
             if clearance.refusal:
                 raise FetchFailed(clearance.refusal)
             if clearance.granted:
                 return size
             time.sleep(0.5)
 
-    def _verify(self, name: str) -> None:
-        size, checksum = self._transfer.size, self._transfer.checksum
-        descriptor = open_quietly(self._site.cache.open(self._folder), name)
-        length = os.fstat(descriptor).st_size
+    def _mismatch(self, file: File) -> str:
+        """How the file differs from the size and checksum that were given. Empty if it does not."""
+        site, size, checksum = self._site, self._transfer.size, self._transfer.checksum
+        if size is not None and file.length != size:
+            return f"the file has {file.length} bytes, but the size given is {size}"
         if checksum:
-            found = checksum_of(self._site, descriptor, checksum.partition(":")[0])
-            if found != checksum:
-                raise FetchFailed(f"the checksum is {found}, but {checksum} was given")
-        else:
-            os.close(descriptor)
-        if size is not None and length != size:
-            raise FetchFailed(f"the file has {length} bytes, but the size given is {size}")
-        self._done = length
+            descriptor = site.layout.open(site.cache.open(file.folder), file.name)
+            if (found := checksum_of(site, descriptor, checksum.partition(":")[0])) != checksum:
+                return f"the checksum is {found}, but {checksum} was given"
+        self._done = file.length
+        return ""
 
     def _tell(self, state: TransferState, message: str = "") -> None:
-        wanted = self._site.overseer.ask(TransferUpdate(self._transfer.id, state, self._done, self._validator, message))
+        update = TransferUpdate(self._transfer.id, state, self._done, self._validator, message, self._changed)
+        wanted = self._site.overseer.ask(update)
         if not wanted and state is TransferState.TRANSFERRING:
             raise FetchFailed("the pin or lock has ended")

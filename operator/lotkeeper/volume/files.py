@@ -2,20 +2,28 @@
 
 import os
 import stat
+from dataclasses import dataclass, field
 from typing import Final, NamedTuple
 
-from lotkeeper.lots.paths import join
+from lotkeeper.lots.paths import join, split
+from lotkeeper.volume.file_locks import is_locked
 from lotkeeper.volume.walk import Listing, stat_if_there
 
 BLOCK = 512
 NANOSECONDS = 10**6  # in a millisecond
+
+# What may be odd about an object. They are plain text, since rows are spooled with marshal.
+SOUND: Final = ""
+HALF: Final = "half"  # of an XRootD object
+UNRESOLVED: Final = "unresolved"  # its content lies where the run cannot reach it
+ONE_NAME: Final = "one name"  # of a file with several, of which the others may stay
 
 
 class File(NamedTuple):
     """Sorts the least recently used first. Times are in nanoseconds."""
 
     used: int
-    inode: int
+    inode: int  # with its device
     size: int  # allocated bytes; 0 for a further hard link
     objects: int  # 1, or 0 for a further hard link
     inodes: int
@@ -24,35 +32,56 @@ class File(NamedTuple):
     written: int
     changed: int
     length: int
-    links: int  # deleting it frees its bytes once no more than this many links are left
-    orphan: bool
+    links: int
+    oddity: str
+    other_names: tuple[str, ...]  # hard links that go or stay with it
 
     @property
     def path(self) -> str:
         return join(self.folder, self.name)
 
+    @property
+    def times(self) -> tuple[int, int]:
+        """When it was written and changed, in milliseconds."""
+        return self.written // NANOSECONDS, self.changed // NANOSECONDS
+
+    def named(self, path: str) -> "File":
+        folder, name = split(path)
+        return self._replace(folder=folder, name=name, other_names=())
+
 
 # A File as a bare tuple, which is several times cheaper to make and to spool.
-Row = tuple[int, int, int, int, int, str, str, int, int, int, int, bool]
+Row = tuple[int, int, int, int, int, str, str, int, int, int, int, str, tuple[str, ...]]
 INODE: Final = 1
 SIZE: Final = 2
 INODES: Final = 4
-FOLDER: Final = 5
 NAME: Final = 6
 WRITTEN: Final = 7
 CHANGED: Final = 8
 LINKS: Final = 10
-ORPHAN: Final = 11
-
-
-class Removed(NamedTuple):
-    size: int
-    inodes: int
-    links: int  # that the file had just before
+ODDITY: Final = 11
 
 
 class Changed(Exception):
     """The file is no longer the one that was picked, or it was used since."""
+
+
+class InUse(Exception):
+    """A process holds a lock on the file."""
+
+
+@dataclass
+class SeenLinks:
+    """What a layout has found of links that are an object's own."""
+
+    targets: list[int] = field(default_factory=list)  # inodes in the cache that are only the storage of other objects
+    unresolved: int = 0
+    unresolved_example: str = ""
+
+
+def identity(found: os.stat_result) -> int:
+    """Each btrfs subvolume numbers its inodes anew."""
+    return found.st_dev << 64 | found.st_ino
 
 
 class Files:
@@ -62,7 +91,7 @@ class Files:
         return [
             (
                 s.st_atime_ns if s.st_atime_ns > s.st_mtime_ns else s.st_mtime_ns,
-                s.st_ino,
+                s.st_dev << 64 | s.st_ino,
                 s.st_blocks * BLOCK,
                 1,
                 1,
@@ -72,32 +101,38 @@ class Files:
                 s.st_ctime_ns,
                 s.st_size,
                 s.st_nlink,
-                False,
+                SOUND,
+                (),
             )
             for name, s in zip(listing.names, listing.stats, strict=True)
             if is_file(s.st_mode) or is_link(s.st_mode)
         ]
 
-    def take_targets(self) -> list[int]:
-        """The inodes, seen since the last call, of files in the cache that are only the storage of other objects."""
-        return []
+    def take_seen_links(self) -> SeenLinks:
+        """Those since the last call."""
+        return SeenLinks()
 
     def look(self, descriptor: int, folder: str, name: str) -> File | None:
         found = stat_if_there(name, descriptor)
-        rows = self.rows(Listing(folder, descriptor, [name], [found])) if found else []
+        rows = self.rows(Listing(folder, descriptor, [name], [found], os.fstat(descriptor))) if found else []
         return File._make(rows[0]) if rows else None
 
     def open(self, descriptor: int, name: str) -> int:
         return open_quietly(descriptor, name)
 
-    def remove(self, descriptor: int, file: File, *, even_if_read: bool) -> Removed:
+    def check(self, descriptor: int, file: File, *, by_name: bool) -> None:
+        """Raises unless the file may still go. `by_name`: also if it was read, or has got another name."""
         now = os.lstat(file.name, dir_fd=descriptor)
-        if (now.st_ino, now.st_mtime_ns) != (file.inode, file.written):
+        if (identity(now), now.st_mtime_ns) != (file.inode, file.written):
             raise Changed
-        if now.st_atime_ns > file.used and not even_if_read:
+        if (now.st_atime_ns > file.used or now.st_nlink > file.links) and not by_name:
             raise Changed
+        if is_locked(descriptor, file.name, now):
+            raise InUse
+
+    def remove(self, descriptor: int, file: File, *, by_name: bool) -> None:
+        self.check(descriptor, file, by_name=by_name)
         os.unlink(file.name, dir_fd=descriptor)
-        return Removed(now.st_blocks * BLOCK, 1, now.st_nlink)
 
 
 def open_quietly(descriptor: int, name: str) -> int:

@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from itertools import groupby, islice
 from operator import itemgetter
 
+from lotkeeper.lots.counts import Count
 from lotkeeper.lots.paths import split
-from lotkeeper.lots.plan import Pick, Stage
+from lotkeeper.lots.plan import Pick
+from lotkeeper.lots.stages import Stage
 from lotkeeper.volume.census import INVENTORY, Census
-from lotkeeper.volume.delete import BATCH, Deleter, wait_for_turn
-from lotkeeper.volume.files import NANOSECONDS, File, Removed
+from lotkeeper.volume.delete import BATCH, Deleter, Fate, wait_for_turn
+from lotkeeper.volume.files import NANOSECONDS, File
 from lotkeeper.volume.protocol import BUCKETS, PATH_BUDGET, CompareBuckets, Listed, MergeBuckets, Outcome
 from lotkeeper.volume.site import Site
 from lotkeeper.volume.spool import Spool
@@ -75,23 +77,20 @@ def remove_corrupt(site: Site, spool: Spool) -> Outcome:
     outcome, deleter = Outcome(), Deleter(site)
     picks = filter(None, (_pick(site, path, written) for path, written in spool.take(_CORRUPT)))
     while batch := list(islice(picks, BATCH)):
-        wait_for_turn(site)
-        for pick, fate in deleter.delete(batch):
-            if isinstance(fate, Removed):
-                size, objects = outcome.taken.setdefault(pick.lot, {}).get(Stage.CORRUPT, (0, 0))
-                outcome.taken[pick.lot][Stage.CORRUPT] = (size + fate.size, objects + 1)
+        wait_for_turn(site, site.order.lots_digest)
+        for pick, fate in deleter.delete(batch, Count()):
+            if fate is Fate.REMOVED:
+                outcome.add(pick.lot, pick.stage, pick.file.size, 1)
     deleter.prune()
     outcome.fault, outcome.message = deleter.fault()
     return outcome
 
 
 def _pick(site: Site, path: str, written: int) -> Pick[File] | None:
-    folder, name = split(path)
     try:
-        file = site.layout.look(site.cache.open(folder), folder, name)
+        file = site.look_at(path)
     except OSError:
         return None
-    being_written = written > site.order.at - site.policy.purge.min_age
-    if file is None or file.written // NANOSECONDS != written or being_written or site.protection.kept_by(path):
+    if file is None or file.written // NANOSECONDS != written or site.protection.objection(path, *file.times):
         return None
-    return Pick(Stage.CORRUPT, site.tree.holder(path, site.order.at, until_emptied=True), file)
+    return Pick(Stage.CORRUPT, site.protection.place_of(path).lot, file)

@@ -9,10 +9,11 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar, get_args
 
 from pydantic import TypeAdapter
 
-from lotkeeper.lots.fill import Disk, Need
+from lotkeeper.lots.counts import Count
+from lotkeeper.lots.fill import Disk, Fill, Need
 from lotkeeper.lots.model import Lot
-from lotkeeper.lots.plan import Stage
 from lotkeeper.lots.protection import Hold
+from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.usage import Tally
 from lotkeeper.lots.violations import UserError
 
@@ -22,6 +23,9 @@ BATCH_SECONDS = 20
 BUCKETS = 2**16
 # The characters of all the paths in one request. Even escaped, they stay within the API's limit.
 PATH_BUDGET = 10**6
+# In the XRootD layout:
+CINFO = ".cinfo"
+STATISTICS = "/pfc-stats"
 
 
 class Kind(StrEnum):
@@ -62,7 +66,8 @@ class Task:
     checksums: bool = False
     repair: bool = False
     shards: int = 1
-    mount_path: str | None = None
+    mount_path: str | None = None  # where the cache's pod has the whole volume
+    sub_mounts: dict[str, str] = field(default_factory=dict)  # the folders that it has elsewhere, by mount path
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,8 @@ class Order:
     run: int
     kind: Kind
     task: Task
-    at: int
+    at: int  # by which lots are judged
+    now: int
     volume: str
     policy: dict[str, Any]  # the spec, as it was written
     lots: list[Lot]
@@ -78,6 +84,10 @@ class Order:
     holds: list[Hold] = field(default_factory=list)
     doubts: list[Lot] = field(default_factory=list)
     checksums: dict[str, str] = field(default_factory=dict)  # of the files that pins vouch for
+    lots_digest: str = ""  # stands for the lots, their phases and the doubts
+    exact: bool = False  # whether other volumes' purges will need its count
+    wait: int = 0  # milliseconds for which a run that was cut off may still be deleting
+    fetched: list[tuple[int, int, str]] = field(default_factory=list)  # each file's transfer, hold and path
 
 
 Reply = TypeVar("Reply")
@@ -102,6 +112,13 @@ class Progress(Request[None]):
 
 
 @dataclass(frozen=True)
+class Held:
+    linked: list[Hold] = field(default_factory=list)  # what holds cover through symlinks
+    unheld: dict[int, str] = field(default_factory=dict)  # by hold: what it names, and does not cover
+    missing: list[int] = field(default_factory=list)  # the transfers whose files are gone
+
+
+@dataclass(frozen=True)
 class Counted(Request[None]):
     shard: int
     disk: Disk
@@ -111,17 +128,46 @@ class Counted(Request[None]):
     inodes: int = 0  # of its files and folders
     unreadable: int = 0
     unreadable_example: str = ""
+    unreadable_reason: str = ""
+    count: Count = field(default_factory=Count)  # empty unless the order asked for an exact one
+    emptied: dict[str, str] = field(default_factory=dict)  # the fingerprint of each due lot that has no file
+    orphans_kept: tuple[str, str] | None = None  # a condition's reason and message
+    holds: Held = field(default_factory=Held)
 
 
 @dataclass(frozen=True)
 class Turn:
     granted: bool
-    elsewhere: dict[str, Tally] = field(default_factory=dict)
+    lots_digest: str = ""
+    at: int = 0
+    lots: list[Lot] | None = None  # None where they are as the run knows them
+    doubts: list[Lot] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class AskTurn(Request[Turn]):
     """One run of a policy deletes at a time, so that a lot's overage is given once."""
+
+    lots_digest: str = ""
+
+
+@dataclass(frozen=True)
+class Terms:
+    fill: Fill
+    need: Need
+    elsewhere: dict[str, Tally]  # the least that each lot has on the other volumes
+
+
+@dataclass(frozen=True)
+class AskNeed(Request[Terms]):
+    """Gives the figures that a plan is about to be made by."""
+
+    lots_digest: str
+    count: Count
+    disk: Disk
+    file_bytes: int
+    inodes: int
+    incoming: int = 0
 
 
 @dataclass(frozen=True)
@@ -134,15 +180,31 @@ class Doomed(NamedTuple):
     lot: str
     stage: Stage
     size: int
+    written: int
+    changed: int
+    other_names: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.path, *self.other_names
 
 
 @dataclass(frozen=True)
-class Confirm(Request[list[int]]):
-    """Asks to delete these files. The reply lists the positions of those that must stay."""
+class Verdict:
+    refused: list[int] = field(default_factory=list)  # the positions of the files that are protected
+    outdated: list[int] = field(default_factory=list)  # and of those that the lots as they are now do not give
+    holds: list[Hold] = field(default_factory=list)
+    unjudged: str = ""  # a lot whose change must be judged first. Nothing is confirmed; ask again
+    stop: str = ""  # why the run is over. Nothing is confirmed
+
+
+@dataclass(frozen=True)
+class Confirm(Request[Verdict]):
+    """Asks to delete these files, which are in the order in which they were picked."""
 
     batch: int
     files: list[Doomed]
-    fingerprints: dict[str, str]
+    count: Count  # as it is before them
 
 
 @dataclass(frozen=True)
@@ -211,6 +273,7 @@ class AskRoom(Request[Clearance]):
     size: int
     missing: int  # the bytes that are not on the volume yet
     disk: Disk
+    is_whole: bool  # False where the source does not tell its size, and more may follow
 
 
 @dataclass(frozen=True)
@@ -222,6 +285,16 @@ class TransferUpdate(Request[bool]):
     bytes_done: int = 0
     validator: str | None = None
     message: str = ""
+    changed: int = 0  # the change time of a file that has just been fetched
+
+
+@dataclass(frozen=True)
+class Replace(Request[str]):
+    """Asks to put a fetched file in the place of these. The reply says why not. Batch 0 only asks."""
+
+    transfer: int
+    batch: int
+    files: list[Doomed]
 
 
 @dataclass
@@ -232,6 +305,11 @@ class Outcome:
     fault: str = ""  # a condition's reason
     message: str = ""
     interrupted: bool = False
+
+    def add(self, lot: str, stage: Stage, size: int, objects: int) -> None:
+        stages = self.taken.setdefault(lot, {})
+        size_before, objects_before = stages.get(stage, (0, 0))
+        stages[stage] = (size_before + size, objects_before + objects)
 
     def freed(self, lot: str | None = None) -> tuple[int, int]:
         lots = self.taken.values() if lot is None else [self.taken[lot]]

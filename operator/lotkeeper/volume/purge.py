@@ -1,151 +1,200 @@
-"""A purge: the planner picks from what the census set aside, and the deleter takes it."""
+"""A purge: the planner picks from the candidates, and the deleter takes what the overseer confirms."""
 
-from collections.abc import Iterator
-from itertools import chain, islice
+from collections.abc import Callable
+from dataclasses import replace
 
-from lotkeeper.lots.fill import Fill, Need, measure
-from lotkeeper.lots.plan import Pick, Planner, Stage, Step, steps_for
-from lotkeeper.lots.protection import Shield
+from lotkeeper.lots.counts import Count
+from lotkeeper.lots.fill import Fill, Need
+from lotkeeper.lots.plan import Pick, Planner, Step, steps_for
 from lotkeeper.lots.quantities import round_size
+from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.standing import Standing
 from lotkeeper.lots.usage import EMPTY, Tally
-from lotkeeper.volume.census import CANDIDATES, ORPHANS, SPARES, Census
+from lotkeeper.volume.candidates import HALVES, IN_USE, Candidates, piles_of
+from lotkeeper.volume.census import Census
 from lotkeeper.volume.delete import BATCH, Deleter, Fate, wait_for_turn
-from lotkeeper.volume.files import File, Removed, Row
-from lotkeeper.volume.protocol import FindSpares, OrderVoid, Outcome
+from lotkeeper.volume.files import File
+from lotkeeper.volume.orphans import doubt_about_orphans, may_be_storage
+from lotkeeper.volume.protocol import AskNeed, FindSpares, OrderVoid, Outcome, Terms
+from lotkeeper.volume.recount import recount
 from lotkeeper.volume.site import Site
-from lotkeeper.volume.spool import Key, Spool
+from lotkeeper.volume.spool import Spool
 
-_SHIELDS = {
-    Shield.HELD: "pinned or locked",
-    Shield.KEPT: "matching purge.keep",
-    Shield.YOUNG: "younger than purge.minAge",
-    Shield.DOUBTED: "within purge.grace",
-}
-_PILES = {Stage.ORPHAN: ORPHANS, Stage.SPARE: SPARES}
-
-
-def fill_of(site: Site, census: Census) -> Fill:
-    policy = site.policy
-    marks, capacity = policy.watermarks.marks(), policy.volumes.capacity
-    return measure(site.cache.disk(), census.file_bytes, marks, capacity, site.order.claim_size)
+_MOST_FRUITLESS_PLANS = 3
 
 
 class Purge:
-    """Keeps `census.lots` up to date with what it deletes."""
+    """Keeps the census and `count` up to date with what it deletes."""
 
-    def __init__(self, site: Site, spool: Spool, census: Census) -> None:
+    def __init__(self, site: Site, spool: Spool, census: Census, count: Count) -> None:
+        self.count = count
         self._site, self._spool, self._census = site, spool, census
-        self._deleter = Deleter(site)
-        self._piles: dict[Key, Iterator[Row]] = {}
+        self._task = site.order.task
+        self._walked_by = site.protection
+        self._lots_digest = site.order.lots_digest
+        self._candidates, self._deleter = Candidates(site, spool, census.staying), Deleter(site)
+        self._outdated: list[File] | None = None  # what the last plan left to the next; None before the first
+        self._closed_lots: set[str] = set()
         self._outcome = Outcome()
         self._freed = self._deleted = 0
 
     def run(self) -> Outcome:
-        site, census, outcome, task = self._site, self._census, self._outcome, self._site.order.task
-        fill = fill_of(site, census)
+        outcome, fill = self._outcome, self._site.fill(self._census.file_bytes)
         if fill.doubt:
             return Outcome(fault=fill.doubt_reason, message=fill.doubt)
-        pressure = fill.pressure(task.incoming)
-        elsewhere = wait_for_turn(site).elsewhere
-        fill = fill_of(site, census)  # the wait may have been long
-        draining = (task.draining[0] or pressure[0], task.draining[1] or pressure[1])
-        need = Need() if task.evict_path else fill.need(task.incoming, draining)
-        certain = {name: tally.minus(census.doubted.get(name, EMPTY)) for name, tally in census.lots.items()}
-        standing = Standing(site.tree, site.order.at, site.order.volume, certain, elsewhere)
-        planner = Planner(site.tree, site.order.at, standing, need, self._next_file)
         try:
-            if any(need) and site.policy.inventory.enabled:
-                self._set_spares_aside()
-            self._free(planner, fill, need)
-            if need.bytes and not fill.counts_files and fill.used == fill.capacity:
+            terms = self._purge()
+            if terms.need.bytes and not fill.counts_files and fill.used == fill.capacity and not self._task.dry_run:
                 # With no free byte, root's reserved blocks may have been in use, and passed for capacity.
-                planner.credit(min(fill_of(site, census).low - fill.low, 0), 0)
-                self._free(planner, fill, need)
+                self._purge()
         except OrderVoid as void:
             outcome.interrupted, outcome.message = True, str(void)
             return outcome
-        self._deleter.prune()
-        outcome.shortfall = planner.shortfall
+        self._census.inodes -= self._deleter.prune()
         outcome.fault, outcome.message = self._deleter.fault()
         if any(outcome.shortfall):
             outcome.holding = self._what_holds(fill)
+        elif terms.fill.awaits_release and not any(terms.need):
+            outcome.shortfall, outcome.holding = replace(terms.fill, unreleased=Need()).need(), terms.fill.remark()
         return outcome
 
-    def _free(self, planner: Planner[File], fill: Fill, need: Need) -> None:
-        for batch in planner.batches(self._steps(), BATCH):
-            self._take(batch, planner, fill)
-            if need.inodes:  # folders count too
-                planner.credit(0, self._deleter.prune())
-            goal = f" of {round_size(need.bytes)}" * bool(need.bytes)
-            self._site.progress(f"freed {round_size(self._freed)}{goal} in {self._deleted:,} files")
+    def _purge(self) -> Terms:
+        """Plans anew whenever the overseer strikes files out because the lots have changed."""
+        fruitless = 0
+        while True:
+            terms, deleted_before = self._get_terms(), self._deleted
+            planner = self._planner(terms, terms.need, self._candidates)
+            if self._free(planner, terms.need, may_plan_anew=fruitless < _MOST_FRUITLESS_PLANS):
+                self._outcome.shortfall = planner.shortfall
+                return terms
+            fruitless = 0 if self._deleted > deleted_before else fruitless + 1
+
+    def _get_terms(self) -> Terms:
+        site, census = self._site, self._census
+        turn = wait_for_turn(site, self._lots_digest)
+        if turn.lots is not None:
+            site.go_by(turn.lots, turn.doubts, turn.at)
+        if turn.lots is not None or self._outdated is not None:
+            self._candidates.sort_anew(self._outdated or [])
+        self._lots_digest, self._outdated = turn.lots_digest, []
+        if self._task.evict_path:
+            return Terms(site.fill(census.file_bytes), Need(), {})
+        # As late as can be, since the wait may have been long.
+        self.count, file_bytes = recount(site, self._spool, census.total, self._walked_by.claimed_paths)
+        request = AskNeed(turn.lots_digest, self.count, site.cache.disk(), file_bytes, census.inodes)
+        terms = site.overseer.ask(replace(request, incoming=self._task.incoming))
+        if any(terms.need) and site.policy.inventory.enabled:
+            for lot in site.tree.lots.values():
+                if lot.counts_unique and lot.is_active(turn.at):
+                    self._candidates.set_spares_aside(lot.name, lambda paths: site.overseer.ask(FindSpares(paths)))
+        if self._task.incoming and not self._can_make_room(terms):
+            return site.overseer.ask(request)
+        return terms
+
+    def _can_make_room(self, terms: Terms) -> bool:
+        """Nobody loses files to a fetch that would be refused all the same."""
+        missing = Need(terms.fill.used + self._task.incoming - terms.fill.capacity)
+        trial = self._planner(terms, missing, self._candidates.for_a_trial())
+        for _ in trial.batches(self._steps(), BATCH):
+            self._site.progress("looking for room")
+        return not any(trial.shortfall)
+
+    def _planner(self, terms: Terms, need: Need, candidates: Candidates) -> Planner[File]:
+        site = self._site
+        here = self.count.by_lot(site.protection)
+        standing = Standing(site.tree, site.protection.at, site.order.volume, here, terms.elsewhere)
+        return Planner(standing, need, self._next_file_from(candidates, standing))
 
     def _steps(self) -> list[Step]:
-        if self._site.order.task.evict_path:
+        if self._task.evict_path:
             return [Step(Stage.EVICTED, exhaustive=True)]
         purge = self._site.policy.purge
         steps = steps_for(purge.stages(), enforce_limits=purge.enforce_limits)
-        # Without a single .cinfo file, the likelier story is a wrong layout than a cache full of orphans.
-        return [step for step in steps if step.stage is not Stage.ORPHAN or self._census.saw_cinfo]
+        collects_orphans = self._site.is_xrootd and not doubt_about_orphans(self._census)
+        return [step for step in steps if step.stage is not Stage.ORPHAN or collects_orphans]
 
-    def _next_file(self, stage: Stage, lot: str) -> File | None:
-        key = (_PILES.get(stage, CANDIDATES), lot)
-        if key not in self._piles:
-            self._piles[key] = self._spool.take(key)
-            if key[0] == CANDIDATES and not self._census.saw_cinfo and (ORPHANS, lot) in self._spool.runs:
-                self._piles[key] = chain(self._piles[key], self._spool.take((ORPHANS, lot)))
-        for row in self._piles[key]:
-            if (file := File._make(row)).folder not in self._deleter.closed_folders:
-                return file
-        return None
+    def _next_file_from(self, candidates: Candidates, standing: Standing) -> Callable[[Stage, str], File | None]:
+        protection, piles = self._site.protection, {stage: piles_of(stage) for stage in Stage}
 
-    def _set_spares_aside(self) -> None:
-        site = self._site
-        for lot in [lot.name for lot in site.tree.lots.values() if lot.counts_unique and lot.is_active(site.order.at)]:
-            files = map(File._make, self._spool.take((CANDIDATES, lot)))
-            while page := list(islice(files, BATCH)):
-                spares = set(site.overseer.ask(FindSpares([file.path for file in page])))
-                self._spool.add((SPARES, lot), [file[:] for file in page if file.path in spares])
-                self._spool.add((CANDIDATES, lot), [file[:] for file in page if file.path not in spares])
+        def next_file(stage: Stage, lot: str) -> File | None:
+            for pile in piles[stage] if lot not in self._closed_lots else ():
+                for file in map(File._make, candidates.pile(pile, lot)):
+                    if file.folder in self._deleter.closed_folders:
+                        continue
+                    if pile == HALVES and may_be_storage(self._census, file.name):
+                        continue
+                    others = [protection.place_of(name).lot for name in file.other_names]
+                    if not others or all(standing.may_lose_link(stage, other, lot) for other in others):
+                        return file
+                    candidates.pass_over(file, lot)
+            return None
 
-    def _take(self, batch: list[Pick[File]], planner: Planner[File], fill: Fill) -> None:
-        if self._site.order.task.dry_run:
-            for pick in batch:
-                self._record(pick, pick.file.size)
-            return
-        for pick, fate in self._deleter.delete(batch):
-            file = pick.file
-            if fate is Fate.STAYS:
-                planner.put_back(pick)
+        return next_file
+
+    def _free(self, planner: Planner[File], need: Need, *, may_plan_anew: bool) -> bool:
+        """False if it stops for a new plan."""
+        for batch in planner.batches(self._steps(), BATCH):
+            outdated = self._take(batch, planner)
+            if outdated and may_plan_anew:
+                self._outdated = [pick.file for pick in outdated]
+                return False
+            self._closed_lots.update(pick.lot for pick in outdated)
+            if need.inodes and not self._task.dry_run:
+                self._count_inodes_anew(planner)
+            goal = f" of {round_size(need.bytes)}" if need.bytes else ""
+            self._site.progress(f"freed {round_size(self._freed)}{goal} in {self._deleted:,} files")
+        return True
+
+    def _count_inodes_anew(self, planner: Planner[File]) -> None:
+        """Folders count too, and XFS has more inodes for each block that is freed."""
+        pruned = self._deleter.prune()
+        planner.credit(0, pruned)
+        self._census.inodes -= pruned
+        planner.need_at_most(self._site.fill(0).need(draining=(False, True)).inodes)
+
+    def _take(self, batch: list[Pick[File]], planner: Planner[File]) -> list[Pick[File]]:
+        """Returns the picks that were outdated."""
+        outdated = []
+        for pick, fate in self._deleter.delete(batch, self.count):
+            if fate is Fate.REMOVED:
+                self._record(pick)
+            if fate in (Fate.REMOVED, Fate.VANISHED):
+                self._strike_off(pick.file, fate)
                 continue
-            if isinstance(fate, Removed):
-                last_link = fate.links <= (file.links if fill.counts_files else 1)
-                freed = fate.size if last_link else 0
-                planner.credit(freed - file.size, (fate.inodes if fate.links == 1 else 0) - file.inodes)
-                self._record(pick, freed)
-            lots = self._census.lots
-            size, objects, *being_written = lots[pick.lot]
-            lots[pick.lot] = Tally(size - file.size, objects - file.objects, *being_written)
+            planner.put_back(pick)
+            if fate is Fate.IN_USE:
+                self._census.staying[IN_USE] += pick.file.size
+            elif fate is Fate.OUTDATED:
+                outdated.append(pick)
+        return outdated
 
-    def _record(self, pick: Pick[File], freed: int) -> None:
-        stages = self._outcome.taken.setdefault(pick.lot, {})
-        size, objects = stages.get(pick.stage, (0, 0))
-        stages[pick.stage] = (size + freed, objects + pick.file.objects)
-        self._freed += freed
+    def _record(self, pick: Pick[File]) -> None:
+        self._outcome.add(pick.lot, pick.stage, pick.file.size, pick.file.objects)
+        for name in pick.file.other_names:
+            self._outcome.add(self._site.protection.place_of(name).lot, Stage.HARD_LINK, 0, 1)
+        self._freed += pick.file.size
         self._deleted += 1
 
+    def _strike_off(self, file: File, fate: Fate) -> None:
+        census, path = self._census, file.path
+        lot = self._walked_by.place_of(path).lot
+        census.lots[lot] = census.lots.get(lot, EMPTY).minus(Tally(file.size, file.objects)).at_least_zero()
+        census.inodes -= file.inodes
+        self.count.remove(path, file.size, file.objects)
+        if fate is Fate.REMOVED:  # one that has vanished may only have moved, and then its lot is not empty
+            census.names[lot] -= 1
+            for name in file.other_names:
+                census.names[self._walked_by.place_of(name).lot] -= 1
+
     def _what_holds(self, fill: Fill) -> str:
-        census, outcome = self._census, self._outcome
+        census = self._census
         left = {name: tally.bytes for name, tally in census.lots.items()}
-        for name in outcome.taken if self._site.order.task.dry_run else ():
-            left[name] -= outcome.freed(name)[0]
-        parts = {f"in files {_SHIELDS[shield]}": size for shield, size in census.shielded.items()}
+        parts = {f"in files {cause}": size for cause, size in census.staying.items()}
         largest = ", ".join(f"{name} {round_size(left[name])}" for name in sorted(left, key=lambda n: -left[n])[:3])
         rest = "could not be deleted" if self._deleter.failures else "no stage of purge.order may take"
-        parts[f"in files that {rest} (the largest lots: {largest})"] = sum(left.values()) - census.shielded.total()
-        parts["on the filesystem, but not in the cache's files"] = fill.used - self._freed - sum(left.values())
+        parts[f"in files that {rest} (the largest lots: {largest})"] = census.file_bytes - census.staying.total()
+        parts["on the filesystem, but not in the cache's files"] = fill.used - self._freed - census.file_bytes
         told = [f"{round_size(size)} {what}" for what, size in sorted(parts.items(), key=lambda p: -p[1]) if size > 0]
-        if outcome.shortfall.inodes:
-            files = sum(tally.objects for tally in census.lots.values())
-            told.append(f"{fill.inodes_used:,} inodes were in use, and the cache keeps {files:,} files")
+        if self._outcome.shortfall.inodes:
+            told.append(f"{fill.inodes_used:,} inodes were in use, and the cache keeps {census.total.objects:,} files")
         return "; ".join(told)

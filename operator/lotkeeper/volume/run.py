@@ -3,15 +3,19 @@
 import logging
 import os
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
+from lotkeeper.lots.counts import Count
 from lotkeeper.lots.paths import is_within
-from lotkeeper.volume.census import Census
+from lotkeeper.lots.times import SECOND
 from lotkeeper.volume.inventory import remove_corrupt, synchronise
 from lotkeeper.volume.protocol import Finish, GetOrder, Kind, OrderVoid, Outcome, Overseer, VolumeFault
 from lotkeeper.volume.purge import Purge
-from lotkeeper.volume.scan import counted, take_census
+from lotkeeper.volume.recount import recount
+from lotkeeper.volume.results import counted, held
+from lotkeeper.volume.scan import take_census
 from lotkeeper.volume.site import Site, open_site
 from lotkeeper.volume.spool import Spool
 
@@ -22,6 +26,8 @@ def carry_out(overseer: Overseer, root: str, shard: int = 0) -> Outcome:
     """Raises OrderVoid if there is no order to be had. Every other end is reported to the overseer."""
     order = overseer.ask(GetOrder())
     log.info("run %d: %s of %s", order.run, order.kind, order.volume)
+    if order.wait:
+        time.sleep(order.wait / SECOND)
     try:
         with open_site(order, overseer, root) as site:
             finish = _work(site, shard)
@@ -34,7 +40,8 @@ def carry_out(overseer: Overseer, root: str, shard: int = 0) -> Outcome:
 
 
 def _work(site: Site, shard: int) -> Finish:
-    if site.order.kind == Kind.FETCH:
+    order, walked_by = site.order, site.protection
+    if order.kind == Kind.FETCH:
         from lotkeeper.volume.fetch import fetch_all  # urllib is slow to import, and only a fetch needs it
 
         fetch_all(site)
@@ -43,15 +50,13 @@ def _work(site: Site, shard: int) -> Finish:
         census = take_census(site, spool, shard)
         if site.policy.inventory.enabled:
             synchronise(site, spool, census)
-        site.overseer.ask(counted(site, census, shard))
-        return _act_on(site, spool, census)
-
-
-def _act_on(site: Site, spool: Spool, census: Census) -> Finish:
-    if site.order.kind == Kind.PURGE:
-        outcome = Purge(site, spool, census).run()
-        return Finish(outcome, None if site.order.task.dry_run else counted(site, census))
-    return Finish(remove_corrupt(site, spool) if site.order.task.repair else Outcome())
+        count = recount(site, spool, census.total, walked_by.claimed_paths).certain if order.exact else Count()
+        site.overseer.ask(counted(site, walked_by, census, count, shard, held(site)))
+        if order.kind != Kind.PURGE:
+            return Finish(remove_corrupt(site, spool) if order.task.repair else Outcome())
+        purge = Purge(site, spool, census, count)
+        outcome = purge.run()
+        return Finish(outcome, None if order.task.dry_run else counted(site, walked_by, census, purge.count))
 
 
 @contextmanager

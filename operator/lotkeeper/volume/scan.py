@@ -9,7 +9,7 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.sharedctypes import Synchronized
 
 from lotkeeper.volume.census import Census, Sorter
-from lotkeeper.volume.protocol import Counted, VolumeFault
+from lotkeeper.volume.protocol import VolumeFault
 from lotkeeper.volume.site import Site
 from lotkeeper.volume.spool import Key, Spool
 from lotkeeper.volume.walk import Listing, Walker
@@ -20,7 +20,8 @@ _FILES_WORTH_SHARING = 5000
 
 
 def take_census(site: Site, spool: Spool, shard: int) -> Census:
-    walker, sorter = Walker(site.cache, shard, site.order.task.shards), Sorter(site, spool)
+    sorter = Sorter(site, spool)
+    walker = Walker(site.cache, sorter.note_unread, shard, site.order.task.shards)
 
     def count(listings: Iterable[Listing]) -> None:
         for listing in listings:
@@ -41,18 +42,8 @@ def take_census(site: Site, spool: Spool, shard: int) -> Census:
         _share_out(site, spool, sorter.census, _Helpers(site, spool, shard, list(pending), processes))
     sorter.add_deferred()
     spool.flush()
-    sorter.census.merge(
-        Census(inodes=walker.entered, unreadable=walker.unreadable, unreadable_example=walker.unreadable_example)
-    )
+    sorter.census.inodes += walker.entered
     return sorter.census
-
-
-def counted(site: Site, census: Census, shard: int = 0) -> Counted:
-    top = os.fstat(site.cache.top)
-    problems = census.inodes, census.unreadable, census.unreadable_example
-    return Counted(
-        shard, site.cache.disk(), census.lots, list(census.held.items()), (top.st_uid, top.st_gid), *problems
-    )
 
 
 class _Helpers:
@@ -74,8 +65,8 @@ class _Helpers:
 
     def _work(self, result: Connection, parent: int) -> None:
         self._spool.runs = {}
-        walker = Walker(self._site.cache.reopened(), self._shard, self._site.order.task.shards)
         sorter = Sorter(self._site, self._spool)
+        walker = Walker(self._site.cache.reopened(), sorter.note_unread, self._shard, self._site.order.task.shards)
         try:
             while os.getppid() == parent and (index := _add(self._next, 1)) < len(self._folders):
                 for listing in walker.walk(self._folders[index]):
@@ -89,7 +80,6 @@ class _Helpers:
         except KeyboardInterrupt:
             pass  # the parent was interrupted too, and says so
         else:
-            sorter.census.unreadable, sorter.census.unreadable_example = walker.unreadable, walker.unreadable_example
             sorter.census.inodes += walker.entered
             result.send((sorter.census, self._spool.runs))
 

@@ -2,17 +2,22 @@
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 
-from lotkeeper.lots.protection import Protection
+from lotkeeper.lots.fill import Fill, measure
+from lotkeeper.lots.model import Lot
+from lotkeeper.lots.paths import split
+from lotkeeper.lots.protection import Hold, Protection
 from lotkeeper.lots.tree import Tree
 from lotkeeper.manifests.parsing import parse
 from lotkeeper.manifests.policy import PolicySpec
-from lotkeeper.volume.files import Files
-from lotkeeper.volume.folders import Folders, open_volume
-from lotkeeper.volume.protocol import Order, Overseer, Progress
+from lotkeeper.volume.files import File, Files
+from lotkeeper.volume.folders import GONE, Folders, open_volume
+from lotkeeper.volume.links import Followed, Links
+from lotkeeper.volume.mounts import Mounts
+from lotkeeper.volume.protocol import Kind, Order, Overseer, Progress
 from lotkeeper.volume.xrootd import XRootD
 
 _PROGRESS_SECONDS = 2
@@ -25,12 +30,58 @@ class Site:
     order: Order
     overseer: Overseer
     policy: PolicySpec
-    tree: Tree
-    protection: Protection
     volume: Folders
     cache: Folders
     layout: Files
+    links: Links
+    began: int  # in nanoseconds, by this node's clock
+    protection: Protection = field(init=False)
     _last_progress: float = field(default_factory=time.monotonic)
+
+    @property
+    def tree(self) -> Tree:
+        return self.protection.tree
+
+    @property
+    def is_xrootd(self) -> bool:
+        return self.policy.volumes.layout == "XRootD"
+
+    def go_by(self, lots: list[Lot], doubts: list[Lot], at: int) -> None:
+        """From here on, files are judged by these lots."""
+        tree, holds = Tree(self.policy.lot_rules(), lots), list(self.order.holds)
+        for hold in self.order.holds if self.order.kind != Kind.FETCH else ():
+            holds += self.follow(hold, tree, at).holds
+            self.progress("following the links under pins and locks")
+        self.protection = self.protection_by(tree, at, holds, doubts)
+
+    def protection_by(self, tree: Tree, at: int, holds: Iterable[Hold], doubts: Iterable[Lot]) -> Protection:
+        keep, min_age = self.policy.purge.keep, self.policy.purge.min_age
+        return Protection(tree, at=at, now=self.order.now, keep=keep, min_age=min_age, holds=holds, doubts=doubts)
+
+    def follow(self, hold: Hold, tree: Tree, at: int) -> Followed:
+        """An XRootD object's links are part of it, and lead to no other object."""
+        return Followed([], "") if self.is_xrootd else self.links.follow(hold, tree, at)
+
+    def look_at(self, path: str) -> File | None:
+        folder, name = split(path)
+        self.cache.rewind()
+        try:
+            return self.layout.look(self.cache.open(folder), folder, name)
+        except OSError as error:
+            if error.errno not in GONE:
+                raise
+            return None
+
+    def look_through_links(self, path: str) -> File | None:
+        """The object that a reader of the path would get, if it is in the cache."""
+        self.cache.rewind()
+        target = path if self.is_xrootd else self.links.resolve(path).target
+        return self.look_at(target) if target else None
+
+    def fill(self, file_bytes: int) -> Fill:
+        """By the filesystem's figures as they are. What a purge must free is for the keeper to say."""
+        marks, capacity = self.policy.watermarks.marks(), self.policy.volumes.capacity
+        return measure(self.cache.disk(), file_bytes, marks, capacity, self.order.claim_size)
 
     def progress(self, activity: str) -> None:
         """Tells the overseer now and then, which also shows that the run is alive."""
@@ -43,19 +94,27 @@ class Site:
     def reopened(self) -> Iterator["Site"]:
         """The same site, with descriptors of its own and the present list of mounts: for one batch, in one thread."""
         with closing(self.volume.reopened()) as volume, closing(self.cache.reopened()) as cache:
-            yield replace(self, volume=volume, cache=cache, layout=_layout(self.order, self.policy, volume))
+            other = replace(self, volume=volume, cache=cache, layout=_layout(self.order, self.policy, volume))
+            other.protection = self.protection
+            yield other
 
 
 @contextmanager
 def open_site(order: Order, overseer: Overseer, root: str) -> Iterator[Site]:
     policy = parse(PolicySpec, order.policy, "spec")
-    tree = Tree(policy.lot_rules(), order.lots)
-    protection = Protection(tree, order.at, policy.purge.keep, order.holds, order.doubts)
     with open_volume(root, policy.volumes.sub_path) as (volume, cache):
-        yield Site(order, overseer, policy, tree, protection, volume, cache, _layout(order, policy, volume))
+        links = Links(cache, policy.volumes.sub_path, _mounts(order, policy, volume))
+        site = Site(order, overseer, policy, volume, cache, _layout(order, policy, volume), links, time.time_ns())
+        site.go_by(order.lots, order.doubts, order.at)
+        yield site
+
+
+def _mounts(order: Order, policy: PolicySpec, volume: Folders) -> Mounts:
+    whole = [volume.location, policy.volumes.mount_path or order.task.mount_path]
+    return Mounts(order.task.sub_mounts | {path: "/" for path in whole if path})
 
 
 def _layout(order: Order, policy: PolicySpec, volume: Folders) -> Files:
     if policy.volumes.layout == "XRootD":
-        return XRootD(volume, policy.volumes.sub_path, policy.volumes.mount_path or order.task.mount_path)
+        return XRootD(volume, policy.volumes.sub_path, _mounts(order, policy, volume))
     return Files()

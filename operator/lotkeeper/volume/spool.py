@@ -44,19 +44,34 @@ class Spool:
             self.runs.setdefault(key, array("q")).extend(numbers)
 
     def take(self, key: Key, sift: Sift = list) -> Iterator[Any]:
-        """The key's rows in order, as far as `sift` leaves them in each page. The spool forgets them."""
+        """As `read`, and the spool forgets them."""
+        rows = self.read(key, sift)
+        self.runs.pop(key, None)
+        return rows
+
+    def read(self, key: Key, sift: Sift = list) -> Iterator[Any]:
+        """The key's rows in order, as far as `sift` leaves them in each page."""
         self.flush()
         if key not in self.runs:
             return iter(())
-        numbers = self.runs.pop(key)
+        numbers = self.runs[key]
         runs = [self._read(*numbers[index : index + 3], sift=sift) for index in range(0, len(numbers), 4)]
         if len(runs) == 1:
             return runs[0]
         if sum(numbers[3::4]) > _MOST_IN_MEMORY // 2:
             return heapq.merge(*runs)
         # Thousands of small keys, each with a page of every run open, would add up to all the rows.
+        del self.runs[key]
         self._write(key, list(chain(*runs)))
-        return self.take(key)
+        return self.read(key)
+
+    def copy(self) -> "Spool":
+        """It shares the files, which only grow, and need not be closed."""
+        self.flush()
+        other = Spool(self._scratch)
+        other.adopt(self.runs)
+        other._descriptors = self._descriptors
+        return other
 
     def close(self) -> None:
         while self._descriptors:

@@ -18,11 +18,15 @@ from lotkeeper.lots.usage import Ledger
 from lotkeeper.lots.violations import UserError
 from lotkeeper.manifests.bundle import Bundle, Cache, Finding
 from lotkeeper.manifests.documents import Document, load
-from lotkeeper.volume.protocol import Counted, GetOrder, Kind, Order, Progress, Reply, Request, Task
+from lotkeeper.volume.file_locks import is_locked
+from lotkeeper.volume.files import HALF
+from lotkeeper.volume.protocol import CINFO, Counted, GetOrder, Kind, Order, Progress, Reply, Request, Task
 from lotkeeper.volume.run import carry_out
+from lotkeeper.volume.site import open_site
 
 if TYPE_CHECKING:
     from lotkeeper.cli.targets.record import Record
+    from lotkeeper.keeper.explain import Sight
 
 _GET_GENERATION = 0x80087601  # FS_IOC_GETVERSION
 
@@ -83,21 +87,14 @@ class FilesTarget:
         if self._where.state or self.cache.policy.inventory.enabled or self._state_file.exists():
             return self._record(at).census(self.root)
         view, listener = self._view(), _Listener()
-        listener.order = Order(
-            0,
-            Kind.SCAN,
-            Task(),
-            instant_or_now(None) if at is None else at,
-            self.volume,
-            view.spec,
-            list(view.snapshot.lots),
-        )
+        listener.order = _scan_order(view, self.volume, at)
         outcome = carry_out(listener, self.root)
         if not (counted := listener.counted):
             raise UserError(outcome.message)
         if counted.unreadable:
             note(f"warning: {counted.unreadable} folders could not be read, such as {counted.unreadable_example}")
-        fill = view.fill(self.volume, counted.disk, sum(tally.bytes for tally in counted.lots.values()))
+        disk = counted.disk._replace(inodes_foreign=max(counted.disk.inodes_used - counted.inodes, 0))
+        fill = view.fill(self.volume, disk, sum(tally.bytes for tally in counted.lots.values()))
         return Ledger(view.tree, counted.lots), fill.to_json()
 
     def ledger(self, at: int) -> Ledger:
@@ -114,11 +111,26 @@ class FilesTarget:
         if not self._where.root:
             return record.why(path, None)
         record.census(self.root)
-        try:
-            written = os.lstat(f"{self.root}{self.cache.policy.volumes.sub_path}{path}").st_mtime_ns // 10**6
-        except OSError:
-            return record.why(path, None) | {"present": False}
-        return record.why(path, written)
+        return record.why(path, self._look(path))
+
+    def _look(self, path: str) -> "Sight":
+        from lotkeeper.keeper.explain import Sight  # as for Record
+
+        with open_site(_scan_order(self._view(), self.volume, None), _Listener(), self.root) as site:
+            try:
+                whole = site.look_at(path.removesuffix(CINFO)) if site.is_xrootd else None
+                if not (file := whole or site.look_at(path)):
+                    return Sight(present=os.path.lexists(site.cache.location + path))
+                folder = site.cache.open(file.folder)
+                locked = is_locked(folder, file.name, os.lstat(file.name, dir_fd=folder))
+            except OSError:
+                return Sight()
+        return Sight(True, *file.times, is_locked=locked, is_half=file.oddity == HALF)
+
+
+def _scan_order(view: View, volume: str, at: int | None) -> Order:
+    now = instant_or_now(None)
+    return Order(0, Kind.SCAN, Task(), now if at is None else at, now, volume, view.spec, list(view.snapshot.lots))
 
 
 class _Listener:

@@ -13,7 +13,7 @@ from lotkeeper.cli.options import instant
 from lotkeeper.cli.output import Json, note
 from lotkeeper.keeper import answers, pins, records, requests, runs
 from lotkeeper.keeper.desk import Desk
-from lotkeeper.keeper.explain import explain
+from lotkeeper.keeper.explain import Sight, explain
 from lotkeeper.keeper.gauges import Gauges, Reading
 from lotkeeper.keeper.schedule import emptied_lots
 from lotkeeper.keeper.view import Snapshot, View, clock
@@ -72,7 +72,7 @@ class Record:
         from lotkeeper.api.routing import POLICY_PREFIX, Call
 
         if path == "/pins":
-            self._hold_pins()
+            self._hold_pins(self._now)
         route = next(route for route in ROUTES if (route.method, route.path) == ("GET", POLICY_PREFIX + path))
         call = Call(self._database, Gauges(), self._view, Caller(""), {key: str(name) for key, name in names.items()})
 
@@ -81,9 +81,9 @@ class Record:
 
         return asyncio.run(answer())
 
-    def why(self, path: str, written: int | None) -> Json:
+    def why(self, path: str, sight: Sight | None) -> Json:
         with self._database.read() as session:
-            return explain(session, self._view, self._reading(), path, self._now, written)
+            return explain(session, self._view, self._reading(), path, self._now, sight)
 
     def census(self, root: str) -> tuple[Ledger, Json]:
         if (result := self.run(root, {"action": "scan", "at": self._at}))["state"] != "Succeeded":
@@ -93,11 +93,13 @@ class Record:
 
     def run(self, root: str, request: Json) -> Json:
         with _alone_on(root):
-            self._hold_pins()
-            run_id = self._start(parse(requests.RunRequest, request))
+            asked = parse(requests.RunRequest, request)
+            deletes = asked.action != "scan" and not (asked.dry_run or self._view.policy.purge.dry_run)
+            self._hold_pins(min(self._now, clock()) if deletes else self._now)
+            run_id = self._start(asked)
             carry_out(_Narrator(Desk(self._database, self._view, run_id)), root)
             reading = self._reading()
-            if request["action"] == "purge" and (emptied := emptied_lots(self._view, reading, self._now)):
+            if asked.action == "purge" and deletes and (emptied := emptied_lots(self._view, reading, self._now)):
                 self._emptied |= {name: self._view.tree[name].deletion for name in emptied}
                 self._register()
             prune(self._database, Retention(), clock())
@@ -116,25 +118,28 @@ class Record:
                     runs.end(
                         session, run, found[1], Outcome(interrupted=True, message="its process was stopped"), clock()
                     )
-            records.require(session, self._view).policy.turn_run = None
+            policy, volumes = records.require(session, self._view)
+            policy.turn_run = None
+            for volume in volumes.values():
+                volume.deleting_until = min(volume.deleting_until, clock())
         (queued,) = requests.enqueue(self._database, self._view, None, request)
         with self._database.write() as session:
             (volume,) = records.require(session, self._view).volumes.values()
             runs.start(session.merge(queued), volume, clock())
         return queued.id
 
-    def _hold_pins(self) -> None:
+    def _hold_pins(self, at: int) -> None:
         """Each run takes them as new, so they hold in full: there is no operator to grant or refuse them."""
         pinned = []
         for name, spec in self._cache.pins.items():
             written = self._cache.documents["LotPin", name].metadata.get("creationTimestamp")
-            created = instant(f"LotPin {name}: metadata.creationTimestamp", written and str(written)) or self._now
+            created = instant(f"LotPin {name}: metadata.creationTimestamp", written and str(written)) or at
             paths_only = spec.model_copy(
                 update={"volume": None, "files": [f.model_copy(update={"source": None}) for f in spec.files]}
             )
             pinned.append(pins.Pin(name, secrets.token_hex(8), paths_only, created))
         with self._database.write() as session:
-            pins.synchronise(session, self._view, records.require(session, self._view), pinned, self._now)
+            pins.synchronise(session, self._view, records.require(session, self._view), pinned, at)
 
 
 class _Narrator:

@@ -1,0 +1,37 @@
+"""The keeper's own account of what a run may still take."""
+
+from dataclasses import dataclass, field
+
+from lotkeeper.lots.fill import Need
+from lotkeeper.lots.stages import Stage
+from lotkeeper.lots.usage import EMPTY, Tally
+from lotkeeper.store.models import RunRow
+from lotkeeper.volume.protocol import adapter
+
+
+@dataclass
+class Allowance:
+    need: Need = field(default_factory=Need)
+    draining: tuple[bool, bool] = (False, False)
+    orphans: int = 0
+    here: dict[str, Tally] = field(default_factory=dict)  # the least that each lot has on this volume
+    elsewhere: dict[str, Tally] = field(default_factory=dict)
+    basis: str = ""  # stands for the lots and the counts that those two come from
+    is_planned_by: bool = False  # whether the run plans by the same
+
+    @staticmethod
+    def of(run: RunRow) -> "Allowance":
+        allowance: Allowance = adapter(Allowance).validate_python(run.allowance)
+        return allowance
+
+    def store(self, run: RunRow) -> None:
+        run.allowance = adapter(Allowance).dump_python(self)
+
+    def spend(self, lot: str, stage: Stage, size: int, objects: int) -> None:
+        taken = Tally(size, objects)
+        self.need = Need(self.need.bytes - size, self.need.inodes - objects)
+        self.here[lot] = self.here.get(lot, EMPTY).minus(taken)
+        if stage is Stage.SPARE:  # the lot still has the file, and from now on it counts there
+            self.elsewhere[lot] = self.elsewhere.get(lot, EMPTY).plus(taken)
+        if stage is Stage.ORPHAN:
+            self.orphans -= objects

@@ -1,0 +1,39 @@
+"""The rules under which a file can go."""
+
+from enum import StrEnum
+
+
+class Stage(StrEnum):
+    DELETED = "Deleted"
+    EXPIRED = "Expired"
+    OVER_OPPORTUNISTIC = "OverOpportunistic"
+    OVER_OBJECTS = "OverObjects"
+    OVER_DEDICATED = "OverDedicated"
+    WITHIN_DEDICATED = "WithinDedicated"
+    # The rest are not part of a policy's order.
+    SPARE = "Spare"
+    ORPHAN = "Orphan"
+    EVICTED = "Evicted"
+    CORRUPT = "Corrupt"
+    REPLACED = "Replaced"
+    HARD_LINK = "HardLink"
+
+
+RULES = {
+    Stage.DELETED: "the lot was past its deletionTime",
+    Stage.EXPIRED: "the lot was past its expirationTime, and the volume was full",
+    Stage.OVER_OPPORTUNISTIC: "the lot was above its dedicated plus opportunistic bytes",
+    Stage.OVER_OBJECTS: "the lot was above its object limit",
+    Stage.OVER_DEDICATED: "the lot was above its dedicated bytes, and the volume was full",
+    Stage.WITHIN_DEDICATED: "the volume was full, and the policy lets a purge take dedicated bytes",
+    Stage.SPARE: "another volume held a copy, and this one was full",
+    Stage.ORPHAN: "it was one half of an XRootD object whose other half was missing",
+    Stage.EVICTED: "an owner evicted it",
+    Stage.CORRUPT: "its content did not match its checksum, and a repair was asked for",
+    Stage.REPLACED: "it did not match a pin's size or checksum, and was fetched again",
+    Stage.HARD_LINK: "it was a further name of a file that a purge took",
+}
+# These take a name because it was asked for, not for the sake of room. So its use and its other names do not matter.
+BY_NAME = (Stage.DELETED, Stage.EVICTED, Stage.CORRUPT, Stage.REPLACED)
+ENFORCEABLE = (Stage.OVER_OPPORTUNISTIC, Stage.OVER_OBJECTS)  # with purge.enforceLimits, also without pressure
+BYTE_LIMITS = {Stage.OVER_OPPORTUNISTIC: "opportunistic", Stage.OVER_DEDICATED: "dedicated"}

@@ -1,0 +1,125 @@
+"""The files that a purge may take: a pile for each lot, the least recently used first."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from itertools import chain, islice
+
+from lotkeeper.lots.paths import is_within
+from lotkeeper.lots.protection import Shield
+from lotkeeper.lots.stages import Stage
+from lotkeeper.volume.files import HALF, ONE_NAME, UNRESOLVED, File, Row
+from lotkeeper.volume.site import Site
+from lotkeeper.volume.spool import Key, Spool
+
+ORDINARY = "candidates"
+HALVES = "halves"
+SPARES = "spares"
+NAMES = "names"  # deleting them may free nothing, so they go only when they are asked for
+PASSED = "passed over"  # since one of their other names is in a guaranteed lot
+
+# Why files stay, as a shortfall says it.
+LINKED = "with a hard link that has to stay"
+IN_USE = "that a process has locked"
+_OUT_OF_REACH = "whose content is not on this volume"
+_SHIELDS = {
+    Shield.HELD: "pinned or locked",
+    Shield.KEPT: "matching purge.keep",
+    Shield.YOUNG: "younger than purge.minAge",
+    Shield.DOUBTED: "within purge.grace",
+}
+_PILES = (ORDINARY, HALVES, SPARES, NAMES, PASSED)
+_PAGE = 8000
+
+
+class Candidates:
+    def __init__(self, site: Site, spool: Spool, staying: Counter[str]) -> None:
+        self._site, self._spool, self._staying = site, spool, staying
+        self._evict_path, self._evict_lots = site.order.task.evict_path, set(site.order.task.evict_lots)
+        self._counts_files = site.fill(0).counts_files
+        self._open: dict[Key, Iterator[Row]] = {}
+
+    def offer_alike(self, path: str, rows: list[Row], *, are_free: bool) -> None:
+        """`path` stands for all the rows. They `are_free` if nothing protects any of them."""
+        if not are_free or self._site.is_xrootd:
+            for row in rows:
+                self.offer(File._make(row))
+        elif self._evict_path is None or self._is_asked_for(path):
+            self._spool.add((ORDINARY, self._lot_of(path)), rows)
+
+    def offer(self, file: File) -> None:
+        """Puts it on its pile, or notes why it stays."""
+        protection, names = self._site.protection, [file.path, *file.other_names]
+        objections = {name: protection.objection(name, *file.times) for name in names}
+        free = [name for name in names if not objections[name]]
+        # A name outside the cache keeps the blocks in use, but not in the cache's own count.
+        frees_its_bytes = len(free) == len(names) and (self._counts_files or len(names) >= file.links)
+        if file.links > 1 and file.oddity != ONE_NAME:
+            leaving = [name for name in free if self._is_asked_for(name)]
+            self._offer_names(file, leaving, frees_its_bytes=frees_its_bytes and leaving == names)
+            if not (rest := [name for name in names if name not in leaving]):
+                return
+            file = file.named(rest[0])._replace(other_names=tuple(rest[1:]))
+        if objection := next(filter(None, objections.values()), None):
+            self._staying[_SHIELDS[objection.shield]] += file.size
+        elif not frees_its_bytes and file.oddity != ONE_NAME:
+            self._staying[LINKED] += file.size
+        elif self._evict_path is None or self._is_asked_for(file.path):
+            self._staying[_OUT_OF_REACH] += file.size if file.oddity == UNRESOLVED else 0
+            pile = {HALF: HALVES, UNRESOLVED: NAMES, ONE_NAME: NAMES}.get(file.oddity, ORDINARY)
+            self._spool.add((pile, self._lot_of(file.path)), [file[:]])
+
+    def _offer_names(self, file: File, names: list[str], *, frees_its_bytes: bool) -> None:
+        for name in names:
+            alone = file.named(name)._replace(oddity=ONE_NAME)
+            if name != file.path or not frees_its_bytes:
+                alone = alone._replace(size=0, inodes=0, objects=int(name == file.path))
+            self._spool.add((NAMES, self._lot_of(name)), [alone[:]])
+
+    def _lot_of(self, path: str) -> str:
+        return self._site.protection.place_of(path).lot
+
+    def _is_asked_for(self, path: str) -> bool:
+        """Whether it is to go however much room there is."""
+        lot = self._lot_of(path)
+        if self._evict_path is None:
+            return self._site.tree[lot].is_due(self._site.protection.at)
+        return lot in self._evict_lots and is_within(path, self._evict_path)
+
+    def pile(self, name: str, lot: str) -> Iterator[Row]:
+        """Hands out each file once."""
+        if (name, lot) not in self._open:
+            self._open[name, lot] = self._spool.take((name, lot))
+        return self._open[name, lot]
+
+    def pass_over(self, file: File, lot: str) -> None:
+        self._staying[LINKED] += file.size
+        self._spool.add((PASSED, lot), [file[:]])
+
+    def for_a_trial(self) -> "Candidates":
+        """The same piles, in a copy from which taking changes nothing. None may have been opened yet."""
+        return Candidates(self._site, self._spool.copy(), Counter())
+
+    def set_spares_aside(self, lot: str, find_spares: Callable[[list[str]], list[str]]) -> None:
+        """A file with further names is never spare: those may be on no other volume."""
+        files = map(File._make, self._spool.take((ORDINARY, lot)))
+        while page := list(islice(files, _PAGE)):
+            spares = set(find_spares([file.path for file in page if not file.other_names]))
+            self._spool.add((SPARES, lot), [file[:] for file in page if file.path in spares])
+            self._spool.add((ORDINARY, lot), [file[:] for file in page if file.path not in spares])
+
+    def sort_anew(self, handed_back: list[File]) -> None:
+        """Under the lots that the site goes by now."""
+        self._spool.flush()
+        piles = [*self._open.values(), *(self._spool.take(key) for key in list(self._spool.runs) if key[0] in _PILES)]
+        self._open = {}
+        for file in chain(handed_back, map(File._make, chain(*piles))):
+            self.offer(file)
+            self._site.progress("sorting the files by the lots as they are now")
+
+
+def piles_of(stage: Stage) -> list[str]:
+    """Those that a stage takes from, in order. Halves are left there only where they are not taken for orphans."""
+    if stage in (Stage.ORPHAN, Stage.SPARE):
+        return [HALVES if stage is Stage.ORPHAN else SPARES]
+    first = {Stage.DELETED: [NAMES], Stage.EVICTED: [NAMES], Stage.WITHIN_DEDICATED: [PASSED]}.get(stage, [])
+    return [*first, ORDINARY, HALVES]

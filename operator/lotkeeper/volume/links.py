@@ -1,0 +1,124 @@
+"""Follows the symlinks under pins and locks. A link is of no use without its target, so that is held too."""
+
+import os
+import posixpath
+import stat
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from lotkeeper.lots.ownership import may_use
+from lotkeeper.lots.paths import is_within, join, printable, split, upwards
+from lotkeeper.lots.protection import Hold
+from lotkeeper.lots.tree import Tree
+from lotkeeper.volume.files import NANOSECONDS
+from lotkeeper.volume.folders import Folders
+from lotkeeper.volume.mounts import Mounts
+from lotkeeper.volume.walk import Walker
+
+_MOST_HOPS = 40  # as in Linux
+_MOST_TARGETS = 100_000  # of one hold
+
+
+class Way(NamedTuple):
+    """Where a path leads."""
+
+    links: list[str]
+    target: str | None  # None if it leaves the cache, or goes round in circles
+    changed: int  # when the newest of the links was made
+
+
+class Followed(NamedTuple):
+    holds: list[Hold]
+    unheld: str  # what its links lead to that it does not hold
+
+
+class Links:
+    def __init__(self, cache: Folders, sub_path: str, mounts: Mounts) -> None:
+        self._cache, self._sub_path, self._mounts = cache, sub_path, mounts
+        self._followed: dict[Hold, Followed] = {}
+
+    def resolve(self, path: str) -> Way:
+        """As the kernel would, but only within the cache. What is absent is taken as it is written."""
+        links: list[str] = []
+        reached, ahead, changed = "/", path.split("/"), 0
+        while ahead:
+            name = ahead.pop(0)
+            if name == ".." and reached == "/":
+                return Way(links, None, changed)
+            above, reached = reached, posixpath.normpath(join(reached, name))
+            if name in ("", ".", "..") or not (link := self._read_link(above, name)):
+                continue
+            links.append(reached)
+            text, changed = link[0], max(changed, link[1])
+            destination = self._in_cache(text) if text.startswith("/") else text
+            if destination is None or len(links) > _MOST_HOPS:
+                return Way(links, None, changed)
+            reached, ahead = "/" if text.startswith("/") else above, destination.split("/") + ahead
+        return Way(links, reached, changed)
+
+    def _read_link(self, folder: str, name: str) -> tuple[str, int] | None:
+        """Its text, and when it was made."""
+        try:
+            descriptor = self._cache.open(folder)
+            found = os.lstat(name, dir_fd=descriptor)
+            if stat.S_ISLNK(found.st_mode):
+                return os.readlink(name, dir_fd=descriptor), found.st_ctime_ns // NANOSECONDS
+        except OSError:
+            pass
+        return None
+
+    def _in_cache(self, text: str) -> str | None:
+        path = self._mounts.in_volume(text)
+        return path[len(self._sub_path) :] if path and is_within(path, self._sub_path) else None
+
+    def follow(self, hold: Hold, tree: Tree, at: int) -> Followed:
+        if hold not in self._followed:
+            self._cache.rewind()
+            self._followed[hold] = self._follow(hold, tree, at)
+        return self._followed[hold]
+
+    def _follow(self, hold: Hold, tree: Tree, at: int) -> Followed:
+        def lot_of(path: str) -> str:
+            return tree.holder(path, at, until_emptied=True)
+
+        def may_hold(lot: str) -> bool:
+            return lot == lot_of(hold.path) or may_use(tree, hold.author, lot)
+
+        def is_held(path: str) -> bool:
+            above = (held[folder] for folder in upwards(path) if folder in held)
+            return any((each.recursive or each.path == path) and lot_of(path) not in each.strangers for each in above)
+
+        held, pending, unheld = {hold.path: hold}, [hold], list[str]()
+        while pending:
+            for name in self._names_under(pending.pop()):
+                way = self.resolve(name)
+                # A frozen hold takes in nothing new. A refused one, frozen at 0, holds nothing but is measured.
+                if not way.links or not is_held(name) or way.changed > (hold.frozen_at or way.changed):
+                    continue
+                if way.target is None or not may_hold(lot_of(way.target)):
+                    where = f"to {way.target}, in another's lot" if way.target else "out of the cache"
+                    unheld.append(printable(f"{name[:200]} leads {where[:300]}"))
+                    continue
+                if len(held) > _MOST_TARGETS:
+                    return Followed([*held.values()][1:], f"only the first {_MOST_TARGETS:,} links' targets are held")
+                for link in way.links:
+                    if not is_held(link) and may_hold(lot_of(link)):
+                        held[link] = hold._replace(path=link, recursive=False, strangers=())
+                if not is_held(way.target):
+                    strangers = tuple(sorted(lot for lot in tree.holders_within(way.target, at) if not may_hold(lot)))
+                    held[way.target] = hold._replace(path=way.target, strangers=strangers)
+                    pending.append(held[way.target])
+        told = f"the targets of {len(unheld)} links are not held: {min(unheld)}" if unheld else ""
+        return Followed([each for each in held.values() if each is not hold], told)
+
+    def _names_under(self, hold: Hold) -> Iterator[str]:
+        """The path itself, which may lead through links, and the links below it."""
+        yield hold.path
+        if hold.recursive and not self._read_link(*split(hold.path)):
+            folders = self._cache.reopened()  # resolving a link moves on from the folder that is being listed
+            try:
+                # The census reports the folders that cannot be read.
+                for listing in Walker(folders, lambda *_: None).walk(hold.path, only_links=True):
+                    yield from (join(listing.folder, name) for name in listing.names)
+            finally:
+                folders.close()

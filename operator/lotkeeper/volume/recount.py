@@ -1,0 +1,133 @@
+"""Turns what a walk saw into what the volume is certain to hold.
+
+A walk takes time, and writers go on: a folder that is moved may be seen twice, and files that are gone are still
+counted. So the walk notes each folder's inode and change time, and afterwards each folder is looked at again. One that
+is no longer there counts for nothing, and one that has changed is listed anew, for the files that have been in it since
+the walk began. All that is counted was then on the volume at one moment, and each file is counted once.
+"""
+
+import os
+from collections.abc import Iterator
+from itertools import chain, groupby
+from operator import attrgetter, itemgetter
+from typing import NamedTuple
+
+from lotkeeper.lots.counts import FINENESS, Count, Found, Weight, count_up, in_tree_order
+from lotkeeper.lots.paths import join, split
+from lotkeeper.lots.usage import Tally
+from lotkeeper.volume.files import CHANGED, HALF, LINKS, NAME, ODDITY, SIZE, File, Row, identity
+from lotkeeper.volume.site import Site
+from lotkeeper.volume.spool import Spool
+from lotkeeper.volume.walk import Listing, Walker
+
+_NOTES = ("notes", "")
+# A folder that changed so lately may change again within the same tick of the filesystem's clock.
+_RECENTLY = 2 * 10**9
+
+
+class _Note(NamedTuple):
+    """Some files of one folder. Those of the folder's listings sort before those of its linked files."""
+
+    order: str
+    is_linked: bool
+    folder: str
+    inode: int  # of the folder, or of the linked file
+    changed: int  # the folder's change time, or 0 if that proves nothing
+    name: str
+    weight: tuple[int, int, int, int]
+
+
+class Recount(NamedTuple):
+    certain: Count
+    file_bytes: int  # with the files that came or changed during the walk
+
+
+def split_off_linked(rows: list[Row]) -> tuple[list[Row], list[Row]]:
+    """The ordinary rows, and those of hard links and halves."""
+    if max(map(itemgetter(LINKS), rows), default=1) == 1 and HALF not in map(itemgetter(ODDITY), rows):
+        return rows, []
+    linked = [row for row in rows if _is_linked(row)]
+    return [row for row in rows if not _is_linked(row)], linked
+
+
+def _is_linked(row: Row) -> bool:
+    return row[LINKS] > 1 or row[ODDITY] == HALF
+
+
+class Notes:
+    def __init__(self, site: Site, spool: Spool) -> None:
+        self._site, self._spool = site, spool
+        self._heavy = site.fill(0).capacity // FINENESS
+        self._with_claims = {split(path)[0] for path in site.protection.claimed_paths}
+
+    def add(self, listing: Listing, rows: list[Row]) -> None:
+        folder, own = listing.folder, listing.folder_stat
+        changed = own.st_ctime_ns if own.st_ctime_ns < self._site.began - _RECENTLY else 0
+        same = (in_tree_order(folder), False, folder, identity(own), changed)
+        self._spool.add(_NOTES, [(*same, name, weight[:]) for _, name, weight in self.weigh(folder, rows)])
+
+    def add_linked(self, file: File) -> None:
+        note = (in_tree_order(file.folder), True, file.folder, file.inode, 0, file.name, (file.size, 1, file.size, 1))
+        self._spool.add(_NOTES, [note])
+
+    def weigh(self, folder: str, rows: list[Row]) -> Iterator[Found]:
+        """Files that are heavy or claimed each by name, and the rest together."""
+        sizes = list(map(itemgetter(SIZE), rows))
+        if folder in self._with_claims or max(sizes, default=0) > self._heavy:
+            sizes, claimed = [], self._site.protection.claimed_paths
+            for row in rows:
+                if row[SIZE] > self._heavy or join(folder, row[NAME]) in claimed:
+                    yield Found(folder, row[NAME], Weight(row[SIZE], 1, row[SIZE], 1))
+                else:
+                    sizes.append(row[SIZE])
+        yield Found(folder, "", Weight(sum(sizes), len(sizes), max(sizes, default=0), 1))
+
+
+def recount(site: Site, spool: Spool, seen: Tally, claimed_in_the_walk: set[str]) -> Recount:
+    """`seen` is what the walk added up to. It may be called again later, and under other lots."""
+    claimed = site.protection.claimed_paths
+    with site.reopened() as reopened:
+        checker = _Checker(reopened, spool, {split(path)[0] for path in claimed - claimed_in_the_walk})
+        count = count_up(checker.still_there(), claimed, seen)
+    return Recount(count, count.bytes + checker.new_bytes)
+
+
+class _Checker:
+    def __init__(self, site: Site, spool: Spool, with_new_claims: set[str]) -> None:
+        self._site, self._spool, self._with_new_claims = site, spool, with_new_claims
+        self._notes, self._walker = Notes(site, spool), Walker(site.cache, lambda *_: None)
+        self.new_bytes = 0
+
+    def still_there(self) -> Iterator[Found]:
+        for folder, notes in groupby(map(_Note._make, self._spool.read(_NOTES)), attrgetter("folder")):
+            self._site.progress("checking the count")
+            try:
+                yield from self._in_folder(folder, notes)
+            except OSError:
+                continue  # it is gone, or cannot be read any more
+
+    def _in_folder(self, folder: str, notes: Iterator[_Note]) -> Iterator[Found]:
+        first, now = next(notes), os.fstat(self._site.cache.open(folder))
+        if identity(now) != first.inode:
+            return
+        is_unchanged = now.st_ctime_ns == first.changed and folder not in self._with_new_claims
+        if not is_unchanged:
+            yield from self._list_anew(folder)
+        for note in chain([first], notes):
+            if is_unchanged or (note.is_linked and self._is_still_linked(note)):
+                yield Found(folder, note.name, Weight(*note.weight))
+
+    def _list_anew(self, folder: str) -> Iterator[Found]:
+        site = self._site
+        for listing in self._walker.list(folder, []):
+            rows, _ = split_off_linked(site.layout.rows(listing))
+            site.layout.take_seen_links()  # or they would pile up
+            # Moving a file sets its change time, so one that is older is not counted in any other folder.
+            self.new_bytes += sum(row[SIZE] for row in rows if row[CHANGED] > site.began)
+            yield from self._notes.weigh(folder, [row for row in rows if row[CHANGED] <= site.began])
+            site.progress("checking the count")
+
+    def _is_still_linked(self, note: _Note) -> bool:
+        """If it is no longer, the new listing has dealt with it."""
+        file = self._site.layout.look(self._site.cache.open(note.folder), note.folder, note.name)
+        return file is not None and file.inode == note.inode and _is_linked(file)
