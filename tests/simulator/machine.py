@@ -29,6 +29,7 @@ MOMENTS = [
     "before GetOrder",
     "before Finish",
 ]
+BEFORE_DELETING = ["walking", "after Counted", "before Confirm"]
 _MOST_STEPS = 1500
 
 index = st.integers(0, 11)
@@ -47,15 +48,15 @@ quotas = st.fixed_dictionaries(
     }
 )
 settings = st.sampled_from(["enforce_limits", "keep", "within_dedicated", "dry_run", "suspend", "inventory"])
-moments = st.none() | st.tuples(st.sampled_from(MOMENTS), index)
 
 
-def event(**strategies):
-    """A rule that first lets the runs go on until some moment."""
+def event(*, mostly=MOMENTS, **strategies):
+    """A rule that first lets the runs go on until some moment, `mostly` one at which it could do harm."""
+    moments = st.tuples(st.sampled_from(mostly), index) | st.tuples(st.sampled_from([*MOMENTS, None, None]), index)
 
     def decorate(happen):
         def at_some_moment(self, moment, **given):
-            if moment:
+            if moment[0]:
                 self.run_until(*moment)
             self.world.clock.tick()
             happen(self, **given)
@@ -102,17 +103,18 @@ class Simulation(RuleBasedStateMachine):
     # Runs
 
     def run_until(self, moment, number):
-        """Until a run is at that moment. If none gets there, a volume is filled so that one may."""
+        """Until a run is at that moment. Where none is under way, a volume is filled so that a purge starts."""
         world, to_pass = self.world, number % (8 if moment == "walking" else 2)
+        if not world.runs:
+            disk = choose(number, list(world.disks.values()))
+            self._fill(disk, choose(number, FOLDERS), HOUR)
+            world.look()
+            world.request(action="purge", volume=disk.root.name)
         for run in itertools.islice(self._steps(number), 150):
             if run.moment == moment and not run.over and (run.row.kind != "scan" or number % 3 == 0):
                 if not to_pass:
                     return
                 to_pass -= 1
-        if not world.runs:
-            self._fill(choose(number, list(world.disks.values())), choose(number, FOLDERS), HOUR)
-            world.look()
-            world.clock.tick(5 * MINUTE)
 
     def _steps(self, number=0, *, between=lambda run: None):
         """Advances the runs, a drawn one most of all, until there are none or all wait for something else."""
@@ -135,12 +137,12 @@ class Simulation(RuleBasedStateMachine):
         for count, _ in enumerate(self._steps(**options)):
             expect(count < _MOST_STEPS, "runs come to an end", [(run.row.kind, run.moment) for run in self.world.runs])
 
-    @event(number=index)
+    @event(mostly=["deleting"], number=index)
     def kill_a_run(self, number):
         if run := choose(number, self.world.runs):
             self.world.kill(run)
 
-    @event(number=index)
+    @event(mostly=["after Confirm"], number=index)
     def give_up_on_a_run_that_goes_on(self, number):
         if run := choose(number, self.world.runs):
             self.world.give_up_on(run)
@@ -161,6 +163,15 @@ class Simulation(RuleBasedStateMachine):
     def validate(self, checksums, repair):
         self.world.request(action="validate", checksums=checksums, repair=repair)
 
+    @event(mostly=[None], number=index, action=st.sampled_from(["rot", "rewrite"]))
+    def repair_a_file_that_has_changed(self, number, action):
+        self.world.request(action="validate", checksums=True)
+        self._finish_runs()
+        disk, path = self._file(0, number)
+        if path:
+            disk.rot(path) if action == "rot" else disk.rewrite(path, None, HOUR)
+        self.world.request(action="validate", checksums=True, repair=True)
+
     # Lots, policies, pins and locks
 
     def _apply(self, name, life, **quota):
@@ -169,7 +180,7 @@ class Simulation(RuleBasedStateMachine):
         if parent is None or parent in rules.lots:
             self.world.govern(with_lot(rules, Lot(name, parent, path, expires=expires, deletes=deletes, **quota)))
 
-    @event(name=st.sampled_from(list(LOTS)), quota=quotas)
+    @event(mostly=BEFORE_DELETING, name=st.sampled_from(list(LOTS)), quota=quotas)
     def apply_a_lot(self, name, quota):
         self._apply(name, **quota)
 
@@ -180,12 +191,12 @@ class Simulation(RuleBasedStateMachine):
         lots = {name: lot for name, lot in rules.lots.items() if lot not in gone}
         self.world.govern(replace(rules, lots=lots, doubts=rules.doubts | doubts))
 
-    @event(number=index)
+    @event(mostly=BEFORE_DELETING, number=index)
     def delete_a_lot(self, number):
         if name := choose(number, [name for name in self.world.rules.lots if name != "default"]):
             self._delete(name)
 
-    @event(path=folders)
+    @event(mostly=BEFORE_DELETING, path=folders)
     def a_lot_waits_to_be_accepted(self, path):
         rules = self.world.rules
         self.world.govern(replace(rules, doubts=rules.doubts | {path: rules.now + GRACE}))
@@ -199,6 +210,13 @@ class Simulation(RuleBasedStateMachine):
     def pin_a_path(self, name, path, ttl):
         self.world.pin(name, paths=[{"path": path}], ttl=ttl)
 
+    @event(mostly=[None], name=st.sampled_from("pqr"), number=index, link=paths)
+    def pin_a_symlink(self, name, number, link):
+        disk, path = self._file(0, number)
+        if path and not self.world.rules.xrootd:
+            disk.symlink(path, link, HOUR)
+            self.world.pin(name, paths=[{"path": link}])
+
     @event(name=st.sampled_from("pqr"), path=paths, source=st.sampled_from(list(SOURCES)), sized=st.booleans())
     def pin_a_file_to_fetch(self, name, path, source, sized):
         file = {"path": path, "source": f"file:///source/{source}"}
@@ -209,7 +227,7 @@ class Simulation(RuleBasedStateMachine):
         self.world.unpin(name)
         self.world.unlock()
 
-    @event(number=index, lease=st.sampled_from([HOUR, 5 * SECOND]))
+    @event(mostly=["before Confirm", "after Confirm"], number=index, lease=st.sampled_from([HOUR, 5 * SECOND]))
     def lock_a_file(self, number, lease):
         self.world.lock(self._file(0, number)[1] or "/a/f0", lease)
 
@@ -240,7 +258,9 @@ class Simulation(RuleBasedStateMachine):
         self._fill(self._file(volume, 0)[0], folder, age)
         self.world.request(action="scan")
 
-    @event(volume=index, number=index, action=st.sampled_from(["remove", "read", "rot", "flock"]))
+    @event(
+        mostly=BEFORE_DELETING, volume=index, number=index, action=st.sampled_from(["remove", "read", "rot", "flock"])
+    )
     def use_a_file(self, volume, number, action):
         disk, path = self._file(volume, number)
         if path:
@@ -252,13 +272,19 @@ class Simulation(RuleBasedStateMachine):
         if path:
             disk.rewrite(path, blocks, age)
 
-    @event(volume=index, number=index, name=paths, how=st.sampled_from(["move", "link", "symlink"]))
+    @event(
+        mostly=[None, "walking"],
+        volume=index,
+        number=index,
+        name=paths,
+        how=st.sampled_from(["move", "link", "symlink"]),
+    )
     def give_a_file_another_name(self, volume, number, name, how):
         disk, path = self._file(volume, number)
         if path and not self.world.rules.xrootd:
             disk.symlink(path, name, HOUR) if how == "symlink" else getattr(disk, how)(path, name)
 
-    @event(volume=index, number=index, destination=folders)
+    @event(mostly=["walking"], volume=index, number=index, destination=folders)
     def move_a_folder(self, volume, number, destination):
         disk, _ = self._file(volume, 0)
         if folder := choose(number, sorted(set(disk.folders) - {"/", "/source"})):
@@ -315,14 +341,9 @@ class Simulation(RuleBasedStateMachine):
         if world.runs or not world.is_steady(MINUTE):
             return
         plan = world.alone(action="purge", volume=name, dryRun=True)
-        before = {other: dict(disk.files) for other, disk in world.disks.items()}
-        protected = {path: said for path in before[name] if (said := world.why(path)["protections"])}
+        before = fill(world.disks[name].files)
         purge = world.alone(action="purge", volume=name)
         if plan and purge and not purge.interrupted and not world.rules.dry_run:
             expect((plan.taken, plan.shortfall) == (purge.taken, purge.shortfall), "plan agrees", f"{plan} {purge}")
-            gone = before[name].keys() - world.disks[name].files.keys()
-            expect(
-                not gone & protected.keys(), "why agrees", {path: protected[path] for path in gone & protected.keys()}
-            )
-            freed = fill(before[name]) - fill(world.disks[name].files)
+            freed = before - fill(world.disks[name].files)
             expect(purge.freed()[0] == freed, "a purge says what it freed", f"{freed} bytes, not {purge}")

@@ -70,6 +70,10 @@ def real_lot(lot):
     return replace(parse(LotSpec, spec).to_lot(lot.name), reclaimed=lot.reclaimed)
 
 
+def names_of(file):
+    return getattr(file, "names", [file.path])
+
+
 class World:
     def __init__(self, database, scratch, volumes, rules):
         self.database, self.clock, self.oracle = database, Clock(), Oracle(volumes)
@@ -77,7 +81,7 @@ class World:
         self._top = tempfile.mkdtemp(dir=scratch)
         self._stack.enter_context(interposed(self.clock))
         self.disks = {name: Disk(f"{self._top}/{name}", self.clock) for name in volumes}
-        self.epoch, self.is_judging = 0, False
+        self.epoch, self.is_judging, self._is_alone = 0, False, False
         self.runs, self.pins, self.last_round = [], {}, None
         self._rules, self._uid, self._policy = rules, 0, None
         self._locks, self._ready_pins = {}, {}
@@ -132,7 +136,8 @@ class World:
         self.remake_policy()
 
     def restart_operator(self):
-        self._steward = Steward(self.database, Gauges())
+        self._gauges = Gauges()
+        self._steward = Steward(self.database, self._gauges)
 
     def look(self):
         for name, disk in self.disks.items():
@@ -200,7 +205,7 @@ class World:
         with self._judging():
             reply = Desk(self.database, self.view, run.row.id).ask(over_the_wire(type(request), request))
             if type(request).__name__ in ("Confirm", "Replace"):
-                stages = {file.path: file.stage for file in request.files}
+                stages = {name: file.stage for file in request.files for name in names_of(file)}
                 run.batch = self.oracle.confirmed(self.rules, run.began, stages)
             return over_the_wire(reply_shape(request), reply)
 
@@ -230,12 +235,17 @@ class World:
         request = Request(task["evict_path"], task["repair"], task["incoming"])
         holds = [hold for hold in (*self._ready_pins.values(), *self._locks.values()) if hold.since != NEVER]
         self.oracle.check_deletion(run.volume, path, run.batch, request, holds, self.clock.now)
-        if run.epoch == self.epoch and path in run.batch.stages:
-            told = [(each["run"], each["stage"]) for each in self.why(path)["deletions"]]
-            expect((run.row.id, run.batch.stages[path]) in told, "every deletion is explained", f"{path}: {told}")
+        if run.epoch == self.epoch and (stage := run.batch.stages.get(path)):
+            answer = self.why(path)
+            told = {each["stage"] for each in answer["deletions"] if each["run"] == run.row.id}
+            expect(told & {stage, "HardLink"}, "every deletion is explained", f"{path} as {stage}: {answer}")
+            # Neither a spare copy nor half an object is a file lost, and the operator cannot see which it is.
+            protections = [each for each in answer["protections"] if each["kind"] != "Guarantee"]
+            protections = protections if stage in ("Spare", "Orphan") else answer["protections"]
+            expect(not (self._is_alone and protections), "why agrees with the purge", f"{path} as {stage}: {answer}")
 
     def why(self, path):
-        reading = Gauges().read(self.database, self.view)
+        reading = self._gauges.read(self.database, self.view)
         with self.database.read() as session:
             return explain(session, self.view, reading, path, self.clock.now)
 
@@ -267,7 +277,10 @@ class World:
         run = self._start(*asked, volume)
         for other in sorted(self.disks.keys() - {volume}):
             self._finish(self._start(*self.request(action="scan", volume=other), other))
-        return self._finish(run)
+        self._is_alone = True
+        outcome = self._finish(run)
+        self._is_alone = False
+        return outcome
 
     def _start(self, run_id, volume):
         self.clock.tick()
