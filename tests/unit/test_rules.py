@@ -112,6 +112,21 @@ def test_the_tree_is_at_most_64_deep():
     assert reasons(tree, lot("l0", "l63")) == ["Cycle"]
 
 
+def test_a_tree_that_is_too_deep_or_too_large_is_one_violation(monkeypatch):
+    chain = [lot("l0"), *(lot(f"l{n}", f"l{n - 1}") for n in range(1, 70)), lot("twig", "l66")]
+    with pytest.raises(Rejected) as too_deep:
+        tree_of(*chain)
+    (violation,) = too_deep.value.violations
+    assert "l64" in str(too_deep.value)
+    assert "would be 70 lots deep" in violation.message
+    monkeypatch.setattr("lotkeeper.lots.changes.MAX_LOTS", 5)
+    tree_of(*chain[:5])
+    with pytest.raises(Rejected) as too_large:
+        tree_of(*chain[:8])
+    (violation,) = too_large.value.violations
+    assert "would hold 8 lots, and may hold 5" in violation.message
+
+
 @pytest.mark.parametrize(
     ("doc", "allowed"),
     [

@@ -39,6 +39,8 @@ def judge(tree: Tree, changes: Sequence[Change]) -> Verdicts:
             overridden = tree.rules.admin_override and change.caller and change.caller.administrator
             if old and not overridden:
                 verdicts[change.name] += contractions(tree, old, change.lot, change.at)
+        for name, violation in _outgrown(tree, before):
+            verdicts[name].append(violation)
     return {name: violations for name, violations in verdicts.items() if violations}
 
 
@@ -133,7 +135,8 @@ def _consistency(tree: Tree, change: Change, old: Lot | None) -> Iterator[Violat
             yield Violation(Reason.PARENT_NOT_FOUND, "metadata.name", message)
         return
     yield from lot.flaws
-    yield from _limits(tree, lot, old)
+    if lot.name == tree.rules.default_lot and lot.deletion != NEVER:
+        yield Violation(Reason.INVALID, "spec.lifetime", "the default lot never expires; omit the lifetime")
     if lot.name in tree.ancestors(lot.name):
         through = [parent for parent in tree.parents(lot.name) if lot.name in tree.ancestors(parent)]
         message = f"{list_names(through)} descends from {lot.name}, so cannot be its parent; remove one of the links"
@@ -152,14 +155,21 @@ def _consistency(tree: Tree, change: Change, old: Lot | None) -> Iterator[Violat
         yield from path_conflicts(tree, lot, old)
 
 
-def _limits(tree: Tree, lot: Lot, old: Lot | None) -> Iterator[Violation]:
-    if lot.name == tree.rules.default_lot and lot.deletion != NEVER:
-        yield Violation(Reason.INVALID, "spec.lifetime", "the default lot never expires; omit the lifetime")
-    if not old and len(tree.lots) - (tree.applied(tree.rules.default_lot) is None) > MAX_LOTS:
-        yield Violation(Reason.INVALID, "spec.policy", f"a policy holds at most {MAX_LOTS} lots; remove some first")
-    moved = not old or old.shares.keys() != lot.shares.keys()
-    if moved and lot.name not in tree.ancestors(lot.name):
-        depth = tree.depth(lot.name) + tree.height(lot.name) - 1
-        if depth > MAX_DEPTH:
-            message = f"the tree would be {depth} lots deep, and may be {MAX_DEPTH}; choose a parent nearer the root"
-            yield Violation(Reason.INVALID, "spec.parents", message)
+def _outgrown(tree: Tree, before: Mapping[str, Lot | None]) -> Iterator[tuple[str, Violation]]:
+    """A tree that is too large or too deep is one fault, told of one lot. `before` has the lots that changed."""
+    changed = {name: lot for name in before if (lot := tree.applied(name))}
+    size = len(tree.lots) - (tree.applied(tree.rules.default_lot) is None)
+    if size > MAX_LOTS and (new := [name for name in changed if not before[name]]):
+        message = f"the policy would hold {size} lots, and may hold {MAX_LOTS}; remove some first"
+        yield new[-1], Violation(Reason.INVALID, "spec.policy", message)
+    too_deep = []
+    for name, lot in changed.items():
+        old = before[name]
+        if (not old or old.shares.keys() != lot.shares.keys()) and name not in tree.ancestors(name):
+            level = tree.depth(name)
+            if (depth := level + tree.height(name) - 1) > MAX_DEPTH:
+                too_deep.append((abs(level - MAX_DEPTH - 1), name, depth))
+    if too_deep:
+        _, name, depth = min(too_deep)  # the lot that is nearest to the first level too many
+        message = f"the tree would be {depth} lots deep, and may be {MAX_DEPTH}; choose a parent nearer the root"
+        yield name, Violation(Reason.INVALID, "spec.parents", message)
