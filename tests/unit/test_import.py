@@ -114,12 +114,12 @@ def test_a_live_database_is_read_with_its_log_and_left_as_it_was(imported, tmp_p
         CREATE TABLE parents AS SELECT 'a' lot_name, 'a' parent;
         CREATE TABLE paths AS SELECT 'a' lot_name, '/a/' path, 1 recursive;
         CREATE TABLE management_policy_attributes AS SELECT 'a' lot_name, 0.1 + 0.2 dedicated_GB;
-        CREATE TABLE reclamations AS SELECT 'a' lot_name;"""
+        CREATE TABLE newer AS SELECT 'a' lot_name;"""
     )
     before = {file: file.read_bytes() for file in live.iterdir()}
     manifests, told = imported(live / "lotman.sqlite")
     assert dedicated_by_original_name(manifests) == {"a": 300_000_000}
-    assert "the table reclamations (1 rows) is not carried over" in told
+    assert "the table newer (1 rows) is not carried over" in told
     assert {file: file.read_bytes() for file in live.iterdir()} == before
 
 

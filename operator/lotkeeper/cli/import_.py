@@ -30,7 +30,7 @@ def command(
 
     if not is_name(policy):
         raise UserError(f"--policy: {policy!r} is not a Kubernetes name; use lower-case letters, digits and '-'")
-    conversion = convert(file, policy)
+    conversion = convert(file, policy, instant_or_now(None))
     manifests = conversion.manifests()
     if output is Format.JSON:
         show_json({"apiVersion": "v1", "kind": "List", "items": manifests})

@@ -18,7 +18,9 @@ GIGABYTE = 10**9
 SIZES = {"dedicated_GB": "dedicated", "opportunistic_GB": "opportunistic"}
 TIMES = {"creation_time": "creationTime", "expiration_time": "expirationTime", "deletion_time": "deletionTime"}
 
-_AMOUNTS = (*SIZES, "max_num_objects")
+AMOUNTS = (*SIZES, "max_num_objects")
+
+_FLOAT_NOISE = Decimal("0.01")  # of a byte
 _LOT_KEYS = ("lot_name", "owner", "parents", "paths", "management_policy_attrs", "parent_attributions")
 
 Json = dict[str, Any]
@@ -32,24 +34,38 @@ def kubernetes_name(original: str) -> str:
     return f"{stem}-{hashlib.sha256(original.encode(errors='backslashreplace')).hexdigest()[:8]}"
 
 
+def metadata_for(original: str) -> Json:
+    name = kubernetes_name(original)
+    return {"name": name} | ({"annotations": {ORIGINAL_NAME: original}} if name != original else {})
+
+
+def spell_size(size: int) -> int | str:
+    spelled = format_size(size)
+    return int(spelled) if spelled.isdigit() else spelled
+
+
 def plain_key(key: object) -> str:
     """LotMan's `lot_name` and Pelican's `LotName` are one key."""
     return str(key).strip().lower().replace("_", "")
 
 
 class Conversion:
-    def __init__(self, source: str, policy: str) -> None:
-        self.source, self.policy = source, policy
+    def __init__(self, source: str, policy: str, now: int) -> None:
+        self.source, self.policy, self.now = source, policy, now
         self.policy_spec: Json = {"volumes": {"claimNames": [policy]}}
         self.lots: dict[str, Json] = {}  # manifests, by original name
         self.notes = [f"the policy names the claim {policy}, which is a guess; set spec.volumes"]
         self._line: int | None = None
+        self._rounded: set[str] = set()
 
     def manifests(self) -> list[Json]:
         policy = {"apiVersion": API_VERSION, "kind": "LotPolicy", "metadata": {"name": self.policy}}
         return [policy | {"spec": self.policy_spec}, *self.lots.values()]
 
-    def note_owners(self) -> None:
+    def note_the_rest(self) -> None:
+        if self._rounded:
+            told = "are no whole number of bytes or objects, and are rounded so that they fit their parents"
+            self.notes.append(f"the quotas of {list_names(self._rounded)} {told}")
         if issuers := {lot["spec"]["owner"] for lot in self.lots.values() if "://" in lot["spec"].get("owner", "")}:
             self.notes.append(
                 f"owners such as {list_names(issuers, 2)} are token issuers; write Kubernetes users or groups"
@@ -84,8 +100,8 @@ class Conversion:
         if original in self.lots:
             raise self.fault(where, "it is listed twice; keep one")
         parents = [kubernetes_name(self._text(parent, f"{where}: parents")) for parent in as_list(given.get("parents"))]
-        attributes = self.fields(given.get("management_policy_attrs"), where, (*_AMOUNTS, *TIMES))
-        if unset := [key for key in (*_AMOUNTS, *TIMES) if key not in attributes]:
+        attributes = self.fields(given.get("management_policy_attrs"), where, (*AMOUNTS, *TIMES))
+        if unset := [key for key in (*AMOUNTS, *TIMES) if key not in attributes]:
             self.notes.append(f"{where}: {', '.join(unset)} not given, so Lotkeeper's defaults apply")
         spec = {
             "policy": self.policy,
@@ -96,8 +112,7 @@ class Conversion:
             "lifetime": self._lifetime(attributes, where, is_default=name == "default"),
             "parentAttributions": self._attributions(given.get("parent_attributions", {}), where),
         }
-        metadata = {"name": name} | ({"annotations": {ORIGINAL_NAME: original}} if name != original else {})
-        spec = {key: item for key, item in spec.items() if item}
+        metadata, spec = metadata_for(original), {key: item for key, item in spec.items() if item}
         self.lots[original] = {"apiVersion": API_VERSION, "kind": "Lot", "metadata": metadata, "spec": spec}
 
     def _text(self, value: object, where: str) -> str:
@@ -138,15 +153,14 @@ class Conversion:
 
     def _amounts(self, given: Json, where: str) -> Json:
         amounts: Json = {}
-        for key in (key for key in _AMOUNTS if key in given):
+        for key in (key for key in AMOUNTS if key in given):
             number = self._number(given[key], f"{where}: {key}")
             exact = number * GIGABYTE if key in SIZES else number
-            if exact != round(exact):
-                self.notes.append(f"{where}: {key} {number} is no whole number of bytes or objects; it is rounded")
-            spelled = format_size(round(exact)) if key in SIZES else str(round(exact))
-            amounts[SIZES.get(key, "maxObjects")] = (
-                "unlimited" if number == -1 else int(spelled) if spelled.isdigit() else spelled
-            )
+            whole = int(exact + _FLOAT_NOISE)  # rounded down, since rounding up could take it past its parent
+            if number != -1 and exact != whole:
+                self._rounded.add(where)
+            spelled = spell_size(whole) if key in SIZES and number != -1 else whole
+            amounts[SIZES.get(key, "maxObjects")] = "unlimited" if number == -1 else spelled
         return amounts
 
     def _attributions(self, value: object, where: str) -> Json:
@@ -154,7 +168,7 @@ class Conversion:
         if not isinstance(value, Mapping):
             raise self.fault(where, "write a mapping from each parent to its share")
         return {
-            kubernetes_name(parent): self._amounts(self.fields(share, where, _AMOUNTS), where)
+            kubernetes_name(parent): self._amounts(self.fields(share, where, AMOUNTS), where)
             for parent, share in value.items()
         }
 

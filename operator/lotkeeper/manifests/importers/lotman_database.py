@@ -6,9 +6,11 @@ import sqlite3
 import tempfile
 from collections import defaultdict
 from contextlib import closing
+from decimal import Decimal
 from typing import Any
 
-from lotkeeper.manifests.importers.conversion import Conversion
+from lotkeeper.lots.violations import list_names
+from lotkeeper.manifests.importers.conversion import AMOUNTS, SIZES, Conversion
 from lotkeeper.manifests.reader import Unreadable
 
 SQLITE_MARK = b"SQLite format 3\0"
@@ -18,7 +20,8 @@ _CARRIED = ("owners", "parents", "paths", "management_policy_attributes")
 Tables = dict[str, list[dict[str, Any]]]
 
 
-def read_database(conversion: Conversion) -> None:
+def read_database(conversion: Conversion) -> set[str]:
+    """Returns the lots that LotMan has reclaimed."""
     tables = _tables(conversion.source)
     if missing := [table for table in _CARRIED if table not in tables]:
         raise Unreadable(conversion.source, None, f"it has no table {missing[0]}, so it is not LotMan's database")
@@ -32,6 +35,11 @@ def read_database(conversion: Conversion) -> None:
             lots[row.pop("lot_name")]["paths"].append(row)
         for row in tables["management_policy_attributes"]:
             lots[row.pop("lot_name")]["management_policy_attrs"] = row
+        _read_attributions(tables.pop("parent_child_attributions", []), lots)
+        reclamations = tables.pop("reclamations", [])
+        reclaimed = {row["lot_name"] for row in reclamations if row["reclaimed_at"] <= conversion.now}
+    except (TypeError, ArithmeticError):
+        raise Unreadable(conversion.source, None, "a fraction or time of reclaiming is no number; correct it") from None
     except KeyError as error:
         raise Unreadable(conversion.source, None, f"a table has no column {error}, so it is not LotMan's") from None
     for name, lot in lots.items():
@@ -42,6 +50,23 @@ def read_database(conversion: Conversion) -> None:
         elif rows and table not in (*_CARRIED, "schema_versions"):
             conversion.notes.append(
                 f"the table {table} ({len(rows)} rows) is not carried over; compare the lots with it"
+            )
+    if later := {row["lot_name"] for row in reclamations} - reclaimed:
+        conversion.notes.append(f"the coming reclamation of {list_names(later)} is not carried over; set a lifetime")
+    return reclaimed
+
+
+def _read_attributions(rows: list[dict[str, Any]], lots: dict[str, dict[str, Any]]) -> None:
+    """Each row is the fraction of one axis that a lot has from one parent. The last parent gets the rest."""
+    for row in rows:
+        child, parent, axis = row["child_lot_name"], row["parent_lot_name"], row["mpa_key"]
+        lot = lots.get(child, {})
+        others = [name for name in lot.get("parents", ()) if name != child]
+        whole = lot.get("management_policy_attrs", {}).get(axis) if axis in AMOUNTS else None
+        if parent in others[:-1] and whole is not None and whole >= 0:
+            share = Decimal(str(whole)) * Decimal(str(row["fraction"]))
+            lot.setdefault("parent_attributions", {}).setdefault(parent, {})[axis] = round(
+                share, 9 if axis in SIZES else 0
             )
 
 

@@ -2,13 +2,16 @@
 
 import re
 from collections.abc import Mapping
-from decimal import Decimal
 from typing import Any
 
+from lotkeeper.lots.times import DAY, parse_time, rfc3339
+from lotkeeper.lots.violations import list_names
 from lotkeeper.manifests.importers.conversion import Conversion, as_list, plain_key
+from lotkeeper.manifests.importers.pelican_cache import read_cache
 
 _STAGES = {"del": "Deleted", "exp": "Expired", "opp": "OverOpportunistic", "ded": "OverDedicated"}
-_FILE_SIZES = ("FilesBaseSize", "FilesNominalSize", "FilesMaxSize")
+_DEFAULT_POLICY = "fairshare"
+_DEFAULT_DELETION = 2 * DAY
 _AT_RUN_TIME = {
     "DiscoverPrefixes": "those lots come from the federation at run time, and are not in the file",
     "MergeLocalWithDiscovered": "there are no discovered lots to merge with",
@@ -24,14 +27,19 @@ def is_pelican(document: object) -> bool:
 
 def read_pelican(conversion: Conversion, document: Mapping[str, Any]) -> None:
     top = conversion.fields(_undotted(document), "the configuration", ("Cache", "Lotman"), noting=False)
-    conversion.policy_spec["volumes"]["layout"] = "XRootD"
-    _read_cache(conversion, top.get("Cache"))
-    lotman = conversion.fields(top.get("Lotman"), "Lotman", ("EnabledPolicy", "PolicyDefinitions"))
+    read_cache(conversion, top.get("Cache"))
+    lotman = conversion.fields(top.get("Lotman"), "Lotman", ("EnabledPolicy", "PolicyDefinitions", "Lots"))
+    if "Lots" in lotman and "PolicyDefinitions" not in lotman:  # as before Pelican had policies
+        _read_policy(conversion, {"Lots": lotman["Lots"]}, "Lotman")
+        return
+    if "Lots" in lotman:
+        conversion.notes.append("Lotman.Lots is not carried over, since a Pelican with PolicyDefinitions ignores it")
     policies = [
         conversion.fields(policy, "Lotman.PolicyDefinitions", ("PolicyName", "PurgeOrder", "Lots", *_AT_RUN_TIME))
         for policy in as_list(lotman.get("PolicyDefinitions"))
     ]
-    names, enabled = [str(policy.get("PolicyName")) for policy in policies], str(lotman.get("EnabledPolicy", ""))
+    names = [str(policy.get("PolicyName")) for policy in policies]
+    enabled = str(lotman.get("EnabledPolicy") or _DEFAULT_POLICY)
     if enabled not in names:
         defined = ", ".join(names) or "none, so Pelican finds its lots at run time; import its database instead"
         raise conversion.fault(
@@ -53,26 +61,29 @@ def _undotted(document: Mapping[str, Any]) -> dict[str, Any]:
     return nested
 
 
-def _read_cache(conversion: Conversion, section: object) -> None:
-    cache = conversion.fields(section, "Cache", ("HighWaterMark", "LowWaterMark", *_FILE_SIZES), noting=False)
-    keys = {"high": "HighWaterMark", "low": "LowWaterMark"}
-    if marks := {
-        mark: _watermark(conversion, cache[key], f"Cache.{key}") for mark, key in keys.items() if key in cache
-    }:
-        conversion.policy_spec["watermarks"] = marks
-    conversion.notes += [
-        f"Cache.{key} is not carried over; see spec.volumes.capacity" for key in _FILE_SIZES if key in cache
-    ]
-
-
-def _watermark(conversion: Conversion, value: object, where: str) -> str:
-    match = re.fullmatch(r"([0-9]+(?:\.[0-9]+)?)\s*(?:(%?)|([kmgtp])i?b?)", str(value).strip().lower())
-    if not match or (not match[3] and Decimal(match[1]) > 100):
-        raise conversion.fault(where, f"{value} is not a watermark; write a percentage (90) or a size (900g)")
-    if match[3]:
-        return f"{match[1]}{match[3].upper()}i"  # here a suffix is a power of two
-    number = Decimal(match[1])
-    return f"{(number * 100 if number < 1 and not match[2] else number).normalize():f}%"
+def _fill_in_times(conversion: Conversion) -> None:
+    """Pelican takes now for the creation. Without an end, it gives a lot a day, and then renews it."""
+    specs = {lot["metadata"]["name"]: lot["spec"] for lot in conversion.lots.values()}
+    now = conversion.now - conversion.now % 1000
+    for spec in specs.values():
+        if not (life := spec.get("lifetime")):
+            continue
+        creation, expiration, deletion = map(parse_time, life.values())
+        if not expiration and not deletion:
+            del spec["lifetime"]
+            continue
+        expiration = expiration or deletion
+        times = (
+            creation or min(now, expiration - 1000),
+            expiration,
+            deletion or max(expiration, now + _DEFAULT_DELETION),
+        )
+        spec["lifetime"] = dict(zip(life, map(rfc3339, times), strict=True))
+    if ending := [name for name, spec in specs.items() if "lifetime" in spec]:
+        conversion.notes.append(
+            f"Pelican may renew {list_names(ending)}, but Lotkeeper deletes their files at the deletionTime; remove "
+            "spec.lifetime from those that are to last"
+        )
 
 
 def _read_policy(conversion: Conversion, policy: dict[str, Any], where: str) -> None:
@@ -86,6 +97,7 @@ def _read_policy(conversion: Conversion, policy: dict[str, Any], where: str) -> 
         conversion.policy_spec["purge"] = {"order": [_STAGES[word] for word in order]}
     for index, lot in enumerate(as_list(policy.get("Lots"))):
         conversion.add_lot(lot, f"{where}: Lots[{index}]")
+    _fill_in_times(conversion)
     if "root" not in conversion.lots and any(
         "root" in lot["spec"].get("parents", ()) for lot in conversion.lots.values()
     ):
