@@ -1,6 +1,8 @@
 """Short ways to write manifests in tests."""
 
 import os
+import shutil
+import subprocess
 import time
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -64,6 +66,12 @@ def require(found, what):
     if not found:
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"this test needs {what}")
     return found
+
+
+def cluster_program(name):
+    """The one on PATH, or else the test cluster's, if that is built."""
+    asked = subprocess.run(["bash", "-c", "source hack/common.sh; cluster_programs"], cwd=ROOT, capture_output=True)
+    return require(shutil.which(name) or shutil.which(name, path=asked.stdout.decode().strip()), name)
 
 
 def eventually(check, seconds=90, pause=0.25):

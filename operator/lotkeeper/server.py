@@ -49,9 +49,26 @@ def run(settings: Settings, *, json_logs: bool) -> None:
         raise errors.exceptions[0] from None
 
 
+def _connection_info(access: Access) -> kopf.ConnectionInfo:
+    """kopf's own login merges kubeconfigs differently, and could watch one cluster while we write to another."""
+    scheme, _, token = access.headers().get("Authorization", "").partition(" ")
+    return kopf.ConnectionInfo(
+        server=access.server,
+        ca_path=access.configuration.ssl_ca_cert,
+        insecure=not access.configuration.verify_ssl,
+        scheme=scheme or None,
+        token=token or None,
+        certificate_path=access.configuration.cert_file,
+        private_key_path=access.configuration.key_file,
+    )
+
+
 async def _serve(settings: Settings) -> None:
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(12))
-    kube, database = Kube(Access()), Database(settings.database_url)
+    access = Access()
+    if access.impersonation:
+        raise UserError("the operator's watches cannot act `as` another user; give it a kubeconfig of its own")
+    kube, database = Kube(access), Database(settings.database_url)
     try:
         await _Operator(Services(settings, kube, Cluster(), database, Certificates(kube, settings))).run()
     finally:
@@ -104,8 +121,8 @@ class _Operator:
         self._webhooks.register(registry, settings)
 
         @kopf.on.login(registry=registry)
-        def login(**arguments: Any) -> kopf.ConnectionInfo | None:
-            return kopf.login_via_client(**arguments)
+        def login(**_: Any) -> kopf.ConnectionInfo:
+            return _connection_info(Access())
 
         # Standalone, because a replica that kopf's peering pauses would answer admission from frozen state.
         await kopf.operator(

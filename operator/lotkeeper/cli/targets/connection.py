@@ -19,8 +19,13 @@ from lotkeeper.manifests.fields import API_VERSION, GROUP, is_name
 class Connection:
     def __init__(self, where: Where) -> None:
         self._access = Access(where.kubeconfig, where.context)
-        self._pool = RESTClientObject(self._access.configuration).pool_manager
-        self._token: str = where.token or self._access.headers().get("Authorization", "").partition(" ")[2]
+        try:
+            self._pool = RESTClientObject(self._access.configuration).pool_manager
+        except ValueError as error:
+            raise ApiError(400, f"the proxy cannot be used ({error}); write an http, https or socks5 URL") from None
+        # Under `as:`, the kubeconfig's token is not that of the user whom kubectl would act as.
+        own = "" if self._access.impersonation else self._access.headers().get("Authorization", "").partition(" ")[2]
+        self._token: str = where.token or own
         self._given_token = bool(self._token)
         self.namespace = where.namespace or self._access.namespace
         if not is_name(self.namespace):
@@ -28,11 +33,12 @@ class Connection:
         logging.getLogger("urllib3").setLevel(logging.ERROR)
 
     def request(self, method: str, url: str, body: object = None, headers: Mapping[str, str] | None = None) -> Any:
-        headers = {"Content-Type": "application/json", **self._access.headers(), **(headers or {})}
+        sent = urllib3.HTTPHeaderDict(self._access.impersonation)
+        sent.update({"Content-Type": "application/json", **self._access.headers(), **(headers or {})})
         data, timeout = None if body is None else json.dumps(body), urllib3.Timeout(connect=5, read=120)
         try:
             response = self._pool.request(
-                method, self._access.server + url, body=data, headers=headers, timeout=timeout, retries=False
+                method, self._access.server + url, body=data, headers=sent, timeout=timeout, retries=False
             )
         except urllib3.exceptions.HTTPError as error:
             raise ApiError(503, f"cannot reach {self._access.server} ({error}); check --context, or use -f") from None
@@ -85,6 +91,8 @@ class Connection:
             answer = self.request("POST", url, {"spec": {"audiences": [GROUP], "expirationSeconds": 600}})
         except ApiError as error:
             mend = "pass one with --token, such as from `kubectl create token ACCOUNT`"
-            raise ApiError(401, f"this verb needs a token, and your kubeconfig has none ({error}); {mend}") from None
+            whose = " for the user in `as`" if self._access.impersonation else ""
+            cause = f"this verb needs a token, and your kubeconfig has none{whose} ({error})"
+            raise ApiError(401, f"{cause}; {mend}") from None
         self._token = str(answer["status"]["token"])
         return self._token
