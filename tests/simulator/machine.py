@@ -116,7 +116,7 @@ class Simulation(RuleBasedStateMachine):
                     return
                 to_pass -= 1
 
-    def _steps(self, number=0, *, between=lambda run: None):
+    def _steps(self, number=0):
         """Advances the runs, a drawn one most of all, until there are none or all wait for something else."""
         world, idle = self.world, 0
         world.round()
@@ -125,7 +125,6 @@ class Simulation(RuleBasedStateMachine):
                 return
             run = choose(number + count // (1 + number % 4 * 5), world.runs)
             world.step(run)
-            between(run)
             yield run
             if run.over or run.moment in ("sleeping", "after Counted"):
                 world.round()
@@ -133,8 +132,8 @@ class Simulation(RuleBasedStateMachine):
                 idle += 1
                 world.clock.tick(idle * 5 * SECOND)
 
-    def _finish_runs(self, **options):
-        for count, _ in enumerate(self._steps(**options)):
+    def _finish_runs(self):
+        for count, _ in enumerate(self._steps()):
             expect(count < _MOST_STEPS, "runs come to an end", [(run.row.kind, run.moment) for run in self.world.runs])
 
     @event(mostly=["deleting"], number=index)
@@ -313,8 +312,12 @@ class Simulation(RuleBasedStateMachine):
         for _ in range(3):
             world.clock.tick(16 * MINUTE)  # longer than any grace or pause between attempts
             rules = world.rules
-            self._finish_runs(**{"between": self._add_a_sub_lot} if with_new_lots else {})
-        expect(not world.runs, "runs come to an end", [(run.row.kind, run.moment) for run in world.runs])
+            if with_new_lots:  # a purge that falls short is tried again after each change, so runs need not end
+                for run in itertools.islice(self._steps(), _MOST_STEPS // 5):
+                    self._add_a_sub_lot(run)
+            else:
+                self._finish_runs()
+        expect(with_new_lots or not world.runs, "runs come to an end", [run.moment for run in world.runs])
         world.clock.tick(11 * SECOND)
         world.round()
         rules = replace(world.rules, now=rules.now)

@@ -1,6 +1,5 @@
 """What the handler of a run's request has at hand, within the policy's transaction."""
 
-import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +7,7 @@ from lotkeeper.keeper import records
 from lotkeeper.keeper.runs import task_of
 from lotkeeper.keeper.view import View
 from lotkeeper.lots.fill import Disk, with_unreleased
-from lotkeeper.lots.model import Lot
+from lotkeeper.lots.model import Lot, fingerprint
 from lotkeeper.lots.protection import Hold, Protection
 from lotkeeper.store import mirror
 from lotkeeper.store.database import Session
@@ -66,8 +65,7 @@ class Context:
     def lots_digest(self) -> str:
         """Changes with anything that bears on whose a file is, and on what its lot may keep."""
         snapshot, doubted = self.view.snapshot, sorted({claim for lot in self.doubts for claim in lot.claims})
-        described = repr((snapshot.digest, snapshot.era(self.at), doubted))
-        return hashlib.sha256(described.encode(errors="backslashreplace")).hexdigest()[:16]
+        return fingerprint((snapshot.digest, snapshot.era(self.at), doubted))
 
     def measured(self, disk: Disk, file_bytes: int, inodes: int) -> Disk:
         """A run's figures of the filesystem, with what is not the cache's, and what was freed and has not shown."""

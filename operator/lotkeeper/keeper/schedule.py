@@ -7,7 +7,7 @@ from typing import NamedTuple
 from lotkeeper.keeper.gauges import Reading
 from lotkeeper.keeper.runs import Trigger, retry_at
 from lotkeeper.keeper.view import View
-from lotkeeper.lots.model import Lot
+from lotkeeper.lots.model import Lot, fingerprint
 from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.standing import Standing
 from lotkeeper.lots.times import HOUR, SECOND
@@ -25,16 +25,16 @@ class Wanted(NamedTuple):
     task: Task
 
 
-def _is_emptied(view: View, lot: Lot, volume: VolumeRow, now: int) -> bool:
+def _is_emptied(lot: Lot, volume: VolumeRow) -> bool:
     """Whether a run has seen, under the lot as it is now, that it has no file left there."""
-    return lot.name in volume.emptied and volume.emptied[lot.name] == view.snapshot.fingerprint(lot.name, now)
+    return lot.name in volume.emptied and volume.emptied[lot.name] == fingerprint(lot)
 
 
 def emptied_lots(view: View, reading: Reading, now: int) -> list[str]:
     volumes = reading.records.volumes.values()
     if view.barred or not volumes:
         return []
-    return [lot.name for lot in view.snapshot.due(now) if all(_is_emptied(view, lot, row, now) for row in volumes)]
+    return [lot.name for lot in view.snapshot.due(now) if all(_is_emptied(lot, row) for row in volumes)]
 
 
 def lots_over_limits(view: View, reading: Reading, now: int) -> set[str]:
@@ -66,7 +66,7 @@ class Schedule:
     def _needs(self, volume: VolumeRow) -> Iterator[Wanted]:
         fill = self.reading.fills.get(volume.name)
         lots = self.reading.figures.by_volume[volume.name]
-        due = [lot for lot in self.view.snapshot.due(self.now) if not _is_emptied(self.view, lot, volume, self.now)]
+        due = [lot for lot in self.view.snapshot.due(self.now) if not _is_emptied(lot, volume)]
         if self.may_purge and fill and not fill.doubt:
             # A report can start a purge, but only a run's own count can set a volume draining.
             dry_run, draining = self.view.policy.purge.dry_run, (volume.draining[0], volume.draining[1])

@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from lotkeeper.lots.fill import Disk, Fill, measure
-from lotkeeper.lots.model import Lot, Rules
+from lotkeeper.lots.model import Lot, Rules, fingerprint
 from lotkeeper.lots.tree import Tree
 from lotkeeper.lots.violations import UserError
 from lotkeeper.manifests.policy import PolicySpec
@@ -47,7 +47,6 @@ class Snapshot:
         self.rules, self.lots = rules, tuple(lots)
         self._tree: Tree | None = None
         self._building = threading.Lock()
-        self._fingerprints: dict[tuple[str, int], str] = {}
 
     @property
     def tree(self) -> Tree:
@@ -68,13 +67,7 @@ class Snapshot:
 
     @cached_property
     def digest(self) -> str:
-        described = repr(sorted(self.lots, key=lambda lot: lot.name))
-        return hashlib.sha256(described.encode(errors="backslashreplace")).hexdigest()[:16]
-
-    def fingerprint(self, name: str, at: int) -> str:
-        if (key := (name, self.era(at))) not in self._fingerprints:
-            self._fingerprints[key] = self.tree.fingerprint(name, at)
-        return self._fingerprints[key]
+        return fingerprint(sorted(self.lots, key=lambda lot: lot.name))
 
     @cached_property
     def _by_deletion(self) -> list[Lot]:

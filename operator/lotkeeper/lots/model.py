@@ -1,5 +1,6 @@
 """A lot, as the rules see it."""
 
+import hashlib
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
@@ -31,6 +32,11 @@ class Amounts(NamedTuple):
         if self.dedicated is None or self.opportunistic is None:
             return None
         return self.dedicated + self.opportunistic
+
+
+def fingerprint(lots: object) -> str:
+    """Stands for lots, or for plain facts about them. It is the same in every process."""
+    return hashlib.sha256(repr(lots).encode(errors="backslashreplace")).hexdigest()[:16]
 
 
 def format_amount(axis: int, amount: int | None) -> str:

@@ -1,6 +1,5 @@
 """The lots of one policy, and the questions that they answer. Judging a change is left to `changes`."""
 
-import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -203,14 +202,6 @@ class Tree:
 
     def _renews(self, lot: Lot, expired: Lot) -> bool:
         return lot.expiration > expired.expiration and lot.name not in self.ancestors(expired.name)
-
-    def fingerprint(self, name: str, at: int) -> str:
-        """Changes with the lot, and with those above and below it."""
-        if name not in self.lots:
-            return ""
-        kin = [self.lots[relative] for relative in sorted({name, *self.ancestors(name), *self.descendants(name)})]
-        described = repr([(lot, lot.phase(at)) for lot in kin])
-        return hashlib.sha256(described.encode(errors="backslashreplace")).hexdigest()[:16]
 
 
 def _longest_way(name: str, neighbours: Callable[[str], Iterable[str]], most_steps: int) -> int:

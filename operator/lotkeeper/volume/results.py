@@ -3,6 +3,7 @@
 import os
 
 from lotkeeper.lots.counts import Count
+from lotkeeper.lots.model import fingerprint
 from lotkeeper.lots.paths import printable
 from lotkeeper.lots.protection import Protection
 from lotkeeper.volume.census import Census
@@ -29,7 +30,7 @@ def counted(
         unreadable_example=census.unreadable_example,
         unreadable_reason=census.unreadable_reason,
         count=count if site.order.exact else Count(),
-        emptied={name: tree.fingerprint(name, at) for name in due if not census.names[name]},
+        emptied={name: fingerprint(tree[name]) for name in due if not census.names[name]},
         orphans_kept=doubt,
         holds=holds or Held(),
     )
