@@ -160,8 +160,8 @@ def test_credentials_are_those_that_kubectl_sends(monkeypatch, tmp_path, write):
         return as_both_see_it(monkeypatch, write("first", user=user))["who"]
 
     extra = {"example.com/project": ["a", "b"]}
-    acting = who(token="t", **{"as": "ann", "as-uid": "7", "as-groups": ["x", "y"], "as-user-extra": extra})
-    assert [value for _, value in acting] == ["Bearer t", "a", "b", "x", "y", "7", "ann"]
+    acting = who(token="t", **{"as": "ann", "as-uid": "7", "as-groups": ["g", "h"], "as-user-extra": extra})
+    assert [value for _, value in acting] == ["Bearer t", "a", "b", "g", "h", "7", "ann"]
     (tmp_path / "first/token").write_text("from-file\n")
     assert who(tokenFile="token") == who(tokenFile="token", token="t") == [["authorization", "Bearer from-file"]]
     version = "client.authentication.k8s.io/v1beta1"
