@@ -5,5 +5,13 @@ CACHE=${XDG_CACHE_HOME:-$HOME/.cache}/lotkeeper
 digest() { cat "$@" | sha256sum | cut -c1-12; }
 has() { command -v "$1" >/dev/null; }
 
+# Builds hack/quirkfs if need be, and prints where it is.
+quirkfs_program() {
+  local program
+  program=$CACHE/quirkfs-$(digest "$ROOT"/hack/quirkfs/*)
+  [ -x "$program" ] || (cd "$ROOT/hack/quirkfs" && CGO_ENABLED=0 go build -o "$program.$$" . && mv "$program.$$" "$program")
+  echo "$program"
+}
+
 # Where the test cluster's programs are, once built.
 cluster_programs() { echo "$CACHE/bin-$(digest "$ROOT/hack/cluster/go.sum")"; }

@@ -1,10 +1,12 @@
 #!/usr/bin/env bash
-# Installs the Debian packages that the tests use: the test cluster's runtime, PostgreSQL, XRootD and a browser.
+# Installs the Debian packages that the tests use: the test cluster's runtime, filesystems, PostgreSQL, XRootD and
+# a browser.
 set -euo pipefail
 source "$(dirname "$0")/common.sh"
 packages=(
   containerd runc containernetworking-plugins nftables iptables conntrack busybox-static buildah mmdebstrap
-  iproute2 e2fsprogs openssl procps git lua5.4 postgresql xrootd-server xrootd-server-plugins xrootd-client chromium
+  iproute2 e2fsprogs btrfs-progs xfsprogs openssl procps git lua5.4 postgresql
+  xrootd-server xrootd-server-plugins xrootd-client chromium
 )
 if [ "$(id -u)" != 0 ] || ! grep -qs '^ID=debian' /etc/os-release; then
   echo "Not root on Debian, so no packages are installed. Tests that lack a program say so."

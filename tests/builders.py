@@ -68,10 +68,19 @@ def require(found, what):
     return found
 
 
+def _from_hack(function):
+    asked = subprocess.run(["bash", "-c", f"source hack/common.sh; {function}"], cwd=ROOT, stdout=subprocess.PIPE)
+    return asked.stdout.decode().strip()
+
+
 def cluster_program(name):
     """The one on PATH, or else the test cluster's, if that is built."""
-    asked = subprocess.run(["bash", "-c", "source hack/common.sh; cluster_programs"], cwd=ROOT, capture_output=True)
-    return require(shutil.which(name) or shutil.which(name, path=asked.stdout.decode().strip()), name)
+    return require(shutil.which(name) or shutil.which(name, path=_from_hack("cluster_programs")), name)
+
+
+def quirkfs_program():
+    require(os.geteuid() == 0 and os.path.exists("/dev/fuse") and shutil.which("go"), "root, FUSE and Go")
+    return _from_hack("quirkfs_program")
 
 
 def eventually(check, seconds=90, pause=0.25):
