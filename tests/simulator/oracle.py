@@ -187,13 +187,17 @@ class Oracle:
         expect(batch and path in batch.stages, "every deletion is explained", f"{path} was in no confirmed batch")
         rules, stage, entry = batch.rules, batch.stages[path], files[path]
         what = f"{volume}:{path} went as {stage}"
-        expect(now <= rules.now + BATCH_TIME + 100, "a confirmation lapses", what)
+        if path in batch.gone:
+            return None  # it was judged when its .cinfo went
+        # A process can be stopped between any two system calls, so what it has begun to remove it may finish.
+        is_begun = any(gone.inode == entry.inode for gone in batch.gone.values())
+        expect(is_begun or now <= rules.now + BATCH_TIME + 100, "a confirmation lapses", what)
         expect(not rules.is_paused, "nothing goes while purges are paused", what)
         expect(not rules.is_kept(path), "kept files stay", what)
         expect(not rules.is_doubted(path), "files within grace stay", what)
         expect(entry.written <= now - MIN_AGE, "young files stay", what)
-        expect(not entry.flocked or stage == "Replaced" or path in batch.gone, "files under flock stay", what)
-        if rules.lot_of(path).deletes > rules.now and stage != "Replaced":
+        expect(not entry.flocked, "files under flock stay", what)
+        if rules.lot_of(path).deletes > rules.now and stage != "Replaced" and not is_begun:
             self._check_holds(volume, path, batch, [hold for hold in holds if hold.until > now], what)
         batch.gone[path] = entry
         return self._check_stage(volume, path, batch, request, what)
