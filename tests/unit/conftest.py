@@ -1,4 +1,6 @@
 import itertools
+import shutil
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -8,6 +10,7 @@ from lotkeeper.store.schema import migrate
 from tests.builders import require
 from tests.postgresql import PostgreSQL, find_programs
 from tests.unit.folder import Folder
+from tests.unit.stage import Stage
 
 settings.register_profile("untimed", deadline=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("untimed")
@@ -37,6 +40,21 @@ def database(database_url):
     opened = Database(database_url)
     migrate(opened)
     yield opened
+    opened.close()
+
+
+@pytest.fixture(scope="session")
+def empty_store(tmp_path_factory):
+    migrate(opened := Database(file := tmp_path_factory.mktemp("template") / "store.db"))
+    opened.close()
+    return file
+
+
+@pytest.fixture
+def stage_of(empty_store, tmp_path):
+    """Makes a Stage on SQLite alone, for tests that are not about the SQL."""
+    opened = Database(Path(shutil.copy(empty_store, tmp_path)))
+    yield lambda *manifests, **options: Stage(opened, tmp_path, *manifests, **options)
     opened.close()
 
 

@@ -3,6 +3,8 @@
 import io
 import json
 import os
+import subprocess
+import sys
 import time
 from contextlib import redirect_stderr, redirect_stdout
 from typing import NamedTuple
@@ -11,7 +13,7 @@ from unittest.mock import patch
 import yaml
 
 from lotkeeper.cli import main
-from tests.builders import policy
+from tests.builders import policy, require
 
 BLOCK = 4096
 
@@ -95,3 +97,14 @@ class Folder:
         return {
             name: gave["freedObjects"] for name, gave in self.answer("purge", *arguments, code=code)["lots"].items()
         }
+
+
+def in_own_mounts(folder, script, *, capable=True):
+    """Runs a shell script in the cache's folder, where $PURGE prints a purge's JSON. Returns that."""
+    require(os.geteuid() == 0, "root, to mount filesystems")
+    confined = "" if capable else "setpriv --bounding-set=-all --inh-caps=-all"
+    purge = f"{confined} {sys.executable} -m lotkeeper purge -f {folder.manifests} --root {folder.root} -o json"
+    command = ["unshare", "--mount", "bash", "-ec", script]
+    done = subprocess.run(command, cwd=folder.root, env=os.environ | {"PURGE": purge}, capture_output=True, text=True)
+    assert done.returncode == 0, done
+    return json.loads(done.stdout) | {"stderr": done.stderr}

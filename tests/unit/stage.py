@@ -3,8 +3,10 @@
 import json
 from dataclasses import replace
 
-from lotkeeper.keeper import records, runs
+from lotkeeper import Caller
+from lotkeeper.keeper import locks, pins, records, runs
 from lotkeeper.keeper.desk import Desk
+from lotkeeper.keeper.explain import explain
 from lotkeeper.keeper.gauges import Gauges
 from lotkeeper.keeper.pins import Pin
 from lotkeeper.keeper.steward import Steward
@@ -16,6 +18,9 @@ from lotkeeper.volume.protocol import Kind, Task, adapter, reply_shape, to_wire
 from lotkeeper.volume.run import carry_out
 from tests.unit.folder import Folder
 
+ADMINISTRATOR = Caller("owner", administrator=True)
+TWO = ("cache-0", "cache-1")
+
 
 def over_the_wire(shape, value):
     return adapter(shape).validate_python(json.loads(to_wire(shape, value)))
@@ -25,9 +30,11 @@ class Stage:
     def __init__(self, database, parent, *manifests, volumes=("cache-0",)):
         self.database, self.folders = database, {name: Folder(parent, name) for name in volumes}
         self.folder, self.steward = self.folders[volumes[0]], Steward(database, Gauges())
+        self._listeners = []
         self.govern(*manifests)
 
     def govern(self, *manifests, **view):
+        self.manifests = manifests
         bundle = Bundle(map(Document, manifests))
         assert not bundle.findings
         (cache,) = bundle.caches
@@ -44,6 +51,11 @@ class Stage:
     def round(self, later=0):
         return self.steward.do_round(self.view, self.pins, {}, clock() + later)
 
+    def keep_pins(self):
+        """Without a round, which would start runs."""
+        with self.database.write() as session:
+            pins.synchronise(session, self.view, records.require(session, self.view), self.pins, clock())
+
     def begin(self, kind=Kind.PURGE, volume="cache-0", **task):
         with self.database.write() as session:
             row = records.require(session, self.view).volumes[volume]
@@ -51,7 +63,13 @@ class Stage:
             runs.start(run, row, clock())
         return run.id
 
+    def listen(self, listener):
+        """It is told of each request, before the keeper is."""
+        self._listeners.append(listener)
+
     def ask(self, run, request):
+        for listener in self._listeners:
+            listener(request)
         reply = Desk(self.database, self.view, run).ask(over_the_wire(type(request), request))
         return over_the_wire(reply_shape(request), reply)
 
@@ -85,6 +103,26 @@ class Stage:
             assert len(done) < 20, done
             later = 0
         return done
+
+    def lock(self, path, lease=60_000, size=0, caller=ADMINISTRATOR):
+        return locks.acquire(self.database, self.view, caller, locks.Wish(path, "reader", lease, size))
+
+    def why(self, path):
+        reading = Gauges().read(self.database, self.view)
+        with self.database.read() as session:
+            return explain(session, self.view, reading, path, clock())
+
+    def volume_row(self, volume="cache-0"):
+        with self.database.read() as session:
+            return records.require(session, self.view).volumes[volume]
+
+    def end_grace(self):
+        """So that a view with a grace can doubt lots, and still purge."""
+        with self.database.write() as session:
+            records.require(session, self.view).policy.first_seen = 0
+
+    def amend(self, run, **columns):
+        runs.amend(self.database, run, **columns)
 
     def run_row(self, run):
         with self.database.read() as session:

@@ -1,18 +1,16 @@
 """Trees that break walkers, and real filesystems that are full."""
 
-import json
 import os
 import resource
 import socket
-import subprocess
 import sys
 import time
 
 import pytest
 
 from lotkeeper.volume.protocol import Confirm, Counted
-from tests.builders import lot, policy, require
-from tests.unit.folder import BLOCK, sized
+from tests.builders import lot, policy
+from tests.unit.folder import BLOCK, in_own_mounts, sized
 from tests.unit.stage import Stage
 
 ANY_AGE = {"minAge": "0s"}
@@ -98,17 +96,6 @@ def test_a_folder_swapped_for_a_symlink_in_mid_run(database, tmp_path, moment):
 
     assert stage.purge(after={moment: swap}).freed() == (0, 0)
     assert len(os.listdir(tmp_path / "outside/b")) == 4
-
-
-def in_own_mounts(folder, script, *, capable=True):
-    """Runs a shell script in the cache's folder, where $PURGE prints a purge's JSON. Returns that."""
-    require(os.geteuid() == 0, "root, to mount filesystems")
-    confined = "" if capable else "setpriv --bounding-set=-all --inh-caps=-all"
-    purge = f"{confined} {sys.executable} -m lotkeeper purge -f {folder.manifests} --root {folder.root} -o json"
-    command = ["unshare", "--mount", "bash", "-ec", script]
-    done = subprocess.run(command, cwd=folder.root, env=os.environ | {"PURGE": purge}, capture_output=True, text=True)
-    assert done.returncode == 0, done
-    return json.loads(done.stdout) | {"stderr": done.stderr}
 
 
 def own_filesystem(options=""):

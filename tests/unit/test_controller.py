@@ -77,6 +77,31 @@ def test_a_job_follows_the_pod_that_runs_the_cache():
     assert find_host(pods, "other") == Host()
 
 
+def test_a_job_learns_which_folders_the_cache_mounts_where():
+    cache = pod("Running", "1")
+    cache["spec"]["containers"][0]["volumeMounts"] = [
+        {"name": "v", "mountPath": "/names", "subPath": "pelican/namespace"},
+        {"name": "v", "mountPath": "/data", "subPath": "pelican/data/"},
+        {"name": "v", "mountPath": "/meta", "subPathExpr": "$(POD)"},
+    ]
+    host = find_host([cache, pod("Running", "2")], "data")
+    assert (host.mount_path, dict(host.sub_mounts)) == (
+        None,
+        {"/names": "/pelican/namespace", "/data": "/pelican/data"},
+    )
+
+
+def test_a_purge_waits_for_a_lots_change_unless_it_changes_all_the_time():
+    cluster, waited_for = Cluster(), []
+    for generation in range(1, 8):
+        body = lot("busy", dedicated=generation)
+        body["metadata"] |= {"namespace": "n", "uid": "u", "generation": generation, "resourceVersion": generation}
+        cluster.see(LOTS, body | {"metadata": body["metadata"] | {"creationTimestamp": "2030-01-01T00:00:00Z"}})
+        waited_for.append(bool(cluster.families["n", "cache"].worth_waiting_for(clock())))
+    assert waited_for == [True] * 5 + [False] * 2
+    assert cluster.families["n", "cache"].worth_waiting_for(clock() + 61_000) == {"busy"}
+
+
 def stored(manifest, version, uid=None, author=None, at=None, **status):
     metadata = {"namespace": "n", "uid": uid or manifest["metadata"]["name"], "resourceVersion": str(version)}
     metadata |= {"generation": version, "creationTimestamp": rfc3339(clock())}

@@ -2,11 +2,13 @@
 
 import os
 import threading
+import time
 
 import pytest
 
+from lotkeeper.keeper.view import Volume
 from lotkeeper.manifests.sources import is_allowed
-from lotkeeper.volume.protocol import Kind
+from lotkeeper.volume.protocol import AskRoom, Kind, NextTransfer
 from tests import origin
 from tests.builders import MI, eventually, lot, pin
 from tests.unit.folder import BLOCK, blocks, sized
@@ -108,6 +110,138 @@ def test_a_repair_fetches_a_corrupt_pinned_file_again(database, tmp_path, server
     stage.carry_out(stage.begin(Kind.VALIDATE, checksums=True, repair=True))
     stage.settle()
     assert file.read_bytes() == origin.content(BLOCK)
+
+
+def copying(stage_of, *more, size=BLOCK, capacity=100, file=None, **purge):
+    """A pin wants /a/file, as a copy of a source that takes no room."""
+    wanted = pin("work", files=[{"path": "/a/file", "source": "file:///source/file", **(file or {})}])
+    policy = sized(capacity, allowedSources=["file:///"], purge={"keep": ["/source"], **purge})
+    stage = stage_of(policy, wanted, *more)
+    os.truncate(stage.folder.write("/source/file", 0), size)
+    return stage
+
+
+def side_by_side(stage):
+    """Carries out all runs, each in a thread, until the pin has its answer."""
+    threads = {}
+
+    def is_done():
+        last = stage.round()
+        for run in last.running:
+            if run.id not in threads:
+                threads[run.id] = threading.Thread(target=stage.carry_out, args=(run.id,))
+                threads[run.id].start()
+        return not last.running and last.pins["work"].reason not in ("Measuring", "Fetching") and last.pins["work"]
+
+    return eventually(is_done, 30, pause=0.02)
+
+
+@pytest.mark.parametrize(("size", "left"), [(500, 30), (51, 30), (50, 0)])
+def test_nobody_is_purged_for_a_file_that_cannot_fit(stage_of, size, left):
+    stage = copying(stage_of, lot("safe", paths=["/safe"], dedicated=blocks(50)), size=blocks(size))
+    stage.folder.write("/safe/f", 50), stage.folder.fill("/junk", 30)
+    standing = side_by_side(stage)
+    assert sum("junk" in path for path in stage.folder.files()) == left
+    assert ("no purge can make that much room" in standing.message, standing.is_ready) == (bool(left), not left)
+
+
+def test_nor_for_one_that_does_not_tell_its_size(database, tmp_path, server):
+    stage = staged(database, tmp_path, server, f"URL/files/{2 * MI}/unsized", capacity=400)
+    files = stage.folder.fill("/junk", 3, size=100)
+    assert "give the file's size" in side_by_side(stage).message
+    assert stage.folder.files() == files
+
+
+def test_a_pin_keeps_the_file_whose_blocks_take_it_above_the_cap(stage_of):
+    capped = lot("a", paths=["/a"], dedicated=BLOCK + 1, opportunistic=0)
+    stage = copying(stage_of, capped, size=BLOCK + 1, minAge="0s", enforceLimits=True)
+    stage.settle()
+    stage.purge()
+    assert (stage.round().pins["work"].reason, "/a/file" in stage.folder.files()) == ("Frozen", True)
+    time.sleep(0.015)
+    stage.folder.write("/a/file", 3)
+    stage.scan()
+    standing = stage.round().pins["work"]
+    assert (standing.reason, standing.is_ready) == ("OverCap", False)
+    assert "/a/file has changed since it was last within the cap" in standing.message
+
+
+@pytest.mark.parametrize("loss", ["removed", "another claim"])
+def test_a_pin_is_not_ready_without_its_file_and_fetches_it_again(stage_of, loss):
+    stage = copying(stage_of)
+    stage.settle()
+    (stage.folder.root / "a/file").unlink()
+    if loss == "removed":
+        stage.scan()
+    else:
+        stage.govern(*stage.manifests, volumes={"cache-0": Volume("cache-0", "new-uid")})
+    assert stage.round().pins["work"].reason == "Fetching"
+    stage.settle()
+    assert (stage.round().pins["work"].reason, "/a/file" in stage.folder.files()) == ("Pinned", True)
+
+
+@pytest.mark.parametrize(
+    ("target", "file", "reason"),
+    [("blob", {}, "Pinned"), ("blob", {"size": BLOCK}, "FetchFailed"), ("nothing", {}, "FetchFailed")],
+)
+def test_a_symlink_is_never_replaced(stage_of, target, file, reason):
+    stage = copying(stage_of, file=file)
+    stage.folder.write("/a/blob", 2)
+    (link := stage.folder.root / "a/file").symlink_to(target)
+    stage.settle()
+    assert (stage.round().pins["work"].reason, os.readlink(link)) == (reason, target)
+
+
+def test_a_file_that_does_not_match_is_replaced_on_record(stage_of):
+    stage = copying(stage_of, file={"size": BLOCK})
+    file = stage.folder.write("/a/file", 2)
+    stage.settle()
+    (told,) = stage.why("/a/file")["deletions"]
+    assert (file.stat().st_size, told["stage"], told["bytes"], told["certain"]) == (BLOCK, "Replaced", blocks(2), True)
+
+
+@pytest.mark.parametrize("moment", ["before", "during"])
+@pytest.mark.parametrize(
+    ("shield", "cause"),
+    [
+        ("keep", "purge.keep"),
+        ("lock", "pinned or locked"),
+        ("dryRun", "dryRun"),
+        ("suspend", "suspend"),
+        ("young", "being written"),
+    ],
+)
+def test_unless_something_protects_it(stage_of, shield, cause, moment):
+    stage, asked = copying(stage_of, file={"size": BLOCK}), []
+    file = stage.folder.write("/a/file", 2)
+    stage.scan(), stage.carry_out(stage.round().running[0].id)
+
+    def protect():
+        purge = {"keep": {"keep": ["/source", "file"]}, "young": {"minAge": "2h"}}.get(shield, {shield: True})
+        if shield == "lock":
+            stage.lock("/a/file")
+        else:
+            stage.govern(sized(100, allowedSources=["file:///"], purge=purge), *stage.manifests[1:])
+
+    (fetch,) = stage.round().running
+    stage.listen(asked.append)
+    stage.carry_out(fetch.id, after={NextTransfer if moment == "before" else AskRoom: protect})
+    assert cause in stage.round().pins["work"].message
+    assert (file.stat().st_size, stage.why("/a/file")["deletions"]) == (blocks(2), [])
+    assert any(isinstance(request, AskRoom) for request in asked) == (moment == "during")
+    assert stage.folder.files() == {"/a/file", "/source/file"}
+
+
+@pytest.mark.parametrize("was_there", [False, True])
+def test_what_a_writer_puts_there_during_the_fetch_stays(stage_of, monkeypatch, was_there):
+    monkeypatch.setattr("lotkeeper.volume.fetch._PAUSES_SECONDS", (0,))
+    stage = copying(stage_of, file={"size": BLOCK})
+    if was_there:
+        stage.folder.write("/a/file", 2)
+    stage.carry_out(stage.round().running[0].id)
+    stage.carry_out(stage.round().running[0].id, after={AskRoom: lambda: stage.folder.write("/a/file", age=0)})
+    assert (stage.folder.root / "a/file").read_bytes() == b"x" * BLOCK
+    assert (stage.round().pins["work"].reason, stage.why("/a/file")["deletions"]) == ("Pinned", [])
 
 
 @pytest.mark.parametrize(

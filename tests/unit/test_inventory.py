@@ -1,11 +1,16 @@
 """The inventory of one folder."""
 
 import os
+import shutil
+import time
+
+import pytest
 
 from lotkeeper.keeper import answers
-from lotkeeper.volume.protocol import MergeBuckets
+from lotkeeper.volume.protocol import AskTurn, Confirm, Counted, Kind, MergeBuckets, Terms
+from tests.builders import lot, pin
 from tests.unit.folder import BLOCK, blocks, sized
-from tests.unit.stage import Stage
+from tests.unit.stage import TWO, Stage
 
 ENABLED = {"inventory": {"enabled": True}}
 
@@ -55,6 +60,125 @@ def test_validate_reports_until_it_repairs(folder):
     assert folder.answer("locate", "/a/003")["copies"][0]["checksum"].startswith("sha256:")
     assert folder.cli("locate", "/a/002").code == 1
     assert folder.answer("du", "/a")["objects"] == 3
+
+
+def rot(file):
+    before = file.stat()
+    file.write_bytes(b"y" * before.st_size)
+    os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+
+def repair(stage, **hooks):
+    return stage.carry_out(stage.begin(Kind.VALIDATE, checksums=True, repair=True), **hooks)
+
+
+def with_checksums(stage):
+    stage.scan()
+    stage.carry_out(stage.begin(Kind.VALIDATE, checksums=True))
+    return stage
+
+
+def test_a_file_that_was_rewritten_is_not_corrupt(stage_of):
+    stage = stage_of(sized(99, **ENABLED))
+    file = stage.folder.write("/index", age=9000)
+    with_checksums(stage)
+    file.write_bytes(b"y" * BLOCK)
+    os.utime(file, (time.time() - 5000,) * 2)
+    for expected in ({"rewritten": 1}, {}):
+        stage.carry_out(run := stage.begin(Kind.VALIDATE, checksums=True, repair=True))
+        with stage.database.read() as session:
+            assert (answers.run(session, stage.view, run)["counts"], file.exists()) == (expected, True)
+
+
+def test_a_repair_leaves_what_is_protected_or_has_changed(stage_of):
+    stage = stage_of(sized(99, purge={"keep": ["kept"]}, **ENABLED), pin("work", "/pinned"))
+    files = [stage.folder.write(name) for name in ("kept", "pinned", "locked", "changed", "gone", "corrupt")]
+    files.append(stage.folder.write("young", age=5))
+    with_checksums(stage).keep_pins()
+    for file in files:
+        rot(file)
+    meanwhile = {Counted: lambda: (stage.lock("/locked"), os.utime(files[3], (1, 1)), files[4].unlink())}
+    asked = []
+    stage.listen(asked.append)
+    assert repair(stage, after=meanwhile).taken == {"default": {"Corrupt": (BLOCK, 1)}}
+    assert stage.folder.files() == {"/kept", "/pinned", "/locked", "/changed", "/young"}
+    assert {file.path for each in asked if isinstance(each, Confirm) for file in each.files} == {"/locked", "/corrupt"}
+
+
+def test_a_repair_leaves_a_file_under_a_frozen_pin(stage_of):
+    capped = lot("a", paths=["/a"], dedicated=blocks(2), opportunistic=0)
+    stage = stage_of(sized(99, **ENABLED), capped, pin("work", "/a"))
+    file = stage.folder.write("/a/pinned")
+    with_checksums(stage), rot(file), time.sleep(0.015), stage.settle()
+    stage.folder.fill("/a/more", 3)
+    stage.scan()
+    assert stage.round().pins["work"].reason == "Frozen"
+    stage.settle()
+    assert (repair(stage).taken, file.exists()) == ({}, True)
+
+
+def copied(stage_of, layout="Files"):
+    """A Unique lot's two files on two volumes, of which the first is full."""
+    unique = lot("a", paths=["/a"], dedicated=blocks(50), counting="Unique")
+    stage = stage_of(sized(99, high=2, low=0, volumes={"layout": layout}, **ENABLED), unique, volumes=TWO)
+    for folder in stage.folders.values():
+        paths = folder.fill("/a", 2)
+        for path in paths if layout == "XRootD" else ():
+            folder.write(f"{path}.cinfo", 0)
+    return stage, stage.folders[TWO[1]]
+
+
+def test_a_validation_does_not_make_the_inventory_fresh(stage_of):
+    stage, other = copied(stage_of)
+    stage.scan(TWO[1])
+    shutil.rmtree(other.root / "a")
+
+    def validate_and_scan():
+        stage.carry_out(stage.begin(Kind.VALIDATE, TWO[1]), TWO[1])
+        assert not stage.ask(purge, AskTurn()).granted
+        stage.scan(TWO[1])
+
+    assert stage.carry_out(purge := stage.begin(), after={Counted: validate_and_scan}).taken == {}
+
+
+@pytest.mark.parametrize("moment", [Counted, Confirm])
+@pytest.mark.parametrize("change", ["removed", "longer", "sparser", "other content"])
+def test_a_copy_is_spare_only_while_the_other_is_as_good(stage_of, change, moment):
+    stage, other = copied(stage_of, "XRootD" if change == "sparser" else "Files")
+    file = other.root / "a/000"
+    stage.carry_out(stage.begin(Kind.VALIDATE, checksums=True, repair=True))
+
+    def change_it():
+        if change == "other content":
+            rot(file)
+        elif change == "removed":
+            file.unlink()
+        else:
+            os.truncate(file, 0), os.truncate(file, BLOCK + (change == "longer"))
+        stage.carry_out(stage.begin(Kind.VALIDATE, TWO[1], checksums=True, repair=True), TWO[1])
+
+    outcome = stage.purge(before={Counted: lambda: stage.scan(TWO[1])} | {moment: change_it})
+    assert (outcome.taken, min(stage.folder.files())) == ({"a": {"Spare": (BLOCK, 1)}}, "/a/000")
+
+
+def test_a_file_with_another_name_is_not_spare(stage_of):
+    stage, _ = copied(stage_of)
+    os.link(stage.folder.root / "a/000", stage.folder.root / "a/only-here")
+    stage.purge(after={Counted: lambda: stage.scan(TWO[1])})
+    assert stage.folder.files() == {"/a/000", "/a/only-here"}
+
+
+def test_a_unique_lot_counts_the_largest_copy_of_what_is_elsewhere(stage_of):
+    unique, plain = lot("a", paths=["/a"], dedicated="1Gi", counting="Unique"), lot("b", paths=["/b"], dedicated="1Gi")
+    stage, names = stage_of(sized(99, **ENABLED), unique, plain, volumes=(*TWO, "cache-2")), (*TWO, "cache-2")
+    for size, name in enumerate(names, 1):
+        for path in ("/a/everywhere", "/b/everywhere", *(["/a/elsewhere"] if size > 1 else [])):
+            stage.folders[name].write(path, size)
+    ask, replies = stage.ask, []
+    stage.ask = lambda run, request: (replies.append(ask(run, request)), replies[-1])[1]
+    stage.purge(after={Counted: lambda: [stage.scan(name) for name in names[1:]]})
+    (terms,) = [reply for reply in replies if isinstance(reply, Terms)]
+    assert {name: tally[:2] for name, tally in terms.elsewhere.items()} == {"a": (blocks(3), 1), "b": (blocks(5), 2)}
 
 
 def test_without_an_inventory_the_verbs_say_how_to_get_one(folder):

@@ -4,7 +4,6 @@ import threading
 
 import pytest
 
-from lotkeeper import Caller
 from lotkeeper.keeper import answers, locks, records
 from lotkeeper.keeper.view import Refused, clock
 from lotkeeper.lots.model import Claim, Lot
@@ -13,11 +12,9 @@ from lotkeeper.volume import protocol
 from lotkeeper.volume.protocol import AskTurn, Confirm, Counted, Finish, GetOrder, Kind, OrderVoid, Outcome, Settle
 from tests.builders import from_now, lot, pin
 from tests.unit.folder import BLOCK, blocks, sized
-from tests.unit.stage import Stage
+from tests.unit.stage import ADMINISTRATOR, TWO, Stage
 
 BEGUN, EXPIRED = from_now(days=-9), from_now(days=-1)
-OWNER = Caller("owner", administrator=True)
-TWO = ("cache-0", "cache-1")
 
 
 @pytest.fixture
@@ -31,10 +28,6 @@ def stage(database, tmp_path):
 def manifests(expires=None, **purge):
     old = lot("old", paths=["/old"], dedicated=blocks(5), life=(BEGUN, expires or EXPIRED, 9))
     return sized(10, low=7, purge=purge), old, lot("kept", paths=["/kept"], dedicated=blocks(5))
-
-
-def lock(stage, path, lease=60_000, size=0):
-    return locks.acquire(stage.database, stage.view, OWNER, locks.Wish(path, "reader", lease, size))
 
 
 @pytest.mark.parametrize(
@@ -60,8 +53,7 @@ def test_a_lot_that_is_extended_since_the_plan_keeps_its_files(stage):  # Pelica
 
 
 def test_a_lot_that_is_deleted_since_the_plan_keeps_its_files_for_the_grace(stage):
-    with stage.database.write() as session:
-        records.require(session, stage.view).policy.first_seen = 0
+    stage.end_grace()
     outcome = stage.purge(before={Confirm: lambda: stage.govern(*manifests()[::2], grace=60_000)})
     assert "20Ki in files within purge.grace" in outcome.holding
     assert stage.folder.files() == stage.files
@@ -76,7 +68,7 @@ def test_a_pin_a_lock_and_a_doubt_since_the_plan_are_honoured(stage):  # Alluxio
     def protect():
         stage.govern(*manifests(), pin("work", "/old/000"), doubts=(Lot("pending", claims=(Claim("/old/002"),)),))
         stage.round()
-        lock(stage, "/old/001")
+        stage.lock("/old/001")
 
     assert stage.purge(before={Confirm: protect}).shortfall.bytes == BLOCK
     assert stage.folder.files() == stage.files - {"/old/003", "/old/004"}
@@ -86,7 +78,7 @@ def test_a_lock_that_meets_a_batch_waits_for_it(stage):
     met = {}
 
     def race():
-        met.update({path: lock(stage, path) for path in ("/old/000", "/old/004")})
+        met.update({path: stage.lock(path) for path in ("/old/000", "/old/004")})
 
     stage.purge(after={Confirm: race})
     assert {path: taken.batch_under_way for path, taken in met.items()} == {"/old/000": True, "/old/004": False}
@@ -98,7 +90,7 @@ def test_concurrent_locks_cannot_pass_the_cap_together(database, tmp_path):
 
     def try_one(number):
         try:
-            granted.append(lock(stage, f"/a/{number}", size=1))
+            granted.append(stage.lock(f"/a/{number}", size=1))
         except Refused as refusal:
             granted.append(str(refusal))
 
@@ -109,12 +101,12 @@ def test_concurrent_locks_cannot_pass_the_cap_together(database, tmp_path):
 
 def test_a_scan_shows_what_locks_really_hold_and_then_renewals_are_refused(database, tmp_path):
     stage = Stage(database, tmp_path, sized(99), lot("a", paths=["/a"], dedicated=blocks(2), opportunistic=0))
-    taken = [lock(stage, path) for path in sorted(stage.folder.fill("/a", 3))]
+    taken = [stage.lock(path) for path in sorted(stage.folder.fill("/a", 3))]
     stage.scan()
     with pytest.raises(Refused, match="would hold 12Ki, more than its 8Ki"):
-        locks.renew(database, stage.view, OWNER, taken[0].row.key, 1000)
-    locks.release(database, stage.view, OWNER, taken[1].row.key)
-    assert locks.renew(database, stage.view, OWNER, taken[0].row.key, 10**6).row.expires_at > clock() + 10**5
+        locks.renew(database, stage.view, ADMINISTRATOR, taken[0].row.key, 1000)
+    locks.release(database, stage.view, ADMINISTRATOR, taken[1].row.key)
+    assert locks.renew(database, stage.view, ADMINISTRATOR, taken[0].row.key, 10**6).row.expires_at > clock() + 10**5
 
 
 def test_a_refused_pin_does_not_hide_the_bytes_of_one_below_it(database, tmp_path):
@@ -195,7 +187,7 @@ def test_threads_delete_the_same_files_as_one_would(database, tmp_path, monkeypa
     paths = [f"/{number % 7}/{number}" for number in range(200)]
     for number, path in enumerate(paths):
         stage.folder.write(path, age=9000 - number)
-    assert stage.purge(before={Confirm: lambda: lock(stage, paths[77])}).freed() == (blocks(140), 140)
+    assert stage.purge(before={Confirm: lambda: stage.lock(paths[77])}).freed() == (blocks(140), 140)
     assert stage.folder.files() == {paths[77], *paths[141:]}
 
 
@@ -203,8 +195,7 @@ def test_a_lot_just_deleted_costs_neither_its_files_nor_its_parents(database, tm
     parent, child = lot("parent", paths=["/p"], dedicated=blocks(5)), lot("child", "parent", paths=["/p/c"])
     stage = Stage(database, tmp_path, sized(10, low=5), parent, child)
     files = stage.folder.fill("/p", 5, age=9000) | stage.folder.fill("/p/c", 5)
-    with database.write() as session:
-        records.require(session, stage.view).policy.first_seen = 0
+    stage.end_grace()
     stage.govern(sized(10, low=5), parent, grace=60_000)  # only the mirror remembers the child, as after a restart
     assert "20Ki in files within purge.grace" in stage.purge().holding
     assert stage.folder.files() == files

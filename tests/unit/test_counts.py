@@ -1,0 +1,271 @@
+"""A guarantee is lifted only on bytes that are certain."""
+
+import os
+import time
+from collections import Counter
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from lotkeeper.lots.counts import Count, Found, Weight, count_up, in_tree_order
+from lotkeeper.lots.model import Claim, Lot
+from lotkeeper.lots.paths import split
+from lotkeeper.lots.usage import Tally
+from lotkeeper.volume.protocol import AskNeed, Confirm, Counted, Kind
+from tests.builders import lot
+from tests.unit.folder import BLOCK, blocks, sized
+from tests.unit.stage import TWO, Stage
+from tests.unit.trees import protection_of
+
+folders = st.lists(st.sampled_from(["a", "a.b", "b"]), max_size=3).map(lambda names: "".join(f"/{n}" for n in names))
+paths = st.builds("{}/{}".format, folders, st.sampled_from("fg"))
+claims = st.sets(st.tuples(folders.filter(bool) | paths, st.sampled_from(["", "/*"])), max_size=4)
+
+
+def count_of(files, claimed, whole):
+    named = sorted(((*split(path), size) for path, size in files.items()), key=lambda file: in_tree_order(file[0]))
+    return count_up([Found(folder, name, Weight(size, 1, size, 1)) for folder, name, size in named], claimed, whole)
+
+
+def claiming(claims):
+    return protection_of(*(lot(f"lot-{n}", paths=[path + flat]) for n, (path, flat) in enumerate(sorted(claims))))
+
+
+@settings(max_examples=150, derandomize=True)
+@given(st.dictionaries(paths, st.integers(0, 9), max_size=12), claims, claims, st.integers(0, 9), st.integers(0, 3))
+def test_a_count_is_exact_under_its_own_lots_and_never_too_high_under_others(files, then, now, coarseness, removed):
+    count = count_of(files, claiming(then).claimed_paths, Tally(1000 * coarseness, 1000 * coarseness))
+    for path in list(files)[:removed]:
+        count.remove(path, files.pop(path), 1)
+    assert count.bytes == sum(files.values())
+    for protection in map(claiming, (then, now)):
+        sizes, objects = Counter(), Counter()
+        for path, size in files.items():
+            sizes[protection.place_of(path).lot] += size
+            objects[protection.place_of(path).lot] += 1
+        counted = count.by_lot(protection)
+        assert all(tally.bytes <= sizes[name] and tally.objects <= objects[name] for name, tally in counted.items())
+        if protection.claimed_paths == claiming(then).claimed_paths:
+            assert counted == {name: Tally(sizes[name], objects[name]) for name in objects}
+
+
+def test_a_new_lot_costs_a_count_no_more_than_one_name_can_weigh():
+    files = {f"/ci/{n}/f": 2 for n in range(50)} | {f"/ci/f{n}": 3 for n in range(50)}
+    files |= (
+        {"/ci/heavy/f": 2, "/ci/heavy/g": 2, "/ci/large": 4}
+        | {f"/ci/many/{n}": 0 for n in range(5)}
+        | {f"/ci/few/{n}": 0 for n in range(4)}
+    )
+    count, ci = count_of(files, ["/ci"], Tally(3000, 3000)), lot("ci", paths=["/ci"])
+    assert count.parts.keys() == {"/", "/ci", "/ci/heavy", "/ci/large", "/ci/many"}
+
+    def with_new(path):
+        return {name: tally[:2] for name, tally in count.by_lot(protection_of(ci, lot("new", paths=[path]))).items()}
+
+    assert with_new("/elsewhere") == {"ci": (258, 112)}
+    assert with_new("/ci/job") == {"ci": (258 - 3 - 2, 112 - 1 - 4)}
+    assert with_new("/ci/7/job") == {"ci": (258 - 2, 112 - 4)}
+    assert with_new("/ci/heavy") == {"ci": (254, 110), "new": (4, 2)}
+    assert with_new("/ci/large") == {"ci": (254, 111), "new": (4, 1)}
+    assert count.by_lot(protection_of(ci, doubts=[Lot("new", claims=(Claim("/ci/heavy"),))])) == {"ci": Tally(254, 110)}
+
+
+def test_an_empty_count_is_nothing():
+    (count := Count()).remove("/f", 1, 1)
+    assert count.by_lot(protection_of(lot("a", paths=["/a"]))) == {}
+    (count := count_of({"/f": 1}, [], Tally(9000, 9000))).remove("/g", 5, 5)
+    assert count.bytes == 0
+
+
+@pytest.fixture(params=["settled", "recent"])
+def ripen(request, monkeypatch):
+    """Folders that changed just before the walk are listed anew in any case. Those that have settled are not."""
+    if request.param == "settled":
+        monkeypatch.setattr("lotkeeper.volume.recount._RECENTLY", 0)
+    return lambda: time.sleep(0.015)
+
+
+def after_listing(monkeypatch, folder, act):
+    """Has a writer act as soon as the walk has passed the folder."""
+    scandir, inode, steps = os.scandir, folder.stat().st_ino, []
+
+    def listing(where):
+        if steps == ["passed"]:
+            steps.append("acted")
+            time.sleep(0.015)  # change times move in ticks
+            act()
+        elif not steps and isinstance(where, int) and os.fstat(where).st_ino == inode:
+            steps.append("passed")
+        return scandir(where)
+
+    monkeypatch.setattr(os, "scandir", listing)
+    return steps
+
+
+def guaranteed(stage_of, capacity=10_000, **options):
+    """Full, with a lot at exactly its dedicated bytes."""
+    policy = sized(capacity, high=4, low=0)
+    stage = stage_of(policy, lot("a", paths=["/a"], dedicated=blocks(6)), **options)
+    stage.folder.fill("/a/x/y/z", 2, age=9000), stage.folder.fill("/a/early", 4)
+    return stage
+
+
+@pytest.mark.parametrize("capacity", [10, 10_000], ids=["heavy files", "light files"])
+@pytest.mark.parametrize(
+    "moves",
+    [
+        [("a/early", "a/x/y/z/moved")],
+        [("a/early/000", "a/x/y/z/moved")],
+        [("a/early", "gone"), ("deep/er/still/batch", "a/x/y/z/moved")],
+        [("a/early", "gone"), ("deep/er/still/batch", "a/early")],
+        [(f"a/early/00{n}", f"gone{n}") for n in range(4)] + [("deep/er/still/batch", "a/x/y/z/moved")],
+    ],
+    ids=["folder", "file", "from another lot", "in its place", "files out and a folder in"],
+)
+def test_what_moves_during_the_walk_costs_a_lot_no_guaranteed_file(stage_of, monkeypatch, ripen, moves, capacity):
+    stage = guaranteed(stage_of, capacity)
+    root = stage.folder.root
+    stage.folder.fill("/deep/er/still/batch", 4), ripen()
+    steps = after_listing(
+        monkeypatch, root / "a/early", lambda: [(root / old).rename(root / new) for old, new in moves]
+    )
+    assert "a" not in stage.purge().taken
+    assert (steps[-1], sum(path.startswith("/a/") for path in stage.folder.files())) == ("acted", 6)
+
+
+def test_a_folder_that_is_seen_twice_starts_no_purge(stage_of, monkeypatch, ripen):
+    stage = stage_of(sized(7, high=7, low=1))
+    stage.folder.fill("/x/y/z", 2), stage.folder.fill("/early", 4), ripen()
+    after_listing(monkeypatch, early := stage.folder.root / "early", lambda: early.rename(early.parent / "x/y/z/moved"))
+    assert (stage.purge().taken, len(stage.folder.files())) == ({}, 6)
+
+
+def test_a_lot_whose_owner_has_made_room_since_the_walk_gives_only_the_rest(stage_of, ripen):
+    stage = guaranteed(stage_of)
+    extra = [stage.folder.write(f"/a/early/extra-{n}", age=600) for n in range(3)]
+    ripen()
+    assert stage.purge(after={Counted: lambda: [file.unlink() for file in extra[:2]]}).freed() == (BLOCK, 1)
+
+
+def test_files_that_come_during_the_walk_count_for_the_fill_and_not_against_their_lot(stage_of, ripen):
+    stage = guaranteed(stage_of)
+    stage.folder.fill("/junk", 1), ripen()
+    outcome = stage.purge(after={Counted: lambda: (ripen(), stage.folder.write("/a/early/late", 2))})
+    assert (list(outcome.taken), outcome.shortfall.bytes) == (["default"], blocks(8))
+
+
+@pytest.mark.parametrize(
+    ("change", "certain"),
+    [
+        (lambda root: None, 3),
+        (lambda root: (root / "a/other").touch(), 3),
+        (lambda root: (root / "a/first").unlink(), 0),
+        (lambda root: (root / "a/second").unlink(), 0),
+        (
+            lambda root: (
+                (root / "a/first").unlink(),
+                (root / "a/other").touch(),
+                os.link(root / "a/other", root / "a/first"),
+            ),
+            0,
+        ),
+    ],
+)
+def test_a_file_with_two_names_is_certain_while_it_is_as_it_was(stage_of, ripen, change, certain):
+    stage, asked = stage_of(sized(10_000), lot("a", paths=["/a"])), []
+    os.link(stage.folder.write("/a/first", 3), stage.folder.root / "a/second")
+    ripen()
+    stage.listen(asked.append)
+    stage.purge(after={Counted: lambda: (ripen(), change(stage.folder.root))})
+    (count,) = [request.count for request in asked if isinstance(request, AskNeed)]
+    assert count.by_lot(protection_of(lot("a", paths=["/a"]))) == ({"a": Tally(blocks(3), 1)} if certain else {})
+
+
+def test_a_settled_folder_is_not_listed_twice(stage_of, monkeypatch):
+    monkeypatch.setattr("lotkeeper.volume.recount._RECENTLY", 0)
+    stage, listed, scandir = guaranteed(stage_of), Counter(), os.scandir
+    time.sleep(0.015)
+    monkeypatch.setattr(os, "scandir", lambda where: (listed.update([os.stat(where).st_ino]), scandir(where))[1])
+    stage.purge()
+    assert listed[(stage.folder.root / "a/early").stat().st_ino] == 1
+
+
+@pytest.mark.parametrize("claimed", ["from the start", "since the walk"])
+def test_a_light_file_that_a_lot_claims_by_name_is_that_lots(stage_of, ripen, claimed):
+    lots = sized(10_000, high=4, low=0), lot("a", paths=["/a", "!/a/003"], dedicated=blocks(3))
+    named = lot("named", paths=["/a/003"], dedicated=BLOCK)
+    stage = stage_of(*lots, named) if claimed == "from the start" else stage_of(lots[0], lot("a", paths=["/a"]))
+    stage.folder.fill("/a", 5), ripen()
+    assert stage.purge(after={Counted: lambda: stage.govern(*lots, named)}).taken == {
+        "a": {"OverDedicated": (BLOCK, 1)}
+    }
+
+
+def two_volumes(stage_of, dedicated=12, **policy):
+    manifests = sized(10_000, high=10, low=0, **policy), lot("a", paths=["/a"], dedicated=blocks(dedicated))
+    stage = stage_of(*manifests, volumes=TWO)
+    stage.folder.fill("/a", 10), stage.folders[TWO[1]].fill("/a/b", 6)
+    return stage, manifests
+
+
+def scans(stage):
+    """Carries out the scans of the other volume that the keeper starts."""
+    for _ in range(2):
+        for run in stage.round().running:
+            for shard in range(run.task["shards"]) if run.kind == Kind.SCAN else ():
+                stage.carry_out(run.id, TWO[1], shard)
+
+
+def test_shards_are_not_what_a_purge_goes_by(stage_of):
+    stage, _ = two_volumes(stage_of, dedicated=17, scan={"shards": 2})
+    first = stage.folders[TWO[1]].write("/a/blobs/f", 1)
+    for name in ("v1", "v2", "v3", "v4"):
+        (first.parent.parent / name).mkdir()
+        os.link(first, first.parent.parent / name / "f")
+    purge = stage.begin()
+    sharded = stage.begin(Kind.SCAN, TWO[1], shards=2)
+    for shard in range(2):
+        stage.carry_out(sharded, TWO[1], shard)
+    assert stage.round().reading.figures.shown.own("a").bytes == blocks(8), "the shards count it twice"
+    assert stage.carry_out(purge, after={Counted: lambda: scans(stage)}).taken == {}
+    assert stage.volume_row(TWO[1]).file_bytes == blocks(7)
+
+
+@pytest.mark.parametrize("moment", [Counted, Confirm])
+def test_a_count_under_an_older_tree_is_shared_out_by_the_present_one(stage_of, moment):
+    stage, (policy, _) = two_volumes(stage_of)
+    split_off = lot("a", paths=["/a", "!/a/b"], dedicated=blocks(9)), lot("b", paths=["/a/b"], dedicated=blocks(6))
+    purge = stage.begin()
+    scans(stage)
+    outcome = stage.carry_out(purge, before={moment: lambda: stage.govern(policy, *split_off)})
+    assert outcome.taken == {"a": {"OverDedicated": (BLOCK, 1)}}
+
+
+def test_a_count_that_began_before_the_purge_is_not_fresh(stage_of):
+    stage, _ = two_volumes(stage_of)
+    purge = []
+
+    def empty_it_and_start_a_purge():
+        for path in sorted(stage.folders[TWO[1]].files())[1:]:
+            (stage.folders[TWO[1]].root / path[1:]).unlink()
+        time.sleep(0.002)
+        purge.append(stage.begin())
+
+    stage.carry_out(stage.begin(Kind.SCAN, TWO[1]), TWO[1], before={Counted: empty_it_and_start_a_purge})
+    assert stage.carry_out(*purge, after={Counted: lambda: scans(stage)}).taken == {}
+
+
+def test_a_count_under_another_policy_is_not_exact(stage_of):
+    stage, (_, own) = two_volumes(stage_of)
+    change = {Counted: lambda: stage.govern(sized(10_000, inventory={"enabled": True}), own)}
+    stage.carry_out(stage.begin(Kind.SCAN, TWO[1]), TWO[1], before=change)
+    assert stage.volume_row(TWO[1]).counted_from == 0
+
+
+def test_a_count_with_names_that_are_not_text_is_stored(database, tmp_path):
+    stage = Stage(
+        database, tmp_path, sized(10, high=2, low=0), lot("a", paths=["/a"], dedicated=blocks(3)), volumes=TWO
+    )
+    stage.folder.fill("/a/caf\udce9", 2), stage.folders[TWO[1]].fill("/a/\udcff\udcfe", 2)
+    assert stage.purge(after={Counted: lambda: stage.scan(TWO[1])}).freed() == (BLOCK, 1)
