@@ -16,7 +16,6 @@ GONE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EXDEV)
 
 _FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_CLOEXEC
 _MOST_OPEN = 64
-_SUBVOLUME_TOP = 256  # its inode number
 _GET_SUBVOLUME_FLAGS = 0x80089419  # BTRFS_IOC_SUBVOL_GETFLAGS
 _READ_ONLY = 2
 
@@ -27,7 +26,7 @@ class Folders:
     def __init__(self, top: int, location: str) -> None:
         self.top = top
         self.location = location
-        self._device = os.fstat(top).st_dev
+        self._devices = {os.fstat(top).st_dev}  # with those of the subvolumes that were entered
         self.mounts = _mounts_below(location)
         self._way: list[tuple[str, int]] = []
 
@@ -55,11 +54,12 @@ class Folders:
     def _check_is_ours(self, folder: str, descriptor: int) -> None:
         # A bind mount keeps its device, so only the list of mounts shows it. A btrfs subvolume has a device of its
         # own, and is on the same mount.
-        found = os.fstat(descriptor)
-        if folder in self.mounts or (found.st_dev != self._device and not _share_a_mount(descriptor, self.top)):
+        device = os.fstat(descriptor).st_dev
+        if folder in self.mounts or (device not in self._devices and not _share_a_mount(descriptor, self.top)):
             raise OSError(errno.EXDEV, "another filesystem is mounted there", folder)
-        if found.st_dev != self._device and found.st_ino == _SUBVOLUME_TOP and _is_read_only_subvolume(descriptor):
+        if device not in self._devices and _is_read_only_subvolume(descriptor):
             raise OSError(errno.EXDEV, "it is a snapshot", folder)
+        self._devices.add(device)
 
     def rewind(self) -> None:
         """Forgets the open folders, which may have been moved since."""
