@@ -21,6 +21,8 @@ def test_a_purge_starts_at_the_high_mark_and_goes_to_the_low_one():
     assert fill_of(Disk(850, 150, 600, 400)).need(draining=(False, True)) == (0, 100)
     assert fill_of(Disk(700, 300, 400, 600)).need(draining=BOTH) == (0, 0)
     assert fill_of(Disk(1, 0, 1, 0)).pressure() == BOTH
+    assert fill_of(Disk(899, 101, 0, 0)).pressure() == (False, False)
+    assert fill_of(Disk(0, 0, 0, 0)).doubt == "", "a filesystem may give no size at all"
     odd = fill_of(Disk(0, 101, 0, 0))
     assert (odd.high, odd.low) == (91, 80)
 

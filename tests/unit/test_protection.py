@@ -71,6 +71,13 @@ def test_which_empty_folders_stay():
     assert shields(protection_of(), "/deep/lost+found") == []
 
 
+def test_files_that_nothing_names_share_their_folders_place():
+    protection = protection_of(lot("a", paths=["/a/named"]))
+    first, _, named, second = map(protection.place_of, ("/a/1", "/b/1", "/a/named", "/a/2"))
+    assert first is second
+    assert (first.lot, named.lot) == ("default", "a")
+
+
 def test_what_a_hold_covers():
     lots = (
         lot("mine", paths=["/a", "!/a/theirs"]),
@@ -159,6 +166,8 @@ def test_a_parents_own_files_have_what_its_children_do_not_use():
     assert standing.over("top", "dedicated") == 3
     standing.remove("joint", 26, 0)
     assert standing.over("top", "dedicated") == 0
+    standing.remove("joint", 2, 0)
+    assert (standing.over("top", "dedicated"), standing.here["side"]) == (-1, [0, 0])
     ended = lot("top", dedicated=20), lot("old", "top", dedicated=10, life=(-9, -1, 9))
     assert standing_of(*ended, top=20, old=10).over("top", "dedicated") == 0
     too_large = lot("top", dedicated=5), lot("child", "top", dedicated=-1)

@@ -58,7 +58,8 @@ class Planner(Generic[File]):
     def __init__(self, standing: Standing, need: Need, next_file: Callable[[Stage, str], File | None]) -> None:
         self._standing, self._next_file = standing, next_file
         self._bytes, self._inodes = need
-        self._corrected = False
+        self._queue: list[tuple[int, str]] = []  # lots by their rank; empty when they must be ranked anew
+        self._is_ranked_by_bytes = False
 
     @property
     def shortfall(self) -> Need:
@@ -67,20 +68,14 @@ class Planner(Generic[File]):
     def batches(self, steps: Iterable[Step], size: int) -> Iterator[list[Pick[File]]]:
         for step in steps:
             exhausted: set[str] = set()
-            queue = self._queue(step, exhausted)
-            while True:
-                by_bytes = self._bytes > 0
-                if not (batch := self._fill_batch(step, queue, exhausted, size)):
-                    break
-                self._corrected = False
+            self._queue = []
+            while batch := self._fill_batch(step, exhausted, size):
                 yield batch
-                if self._corrected or not queue or by_bytes != (self._bytes > 0):  # lots rank differently for inodes
-                    queue = self._queue(step, exhausted)
 
     def put_back(self, pick: Pick[File]) -> None:
         """The file stays after all."""
         self._account(pick, -1)
-        self._corrected = True
+        self._queue = []
 
     def credit(self, size: int, inodes: int) -> None:
         """More was freed than the picks' own figures, or with negative figures less."""
@@ -98,16 +93,20 @@ class Planner(Generic[File]):
     def _wanted(self, step: Step) -> bool:
         return step.exhaustive or self._bytes > 0 or self._inodes > 0
 
-    def _queue(self, step: Step, exhausted: set[str]) -> list[tuple[int, str]]:
-        names = self._standing.tree.lots.keys() - exhausted if self._wanted(step) else ()
-        queue = [(-excess, name) for name in names if (excess := self._excess(step, name)) > 0]
+    def _ranked(self, step: Step, exhausted: set[str]) -> list[tuple[int, str]]:
+        queue = [(-self._excess(step, name), name) for name in self._standing.tree.lots.keys() - exhausted]
         heapq.heapify(queue)
         return queue
 
-    def _fill_batch(self, step: Step, queue: list[tuple[int, str]], exhausted: set[str], size: int) -> list[Pick[File]]:
+    def _fill_batch(self, step: Step, exhausted: set[str], size: int) -> list[Pick[File]]:
         """It ends where the bytes are met, since freeing those may have made more inodes, as it does on XFS."""
+        if not self._wanted(step):
+            return []
         batch: list[Pick[File]] = []
         by_bytes = self._bytes > 0
+        if not self._queue or by_bytes != self._is_ranked_by_bytes:
+            self._queue, self._is_ranked_by_bytes = self._ranked(step, exhausted), by_bytes
+        queue = self._queue
         while queue and len(batch) < size and self._wanted(step) and by_bytes == (self._bytes > 0):
             ranked, name = queue[0]
             excess = self._excess(step, name)

@@ -89,7 +89,8 @@ class Protection:
                 yield Objection(Shield.HELD, "it is pinned or locked", hold)
         if kept := place.kept or self._matching_glob(path):
             yield Objection(Shield.KEPT, kept)
-        if (last_write := self._last_write(written, changed)) is not None and last_write > self.old_until:
+        last_write = changed if written is not None and self._is_forged(written) else written
+        if last_write is not None and last_write > self.old_until:
             until = format_second(last_write + self._min_age)
             yield Objection(Shield.YOUNG, f"it counts as being written until {until}")
         if place.doubts:
@@ -103,11 +104,11 @@ class Protection:
         return not (place.holds or place.doubts or place.kept or self._globs) and last_written <= self.old_until
 
     def is_young(self, written: int, changed: int) -> bool:
-        return (self._last_write(written, changed) or 0) > self.old_until
+        return (changed if self._is_forged(written) else written) > self.old_until
 
-    def _last_write(self, written: int | None, changed: int | None) -> int | None:
-        # A date far ahead would keep a file for ever. The change time cannot be set.
-        return changed if written is not None and written > self._now + DAY else written
+    def _is_forged(self, written: int) -> bool:
+        """A date far ahead would keep a file for ever. Then the change time counts, which cannot be set."""
+        return written > self._now + DAY
 
     def place_of(self, path: str) -> Place:
         key = path if path in self.named_paths else path[: path.rfind("/") + 1] + "\0"

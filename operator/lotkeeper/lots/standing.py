@@ -69,7 +69,7 @@ class Standing:
         over = self.over(name, "objects")
         givers: list[str] = []
         with_givers = 0
-        for member in sorted(self.pool(name), key=lambda member: -self.own[member][1]) if over > 0 else ():
+        for member in sorted(self.pool(name), key=lambda member: -self.own[member][1]):
             objects = self.own[member][1]
             if with_givers - objects * len(givers) >= over:
                 break

@@ -1,0 +1,147 @@
+"""The order in which the planner picks, without any files."""
+
+from typing import NamedTuple
+
+import pytest
+
+from lotkeeper.lots.fill import Need
+from lotkeeper.lots.plan import Planner, Step, steps_for
+from lotkeeper.lots.stages import Stage
+from lotkeeper.lots.standing import Standing
+from lotkeeper.lots.usage import Tally
+from tests.builders import lot
+from tests.unit.trees import NOW, tree_of
+
+OPPORTUNISTIC, OBJECTS, DEDICATED = Stage.OVER_OPPORTUNISTIC, Stage.OVER_OBJECTS, Stage.OVER_DEDICATED
+EXPIRED = (-9, -1, 9)
+
+
+class File(NamedTuple):
+    size: int
+    objects: int = 1
+    inodes: int = 1
+
+
+def planner_of(need, *lots, **sizes):
+    """`sizes` has each lot's files."""
+    here = {name: Tally(sum(files), len(files)) for name, files in sizes.items()}
+    piles = {name: map(File, files) for name, files in sizes.items()}
+    standing = Standing(tree_of(*lots), NOW, "cache-0", here, {})
+    return Planner(standing, Need(*need), lambda _, name: next(piles.get(name, iter(())), None))
+
+
+def givers(planner, *steps, size=99):
+    steps = [step if isinstance(step, Step) else Step(step) for step in steps]
+    return ["".join(pick.lot for pick in batch) for batch in planner.batches(steps, size)]
+
+
+def spelled(steps):
+    return [step.stage + "!" * step.exhaustive + "?" * step.spares_sheltered for step in steps]
+
+
+@pytest.mark.parametrize(
+    ("order", "enforce", "steps"),
+    [
+        ("Deleted Expired OverDedicated", False, "Deleted! Spare Expired OverDedicated? OverDedicated"),
+        ("Expired Deleted", False, "Spare Expired Deleted!"),
+        ("OverOpportunistic OverObjects", False, "Deleted! Spare OverOpportunistic? OverObjects OverOpportunistic"),
+        ("OverOpportunistic OverObjects Expired", True, "Deleted! Spare OverOpportunistic! OverObjects! Expired"),
+        ("OverDedicated WithinDedicated", True, "Deleted! Spare OverDedicated? OverDedicated WithinDedicated"),
+    ],
+)
+def test_the_steps(order, enforce, steps):
+    assert spelled(steps_for(list(map(Stage, order.split())), enforce_limits=enforce)) == ["Orphan!", *steps.split()]
+
+
+def test_the_furthest_over_gives_first_in_batches_and_no_more_than_is_needed():
+    planner = planner_of((5, 0), lot("a", dedicated=2), lot("b", dedicated=1), a=[1] * 6, b=[1] * 3)
+    assert (givers(planner, DEDICATED, size=2), planner.shortfall) == (["aa", "ab", "a"], (0, 0))
+
+
+def test_a_shortfall_is_what_is_left():
+    planner = planner_of((9, 5), lot("a", dedicated=2), a=[1] * 5)
+    assert (givers(planner, DEDICATED), planner.shortfall) == (["aaa"], (6, 2))
+    planner.credit(7, 3)
+    assert planner.shortfall == (0, 0)
+
+
+def test_for_inodes_the_lot_with_the_most_files_gives_and_a_batch_ends_where_the_bytes_are_met():
+    lots = lot("l"), lot("m"), lot("s", dedicated=9)
+    planner = planner_of((1, 3), *lots, l=[1, 9], m=[0] * 4, s=[0] * 9)
+    assert givers(planner, DEDICATED) == ["l", "mm"]
+    planner = planner_of((1, 9), *lots, l=[9, 9], m=[0] * 4)
+    batches = planner.batches([Step(DEDICATED)], 99)
+    next(batches), planner.need_at_most(1), planner.need_at_most(5)
+    assert [len(batch) for batch in batches] == [1]
+
+
+@pytest.mark.parametrize(("need", "order"), [((1, 0), "b"), ((0, 1), "a")])
+def test_among_expired_lots_the_largest_gives_first(need, order):
+    lots = lot("a", life=EXPIRED), lot("b", life=EXPIRED), lot("c")
+    assert givers(planner_of(need, *lots, a=[1] * 3, b=[9], c=[99] * 9), Stage.EXPIRED) == [order]
+
+
+def test_a_file_that_stays_is_made_up_for_by_the_lot_that_is_then_furthest_over():
+    planner = planner_of((2, 0), lot("a", dedicated=2), lot("b", dedicated=4), a=[1] * 3, b=[1] * 5)
+    batches = planner.batches([Step(DEDICATED)], 99)
+    first, _ = next(batches)
+    planner.put_back(first)
+    assert (first.lot, planner.shortfall) == ("a", (1, 0))
+    assert [[pick.lot for pick in batch] for batch in batches] == [["a"]]
+
+
+def test_a_lot_whose_files_cannot_go_is_passed_over():
+    standing = Standing(tree_of(lot("a"), lot("b")), NOW, "", {"a": Tally(9, 9), "b": Tally(2, 2)}, {})
+    files = {"a": iter(()), "b": iter([File(1), File(1)])}
+    planner = Planner(standing, Need(9), lambda _, name: next(files[name], None))
+    assert givers(planner, DEDICATED, size=1) == ["b", "b"]
+
+
+def test_a_lot_that_had_given_enough_gives_again_if_its_file_stays():
+    planner = planner_of((3, 0), lot("a", dedicated=2), lot("b"), a=[2, 2], b=[1] * 2)
+    batches = planner.batches([Step(DEDICATED)], 2)
+    first, _ = next(batches)
+    planner.put_back(first)
+    assert [[pick.lot for pick in batch] for batch in batches] == [["a"]]
+
+
+def test_a_lot_whose_rank_has_fallen_keeps_its_place_among_the_others():
+    lots = lot("p", dedicated=6), lot("c", "p", dedicated=9, life=EXPIRED), lot("z")
+    planner = planner_of((99, 0), *lots, p=[1] * 9, z=[1])
+    batches = planner.batches([Step(DEDICATED)], 1)
+    next(batches)
+    planner._standing.remove("p", 1, 1)
+    assert [batch[0].lot for batch in batches] == ["p", "z"]
+
+
+def test_the_lot_with_the_most_files_gives_for_a_shared_object_limit():
+    assert givers(planner_of((9, 0), lot("t", objects=3), lot("a", "t"), t=[1], a=[1] * 4), OBJECTS) == ["aa"]
+
+
+def test_a_further_name_is_no_object_and_a_pair_is_two_inodes():
+    standing = Standing(tree_of(lot("a", objects=1)), NOW, "", {"a": Tally(0, 2)}, {})
+    files = iter([File(0, 0, 0), File(0, 1, 2), File(0)])
+    planner = Planner(standing, Need(0, 9), lambda *_: next(files))
+    assert (givers(planner, OBJECTS), planner.shortfall) == (["aa"], (0, 7))
+
+
+def test_an_exhaustive_step_needs_no_need():
+    lots = lot("a", dedicated=1, opportunistic=1), lot("d", life=(-9, -1)), lot("o", objects=1)
+    files = {"a": [1] * 4, "d": [0, 0], "o": [1] * 3}
+    stages = Stage.DELETED, OPPORTUNISTIC, OBJECTS
+    assert givers(planner_of((0, 0), *lots, **files), *stages) == []
+    assert givers(planner_of((0, 0), *lots, **files), *(Step(stage, True) for stage in stages)) == ["dd", "aa", "oo"]
+
+
+@pytest.mark.parametrize(("need", "order"), [((1, 0), ["s"]), ((3, 0), ["s", "cc"]), ((0, 1), ["c"])])
+def test_a_child_of_a_parent_within_its_share_gives_bytes_last(need, order):
+    planner = planner_of(need, lot("p", dedicated=9), lot("c", "p"), lot("s"), c=[1] * 5, s=[1])
+    assert givers(planner, Step(DEDICATED, spares_sheltered=True), DEDICATED) == order
+
+
+def test_a_spare_copy_leaves_its_lot_as_far_over_as_it_was():
+    planner = planner_of((9, 0), lot("a", dedicated=3, counting="Unique"), a=[1] * 4)
+    batches = planner.batches([Step(Stage.SPARE)], 1)
+    planner.put_back(*next(batches))
+    next(batches)
+    assert givers(planner, DEDICATED) == ["a"]
