@@ -8,10 +8,12 @@ from lotkeeper.keeper.view import clock
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.fill import Need
 from lotkeeper.lots.stages import Stage
+from lotkeeper.lots.times import DAY
 from lotkeeper.volume.protocol import AskTurn, Confirm, Counted, Doomed, GetOrder, Kind, OrderVoid, Settle
 from tests.builders import from_now, lot
 from tests.unit.folder import BLOCK, blocks, sized
 from tests.unit.stage import TWO
+from tests.unit.trees import NOW
 
 PAST = from_now(days=-9), from_now(days=-2)
 LOTS = (
@@ -148,6 +150,18 @@ def test_a_lot_that_is_due_needs_no_pressure(full):
     assert not verdict_on(stage, picks("/due", "Deleted", 20)).stop
 
 
+@pytest.mark.parametrize(("stage", "days"), [("Expired", 1), ("Deleted", 2)])
+def test_a_lots_times_count_from_their_first_instant(full, stage, days):
+    verdict = verdict_on(full(lot("a", paths=["/a"], life=(0, 1, 2))), picks("/a", stage), at=NOW + days * DAY)
+    assert (verdict.stop, verdict.outdated) == ("", [])
+
+
+def test_a_lot_with_nothing_dedicated_may_lose_empty_files_and_one_with_a_byte_may_not(full):
+    stage = full(lot("none", paths=["/none"]), lot("byte", paths=["/byte"], dedicated=1))
+    files = picks("/none", "OverDedicated", size=0) + picks("/byte", "OverDedicated", size=0)
+    assert "/byte/000 from byte" in verdict_on(stage, files).stop
+
+
 def test_inodes_are_a_need_too(full, monkeypatch):
     monkeypatch.setattr("lotkeeper.lots.fill.Fill.need", lambda *_, **__: Need(0, 3))
     due = picks("/due", "Deleted", 2, size=0)
@@ -223,6 +237,20 @@ def test_under_other_lots_what_is_no_longer_owed_is_struck_out_and_is_no_fault(f
     ]
     verdict = verdict_on(stage, files, before_the_last=lambda: stage.govern(*stage.manifests, lot("new")))
     assert (verdict.refused, verdict.outdated, verdict.stop) == ([], [3, 4], "")
+
+
+def test_so_are_the_objects_above_a_limit(full):
+    stage = full(lot("many", paths=["/many"], dedicated="1Gi", objects=1))
+    stage.folder.fill("/many", 3, size=0)
+    files = picks("/many", "OverObjects", 3, size=0)
+    assert verdict_on(stage, files, before_the_last=lambda: stage.govern(*stage.manifests, lot("new"))).outdated == [2]
+
+
+def test_a_last_copy_is_not_spare(stage_of):
+    unique = lot("a", paths=["/a"], counting="Unique")
+    stage = stage_of(sized(2, low=0, inventory={"enabled": True}), unique, volumes=TWO)
+    stage.folder.fill("/a", 2), stage.folders[TWO[1]].fill("/a", 1)
+    assert verdict_on(stage, picks("/a", "Spare", 2)).refused == [1]
 
 
 @pytest.mark.parametrize(("in_one_batch", "lots_change"), [(False, False), (True, False), (True, True)])

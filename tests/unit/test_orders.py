@@ -40,7 +40,8 @@ def manifests(expires=None, **purge):
         (lambda stage: stage.govern(*manifests(), barred="an older policy"), "an older policy"),
     ],
 )
-def test_a_change_since_the_plan_stops_the_purge(stage, change, cause):
+def test_a_change_since_the_plan_stops_the_purge(stage, monkeypatch, change, cause):
+    monkeypatch.setattr("lotkeeper.volume.delete._PAUSE_SECONDS", 0)
     outcome = stage.purge(before={Confirm: lambda: change(stage)})
     assert outcome.interrupted
     assert cause in outcome.message

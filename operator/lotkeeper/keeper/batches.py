@@ -55,7 +55,9 @@ def _is_protected(protection: Protection, file: Doomed) -> bool:
 def _last_copies(context: Context, files: dict[int, Doomed]) -> list[int]:
     """Those picked as spare that are not. The other copy cannot go meanwhile, since one run deletes at a time."""
     picked = {file.path: position for position, file in files.items() if file.stage is Stage.SPARE}
-    return [picked[path] for path in picked.keys() - inventory.spare_among(context, list(picked))] if picked else []
+    if not picked:
+        return []
+    return [picked[path] for path in picked.keys() - inventory.spare_among(context, list(picked))]
 
 
 def _not_owed(context: Context, allowance: Allowance, files: dict[int, Doomed]) -> list[int]:

@@ -18,6 +18,9 @@ from lotkeeper.store.models import HoldRow
 from lotkeeper.volume.protocol import CINFO, STATISTICS, bucket_of
 
 
+_IN_USE = "InUse"
+
+
 class Sight(NamedTuple):
     """What is known of a file. The operator has only the inventory to go by; the CLI on a folder can look."""
 
@@ -95,7 +98,7 @@ def _shields(
     if is_within(path, STATISTICS) and view.policy.volumes.layout == "XRootD":
         yield Shield.KEPT, "XRootD's statistics are left alone"
     if sight.is_locked:
-        yield "InUse", "a process holds a lock on it"
+        yield _IN_USE, "a process holds a lock on it"
     if pause := records.pause(view, policy, at):
         yield pause
     if view.policy.purge.dry_run:
