@@ -118,6 +118,28 @@ def test_a_file_with_two_names_is_certain_while_it_is_as_it_was(stage_of, ripen,
     assert count.by_lot(protection_of(lot("a", paths=["/a"]))) == ({"a": Tally(blocks(3), 1)} if certain else {})
 
 
+def test_a_folder_that_changed_just_before_the_walk_is_listed_anew(stage_of, monkeypatch):
+    stage, listed, scandir = guaranteed(stage_of), Counter(), os.scandir
+    monkeypatch.setattr("lotkeeper.volume.recount._RECENTLY", 60 * 10**9)
+    monkeypatch.setattr(os, "scandir", lambda where: (listed.update([os.stat(where).st_ino]), scandir(where))[1])
+    stage.purge()
+    assert listed[(stage.folder.root / "a/early").stat().st_ino] == 2
+
+
+def test_a_count_knows_how_much_one_name_can_weigh(stage_of):
+    stage, asked = stage_of(sized(2000, high=1, low=0), lot("a", paths=["/a"], dedicated="1Gi")), []
+    for number in range(30):
+        stage.folder.write(f"/a/{number}", 0)
+    stage.folder.write("/a/light", 2), stage.folder.write("/a/heavy", 3), stage.folder.write("/a/below/empty", 0)
+    os.link(stage.folder.write("/a/linked", 0), stage.folder.root / "a/linked-too")
+    time.sleep(0.015)
+    stage.listen(asked.append)
+    stage.purge()
+    (parts,) = [request.count.parts for request in asked if isinstance(request, AskNeed)]
+    assert (parts["/a"].inside, parts["/a"].below) == ((blocks(2), 32, blocks(2), 1), (0, 1, 0, 1))
+    assert parts["/a/heavy"].file == (blocks(3), 1, blocks(3), 1)
+
+
 def test_a_settled_folder_is_not_listed_twice(stage_of, monkeypatch):
     monkeypatch.setattr("lotkeeper.volume.recount._RECENTLY", 0)
     stage, listed, scandir = guaranteed(stage_of), Counter(), os.scandir

@@ -157,15 +157,15 @@ def test_a_read_or_a_new_name_saves_a_file_only_from_a_purge(stage_of, task):
 )
 def test_a_file_that_a_process_has_locked_stays(stage_of, lock):
     stage = stage_of(sized(3, low=0))
-    files = stage.folder.write("/empty.lock", 0), stage.folder.write("/pid.lock")
+    files = stage.folder.write("/empty.lock", 0), stage.folder.write("/pid.lock"), stage.folder.write("/db")
     stage.folder.fill("/junk", 2)
     code = f"import fcntl, sys; files = [open(n, 'r+') for n in sys.argv[1:]]; [fcntl.{lock} for file in files]; print(flush=True); input()"
     with subprocess.Popen(
         [sys.executable, "-Sc", code, *files], stdin=subprocess.PIPE, stdout=subprocess.PIPE
     ) as holder:
         holder.stdout.readline()
-        assert plan_and_purge(stage).holding == "4Ki in files that a process has locked"
-        assert stage.folder.files() == {"/empty.lock", "/pid.lock"}
+        assert plan_and_purge(stage).holding == "8Ki in files that a process has locked"
+        assert stage.folder.files() == {"/empty.lock", "/pid.lock", "/db"}
         holder.communicate(b"\n")
     stage.purge(draining=(True, False))
     assert stage.folder.files() == set()

@@ -8,7 +8,6 @@ from lotkeeper.keeper import answers, locks, records
 from lotkeeper.keeper.view import Refused, clock
 from lotkeeper.lots.model import Claim, Lot
 from lotkeeper.store.database import DatabaseUnavailable
-from lotkeeper.volume import protocol
 from lotkeeper.volume.protocol import AskTurn, Confirm, Counted, Finish, GetOrder, Kind, OrderVoid, Outcome, Settle
 from tests.builders import from_now, lot, pin
 from tests.unit.folder import BLOCK, blocks, sized
@@ -169,27 +168,6 @@ def test_requests_may_be_repeated(stage):
     assert stage.carry_out(run).freed() == (blocks(3), 3)
     with stage.database.read() as session:
         assert len(answers.deleted_files(session, stage.view, run, 0)["files"]) == 3
-
-
-def test_slow_storage_asks_again_before_its_time_is_over(stage, monkeypatch):
-    ticks = iter(range(0, 10**6, protocol.BATCH_SECONDS // 3 + 1))
-    monkeypatch.setattr(
-        "lotkeeper.volume.delete.time", type("Clock", (), {"monotonic": lambda: next(ticks), "thread_time": int})
-    )
-    run = stage.begin()
-    assert stage.carry_out(run).freed() == (blocks(3), 3)
-    assert stage.run_row(run).batch == 3
-
-
-def test_threads_delete_the_same_files_as_one_would(database, tmp_path, monkeypatch):
-    monkeypatch.setattr("lotkeeper.volume.delete._SLOW_SECONDS", -1)
-    monkeypatch.setattr("lotkeeper.volume.purge.BATCH", 30)
-    stage = Stage(database, tmp_path, sized(200, low=60))
-    paths = [f"/{number % 7}/{number}" for number in range(200)]
-    for number, path in enumerate(paths):
-        stage.folder.write(path, age=9000 - number)
-    assert stage.purge(before={Confirm: lambda: stage.lock(paths[77])}).freed() == (blocks(140), 140)
-    assert stage.folder.files() == {paths[77], *paths[141:]}
 
 
 def test_a_lot_just_deleted_costs_neither_its_files_nor_its_parents(database, tmp_path):

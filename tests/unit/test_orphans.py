@@ -114,6 +114,7 @@ def test_without_the_mount_path_targets_are_neither_orphans_nor_anyones_files(st
     spaced(stage.folder, "/a/1", 9000), spaced(stage.folder, "/b/1", 9000)
     for number in range(20):
         pair(stage.folder, f"/a/pair-{number}", 9000, size=0)
+    stage.folder.write("/storage-of-an-older-xrootd")
     files = stage.folder.files()
     stage.carry_out(run := stage.begin())
     assert "4 links cannot be resolved" in stage.run_row(run).outcome["message"]

@@ -17,7 +17,6 @@ from lotkeeper.store.database import Session
 from lotkeeper.store.models import HoldRow
 from lotkeeper.volume.protocol import CINFO, STATISTICS, bucket_of
 
-
 _IN_USE = "InUse"
 
 

@@ -20,7 +20,6 @@ PASSED = "passed over"  # since one of their other names is in a guaranteed lot
 # Why files stay, as a shortfall says it.
 LINKED = "with a hard link that has to stay"
 IN_USE = "that a process has locked"
-_OUT_OF_REACH = "whose content is not on this volume"
 _SHIELDS = {
     Shield.HELD: "pinned or locked",
     Shield.KEPT: "matching purge.keep",
@@ -64,7 +63,6 @@ class Candidates:
         elif not frees_its_bytes and file.oddity != ONE_NAME:
             self._staying[LINKED] += file.size
         elif self._evict_path is None or self._is_asked_for(file.path):
-            self._staying[_OUT_OF_REACH] += file.size if file.oddity == UNRESOLVED else 0
             pile = {HALF: HALVES, UNRESOLVED: NAMES, ONE_NAME: NAMES}.get(file.oddity, ORDINARY)
             self._spool.add((pile, self._lot_of(file.path)), [file[:]])
 

@@ -183,14 +183,14 @@ class Purge:
         self.count.remove(path, file.size, file.objects)
         if fate is Fate.REMOVED:  # one that has vanished may only have moved, and then its lot is not empty
             census.names[lot] -= 1
-            for name in file.other_names:
-                census.names[self._walked_by.place_of(name).lot] -= 1
 
     def _what_holds(self, fill: Fill) -> str:
         census = self._census
         left = {name: tally.bytes for name, tally in census.lots.items()}
         parts = {f"in files {cause}": size for cause, size in census.staying.items()}
-        largest = ", ".join(f"{name} {round_size(left[name])}" for name in sorted(left, key=lambda n: -left[n])[:3])
+        largest = ", ".join(
+            f"{name} {round_size(left[name])}" for name in sorted(left, key=lambda n: (-left[n], n))[:3]
+        )
         rest = "could not be deleted" if self._deleter.failures else "no stage of purge.order may take"
         parts[f"in files that {rest} (the largest lots: {largest})"] = census.file_bytes - census.staying.total()
         parts["on the filesystem, but not in the cache's files"] = fill.used - self._freed - census.file_bytes
