@@ -70,10 +70,6 @@ def real_lot(lot):
     return replace(parse(LotSpec, spec).to_lot(lot.name), reclaimed=lot.reclaimed)
 
 
-def names_of(file):
-    return getattr(file, "names", [file.path])
-
-
 class World:
     def __init__(self, database, scratch, volumes, rules):
         self.database, self.clock, self.oracle = database, Clock(), Oracle(volumes)
@@ -205,7 +201,7 @@ class World:
         with self._judging():
             reply = Desk(self.database, self.view, run.row.id).ask(over_the_wire(type(request), request))
             if type(request).__name__ in ("Confirm", "Replace"):
-                stages = {name: file.stage for file in request.files for name in names_of(file)}
+                stages = {name: file.stage for file in request.files for name in file.names}
                 run.batch = self.oracle.confirmed(self.rules, run.began, stages)
             return over_the_wire(reply_shape(request), reply)
 

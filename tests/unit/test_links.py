@@ -159,7 +159,8 @@ def test_a_file_that_a_process_has_locked_stays(stage_of, lock):
     stage = stage_of(sized(3, low=0))
     files = stage.folder.write("/empty.lock", 0), stage.folder.write("/pid.lock"), stage.folder.write("/db")
     stage.folder.fill("/junk", 2)
-    code = f"import fcntl, sys; files = [open(n, 'r+') for n in sys.argv[1:]]; [fcntl.{lock} for file in files]; print(flush=True); input()"
+    code = "import fcntl, sys; files = [open(name, 'r+') for name in sys.argv[1:]]\n"
+    code += f"[fcntl.{lock} for file in files]; print(flush=True); input()"
     with subprocess.Popen(
         [sys.executable, "-Sc", code, *files], stdin=subprocess.PIPE, stdout=subprocess.PIPE
     ) as holder:

@@ -26,7 +26,8 @@ def test_a_purge_waits_for_another_volumes_count_for_a_time_that_grows_with_its_
         records.require(session, stage.view).volumes[TWO[1]].scan_duration = 10_000
     run, _ = ordered(stage)
     for waited, granted in ((0, False), (179_999, False), (180_000, True)):
-        monkeypatch.setattr("lotkeeper.keeper.desk.clock", lambda now=stage.run_row(run).started_at + waited: now)
+        now = stage.run_row(run).started_at + waited
+        monkeypatch.setattr("lotkeeper.keeper.desk.clock", lambda now=now: now)
         assert stage.ask(run, AskTurn()).granted == granted
 
 
