@@ -8,6 +8,7 @@ set -euo pipefail
 source "$(dirname "$0")/common.sh"
 cd "$ROOT"
 image=localhost/lotkeeper:test
+released_image=localhost/lotkeeper:released
 
 on_given_cluster() {
   : "${LOTKEEPER_TEST_IMAGE:?name an image of this checkout that the cluster can pull}"
@@ -32,7 +33,10 @@ on_own_node() {
   hack/cluster/node.sh "$programs" "$state" >"$state/node.log" 2>&1 &
   node=$!
   trap 'kill $node 2>/dev/null; wait $node || true; rm -rf --one-file-system "$state"' EXIT
+  quirkfs_program >/dev/null # the node has no network to build it with
   hack/image.sh $image "$state/image.tar"
+  unpack_released "$state/released"
+  hack/image.sh $released_image "$state/released.tar" "$state/released"
   until [ -f "$state/ready" ]; do
     if ! kill -0 $node 2>/dev/null || ((++waited > 180)); then
       tail -n 20 "$state"/*.log >&2
@@ -42,9 +46,9 @@ on_own_node() {
     sleep 1
   done
   inside=(nsenter --all --target "$(pgrep -P "$(cat "$state/pid")")" --wdns="$ROOT")
-  "${inside[@]}" ctr -n k8s.io images import "$state/image.tar" >/dev/null
+  for archive in image released; do "${inside[@]}" ctr -n k8s.io images import "$state/$archive.tar" >/dev/null; done
   "${inside[@]}" env PATH="$programs:$PATH" KUBECONFIG="$state/kubeconfig" \
-    LOTKEEPER_TEST_IMAGE=$image LOTKEEPER_TEST_NODE="$state" "$@"
+    LOTKEEPER_TEST_IMAGE=$image LOTKEEPER_TEST_RELEASED_IMAGE=$released_image LOTKEEPER_TEST_NODE="$state" "$@"
 }
 
 own_node_lacks() {
@@ -52,7 +56,7 @@ own_node_lacks() {
   [ ! -f /sys/fs/cgroup/cgroup.controllers ] || { echo "cgroup v1"; return; }
   hack/packages.sh >&2
   for program in containerd runc buildah mmdebstrap nft; do has $program || { echo $program; return; }; done
-  has go || [ -f "$(cluster_programs)/complete" ] || echo "Go"
+  has go || echo "Go"
 }
 
 waited=0

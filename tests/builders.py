@@ -1,6 +1,7 @@
 """Short ways to write manifests in tests."""
 
 import os
+import shlex
 import shutil
 import subprocess
 import time
@@ -76,6 +77,13 @@ def _from_hack(function):
 def cluster_program(name):
     """The one on PATH, or else the test cluster's, if that is built."""
     return require(shutil.which(name) or shutil.which(name, path=_from_hack("cluster_programs")), name)
+
+
+def unpack_released(folder):
+    """The source of the last release, from git."""
+    _from_hack(f"unpack_released {shlex.quote(str(folder))}")
+    require((folder / "pyproject.toml").exists(), "a clone with its history")
+    return folder
 
 
 def quirkfs_program():

@@ -17,6 +17,7 @@ import (
 
 var (
 	delay      = flag.Duration("delay", 0, "wait this long for each look-up, listing and unlink, like network storage or a cold disk")
+	slowUnlink = flag.Duration("unlink-delay", 0, "wait this much longer for each unlink")
 	stuck      = flag.Bool("stuck-df", false, "keep the figures that df had at the start, like a filesystem that frees late")
 	cephInodes = flag.Bool("ceph-inodes", false, "report -1 free inodes, as CephFS does")
 	stale      = flag.String("stale", "", "answer ESTALE for whatever has this name, like NFS after a fault of its server")
@@ -41,7 +42,7 @@ func (q quirky) ReadDir(c <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryLi
 }
 
 func (q quirky) Unlink(c <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	time.Sleep(*delay)
+	time.Sleep(*delay + *slowUnlink)
 	return q.RawFileSystem.Unlink(c, in, name)
 }
 

@@ -16,6 +16,7 @@ from lotkeeper.client.errors import ApiError
 from tests.builders import ROOT, eventually
 
 IMAGE = os.environ.get("LOTKEEPER_TEST_IMAGE", "")
+RELEASED_IMAGE = os.environ.get("LOTKEEPER_TEST_RELEASED_IMAGE", "")
 NODE = os.environ.get("LOTKEEPER_TEST_NODE")  # the state folder of hack/cluster's node, when the tests run inside it
 NODE_ADDRESS = "10.200.0.1"
 HOME = "lotkeeper"
@@ -56,6 +57,14 @@ def ensure_namespace(name):
     eventually(lambda: api("GET", f"/api/v1/namespaces/{name}/serviceaccounts")["items"])
 
 
+def make_filesystem(folder, mebibytes, inodes=None):
+    folder.mkdir(parents=True)
+    options = ["-N", inodes] if inodes else []
+    run("mkfs.ext4", "-q", "-b", 4096, "-O", "^has_journal", *options, f"{folder}.img", f"{mebibytes}M")
+    run("mount", "-o", "loop", f"{folder}.img", folder)
+    os.chown(folder, USER, USER)
+
+
 def offer_volume(namespace, claim, mebibytes, *, own_filesystem=True, inodes=None, mode="ReadWriteOnce"):
     """On our own node, a volume for a claim that is to come. Other clusters provision theirs."""
     if not NODE:
@@ -63,12 +72,11 @@ def offer_volume(namespace, claim, mebibytes, *, own_filesystem=True, inodes=Non
     folder = Path(NODE, "volumes", f"{namespace}-{claim}")
     if folder.exists():
         return folder
-    folder.mkdir(parents=True)
     if own_filesystem:
-        options = ["-N", inodes] if inodes else []
-        run("mkfs.ext4", "-q", "-b", 4096, "-O", "^has_journal", *options, f"{folder}.img", f"{mebibytes}M")
-        run("mount", "-o", "loop", f"{folder}.img", folder)
-    os.chown(folder, USER, USER)
+        make_filesystem(folder, mebibytes, inodes)
+    else:
+        folder.mkdir(parents=True)
+        os.chown(folder, USER, USER)
     nodes = {"matchExpressions": [{"key": "kubernetes.io/hostname", "operator": "Exists"}]}
     spec = {
         "capacity": {"storage": f"{mebibytes}Mi"},
@@ -81,13 +89,13 @@ def offer_volume(namespace, claim, mebibytes, *, own_filesystem=True, inodes=Non
     return folder
 
 
-def install(**values):
+def install(*, source=ROOT, image=IMAGE, **values):
     """Installs or upgrades the release, with the chart's defaults for all that is not given."""
     ensure_namespace(HOME)
     offer_volume(HOME, "lotkeeper", 2048, own_filesystem=False)
-    repository, _, tag = IMAGE.rpartition(":")
+    repository, _, tag = image.rpartition(":")
     values = {"image": {"repository": repository, "tag": tag}} | values
-    command = ["helm", "upgrade", "--install", "lotkeeper", ROOT / "charts/lotkeeper", "-n", HOME, "-f", "-"]
+    command = ["helm", "upgrade", "--install", "lotkeeper", source / "charts/lotkeeper", "-n", HOME, "-f", "-"]
     run(*command, "--reset-values", given=yaml.safe_dump(values))
     await_operator()
 

@@ -1,7 +1,10 @@
 """A namespace with a cache in it, for one test."""
 
 import json
+import os
 import secrets
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import yaml
@@ -9,7 +12,7 @@ import yaml
 from lotkeeper import Client
 from lotkeeper.client.api import TOKEN_HEADER, policy_route, with_query
 from lotkeeper.client.errors import ApiError
-from tests.builders import API_VERSION, MI, eventually, policy
+from tests.builders import API_VERSION, MI, eventually, policy, quirkfs_program
 from tests.e2e import cluster
 from tests.e2e.cluster import HOME, IMAGE, USER, api, kubectl
 
@@ -29,6 +32,17 @@ LIST = "import os; print(*(f'{d[6:]}/{n}' for d, _, names in os.walk('/cache') f
 
 def quick_policy(name="cache", volumes=None, purge=None, **spec):
     return policy(name, volumes, purge={"grace": "1s", **(purge or {})}, **spec)
+
+
+def fill_directly(top, folder, count, size=4096, age=3600):
+    """As `Space.fill`, in a folder of our own node."""
+    cluster.run(sys.executable, "-c", FILL, f"{top}{folder}", count, size, age)
+    cluster.run("chown", "-R", f"{USER}:{USER}", top)
+    return {f"{folder}/{number:06}" for number in range(count)}
+
+
+def files_in(top):
+    return {f"{folder}/{name}".removeprefix(str(top)) for folder, _, names in os.walk(top) for name in names}
 
 
 def pod_spec(command, claim=None, user=USER):
@@ -51,11 +65,14 @@ class Space:
     def __init__(self, name=None):
         self.name = name or f"test-{secrets.token_hex(3)}"
         self.folders = {}  # by claim, on our own node
-        self._administrator = None
+        self._administrator, self._filesystems = None, []
         cluster.ensure_namespace(self.name)
 
     def remove(self):
         kubectl("delete", "namespace", self.name, "--wait=false", "--ignore-not-found")
+        for filesystem in self._filesystems:
+            filesystem.terminate()
+            filesystem.wait()
 
     def kubectl(self, *arguments, **options):
         return kubectl("-n", self.name, *arguments, **options)
@@ -126,6 +143,17 @@ class Space:
         """A claim, and a pod of the same name that mounts it as an ordinary user."""
         self.claim(name, mebibytes, **volume)
         self.start_pod(name, pod_spec(["sleep", "infinity"], name))
+
+    def quirky_cache(self, *flags, name="cache-0", prepare=lambda source: None):
+        """As `cache`, on hack/quirkfs. Returns the folder behind it, which has none of the quirks."""
+        self.claim(name, 64, own_filesystem=False)
+        mounted = self.folders[name]
+        cluster.make_filesystem(source := mounted.with_suffix(".source"), 64)
+        prepare(source)
+        self._filesystems.append(subprocess.Popen([quirkfs_program(), *flags, source, mounted]))
+        eventually(mounted.is_mount)
+        self.start_pod(name, pod_spec(["sleep", "infinity"], name))
+        return source
 
     def start_pod(self, name, spec):
         url = f"/api/v1/namespaces/{self.name}/pods"

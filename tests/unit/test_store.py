@@ -1,7 +1,13 @@
 """Migrations, retention and the documented queries, on both databases."""
 
+import json
+import os
 import re
+import sqlite3
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import pytest
 from alembic.autogenerate import compare_metadata
@@ -17,7 +23,7 @@ from lotkeeper.store.database import Database
 from lotkeeper.store.models import Base, DeletionRow, FillSample, LotRow, RunRow
 from lotkeeper.store.retention import Retention, prune
 from lotkeeper.store.schema import HEAD, MIGRATIONS, SchemaTooNew, migrate
-from tests.builders import ROOT, lot
+from tests.builders import ROOT, lot, pin, unpack_released
 from tests.unit.folder import sized
 from tests.unit.stage import Stage
 
@@ -37,6 +43,22 @@ def test_the_migrations_give_the_models(database):
     assert ScriptDirectory(str(MIGRATIONS)).get_current_head() == HEAD
     with database.read() as session:
         assert compare_metadata(MigrationContext.configure(session.connection()), Base.metadata) == []
+
+
+def test_the_record_that_the_last_release_kept_of_a_folder_is_read_and_continued(folder, tmp_path):
+    released = os.environ | {"PYTHONPATH": str(unpack_released(tmp_path / "released") / "operator")}
+    folder.govern(sized(10, inventory={"enabled": True}), lot("a", paths=["/a"]), pin("work", "/a/000"))
+    folder.fill("/a", 10)
+    command = [sys.executable, "-m", "lotkeeper", "purge", "-f", folder.manifests, "--root", folder.root, "-o", "json"]
+    before = json.loads(subprocess.run(command, env=released, check=True, capture_output=True).stdout)["runs"]
+    (record,) = (tmp_path / "state").rglob("*.sqlite")
+    with closing(sqlite3.connect(record)) as connection:
+        assert connection.execute("SELECT * FROM alembic_version").fetchall() == [("0001",)]
+    assert folder.answer("history")["runs"] == before
+    assert (folder.answer("du")["objects"], folder.answer("why", "/a/001")["deletions"][0]["run"]) == (8, 1)
+    folder.fill("/b", 2)
+    assert folder.purge() == {"a": 2}
+    assert "/a/000" in folder.files()
 
 
 def test_replicas_may_migrate_at_once(database_url):
