@@ -1,11 +1,13 @@
 PYTHON ?= python3
+MINUTES ?= 10
+SEED ?= $(shell date +%s)
 UV := .tools/bin/uv
 BIN := .venv/bin
 READY := .venv/ready
 COMPILED := .venv/compiled
 LOCK := $(UV) pip compile --quiet --universal --generate-hashes --no-header --no-annotate --python-version 3.11
 
-.PHONY: demo test unit lint generate lock bench cluster-demo cluster-bench
+.PHONY: demo test unit simulate mutate lint generate lock bench cluster-demo cluster-bench
 
 demo: $(READY)
 	@$(BIN)/python hack/demo.py
@@ -14,7 +16,13 @@ test: $(COMPILED)
 	hack/test.sh
 
 unit: $(COMPILED)
-	$(BIN)/pytest -n 2 tests/unit
+	$(BIN)/pytest -n 2 tests/simulator tests/unit
+
+simulate: $(COMPILED)
+	MINUTES=$(MINUTES) SEED=$(SEED) $(BIN)/pytest -n 2 -rP tests/simulator
+
+mutate: $(COMPILED)
+	$(BIN)/python hack/mutate.py
 
 lint: $(READY)
 	$(BIN)/ruff check .

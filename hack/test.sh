@@ -12,7 +12,7 @@ fi
 
 hack/packages.sh || exit
 if has go; then hack/helm.sh version >/dev/null || exit; fi # builds it now, not within a test
-.venv/bin/pytest -n 2 tests/unit || exit
+.venv/bin/pytest -n 2 tests/simulator tests/unit || exit
 hack/with-cluster.sh hack/test.sh --on-cluster
 status=$?
 if [ $status = 77 ] && [ "${CI:-}" != true ]; then

@@ -1,0 +1,117 @@
+"""Runs mutmut over the code that decides and confirms deletions: mutate.py [GROUP...].
+
+It fails if a mutant survives that hack/survivors.yaml gives no reason for, or if that file lists one that is killed.
+"""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import yaml
+
+ROOT = Path(__file__).resolve().parent.parent
+MUTMUT = str(Path(sys.executable).with_name("mutmut"))
+# They need a server or run another process, which would not have the mutant.
+LEFT_OUT = "not postgresql and not real_cache and not unreadable_folder"
+
+
+class Group(NamedTuple):
+    """Each mutant that survives costs a run of all the tests that reach it, so each group has only its own."""
+
+    code: list[str]  # a module, or a module and a part of its functions' names
+    tests: list[str]
+
+
+GROUPS = {
+    "rules": Group(
+        ["lots.protection", "lots.standing", "lots.plan", "lots.fill", "lots.counts"],
+        ["protection", "plan", "fill", "count_parts"],
+    ),
+    "keeper": Group(
+        ["keeper.batches", "keeper.audit", "keeper.allowance", "keeper.turns"],
+        ["audit", "turns", "changing_lots", "orders"],
+    ),
+    "volume": Group(
+        ["volume.purge", "volume.candidates", "volume.delete", "volume.recount", "volume.orphans", "volume.file_locks"],
+        ["links", "counts", "changing_lots", "orphans", "deleting"],
+    ),
+    "files": Group(
+        ["volume.files:check", "volume.files:remove", "volume.xrootd:remove", "volume.xrootd:unchanged_halves"],
+        ["links", "orphans"],
+    ),
+    "others": Group(
+        [
+            "keeper.inventory:spare_among",
+            "keeper.inventory:further_copies",
+            "keeper.transfers:allow_replacing",
+            "volume.inventory:_pick",
+        ],
+        ["inventory", "fetch"],
+    ),
+}
+
+
+def survivors(group: Group, folder: Path) -> list[str]:
+    """Each is its function, and the line as mutated."""
+    # mutmut expects the package under src/.
+    shutil.copytree(ROOT / "operator", folder / "src", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(ROOT / "tests", folder / "tests", ignore=shutil.ignore_patterns("__pycache__"))
+    parts = [each.partition(":") for each in group.code]
+    settings = {
+        "source_paths": ["src"],
+        "only_mutate": sorted({f"src/lotkeeper/{module.replace('.', '/')}.py" for module, *_ in parts}),
+        "pytest_add_cli_args": ["-k", LEFT_OUT, "--import-mode=importlib", "-o", "pythonpath=."],
+        "pytest_add_cli_args_test_selection": [f"tests/unit/test_{name}.py" for name in group.tests],
+        # Mutants of the words of a message, and calls that lack an argument, decide nothing.
+        "disable_mutation_types": ["string", "argument"],
+        "timeout_multiplier": 3.0,
+        "use_git_change_detection": False,
+    }
+    lines = [f"{key} = {json.dumps(value)}" for key, value in settings.items()]
+    (folder / "pyproject.toml").write_text("\n".join(["[tool.mutmut]", *lines]))
+    patterns = [f"lotkeeper.{module}.*{function}*" for module, _, function in parts]
+
+    def mutmut(*arguments: str) -> str:
+        environment = os.environ | {"TMPDIR": str(folder)}
+        done = subprocess.run([MUTMUT, *arguments], cwd=folder, env=environment, capture_output=True, text=True)
+        if done.returncode:
+            sys.exit(f"mutmut {arguments[0]} failed:\n{done.stdout[-4000:]}{done.stderr[-4000:]}")
+        return done.stdout
+
+    mutmut("run", *patterns)
+    results = re.findall(r"^\s*(\S+): (.+)$", mutmut("results", "--all", "true"), re.MULTILINE)
+    tried = [(name, result) for name, result in results if result != "not checked"]
+    alive = [name for name, result in tried if result not in ("killed", "timeout")]
+    print(f"{len(tried)} mutants, of which {len(alive)} survive", flush=True)
+    return sorted(_described(name, mutmut("show", name)) for name in alive)
+
+
+def _described(name: str, diff: str) -> str:
+    function = re.sub(r"^lotkeeper\.|(?<=\.)x(_|ǁ)|__mutmut_\d+$", "", name).replace("ǁ", ".")
+    added = [line[1:].strip() for line in diff.splitlines() if line.startswith("+") and not line.startswith("+++")]
+    removed = [line[1:].strip() for line in diff.splitlines() if line.startswith("-") and not line.startswith("---")]
+    return f"{function}: {' '.join(added) or 'without ' + ' '.join(removed)}"
+
+
+def main(names: list[str]) -> None:
+    reasons = yaml.safe_load((ROOT / "hack/survivors.yaml").read_text())
+    faults = 0
+    for name in names or GROUPS:
+        print(f"{name}: ", end="", flush=True)
+        with tempfile.TemporaryDirectory(dir="/dev/shm" if os.path.isdir("/dev/shm") else None) as folder:
+            found = set(survivors(GROUPS[name], Path(folder)))
+        explained = {mutant for mutants in reasons.get(name, {}).values() for mutant in mutants}
+        for label, mutants in (("survives", found - explained), ("is listed, but does not survive", explained - found)):
+            faults += len(mutants)
+            print(*(f"  {label}: {mutant}\n" for mutant in sorted(mutants)), sep="", end="", flush=True)
+    sys.exit(bool(faults))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
