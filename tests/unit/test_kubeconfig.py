@@ -214,3 +214,11 @@ def test_an_issuer_that_cannot_be_verified_gets_no_refresh_token(monkeypatch, se
     with pytest.raises(UserError, match=r"CERTIFICATE_VERIFY_FAILED.*log in again"):
         Connection(Where())
     assert servers[1].refreshes == 0
+
+
+def test_a_broken_file_is_named_and_its_text_is_not_shown(monkeypatch, tmp_path, write):
+    (broken := tmp_path / "broken").write_text("users:\n- name: me\n  user: {token: s3cret]\n")
+    monkeypatch.setenv("KUBECONFIG", f"{write('first')}:{broken}")
+    with pytest.raises(UserError, match=f'{broken}", line 3') as refusal:
+        Connection(Where())
+    assert "s3cret" not in str(refusal.value)

@@ -48,8 +48,8 @@ class Access:
             else:
                 self._use(files, context)
         except (config.ConfigException, OSError, yaml.YAMLError, ValueError, TypeError, AttributeError) as error:
-            mend = "give --kubeconfig and --context, or work on files with -f"
-            raise UserError(f"cannot find a cluster ({error}); {mend}") from None
+            cause, fix = " ".join(str(error).split()), "give --kubeconfig and --context, or work on files with -f"
+            raise UserError(f"cannot find a cluster ({cause}); {fix}") from None
 
     def _use(self, files: dict[str, dict[str, Any]], name: str | None) -> None:
         name = name or next(filter(None, (content.get("current-context") for content in files.values())), None)
@@ -101,7 +101,12 @@ def _read(kubeconfig: str | None) -> dict[str, dict[str, Any]]:
     """A file that is named must be there. Of those in KUBECONFIG, absent ones are passed over."""
     listed = (os.environ.get("KUBECONFIG") or os.path.expanduser("~/.kube/config")).split(os.pathsep)
     files = [kubeconfig] if kubeconfig else filter(os.path.exists, listed)
-    return {file: yaml.safe_load(Path(file).read_bytes()) or {} for file in files}
+    return {file: _load(file) for file in files}
+
+
+def _load(file: str) -> dict[str, Any]:
+    with open(file, "rb") as stream:  # an error in a stream names the file, and quotes no line with a token in it
+        return yaml.safe_load(stream) or {}
 
 
 def _find(files: dict[str, dict[str, Any]], kind: str, name: object) -> _Entry:
