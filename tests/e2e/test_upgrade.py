@@ -101,5 +101,6 @@ def test_an_upgrade_during_a_purge_loses_and_rewrites_nothing(values, space):
     assert space.ask("/du", path="/")["objects"] == 100
     recorded = [space.ask(f"/runs/{purge['run']}/files")["files"] for purge in space.purges()]
     assert {file["path"] for files in recorded for file in files} == junk - files_in(source)
-    print([(purge["state"], purge["freedObjects"], purge["message"]) for purge in space.purges()])
+    assert [purge["state"] for purge in space.purges()] == ["Interrupted", "Succeeded"]
+    assert sum(purge["freedObjects"] for purge in space.purges()) == 500
     space.settle(lot("lens", "astro", dedicated="1Ki", life=(0, 5)))
