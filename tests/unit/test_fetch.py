@@ -89,13 +89,14 @@ def test_a_fetch_never_writes_through_a_link(database, tmp_path, server):
     assert os.listdir(tmp_path / "outside") == []
 
 
-def test_room_is_made_first_by_one_purge(database, tmp_path, server):
+@pytest.mark.parametrize("lag", [0, 2000], ids=["at once", "by a round that began before the fetch asked"])
+def test_room_is_made_first_by_one_purge(database, tmp_path, server, lag):
     stage = staged(database, tmp_path, server, f"URL/files/{blocks(10)}/x", capacity=100)
     stage.folder.fill("/junk", 85)
     stage.carry_out(stage.round().running[0].id)
     fetch = threading.Thread(target=stage.carry_out, args=(stage.round().running[0].id,))
     fetch.start()
-    (purge,) = eventually(lambda: [run for run in stage.round().running if run.kind == Kind.PURGE])
+    (purge,) = eventually(lambda: [run for run in stage.round(-lag).running if run.kind == Kind.PURGE])
     assert "/a/new/file" not in stage.folder.files()
     assert stage.carry_out(purge.id).freed() == (blocks(15), 15)
     assert not [run for run in stage.round().running if run.kind == Kind.PURGE]

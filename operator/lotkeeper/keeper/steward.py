@@ -114,6 +114,8 @@ class _Starter:
     def start_due(self, reading: Reading, over_limits: set[str], *, may_purge: bool) -> None:
         session, policy_id, now = self._session, self._found.policy.id, self._now
         transfers = [transfer for transfer, _ in holds.transfers(session, policy_id, now, OPEN_STATES)]
+        for transfer in transfers:  # one may have asked since `now`, and a purge that starts here still answers it
+            transfer.room_asked_at = min(transfer.room_asked_at, now)
         unmeasured = [row.id for row in holds.of_pins(session, policy_id) if row.state != HoldState.GRANTED]
         waiting = [
             run.started_at for run in self._busy.values() if run.kind == Kind.PURGE and not run.task["evict_path"]
