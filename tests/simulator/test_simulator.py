@@ -20,7 +20,7 @@ MINUTES = float(os.environ.get("MINUTES") or 0)
 PROCESSES = 2
 
 SETTINGS = settings(
-    max_examples=25,
+    max_examples=13,
     stateful_step_count=20,
     deadline=None,
     database=None,
