@@ -82,6 +82,7 @@ def test_room_that_was_just_given_back_is_not_booked_any_more(space):
 
 
 def test_phases_change_on_time(space):
+    space.cache()  # a lot is reclaimed only once each claim is seen to hold none of its files
     space.settle(policy(), lot("past", life=(from_now(days=-3), from_now(days=-2), from_now(days=-1))))
     assert space.status("Lot", "past")["phase"] == "Reclaimed"
     assert space.create_at_once([lot("brief", life=[from_now(seconds=n) for n in (8, 16, 24)])]) == [None]
