@@ -5,14 +5,17 @@ import threading
 import time
 
 import pytest
+from sqlalchemy import select
 
 from lotkeeper.keeper.view import Volume
+from lotkeeper.lots import stages
 from lotkeeper.manifests.sources import is_allowed
-from lotkeeper.volume.protocol import AskRoom, Kind, NextTransfer
+from lotkeeper.store.models import TransferRow
+from lotkeeper.volume.protocol import AskRoom, Confirm, Counted, Doomed, Kind, NextTransfer, Replace
 from tests import origin
 from tests.builders import MI, eventually, lot, pin
 from tests.unit.folder import BLOCK, blocks, sized
-from tests.unit.stage import Stage
+from tests.unit.stage import TWO, Stage
 
 
 @pytest.fixture
@@ -231,6 +234,26 @@ def test_unless_something_protects_it(stage_of, shield, cause, moment):
     assert (file.stat().st_size, stage.why("/a/file")["deletions"]) == (blocks(2), [])
     assert any(isinstance(request, AskRoom) for request in asked) == (moment == "during")
     assert stage.folder.files() == {"/a/file", "/source/file"}
+
+
+def test_nor_while_a_purge_is_deleting_a_copy_of_it(stage_of):
+    stage = stage_of(sized(100, allowedSources=["file:///"]), volumes=TWO)
+    stage.folders[TWO[1]].write("/a/file", 95)
+    file = stage.folder.write("/a/file", 2)
+    stage.scan()
+    refusals = []
+
+    def ask_to_replace():
+        stage.govern(*stage.manifests, pin("work", files=[{"path": "/a/file", "source": "file:///source"}]))
+        stage.keep_pins()
+        with stage.database.read() as session:
+            transfer = session.scalars(select(TransferRow).filter_by(volume_id=stage.volume_row().id)).one()
+        old = Doomed("/a/file", "default", stages.Stage.REPLACED, blocks(2), 0, 0)
+        refusals.append(stage.ask(stage.begin(Kind.FETCH), Replace(transfer.id, 0, [old])))
+
+    purge = stage.begin(volume=TWO[1])
+    stage.carry_out(purge, TWO[1], after={Counted: stage.scan, Confirm: ask_to_replace})
+    assert (refusals, file.exists()) == (["a purge is deleting a copy of it just now"], True)
 
 
 @pytest.mark.parametrize("was_there", [False, True])

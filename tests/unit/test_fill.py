@@ -47,8 +47,9 @@ def test_marks_that_do_not_fit(high, low, fit):
 
 @pytest.mark.parametrize("inodes", [(0, 0), (1001, -1)])
 def test_a_filesystem_without_an_inode_limit(inodes):
-    fill = fill_of(Disk(0, 100, *inodes))
+    fill = fill_of(Disk(0, 100, *inodes, inodes_unreleased=3))  # deleted files never show in such figures
     assert (fill.inodes_used, fill.inodes, fill.need(draining=BOTH), fill.remark()) == (0, 0, (0, 0), "")
+    assert fill.pressure() == (False, False)
 
 
 def test_the_cache_must_hold_most_of_the_inodes():

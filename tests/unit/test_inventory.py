@@ -145,8 +145,8 @@ def test_a_validation_does_not_make_the_inventory_fresh(stage_of):
 @pytest.mark.parametrize("change", ["removed", "longer", "sparser", "other content"])
 def test_a_copy_is_spare_only_while_the_other_is_as_good(stage_of, change, moment):
     stage, other = copied(stage_of, "XRootD" if change == "sparser" else "Files")
-    file = other.root / "a/000"
-    stage.carry_out(stage.begin(Kind.VALIDATE, checksums=True, repair=True))
+    file, checksums = other.root / "a/000", change == "other content"
+    stage.carry_out(stage.begin(Kind.VALIDATE, checksums=checksums, repair=True))
 
     def change_it():
         if change == "other content":
@@ -155,7 +155,7 @@ def test_a_copy_is_spare_only_while_the_other_is_as_good(stage_of, change, momen
             file.unlink()
         else:
             os.truncate(file, 0), os.truncate(file, BLOCK + (change == "longer"))
-        stage.carry_out(stage.begin(Kind.VALIDATE, TWO[1], checksums=True, repair=True), TWO[1])
+        stage.carry_out(stage.begin(Kind.VALIDATE, TWO[1], checksums=checksums, repair=True), TWO[1])
 
     outcome = stage.purge(before={Counted: lambda: stage.scan(TWO[1])} | {moment: change_it})
     assert (outcome.taken, min(stage.folder.files())) == ({"a": {"Spare": (BLOCK, 1)}}, "/a/000")
@@ -170,15 +170,17 @@ def test_a_file_with_another_name_is_not_spare(stage_of):
 
 def test_a_unique_lot_counts_the_largest_copy_of_what_is_elsewhere(stage_of):
     unique, plain = lot("a", paths=["/a"], dedicated="1Gi", counting="Unique"), lot("b", paths=["/b"], dedicated="1Gi")
-    stage, names = stage_of(sized(99, **ENABLED), unique, plain, volumes=(*TWO, "cache-2")), (*TWO, "cache-2")
+    names = (*TWO, "cache-2", "cache-3")
+    stage = stage_of(sized(99, **ENABLED), unique, plain, volumes=names)
     for size, name in enumerate(names, 1):
-        for path in ("/a/everywhere", "/b/everywhere", *(["/a/elsewhere"] if size > 1 else [])):
-            stage.folders[name].write(path, size)
+        stage.folders[name].write("/a/everywhere", size), stage.folders[name].write("/b/everywhere", size)
+        if size > 1:
+            stage.folders[name].write("/a/elsewhere", 10 * size)
     ask, replies = stage.ask, []
     stage.ask = lambda run, request: (replies.append(ask(run, request)), replies[-1])[1]
     stage.purge(after={Counted: lambda: [stage.scan(name) for name in names[1:]]})
     (terms,) = [reply for reply in replies if isinstance(reply, Terms)]
-    assert {name: tally[:2] for name, tally in terms.elsewhere.items()} == {"a": (blocks(3), 1), "b": (blocks(5), 2)}
+    assert {name: tally[:2] for name, tally in terms.elsewhere.items()} == {"a": (blocks(40), 1), "b": (blocks(9), 3)}
 
 
 def test_without_an_inventory_the_verbs_say_how_to_get_one(folder):

@@ -193,7 +193,7 @@ def test_an_unreadable_folder_may_hold_the_links(folder, capacity):
     assert folder.files() == files
 
 
-@pytest.mark.parametrize("change", ["hit", "rewritten", "completed", "locked"])
+@pytest.mark.parametrize("change", ["hit", "rewritten", "completed", "locked", "linked", "now a pipe"])
 def test_an_object_that_was_used_since_the_walk_stays(stage_of, change):
     stage = guarded(stage_of, capacity=2)
     pair(stage.folder, "/b/1", 9000), stage.folder.write("/b/half.cinfo")
@@ -204,6 +204,8 @@ def test_an_object_that_was_used_since_the_walk_stays(stage_of, change):
             "rewritten": lambda: os.utime(root / "1", (1, 1)),
             "completed": lambda: (root / "half").touch(),
             "locked": lambda: fcntl.flock(opened, fcntl.LOCK_EX),
+            "linked": lambda: os.link(root / "1", stage.folder.root.with_name("outside")),
+            "now a pipe": lambda: ((root / "1").unlink(), os.mkfifo(root / "1")),
         }
         stage.purge(after={Counted: acts[change]})
     assert stage.folder.files() == ({"/b/half", "/b/half.cinfo"} if change == "completed" else {"/b/1", "/b/1.cinfo"})
