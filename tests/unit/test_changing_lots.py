@@ -95,7 +95,15 @@ def test_a_lot_whose_last_bytes_stay_uncertain_is_given_up_on_and_others_give(st
     stage.listen(asked.append)
     outcome = stage.purge()
     assert (outcome.freed("ci")[1], outcome.freed("default")[1], outcome.interrupted) == (6, 2, False)
-    assert sum(isinstance(request, AskNeed) for request in asked) == 5
+    assert [sum(isinstance(request, kind) for request in asked) for kind in (AskNeed, Confirm)] == [5, 6]
+
+
+def test_a_lot_that_is_no_longer_due_gives_as_any_other(stage_of):
+    policy = sized(4, low=1, purge={"keep": ["README"]})
+    stage = stage_of(policy, lot("a", paths=["/a"], life=(from_now(days=-9), from_now(days=-8))))
+    stage.folder.fill("/a", 4)
+    outcome = stage.purge(after={Counted: lambda: stage.govern(policy, lot("a", paths=["/a"]))})
+    assert outcome.taken == {"a": {"OverDedicated": (blocks(3), 3)}}
 
 
 def test_a_purge_waits_a_moment_for_a_change_to_be_judged(stage_of):

@@ -1,6 +1,7 @@
 """A guarantee is lifted only on bytes that are certain."""
 
 import os
+import shutil
 import time
 from collections import Counter
 
@@ -127,17 +128,18 @@ def test_a_folder_that_changed_just_before_the_walk_is_listed_anew(stage_of, mon
 
 
 def test_a_count_knows_how_much_one_name_can_weigh(stage_of):
-    stage, asked = stage_of(sized(2000, high=1, low=0), lot("a", paths=["/a"], dedicated="1Gi")), []
+    stage, asked = stage_of(sized(2000, high=1, low=0), lot("a", paths=["/a", "/b"], dedicated="1Gi")), []
     for number in range(30):
         stage.folder.write(f"/a/{number}", 0)
     stage.folder.write("/a/light", 2), stage.folder.write("/a/heavy", 3), stage.folder.write("/a/below/empty", 0)
     os.link(stage.folder.write("/a/linked", 0), stage.folder.root / "a/linked-too")
+    stage.folder.write("/b/heavy", 3)
     time.sleep(0.015)
     stage.listen(asked.append)
     stage.purge()
     (parts,) = [request.count.parts for request in asked if isinstance(request, AskNeed)]
     assert (parts["/a"].inside, parts["/a"].below) == ((blocks(2), 32, blocks(2), 1), (0, 1, 0, 1))
-    assert parts["/a/heavy"].file == (blocks(3), 1, blocks(3), 1)
+    assert (parts["/a/heavy"].file, parts["/b"].inside.most_bytes) == ((blocks(3), 1, blocks(3), 1), 0)
 
 
 def test_a_settled_folder_is_not_listed_twice(stage_of, monkeypatch):
@@ -198,6 +200,18 @@ def test_a_count_under_an_older_tree_is_shared_out_by_the_present_one(stage_of, 
     scans(stage)
     outcome = stage.carry_out(purge, before={moment: lambda: stage.govern(policy, *split_off)})
     assert outcome.taken == {"a": {"OverDedicated": (BLOCK, 1)}}
+
+
+def test_files_that_a_newer_count_struck_out_are_there_for_a_later_stage(stage_of):
+    stage, _ = two_volumes(stage_of, purge={"order": ["OverDedicated", "WithinDedicated"]})
+
+    def empty_the_other():
+        shutil.rmtree(stage.folders[TWO[1]].root / "a")
+        time.sleep(0.002)
+        stage.scan(TWO[1])
+
+    outcome = stage.purge(after={Counted: lambda: stage.scan(TWO[1])}, before={Confirm: empty_the_other})
+    assert outcome.taken == {"a": {"WithinDedicated": (blocks(10), 10)}}
 
 
 def test_a_count_that_began_before_the_purge_is_not_fresh(stage_of):

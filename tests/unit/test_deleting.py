@@ -51,7 +51,7 @@ def test_a_batch_is_split_to_fit_a_request(stage_of, monkeypatch, budget, sizes)
 
 def test_threads_delete_the_same_files_as_one_would(stage_of, monkeypatch):
     monkeypatch.setattr("lotkeeper.volume.delete._SLOW_SECONDS", -1)
-    monkeypatch.setattr("lotkeeper.volume.purge.BATCH", 30)
+    monkeypatch.setattr("lotkeeper.volume.purge.BATCH", 23)  # the last has fewer files than there are threads
     stage = stage_of(sized(200, low=60))
     paths = [f"/{number % 7}/{number}" for number in range(200)]
     for number, path in enumerate(paths):
@@ -67,9 +67,9 @@ def test_when_one_thread_fails_the_others_stop(stage_of, monkeypatch):
     stage.folder.fill("/a", 80)
 
     def slow_or_broken(name, **options):
-        if name == "040":
-            raise MemoryError
         if threading.current_thread() is not threading.main_thread():
+            if name == "040":
+                raise MemoryError
             time.sleep(0.2)
         unlink(name, **options)
 
@@ -111,6 +111,15 @@ def test_a_file_that_cannot_be_deleted_is_named_and_others_go(stage_of, monkeypa
     assert f"could not delete {told}" in outcome.message
     assert outcome.holding == "8Ki in files that could not be deleted (the largest lots: default 8Ki)"
     assert stage.why("/bad/000")["deletions"] == []
+
+
+def test_a_closed_folder_does_not_hide_the_newer_files_of_its_lot(stage_of, monkeypatch):
+    monkeypatch.setattr("lotkeeper.volume.purge.BATCH", 1)
+    stage = stage_of(sized(10, low=0))
+    bad = stage.folder.fill("/bad", 9, age=9000)
+    stage.folder.write("/good")
+    failing(monkeypatch, errno.EACCES, stage.folder.root / "bad")
+    assert (stage.purge().freed(), stage.folder.files()) == ((BLOCK, 1), bad)
 
 
 def test_a_file_that_has_vanished_is_room_made(stage_of):
@@ -168,6 +177,13 @@ def test_an_inode_shortfall_says_how_many_files_there_are(stage_of, monkeypatch)
     assert (outcome.shortfall, outcome.holding) == ((0, 2), "10 inodes were in use, and the cache keeps 8 files")
 
 
+def test_a_shortfall_may_be_of_both_bytes_and_inodes(stage_of, monkeypatch):
+    stage = stage_of(sized(9, low=0), lot("a", paths=["/a"], dedicated="1Gi"))
+    stage.folder.fill("/a", 8), stage.folder.write("/junk")
+    with_inodes(monkeypatch, stage, lambda: 11)
+    assert stage.purge().shortfall == (blocks(8), 2)
+
+
 def test_a_shortfall_names_what_holds_the_space_the_largest_first(stage_of, monkeypatch):
     sizes = {"a": 1, "b": 4, "c": 3, "d": 2}
     stage = stage_of(policy(), *(lot(name, paths=[f"/{name}"], dedicated="1Gi") for name in sizes))
@@ -198,6 +214,8 @@ def test_space_that_has_not_shown_is_a_shortfall_only_for_the_next_purge(stage_o
     second = stage.purge()
     assert (second.freed(), second.shortfall) == ((0, 0), (blocks(3), 0))
     assert "12Ki that purges freed have not shown" in second.holding
+    for_a_fetch = stage.purge(incoming=blocks(2))
+    assert (for_a_fetch.freed(), for_a_fetch.shortfall) == ((blocks(2), 2), (0, 0))
 
 
 def test_blocks_that_were_reserved_for_root_do_not_pass_for_capacity(stage_of, monkeypatch):
@@ -234,11 +252,13 @@ def test_progress_says_how_far_the_purge_is(stage_of, monkeypatch):
     assert told[-1].activity == "freed 4Ki in 1 files"
 
 
-def test_the_names_of_a_lot_that_is_emptied_free_their_file_once(stage_of):
-    stage = stage_of(sized(99), lot("due", paths=["/due"], life=(from_now(days=-9), from_now(days=-8))))
+@pytest.mark.parametrize("arriving", [[], [lot("new")]], ids=["under the same lots", "sorted anew"])
+def test_the_names_of_a_lot_that_is_emptied_free_their_file_once(stage_of, monkeypatch, arriving):
+    stage = stage_of(policy(), lot("due", paths=["/due"], life=(from_now(days=-9), from_now(days=-8))))
     os.link(stage.folder.write("/due/1"), stage.folder.root / "due/2")
+    monkeypatch.setattr(Folders, "disk", lambda _: Disk(BLOCK, blocks(99), 0, 0))
     finished = heard(stage, Finish)
-    assert stage.purge().freed() == (BLOCK, 1)
+    assert stage.purge(after={Counted: lambda: stage.govern(*stage.manifests, *arriving)}).freed() == (BLOCK, 1)
     assert (list(finished[0].after.emptied), finished[0].after.inodes) == (["due"], 2)
 
 
@@ -248,6 +268,23 @@ def test_a_unique_lots_other_files_go_after_its_spares(stage_of):
     stage.folder.fill("/a", 3), stage.folders[TWO[1]].fill("/a", 1)
     outcome = stage.purge(after={Counted: lambda: stage.scan(TWO[1])})
     assert outcome.taken == {"a": {"Spare": (BLOCK, 1), "OverDedicated": (blocks(2), 2)}}
+
+
+def test_a_lot_that_counts_every_copy_has_no_spares(stage_of):
+    stage = stage_of(sized(3, low=0, inventory={"enabled": True}), lot("a", paths=["/a"]), volumes=TWO)
+    stage.folder.fill("/a", 3), stage.folders[TWO[1]].fill("/a", 1)
+    outcome = stage.purge(after={Counted: lambda: stage.scan(TWO[1])})
+    assert outcome.taken == {"a": {"OverDedicated": (blocks(3), 3)}}
+
+
+def test_an_inventory_that_was_switched_off_makes_no_copy_spare(stage_of):
+    unique = lot("a", paths=["/a"], dedicated="1Gi", counting="Unique")
+    stage = stage_of(sized(3, low=0, inventory={"enabled": True}), unique, volumes=TWO)
+    for name, folder in stage.folders.items():
+        folder.fill("/a", 3), stage.scan(name)
+    stage.govern(sized(3, low=0), unique)
+    shutil.rmtree(stage.folders[TWO[1]].root / "a")
+    assert stage.purge(after={Counted: lambda: stage.scan(TWO[1])}).taken == {}
 
 
 def test_a_folder_that_is_gone_does_not_end_the_count(stage_of):

@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 
-from lotkeeper.volume.protocol import Counted
+from lotkeeper.volume.protocol import AskNeed
 from tests.builders import lot, pin
 from tests.unit.folder import blocks, in_own_mounts, sized
 
@@ -169,8 +169,9 @@ def test_only_a_few_halves_are_orphans(stage_of, monkeypatch, pairs, halves, col
 def test_a_space_whose_links_are_not_seen_is_left_alone_under_pressure(stage_of):
     stage = guarded(stage_of, capacity=4)
     storage = {f"/data/00/{number}%" for number in range(3)}
-    for path in (*storage, "/junk"):
-        stage.folder.write(path)
+    for path in storage:
+        stage.folder.write(path, age=9000)
+    stage.folder.write("/junk")
     stage.purge()
     assert (stage.folder.files(), doubt_of(stage)) == (storage, ["TooManyOrphans"])
 
@@ -207,7 +208,7 @@ def test_an_object_that_was_used_since_the_walk_stays(stage_of, change):
             "linked": lambda: os.link(root / "1", stage.folder.root.with_name("outside")),
             "now a pipe": lambda: ((root / "1").unlink(), os.mkfifo(root / "1")),
         }
-        stage.purge(after={Counted: acts[change]})
+        stage.purge(after={AskNeed: acts[change]})
     assert stage.folder.files() == ({"/b/half", "/b/half.cinfo"} if change == "completed" else {"/b/1", "/b/1.cinfo"})
 
 
