@@ -129,6 +129,24 @@ def test_a_file_that_has_vanished_is_room_made(stage_of):
     assert (outcome.freed(), outcome.fault, stage.folder.files()) == ((BLOCK, 1), "", {"/a/002", "/a/003"})
 
 
+@pytest.mark.parametrize("depth", [1, 3, 70])
+@pytest.mark.parametrize("in_its_place", ["nothing", "a folder", "a link to it"])
+def test_a_folder_that_is_moved_during_a_batch_keeps_the_rest_of_its_files(stage_of, monkeypatch, depth, in_its_place):
+    stage, unlink = stage_of(sized(4, low=0), lot("safe", paths=["/safe"], dedicated="1Gi")), os.unlink
+    old, new = stage.folder.root / "x", stage.folder.root / "safe"
+    stage.folder.fill("/x" * depth, 4)
+
+    def unlink_and_move(name, **options):
+        unlink(name, **options)
+        if name == "000":
+            old.rename(new)
+            {"nothing": int, "a folder": old.mkdir, "a link to it": lambda: old.symlink_to("safe")}[in_its_place]()
+
+    monkeypatch.setattr(os, "unlink", unlink_and_move)
+    assert stage.purge().freed() == (BLOCK, 1)
+    assert sum(path.startswith("/safe/") for path in stage.folder.files()) == 3
+
+
 def test_emptied_folders_go_unless_something_names_them(stage_of):
     stage = stage_of(sized(4, low=0, purge={"keep": ["/k/x/"]}), lot("a", paths=["/a/own"]))
     for path in ("/a/own/x/f", "/b/x/y/f", "/b/f", "/c/f", "/k/x/f"):

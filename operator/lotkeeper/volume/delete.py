@@ -162,9 +162,9 @@ class Deleter:
         try:
             # The names of one file go together, so all are looked at before the first goes.
             for name in names if self._dry_run or file.other_names else ():
-                site.layout.check(site.cache.open(name.folder), name, by_name=by_name)
+                site.layout.check(site.cache.open_as_it_is_now(name.folder), name, by_name=by_name)
             for name in () if self._dry_run else names:
-                site.layout.remove(site.cache.open(name.folder), name, by_name=by_name)
+                site.layout.remove(site.cache.open_as_it_is_now(name.folder), name, by_name=by_name)
                 self._unlinked.add(name.path)
                 self._thinned.add(name.folder)
         except Changed:
@@ -187,7 +187,6 @@ class Deleter:
     def prune(self) -> int:
         """Removes the folders that the deletions so far have emptied, except lots' own. Returns how many."""
         site, removed = self._site, 0
-        site.cache.rewind()
         for folder in sorted(self._thinned, reverse=True):
             while folder != "/" and not site.protection.keeps_folder(folder) and site.cache.remove_if_empty(folder):
                 removed, folder = removed + 1, split(folder)[0]

@@ -7,6 +7,7 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import NamedTuple
 
 from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.paths import is_within, join, printable, split
@@ -20,6 +21,12 @@ _GET_SUBVOLUME_FLAGS = 0x80089419  # BTRFS_IOC_SUBVOL_GETFLAGS
 _READ_ONLY = 2
 
 
+class _Step(NamedTuple):
+    folder: str
+    descriptor: int
+    stat: os.stat_result
+
+
 class Folders:
     """Keeps the way to the last folder open, since the next one is mostly nearby."""
 
@@ -28,13 +35,13 @@ class Folders:
         self.location = location
         self._devices = {os.fstat(top).st_dev}  # with those of the subvolumes that were entered
         self.mounts = _mounts_below(location)
-        self._way: list[tuple[str, int]] = []
+        self._way: list[_Step] = []
 
     def open(self, folder: str, *, create: bool = False) -> int:
         """The descriptor is good until the next call."""
-        while self._way and not is_within(folder, self._way[-1][0]):
-            os.close(self._way.pop()[1])
-        reached, descriptor = self._way[-1] if self._way else ("/", self.top)
+        while self._way and not is_within(folder, self._way[-1].folder):
+            os.close(self._way.pop().descriptor)
+        reached, descriptor = self._way[-1][:2] if self._way else ("/", self.top)
         for name in filter(None, folder[len(reached) :].split("/")):
             reached = join(reached, name)
             if create:
@@ -42,19 +49,38 @@ class Folders:
                     os.mkdir(name, 0o777, dir_fd=descriptor)
             descriptor = os.open(name, _FLAGS | os.O_NOFOLLOW, dir_fd=descriptor)
             try:
-                self._check_is_ours(reached, descriptor)
+                found = os.fstat(descriptor)
+                self._check_is_ours(reached, descriptor, found.st_dev)
             except OSError:
                 os.close(descriptor)
                 raise
             if len(self._way) == _MOST_OPEN:
-                os.close(self._way.pop(0)[1])
-            self._way.append((reached, descriptor))
+                os.close(self._way.pop(0).descriptor)
+            self._way.append(_Step(reached, descriptor, found))
         return descriptor
 
-    def _check_is_ours(self, folder: str, descriptor: int) -> None:
+    def open_as_it_is_now(self, folder: str) -> int:
+        """For deleting. An open folder may have been moved since, and its files with it into another lot."""
+        if self._has_moved():
+            self.rewind()
+        return self.open(folder)
+
+    def _has_moved(self) -> bool:
+        if self._way and split(self._way[0].folder)[0] != "/":  # its first folders are closed, so there is no telling
+            return True
+        above = self.top
+        try:
+            for folder, descriptor, found in self._way:
+                if not os.path.samestat(found, os.lstat(split(folder)[1], dir_fd=above)):
+                    return True
+                above = descriptor
+        except OSError:
+            return True
+        return False
+
+    def _check_is_ours(self, folder: str, descriptor: int, device: int) -> None:
         # A bind mount keeps its device, so only the list of mounts shows it. A btrfs subvolume has a device of its
         # own, and is on the same mount.
-        device = os.fstat(descriptor).st_dev
         if folder in self.mounts or (device not in self._devices and not _share_a_mount(descriptor, self.top)):
             raise OSError(errno.EXDEV, "another filesystem is mounted there", folder)
         if device not in self._devices and _is_read_only_subvolume(descriptor):
@@ -64,7 +90,7 @@ class Folders:
     def rewind(self) -> None:
         """Forgets the open folders, which may have been moved since."""
         while self._way:
-            os.close(self._way.pop()[1])
+            os.close(self._way.pop().descriptor)
 
     def reopened(self) -> "Folders":
         """For another thread or process. Even a descriptor's place in a listing would be shared."""
@@ -77,7 +103,7 @@ class Folders:
     def remove_if_empty(self, folder: str) -> bool:
         parent, name = split(folder)
         try:
-            above = self.open(parent)
+            above = self.open_as_it_is_now(parent)
             if os.lstat(name, dir_fd=above).st_dev != os.fstat(above).st_dev:  # a subvolume is someone's set-up
                 return False
             os.rmdir(name, dir_fd=above)
