@@ -70,6 +70,11 @@ def real_lot(lot):
     return replace(parse(LotSpec, spec).to_lot(lot.name), reclaimed=lot.reclaimed)
 
 
+def _holds_on(volume, detail):
+    _, is_limited, volumes = detail.partition("but only on ")
+    return not is_limited or volume in volumes
+
+
 class World:
     def __init__(self, database, scratch, volumes, rules):
         self.database, self.clock, self.oracle = database, Clock(), Oracle(volumes)
@@ -235,9 +240,10 @@ class World:
             answer = self.why(path)
             told = {each["stage"] for each in answer["deletions"] if each["run"] == run.row.id}
             expect(told & {stage, "HardLink"}, "every deletion is explained", f"{path} as {stage}: {answer}")
+            protections = [each for each in answer["protections"] if _holds_on(run.volume, each["detail"])]
             # Neither a spare copy nor half an object is a file lost, and the operator cannot see which it is.
-            protections = [each for each in answer["protections"] if each["kind"] != "Guarantee"]
-            protections = protections if stage in ("Spare", "Orphan") else answer["protections"]
+            if stage in ("Spare", "Orphan"):
+                protections = [each for each in protections if each["kind"] != "Guarantee"]
             expect(not (self._is_alone and protections), "why agrees with the purge", f"{path} as {stage}: {answer}")
 
     def why(self, path):

@@ -12,6 +12,7 @@ from lotkeeper import Caller
 from lotkeeper.volume.protocol import Confirm, Counted
 from tests.builders import from_now, lot, pin, policy
 from tests.unit.folder import BLOCK, blocks, sized
+from tests.unit.stage import TWO
 
 DUE = (from_now(days=-9), from_now(days=-2), from_now(days=-1))
 ANY_AGE = {"minAge": "0s"}
@@ -211,6 +212,17 @@ def test_a_pin_holds_what_its_links_lead_to(stage_of, pinned, links, held):
     assert standing.held_bytes == BLOCK * bool(held)
     assert ("the targets of 4 links are not held" in standing.message) == (not held)
     assert all("through a symlink" in stage.why(path)["protections"][0]["detail"] for path in held)
+
+
+def test_a_link_holds_its_target_only_on_its_own_volume_and_why_says_which(stage_of):
+    stage = stage_of(sized(99), pin("work", "/link"), volumes=TWO)
+    for folder in stage.folders.values():
+        folder.write("/blob")
+    symlink(stage.folders[TWO[1]], "/link", "blob")
+    stage.settle()
+    (protection,) = stage.why("/blob")["protections"]
+    assert protection["detail"].endswith(", through a symlink, but only on cache-1")
+    assert stage.purge(evict_path="/", evict_lots=["default"]).freed() == (BLOCK, 1)
 
 
 def tenants(stage_of, *pins, **quota):

@@ -1,6 +1,7 @@
 """Answers "where did my file go?" and "what protects it?"."""
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any, NamedTuple
 
 from lotkeeper.keeper import records
@@ -82,8 +83,10 @@ def _shields(
     policy, volumes, now = reading.records.policy, reading.records.volumes.values(), clock()
     rows = {row.id: row for row in holds.in_force(session, policy.id, at)}
     in_force = {number: records.as_hold(row) for number, row in rows.items()}
-    linked = [Hold(*target) for target in usage.linked_on(session, [volume.id for volume in volumes])]
-    targets = [each._replace(frozen_at=in_force[each.id].frozen_at) for each in linked if each.id in in_force]
+    linked = {volume.name: [Hold(*target) for target in usage.linked_on(session, volume.id)] for volume in volumes}
+    targets = [
+        each._replace(frozen_at=in_force[each.id].frozen_at) for each in chain(*linked.values()) if each.id in in_force
+    ]
     doubts = records.doubts(session, view, policy.id, max(at, now))
     protection = records.protection(view, [*in_force.values(), *targets], doubts, at=at, now=now)
     told = set()
@@ -93,7 +96,8 @@ def _shields(
         elif hold.id not in told:
             told.add(hold.id)
             unheld = [note for volume in volumes if (note := volume.unheld.get(str(hold.id)))]
-            yield _describe(rows[hold.id], hold, sight, unheld[:1])
+            way = "" if hold.path == rows[hold.id].path else _through_links(linked, hold.id, path)
+            yield _describe(rows[hold.id], hold, way, sight, unheld[:1])
     if is_within(path, STATISTICS) and view.policy.volumes.layout == "XRootD":
         yield Shield.KEPT, "XRootD's statistics are left alone"
     if sight.is_locked:
@@ -104,11 +108,19 @@ def _shields(
         yield "DryRun", "spec.purge.dryRun is set, so purges delete nothing"
 
 
-def _describe(row: HoldRow, hold: Hold, sight: Sight, unheld: list[str]) -> tuple[str, str]:
+def _through_links(linked: dict[str, list[Hold]], hold_id: int, path: str) -> str:
+    """A link holds only the copy on its own volume."""
+    volumes = [
+        name
+        for name, targets in linked.items()
+        if any(target.id == hold_id and is_within(path, target.path) for target in targets)
+    ]
+    return ", through a symlink" + (f", but only on {', '.join(sorted(volumes))}" if len(volumes) < len(linked) else "")
+
+
+def _describe(row: HoldRow, hold: Hold, way: str, sight: Sight, unheld: list[str]) -> tuple[str, str]:
     kind = "Pin" if row.is_pin else "Lock"
-    told = f"the {kind.lower()} of {row.holder} holds it until {format_second(row.expires_at)}"
-    if hold.path != row.path:
-        told += ", through a symlink"
+    told = f"the {kind.lower()} of {row.holder} holds it until {format_second(row.expires_at)}{way}"
     if hold.frozen_at and sight.changed is None:
         told += f", unless it changed after {format_second(hold.frozen_at)}"
     return kind, "; ".join([told, *unheld])

@@ -48,9 +48,8 @@ def count_of(session: Session, volume_id: int) -> Json:
     return session.scalar(select(CountRow.parts).filter_by(volume_id=volume_id)) or {}
 
 
-def linked_on(session: Session, volume_ids: Iterable[int]) -> list[Any]:
-    lists = session.scalars(select(CountRow.linked).where(CountRow.volume_id.in_(volume_ids)))
-    return [target for linked in lists for target in linked]
+def linked_on(session: Session, volume_id: int) -> list[Any]:
+    return session.scalar(select(CountRow.linked).filter_by(volume_id=volume_id)) or []
 
 
 def mark_changed(session: Session, volume_id: int) -> None:
