@@ -286,6 +286,7 @@ class Simulation(RuleBasedStateMachine):
     @event(mostly=["walking"], volume=index, number=index, destination=folders)
     def move_a_folder(self, volume, number, destination):
         disk, _ = self._file(volume, 0)
+        disk.look()  # a run may have removed folders
         if folder := choose(number, sorted(set(disk.folders) - {"/", "/source"})):
             disk.move(folder, f"{destination}/moved-{next(self._numbers)}")
 
