@@ -45,7 +45,8 @@ class Cache:
         paths = [folder_of(n) for n in range(lots)] if lots > 10 else [f"/{n}" for n in range(lots)]
         manifests = [lot(f"lot-{n}", paths=[path], dedicated=size // lots // 2) for n, path in enumerate(paths)]
         file = self._scratch / "lots.yaml"
-        file.write_text(yaml.safe_dump_all([policy(volumes={"capacity": size}, **spec), *manifests]))
+        marks = {"inodesHigh": "100%"}  # or a small filesystem would have it delete more than the pipeline does
+        file.write_text(yaml.safe_dump_all([policy(volumes={"capacity": size}, watermarks=marks, **spec), *manifests]))
         state = f"--state {self._scratch}/{'inventory' if spec else 'record'}.db" if spec or verb != "scan" else ""
         return timed_command(f"{sys.executable} -m lotkeeper {verb} -f {file} --root {self.root} {state} -o json")
 
