@@ -136,8 +136,7 @@ class _Fetch:
         deadline = time.monotonic() + BATCH_SECONDS
         self._ask_to_replace(old, batch)
         try:
-            site.cache.rewind()
-            folder = site.cache.open(self._folder)
+            folder = site.cache.open_as_it_is_now(self._folder)
             site.layout.check(folder, old, by_name=True)
             if time.monotonic() > deadline:
                 raise OSError("the storage took too long")
