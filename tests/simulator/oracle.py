@@ -184,13 +184,13 @@ class Oracle:
         files = self.files(volume)
         if batch and batch.rules.is_info(path, files) and path not in batch.stages:
             return self.check_deletion(volume, path.removesuffix(".cinfo"), batch, request, holds, now)
-        if batch and batch.rules.xrootd and any(gone.inode == files[path].inode for gone in batch.gone.values()):
+        # A process can be stopped between any two system calls, so what it has begun to remove it may finish.
+        is_begun = batch and any(gone.inode == files[path].inode for gone in batch.gone.values())
+        if is_begun and batch.rules.xrootd:
             return None  # it was judged when its .cinfo went, and is of no use without that, wherever it is now
         expect(batch and path in batch.stages, "every deletion is explained", f"{path} was in no confirmed batch")
         rules, stage, entry = batch.rules, batch.stages[path], files[path]
         what = f"{volume}:{path} went as {stage}"
-        # A process can be stopped between any two system calls, so what it has begun to remove it may finish.
-        is_begun = any(gone.inode == entry.inode for gone in batch.gone.values())
         expect(is_begun or now <= rules.now + BATCH_TIME + 100, "a confirmation lapses", what)
         expect(not rules.is_paused, "nothing goes while purges are paused", what)
         expect(not rules.is_kept(path), "kept files stay", what)
