@@ -1,5 +1,6 @@
 """The parts of the operator that need no cluster."""
 
+import asyncio
 import re
 import threading
 from datetime import UTC, datetime, timedelta
@@ -11,6 +12,8 @@ from openapi_spec_validator import validate
 from lotkeeper import ApiError
 from lotkeeper.api.openapi import document
 from lotkeeper.controller import x509
+from lotkeeper.controller.admission import LotAdmission
+from lotkeeper.controller.bookings import Bookings
 from lotkeeper.controller.cluster import Cluster
 from lotkeeper.controller.jobs import Host, find_host
 from lotkeeper.controller.kube import LOTS, POLICIES
@@ -149,6 +152,41 @@ def test_the_oldest_waiting_change_wins_and_a_trespasser_shields_nothing(picture
     assert {name: found[0].reason for name, found in verdicts.items()} == {"a-newer": "Axiom2", "grabber": "NotOwner"}
     family.lots["grabber"].verdict = verdicts["grabber"]
     assert "grabber" not in [doubt.name for doubt, _ in family.doubts(clock())]
+
+
+@pytest.mark.parametrize(
+    ("deleted", "dry_run", "denials"),
+    [
+        (["first", "child"], False, []),
+        (["child", "first"], False, []),
+        (["child", "first"], True, ["Axiom2"]),
+        (["first"], False, ["Axiom2"]),  # it stays in force for its child
+    ],
+)
+def test_room_is_free_once_a_deletion_is_admitted_though_the_watch_is_behind(picture, deleted, dry_run, denials):
+    lots = [lot("top", dedicated=10), lot("first", "top", dedicated=10), lot("child", "first")]
+    bodies = {each["metadata"]["name"]: accepted(each, 2) for each in lots}
+    for body in bodies.values():
+        picture.see(LOTS, body)
+    admission, root = LotAdmission(None, picture, Bookings(None)), Caller("root", administrator=True)
+
+    for name in deleted:
+        assert not asyncio.run(admission.delete(bodies[name], root, dry_run=dry_run)).denials
+    answer = asyncio.run(admission.write(stored(lot("second", "top", dedicated=10), 3), None, root, dry_run=False))
+    assert [violation.reason for violation in answer.denials] == denials
+
+
+def test_a_lot_that_is_made_again_takes_its_room_back(picture):
+    first, second = (accepted(lot(name, "top", dedicated=10), 2) for name in ("first", "second"))
+    picture.see(LOTS, accepted(lot("top", dedicated=10), 1))
+    picture.see(LOTS, first)
+    admission, root = LotAdmission(None, picture, Bookings(None)), Caller("root", administrator=True)
+
+    asyncio.run(admission.delete(first, root, dry_run=False))
+    picture.forget(LOTS, "n", "first", "first")
+    assert not asyncio.run(admission.write(first, None, root, dry_run=False)).denials
+    picture.see(LOTS, accepted(lot("first", "top", dedicated=10), 3, uid="made anew"))
+    assert "held by first" in str(asyncio.run(admission.write(second, None, root, dry_run=False)).denials[0])
 
 
 def test_the_sidecar_reports_writes_under_way_and_repeats_a_report_that_was_not_taken(folder):

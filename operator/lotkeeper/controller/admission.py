@@ -25,6 +25,7 @@ from lotkeeper.manifests.parsing import parse
 _WAITS = (Reason.PARENT_NOT_FOUND,)
 _CROSS_OBJECT = (Reason.CYCLE, Reason.AXIOM1, Reason.AXIOM2, Reason.AXIOM3, Reason.PATH_CONFLICT)
 _MOST_SUPPOSED = 64  # beyond this many changes in flight, the reconciler's answer has to do
+_DELETED = "null"  # the spec that a deletion books
 
 
 @dataclass
@@ -68,7 +69,7 @@ class LotAdmission:
         answer.warnings += _cautions(family, change.lot or lot, spec)
         return answer
 
-    async def delete(self, old: Json, caller: Caller) -> Answer:
+    async def delete(self, old: Json, caller: Caller, *, dry_run: bool) -> Answer:
         namespace, name = old["metadata"]["namespace"], old["metadata"]["name"]
         family = self._cluster.families.get((namespace, old["spec"]["policy"]))
         if not family or not family.policy or family.policy.resource.deleting or "deletionTimestamp" in old["metadata"]:
@@ -77,6 +78,8 @@ class LotAdmission:
         if family.tree.applied(name):
             violations = judge(family.tree, [Change(name, None, clock(), caller)]).get(name, [])
             answer.add(violations, _WAITS, "the lot stays in force until then")
+        if not answer.denials and not dry_run:  # the next request may ask for its room before the watch tells of this
+            await self._bookings.book(f"{namespace}/{family.name}", name, _DELETED)
         return Answer() if answer.denials and await is_terminating(self._kube, namespace) else answer
 
 
@@ -105,10 +108,15 @@ def _in_flight(family: Family, booked: list[Booking], own_name: str) -> list[Cha
     """The changes that were admitted earlier, and that the reconciler has yet to judge."""
     changes = {change.name: change for change in family.waiting_changes(only_unjudged=True)}
     arrivals = family.arrivals() if booked else {}
-    for booking in booked:
-        is_seen = arrivals.get((booking.lot, booking.spec_text), 0) >= booking.made_at
-        if not is_seen and (lot := _booked_lot(booking.lot, booking.spec_text)):
-            changes[booking.lot] = family.change_of(booking.lot, lot, clock())
+    latest = {booking.lot: booking for booking in booked}
+    deleted = {name for name, booking in latest.items() if booking.spec_text == _DELETED}
+    for name, booking in latest.items():
+        is_seen = arrivals.get((name, booking.spec_text), 0) >= booking.made_at
+        if name in deleted:
+            if name in family.lots and all(child.name in deleted for child in family.tree.living_children(name)):
+                changes[name] = Change(name, None, clock())
+        elif not is_seen and (lot := _booked_lot(name, booking.spec_text)):
+            changes[name] = family.change_of(name, lot, clock())
     changes.pop(own_name, None)
     return list(changes.values())[:_MOST_SUPPOSED]
 

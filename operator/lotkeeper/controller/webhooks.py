@@ -109,9 +109,9 @@ class Webhooks:
             return _forged()
         if kind == PINS:
             return await admit_pin(self._kube, self._cluster, new, old, caller)
-        return await (
-            self._lots.write(new, old, caller, dry_run=dry_run) if new else self._lots.delete(old or {}, caller)
-        )
+        if new:
+            return await self._lots.write(new, old, caller, dry_run=dry_run)
+        return await self._lots.delete(old or {}, caller, dry_run=dry_run)
 
 
 def _forged() -> Answer:
