@@ -1,10 +1,17 @@
 """The rules of lots, under GitOps and races."""
 
+import asyncio
 import json
 
 import pytest
 import yaml
 
+from lotkeeper.client.kubeconfig import Access
+from lotkeeper.controller.admission import LotAdmission
+from lotkeeper.controller.bookings import Bookings
+from lotkeeper.controller.cluster import Cluster
+from lotkeeper.controller.kube import LOTS, POLICIES, Kube
+from lotkeeper.lots.ownership import Caller
 from tests.builders import eventually, from_now, lot, policy
 from tests.e2e import cluster
 from tests.e2e.races import fifty_compete_for_ten
@@ -79,6 +86,26 @@ def test_room_that_was_just_given_back_is_not_booked_any_more(space):
         assert space.create_at_once([lot(name, "parent", dedicated=10)]) == [None]
         space.expect("Lot", name)
         space.kubectl("delete", "lot", name)
+
+
+def test_a_lot_made_anew_is_not_judged_as_a_change_though_the_watch_is_behind(space):
+    space.settle(policy(), lot("again", life=(from_now(days=-3), from_now(days=3))))
+    unwatched, past = Cluster(), lot("again", life=(from_now(days=-3), from_now(days=-2)))
+    unwatched.see(POLICIES, space.get("LotPolicy", "cache"))
+    unwatched.see(LOTS, space.get("Lot", "again"))
+    past["metadata"]["namespace"] = space.name
+
+    async def denials():
+        kube = Kube(Access())
+        admission = LotAdmission(kube, unwatched, Bookings(None))
+        answer = await admission.write(past, None, Caller("root", administrator=True), dry_run=False)
+        await kube.close()
+        return [violation.reason for violation in answer.denials]
+
+    assert asyncio.run(denials()) == ["Contraction"]
+    assert "already exists" in space.create_at_once([lot("again")])[0]
+    space.kubectl("delete", "lot", "again")
+    assert asyncio.run(denials()) == []
 
 
 def test_phases_change_on_time(space):

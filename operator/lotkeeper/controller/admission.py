@@ -8,7 +8,7 @@ from functools import lru_cache
 from lotkeeper.controller.bookings import Booking, Bookings
 from lotkeeper.controller.cluster import Cluster
 from lotkeeper.controller.family import Family, lot_from
-from lotkeeper.controller.kube import NAMESPACES, Json, Kube
+from lotkeeper.controller.kube import LOTS, NAMESPACES, Json, Kube
 from lotkeeper.controller.resources import compact
 from lotkeeper.controller.stamp import read_stamp
 from lotkeeper.keeper.view import clock
@@ -49,6 +49,8 @@ class LotAdmission:
     async def write(self, new: Json, old: Json | None, caller: Caller, *, dry_run: bool) -> Answer:
         namespace, name = new["metadata"]["namespace"], new["metadata"]["name"]
         spec = parse(LotSpec, new["spec"], "spec")
+        if old is None:
+            await self._forget_if_gone(namespace, name)
         lot, family = spec.to_lot(name), self._cluster.families.get((namespace, spec.policy))
         if not family or not family.spec:
             answer = Answer(list(lot.flaws), [f"there is no valid LotPolicy named {spec.policy}; the Lot waits for it"])
@@ -81,6 +83,14 @@ class LotAdmission:
         if not answer.denials and not dry_run:  # the next request may ask for its room before the watch tells of this
             await self._bookings.book(f"{namespace}/{family.name}", name, _DELETED)
         return Answer() if answer.denials and await is_terminating(self._kube, namespace) else answer
+
+    async def _forget_if_gone(self, namespace: str, name: str) -> None:
+        """A Lot that is made anew is not judged as a change to the deleted one, of which the watch has yet to tell."""
+        if known := self._cluster.find(LOTS, namespace, name):
+            # The operator may list Lots, but not get them.
+            query = {"fieldSelector": f"metadata.name={name}"}
+            if not (await self._kube.request("GET", LOTS.url(namespace), query=query))["items"]:
+                self._cluster.forget(LOTS, namespace, name, known.uid)
 
 
 async def is_terminating(kube: Kube, namespace: str) -> bool:
