@@ -23,6 +23,7 @@ _READ_ONLY = 2
 
 class _Step(NamedTuple):
     folder: str
+    name: str
     descriptor: int
     stat: os.stat_result
 
@@ -39,9 +40,8 @@ class Folders:
 
     def open(self, folder: str, *, create: bool = False) -> int:
         """The descriptor is good until the next call."""
-        while self._way and not is_within(folder, self._way[-1].folder):
-            os.close(self._way.pop().descriptor)
-        reached, descriptor = self._way[-1][:2] if self._way else ("/", self.top)
+        self._go_up_towards(folder)
+        reached, descriptor = (self._way[-1].folder, self._way[-1].descriptor) if self._way else ("/", self.top)
         for name in filter(None, folder[len(reached) :].split("/")):
             reached = join(reached, name)
             if create:
@@ -56,22 +56,27 @@ class Folders:
                 raise
             if len(self._way) == _MOST_OPEN:
                 os.close(self._way.pop(0).descriptor)
-            self._way.append(_Step(reached, descriptor, found))
+            self._way.append(_Step(reached, name, descriptor, found))
         return descriptor
 
     def open_as_it_is_now(self, folder: str) -> int:
         """For deleting. An open folder may have been moved since, and its files with it into another lot."""
+        self._go_up_towards(folder)
         if self._has_moved():
             self.rewind()
         return self.open(folder)
 
+    def _go_up_towards(self, folder: str) -> None:
+        while self._way and not is_within(folder, self._way[-1].folder):
+            os.close(self._way.pop().descriptor)
+
     def _has_moved(self) -> bool:
-        if self._way and split(self._way[0].folder)[0] != "/":  # its first folders are closed, so there is no telling
+        if self._way and self._way[0].folder.count("/") > 1:  # its first folders are closed, so there is no telling
             return True
         above = self.top
         try:
-            for folder, descriptor, found in self._way:
-                if not os.path.samestat(found, os.lstat(split(folder)[1], dir_fd=above)):
+            for _, name, descriptor, found in self._way:
+                if not os.path.samestat(found, os.lstat(name, dir_fd=above)):
                     return True
                 above = descriptor
         except OSError:
