@@ -20,13 +20,10 @@ keeper:
 volume:
   "It sets only how fast files go: by how many threads, and when those begin":
     - "volume.delete.Deleter.__init__: self._is_slow = None"
-    - "volume.delete.Deleter._remove_side_by_side: idle_before = time.monotonic() + time.thread_time()"
-    - "volume.delete.Deleter._remove_side_by_side: self._is_slow = len(picks) > _THREADS and waited > _SLOW_SECONDS * len(picks)"
-    - "volume.delete.Deleter._remove_side_by_side: self._is_slow = len(picks) > _THREADS and waited >= _SLOW_SECONDS / len(picks)"
-    - "volume.delete.Deleter._remove_side_by_side: self._is_slow = len(picks) >= _THREADS and waited >= _SLOW_SECONDS * len(picks)"
+    - "volume.delete.Deleter._remove_side_by_side: self._is_slow = len(picks) > _THREADS and took > _SLOW_RATIO / worked"
+    - "volume.delete.Deleter._remove_side_by_side: self._is_slow = len(picks) > _THREADS and took >= _SLOW_RATIO * worked"
+    - "volume.delete.Deleter._remove_side_by_side: self._is_slow = len(picks) >= _THREADS and took > _SLOW_RATIO * worked"
     - "volume.delete.Deleter._remove_side_by_side: size = len(picks) // _THREADS + 2"
-    - "volume.delete.Deleter._remove_side_by_side: waited = time.monotonic() + time.thread_time() - idle_before"
-    - "volume.delete.Deleter._remove_side_by_side: waited = time.monotonic() - time.thread_time() + idle_before"
   The threads stop either way, since the time is past or cannot be compared:
     - "volume.delete.Deleter._remove_side_by_side: self._deadline = 1  # stops the threads"
     - "volume.delete.Deleter._remove_side_by_side: self._deadline = None  # stops the threads"

@@ -50,7 +50,7 @@ def test_a_batch_is_split_to_fit_a_request(stage_of, monkeypatch, budget, sizes)
 
 
 def test_threads_delete_the_same_files_as_one_would(stage_of, monkeypatch):
-    monkeypatch.setattr("lotkeeper.volume.delete._SLOW_SECONDS", -1)
+    monkeypatch.setattr("lotkeeper.volume.delete._SLOW_RATIO", 0)
     monkeypatch.setattr("lotkeeper.volume.purge.BATCH", 23)  # the last has fewer files than there are threads
     stage = stage_of(sized(200, low=60))
     paths = [f"/{number % 7}/{number}" for number in range(200)]
@@ -61,7 +61,7 @@ def test_threads_delete_the_same_files_as_one_would(stage_of, monkeypatch):
 
 
 def test_when_one_thread_fails_the_others_stop(stage_of, monkeypatch):
-    monkeypatch.setattr("lotkeeper.volume.delete._SLOW_SECONDS", -1)
+    monkeypatch.setattr("lotkeeper.volume.delete._SLOW_RATIO", 0)
     monkeypatch.setattr("lotkeeper.volume.purge.BATCH", 40)
     stage, unlink = stage_of(sized(80, low=0)), os.unlink
     stage.folder.fill("/a", 80)

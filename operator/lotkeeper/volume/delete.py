@@ -32,8 +32,8 @@ from lotkeeper.volume.site import Site
 BATCH = 8000
 
 _MOST_THINNED = 50_000
-# Where each deletion waits this long for the storage, threads wait side by side. Otherwise they only slow it down.
-_SLOW_SECONDS = 0.0001
+# Where deleting takes this many times its CPU time, threads wait side by side. Otherwise they only slow it down.
+_SLOW_RATIO = 3
 _THREADS = 8
 _PAUSE_SECONDS = 0.25
 _WAITS_FOR_JUDGING = 12
@@ -136,10 +136,10 @@ class Deleter:
 
     def _remove_side_by_side(self, picks: list[Pick[File]]) -> list[Fate]:
         if not self._is_slow:
-            idle_before = time.monotonic() - time.thread_time()
+            began, worked_before = time.monotonic(), time.thread_time()
             fates = self._remove_in_turn(picks)
-            waited = time.monotonic() - time.thread_time() - idle_before
-            self._is_slow = len(picks) > _THREADS and waited >= _SLOW_SECONDS * len(picks)
+            took, worked = time.monotonic() - began, time.thread_time() - worked_before
+            self._is_slow = len(picks) > _THREADS and took > _SLOW_RATIO * worked
             return fates
         size = len(picks) // _THREADS + 1
         with ThreadPoolExecutor(_THREADS) as pool:
