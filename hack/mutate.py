@@ -45,6 +45,10 @@ GROUPS = {
         ["volume.files:check", "volume.files:remove", "volume.xrootd:remove", "volume.xrootd:unchanged_halves"],
         ["links", "orphans"],
     ),
+    "folders": Group(
+        [f"volume.folders:{function}" for function in ("open_as_it_is_now", "has_moved", "remove_if_empty")],
+        ["deleting"],
+    ),
     "others": Group(
         [
             "keeper.inventory:spare_among",

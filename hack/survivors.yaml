@@ -64,3 +64,10 @@ volume:
   It changes only the words of a message:
     - 'volume.delete.Deleter.fault: cause = f"user {os.getuid()} could not delete {printable(str(failure.filename)[:201])} ({failure.strerror})"'
     - 'volume.purge.Purge._what_holds: told = [f"{round_size(size)} {what}" for what, size in sorted(parts.items(), key=lambda p: -p[1]) if size > 1]'
+folders:
+  It opens folders again that have not moved, which only takes longer:
+    - "volume.folders.Folders._has_moved: above = None"
+    - 'volume.folders.Folders._has_moved: if self._way and self._way[0].folder.count("/") >= 1:  # its first folders are closed, so there is no telling'
+    - "volume.folders.Folders._has_moved: return True"
+  Only an emptied btrfs subvolume reaches it. That stays either way, and is only counted as one inode freed:
+    - "volume.folders.Folders.remove_if_empty: return True"

@@ -147,6 +147,19 @@ def test_a_folder_that_is_moved_during_a_batch_keeps_the_rest_of_its_files(stage
     assert sum(path.startswith("/safe/") for path in stage.folder.files()) == 3
 
 
+def test_a_move_is_noticed_where_the_way_is_too_long_to_keep_open(stage_of, monkeypatch):
+    stage, unlink = stage_of(sized(4, low=0), lot("safe", paths=["/safe"], dedicated="1Gi")), os.unlink
+    stage.folder.fill("/closed/safe" + "/x" * 63, 4)
+
+    def unlink_and_move(name, **options):
+        unlink(name, **options)
+        if name == "000":
+            (stage.folder.root / "closed/safe").rename(stage.folder.root / "safe")
+
+    monkeypatch.setattr(os, "unlink", unlink_and_move)
+    assert stage.purge().freed() == (BLOCK, 1)
+
+
 def test_emptied_folders_go_unless_something_names_them(stage_of):
     stage = stage_of(sized(4, low=0, purge={"keep": ["/k/x/"]}), lot("a", paths=["/a/own"]))
     for path in ("/a/own/x/f", "/b/x/y/f", "/b/f", "/c/f", "/k/x/f"):
