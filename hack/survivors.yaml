@@ -24,6 +24,8 @@ volume:
     - "volume.delete.Deleter._remove_side_by_side: self._is_slow = len(picks) > _THREADS and took >= _SLOW_RATIO * worked"
     - "volume.delete.Deleter._remove_side_by_side: self._is_slow = len(picks) >= _THREADS and took > _SLOW_RATIO * worked"
     - "volume.delete.Deleter._remove_side_by_side: size = len(picks) // _THREADS + 2"
+    - "volume.delete.Deleter._remove_side_by_side: took, worked = time.monotonic() + began, time.thread_time() - worked_before"
+    - "volume.delete.Deleter._remove_side_by_side: took, worked = time.monotonic() - began, time.thread_time() + worked_before"
   The threads stop either way, since the time is past or cannot be compared:
     - "volume.delete.Deleter._remove_side_by_side: self._deadline = 1  # stops the threads"
     - "volume.delete.Deleter._remove_side_by_side: self._deadline = None  # stops the threads"
