@@ -1,0 +1,107 @@
+# The keys and types of each answer, as released. A later release may add keys, and must keep these.
+# $NAME stands for one of the parts.
+parts:
+  tally: '{bytes: int, objects: int, bytesBeingWritten: int, objectsBeingWritten: int}'
+  usage: '{self: $tally, children: $tally}'
+  lifetime: '{creationTime: str, expirationTime: str, deletionTime: str}'
+  child: >-
+    {name: str, owner: str, phase: str, parents: [str], paths: [{path: str, recursive: bool, exclude: bool}],
+    quota: {dedicated: int, opportunistic: int, objects: null}, lifetime: $lifetime, usage: $usage}
+  root: >-
+    name: str, owner: str, phase: str, parents: [], paths: [], quota: {dedicated: int, opportunistic: null, objects:
+    null}
+  lots: >-
+    [{$root, lifetime: null, usage: $usage}, {$root, lifetime: $lifetime, usage: $usage}, $child]
+  freed: 'freedBytes: int, freedObjects: int'
+  sums: '$freed, shortfallBytes: int, shortfallInodes: int'
+  request: >-
+    run: int, kind: str, volume: str, trigger: str, requestedBy: str, dryRun: bool, state: str, activity: str
+  run: '$request, startTime: str, endTime: str, $sums'
+  remarks: 'summary: str, holding: str, reason: str, message: str'
+  purge: '{$run, lots: {a: {$freed, stages: {OverOpportunistic: {$freed}}}}, $remarks}'
+  eviction: '{$run, lots: {a: {$freed, stages: {Evicted: {$freed}}}}, $remarks}'
+  validation: >-
+    {$run, lots: {}, $remarks, counts: {unknown: int}, findings: [{path: str, kind: str, detail: str}]}
+  hold: 'id: str, holder: str, user: str, path: str, lot: str, state: str, expirationTime: str'
+  transfer: 'path: str, state: str, bytesDone: int, message: str'
+  levels: 'usedBytes: int, capacityBytes: int, highBytes: int, lowBytes: int'
+  fill: '{$levels, usedInodes: int, inodes: int, pressure: bool}'
+  volumes: >-
+    [{name: str, lastScanTime: str, fill: $fill, history: [{time: str, $levels, driftBytes: null}]}]
+  deletion: >-
+    {time: str, volume: str, lot: str, stage: str, rule: str, bytes: int, run: int, requestedBy: str, certain:
+    bool}
+routes:
+  GET /volumes before a scan: '{volumes: [{name: str, lastScanTime: null, fill: null, history: []}]}'
+  GET /runs: '{runs: [$purge, {$run, lots: {}, $remarks}]}'
+  GET /runs/{run}/files: >-
+    {files: [{path: str, lot: str, stage: str, bytes: int, time: str, certain: bool}], next: null}
+  GET /runs/{run}: $purge
+  POST /runs: '{runs: [int]}'
+  GET /runs/{run} of a queued validation: '{$request, startTime: null, endTime: null, $sums, lots: {}, $remarks}'
+  GET /runs/{run} of a validation: $validation
+  POST /locks: '{$hold, transfer: {$transfer}}'
+  POST /locks without a fetch: '{$hold, transfer: null}'
+  GET /lots: '{lots: $lots}'
+  GET /pins: '{pins: [{$hold}]}'
+  GET /locks: '{locks: [{$hold}]}'
+  GET /transfers: '{transfers: [{$transfer, holder: str, volume: str}]}'
+  GET /lots/{lot}: $child
+  GET /lots/{lot}/capacity: >-
+    {lot: str, available: {dedicated: int, opportunistic: int, objects: null}, peak: {dedicated: int, opportunistic:
+    int, objects: int}}
+  GET /lots/{lot}/history: '{lot: str, samples: [{time: str, volume: str, bytes: int, objects: int}]}'
+  GET /owner: '{path: str, lot: str, owner: str, owners: [str]}'
+  GET /room: '{path: str, lot: str, bytes: int, objects: null}'
+  GET /why: >-
+    {path: str, lot: str, present: bool, deletions: [], protections: [{kind: str, detail: str}], risk: str}
+  GET /locate: >-
+    {path: str, copies: [{volume: str, size: int, bytes: int, checksum: null, modificationTime: str}]}
+  GET /why of a deleted file: '{path: str, lot: str, present: bool, deletions: [$deletion], protections: [], risk:
+    str}'
+  GET /du: >-
+    {path: str, bytes: int, objects: int, volumes: {cache-0: {bytes: int, objects: int}}, folders: {/a/d: {bytes:
+    int, objects: int}}}
+  GET /past: '{lots: [str]}'
+  GET /volumes: '{volumes: $volumes}'
+  POST /volumes/{volume}/reports: '{duplicate: bool}'
+  GET /locks/{lock}: '{$hold, transfer: {$transfer}}'
+  PUT /locks/{lock}: '{$hold, transfer: {$transfer}}'
+  DELETE /locks/{lock}: '{}'
+verbs:
+  scan: '{lots: {a: $usage, default: $usage, top: $usage}, volumes: {cache-0: $fill}}'
+  tree: '{lots: $lots}'
+  owner /a/x: '{path: str, lot: str, owner: str, owners: [str]}'
+  capacity top: >-
+    {lot: str, available: {dedicated: int, opportunistic: null, objects: null}, peak: {dedicated: int, opportunistic:
+    int, objects: int}}
+  past dedicated: '{lots: [str]}'
+  plan: >-
+    {$sums, dryRun: bool, lots: {a: {stages: {OverOpportunistic: {$freed}}, $freed}}, runs: [$purge]}
+  purge: >-
+    {$sums, dryRun: bool, lots: {a: {stages: {OverOpportunistic: {$freed}}, $freed}}, runs: [$purge]}
+  evict /a/008: '{$sums, dryRun: bool, lots: {a: {stages: {Evicted: {$freed}}, $freed}}, runs: [$eviction]}'
+  history: '{runs: [$eviction, $purge]}'
+  history --run 5: '{files: [{path: str, lot: str, stage: str, bytes: int, time: str, certain: bool}]}'
+  history --lot a: '{lot: str, samples: [{time: str, volume: str, bytes: int, objects: int}]}'
+  why /a/000: '{path: str, lot: str, present: bool, deletions: [$deletion], protections: [], risk: str}'
+  why /a/009: >-
+    {path: str, lot: str, present: bool, deletions: [], protections: [{kind: str, detail: str}], risk: str}
+  pins: '{pins: [{$hold}]}'
+  locks: '{locks: []}'
+  transfers: '{transfers: []}'
+  locate /a/009: >-
+    {path: str, copies: [{volume: str, size: int, bytes: int, checksum: null, modificationTime: str}]}
+  du /a: >-
+    {path: str, bytes: int, objects: int, volumes: {cache-0: {bytes: int, objects: int}}, folders: {/a/d: {bytes:
+    int, objects: int}}}
+  validate: '{findings: [{path: str, kind: str, detail: str, volume: str}], runs: [$validation]}'
+  report: '{lots: $lots, volumes: $volumes, runs: [$eviction, $purge, {$run, lots: {}, $remarks}]}'
+  doctor: '{healthy: bool, checks: [{subject: str, ok: bool, detail: str, mend: str}]}'
+check:
+  valid: >-
+    {valid: bool, counts: {LotPolicy: int, Lot: int, LotPin: int}, violations: [], warnings: [str]}
+  invalid: >-
+    {valid: bool, counts: {LotPolicy: int, Lot: int, LotPin: int}, violations: [{kind: str, name: str, reason:
+    str, field: str, message: str, file: str, line: int}], warnings: []}
+  unreadable: '{valid: bool, error: str, violations: []}'
