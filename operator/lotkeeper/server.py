@@ -27,7 +27,7 @@ from lotkeeper.controller.reconciler import Reconciler
 from lotkeeper.controller.settings import Settings
 from lotkeeper.controller.watch import Watcher
 from lotkeeper.controller.webhooks import Webhooks
-from lotkeeper.lots.violations import UserError
+from lotkeeper.errors import UserError
 from lotkeeper.store.database import Database, DatabaseUnavailable
 from lotkeeper.store.schema import migrate
 

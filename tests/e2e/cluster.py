@@ -12,7 +12,7 @@ import yaml
 
 from lotkeeper.cli.options import Where
 from lotkeeper.cli.targets.connection import Connection
-from lotkeeper.client.errors import ApiError
+from lotkeeper.errors import ApiError
 from tests.builders import ROOT, eventually
 
 IMAGE = os.environ.get("LOTKEEPER_TEST_IMAGE", "")

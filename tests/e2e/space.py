@@ -11,7 +11,7 @@ import yaml
 
 from lotkeeper import Client
 from lotkeeper.client.api import TOKEN_HEADER, policy_route, with_query
-from lotkeeper.client.errors import ApiError
+from lotkeeper.errors import ApiError
 from tests.builders import API_VERSION, MI, eventually, policy, quirkfs_program
 from tests.e2e import cluster
 from tests.e2e.cluster import HOME, IMAGE, USER, api, kubectl

@@ -7,13 +7,14 @@ from dataclasses import replace
 from functools import cache
 
 from lotkeeper import Caller
+from lotkeeper.errors import NotFound, Refused
 from lotkeeper.keeper import locks, records, requests, runs
 from lotkeeper.keeper.desk import Desk
 from lotkeeper.keeper.explain import explain
 from lotkeeper.keeper.gauges import Gauges
 from lotkeeper.keeper.pins import Pin
 from lotkeeper.keeper.steward import Steward
-from lotkeeper.keeper.view import NotFound, Refused, Snapshot, View, Volume
+from lotkeeper.keeper.view import Snapshot, View, Volume
 from lotkeeper.lots.model import Claim
 from lotkeeper.lots.model import Lot as RealLot
 from lotkeeper.manifests.lot import LotSpec

@@ -4,13 +4,14 @@ import json
 from dataclasses import replace
 
 from lotkeeper import Caller
+from lotkeeper.clock import clock
 from lotkeeper.keeper import locks, pins, records, runs
 from lotkeeper.keeper.desk import Desk
 from lotkeeper.keeper.explain import explain
 from lotkeeper.keeper.gauges import Gauges
 from lotkeeper.keeper.pins import Pin
 from lotkeeper.keeper.steward import Steward
-from lotkeeper.keeper.view import Snapshot, View, Volume, clock
+from lotkeeper.keeper.view import Snapshot, View, Volume
 from lotkeeper.manifests.bundle import Bundle
 from lotkeeper.manifests.documents import Document
 from lotkeeper.store.models import RunRow

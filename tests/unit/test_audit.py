@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from lotkeeper.keeper.view import clock
+from lotkeeper.clock import clock
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.fill import Need
 from lotkeeper.lots.stages import Stage

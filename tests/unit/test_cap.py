@@ -2,7 +2,7 @@
 
 import pytest
 
-from lotkeeper.keeper.view import Refused
+from lotkeeper.errors import Refused
 from tests.builders import lot, pin
 from tests.unit.folder import blocks, sized
 

@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from lotkeeper.keeper.view import clock
+from lotkeeper.clock import clock
 from lotkeeper.lots.model import Claim, Lot
 from lotkeeper.volume.protocol import AskNeed, AskTurn, Confirm, Counted, GetOrder, Kind, OrderVoid, Outcome, Settle
 from tests.builders import from_now, lot, pin

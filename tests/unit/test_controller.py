@@ -11,6 +11,7 @@ from openapi_spec_validator import validate
 
 from lotkeeper import ApiError
 from lotkeeper.api.openapi import document
+from lotkeeper.clock import clock
 from lotkeeper.controller import x509
 from lotkeeper.controller.admission import LotAdmission
 from lotkeeper.controller.bookings import Bookings
@@ -18,7 +19,6 @@ from lotkeeper.controller.cluster import Cluster
 from lotkeeper.controller.jobs import Host, find_host
 from lotkeeper.controller.kube import LOTS, POLICIES
 from lotkeeper.controller.stamp import ANNOTATION, Stamp, read_stamp
-from lotkeeper.keeper.view import clock
 from lotkeeper.lots.changes import settle
 from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.times import rfc3339

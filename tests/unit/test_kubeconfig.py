@@ -18,7 +18,7 @@ import yaml
 
 from lotkeeper.cli.options import Where
 from lotkeeper.cli.targets.connection import Connection
-from lotkeeper.lots.violations import UserError
+from lotkeeper.errors import UserError
 from tests.builders import cluster_program
 
 

@@ -4,8 +4,9 @@ import threading
 
 import pytest
 
+from lotkeeper.clock import clock
+from lotkeeper.errors import Refused
 from lotkeeper.keeper import answers, locks, records
-from lotkeeper.keeper.view import Refused, clock
 from lotkeeper.lots.model import Claim, Lot
 from lotkeeper.store.database import DatabaseUnavailable
 from lotkeeper.volume.protocol import AskTurn, Confirm, Counted, Finish, GetOrder, Kind, OrderVoid, Outcome, Settle

@@ -5,11 +5,11 @@ import time
 
 import pytest
 
+from lotkeeper.clock import clock
+from lotkeeper.errors import UserError
 from lotkeeper.keeper import reports, runs
 from lotkeeper.keeper.gauges import Gauges
-from lotkeeper.keeper.view import clock
 from lotkeeper.lots.times import MINUTE, SECOND
-from lotkeeper.lots.violations import UserError
 from lotkeeper.manifests.parsing import parse
 from tests.builders import from_now, lot
 from tests.unit.folder import BLOCK, blocks, sized

@@ -15,9 +15,9 @@ from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy import func, select, text
 
-from lotkeeper.keeper.view import clock
+from lotkeeper.clock import clock
+from lotkeeper.errors import UserError
 from lotkeeper.lots.times import DAY
-from lotkeeper.lots.violations import UserError
 from lotkeeper.store import bookings
 from lotkeeper.store.database import Database
 from lotkeeper.store.models import Base, DeletionRow, FillSample, LotRow, RunRow

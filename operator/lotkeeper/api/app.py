@@ -15,7 +15,6 @@ from lotkeeper.api import openapi
 from lotkeeper.api.routes import ROUTES
 from lotkeeper.api.routing import Call, Route
 from lotkeeper.client.api import TOKEN_HEADER
-from lotkeeper.client.errors import ApiError
 from lotkeeper.controller import metrics
 from lotkeeper.controller.authority import Authority, User
 from lotkeeper.controller.cluster import Cluster
@@ -23,11 +22,12 @@ from lotkeeper.controller.family import Family
 from lotkeeper.controller.jobs import audience
 from lotkeeper.controller.kube import KubeError
 from lotkeeper.controller.rights import READ, REPORT
+from lotkeeper.errors import ApiError, NotAllowed, NotFound, Refused, UserError
 from lotkeeper.keeper.desk import Desk
 from lotkeeper.keeper.gauges import Gauges
-from lotkeeper.keeper.view import NotAllowed, NotFound, Refused, View
+from lotkeeper.keeper.view import View
 from lotkeeper.lots.ownership import Caller
-from lotkeeper.lots.violations import UnknownLot, UserError
+from lotkeeper.lots.violations import UnknownLot
 from lotkeeper.manifests.fields import GROUP
 from lotkeeper.manifests.parsing import parse
 from lotkeeper.store import runs

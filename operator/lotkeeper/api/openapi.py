@@ -5,7 +5,8 @@ from typing import Any
 
 from lotkeeper import __version__
 from lotkeeper.api.routes import ROUTES
-from lotkeeper.api.routing import Json, Route
+from lotkeeper.api.routing import Route
+from lotkeeper.jsontypes import Json
 from lotkeeper.manifests.schema import structural_schema
 
 _ERRORS = {

@@ -5,11 +5,13 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from lotkeeper.api.routing import ROUTES, Call, Json, NoInput, route
+from lotkeeper.api.routing import ROUTES, Call, NoInput, route
+from lotkeeper.clock import clock
 from lotkeeper.controller.rights import LOCK, REPORT, RUN
+from lotkeeper.errors import NotFound
+from lotkeeper.jsontypes import Json
 from lotkeeper.keeper import answers, locks, reports, requests
 from lotkeeper.keeper.explain import explain
-from lotkeeper.keeper.view import NotFound, clock
 from lotkeeper.lots import answers as tree_answers
 from lotkeeper.lots.times import HOUR, SECOND
 from lotkeeper.manifests.fields import Duration, FilePath, Model, Text, Time, spelled

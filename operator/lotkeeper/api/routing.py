@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from lotkeeper.controller.rights import READ, Right
+from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.gauges import Gauges, Reading
 from lotkeeper.keeper.view import View
 from lotkeeper.lots.ownership import Caller
@@ -14,7 +15,6 @@ from lotkeeper.store.database import Database, Session
 
 POLICY_PREFIX = "/v1/namespaces/{namespace}/policies/{policy}"
 
-Json = dict[str, Any]
 Result = TypeVar("Result")
 Extra = ParamSpec("Extra")
 

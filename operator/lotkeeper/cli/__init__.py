@@ -10,8 +10,8 @@ import typer
 
 from lotkeeper import __version__
 from lotkeeper.cli.options import spread_files
+from lotkeeper.errors import UserError
 from lotkeeper.lots.paths import printable
-from lotkeeper.lots.violations import UserError
 
 VERBS = (
     *("check", "tree", "owner", "capacity", "past", "why", "history", "report", "doctor"),

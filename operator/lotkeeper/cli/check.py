@@ -3,8 +3,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from lotkeeper.cli.options import At, Files, Format, Output, instant_or_now
-from lotkeeper.cli.output import Json, note, say, show_json
-from lotkeeper.lots.violations import UserError
+from lotkeeper.cli.output import note, say, show_json
+from lotkeeper.errors import UserError
+from lotkeeper.jsontypes import Json
 
 if TYPE_CHECKING:
     from lotkeeper.manifests.bundle import Finding

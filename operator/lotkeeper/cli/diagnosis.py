@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from lotkeeper.cli.options import Where
-from lotkeeper.cli.output import Json
 from lotkeeper.client.api import policy_route
-from lotkeeper.client.errors import ApiError
-from lotkeeper.lots.violations import UserError
+from lotkeeper.errors import ApiError, UserError
+from lotkeeper.jsontypes import Json
 from lotkeeper.manifests.fields import API_VERSION
 
 if TYPE_CHECKING:

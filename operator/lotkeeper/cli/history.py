@@ -3,7 +3,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from lotkeeper.cli.options import Format, Output, Where, with_where
-from lotkeeper.cli.output import Json, short_time, show_json, table
+from lotkeeper.cli.output import short_time, show_json, table
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.quantities import round_size
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ import typer
 
 from lotkeeper.cli.options import instant_or_now
 from lotkeeper.cli.output import note, show_json
-from lotkeeper.lots.violations import UserError
+from lotkeeper.errors import UserError
 
 
 class Format(StrEnum):

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from enum import StrEnum
@@ -11,9 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
+from lotkeeper.clock import clock
+from lotkeeper.errors import UserError
 from lotkeeper.lots.paths import normalise
 from lotkeeper.lots.times import parse_time
-from lotkeeper.lots.violations import UserError
 
 if TYPE_CHECKING:
     from lotkeeper.cli.targets.base import Target
@@ -108,7 +108,7 @@ def instant(option: str, text: str | None) -> int | None:
 
 def instant_or_now(text: str | None) -> int:
     at = instant("--at", text)
-    return time.time_ns() // 10**6 if at is None else at
+    return clock() if at is None else at
 
 
 def cache_path(text: str) -> str:

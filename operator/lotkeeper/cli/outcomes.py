@@ -3,7 +3,8 @@
 import typer
 
 from lotkeeper.cli.options import Format
-from lotkeeper.cli.output import Json, note, say, show_json, table
+from lotkeeper.cli.output import note, say, show_json, table
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.quantities import round_size
 
 FELL_SHORT = 3

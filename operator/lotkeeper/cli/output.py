@@ -3,12 +3,10 @@
 import json
 import sys
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from lotkeeper.cli.options import Format
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.paths import printable
-
-Json = dict[str, Any]
 
 
 def show_json(answer: object) -> None:

@@ -5,7 +5,7 @@ import typer
 
 from lotkeeper.cli.options import At, Format, Output, Where, instant_or_now, with_where
 from lotkeeper.cli.output import say, show_json
-from lotkeeper.lots.violations import UserError
+from lotkeeper.errors import UserError
 
 
 class Limit(StrEnum):

@@ -5,7 +5,7 @@ import typer
 from lotkeeper.cli.options import At, DryRun, Format, Output, Where, instant, with_where
 from lotkeeper.cli.outcomes import show_purges
 from lotkeeper.cli.output import note
-from lotkeeper.lots.violations import UserError
+from lotkeeper.errors import UserError
 
 
 @with_where

@@ -6,7 +6,7 @@ import typer
 
 from lotkeeper.cli.options import At, Where, instant_or_now, with_where
 from lotkeeper.cli.output import note, show_json
-from lotkeeper.lots.violations import UserError
+from lotkeeper.errors import UserError
 
 
 @with_where

@@ -1,8 +1,9 @@
 from lotkeeper.cli.options import At, Format, Output, Where, instant, instant_or_now, with_where
-from lotkeeper.cli.output import Json, say, show_json
+from lotkeeper.cli.output import say, show_json
 from lotkeeper.cli.tree import show_tree
+from lotkeeper.errors import UserError
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.quantities import round_size
-from lotkeeper.lots.violations import UserError
 
 
 @with_where

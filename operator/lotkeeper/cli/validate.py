@@ -4,7 +4,7 @@ import typer
 
 from lotkeeper.cli.options import Format, Output, Where, with_where
 from lotkeeper.cli.output import say, show_json, table
-from lotkeeper.lots.violations import UserError
+from lotkeeper.errors import UserError
 
 
 @with_where

@@ -4,8 +4,8 @@ from typing import Annotated
 import typer
 
 from lotkeeper.cli.options import checked
+from lotkeeper.errors import UserError
 from lotkeeper.lots.times import parse_duration
-from lotkeeper.lots.violations import UserError
 
 
 def command(

@@ -1,7 +1,7 @@
 """Talking to Lotkeeper and to Kubernetes from outside."""
 
 from lotkeeper.client.api import Client
-from lotkeeper.client.errors import ApiError
 from lotkeeper.client.lock import HeldLock
+from lotkeeper.errors import ApiError
 
 __all__ = ["ApiError", "Client", "HeldLock"]

@@ -4,15 +4,15 @@ import http.client
 import json
 import ssl
 import threading
-import time
 import uuid
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urlencode, urlsplit
 
-from lotkeeper.client.errors import ApiError
 from lotkeeper.client.lock import HeldLock
+from lotkeeper.clock import clock
+from lotkeeper.errors import ApiError
 
 # The API server's proxy drops the Authorization header, so the kubectl plugin sends this one.
 TOKEN_HEADER = "X-Lotkeeper-Token"
@@ -77,7 +77,7 @@ class Client:
 
     def report(self, volume: str, **report: object) -> None:
         """Takes the fields of a report, such as `usedBytes`, `usage` and `files`."""
-        body = {"id": uuid.uuid4().hex, "time": time.time_ns() // 10**6} | report
+        body = {"id": uuid.uuid4().hex, "time": clock()} | report
         self.request("POST", f"/volumes/{quote(volume, safe='')}/reports", body=body)
 
     def lock(self, path: str, *, holder: str = "", lease: float = 60, size: int = 0) -> HeldLock:

@@ -13,7 +13,7 @@ from kubernetes import config
 from kubernetes.client import Configuration
 
 from lotkeeper.client.oidc import OidcToken
-from lotkeeper.lots.violations import UserError
+from lotkeeper.errors import UserError
 
 _OWN_NAMESPACE = Path("/var/run/secrets/kubernetes.io/serviceaccount/namespace")
 _FILE_FIELDS = ("certificate-authority", "client-certificate", "client-key", "tokenFile")

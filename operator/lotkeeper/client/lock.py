@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Self
 
-from lotkeeper.client.errors import ApiError
+from lotkeeper.errors import ApiError
 
 
 class HeldLock:

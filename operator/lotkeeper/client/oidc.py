@@ -17,7 +17,7 @@ from urllib.parse import quote_plus, urlencode
 
 import yaml
 
-from lotkeeper.lots.violations import UserError
+from lotkeeper.errors import UserError
 
 _MARGIN_SECONDS = 10
 _TIMEOUT_SECONDS = 30

@@ -5,13 +5,14 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import lru_cache
 
+from lotkeeper.clock import clock
 from lotkeeper.controller.bookings import Booking, Bookings
 from lotkeeper.controller.cluster import Cluster
 from lotkeeper.controller.family import Family, lot_from
-from lotkeeper.controller.kube import LOTS, NAMESPACES, Json, Kube
+from lotkeeper.controller.kube import LOTS, NAMESPACES, Kube
 from lotkeeper.controller.resources import compact
 from lotkeeper.controller.stamp import read_stamp
-from lotkeeper.keeper.view import clock
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.changes import Change, judge
 from lotkeeper.lots.conflicts import renewal_gaps
 from lotkeeper.lots.model import Lot

@@ -5,9 +5,10 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from lotkeeper.controller.kube import Json, Kube
+from lotkeeper.controller.kube import Kube
 from lotkeeper.controller.resources import compact
 from lotkeeper.controller.rights import ADMINISTER, Right
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.ownership import Caller
 
 _REMEMBER_SECONDS = 10

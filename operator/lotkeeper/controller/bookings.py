@@ -7,7 +7,7 @@ import time
 from contextlib import suppress
 from typing import NamedTuple
 
-from lotkeeper.keeper.view import clock
+from lotkeeper.clock import clock
 from lotkeeper.lots.times import SECOND
 from lotkeeper.store import bookings
 from lotkeeper.store.database import Database, DatabaseUnavailable

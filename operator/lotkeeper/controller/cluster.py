@@ -4,10 +4,12 @@ import asyncio
 import time
 from collections.abc import Iterator
 
+from lotkeeper.clock import clock
 from lotkeeper.controller.family import Family
-from lotkeeper.controller.kube import CLAIMS, JOBS, LOTS, PINS, POLICIES, Json, Kind
+from lotkeeper.controller.kube import CLAIMS, JOBS, LOTS, PINS, POLICIES, Kind
 from lotkeeper.controller.resources import Resource
-from lotkeeper.keeper.view import View, Volume, clock
+from lotkeeper.jsontypes import Json
+from lotkeeper.keeper.view import View, Volume
 from lotkeeper.lots.paths import is_within
 from lotkeeper.lots.quantities import parse_size
 from lotkeeper.manifests.policy import PolicySpec

@@ -1,6 +1,6 @@
 """Conditions whose transition time moves only when their status does."""
 
-from lotkeeper.controller.kube import Json
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.paths import printable
 from lotkeeper.lots.times import SECOND, rfc3339
 from lotkeeper.manifests.status import Condition

@@ -3,14 +3,16 @@
 import asyncio
 import logging
 
+from lotkeeper.clock import clock
 from lotkeeper.controller.certificates import Certificates
 from lotkeeper.controller.cluster import Cluster
 from lotkeeper.controller.jobs import POLICY_LABEL, find_host, job_manifest
-from lotkeeper.controller.kube import CLAIMS, EVENTS, JOBS, PODS, Json, Kube, KubeError
+from lotkeeper.controller.kube import CLAIMS, EVENTS, JOBS, PODS, Kube, KubeError
 from lotkeeper.controller.settings import Settings
+from lotkeeper.jsontypes import Json
 from lotkeeper.keeper import runs
 from lotkeeper.keeper.steward import Round
-from lotkeeper.keeper.view import View, clock
+from lotkeeper.keeper.view import View
 from lotkeeper.lots.times import MINUTE, SECOND
 from lotkeeper.store.database import Database
 from lotkeeper.store.models import RunRow, RunState, VolumeRow

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from lotkeeper.controller.kube import POLICIES, Json
+from lotkeeper.controller.kube import POLICIES
 from lotkeeper.controller.settings import Settings
+from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.view import View
 from lotkeeper.manifests.fields import GROUP
 from lotkeeper.store.models import RunRow, VolumeRow

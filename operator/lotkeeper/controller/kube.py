@@ -3,15 +3,14 @@
 import json
 import ssl
 from collections.abc import AsyncIterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import aiohttp
 
 from lotkeeper.client.kubeconfig import Access
+from lotkeeper.jsontypes import Json
 from lotkeeper.manifests.crds import LOT, PIN, POLICY
 from lotkeeper.manifests.fields import API_VERSION
-
-Json = dict[str, Any]
 
 METADATA_ONLY = "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"
 _PAGE = 500

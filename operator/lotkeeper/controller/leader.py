@@ -9,8 +9,9 @@ from datetime import UTC, datetime
 
 from lotkeeper.controller import metrics
 from lotkeeper.controller.cluster import Cluster
-from lotkeeper.controller.kube import LEASES, Json, Kube, KubeError
+from lotkeeper.controller.kube import LEASES, Kube, KubeError
 from lotkeeper.controller.settings import Settings
+from lotkeeper.jsontypes import Json
 
 _LEASE_SECONDS = 12
 _GIVE_UP_SECONDS = 8  # a leader that cannot renew stops well before another may start

@@ -6,11 +6,11 @@ import logging
 from collections.abc import Iterator
 from dataclasses import replace
 
+from lotkeeper.clock import clock
 from lotkeeper.controller.family import Family
 from lotkeeper.controller.kube import LOTS, KubeError
 from lotkeeper.controller.lot_status import lot_status, next_turn
 from lotkeeper.controller.publisher import Publisher
-from lotkeeper.keeper.view import clock
 from lotkeeper.lots.changes import settle
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.quantities import exceeds

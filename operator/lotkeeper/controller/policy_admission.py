@@ -1,13 +1,14 @@
 """The answer on a LotPolicy or a LotPin."""
 
+from lotkeeper.clock import clock
 from lotkeeper.controller.admission import Answer, is_terminating, tolerated_clashes
 from lotkeeper.controller.authority import Authority, User
 from lotkeeper.controller.cluster import Cluster
 from lotkeeper.controller.family import Family
-from lotkeeper.controller.kube import POLICIES, Json, Kube
+from lotkeeper.controller.kube import POLICIES, Kube
 from lotkeeper.controller.rights import CREATE_JOBS
 from lotkeeper.controller.stamp import read_stamp
-from lotkeeper.keeper.view import clock
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.changes import Change, judge
 from lotkeeper.lots.ownership import Caller, may_use
 from lotkeeper.lots.tree import Tree

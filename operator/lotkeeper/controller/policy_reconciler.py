@@ -5,6 +5,7 @@ import logging
 import time
 from dataclasses import dataclass
 
+from lotkeeper.clock import clock
 from lotkeeper.controller import metrics
 from lotkeeper.controller.certificates import Certificates
 from lotkeeper.controller.cluster import Cluster
@@ -22,7 +23,7 @@ from lotkeeper.keeper.gauges import Figures, Gauges
 from lotkeeper.keeper.pins import Pin
 from lotkeeper.keeper.runs import outcome_of, summarise
 from lotkeeper.keeper.steward import Round, Steward
-from lotkeeper.keeper.view import View, clock
+from lotkeeper.keeper.view import View
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.usage import Usage
 from lotkeeper.manifests.status import PolicyStatus

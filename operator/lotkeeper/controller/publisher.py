@@ -3,11 +3,12 @@
 import logging
 from contextlib import suppress
 
+from lotkeeper.clock import clock
 from lotkeeper.controller.cluster import Cluster
 from lotkeeper.controller.conditions import timestamp
-from lotkeeper.controller.kube import EVENTS, LOTS, Json, Kind, Kube, KubeError
+from lotkeeper.controller.kube import EVENTS, LOTS, Kind, Kube, KubeError
 from lotkeeper.controller.resources import Resource, compact
-from lotkeeper.keeper.view import clock
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.paths import printable
 from lotkeeper.manifests.fields import GROUP
 from lotkeeper.manifests.status import Status

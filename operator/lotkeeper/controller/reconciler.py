@@ -6,6 +6,7 @@ import time
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import suppress
 
+from lotkeeper.clock import clock
 from lotkeeper.controller.cluster import Key
 from lotkeeper.controller.family import Family
 from lotkeeper.controller.kube import KubeError
@@ -14,7 +15,6 @@ from lotkeeper.controller.policy_reconciler import PolicyReconciler, Services
 from lotkeeper.controller.publisher import Publisher
 from lotkeeper.keeper.records import retire_policies
 from lotkeeper.keeper.steward import Round
-from lotkeeper.keeper.view import clock
 from lotkeeper.store.database import DatabaseUnavailable
 from lotkeeper.store.retention import prune
 

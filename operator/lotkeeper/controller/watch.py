@@ -11,7 +11,8 @@ import kopf
 
 from lotkeeper.controller.cluster import WATCHED, Cluster
 from lotkeeper.controller.jobs import JOB_SELECTOR
-from lotkeeper.controller.kube import JOBS, METADATA_ONLY, Json, Kind, Kube, KubeError
+from lotkeeper.controller.kube import JOBS, METADATA_ONLY, Kind, Kube, KubeError
+from lotkeeper.jsontypes import Json
 
 _CHECK_SECONDS = 60
 _STALL_SECONDS = 3

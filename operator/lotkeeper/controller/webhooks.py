@@ -8,15 +8,16 @@ from typing import Any
 import kopf
 from aiohttp import web
 
+from lotkeeper.clock import clock
 from lotkeeper.controller import metrics
 from lotkeeper.controller.admission import Answer, LotAdmission
 from lotkeeper.controller.authority import Authority, User
 from lotkeeper.controller.bookings import Bookings
 from lotkeeper.controller.cluster import Cluster
-from lotkeeper.controller.kube import LOTS, PINS, POLICIES, Json, Kind, Kube, KubeError
+from lotkeeper.controller.kube import LOTS, PINS, POLICIES, Kind, Kube, KubeError
 from lotkeeper.controller.policy_admission import admit_pin, admit_policy
 from lotkeeper.controller.stamp import ANNOTATION, Stamp, read_stamp, stamp_text
-from lotkeeper.keeper.view import clock
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.paths import printable
 from lotkeeper.lots.violations import Reason, Rejected, Violation, describe
 

@@ -1,22 +1,22 @@
 """Answers about a cache as JSON. The HTTP API and the CLI on files give the same ones."""
 
 from collections import Counter
-from typing import Any
 
+from lotkeeper.clock import clock
+from lotkeeper.errors import NotFound
+from lotkeeper.jsontypes import Json
 from lotkeeper.keeper import records
 from lotkeeper.keeper.gauges import Reading
 from lotkeeper.keeper.locks import Lock
 from lotkeeper.keeper.requests import require_inventory
 from lotkeeper.keeper.runs import outcome_of, summarise
-from lotkeeper.keeper.view import NotFound, View, clock
+from lotkeeper.keeper.view import View
 from lotkeeper.lots.paths import join
 from lotkeeper.lots.times import DAY, rfc3339
 from lotkeeper.store import holds, inventory, mirror, runs, usage
 from lotkeeper.store.database import Session
 from lotkeeper.store.models import HoldRow, RunRow, TransferRow
 from lotkeeper.volume.protocol import Kind, Outcome, bucket_of
-
-Json = dict[str, Any]
 
 _MOST_SAMPLES = 1000
 _MOST_LISTED = 1000

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any, cast
 
+from lotkeeper.clock import clock
 from lotkeeper.keeper import batches, inventory, orders, transfers, turns
 from lotkeeper.keeper.context import Context
 from lotkeeper.keeper.runs import OTHER_RELEASE
-from lotkeeper.keeper.view import View, clock
+from lotkeeper.keeper.view import View
 from lotkeeper.store import runs
 from lotkeeper.store.database import Database
 from lotkeeper.volume import protocol

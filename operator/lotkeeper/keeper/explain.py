@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from itertools import chain
 from typing import Any, NamedTuple
 
+from lotkeeper.clock import clock
 from lotkeeper.keeper import records
 from lotkeeper.keeper.gauges import Reading
-from lotkeeper.keeper.view import View, clock
+from lotkeeper.keeper.view import View
 from lotkeeper.lots.paths import is_within
 from lotkeeper.lots.protection import Hold, Shield
 from lotkeeper.lots.quantities import round_size

@@ -3,8 +3,10 @@
 import secrets
 from typing import NamedTuple
 
+from lotkeeper.clock import clock
+from lotkeeper.errors import NotAllowed, NotFound, Refused
 from lotkeeper.keeper import cap, records
-from lotkeeper.keeper.view import NotAllowed, NotFound, Refused, View, clock
+from lotkeeper.keeper.view import View
 from lotkeeper.lots.ownership import Caller, may_use
 from lotkeeper.store import holds, inventory, runs
 from lotkeeper.store.database import Database, Session

@@ -6,16 +6,18 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 from typing_extensions import TypedDict
 
+from lotkeeper.clock import clock
+from lotkeeper.errors import NotFound, UserError
+from lotkeeper.jsontypes import Json
 from lotkeeper.keeper import records
-from lotkeeper.keeper.view import NotFound, View, clock
+from lotkeeper.keeper.view import View
 from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.paths import normalise
 from lotkeeper.lots.usage import EMPTY, Tally, add_up
-from lotkeeper.lots.violations import UserError
 from lotkeeper.manifests.fields import FilePath, Model, Text, Time
 from lotkeeper.store import usage
 from lotkeeper.store.database import Database
-from lotkeeper.store.models import Json, VolumeRow
+from lotkeeper.store.models import VolumeRow
 
 Amount = Annotated[int, Field(ge=0, le=2**60)]
 Signed = Annotated[int, Field(ge=-(2**60), le=2**60)]

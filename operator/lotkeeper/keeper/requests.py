@@ -4,10 +4,12 @@ from typing import Literal
 
 from pydantic import Field
 
+from lotkeeper.clock import clock
+from lotkeeper.errors import NotAllowed, NotFound, Refused, UserError
 from lotkeeper.keeper import records, runs
-from lotkeeper.keeper.view import NotAllowed, NotFound, Refused, View, clock
+from lotkeeper.keeper.view import View
 from lotkeeper.lots.ownership import Caller, may_use
-from lotkeeper.lots.violations import UserError, list_names
+from lotkeeper.lots.violations import list_names
 from lotkeeper.manifests.fields import FilePath, Model, Text, Time
 from lotkeeper.store import runs as stored_runs
 from lotkeeper.store.database import Database

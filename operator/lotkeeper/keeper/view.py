@@ -3,7 +3,6 @@
 import hashlib
 import json
 import threading
-import time
 import zlib
 from bisect import bisect_right
 from collections.abc import Iterable
@@ -14,24 +13,7 @@ from typing import Any, NamedTuple
 from lotkeeper.lots.fill import Disk, Fill, measure
 from lotkeeper.lots.model import Lot, Rules, fingerprint
 from lotkeeper.lots.tree import Tree
-from lotkeeper.lots.violations import UserError
 from lotkeeper.manifests.policy import PolicySpec
-
-
-def clock() -> int:
-    return time.time_ns() // 10**6
-
-
-class NotFound(UserError):
-    pass
-
-
-class Refused(UserError):
-    """The request is well formed, but the state of things does not allow it."""
-
-
-class NotAllowed(UserError):
-    pass
 
 
 class Volume(NamedTuple):

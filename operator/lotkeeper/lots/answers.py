@@ -1,14 +1,11 @@
 """Answers about a tree as JSON, for the HTTP API and the CLI."""
 
-from typing import Any
-
+from lotkeeper.errors import UserError
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.model import Amounts, Lot
 from lotkeeper.lots.times import ALWAYS, NEVER, rfc3339
 from lotkeeper.lots.tree import Tree
 from lotkeeper.lots.usage import Ledger
-from lotkeeper.lots.violations import UserError
-
-Json = dict[str, Any]
 
 
 def _amounts(amounts: Amounts) -> Json:

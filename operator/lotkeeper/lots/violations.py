@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import StrEnum
 
+from lotkeeper.errors import UserError
+
 
 class Reason(StrEnum):
     INVALID = "Invalid"
@@ -27,10 +29,6 @@ class Violation:
 
     def __str__(self) -> str:
         return f"{self.field}: {self.message}" if self.field else self.message
-
-
-class UserError(Exception):
-    """A fault that the user can mend. Its text says how."""
 
 
 class Rejected(UserError):

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 
 import yaml
 
-from lotkeeper.lots.violations import UserError
+from lotkeeper.errors import UserError
 
 MAX_BYTES = 64 * 2**20
 _MAX_NESTING = 100

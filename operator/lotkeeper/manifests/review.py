@@ -3,12 +3,13 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
+from lotkeeper.errors import UserError
 from lotkeeper.lots.conflicts import renewal_gaps
 from lotkeeper.lots.fill import Disk, measure
 from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.times import format_time
 from lotkeeper.lots.tree import Tree
-from lotkeeper.lots.violations import Reason, UserError
+from lotkeeper.lots.violations import Reason
 from lotkeeper.manifests.bundle import Bundle, Cache, Finding
 from lotkeeper.manifests.crds import RESOURCES
 from lotkeeper.manifests.documents import Document

@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from datetime import UTC, datetime
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.times import DAY, HOUR, MINUTE, NEVER, parse_time
-
-Json = dict[str, Any]
 
 _TICKS = 5
 

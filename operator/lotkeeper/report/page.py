@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.paths import printable
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.times import NEVER, format_second, parse_time
 from lotkeeper.lots.usage import Ledger
-from lotkeeper.report.charts import Json, fill_chart, timeline_scale, usage_bar
+from lotkeeper.report.charts import fill_chart, timeline_scale, usage_bar
 
 MOST_LOTS = 300
 

@@ -9,7 +9,7 @@ from typing import Any
 from sqlalchemy import URL, Connection, create_engine, event, exc, make_url
 from sqlalchemy.orm import Session
 
-from lotkeeper.lots.violations import UserError
+from lotkeeper.errors import UserError
 
 __all__ = ["Database", "DatabaseUnavailable", "Session"]
 

@@ -8,7 +8,7 @@ from sqlalchemy.engine import Dialect
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 from sqlalchemy.types import TypeDecorator
 
-Json = dict[str, Any]
+from lotkeeper.jsontypes import Json
 
 
 def path_bytes(path: str) -> bytes:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from sqlalchemy import Connection, inspect, text
 
-from lotkeeper.lots.violations import UserError
+from lotkeeper.errors import UserError
 from lotkeeper.store.database import Database
 from lotkeeper.store.models import Base
 

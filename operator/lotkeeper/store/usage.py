@@ -6,9 +6,10 @@ from typing import Any
 from sqlalchemy import delete, func, select, update
 from sqlalchemy.orm import Session
 
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.usage import EMPTY, Tally
 from lotkeeper.store.bulk import insert_rows
-from lotkeeper.store.models import CountRow, FillSample, Json, ReportRow, UsageRow, UsageSample, VolumeRow
+from lotkeeper.store.models import CountRow, FillSample, ReportRow, UsageRow, UsageSample, VolumeRow
 
 _FIGURES = (UsageRow.bytes, UsageRow.objects, UsageRow.bytes_being_written, UsageRow.objects_being_written)
 

@@ -9,13 +9,13 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar, get_args
 
 from pydantic import TypeAdapter
 
+from lotkeeper.errors import UserError
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.fill import Disk, Fill, Need
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.usage import Tally
-from lotkeeper.lots.violations import UserError
 
 VERSION = 2
 # A run deletes only this long after it asked to. The overseer allows a margin before it takes the batch for over.

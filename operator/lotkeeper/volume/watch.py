@@ -14,7 +14,8 @@ from typing import Any
 from watchdog import events
 from watchdog.observers import Observer
 
-from lotkeeper.client.errors import ApiError
+from lotkeeper.clock import clock
+from lotkeeper.errors import ApiError
 from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.paths import split
 from lotkeeper.lots.times import NEVER, SECOND
@@ -103,7 +104,7 @@ class Tracker(events.FileSystemEventHandler):
                     self._open[path] = time.monotonic()
             while len(self._counted) > _MOST_REMEMBERED:
                 self._counted.popitem(last=False)
-            self.taken_since, self._since = min(self._since, time.time_ns() // 10**6), NEVER
+            self.taken_since, self._since = min(self._since, clock()), NEVER
             return list(self._drain())
 
     def _drain(self) -> Iterator[dict[str, Any]]:
@@ -125,6 +126,6 @@ class Tracker(events.FileSystemEventHandler):
 
     def _change(self, path: str, change: Tally) -> None:
         if any(change):  # a removal may be a purge's, whose result is in before we hear of it
-            self._since = min(self._since, time.time_ns() // 10**6 - _LAG * (change.objects < 0))
+            self._since = min(self._since, clock() - _LAG * (change.objects < 0))
         folder = split(path.removeprefix(self.root))[0]
         self._changes[folder] = self._changes.get(folder, EMPTY).plus(change)

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-from lotkeeper.cli.output import Json
+from lotkeeper.errors import UserError
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.usage import Ledger
-from lotkeeper.lots.violations import UserError
 from lotkeeper.manifests.bundle import Cache
 
 

@@ -6,10 +6,11 @@ from functools import cached_property
 from urllib.parse import quote
 
 from lotkeeper.cli.options import Where
-from lotkeeper.cli.output import Json, note
+from lotkeeper.cli.output import note
 from lotkeeper.cli.targets.base import choose_policy
 from lotkeeper.cli.targets.connection import Connection
 from lotkeeper.client.api import policy_route, with_query
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.model import Phase
 from lotkeeper.lots.usage import Ledger, Tally
 from lotkeeper.lots.violations import list_names

@@ -10,12 +10,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 from lotkeeper.cli.options import Where, instant_or_now
-from lotkeeper.cli.output import Json, note
+from lotkeeper.cli.output import note
 from lotkeeper.cli.targets.base import choose_policy
+from lotkeeper.errors import UserError
+from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.view import Snapshot, View, Volume
 from lotkeeper.lots.paths import is_within, printable
 from lotkeeper.lots.usage import Ledger
-from lotkeeper.lots.violations import UserError
 from lotkeeper.manifests.bundle import Bundle, Cache, Finding
 from lotkeeper.manifests.documents import Document, load
 from lotkeeper.volume.file_locks import is_locked

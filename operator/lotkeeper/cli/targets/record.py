@@ -10,16 +10,18 @@ from dataclasses import replace
 from pathlib import Path
 
 from lotkeeper.cli.options import instant
-from lotkeeper.cli.output import Json, note
+from lotkeeper.cli.output import note
+from lotkeeper.clock import clock
+from lotkeeper.errors import UserError
+from lotkeeper.jsontypes import Json
 from lotkeeper.keeper import answers, pins, records, requests, runs
 from lotkeeper.keeper.desk import Desk
 from lotkeeper.keeper.explain import Sight, explain
 from lotkeeper.keeper.gauges import Gauges, Reading
 from lotkeeper.keeper.schedule import emptied_lots
-from lotkeeper.keeper.view import Snapshot, View, clock
+from lotkeeper.keeper.view import Snapshot, View
 from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.usage import Ledger
-from lotkeeper.lots.violations import UserError
 from lotkeeper.manifests.bundle import Cache
 from lotkeeper.manifests.parsing import parse
 from lotkeeper.store import mirror

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.quantities import format_size
 from lotkeeper.lots.times import SECOND, parse_time, rfc3339
 from lotkeeper.lots.violations import list_names
@@ -22,8 +23,6 @@ AMOUNTS = (*SIZES, "max_num_objects")
 
 _FLOAT_NOISE = Decimal("0.01")  # of a byte
 _LOT_KEYS = ("lot_name", "owner", "parents", "paths", "management_policy_attrs", "parent_attributions")
-
-Json = dict[str, Any]
 
 
 def kubernetes_name(original: str) -> str:

@@ -4,8 +4,9 @@ import posixpath
 import re
 from decimal import Decimal
 
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.paths import is_within
-from lotkeeper.manifests.importers.conversion import Conversion, Json, as_list
+from lotkeeper.manifests.importers.conversion import Conversion, as_list
 
 _DEFAULT_MARKS = {"high": "89%", "low": "85%"}
 _MARK_KEYS = {"high": "HighWaterMark", "low": "LowWaterMark"}

@@ -3,9 +3,10 @@
 import re
 from typing import Any, NamedTuple
 
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.times import DAY, parse_time
 from lotkeeper.lots.violations import list_names
-from lotkeeper.manifests.importers.conversion import Conversion, Json, kubernetes_name, metadata_for
+from lotkeeper.manifests.importers.conversion import Conversion, kubernetes_name, metadata_for
 
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
 

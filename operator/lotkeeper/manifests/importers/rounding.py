@@ -1,7 +1,8 @@
 """Shares that were exact as fractions of a GB must still fit as whole bytes."""
 
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.quantities import parse_size
-from lotkeeper.manifests.importers.conversion import SIZES, Conversion, Json, spell_size
+from lotkeeper.manifests.importers.conversion import SIZES, Conversion, spell_size
 
 
 def fit_rounded_shares(conversion: Conversion) -> None:
