@@ -6,7 +6,7 @@ import time
 from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
-from lotkeeper.volume.protocol import OrderVoid
+from lotkeeper.protocol import OrderVoid
 from lotkeeper.volume.run import carry_out
 from tests.simulator.disk import MILLISECOND
 

@@ -21,8 +21,8 @@ from lotkeeper.manifests.lot import LotSpec
 from lotkeeper.manifests.parsing import parse
 from lotkeeper.manifests.pin import PinSpec
 from lotkeeper.manifests.policy import PolicySpec
+from lotkeeper.protocol import OrderVoid, Outcome, reply_shape
 from lotkeeper.store.models import Base, RunRow, RunState
-from lotkeeper.volume.protocol import OrderVoid, Outcome, reply_shape
 from tests.simulator import oracle
 from tests.simulator.disk import EPOCH, Clock, Disk
 from tests.simulator.oracle import GRACE, NEVER, Hold, Oracle, Request, expect

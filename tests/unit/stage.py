@@ -14,8 +14,8 @@ from lotkeeper.keeper.steward import Steward
 from lotkeeper.keeper.view import Snapshot, View, Volume
 from lotkeeper.manifests.bundle import Bundle
 from lotkeeper.manifests.documents import Document
+from lotkeeper.protocol import Kind, Task, adapter, reply_shape, to_wire
 from lotkeeper.store.models import RunRow
-from lotkeeper.volume.protocol import Kind, Task, adapter, reply_shape, to_wire
 from lotkeeper.volume.run import carry_out
 from tests.unit.folder import Folder
 

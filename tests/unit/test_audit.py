@@ -9,7 +9,7 @@ from lotkeeper.lots.counts import Count
 from lotkeeper.lots.fill import Need
 from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.times import DAY
-from lotkeeper.volume.protocol import AskTurn, Confirm, Counted, Doomed, GetOrder, Kind, OrderVoid, Settle
+from lotkeeper.protocol import AskTurn, Confirm, Counted, Doomed, GetOrder, Kind, OrderVoid, Settle
 from tests.builders import from_now, lot
 from tests.unit.folder import BLOCK, blocks, sized
 from tests.unit.stage import TWO

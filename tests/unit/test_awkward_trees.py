@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from lotkeeper.volume.protocol import Confirm, Counted
+from lotkeeper.protocol import Confirm, Counted
 from tests.builders import lot, policy
 from tests.unit.folder import BLOCK, in_own_mounts, sized
 from tests.unit.stage import Stage

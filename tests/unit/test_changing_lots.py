@@ -6,7 +6,7 @@ import pytest
 
 from lotkeeper.clock import clock
 from lotkeeper.lots.model import Claim, Lot
-from lotkeeper.volume.protocol import AskNeed, AskTurn, Confirm, Counted, GetOrder, Kind, OrderVoid, Outcome, Settle
+from lotkeeper.protocol import AskNeed, AskTurn, Confirm, Counted, GetOrder, Kind, OrderVoid, Outcome, Settle
 from tests.builders import from_now, lot, pin
 from tests.unit.folder import blocks, sized
 from tests.unit.stage import TWO

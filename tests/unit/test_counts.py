@@ -8,7 +8,7 @@ from collections import Counter
 import pytest
 
 from lotkeeper.lots.usage import Tally
-from lotkeeper.volume.protocol import AskNeed, Confirm, Counted, Kind
+from lotkeeper.protocol import AskNeed, Confirm, Counted, Kind
 from tests.builders import lot
 from tests.unit.folder import BLOCK, blocks, sized
 from tests.unit.stage import TWO, Stage

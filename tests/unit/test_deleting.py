@@ -11,9 +11,9 @@ import time
 import pytest
 
 from lotkeeper.lots.fill import Disk
+from lotkeeper.protocol import BATCH_SECONDS, AskNeed, Confirm, Counted, Finish, Progress
 from lotkeeper.volume.file_locks import is_locked
 from lotkeeper.volume.folders import Folders
-from lotkeeper.volume.protocol import BATCH_SECONDS, AskNeed, Confirm, Counted, Finish, Progress
 from tests.builders import from_now, lot, policy
 from tests.unit.folder import BLOCK, blocks, sized
 from tests.unit.stage import TWO

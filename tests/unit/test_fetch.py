@@ -10,8 +10,8 @@ from sqlalchemy import select
 from lotkeeper.keeper.view import Volume
 from lotkeeper.lots import stages
 from lotkeeper.manifests.sources import is_allowed
+from lotkeeper.protocol import AskRoom, Confirm, Counted, Doomed, Kind, NextTransfer, Replace
 from lotkeeper.store.models import TransferRow
-from lotkeeper.volume.protocol import AskRoom, Confirm, Counted, Doomed, Kind, NextTransfer, Replace
 from tests import origin
 from tests.builders import MI, eventually, lot, pin
 from tests.unit.folder import BLOCK, blocks, sized

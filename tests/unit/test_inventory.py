@@ -7,7 +7,7 @@ import time
 import pytest
 
 from lotkeeper.keeper import answers
-from lotkeeper.volume.protocol import AskTurn, Confirm, Counted, Kind, MergeBuckets, Terms
+from lotkeeper.protocol import AskTurn, Confirm, Counted, Kind, MergeBuckets, Terms
 from tests.builders import lot, pin
 from tests.unit.folder import BLOCK, blocks, sized
 from tests.unit.stage import TWO, Stage

@@ -9,7 +9,7 @@ import time
 import pytest
 
 from lotkeeper import Caller
-from lotkeeper.volume.protocol import Confirm, Counted
+from lotkeeper.protocol import Confirm, Counted
 from tests.builders import from_now, lot, pin, policy
 from tests.unit.folder import BLOCK, blocks, sized
 from tests.unit.stage import TWO

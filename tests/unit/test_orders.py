@@ -8,8 +8,8 @@ from lotkeeper.clock import clock
 from lotkeeper.errors import Refused
 from lotkeeper.keeper import answers, locks, records
 from lotkeeper.lots.model import Claim, Lot
+from lotkeeper.protocol import AskTurn, Confirm, Counted, Finish, GetOrder, Kind, OrderVoid, Outcome, Settle
 from lotkeeper.store.database import DatabaseUnavailable
-from lotkeeper.volume.protocol import AskTurn, Confirm, Counted, Finish, GetOrder, Kind, OrderVoid, Outcome, Settle
 from tests.builders import from_now, lot, pin
 from tests.unit.folder import BLOCK, blocks, sized
 from tests.unit.stage import ADMINISTRATOR, TWO, Stage

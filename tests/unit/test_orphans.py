@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 
-from lotkeeper.volume.protocol import AskNeed
+from lotkeeper.protocol import AskNeed
 from tests.builders import lot, pin
 from tests.unit.folder import blocks, in_own_mounts, sized
 

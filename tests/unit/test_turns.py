@@ -8,8 +8,8 @@ from lotkeeper.lots.counts import Count
 from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.model import Claim, Lot
 from lotkeeper.lots.stages import Stage
+from lotkeeper.protocol import AskNeed, AskTurn, Confirm, Doomed, GetOrder, Kind, Settle
 from lotkeeper.store.models import RunRow
-from lotkeeper.volume.protocol import AskNeed, AskTurn, Confirm, Doomed, GetOrder, Kind, Settle
 from tests.builders import lot, policy
 from tests.unit.folder import sized
 from tests.unit.stage import TWO

@@ -30,10 +30,10 @@ from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.violations import UnknownLot
 from lotkeeper.manifests.fields import GROUP
 from lotkeeper.manifests.parsing import parse
+from lotkeeper.protocol import REQUESTS, OrderVoid, adapter, reply_shape, to_wire
 from lotkeeper.store import runs
 from lotkeeper.store.database import Database, DatabaseUnavailable
 from lotkeeper.store.models import PolicyRow, RunRow
-from lotkeeper.volume.protocol import REQUESTS, OrderVoid, adapter, reply_shape, to_wire
 
 LARGEST_REQUEST = 16 * 2**20
 

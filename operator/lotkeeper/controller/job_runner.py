@@ -14,9 +14,9 @@ from lotkeeper.keeper import runs
 from lotkeeper.keeper.steward import Round
 from lotkeeper.keeper.view import View
 from lotkeeper.lots.times import MINUTE, SECOND
+from lotkeeper.protocol import Outcome
 from lotkeeper.store.database import Database
 from lotkeeper.store.models import RunRow, RunState, VolumeRow
-from lotkeeper.volume.protocol import Outcome
 
 _LOOK_INTO_AFTER = 5 * SECOND
 _LONGEST_START = 5 * MINUTE

@@ -7,8 +7,8 @@ from lotkeeper.controller.settings import Settings
 from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.view import View
 from lotkeeper.manifests.fields import GROUP
+from lotkeeper.protocol import Kind
 from lotkeeper.store.models import RunRow, VolumeRow
-from lotkeeper.volume.protocol import Kind
 
 POLICY_LABEL = f"{GROUP}/policy-uid"
 JOB_SELECTOR = POLICY_LABEL

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from lotkeeper.lots.fill import Need
 from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.usage import EMPTY, Tally
+from lotkeeper.protocol import adapter
 from lotkeeper.store.models import RunRow
-from lotkeeper.volume.protocol import adapter
 
 
 @dataclass

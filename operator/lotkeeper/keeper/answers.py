@@ -13,10 +13,10 @@ from lotkeeper.keeper.runs import outcome_of, summarise
 from lotkeeper.keeper.view import View
 from lotkeeper.lots.paths import join
 from lotkeeper.lots.times import DAY, rfc3339
+from lotkeeper.protocol import Kind, Outcome, bucket_of
 from lotkeeper.store import holds, inventory, mirror, runs, usage
 from lotkeeper.store.database import Session
 from lotkeeper.store.models import HoldRow, RunRow, TransferRow
-from lotkeeper.volume.protocol import Kind, Outcome, bucket_of
 
 _MOST_SAMPLES = 1000
 _MOST_LISTED = 1000

@@ -11,7 +11,7 @@ from lotkeeper.keeper.context import Context
 from lotkeeper.lots.paths import is_within, printable
 from lotkeeper.lots.stages import BY_NAME, ENFORCEABLE, Stage
 from lotkeeper.lots.usage import add_up
-from lotkeeper.volume.protocol import Doomed, Kind
+from lotkeeper.protocol import Doomed, Kind
 
 
 def unexplained(context: Context, allowance: Allowance, files: list[Doomed]) -> str:

@@ -13,8 +13,8 @@ from lotkeeper.lots.protection import Protection
 from lotkeeper.lots.stages import BY_NAME, Stage
 from lotkeeper.lots.standing import Standing
 from lotkeeper.lots.times import SECOND
+from lotkeeper.protocol import BATCH_SECONDS, Confirm, Doomed, Kind, OrderVoid, Outcome, Settle, Verdict
 from lotkeeper.store import runs as stored_runs
-from lotkeeper.volume.protocol import BATCH_SECONDS, Confirm, Doomed, Kind, OrderVoid, Outcome, Settle, Verdict
 
 _BATCH_MARGIN = 10 * SECOND
 

@@ -9,10 +9,10 @@ from lotkeeper.keeper.view import View
 from lotkeeper.lots.fill import Disk, with_unreleased
 from lotkeeper.lots.model import Lot, fingerprint
 from lotkeeper.lots.protection import Hold, Protection
+from lotkeeper.protocol import Task
 from lotkeeper.store import mirror
 from lotkeeper.store.database import Session
 from lotkeeper.store.models import PolicyRow, RunRow, VolumeRow
-from lotkeeper.volume.protocol import Task
 
 
 @dataclass

@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from typing import Any, cast
 
+from lotkeeper import protocol
 from lotkeeper.clock import clock
 from lotkeeper.keeper import batches, inventory, orders, transfers, turns
 from lotkeeper.keeper.context import Context
 from lotkeeper.keeper.runs import OTHER_RELEASE
 from lotkeeper.keeper.view import View
+from lotkeeper.protocol import Finish, OrderVoid, Reply, Request
 from lotkeeper.store import runs
 from lotkeeper.store.database import Database
-from lotkeeper.volume import protocol
-from lotkeeper.volume.protocol import Finish, OrderVoid, Reply, Request
 
 _HANDLERS: dict[type, Callable[[Context, Any], object]] = {
     protocol.GetOrder: orders.give_order,

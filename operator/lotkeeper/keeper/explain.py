@@ -8,16 +8,16 @@ from lotkeeper.clock import clock
 from lotkeeper.keeper import records
 from lotkeeper.keeper.gauges import Reading
 from lotkeeper.keeper.view import View
-from lotkeeper.lots.paths import is_within
+from lotkeeper.lots.paths import CINFO, STATISTICS, is_within
 from lotkeeper.lots.protection import Hold, Shield
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.stages import RULES, Stage
 from lotkeeper.lots.standing import Standing
 from lotkeeper.lots.times import format_second, rfc3339
+from lotkeeper.protocol import bucket_of
 from lotkeeper.store import holds, inventory, runs, usage
 from lotkeeper.store.database import Session
 from lotkeeper.store.models import HoldRow
-from lotkeeper.volume.protocol import CINFO, STATISTICS, bucket_of
 
 _IN_USE = "InUse"
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 from lotkeeper.keeper.context import Context
 from lotkeeper.lots.usage import EMPTY, Tally
+from lotkeeper.protocol import CompareBuckets, FindSpares, Kind, Listed, MergeBuckets, TransferState, bucket_of
 from lotkeeper.store import holds, inventory
 from lotkeeper.store.inventory import Stored
 from lotkeeper.store.models import VolumeRow
-from lotkeeper.volume.protocol import CompareBuckets, FindSpares, Kind, Listed, MergeBuckets, TransferState, bucket_of
 
 _UNKNOWN_DIGEST = -1
 

@@ -8,10 +8,10 @@ from lotkeeper.errors import NotAllowed, NotFound, Refused
 from lotkeeper.keeper import cap, records
 from lotkeeper.keeper.view import View
 from lotkeeper.lots.ownership import Caller, may_use
+from lotkeeper.protocol import TransferState, bucket_of
 from lotkeeper.store import holds, inventory, runs
 from lotkeeper.store.database import Database, Session
 from lotkeeper.store.models import HoldRow, HoldState, TransferRow
-from lotkeeper.volume.protocol import TransferState, bucket_of
 
 
 class Wish(NamedTuple):

@@ -8,9 +8,7 @@ from lotkeeper.keeper.reports import Estimate
 from lotkeeper.keeper.transfers import OPEN_STATES
 from lotkeeper.lots.times import HOUR, SECOND
 from lotkeeper.lots.usage import add_up
-from lotkeeper.store import holds, usage
-from lotkeeper.store.models import FillSample, RunState, VolumeRow
-from lotkeeper.volume.protocol import (
+from lotkeeper.protocol import (
     VERSION,
     Counted,
     Finish,
@@ -23,6 +21,8 @@ from lotkeeper.volume.protocol import (
     TransferState,
     adapter,
 )
+from lotkeeper.store import holds, usage
+from lotkeeper.store.models import FillSample, RunState, VolumeRow
 
 
 def give_order(context: Context, _: GetOrder) -> Order:

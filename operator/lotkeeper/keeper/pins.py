@@ -11,10 +11,10 @@ from lotkeeper.lots.ownership import Caller, may_use
 from lotkeeper.lots.times import format_second
 from lotkeeper.lots.violations import describe, list_names
 from lotkeeper.manifests.pin import PinSpec, pin_violations
+from lotkeeper.protocol import TransferState
 from lotkeeper.store import holds, runs
 from lotkeeper.store.database import Session
 from lotkeeper.store.models import HoldRow, HoldState, TransferRow
-from lotkeeper.volume.protocol import TransferState
 
 
 class Pin(NamedTuple):

@@ -11,10 +11,10 @@ from lotkeeper.keeper.view import View
 from lotkeeper.lots.ownership import Caller, may_use
 from lotkeeper.lots.violations import list_names
 from lotkeeper.manifests.fields import FilePath, Model, Text, Time
+from lotkeeper.protocol import Kind, Task
 from lotkeeper.store import runs as stored_runs
 from lotkeeper.store.database import Database
 from lotkeeper.store.models import RunRow
-from lotkeeper.volume.protocol import Kind, Task
 
 _MOST_UNFINISHED = 20  # for each volume
 

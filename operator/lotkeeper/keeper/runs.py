@@ -6,10 +6,10 @@ from enum import StrEnum
 
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.times import MINUTE, SECOND
+from lotkeeper.protocol import VERSION, Kind, Outcome, Task, adapter
 from lotkeeper.store import runs
 from lotkeeper.store.database import Database, Session
 from lotkeeper.store.models import RunRow, RunState, VolumeRow
-from lotkeeper.volume.protocol import VERSION, Kind, Outcome, Task, adapter
 
 OTHER_RELEASE = "another release of the operator started it"
 

@@ -12,8 +12,8 @@ from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.standing import Standing
 from lotkeeper.lots.times import HOUR, SECOND
 from lotkeeper.lots.usage import EMPTY
+from lotkeeper.protocol import Kind, Task
 from lotkeeper.store.models import VolumeRow
-from lotkeeper.volume.protocol import Kind, Task
 
 _SHORTEST_PAUSE = 10 * SECOND
 _ENFORCED = {Stage.OVER_OPPORTUNISTIC: "opportunistic", Stage.OVER_OBJECTS: "objects"}

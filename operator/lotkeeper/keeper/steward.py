@@ -10,11 +10,11 @@ from lotkeeper.keeper.runs import Trigger
 from lotkeeper.keeper.schedule import Schedule, emptied_lots, lots_over_limits
 from lotkeeper.keeper.transfers import OPEN_STATES
 from lotkeeper.keeper.view import View
+from lotkeeper.protocol import VERSION, Kind, Outcome, Task
 from lotkeeper.store import holds
 from lotkeeper.store import runs as stored_runs
 from lotkeeper.store.database import Database, Session
 from lotkeeper.store.models import HoldState, RunRow, RunState, VolumeRow
-from lotkeeper.volume.protocol import VERSION, Kind, Outcome, Task
 
 _PINS_REST = 10_000  # milliseconds for which settled pins are not looked at again
 

@@ -5,18 +5,9 @@ from lotkeeper.keeper.context import Context
 from lotkeeper.keeper.runs import Trigger
 from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.quantities import round_size
+from lotkeeper.protocol import AskRoom, Clearance, Kind, NextTransfer, Replace, Transfer, TransferState, TransferUpdate
 from lotkeeper.store import holds, runs
 from lotkeeper.store.models import HoldRow, TransferRow
-from lotkeeper.volume.protocol import (
-    AskRoom,
-    Clearance,
-    Kind,
-    NextTransfer,
-    Replace,
-    Transfer,
-    TransferState,
-    TransferUpdate,
-)
 
 OPEN_STATES = (TransferState.QUEUED, TransferState.TRANSFERRING)
 

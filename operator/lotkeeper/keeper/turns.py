@@ -9,9 +9,9 @@ from lotkeeper.keeper.runs import Trigger
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.times import MINUTE
 from lotkeeper.lots.usage import EMPTY, Tally, add_up
+from lotkeeper.protocol import AskNeed, AskTurn, Kind, OrderVoid, Terms, Turn, adapter
 from lotkeeper.store import runs, usage
 from lotkeeper.store.models import RunRow, VolumeRow
-from lotkeeper.volume.protocol import AskNeed, AskTurn, Kind, OrderVoid, Terms, Turn, adapter
 
 _WAIT_FOR_SCANS = 2 * MINUTE
 

@@ -6,6 +6,9 @@ from collections.abc import Iterator
 MAX_PATH_BYTES = 4096
 # Where NetApp, GPFS and Snapper, CephFS and ZFS show old versions of the files. They are not part of the cache.
 SNAPSHOT_FOLDERS = frozenset({".snapshot", ".snapshots", ".snap", ".zfs"})
+# In an XRootD cache: the ending of an object's second file, and the folder of the server's own statistics.
+CINFO = ".cinfo"
+STATISTICS = "/pfc-stats"
 
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*://")
 

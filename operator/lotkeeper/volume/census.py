@@ -10,9 +10,9 @@ from operator import attrgetter, itemgetter
 from lotkeeper.lots.paths import join, printable, split
 from lotkeeper.lots.protection import Place, Shield
 from lotkeeper.lots.usage import EMPTY, Tally, add_up
+from lotkeeper.protocol import BUCKETS, Kind, path_number
 from lotkeeper.volume.candidates import Candidates
 from lotkeeper.volume.files import BLOCK, HALF, INODE, INODES, NAME, NANOSECONDS, ODDITY, SIZE, WRITTEN, File, Row
-from lotkeeper.volume.protocol import BUCKETS, Kind, path_number
 from lotkeeper.volume.recount import Notes, split_off_linked
 from lotkeeper.volume.site import Site
 from lotkeeper.volume.spool import Spool

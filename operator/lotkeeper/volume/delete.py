@@ -14,19 +14,9 @@ from lotkeeper.lots.paths import printable, split
 from lotkeeper.lots.plan import Pick
 from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.stages import BY_NAME
+from lotkeeper.protocol import BATCH_SECONDS, PATH_BUDGET, AskTurn, Confirm, Doomed, OrderVoid, Settle, Turn, Verdict
 from lotkeeper.volume.files import Changed, File, InUse
 from lotkeeper.volume.folders import GONE
-from lotkeeper.volume.protocol import (
-    BATCH_SECONDS,
-    PATH_BUDGET,
-    AskTurn,
-    Confirm,
-    Doomed,
-    OrderVoid,
-    Settle,
-    Turn,
-    Verdict,
-)
 from lotkeeper.volume.site import Site
 
 BATCH = 8000

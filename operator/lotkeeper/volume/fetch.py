@@ -13,10 +13,7 @@ from http.client import HTTPException
 from lotkeeper.lots.paths import split
 from lotkeeper.lots.plan import Pick
 from lotkeeper.lots.stages import Stage
-from lotkeeper.volume.delete import doomed
-from lotkeeper.volume.files import NANOSECONDS, Changed, File, InUse
-from lotkeeper.volume.inventory import checksum_of
-from lotkeeper.volume.protocol import (
+from lotkeeper.protocol import (
     BATCH_SECONDS,
     AskRoom,
     NextTransfer,
@@ -26,6 +23,9 @@ from lotkeeper.volume.protocol import (
     TransferState,
     TransferUpdate,
 )
+from lotkeeper.volume.delete import doomed
+from lotkeeper.volume.files import NANOSECONDS, Changed, File, InUse
+from lotkeeper.volume.inventory import checksum_of
 from lotkeeper.volume.site import Site
 from lotkeeper.volume.sources import FetchFailed, Opened, open_source
 from lotkeeper.volume.walk import stat_if_there

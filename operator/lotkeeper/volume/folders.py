@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.paths import is_within, join, printable, split
-from lotkeeper.volume.protocol import VolumeFault
+from lotkeeper.protocol import VolumeFault
 
 GONE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EXDEV)
 

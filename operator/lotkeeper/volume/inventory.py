@@ -9,10 +9,10 @@ from lotkeeper.lots.counts import Count
 from lotkeeper.lots.paths import split
 from lotkeeper.lots.plan import Pick
 from lotkeeper.lots.stages import Stage
+from lotkeeper.protocol import BUCKETS, PATH_BUDGET, CompareBuckets, Listed, MergeBuckets, Outcome
 from lotkeeper.volume.census import INVENTORY, Census
 from lotkeeper.volume.delete import BATCH, Deleter, Fate, wait_for_turn
 from lotkeeper.volume.files import NANOSECONDS, File
-from lotkeeper.volume.protocol import BUCKETS, PATH_BUDGET, CompareBuckets, Listed, MergeBuckets, Outcome
 from lotkeeper.volume.site import Site
 from lotkeeper.volume.spool import Spool
 

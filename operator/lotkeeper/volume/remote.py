@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, cast
 from urllib.parse import urlsplit
 
-from lotkeeper.volume.protocol import OrderVoid, Reply, Request, adapter, reply_shape, to_wire
+from lotkeeper.protocol import OrderVoid, Reply, Request, adapter, reply_shape, to_wire
 
 _PATIENCE_SECONDS = 180
 

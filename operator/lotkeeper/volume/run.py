@@ -10,8 +10,8 @@ from contextlib import closing, contextmanager
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.paths import is_within
 from lotkeeper.lots.times import SECOND
+from lotkeeper.protocol import Finish, GetOrder, Kind, OrderVoid, Outcome, Overseer, VolumeFault
 from lotkeeper.volume.inventory import remove_corrupt, synchronise
-from lotkeeper.volume.protocol import Finish, GetOrder, Kind, OrderVoid, Outcome, Overseer, VolumeFault
 from lotkeeper.volume.purge import Purge
 from lotkeeper.volume.recount import recount
 from lotkeeper.volume.results import counted, held

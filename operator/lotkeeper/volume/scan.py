@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from multiprocessing.connection import Connection, wait
 from multiprocessing.sharedctypes import Synchronized
 
+from lotkeeper.protocol import VolumeFault
 from lotkeeper.volume.census import Census, Sorter
-from lotkeeper.volume.protocol import VolumeFault
 from lotkeeper.volume.site import Site
 from lotkeeper.volume.spool import Key, Spool
 from lotkeeper.volume.walk import Listing, Walker

@@ -13,11 +13,11 @@ from lotkeeper.lots.protection import Hold, Protection
 from lotkeeper.lots.tree import Tree
 from lotkeeper.manifests.parsing import parse
 from lotkeeper.manifests.policy import PolicySpec
+from lotkeeper.protocol import Kind, Order, Overseer, Progress
 from lotkeeper.volume.files import File, Files
 from lotkeeper.volume.folders import GONE, Folders, open_volume
 from lotkeeper.volume.links import Followed, Links
 from lotkeeper.volume.mounts import Mounts
-from lotkeeper.volume.protocol import Kind, Order, Overseer, Progress
 from lotkeeper.volume.xrootd import XRootD
 
 _PROGRESS_SECONDS = 2

@@ -5,7 +5,8 @@ import posixpath
 import stat
 from typing import NamedTuple
 
-from lotkeeper.lots.paths import is_within, join, printable, split
+from lotkeeper.lots.paths import CINFO, STATISTICS, is_within, join, printable, split
+from lotkeeper.protocol import VolumeFault
 from lotkeeper.volume.file_locks import is_locked
 from lotkeeper.volume.files import (
     BLOCK,
@@ -23,7 +24,6 @@ from lotkeeper.volume.files import (
 )
 from lotkeeper.volume.folders import GONE, Folders
 from lotkeeper.volume.mounts import Mounts
-from lotkeeper.volume.protocol import CINFO, STATISTICS, VolumeFault
 from lotkeeper.volume.walk import Listing, stat_if_there
 
 

@@ -15,13 +15,13 @@ from lotkeeper.cli.targets.base import choose_policy
 from lotkeeper.errors import UserError
 from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.view import Snapshot, View, Volume
-from lotkeeper.lots.paths import is_within, printable
+from lotkeeper.lots.paths import CINFO, is_within, printable
 from lotkeeper.lots.usage import Ledger
 from lotkeeper.manifests.bundle import Bundle, Cache, Finding
 from lotkeeper.manifests.documents import Document, load
+from lotkeeper.protocol import Counted, GetOrder, Kind, Order, Progress, Reply, Request, Task
 from lotkeeper.volume.file_locks import is_locked
 from lotkeeper.volume.files import HALF
-from lotkeeper.volume.protocol import CINFO, Counted, GetOrder, Kind, Order, Progress, Reply, Request, Task
 from lotkeeper.volume.run import carry_out
 from lotkeeper.volume.site import open_site
 

@@ -24,12 +24,12 @@ from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.usage import Ledger
 from lotkeeper.manifests.bundle import Cache
 from lotkeeper.manifests.parsing import parse
+from lotkeeper.protocol import Outcome, Progress, Reply, Request
 from lotkeeper.store import mirror
 from lotkeeper.store import runs as stored_runs
 from lotkeeper.store.database import Database
 from lotkeeper.store.retention import Retention, prune
 from lotkeeper.store.schema import migrate
-from lotkeeper.volume.protocol import Outcome, Progress, Reply, Request
 from lotkeeper.volume.run import carry_out
 
 

@@ -23,9 +23,6 @@ BATCH_SECONDS = 20
 BUCKETS = 2**16
 # The characters of all the paths in one request. Even escaped, they stay within the API's limit.
 PATH_BUDGET = 10**6
-# In the XRootD layout:
-CINFO = ".cinfo"
-STATISTICS = "/pfc-stats"
 
 
 class Kind(StrEnum):
