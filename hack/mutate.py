@@ -34,7 +34,7 @@ GROUPS = {
         ["protection", "plan", "fill", "count_parts"],
     ),
     "keeper": Group(
-        ["keeper.batches", "keeper.audit", "keeper.allowance", "keeper.turns"],
+        ["keeper.runs.batches", "keeper.runs.audit", "keeper.runs.allowance", "keeper.runs.turns"],
         ["audit", "turns", "changing_lots", "orders"],
     ),
     "volume": Group(
@@ -51,9 +51,9 @@ GROUPS = {
     ),
     "others": Group(
         [
-            "keeper.inventory:spare_among",
-            "keeper.inventory:further_copies",
-            "keeper.transfers:allow_replacing",
+            "keeper.inventory.copies:spare_among",
+            "keeper.inventory.copies:further_copies",
+            "keeper.runs.transfers:allow_replacing",
             "volume.inventory:_pick",
         ],
         ["inventory", "fetch"],

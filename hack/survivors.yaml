@@ -16,7 +16,7 @@ rules:
     - "lots.plan.Planner._excess: return 2"
 keeper:
   It changes only the words of a message:
-    - 'keeper.audit.unexplained: return f"{printable(file.path[:201])} from {file.lot} as {file.stage}, although {cause}"'
+    - 'keeper.runs.audit.unexplained: return f"{printable(file.path[:201])} from {file.lot} as {file.stage}, although {cause}"'
 volume:
   "It sets only how fast files go: by how many threads, and when those begin":
     - "volume.delete.Deleter.__init__: self._is_slow = None"

@@ -8,13 +8,15 @@ from functools import cache
 
 from lotkeeper import Caller
 from lotkeeper.errors import NotFound, Refused
-from lotkeeper.keeper import locks, records, requests, runs
-from lotkeeper.keeper.desk import Desk
-from lotkeeper.keeper.explain import explain
-from lotkeeper.keeper.gauges import Gauges
-from lotkeeper.keeper.pins import Pin
-from lotkeeper.keeper.steward import Steward
-from lotkeeper.keeper.view import Snapshot, View, Volume
+from lotkeeper.keeper import records
+from lotkeeper.keeper.coordinator import Desk
+from lotkeeper.keeper.holds import locks
+from lotkeeper.keeper.holds.pins import Pin
+from lotkeeper.keeper.queries.why import explain
+from lotkeeper.keeper.runs import lifecycle, requests
+from lotkeeper.keeper.scheduler import Steward
+from lotkeeper.keeper.snapshot import Snapshot, View, Volume
+from lotkeeper.keeper.usage.cache import Gauges
 from lotkeeper.lots.model import Claim
 from lotkeeper.lots.model import Lot as RealLot
 from lotkeeper.manifests.lot import LotSpec
@@ -289,7 +291,7 @@ class World:
         self.clock.tick()
         with self.database.write() as session:
             row = session.get_one(RunRow, run_id)
-            runs.start(row, records.require(session, self.view).volumes[volume], self.clock.now)
+            lifecycle.start(row, records.require(session, self.view).volumes[volume], self.clock.now)
         self._seen.add(run_id)
         self.runs.append(Run(self, row, volume))
         return self.runs[-1]

@@ -5,13 +5,15 @@ from dataclasses import replace
 
 from lotkeeper import Caller
 from lotkeeper.clock import clock
-from lotkeeper.keeper import locks, pins, records, runs
-from lotkeeper.keeper.desk import Desk
-from lotkeeper.keeper.explain import explain
-from lotkeeper.keeper.gauges import Gauges
-from lotkeeper.keeper.pins import Pin
-from lotkeeper.keeper.steward import Steward
-from lotkeeper.keeper.view import Snapshot, View, Volume
+from lotkeeper.keeper import records
+from lotkeeper.keeper.coordinator import Desk
+from lotkeeper.keeper.holds import locks, pins
+from lotkeeper.keeper.holds.pins import Pin
+from lotkeeper.keeper.queries.why import explain
+from lotkeeper.keeper.runs import lifecycle
+from lotkeeper.keeper.scheduler import Steward
+from lotkeeper.keeper.snapshot import Snapshot, View, Volume
+from lotkeeper.keeper.usage.cache import Gauges
 from lotkeeper.manifests.bundle import Bundle
 from lotkeeper.manifests.documents import Document
 from lotkeeper.protocol import Kind, Task, adapter, reply_shape, to_wire
@@ -60,8 +62,8 @@ class Stage:
     def begin(self, kind=Kind.PURGE, volume="cache-0", **task):
         with self.database.write() as session:
             row = records.require(session, self.view).volumes[volume]
-            run = runs.enqueue(session, row, kind, runs.Trigger.REQUEST, Task(**task), clock())
-            runs.start(run, row, clock())
+            run = lifecycle.enqueue(session, row, kind, lifecycle.Trigger.REQUEST, Task(**task), clock())
+            lifecycle.start(run, row, clock())
         return run.id
 
     def listen(self, listener):
@@ -123,7 +125,7 @@ class Stage:
             records.require(session, self.view).policy.first_seen = 0
 
     def amend(self, run, **columns):
-        runs.amend(self.database, run, **columns)
+        lifecycle.amend(self.database, run, **columns)
 
     def run_row(self, run):
         with self.database.read() as session:

@@ -9,7 +9,7 @@ import yaml
 
 from lotkeeper.api.routes import ROUTES
 from lotkeeper.api.routing import POLICY_PREFIX, Call
-from lotkeeper.keeper.gauges import Gauges
+from lotkeeper.keeper.usage.cache import Gauges
 from lotkeeper.manifests.parsing import parse
 from tests.builders import ROOT, lot, pin
 from tests.unit.folder import blocks, cli, sized

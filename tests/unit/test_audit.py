@@ -115,7 +115,7 @@ NOT_PAST = "that lot is not past that limit"
     ],
 )
 def test_a_purge_is_stopped_before_it_takes_what_nothing_explains(full, monkeypatch, batches, cause):
-    monkeypatch.setattr("lotkeeper.keeper.inventory.spare_among", lambda _, paths: set(paths))
+    monkeypatch.setattr("lotkeeper.keeper.inventory.copies.spare_among", lambda _, paths: set(paths))
     verdict = verdict_on(full(), *batches)
     assert (cause in verdict.stop, bool(verdict.stop), verdict.refused, verdict.outdated) == (True, bool(cause), [], [])
 

@@ -7,7 +7,7 @@ import time
 import pytest
 from sqlalchemy import select
 
-from lotkeeper.keeper.view import Volume
+from lotkeeper.keeper.snapshot import Volume
 from lotkeeper.lots import stages
 from lotkeeper.manifests.sources import is_allowed
 from lotkeeper.protocol import AskRoom, Confirm, Counted, Doomed, Kind, NextTransfer, Replace

@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from lotkeeper.keeper import answers
+from lotkeeper.keeper.queries import answers
 from lotkeeper.protocol import AskTurn, Confirm, Counted, Kind, MergeBuckets, Terms
 from tests.builders import lot, pin
 from tests.unit.folder import BLOCK, blocks, sized

@@ -6,7 +6,9 @@ import pytest
 
 from lotkeeper.clock import clock
 from lotkeeper.errors import Refused
-from lotkeeper.keeper import answers, locks, records
+from lotkeeper.keeper import records
+from lotkeeper.keeper.holds import locks
+from lotkeeper.keeper.queries import answers
 from lotkeeper.lots.model import Claim, Lot
 from lotkeeper.protocol import AskTurn, Confirm, Counted, Finish, GetOrder, Kind, OrderVoid, Outcome, Settle
 from lotkeeper.store.database import DatabaseUnavailable

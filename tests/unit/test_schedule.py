@@ -7,8 +7,9 @@ import pytest
 
 from lotkeeper.clock import clock
 from lotkeeper.errors import UserError
-from lotkeeper.keeper import reports, runs
-from lotkeeper.keeper.gauges import Gauges
+from lotkeeper.keeper.runs import lifecycle
+from lotkeeper.keeper.usage import reports
+from lotkeeper.keeper.usage.cache import Gauges
 from lotkeeper.lots.times import MINUTE, SECOND
 from lotkeeper.manifests.parsing import parse
 from tests.builders import from_now, lot
@@ -71,7 +72,7 @@ def test_a_stale_report_starts_no_second_purge(stage):  # Rucio 8366
 def test_a_report_of_pressure_does_not_wait_for_a_scan(stage):
     stage.settle()
     (scan,) = stage.round(later=5 * MINUTE).running
-    runs.amend(stage.database, scan.id, started_at=clock())
+    lifecycle.amend(stage.database, scan.id, started_at=clock())
     report(stage, "full", usedBytes=blocks(95))
     assert [run.kind for run in stage.round().running] == ["purge"]
 

@@ -3,7 +3,7 @@
 import pytest
 
 from lotkeeper.keeper import records
-from lotkeeper.keeper.allowance import Allowance
+from lotkeeper.keeper.runs.allowance import Allowance
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.model import Claim, Lot
@@ -27,7 +27,7 @@ def test_a_purge_waits_for_another_volumes_count_for_a_time_that_grows_with_its_
     run, _ = ordered(stage)
     for waited, granted in ((0, False), (179_999, False), (180_000, True)):
         now = stage.run_row(run).started_at + waited
-        monkeypatch.setattr("lotkeeper.keeper.desk.clock", lambda now=now: now)
+        monkeypatch.setattr("lotkeeper.keeper.coordinator.clock", lambda now=now: now)
         assert stage.ask(run, AskTurn()).granted == granted
 
 

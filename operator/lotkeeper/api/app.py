@@ -23,9 +23,9 @@ from lotkeeper.controller.jobs import audience
 from lotkeeper.controller.kube import KubeError
 from lotkeeper.controller.rights import READ, REPORT
 from lotkeeper.errors import ApiError, NotAllowed, NotFound, Refused, UserError
-from lotkeeper.keeper.desk import Desk
-from lotkeeper.keeper.gauges import Gauges
-from lotkeeper.keeper.view import View
+from lotkeeper.keeper.coordinator import Desk
+from lotkeeper.keeper.snapshot import View
+from lotkeeper.keeper.usage.cache import Gauges
 from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.violations import UnknownLot
 from lotkeeper.manifests.fields import GROUP

@@ -10,8 +10,11 @@ from lotkeeper.clock import clock
 from lotkeeper.controller.rights import LOCK, REPORT, RUN
 from lotkeeper.errors import NotFound
 from lotkeeper.jsontypes import Json
-from lotkeeper.keeper import answers, locks, reports, requests
-from lotkeeper.keeper.explain import explain
+from lotkeeper.keeper.holds import locks
+from lotkeeper.keeper.queries import answers
+from lotkeeper.keeper.queries.why import explain
+from lotkeeper.keeper.runs import requests
+from lotkeeper.keeper.usage import reports
 from lotkeeper.lots import answers as tree_answers
 from lotkeeper.lots.times import HOUR, SECOND
 from lotkeeper.manifests.fields import Duration, FilePath, Model, Text, Time, spelled

@@ -7,8 +7,8 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from lotkeeper.controller.rights import READ, Right
 from lotkeeper.jsontypes import Json
-from lotkeeper.keeper.gauges import Gauges, Reading
-from lotkeeper.keeper.view import View
+from lotkeeper.keeper.snapshot import View
+from lotkeeper.keeper.usage.cache import Gauges, Reading
 from lotkeeper.lots.ownership import Caller
 from lotkeeper.manifests.fields import Model
 from lotkeeper.store.database import Database, Session

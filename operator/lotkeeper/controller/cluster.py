@@ -9,7 +9,7 @@ from lotkeeper.controller.family import Family
 from lotkeeper.controller.kube import CLAIMS, JOBS, LOTS, PINS, POLICIES, Kind
 from lotkeeper.controller.resources import Resource
 from lotkeeper.jsontypes import Json
-from lotkeeper.keeper.view import View, Volume
+from lotkeeper.keeper.snapshot import View, Volume
 from lotkeeper.lots.paths import is_within
 from lotkeeper.lots.quantities import parse_size
 from lotkeeper.manifests.policy import PolicySpec

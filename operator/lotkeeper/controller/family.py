@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from lotkeeper.clock import clock
 from lotkeeper.controller.resources import Resource, Specified, compact
-from lotkeeper.keeper.view import Snapshot
+from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.changes import Change
 from lotkeeper.lots.model import Lot, Phase, Rules
 from lotkeeper.lots.times import MINUTE

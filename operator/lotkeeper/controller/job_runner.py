@@ -10,9 +10,9 @@ from lotkeeper.controller.jobs import POLICY_LABEL, find_host, job_manifest
 from lotkeeper.controller.kube import CLAIMS, EVENTS, JOBS, PODS, Kube, KubeError
 from lotkeeper.controller.settings import Settings
 from lotkeeper.jsontypes import Json
-from lotkeeper.keeper import runs
-from lotkeeper.keeper.steward import Round
-from lotkeeper.keeper.view import View
+from lotkeeper.keeper.runs import lifecycle
+from lotkeeper.keeper.scheduler import Round
+from lotkeeper.keeper.snapshot import View
 from lotkeeper.lots.times import MINUTE, SECOND
 from lotkeeper.protocol import Outcome
 from lotkeeper.store.database import Database
@@ -61,7 +61,7 @@ class JobRunner:
         pods = [pod async for pod in self._kube.items(PODS.url(view.namespace)) if "volumes" in pod["spec"]]
         host, one_node = find_host(pods, volume.name), "ReadWriteMany" not in claim.spec.get("accessModes", ())
         mounts = {"mount_path": host.mount_path, "sub_mounts": dict(host.sub_mounts)}
-        await asyncio.to_thread(runs.amend, self._database, run.id, task=run.task | mounts)
+        await asyncio.to_thread(lifecycle.amend, self._database, run.id, task=run.task | mounts)
         manifest = job_manifest(
             self._settings, self._certificates.authority, view, volume, run, host, one_node=one_node
         )
@@ -74,7 +74,7 @@ class JobRunner:
                 raise
             job = await self._kube.request("GET", JOBS.url(view.namespace, run.job_name))
         self._cluster.see(JOBS, job)
-        await asyncio.to_thread(runs.amend, self._database, run.id, job_uid=job["metadata"]["uid"])
+        await asyncio.to_thread(lifecycle.amend, self._database, run.id, job_uid=job["metadata"]["uid"])
         log.info("started the Job %s/%s (%s)", view.namespace, run.job_name, run.trigger)
         return None
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from lotkeeper.controller.kube import POLICIES
 from lotkeeper.controller.settings import Settings
 from lotkeeper.jsontypes import Json
-from lotkeeper.keeper.view import View
+from lotkeeper.keeper.snapshot import View
 from lotkeeper.manifests.fields import GROUP
 from lotkeeper.protocol import Kind
 from lotkeeper.store.models import RunRow, VolumeRow

@@ -5,7 +5,7 @@ import json
 from lotkeeper.controller.conditions import Conditions, timestamp
 from lotkeeper.controller.family import Family, LotEntry
 from lotkeeper.controller.resources import Specified
-from lotkeeper.keeper.pins import Standing
+from lotkeeper.keeper.holds.pins import Standing
 from lotkeeper.lots.conflicts import renewal_gaps
 from lotkeeper.lots.model import Amounts, Lot, Phase
 from lotkeeper.lots.quantities import format_count, format_size, round_size

@@ -8,7 +8,7 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from lotkeeper.controller.family import Family
-from lotkeeper.keeper.steward import Round
+from lotkeeper.keeper.scheduler import Round
 
 MOST_LOTS = 20  # for each policy
 

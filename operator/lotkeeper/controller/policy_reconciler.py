@@ -19,11 +19,11 @@ from lotkeeper.controller.policy_status import PolicyReporter, halted_status, in
 from lotkeeper.controller.publisher import Publisher
 from lotkeeper.controller.resources import Resource
 from lotkeeper.controller.settings import Settings
-from lotkeeper.keeper.gauges import Figures, Gauges
-from lotkeeper.keeper.pins import Pin
-from lotkeeper.keeper.runs import outcome_of, summarise
-from lotkeeper.keeper.steward import Round, Steward
-from lotkeeper.keeper.view import View
+from lotkeeper.keeper.holds.pins import Pin
+from lotkeeper.keeper.runs.lifecycle import outcome_of, summarise
+from lotkeeper.keeper.scheduler import Round, Steward
+from lotkeeper.keeper.snapshot import View
+from lotkeeper.keeper.usage.cache import Figures, Gauges
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.usage import Usage
 from lotkeeper.manifests.status import PolicyStatus

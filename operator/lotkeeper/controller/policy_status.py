@@ -7,9 +7,9 @@ from lotkeeper.controller.cluster import Cluster, obstacle
 from lotkeeper.controller.conditions import Conditions, timestamp
 from lotkeeper.controller.family import Family
 from lotkeeper.controller.resources import Resource
-from lotkeeper.keeper.runs import outcome_of, summarise
-from lotkeeper.keeper.steward import Round
-from lotkeeper.keeper.view import View
+from lotkeeper.keeper.runs.lifecycle import outcome_of, summarise
+from lotkeeper.keeper.scheduler import Round
+from lotkeeper.keeper.snapshot import View
 from lotkeeper.lots.fill import Fill
 from lotkeeper.lots.times import format_second
 from lotkeeper.lots.violations import describe, list_names

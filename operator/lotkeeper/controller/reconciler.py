@@ -14,7 +14,7 @@ from lotkeeper.controller.lot_reconciler import LotReconciler
 from lotkeeper.controller.policy_reconciler import PolicyReconciler, Services
 from lotkeeper.controller.publisher import Publisher
 from lotkeeper.keeper.records import retire_policies
-from lotkeeper.keeper.steward import Round
+from lotkeeper.keeper.scheduler import Round
 from lotkeeper.store.database import DatabaseUnavailable
 from lotkeeper.store.retention import prune
 

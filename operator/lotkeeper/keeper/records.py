@@ -3,14 +3,13 @@
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-from lotkeeper.keeper.view import View
+from lotkeeper.keeper.snapshot import View
 from lotkeeper.lots.model import Lot
-from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.protection import Hold, Protection
 from lotkeeper.lots.times import MINUTE, format_second
 from lotkeeper.store import holds, inventory, mirror, usage
 from lotkeeper.store.database import Database, DatabaseUnavailable, Session
-from lotkeeper.store.models import HoldRow, HoldState, PolicyRow, VolumeRow
+from lotkeeper.store.models import PolicyRow, VolumeRow
 
 DRY_RUN = "spec.purge.dryRun is set, so nothing is deleted"
 
@@ -91,23 +90,6 @@ def pause(view: View, policy: PolicyRow, now: int) -> Pause | None:
 def doubts(session: Session, view: View, policy_id: int, now: int) -> list[Lot]:
     departed = mirror.departed_lots(session, policy_id, view.tree.lots, now - view.grace) if view.grace else []
     return [*view.doubts, *departed]
-
-
-def holds_in_force(session: Session, policy_id: int, now: int) -> list[Hold]:
-    return [as_hold(row) for row in holds.in_force(session, policy_id, now)]
-
-
-def as_hold(row: HoldRow) -> Hold:
-    # A refused hold is still measured, in case it comes to fit, but is frozen before any file was made.
-    frozen_at = 0 if row.state == HoldState.REFUSED else row.fitted_at if row.frozen else None
-    groups, administrator = tuple(row.caller.get("groups", ())), row.caller.get("administrator", False)
-    author = Caller(row.author, groups, administrator) if row.author else None
-    return Hold(row.id, row.path, row.recursive, tuple(row.strangers), frozen_at, author)
-
-
-def sign(row: HoldRow, author: Caller | None) -> None:
-    row.author = author.user if author else ""
-    row.caller = {"groups": list(author.groups), "administrator": author.administrator} if author else {}
 
 
 def protection(view: View, holds: Iterable[Hold], doubts: Iterable[Lot], *, at: int, now: int) -> Protection:

@@ -14,7 +14,7 @@ from lotkeeper.cli.output import note
 from lotkeeper.cli.targets.base import choose_policy
 from lotkeeper.errors import UserError
 from lotkeeper.jsontypes import Json
-from lotkeeper.keeper.view import Snapshot, View, Volume
+from lotkeeper.keeper.snapshot import Snapshot, View, Volume
 from lotkeeper.lots.paths import CINFO, is_within, printable
 from lotkeeper.lots.usage import Ledger
 from lotkeeper.manifests.bundle import Bundle, Cache, Finding
@@ -27,7 +27,7 @@ from lotkeeper.volume.site import open_site
 
 if TYPE_CHECKING:
     from lotkeeper.cli.targets.record import Record
-    from lotkeeper.keeper.explain import Sight
+    from lotkeeper.keeper.queries.why import Sight
 
 _GET_GENERATION = 0x80087601  # FS_IOC_GETVERSION
 
@@ -115,7 +115,7 @@ class FilesTarget:
         return record.why(path, self._look(path))
 
     def _look(self, path: str) -> "Sight":
-        from lotkeeper.keeper.explain import Sight  # as for Record
+        from lotkeeper.keeper.queries.why import Sight
 
         with open_site(_scan_order(self._view(), self.volume, None), _Listener(), self.root) as site:
             try:

@@ -14,19 +14,21 @@ from lotkeeper.cli.output import note
 from lotkeeper.clock import clock
 from lotkeeper.errors import UserError
 from lotkeeper.jsontypes import Json
-from lotkeeper.keeper import answers, pins, records, requests, runs
-from lotkeeper.keeper.desk import Desk
-from lotkeeper.keeper.explain import Sight, explain
-from lotkeeper.keeper.gauges import Gauges, Reading
-from lotkeeper.keeper.schedule import emptied_lots
-from lotkeeper.keeper.view import Snapshot, View
+from lotkeeper.keeper import records
+from lotkeeper.keeper.coordinator import Desk
+from lotkeeper.keeper.holds import pins
+from lotkeeper.keeper.queries import answers
+from lotkeeper.keeper.queries.why import Sight, explain
+from lotkeeper.keeper.runs import lifecycle, requests
+from lotkeeper.keeper.runs.schedule import emptied_lots
+from lotkeeper.keeper.snapshot import Snapshot, View
+from lotkeeper.keeper.usage.cache import Gauges, Reading
 from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.usage import Ledger
 from lotkeeper.manifests.bundle import Cache
 from lotkeeper.manifests.parsing import parse
 from lotkeeper.protocol import Outcome, Progress, Reply, Request
-from lotkeeper.store import mirror
-from lotkeeper.store import runs as stored_runs
+from lotkeeper.store import mirror, runs
 from lotkeeper.store.database import Database
 from lotkeeper.store.retention import Retention, prune
 from lotkeeper.store.schema import migrate
@@ -112,12 +114,10 @@ class Record:
 
     def _start(self, request: requests.RunRequest) -> int:
         with self._database.write() as session:
-            for run in stored_runs.unfinished(
-                session, self._policy_id
-            ):  # its process is dead, or it would hold the lock
-                found = stored_runs.find(session, run.id)
+            for run in runs.unfinished(session, self._policy_id):  # its process is dead, or it would hold the lock
+                found = runs.find(session, run.id)
                 if found:
-                    runs.end(
+                    lifecycle.end(
                         session, run, found[1], Outcome(interrupted=True, message="its process was stopped"), clock()
                     )
             policy, volumes = records.require(session, self._view)
@@ -127,7 +127,7 @@ class Record:
         (queued,) = requests.enqueue(self._database, self._view, None, request)
         with self._database.write() as session:
             (volume,) = records.require(session, self._view).volumes.values()
-            runs.start(session.merge(queued), volume, clock())
+            lifecycle.start(session.merge(queued), volume, clock())
         return queued.id
 
     def _hold_pins(self, at: int) -> None:

@@ -5,10 +5,11 @@ from typing import Any, cast
 
 from lotkeeper import protocol
 from lotkeeper.clock import clock
-from lotkeeper.keeper import batches, inventory, orders, transfers, turns
-from lotkeeper.keeper.context import Context
-from lotkeeper.keeper.runs import OTHER_RELEASE
-from lotkeeper.keeper.view import View
+from lotkeeper.keeper.inventory import copies, merge
+from lotkeeper.keeper.runs import batches, orders, scans, transfers, turns
+from lotkeeper.keeper.runs.lifecycle import OTHER_RELEASE
+from lotkeeper.keeper.snapshot import View
+from lotkeeper.keeper.transaction import Context
 from lotkeeper.protocol import Finish, OrderVoid, Reply, Request
 from lotkeeper.store import runs
 from lotkeeper.store.database import Database
@@ -16,15 +17,15 @@ from lotkeeper.store.database import Database
 _HANDLERS: dict[type, Callable[[Context, Any], object]] = {
     protocol.GetOrder: orders.give_order,
     protocol.Progress: orders.note_progress,
-    protocol.Counted: orders.note_census,
+    protocol.Counted: scans.note_census,
     protocol.Finish: orders.finish,
     protocol.AskTurn: turns.give_turn,
     protocol.AskNeed: turns.give_terms,
     protocol.Confirm: batches.confirm,
     protocol.Settle: batches.settle,
-    protocol.FindSpares: inventory.find_spares,
-    protocol.CompareBuckets: inventory.compare_buckets,
-    protocol.MergeBuckets: inventory.merge_buckets,
+    protocol.FindSpares: copies.find_spares,
+    protocol.CompareBuckets: merge.compare_buckets,
+    protocol.MergeBuckets: merge.merge_buckets,
     protocol.NextTransfer: transfers.next_transfer,
     protocol.AskRoom: transfers.give_room,
     protocol.TransferUpdate: transfers.note_update,

@@ -5,16 +5,17 @@ under the mutex that locks are granted under. What has become protected, or is n
 rest goes ahead: so no change to a lot can stall a purge. The batch is on record before the run hears of the verdict.
 """
 
-from lotkeeper.keeper import inventory, runs, turns
-from lotkeeper.keeper.allowance import Allowance
-from lotkeeper.keeper.audit import unexplained
-from lotkeeper.keeper.context import Context
+from lotkeeper.keeper.inventory import copies, merge
+from lotkeeper.keeper.runs import lifecycle, turns
+from lotkeeper.keeper.runs.allowance import Allowance
+from lotkeeper.keeper.runs.audit import unexplained
+from lotkeeper.keeper.transaction import Context
 from lotkeeper.lots.protection import Protection
 from lotkeeper.lots.stages import BY_NAME, Stage
 from lotkeeper.lots.standing import Standing
 from lotkeeper.lots.times import SECOND
 from lotkeeper.protocol import BATCH_SECONDS, Confirm, Doomed, Kind, OrderVoid, Outcome, Settle, Verdict
-from lotkeeper.store import runs as stored_runs
+from lotkeeper.store import runs
 
 _BATCH_MARGIN = 10 * SECOND
 
@@ -35,7 +36,7 @@ def confirm(context: Context, request: Confirm) -> Verdict:
         outdated += _take_out(files, _not_owed(context, allowance, files))
     if cause := unexplained(context, allowance, list(files.values())):
         message = f"the run was stopped before it took {cause}; please report this as a bug, with the Job's log"
-        runs.end(context.session, run, context.volume, Outcome(fault="Unexplained", message=message), context.now)
+        lifecycle.end(context.session, run, context.volume, Outcome(fault="Unexplained", message=message), context.now)
         return Verdict(stop=message)
     open_batch(context, request.batch, list(files.values()))
     context.volume.deleting_until = run.batch_deadline
@@ -57,7 +58,7 @@ def _last_copies(context: Context, files: dict[int, Doomed]) -> list[int]:
     picked = {file.path: position for position, file in files.items() if file.stage is Stage.SPARE}
     if not picked:
         return []
-    return [picked[path] for path in picked.keys() - inventory.spare_among(context, list(picked))]
+    return [picked[path] for path in picked.keys() - copies.spare_among(context, list(picked))]
 
 
 def _not_owed(context: Context, allowance: Allowance, files: dict[int, Doomed]) -> list[int]:
@@ -79,24 +80,24 @@ def open_batch(context: Context, batch: int, files: list[Doomed]) -> None:
     run.batch_deadline = context.now + BATCH_SECONDS * SECOND + _BATCH_MARGIN
     rows = [(file.path, file.lot, file.stage, file.size) for file in files]
     rows += [(name, place_of(name).lot, Stage.HARD_LINK, 0) for file in files for name in file.other_names]
-    stored_runs.write_batch(context.session, run, context.now, rows)
+    runs.write_batch(context.session, run, context.now, rows)
 
 
 def settle(context: Context, request: Settle) -> None:
     session, run, volume = context.session, context.run, context.volume
     if request.batch != run.batch or run.settled_batch == run.batch:
         return
-    stored_runs.strike_from_batch(session, run, request.spared)
+    runs.strike_from_batch(session, run, request.spared)
     run.settled_batch = run.batch
     if run.kind == Kind.FETCH:
         return
     if volume.deleting_until == run.batch_deadline:  # else a later run has had a batch since
         volume.deleting_until = min(context.now, run.batch_deadline)
     allowance = Allowance.of(run)
-    for lot, stages in stored_runs.taken_by(session, run, first_batch=run.batch).items():
+    for lot, stages in runs.taken_by(session, run, first_batch=run.batch).items():
         for stage, (size, objects) in stages.items():
             # What goes by name may be a further hard link, which is no object.
             allowance.spend(lot, Stage(stage), size, 0 if stage in (*BY_NAME, Stage.HARD_LINK) else objects)
     allowance.store(run)
     if context.view.policy.inventory.enabled:
-        inventory.forget(context, stored_runs.batch_paths(session, run))
+        merge.forget(context, runs.batch_paths(session, run))

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from lotkeeper.keeper import records
-from lotkeeper.keeper.runs import task_of
-from lotkeeper.keeper.view import View
+from lotkeeper.keeper.holds.rows import holds_in_force
+from lotkeeper.keeper.runs.lifecycle import task_of
+from lotkeeper.keeper.snapshot import View
 from lotkeeper.lots.fill import Disk, with_unreleased
 from lotkeeper.lots.model import Lot, fingerprint
 from lotkeeper.lots.protection import Hold, Protection
@@ -51,7 +52,7 @@ class Context:
     def holds(self) -> list[Hold]:
         # Whatever time the lots are judged at, nothing that is held now may really go.
         until = self.at if self.task.dry_run else min(self.at, self.now)
-        return records.holds_in_force(self.session, self.policy.id, until)
+        return holds_in_force(self.session, self.policy.id, until)
 
     @cached_property
     def doubts(self) -> list[Lot]:

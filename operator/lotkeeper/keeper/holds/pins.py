@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from lotkeeper.keeper import cap
-from lotkeeper.keeper.records import Records, sign
-from lotkeeper.keeper.view import View
+from lotkeeper.keeper.holds import cap
+from lotkeeper.keeper.holds.rows import sign
+from lotkeeper.keeper.records import Records
+from lotkeeper.keeper.snapshot import View
 from lotkeeper.lots.ownership import Caller, may_use
 from lotkeeper.lots.times import format_second
 from lotkeeper.lots.violations import describe, list_names

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 from lotkeeper.clock import clock
 from lotkeeper.errors import NotAllowed, NotFound, Refused
-from lotkeeper.keeper import cap, records
-from lotkeeper.keeper.view import View
+from lotkeeper.keeper import records
+from lotkeeper.keeper.holds import cap
+from lotkeeper.keeper.holds.rows import sign
+from lotkeeper.keeper.snapshot import View
 from lotkeeper.lots.ownership import Caller, may_use
 from lotkeeper.protocol import TransferState, bucket_of
 from lotkeeper.store import holds, inventory, runs
@@ -58,7 +60,7 @@ def acquire(database: Database, view: View, caller: Caller, wish: Wish) -> Lock:
             fitted_at=now,
             expires_at=min(now + wish.lease, lot.deletion),
         )
-        records.sign(row, caller)
+        sign(row, caller)
         session.add(row)
         transfer = None
         if volumes and (source := view.policy.origin_of(wish.path)):

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 from lotkeeper.clock import clock
 from lotkeeper.keeper import records
-from lotkeeper.keeper.gauges import Reading
-from lotkeeper.keeper.view import View
+from lotkeeper.keeper.holds.rows import as_hold
+from lotkeeper.keeper.snapshot import View
+from lotkeeper.keeper.usage.cache import Reading
 from lotkeeper.lots.paths import CINFO, STATISTICS, is_within
 from lotkeeper.lots.protection import Hold, Shield
 from lotkeeper.lots.quantities import round_size
@@ -83,7 +84,7 @@ def _shields(
 ) -> Iterator[tuple[str, str]]:
     policy, volumes, now = reading.records.policy, reading.records.volumes.values(), clock()
     rows = {row.id: row for row in holds.in_force(session, policy.id, at)}
-    in_force = {number: records.as_hold(row) for number, row in rows.items()}
+    in_force = {number: as_hold(row) for number, row in rows.items()}
     linked = {volume.name: [Hold(*target) for target in usage.linked_on(session, volume.id)] for volume in volumes}
     targets = [
         each._replace(frozen_at=in_force[each.id].frozen_at) for each in chain(*linked.values()) if each.id in in_force

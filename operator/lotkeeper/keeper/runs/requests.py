@@ -6,13 +6,14 @@ from pydantic import Field
 
 from lotkeeper.clock import clock
 from lotkeeper.errors import NotAllowed, NotFound, Refused, UserError
-from lotkeeper.keeper import records, runs
-from lotkeeper.keeper.view import View
+from lotkeeper.keeper import records
+from lotkeeper.keeper.runs import lifecycle
+from lotkeeper.keeper.snapshot import View
 from lotkeeper.lots.ownership import Caller, may_use
 from lotkeeper.lots.violations import list_names
 from lotkeeper.manifests.fields import FilePath, Model, Text, Time
 from lotkeeper.protocol import Kind, Task
-from lotkeeper.store import runs as stored_runs
+from lotkeeper.store import runs
 from lotkeeper.store.database import Database
 from lotkeeper.store.models import RunRow
 
@@ -50,11 +51,11 @@ def enqueue(database: Database, view: View, caller: Caller | None, request: RunR
             raise Refused(pause.message)
         if not found.volumes:
             raise Refused("the policy has no bound claim; see `kubectl describe lotpolicy`")
-        if len(stored_runs.unfinished(session, found.policy.id)) >= _MOST_UNFINISHED * len(found.volumes):
+        if len(runs.unfinished(session, found.policy.id)) >= _MOST_UNFINISHED * len(found.volumes):
             raise Refused("too many runs are waiting; try again when they are done")
         chosen = [row for name, row in found.volumes.items() if request.volume in (None, name)]
         by = caller.user if caller else ""
-        return [runs.enqueue(session, volume, kind, runs.Trigger.REQUEST, task, now, by) for volume in chosen]
+        return [lifecycle.enqueue(session, volume, kind, lifecycle.Trigger.REQUEST, task, now, by) for volume in chosen]
 
 
 def _task(view: View, caller: Caller | None, request: RunRequest) -> tuple[Kind, Task]:

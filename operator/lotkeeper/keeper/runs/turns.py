@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 
-from lotkeeper.keeper import inventory, records
-from lotkeeper.keeper.allowance import Allowance
-from lotkeeper.keeper.context import Context
-from lotkeeper.keeper.runs import Trigger
+from lotkeeper.keeper import records
+from lotkeeper.keeper.inventory import copies
+from lotkeeper.keeper.runs.allowance import Allowance
+from lotkeeper.keeper.runs.lifecycle import Trigger
+from lotkeeper.keeper.transaction import Context
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.times import MINUTE
 from lotkeeper.lots.usage import EMPTY, Tally, add_up
@@ -97,6 +98,6 @@ def _usage_elsewhere(context: Context) -> dict[str, Tally]:
     stored = (usage.count_of(context.session, row.id) for row in context.fresh_volumes)
     counts: list[Count] = [adapter(Count).validate_python({"parts": parts}) for parts in stored]
     elsewhere = add_up(*(count.by_lot(context.protection) for count in counts))
-    for lot, copies in inventory.further_copies(context).items():
-        elsewhere[lot] = elsewhere.get(lot, EMPTY).minus(copies).at_least_zero()
+    for lot, further in copies.further_copies(context).items():
+        elsewhere[lot] = elsewhere.get(lot, EMPTY).minus(further).at_least_zero()
     return elsewhere

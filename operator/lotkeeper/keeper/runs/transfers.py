@@ -1,8 +1,11 @@
 """Hands files to a fetch, and makes room for them."""
 
-from lotkeeper.keeper import batches, cap, inventory, records
-from lotkeeper.keeper.context import Context
-from lotkeeper.keeper.runs import Trigger
+from lotkeeper.keeper import records
+from lotkeeper.keeper.holds import cap
+from lotkeeper.keeper.inventory import merge
+from lotkeeper.keeper.runs import batches
+from lotkeeper.keeper.runs.lifecycle import Trigger
+from lotkeeper.keeper.transaction import Context
 from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.protocol import AskRoom, Clearance, Kind, NextTransfer, Replace, Transfer, TransferState, TransferUpdate
@@ -101,5 +104,5 @@ def allow_replacing(context: Context, request: Replace) -> str:
         return "a purge is deleting a copy of it just now"
     if request.batch:
         batches.open_batch(context, request.batch, request.files)
-        inventory.forget(context, [file.path])
+        merge.forget(context, [file.path])
     return ""

@@ -6,8 +6,8 @@ from functools import cached_property
 
 from lotkeeper.keeper import records
 from lotkeeper.keeper.records import Records
-from lotkeeper.keeper.reports import Estimate
-from lotkeeper.keeper.view import Snapshot, View
+from lotkeeper.keeper.snapshot import Snapshot, View
+from lotkeeper.keeper.usage.estimate import Estimate
 from lotkeeper.lots.fill import Fill
 from lotkeeper.lots.usage import Ledger, Tally, add_up
 from lotkeeper.store import usage

@@ -6,8 +6,8 @@ they are, so it stops nothing that is planned rightly. A fault in them, or in a 
 
 from collections import Counter
 
-from lotkeeper.keeper.allowance import Allowance
-from lotkeeper.keeper.context import Context
+from lotkeeper.keeper.runs.allowance import Allowance
+from lotkeeper.keeper.transaction import Context
 from lotkeeper.lots.paths import is_within, printable
 from lotkeeper.lots.stages import BY_NAME, ENFORCEABLE, Stage
 from lotkeeper.lots.usage import add_up

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from lotkeeper.keeper.gauges import Reading
-from lotkeeper.keeper.runs import Trigger, retry_at
-from lotkeeper.keeper.view import View
+from lotkeeper.keeper.runs.lifecycle import Trigger, retry_at
+from lotkeeper.keeper.snapshot import View
+from lotkeeper.keeper.usage.cache import Reading
 from lotkeeper.lots.model import Lot, fingerprint
 from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.standing import Standing

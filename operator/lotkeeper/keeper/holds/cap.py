@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from lotkeeper.keeper.view import View
+from lotkeeper.keeper.snapshot import View
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.tree import Tree
 from lotkeeper.store import holds

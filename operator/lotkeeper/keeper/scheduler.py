@@ -3,16 +3,17 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from lotkeeper.keeper import pins, records, runs
-from lotkeeper.keeper.gauges import Figures, Gauges, Reading
+from lotkeeper.keeper import records
+from lotkeeper.keeper.holds import pins
 from lotkeeper.keeper.records import Pause
-from lotkeeper.keeper.runs import Trigger
-from lotkeeper.keeper.schedule import Schedule, emptied_lots, lots_over_limits
-from lotkeeper.keeper.transfers import OPEN_STATES
-from lotkeeper.keeper.view import View
+from lotkeeper.keeper.runs import lifecycle
+from lotkeeper.keeper.runs.lifecycle import Trigger
+from lotkeeper.keeper.runs.schedule import Schedule, emptied_lots, lots_over_limits
+from lotkeeper.keeper.runs.transfers import OPEN_STATES
+from lotkeeper.keeper.snapshot import View
+from lotkeeper.keeper.usage.cache import Figures, Gauges, Reading
 from lotkeeper.protocol import VERSION, Kind, Outcome, Task
-from lotkeeper.store import holds
-from lotkeeper.store import runs as stored_runs
+from lotkeeper.store import holds, runs
 from lotkeeper.store.database import Database, Session
 from lotkeeper.store.models import HoldState, RunRow, RunState, VolumeRow
 
@@ -46,7 +47,7 @@ class Steward:
         over_limits = self._lots_over_limits(view, reading, now)
         with self._database.write(view.mutex) as session:
             found = records.require(session, view)
-            unfinished = stored_runs.unfinished(session, found.policy.id)
+            unfinished = runs.unfinished(session, found.policy.id)
             self._end_lost_runs(session, view, unfinished, failures, now)
             standings = self._keep_pins(session, view, found, pinned, now)
             pause = records.pause(view, found.policy, now)
@@ -54,8 +55,8 @@ class Steward:
             if not view.barred and _scan_times(found.volumes) == _scan_times(reading.records.volumes):
                 starter = _Starter(session, view, found, [run for run in unfinished if not run.finished_at], now)
                 starter.start_due(reading, over_limits, may_purge=pause is None)
-            running = stored_runs.unfinished(session, found.policy.id)
-            purges = [run for run in stored_runs.recent(session, found.policy.id, [Kind.PURGE], 20) if run.finished_at]
+            running = runs.unfinished(session, found.policy.id)
+            purges = [run for run in runs.recent(session, found.policy.id, [Kind.PURGE], 20) if run.finished_at]
         # A claim that is away may still hold files of a lot that is due.
         emptied = emptied_lots(view, reading, now) if view.is_whole else []
         return Round(reading, pause, running, purges, standings, emptied)
@@ -92,12 +93,14 @@ class Steward:
         for run in unfinished:
             volume = session.get_one(VolumeRow, run.volume_id)
             if volume.name not in view.volumes or view.barred:
-                runs.end(session, run, volume, Outcome(interrupted=True, message="the volume left the policy"), now)
+                lifecycle.end(
+                    session, run, volume, Outcome(interrupted=True, message="the volume left the policy"), now
+                )
             elif run.slot and run.protocol != VERSION:
-                if not stored_runs.is_in_batch(run, now):  # its Job gets to say what became of those files
-                    runs.end(session, run, volume, Outcome(interrupted=True, message=runs.OTHER_RELEASE), now)
+                if not runs.is_in_batch(run, now):  # its Job gets to say what became of those files
+                    lifecycle.end(session, run, volume, Outcome(interrupted=True, message=lifecycle.OTHER_RELEASE), now)
             elif run.id in failures:
-                runs.end(session, run, volume, failures[run.id], now)
+                lifecycle.end(session, run, volume, failures[run.id], now)
 
 
 def _scan_times(volumes: Mapping[str, VolumeRow]) -> list[int]:
@@ -133,26 +136,26 @@ class _Starter:
         )
         for volume in self._found.volumes.values():
             self._start_files_run(volume, schedule)
-            fetch_due = volume.scanned_at and now >= runs.retry_at(volume, Trigger.FETCH, self._view.changed_at)
+            fetch_due = volume.scanned_at and now >= lifecycle.retry_at(volume, Trigger.FETCH, self._view.changed_at)
             if (
                 fetch_due
-                and runs.slot_of(volume, Kind.FETCH) not in self._busy
+                and lifecycle.slot_of(volume, Kind.FETCH) not in self._busy
                 and any(t.volume_id == volume.id for t in transfers)
             ):
-                runs.start(runs.enqueue(session, volume, Kind.FETCH, Trigger.FETCH, Task(), now), volume, now)
+                lifecycle.start(lifecycle.enqueue(session, volume, Kind.FETCH, Trigger.FETCH, Task(), now), volume, now)
 
     def _start_files_run(self, volume: VolumeRow, schedule: Schedule) -> None:
         session, now = self._session, self._now
-        wanted, running = schedule.next_run(volume), self._busy.get(runs.slot_of(volume, Kind.SCAN))
+        wanted, running = schedule.next_run(volume), self._busy.get(lifecycle.slot_of(volume, Kind.SCAN))
         urgent = wanted is not None and wanted.trigger == Trigger.PRESSURE
         if running:
             reported_since = schedule.reading.reported_at.get(volume.name, 0) > running.started_at
             if not (urgent and reported_since and running.trigger == Trigger.SCHEDULE):
                 return
             # A purge counts for itself, so it need not wait for a scan.
-            runs.end(session, running, volume, Outcome(interrupted=True, message="a purge took its place"), now)
+            lifecycle.end(session, running, volume, Outcome(interrupted=True, message="a purge took its place"), now)
         queued = [run for run in self._unfinished if run.volume_id == volume.id and run.state == RunState.QUEUED]
         if queued and not urgent:
-            runs.start(queued[0], volume, now)
+            lifecycle.start(queued[0], volume, now)
         elif wanted:
-            runs.start(runs.enqueue(session, volume, *wanted, now), volume, now)
+            lifecycle.start(lifecycle.enqueue(session, volume, *wanted, now), volume, now)

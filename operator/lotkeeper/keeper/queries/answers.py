@@ -6,11 +6,11 @@ from lotkeeper.clock import clock
 from lotkeeper.errors import NotFound
 from lotkeeper.jsontypes import Json
 from lotkeeper.keeper import records
-from lotkeeper.keeper.gauges import Reading
-from lotkeeper.keeper.locks import Lock
-from lotkeeper.keeper.requests import require_inventory
-from lotkeeper.keeper.runs import outcome_of, summarise
-from lotkeeper.keeper.view import View
+from lotkeeper.keeper.holds.locks import Lock
+from lotkeeper.keeper.runs.lifecycle import outcome_of, summarise
+from lotkeeper.keeper.runs.requests import require_inventory
+from lotkeeper.keeper.snapshot import View
+from lotkeeper.keeper.usage.cache import Reading
 from lotkeeper.lots.paths import join
 from lotkeeper.lots.times import DAY, rfc3339
 from lotkeeper.protocol import Kind, Outcome, bucket_of

@@ -1,0 +1,24 @@
+"""Turns the stored pins and locks into what the rules take, and back."""
+
+from lotkeeper.lots.ownership import Caller
+from lotkeeper.lots.protection import Hold
+from lotkeeper.store import holds
+from lotkeeper.store.database import Session
+from lotkeeper.store.models import HoldRow, HoldState
+
+
+def holds_in_force(session: Session, policy_id: int, now: int) -> list[Hold]:
+    return [as_hold(row) for row in holds.in_force(session, policy_id, now)]
+
+
+def as_hold(row: HoldRow) -> Hold:
+    # A refused hold is still measured, in case it comes to fit, but is frozen before any file was made.
+    frozen_at = 0 if row.state == HoldState.REFUSED else row.fitted_at if row.frozen else None
+    groups, administrator = tuple(row.caller.get("groups", ())), row.caller.get("administrator", False)
+    author = Caller(row.author, groups, administrator) if row.author else None
+    return Hold(row.id, row.path, row.recursive, tuple(row.strangers), frozen_at, author)
+
+
+def sign(row: HoldRow, author: Caller | None) -> None:
+    row.author = author.user if author else ""
+    row.caller = {"groups": list(author.groups), "administrator": author.administrator} if author else {}
