@@ -38,15 +38,27 @@ GROUPS = {
         ["audit", "turns", "changing_lots", "orders"],
     ),
     "volume": Group(
-        ["volume.purge", "volume.candidates", "volume.delete", "volume.recount", "volume.orphans", "volume.file_locks"],
+        [
+            "volume.purging.purge",
+            "volume.scanning.candidates",
+            "volume.purging.delete",
+            "volume.scanning.recount",
+            "volume.scanning.orphans",
+            "volume.storage.file_locks",
+        ],
         ["links", "counts", "changing_lots", "orphans", "deleting"],
     ),
     "files": Group(
-        ["volume.files:check", "volume.files:remove", "volume.xrootd:remove", "volume.xrootd:unchanged_halves"],
+        [
+            "volume.layouts.plain:check",
+            "volume.layouts.plain:remove",
+            "volume.layouts.xrootd:remove",
+            "volume.layouts.xrootd:unchanged_halves",
+        ],
         ["links", "orphans"],
     ),
     "folders": Group(
-        [f"volume.folders:{function}" for function in ("open_as_it_is_now", "has_moved", "remove_if_empty")],
+        [f"volume.storage.posix:{function}" for function in ("open_as_it_is_now", "has_moved", "remove_if_empty")],
         ["deleting"],
     ),
     "others": Group(
@@ -54,7 +66,7 @@ GROUPS = {
             "keeper.inventory.copies:spare_among",
             "keeper.inventory.copies:further_copies",
             "keeper.runs.transfers:allow_replacing",
-            "volume.inventory:_pick",
+            "volume.purging.repair:_pick",
         ],
         ["inventory", "fetch"],
     ),

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
 from lotkeeper.protocol import OrderVoid
-from lotkeeper.volume.run import carry_out
+from lotkeeper.volume.worker import carry_out
 from tests.simulator.disk import MILLISECOND
 
 _SMALL_BATCH = 3
@@ -130,5 +130,5 @@ def interposed(clock):
         for (module, name), instead in hooks.items():
             stack.enter_context(patch.object(module, name, in_runs(getattr(module, name), instead)))
         stack.enter_context(patch.object(time, "time_ns", lambda: clock.now * MILLISECOND))
-        stack.enter_context(patch("lotkeeper.volume.purge.BATCH", _SMALL_BATCH))
+        stack.enter_context(patch("lotkeeper.volume.purging.purge.BATCH", _SMALL_BATCH))
         yield

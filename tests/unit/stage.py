@@ -18,7 +18,7 @@ from lotkeeper.manifests.bundle import Bundle
 from lotkeeper.manifests.documents import Document
 from lotkeeper.protocol import Kind, Task, adapter, reply_shape, to_wire
 from lotkeeper.store.models import RunRow
-from lotkeeper.volume.run import carry_out
+from lotkeeper.volume.worker import carry_out
 from tests.unit.folder import Folder
 
 ADMINISTRATOR = Caller("owner", administrator=True)

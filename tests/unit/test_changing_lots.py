@@ -76,7 +76,7 @@ def with_new_sub_lots(stage, manifests):
 
 @pytest.mark.parametrize("volumes", [TWO[:1], TWO])
 def test_new_sub_lots_do_not_stall_a_purge(stage_of, monkeypatch, volumes):
-    monkeypatch.setattr("lotkeeper.volume.purge.BATCH", 4)
+    monkeypatch.setattr("lotkeeper.volume.purging.purge.BATCH", 4)
     manifests = sized(20, low=10), lot("ci", paths=["/ci"], dedicated=blocks(20 * len(volumes) - 10))
     stage = stage_of(*manifests, volumes=volumes)
     for folder in stage.folders.values():
@@ -177,7 +177,7 @@ def test_a_run_does_not_count_while_one_that_was_cut_off_may_still_delete(stage_
 
 
 def test_a_purge_that_is_taken_up_goes_on_from_below_the_high_mark(stage_of, monkeypatch):
-    monkeypatch.setattr("lotkeeper.volume.purge.BATCH", 3)
+    monkeypatch.setattr("lotkeeper.volume.purging.purge.BATCH", 3)
     stage = stage_of(sized(10, low=2))
     stage.folder.fill("/a", 10)
     assert stage.purge(after={Settle: lambda: stage.govern(sized(10, low=3))}).interrupted

@@ -23,7 +23,7 @@ from lotkeeper.lots.changes import settle
 from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.times import rfc3339
 from lotkeeper.lots.usage import Tally
-from lotkeeper.volume.watch import watch
+from lotkeeper.volume.sidecar import watch
 from tests.builders import ROOT, eventually, lot, policy
 from tests.unit.folder import BLOCK
 

@@ -12,8 +12,8 @@ import pytest
 
 from lotkeeper.lots.fill import Disk
 from lotkeeper.protocol import BATCH_SECONDS, AskNeed, Confirm, Counted, Finish, Progress
-from lotkeeper.volume.file_locks import is_locked
-from lotkeeper.volume.folders import Folders
+from lotkeeper.volume.storage.file_locks import is_locked
+from lotkeeper.volume.storage.posix import Folders
 from tests.builders import from_now, lot, policy
 from tests.unit.folder import BLOCK, blocks, sized
 from tests.unit.stage import TWO
@@ -28,8 +28,8 @@ def heard(stage, kind):
 def test_slow_storage_asks_again_before_its_time_is_over(stage_of, monkeypatch):
     ticks = iter(range(0, 10**6, BATCH_SECONDS // 3 + 1))
     clock = type("Clock", (), {"monotonic": lambda: next(ticks), "thread_time": int})
-    monkeypatch.setattr("lotkeeper.volume.delete.time", clock)
-    monkeypatch.setattr("lotkeeper.volume.delete.PATH_BUDGET", 10)
+    monkeypatch.setattr("lotkeeper.volume.purging.delete.time", clock)
+    monkeypatch.setattr("lotkeeper.volume.purging.delete.PATH_BUDGET", 10)
     stage = stage_of(sized(5, low=0))
     stage.folder.fill("/a", 5)
     confirmed = heard(stage, Confirm)
@@ -39,7 +39,7 @@ def test_slow_storage_asks_again_before_its_time_is_over(stage_of, monkeypatch):
 
 @pytest.mark.parametrize(("budget", "sizes"), [(1, [1, 1, 1]), (21, [1, 1, 1]), (22, [2, 1])])
 def test_a_batch_is_split_to_fit_a_request(stage_of, monkeypatch, budget, sizes):
-    monkeypatch.setattr("lotkeeper.volume.delete.PATH_BUDGET", budget)
+    monkeypatch.setattr("lotkeeper.volume.purging.delete.PATH_BUDGET", budget)
     stage = stage_of(sized(3, low=0))
     (stage.folder.root / "b").mkdir()
     for path in stage.folder.fill("/a", 3):
@@ -50,8 +50,8 @@ def test_a_batch_is_split_to_fit_a_request(stage_of, monkeypatch, budget, sizes)
 
 
 def test_threads_delete_the_same_files_as_one_would(stage_of, monkeypatch):
-    monkeypatch.setattr("lotkeeper.volume.delete._SLOW_RATIO", 0)
-    monkeypatch.setattr("lotkeeper.volume.purge.BATCH", 23)  # the last has fewer files than there are threads
+    monkeypatch.setattr("lotkeeper.volume.purging.delete._SLOW_RATIO", 0)
+    monkeypatch.setattr("lotkeeper.volume.purging.purge.BATCH", 23)  # the last has fewer files than there are threads
     stage = stage_of(sized(200, low=60))
     paths = [f"/{number % 7}/{number}" for number in range(200)]
     for number, path in enumerate(paths):
@@ -61,8 +61,8 @@ def test_threads_delete_the_same_files_as_one_would(stage_of, monkeypatch):
 
 
 def test_when_one_thread_fails_the_others_stop(stage_of, monkeypatch):
-    monkeypatch.setattr("lotkeeper.volume.delete._SLOW_RATIO", 0)
-    monkeypatch.setattr("lotkeeper.volume.purge.BATCH", 40)
+    monkeypatch.setattr("lotkeeper.volume.purging.delete._SLOW_RATIO", 0)
+    monkeypatch.setattr("lotkeeper.volume.purging.purge.BATCH", 40)
     stage, unlink = stage_of(sized(80, low=0)), os.unlink
     stage.folder.fill("/a", 80)
 
@@ -101,7 +101,7 @@ def failing(monkeypatch, code, folder):
     ],
 )
 def test_a_file_that_cannot_be_deleted_is_named_and_others_go(stage_of, monkeypatch, code, tries, fault, told):
-    monkeypatch.setattr("lotkeeper.volume.purge.BATCH", 1)
+    monkeypatch.setattr("lotkeeper.volume.purging.purge.BATCH", 1)
     stage = stage_of(sized(4, low=1))
     bad = stage.folder.fill("/bad", 2, age=9000)
     stage.folder.fill("/good", 2)
@@ -114,7 +114,7 @@ def test_a_file_that_cannot_be_deleted_is_named_and_others_go(stage_of, monkeypa
 
 
 def test_a_closed_folder_does_not_hide_the_newer_files_of_its_lot(stage_of, monkeypatch):
-    monkeypatch.setattr("lotkeeper.volume.purge.BATCH", 1)
+    monkeypatch.setattr("lotkeeper.volume.purging.purge.BATCH", 1)
     stage = stage_of(sized(10, low=0))
     bad = stage.folder.fill("/bad", 9, age=9000)
     stage.folder.write("/good")
@@ -183,7 +183,7 @@ def with_inodes(monkeypatch, stage, total):
 
 
 def test_folders_count_towards_the_inodes_that_are_needed(stage_of, monkeypatch):
-    monkeypatch.setattr("lotkeeper.volume.purge.BATCH", 1)
+    monkeypatch.setattr("lotkeeper.volume.purging.purge.BATCH", 1)
     stage = stage_of(policy(watermarks={"inodesLow": "50%"}))
     for number in range(10):
         stage.folder.write(f"/{number}/f", 0)
@@ -273,7 +273,7 @@ def test_room_is_made_only_if_it_will_be_enough(stage_of, incoming, freed):
 
 
 def test_progress_says_how_far_the_purge_is(stage_of, monkeypatch):
-    monkeypatch.setattr("lotkeeper.volume.site._PROGRESS_SECONDS", 0)
+    monkeypatch.setattr("lotkeeper.volume.run._PROGRESS_SECONDS", 0)
     stage = stage_of(sized(4, low=1))
     stage.folder.fill("/a", 4)
     told = heard(stage, Progress)

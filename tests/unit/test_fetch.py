@@ -258,7 +258,7 @@ def test_nor_while_a_purge_is_deleting_a_copy_of_it(stage_of):
 
 @pytest.mark.parametrize("was_there", [False, True])
 def test_what_a_writer_puts_there_during_the_fetch_stays(stage_of, monkeypatch, was_there):
-    monkeypatch.setattr("lotkeeper.volume.fetch._PAUSES_SECONDS", (0,))
+    monkeypatch.setattr("lotkeeper.volume.fetching.fetch._PAUSES_SECONDS", (0,))
     stage = copying(stage_of, file={"size": BLOCK})
     if was_there:
         stage.folder.write("/a/file", 2)

@@ -43,7 +43,7 @@ def manifests(expires=None, **purge):
     ],
 )
 def test_a_change_since_the_plan_stops_the_purge(stage, monkeypatch, change, cause):
-    monkeypatch.setattr("lotkeeper.volume.delete._PAUSE_SECONDS", 0)
+    monkeypatch.setattr("lotkeeper.volume.purging.delete._PAUSE_SECONDS", 0)
     outcome = stage.purge(before={Confirm: lambda: change(stage)})
     assert outcome.interrupted
     assert cause in outcome.message

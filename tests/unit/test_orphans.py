@@ -156,7 +156,7 @@ def test_links_through_a_sub_path_mount_are_followed(stage_of):
     [(0, 1, False), (1, 2, True), (1, 3, False), (15, 3, True), (19, 4, False), (30, 5, False)],
 )
 def test_only_a_few_halves_are_orphans(stage_of, monkeypatch, pairs, halves, collected):
-    monkeypatch.setattr("lotkeeper.volume.orphans._MOST_ORPHANS", 4)
+    monkeypatch.setattr("lotkeeper.volume.scanning.orphans._MOST_ORPHANS", 4)
     stage = stage_of(sized(999, volumes=XROOTD, purge={"keep": ["README"]}), lot("a", paths=["/a"], dedicated="1Gi"))
     for number in range(pairs):
         pair(stage.folder, f"/a/{number}", 9000, size=0)

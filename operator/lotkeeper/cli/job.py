@@ -17,7 +17,7 @@ def command(
     import sys
 
     from lotkeeper.volume.remote import RemoteOverseer
-    from lotkeeper.volume.run import carry_out
+    from lotkeeper.volume.worker import carry_out
 
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     # As a container's first process it would ignore the signal, and go on deleting until it is killed.

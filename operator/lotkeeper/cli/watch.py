@@ -26,7 +26,7 @@ def command(
     import threading
 
     from lotkeeper.client.api import SERVICE_ACCOUNT_TOKEN, Client
-    from lotkeeper.volume.watch import watch
+    from lotkeeper.volume.sidecar import watch
 
     seconds = checked("--interval", parse_duration, interval) / 1000
     if not (token := token_file or SERVICE_ACCOUNT_TOKEN).exists():

@@ -1,74 +1,121 @@
-"""Carries out one order on a volume: the whole work of a Job, and of the CLI without a cluster."""
+"""Everything that a run works with: its order, made ready for use, and the volume."""
 
 import logging
-import os
-import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
+from dataclasses import dataclass, field, replace
 
-from lotkeeper.lots.counts import Count
-from lotkeeper.lots.paths import is_within
-from lotkeeper.lots.times import SECOND
-from lotkeeper.protocol import Finish, GetOrder, Kind, OrderVoid, Outcome, Overseer, VolumeFault
-from lotkeeper.volume.inventory import remove_corrupt, synchronise
-from lotkeeper.volume.purge import Purge
-from lotkeeper.volume.recount import recount
-from lotkeeper.volume.results import counted, held
-from lotkeeper.volume.scan import take_census
-from lotkeeper.volume.site import Site, open_site
-from lotkeeper.volume.spool import Spool
+from lotkeeper.lots.fill import Fill, measure
+from lotkeeper.lots.model import Lot
+from lotkeeper.lots.paths import split
+from lotkeeper.lots.protection import Hold, Protection
+from lotkeeper.lots.tree import Tree
+from lotkeeper.manifests.parsing import parse
+from lotkeeper.manifests.policy import PolicySpec
+from lotkeeper.protocol import Kind, Order, Overseer, Progress
+from lotkeeper.volume.layouts.objects import File
+from lotkeeper.volume.layouts.plain import Files
+from lotkeeper.volume.layouts.xrootd import XRootD
+from lotkeeper.volume.mounts import Mounts
+from lotkeeper.volume.storage.posix import GONE, Folders, open_volume
+from lotkeeper.volume.symlinks import Followed, Links
+
+_PROGRESS_SECONDS = 2
 
 log = logging.getLogger(__name__)
 
 
-def carry_out(overseer: Overseer, root: str, shard: int = 0) -> Outcome:
-    """Raises OrderVoid if there is no order to be had. Every other end is reported to the overseer."""
-    order = overseer.ask(GetOrder())
-    log.info("run %d: %s of %s", order.run, order.kind, order.volume)
-    if order.wait:
-        time.sleep(order.wait / SECOND)
-    try:
-        with open_site(order, overseer, root) as site:
-            finish = _work(site, shard)
-    except VolumeFault as fault:
-        finish = Finish(Outcome(fault=fault.reason, message=str(fault)))
-    except OrderVoid as void:
-        finish = Finish(Outcome(interrupted=True, message=str(void)))
-    overseer.ask(finish)
-    return finish.outcome
+@dataclass
+class Site:
+    order: Order
+    overseer: Overseer
+    policy: PolicySpec
+    volume: Folders
+    cache: Folders
+    layout: Files
+    links: Links
+    began: int  # in nanoseconds, by this node's clock
+    protection: Protection = field(init=False)
+    _last_progress: float = field(default_factory=time.monotonic)
 
+    @property
+    def tree(self) -> Tree:
+        return self.protection.tree
 
-def _work(site: Site, shard: int) -> Finish:
-    order, walked_by = site.order, site.protection
-    if order.kind == Kind.FETCH:
-        from lotkeeper.volume.fetch import fetch_all  # urllib is slow to import, and only a fetch needs it
+    @property
+    def is_xrootd(self) -> bool:
+        return self.policy.volumes.layout == "XRootD"
 
-        fetch_all(site)
-        return Finish(Outcome())
-    with _scratch(site) as spool:
-        census = take_census(site, spool, shard)
-        if site.policy.inventory.enabled:
-            synchronise(site, spool, census)
-        count = recount(site, spool, census.total, walked_by.claimed_paths).certain if order.exact else Count()
-        site.overseer.ask(counted(site, walked_by, census, count, shard, held(site)))
-        if order.kind != Kind.PURGE:
-            return Finish(remove_corrupt(site, spool) if order.task.repair else Outcome())
-        purge = Purge(site, spool, census, count)
-        outcome = purge.run()
-        return Finish(outcome, None if order.task.dry_run else counted(site, walked_by, census, purge.count))
+    def go_by(self, lots: list[Lot], doubts: list[Lot], at: int) -> None:
+        """From here on, files are judged by these lots."""
+        tree, holds = Tree(self.policy.lot_rules(), lots), list(self.order.holds)
+        for hold in self.order.holds if self.order.kind != Kind.FETCH else ():
+            holds += self.follow(hold, tree, at).holds
+            self.progress("following the links under pins and locks")
+        self.protection = self.protection_by(tree, at, holds, doubts)
+
+    def protection_by(self, tree: Tree, at: int, holds: Iterable[Hold], doubts: Iterable[Lot]) -> Protection:
+        keep, min_age = self.policy.purge.keep, self.policy.purge.min_age
+        return Protection(tree, at=at, now=self.order.now, keep=keep, min_age=min_age, holds=holds, doubts=doubts)
+
+    def follow(self, hold: Hold, tree: Tree, at: int) -> Followed:
+        """An XRootD object's links are part of it, and lead to no other object."""
+        return Followed([], "") if self.is_xrootd else self.links.follow(hold, tree, at)
+
+    def look_at(self, path: str) -> File | None:
+        folder, name = split(path)
+        self.cache.rewind()
+        try:
+            return self.layout.look(self.cache.open(folder), folder, name)
+        except OSError as error:
+            if error.errno not in GONE:
+                raise
+            return None
+
+    def look_through_links(self, path: str) -> File | None:
+        """The object that a reader of the path would get, if it is in the cache."""
+        self.cache.rewind()
+        target = path if self.is_xrootd else self.links.resolve(path).target
+        return self.look_at(target) if target else None
+
+    def fill(self, file_bytes: int) -> Fill:
+        """By the filesystem's figures as they are. What a purge must free is for the keeper to say."""
+        marks, capacity = self.policy.watermarks.marks(), self.policy.volumes.capacity
+        return measure(self.cache.disk(), file_bytes, marks, capacity, self.order.claim_size)
+
+    def progress(self, activity: str) -> None:
+        """Tells the overseer now and then, which also shows that the run is alive."""
+        if time.monotonic() - self._last_progress >= _PROGRESS_SECONDS:
+            log.info("%s", activity)
+            self.overseer.ask(Progress(activity))
+            self._last_progress = time.monotonic()
+
+    @contextmanager
+    def reopened(self) -> Iterator["Site"]:
+        """The same site, with descriptors of its own and the present list of mounts: for one batch, in one thread."""
+        with closing(self.volume.reopened()) as volume, closing(self.cache.reopened()) as cache:
+            other = replace(self, volume=volume, cache=cache, layout=_layout(self.order, self.policy, volume))
+            other.protection = self.protection
+            yield other
 
 
 @contextmanager
-def _scratch(site: Site) -> Iterator[Spool]:
-    parent = os.path.realpath(tempfile.gettempdir())
-    if is_within(parent, site.cache.location):
-        raise VolumeFault("ScratchOnCache", f"the scratch folder {parent} is inside the cache; set TMPDIR to another")
-    try:
-        with (
-            tempfile.TemporaryDirectory(prefix="lotkeeper-") as folder,
-            closing(Spool(folder)) as spool,
-        ):
-            yield spool
-    except OSError as error:
-        raise VolumeFault("RunFailed", f"{error}; check the volume, and the scratch space in {parent}") from None
+def open_site(order: Order, overseer: Overseer, root: str) -> Iterator[Site]:
+    policy = parse(PolicySpec, order.policy, "spec")
+    with open_volume(root, policy.volumes.sub_path) as (volume, cache):
+        links = Links(cache, policy.volumes.sub_path, _mounts(order, policy, volume))
+        site = Site(order, overseer, policy, volume, cache, _layout(order, policy, volume), links, time.time_ns())
+        site.go_by(order.lots, order.doubts, order.at)
+        yield site
+
+
+def _mounts(order: Order, policy: PolicySpec, volume: Folders) -> Mounts:
+    whole = [volume.location, policy.volumes.mount_path or order.task.mount_path]
+    return Mounts(order.task.sub_mounts | {path: "/" for path in whole if path})
+
+
+def _layout(order: Order, policy: PolicySpec, volume: Folders) -> Files:
+    if policy.volumes.layout == "XRootD":
+        return XRootD(volume, policy.volumes.sub_path, _mounts(order, policy, volume))
+    return Files()

@@ -8,7 +8,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from lotkeeper.lots.paths import SNAPSHOT_FOLDERS, join, split
-from lotkeeper.volume.folders import GONE, Folders
+from lotkeeper.volume.storage.posix import GONE, Folders
 
 _PIECE = 1024
 _SHARD_DEPTH = 2

@@ -20,10 +20,10 @@ from lotkeeper.lots.usage import Ledger
 from lotkeeper.manifests.bundle import Bundle, Cache, Finding
 from lotkeeper.manifests.documents import Document, load
 from lotkeeper.protocol import Counted, GetOrder, Kind, Order, Progress, Reply, Request, Task
-from lotkeeper.volume.file_locks import is_locked
-from lotkeeper.volume.files import HALF
-from lotkeeper.volume.run import carry_out
-from lotkeeper.volume.site import open_site
+from lotkeeper.volume.layouts.objects import HALF
+from lotkeeper.volume.run import open_site
+from lotkeeper.volume.storage.file_locks import is_locked
+from lotkeeper.volume.worker import carry_out
 
 if TYPE_CHECKING:
     from lotkeeper.cli.targets.record import Record

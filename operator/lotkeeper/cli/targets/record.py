@@ -32,7 +32,7 @@ from lotkeeper.store import mirror, runs
 from lotkeeper.store.database import Database
 from lotkeeper.store.retention import Retention, prune
 from lotkeeper.store.schema import migrate
-from lotkeeper.volume.run import carry_out
+from lotkeeper.volume.worker import carry_out
 
 
 class Record:

@@ -7,23 +7,23 @@ from typing import NamedTuple
 
 from lotkeeper.lots.paths import CINFO, STATISTICS, is_within, join, printable, split
 from lotkeeper.protocol import VolumeFault
-from lotkeeper.volume.file_locks import is_locked
-from lotkeeper.volume.files import (
+from lotkeeper.volume.layouts.objects import (
     BLOCK,
     HALF,
     SOUND,
     UNRESOLVED,
     Changed,
     File,
-    Files,
     InUse,
     Row,
     SeenLinks,
     identity,
     open_quietly,
 )
-from lotkeeper.volume.folders import GONE, Folders
+from lotkeeper.volume.layouts.plain import Files
 from lotkeeper.volume.mounts import Mounts
+from lotkeeper.volume.storage.file_locks import is_locked
+from lotkeeper.volume.storage.posix import GONE, Folders
 from lotkeeper.volume.walk import Listing, stat_if_there
 
 

@@ -1,6 +1,6 @@
 """Whether what looks like the halves of XRootD objects may be taken for orphans."""
 
-from lotkeeper.volume.census import Census
+from lotkeeper.volume.scanning.totals import Census
 
 _MOST_ORPHANS = 1000
 

@@ -23,11 +23,11 @@ from lotkeeper.protocol import (
     TransferState,
     TransferUpdate,
 )
-from lotkeeper.volume.delete import doomed
-from lotkeeper.volume.files import NANOSECONDS, Changed, File, InUse
-from lotkeeper.volume.inventory import checksum_of
-from lotkeeper.volume.site import Site
-from lotkeeper.volume.sources import FetchFailed, Opened, open_source
+from lotkeeper.volume.checksums import checksum_of
+from lotkeeper.volume.fetching.sources import FetchFailed, Opened, open_source
+from lotkeeper.volume.layouts.objects import NANOSECONDS, Changed, File, InUse
+from lotkeeper.volume.purging.delete import doomed
+from lotkeeper.volume.run import Site
 from lotkeeper.volume.walk import stat_if_there
 
 _PAUSES_SECONDS = (1, 2, 4, 8, 16)

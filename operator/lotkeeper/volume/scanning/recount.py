@@ -15,8 +15,8 @@ from typing import NamedTuple
 from lotkeeper.lots.counts import FINENESS, Count, Found, Weight, count_up, in_tree_order
 from lotkeeper.lots.paths import join, split
 from lotkeeper.lots.usage import Tally
-from lotkeeper.volume.files import CHANGED, HALF, LINKS, NAME, ODDITY, SIZE, File, Row, identity
-from lotkeeper.volume.site import Site
+from lotkeeper.volume.layouts.objects import CHANGED, HALF, LINKS, NAME, ODDITY, SIZE, File, Row, identity
+from lotkeeper.volume.run import Site
 from lotkeeper.volume.spool import Spool
 from lotkeeper.volume.walk import Listing, Walker
 

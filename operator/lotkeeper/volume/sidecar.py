@@ -20,8 +20,8 @@ from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.paths import split
 from lotkeeper.lots.times import NEVER, SECOND
 from lotkeeper.lots.usage import EMPTY, Tally
-from lotkeeper.volume.files import BLOCK
-from lotkeeper.volume.folders import open_volume
+from lotkeeper.volume.layouts.objects import BLOCK
+from lotkeeper.volume.storage.posix import open_volume
 
 _MOST_REMEMBERED = 200_000
 _MOST_FOLDERS = 10_000  # in one report

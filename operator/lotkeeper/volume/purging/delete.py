@@ -15,9 +15,9 @@ from lotkeeper.lots.plan import Pick
 from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.stages import BY_NAME
 from lotkeeper.protocol import BATCH_SECONDS, PATH_BUDGET, AskTurn, Confirm, Doomed, OrderVoid, Settle, Turn, Verdict
-from lotkeeper.volume.files import Changed, File, InUse
-from lotkeeper.volume.folders import GONE
-from lotkeeper.volume.site import Site
+from lotkeeper.volume.layouts.objects import Changed, File, InUse
+from lotkeeper.volume.run import Site
+from lotkeeper.volume.storage.posix import GONE
 
 BATCH = 8000
 

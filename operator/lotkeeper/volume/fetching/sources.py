@@ -11,8 +11,8 @@ from typing import IO, NamedTuple
 
 from lotkeeper.lots.paths import split
 from lotkeeper.manifests.sources import is_allowed, parse_source
-from lotkeeper.volume.files import open_quietly
-from lotkeeper.volume.site import Site
+from lotkeeper.volume.layouts.objects import open_quietly
+from lotkeeper.volume.run import Site
 
 _TIMEOUT_SECONDS = 30
 _WORTH_RETRYING = (408, 425, 429, 500, 502, 503, 504)

@@ -7,9 +7,9 @@ from lotkeeper.lots.model import fingerprint
 from lotkeeper.lots.paths import printable
 from lotkeeper.lots.protection import Protection
 from lotkeeper.protocol import PATH_BUDGET, Counted, Held
-from lotkeeper.volume.census import Census
-from lotkeeper.volume.orphans import doubt_about_orphans
-from lotkeeper.volume.site import Site
+from lotkeeper.volume.run import Site
+from lotkeeper.volume.scanning.orphans import doubt_about_orphans
+from lotkeeper.volume.scanning.totals import Census
 
 
 def counted(

@@ -7,8 +7,8 @@ from itertools import chain, islice
 from lotkeeper.lots.paths import is_within
 from lotkeeper.lots.protection import Shield
 from lotkeeper.lots.stages import Stage
-from lotkeeper.volume.files import HALF, ONE_NAME, UNRESOLVED, File, Row
-from lotkeeper.volume.site import Site
+from lotkeeper.volume.layouts.objects import HALF, ONE_NAME, UNRESOLVED, File, Row
+from lotkeeper.volume.run import Site
 from lotkeeper.volume.spool import Key, Spool
 
 ORDINARY = "candidates"

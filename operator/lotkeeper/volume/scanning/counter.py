@@ -2,19 +2,30 @@
 
 import os
 import stat
-from collections import Counter
-from dataclasses import dataclass, field
 from itertools import groupby
 from operator import attrgetter, itemgetter
 
 from lotkeeper.lots.paths import join, printable, split
 from lotkeeper.lots.protection import Place, Shield
-from lotkeeper.lots.usage import EMPTY, Tally, add_up
+from lotkeeper.lots.usage import EMPTY, Tally
 from lotkeeper.protocol import BUCKETS, Kind, path_number
-from lotkeeper.volume.candidates import Candidates
-from lotkeeper.volume.files import BLOCK, HALF, INODE, INODES, NAME, NANOSECONDS, ODDITY, SIZE, WRITTEN, File, Row
-from lotkeeper.volume.recount import Notes, split_off_linked
-from lotkeeper.volume.site import Site
+from lotkeeper.volume.layouts.objects import (
+    BLOCK,
+    HALF,
+    INODE,
+    INODES,
+    NAME,
+    NANOSECONDS,
+    ODDITY,
+    SIZE,
+    WRITTEN,
+    File,
+    Row,
+)
+from lotkeeper.volume.run import Site
+from lotkeeper.volume.scanning.candidates import Candidates
+from lotkeeper.volume.scanning.recount import Notes, split_off_linked
+from lotkeeper.volume.scanning.totals import Census
 from lotkeeper.volume.spool import Spool
 from lotkeeper.volume.walk import Listing
 
@@ -22,50 +33,6 @@ INVENTORY = ("inventory", "")
 
 _DEFERRED = ("deferred", "")
 _ANY_NAME = "\0"
-
-
-@dataclass
-class Census:
-    lots: dict[str, Tally] = field(default_factory=dict)
-    names: Counter[str] = field(default_factory=Counter)  # by lot, further hard links too
-    staying: Counter[str] = field(default_factory=Counter)  # bytes that a purge may not take, by cause
-    held: Counter[tuple[int, ...]] = field(default_factory=Counter)  # bytes, by the holds that share them
-    digests: Counter[int] = field(default_factory=Counter)  # by bucket of the inventory
-    files: int = 0
-    inodes: int = 0  # of files and folders
-    pairs: int = 0  # whole XRootD objects
-    halves: int = 0  # that look like orphans
-    unresolved: int = 0  # XRootD's links
-    unresolved_example: str = ""
-    unreadable: int = 0  # folders
-    unreadable_example: str = ""
-    unreadable_reason: str = ""
-    unread_lots: set[str] = field(default_factory=set)  # which may have files in those
-
-    def merge(self, other: "Census") -> None:
-        self.lots = add_up(self.lots, other.lots)
-        self.names.update(other.names)
-        self.staying.update(other.staying)
-        self.held.update(other.held)
-        self.digests.update(other.digests)
-        self.files += other.files
-        self.inodes += other.inodes
-        self.pairs += other.pairs
-        self.halves += other.halves
-        self.unresolved += other.unresolved
-        self.unresolved_example = self.unresolved_example or other.unresolved_example
-        self.unreadable += other.unreadable
-        self.unreadable_example = self.unreadable_example or other.unreadable_example
-        self.unreadable_reason = self.unreadable_reason or other.unreadable_reason
-        self.unread_lots |= other.unread_lots
-
-    @property
-    def total(self) -> Tally:
-        return Tally(self.file_bytes, sum(tally.objects for tally in self.lots.values()))
-
-    @property
-    def file_bytes(self) -> int:
-        return sum(tally.bytes for tally in self.lots.values())
 
 
 class Sorter:

@@ -9,8 +9,9 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.sharedctypes import Synchronized
 
 from lotkeeper.protocol import VolumeFault
-from lotkeeper.volume.census import Census, Sorter
-from lotkeeper.volume.site import Site
+from lotkeeper.volume.run import Site
+from lotkeeper.volume.scanning.counter import Sorter
+from lotkeeper.volume.scanning.totals import Census
 from lotkeeper.volume.spool import Key, Spool
 from lotkeeper.volume.walk import Listing, Walker
 

@@ -11,13 +11,13 @@ from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.standing import Standing
 from lotkeeper.lots.usage import EMPTY, Tally
 from lotkeeper.protocol import AskNeed, FindSpares, OrderVoid, Outcome, Terms
-from lotkeeper.volume.candidates import HALVES, IN_USE, Candidates, piles_of
-from lotkeeper.volume.census import Census
-from lotkeeper.volume.delete import BATCH, Deleter, Fate, wait_for_turn
-from lotkeeper.volume.files import File
-from lotkeeper.volume.orphans import doubt_about_orphans, may_be_storage
-from lotkeeper.volume.recount import recount
-from lotkeeper.volume.site import Site
+from lotkeeper.volume.layouts.objects import File
+from lotkeeper.volume.purging.delete import BATCH, Deleter, Fate, wait_for_turn
+from lotkeeper.volume.run import Site
+from lotkeeper.volume.scanning.candidates import HALVES, IN_USE, Candidates, piles_of
+from lotkeeper.volume.scanning.orphans import doubt_about_orphans, may_be_storage
+from lotkeeper.volume.scanning.recount import recount
+from lotkeeper.volume.scanning.totals import Census
 from lotkeeper.volume.spool import Spool
 
 _MOST_FRUITLESS_PLANS = 3

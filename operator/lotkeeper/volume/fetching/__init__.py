@@ -1,0 +1,1 @@
+"""Brings the files of pins and locks into the cache."""

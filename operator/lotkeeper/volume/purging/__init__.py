@@ -1,0 +1,1 @@
+"""Deletes files: for a purge, an eviction or a repair."""

@@ -1,0 +1,50 @@
+"""What a scan has added up."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from lotkeeper.lots.usage import Tally, add_up
+
+
+@dataclass
+class Census:
+    lots: dict[str, Tally] = field(default_factory=dict)
+    names: Counter[str] = field(default_factory=Counter)  # by lot, further hard links too
+    staying: Counter[str] = field(default_factory=Counter)  # bytes that a purge may not take, by cause
+    held: Counter[tuple[int, ...]] = field(default_factory=Counter)  # bytes, by the holds that share them
+    digests: Counter[int] = field(default_factory=Counter)  # by bucket of the inventory
+    files: int = 0
+    inodes: int = 0  # of files and folders
+    pairs: int = 0  # whole XRootD objects
+    halves: int = 0  # that look like orphans
+    unresolved: int = 0  # XRootD's links
+    unresolved_example: str = ""
+    unreadable: int = 0  # folders
+    unreadable_example: str = ""
+    unreadable_reason: str = ""
+    unread_lots: set[str] = field(default_factory=set)  # which may have files in those
+
+    def merge(self, other: "Census") -> None:
+        self.lots = add_up(self.lots, other.lots)
+        self.names.update(other.names)
+        self.staying.update(other.staying)
+        self.held.update(other.held)
+        self.digests.update(other.digests)
+        self.files += other.files
+        self.inodes += other.inodes
+        self.pairs += other.pairs
+        self.halves += other.halves
+        self.unresolved += other.unresolved
+        self.unresolved_example = self.unresolved_example or other.unresolved_example
+        self.unreadable += other.unreadable
+        self.unreadable_example = self.unreadable_example or other.unreadable_example
+        self.unreadable_reason = self.unreadable_reason or other.unreadable_reason
+        self.unread_lots |= other.unread_lots
+
+    @property
+    def total(self) -> Tally:
+        return Tally(self.file_bytes, sum(tally.objects for tally in self.lots.values()))
+
+    @property
+    def file_bytes(self) -> int:
+        return sum(tally.bytes for tally in self.lots.values())
