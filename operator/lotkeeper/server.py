@@ -16,17 +16,18 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from lotkeeper.api.app import Api
 from lotkeeper.client.kubeconfig import Access
 from lotkeeper.controller import metrics
+from lotkeeper.controller.admission.bookings import Bookings
+from lotkeeper.controller.admission.webhooks import Webhooks
 from lotkeeper.controller.authority import Authority
-from lotkeeper.controller.bookings import Bookings
 from lotkeeper.controller.certificates import Certificates
-from lotkeeper.controller.cluster import Cluster
 from lotkeeper.controller.kube import Kube
 from lotkeeper.controller.leader import Election
-from lotkeeper.controller.policy_reconciler import Services
-from lotkeeper.controller.reconciler import Reconciler
+from lotkeeper.controller.reconcile.loops import Reconciler
+from lotkeeper.controller.reconcile.policies import Services
+from lotkeeper.controller.reconcile.state_metrics import StateCollector
 from lotkeeper.controller.settings import Settings
+from lotkeeper.controller.state.cluster import Cluster
 from lotkeeper.controller.watch import Watcher
-from lotkeeper.controller.webhooks import Webhooks
 from lotkeeper.errors import UserError
 from lotkeeper.store.database import Database, DatabaseUnavailable
 from lotkeeper.store.schema import migrate
@@ -85,7 +86,7 @@ class _Operator:
         self._api = Api(cluster, authority, database)
         self._reconciler = Reconciler(services)
         self._stopping = asyncio.Event()
-        metrics.REGISTRY.register(metrics.StateCollector(self._reconciler.state))
+        metrics.REGISTRY.register(StateCollector(self._reconciler.state))
 
     async def run(self) -> None:
         services, settings = self._services, self._settings

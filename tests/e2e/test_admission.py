@@ -7,10 +7,10 @@ import pytest
 import yaml
 
 from lotkeeper.client.kubeconfig import Access
-from lotkeeper.controller.admission import LotAdmission
-from lotkeeper.controller.bookings import Bookings
-from lotkeeper.controller.cluster import Cluster
+from lotkeeper.controller.admission.bookings import Bookings
+from lotkeeper.controller.admission.lots import LotAdmission
 from lotkeeper.controller.kube import LOTS, POLICIES, Kube
+from lotkeeper.controller.state.cluster import Cluster
 from lotkeeper.lots.ownership import Caller
 from tests.builders import eventually, from_now, lot, policy
 from tests.e2e import cluster

@@ -9,6 +9,7 @@ import pytest
 import yaml
 
 from lotkeeper.controller import metrics
+from lotkeeper.controller.reconcile.state_metrics import StateCollector
 from tests.builders import ROOT, require
 
 POSTGRESQL = "database.postgresql.secretName=db"
@@ -87,7 +88,7 @@ def test_alerts_and_the_dashboard_use_only_metrics_that_exist_and_all_are_docume
     used = set(
         re.findall(r"lotkeeper_\w+", json.dumps([alerts["spec"], json.loads(dashboard["data"]["lotkeeper.json"])]))
     )
-    known = {family.name for family in (*metrics.REGISTRY.collect(), *metrics.StateCollector(list).collect())}
+    known = {family.name for family in (*metrics.REGISTRY.collect(), *StateCollector(list).collect())}
     assert len(used) > 10
     assert {re.sub("_(total|bucket)$", "", name) for name in used} <= known
     page = (ROOT / "docs/monitoring.md").read_text()

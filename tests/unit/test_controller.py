@@ -13,12 +13,12 @@ from lotkeeper import ApiError
 from lotkeeper.api.openapi import document
 from lotkeeper.clock import clock
 from lotkeeper.controller import x509
-from lotkeeper.controller.admission import LotAdmission
-from lotkeeper.controller.bookings import Bookings
-from lotkeeper.controller.cluster import Cluster
-from lotkeeper.controller.jobs import Host, find_host
+from lotkeeper.controller.admission.bookings import Bookings
+from lotkeeper.controller.admission.lots import LotAdmission
 from lotkeeper.controller.kube import LOTS, POLICIES
-from lotkeeper.controller.stamp import ANNOTATION, Stamp, read_stamp
+from lotkeeper.controller.reconcile.cache_pod import Host, find_host
+from lotkeeper.controller.state.authorship import ANNOTATION, Stamp, read_stamp
+from lotkeeper.controller.state.cluster import Cluster
 from lotkeeper.lots.changes import settle
 from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.times import rfc3339

@@ -17,11 +17,11 @@ from lotkeeper.api.routing import Call, Route
 from lotkeeper.client.api import TOKEN_HEADER
 from lotkeeper.controller import metrics
 from lotkeeper.controller.authority import Authority, User
-from lotkeeper.controller.cluster import Cluster
-from lotkeeper.controller.family import Family
-from lotkeeper.controller.jobs import audience
+from lotkeeper.controller.job_identity import audience
 from lotkeeper.controller.kube import KubeError
 from lotkeeper.controller.rights import READ, REPORT
+from lotkeeper.controller.state.cluster import Cluster
+from lotkeeper.controller.state.policy import Family
 from lotkeeper.errors import ApiError, NotAllowed, NotFound, Refused, UserError
 from lotkeeper.keeper.coordinator import Desk
 from lotkeeper.keeper.snapshot import View

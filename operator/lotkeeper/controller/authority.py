@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from lotkeeper.controller.kube import Kube
-from lotkeeper.controller.resources import compact
 from lotkeeper.controller.rights import ADMINISTER, Right
+from lotkeeper.controller.state.resources import compact
 from lotkeeper.jsontypes import Json
 from lotkeeper.lots.ownership import Caller
 

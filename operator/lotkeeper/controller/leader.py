@@ -8,9 +8,9 @@ from contextlib import suppress
 from datetime import UTC, datetime
 
 from lotkeeper.controller import metrics
-from lotkeeper.controller.cluster import Cluster
 from lotkeeper.controller.kube import LEASES, Kube, KubeError
 from lotkeeper.controller.settings import Settings
+from lotkeeper.controller.state.cluster import Cluster
 from lotkeeper.jsontypes import Json
 
 _LEASE_SECONDS = 12

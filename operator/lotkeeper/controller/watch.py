@@ -9,9 +9,9 @@ from typing import Any
 
 import kopf
 
-from lotkeeper.controller.cluster import WATCHED, Cluster
-from lotkeeper.controller.jobs import JOB_SELECTOR
+from lotkeeper.controller.job_identity import JOB_SELECTOR
 from lotkeeper.controller.kube import JOBS, METADATA_ONLY, Kind, Kube, KubeError
+from lotkeeper.controller.state.cluster import WATCHED, Cluster
 from lotkeeper.jsontypes import Json
 
 _CHECK_SECONDS = 60

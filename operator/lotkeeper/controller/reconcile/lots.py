@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from lotkeeper.clock import clock
-from lotkeeper.controller.family import Family
 from lotkeeper.controller.kube import LOTS, KubeError
-from lotkeeper.controller.lot_status import lot_status, next_turn
-from lotkeeper.controller.publisher import Publisher
+from lotkeeper.controller.reconcile.lot_status import lot_status, next_turn
+from lotkeeper.controller.reconcile.publisher import Publisher
+from lotkeeper.controller.state.policy import Family
 from lotkeeper.lots.changes import settle
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.quantities import exceeds

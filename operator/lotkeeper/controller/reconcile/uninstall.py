@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from lotkeeper.client.kubeconfig import Access
-from lotkeeper.controller.jobs import JOB_SELECTOR
+from lotkeeper.controller.job_identity import JOB_SELECTOR
 from lotkeeper.controller.kube import JOBS, LOTS, METADATA_ONLY, Kube, KubeError
-from lotkeeper.controller.publisher import FINALIZER
+from lotkeeper.controller.reconcile.publisher import FINALIZER
 
 
 async def release_everything(namespaces: Sequence[str]) -> int:

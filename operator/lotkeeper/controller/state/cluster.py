@@ -5,9 +5,9 @@ import time
 from collections.abc import Iterator
 
 from lotkeeper.clock import clock
-from lotkeeper.controller.family import Family
 from lotkeeper.controller.kube import CLAIMS, JOBS, LOTS, PINS, POLICIES, Kind
-from lotkeeper.controller.resources import Resource
+from lotkeeper.controller.state.policy import Family
+from lotkeeper.controller.state.resources import Resource
 from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.snapshot import View, Volume
 from lotkeeper.lots.paths import is_within

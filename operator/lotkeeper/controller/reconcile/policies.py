@@ -8,17 +8,17 @@ from dataclasses import dataclass
 from lotkeeper.clock import clock
 from lotkeeper.controller import metrics
 from lotkeeper.controller.certificates import Certificates
-from lotkeeper.controller.cluster import Cluster
-from lotkeeper.controller.family import Family
-from lotkeeper.controller.job_runner import JobRunner
-from lotkeeper.controller.jobs import owner_reference
 from lotkeeper.controller.kube import CONFIG_MAPS, LOTS, PINS, POLICIES, Kube
-from lotkeeper.controller.lot_reconciler import LotReconciler
-from lotkeeper.controller.lot_status import pin_status
-from lotkeeper.controller.policy_status import PolicyReporter, halted_status, invalid_status, is_news
-from lotkeeper.controller.publisher import Publisher
-from lotkeeper.controller.resources import Resource
+from lotkeeper.controller.reconcile.job_manifest import owner_reference
+from lotkeeper.controller.reconcile.jobs import JobRunner
+from lotkeeper.controller.reconcile.lots import LotReconciler
+from lotkeeper.controller.reconcile.pin_status import pin_status
+from lotkeeper.controller.reconcile.policy_status import PolicyReporter, halted_status, invalid_status, is_news
+from lotkeeper.controller.reconcile.publisher import Publisher
 from lotkeeper.controller.settings import Settings
+from lotkeeper.controller.state.cluster import Cluster
+from lotkeeper.controller.state.policy import Family
+from lotkeeper.controller.state.resources import Resource
 from lotkeeper.keeper.holds.pins import Pin
 from lotkeeper.keeper.runs.lifecycle import outcome_of, summarise
 from lotkeeper.keeper.scheduler import Round, Steward

@@ -7,12 +7,12 @@ from collections.abc import Awaitable, Callable, Iterator
 from contextlib import suppress
 
 from lotkeeper.clock import clock
-from lotkeeper.controller.cluster import Key
-from lotkeeper.controller.family import Family
 from lotkeeper.controller.kube import KubeError
-from lotkeeper.controller.lot_reconciler import LotReconciler
-from lotkeeper.controller.policy_reconciler import PolicyReconciler, Services
-from lotkeeper.controller.publisher import Publisher
+from lotkeeper.controller.reconcile.lots import LotReconciler
+from lotkeeper.controller.reconcile.policies import PolicyReconciler, Services
+from lotkeeper.controller.reconcile.publisher import Publisher
+from lotkeeper.controller.state.cluster import Key
+from lotkeeper.controller.state.policy import Family
 from lotkeeper.keeper.records import retire_policies
 from lotkeeper.keeper.scheduler import Round
 from lotkeeper.store.database import DatabaseUnavailable

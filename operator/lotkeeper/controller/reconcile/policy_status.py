@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from lotkeeper.controller.cluster import Cluster, obstacle
-from lotkeeper.controller.conditions import Conditions, timestamp
-from lotkeeper.controller.family import Family
-from lotkeeper.controller.resources import Resource
+from lotkeeper.controller.reconcile.conditions import Conditions, timestamp
+from lotkeeper.controller.state.cluster import Cluster, obstacle
+from lotkeeper.controller.state.policy import Family
+from lotkeeper.controller.state.resources import Resource
 from lotkeeper.keeper.runs.lifecycle import outcome_of, summarise
 from lotkeeper.keeper.scheduler import Round
 from lotkeeper.keeper.snapshot import View

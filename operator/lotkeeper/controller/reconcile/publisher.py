@@ -4,10 +4,10 @@ import logging
 from contextlib import suppress
 
 from lotkeeper.clock import clock
-from lotkeeper.controller.cluster import Cluster
-from lotkeeper.controller.conditions import timestamp
 from lotkeeper.controller.kube import EVENTS, LOTS, Kind, Kube, KubeError
-from lotkeeper.controller.resources import Resource, compact
+from lotkeeper.controller.reconcile.conditions import timestamp
+from lotkeeper.controller.state.cluster import Cluster
+from lotkeeper.controller.state.resources import Resource, compact
 from lotkeeper.jsontypes import Json
 from lotkeeper.lots.paths import printable
 from lotkeeper.manifests.fields import GROUP

@@ -5,10 +5,12 @@ import logging
 
 from lotkeeper.clock import clock
 from lotkeeper.controller.certificates import Certificates
-from lotkeeper.controller.cluster import Cluster
-from lotkeeper.controller.jobs import POLICY_LABEL, find_host, job_manifest
+from lotkeeper.controller.job_identity import POLICY_LABEL
 from lotkeeper.controller.kube import CLAIMS, EVENTS, JOBS, PODS, Kube, KubeError
+from lotkeeper.controller.reconcile.cache_pod import find_host
+from lotkeeper.controller.reconcile.job_manifest import job_manifest
 from lotkeeper.controller.settings import Settings
+from lotkeeper.controller.state.cluster import Cluster
 from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.runs import lifecycle
 from lotkeeper.keeper.scheduler import Round

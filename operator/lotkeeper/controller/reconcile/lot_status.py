@@ -1,19 +1,16 @@
-"""The status of a Lot, and of a LotPin."""
+"""The status of a Lot."""
 
 import json
 
-from lotkeeper.controller.conditions import Conditions, timestamp
-from lotkeeper.controller.family import Family, LotEntry
-from lotkeeper.controller.resources import Specified
-from lotkeeper.keeper.holds.pins import Standing
+from lotkeeper.controller.reconcile.conditions import Conditions
+from lotkeeper.controller.state.policy import Family, LotEntry
 from lotkeeper.lots.conflicts import renewal_gaps
 from lotkeeper.lots.model import Amounts, Lot, Phase
 from lotkeeper.lots.quantities import format_count, format_size, round_size
 from lotkeeper.lots.times import NEVER, format_second, format_time
 from lotkeeper.lots.usage import Usage
 from lotkeeper.lots.violations import Reason, describe, list_names
-from lotkeeper.manifests.pin import PinSpec
-from lotkeeper.manifests.status import Figures, FileStatus, LotStatus, LotUsage, PinStatus
+from lotkeeper.manifests.status import Figures, LotStatus, LotUsage
 
 
 def lot_status(family: Family, entry: LotEntry, usage: Usage | None, now: int) -> LotStatus:
@@ -48,7 +45,7 @@ def _figures(amounts: Amounts, *, pooled: bool = False) -> Figures:
     return Figures(dedicated=dedicated, opportunistic=opportunistic, max_objects=objects)
 
 
-def _missing_policy(family: Family) -> tuple[str, str]:
+def missing_policy(family: Family) -> tuple[str, str]:
     return Reason.POLICY_NOT_FOUND, f"there is no valid LotPolicy named {family.name}; apply it, or correct spec.policy"
 
 
@@ -56,7 +53,7 @@ def _refusal(family: Family, entry: LotEntry, now: int) -> tuple[str, str] | Non
     if not entry.is_waiting:
         return None
     if not family.spec and entry.desired:
-        return _missing_policy(family)
+        return missing_policy(family)
     message = describe(entry.verdict)
     if entry.accepted_text:
         message += ". The last accepted spec stays in force"
@@ -68,7 +65,7 @@ def _refusal(family: Family, entry: LotEntry, now: int) -> tuple[str, str] | Non
 def _trouble(family: Family, entry: LotEntry) -> tuple[str, str] | None:
     name = entry.resource.name
     if not family.spec:
-        return _missing_policy(family)
+        return missing_policy(family)
     if missing := list_names(parent for parent in family.tree[name].shares if parent not in family.tree.lots):
         return (
             Reason.PARENT_NOT_FOUND,
@@ -99,26 +96,3 @@ def next_turn(family: Family, entry: LotEntry, now: int) -> int:
     lot = family.tree.applied(entry.resource.name)
     times = (lot.creation, lot.expiration, lot.deletion) if lot else (family.doubted_until(entry),)
     return min((time for time in times if time > now), default=NEVER)
-
-
-def pin_status(family: Family, pin: Specified[PinSpec], standing: Standing | None, now: int) -> PinStatus:
-    conditions, generation = Conditions(pin.resource.status, pin.resource.generation, now), pin.resource.generation
-    if pin.faults or not standing:
-        conditions.set(
-            "Ready", False, *((Reason.INVALID, describe(pin.faults)) if pin.faults else _missing_policy(family))
-        )
-        return PinStatus(observed_generation=generation, conditions=conditions.all)
-    conditions.set("Ready", standing.is_ready, standing.reason, standing.message)
-    files = [
-        FileStatus.model_validate(
-            {"path": t.path, "state": t.state, "bytesDone": t.bytes_done, "message": t.message or None}
-        )
-        for t in standing.transfers
-    ]
-    return PinStatus(
-        observed_generation=generation,
-        conditions=conditions.all,
-        expiration_time=timestamp(standing.expires_at) if standing.expires_at else None,
-        held_bytes=standing.held_bytes,
-        files=files or None,
-    )

@@ -1,17 +1,17 @@
 """The early answer on a Lot. The reconciler has the last word, with the same rules."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, field
 from functools import lru_cache
 
 from lotkeeper.clock import clock
-from lotkeeper.controller.bookings import Booking, Bookings
-from lotkeeper.controller.cluster import Cluster
-from lotkeeper.controller.family import Family, lot_from
-from lotkeeper.controller.kube import LOTS, NAMESPACES, Kube
-from lotkeeper.controller.resources import compact
-from lotkeeper.controller.stamp import read_stamp
+from lotkeeper.controller.admission.bookings import Booking, Bookings
+from lotkeeper.controller.admission.result import CROSS_OBJECT, Answer, is_terminating, tolerated_clashes
+from lotkeeper.controller.kube import LOTS, Kube
+from lotkeeper.controller.state.authorship import read_stamp
+from lotkeeper.controller.state.cluster import Cluster
+from lotkeeper.controller.state.policy import Family, lot_from
+from lotkeeper.controller.state.resources import compact
 from lotkeeper.jsontypes import Json
 from lotkeeper.lots.changes import Change, judge
 from lotkeeper.lots.conflicts import renewal_gaps
@@ -24,23 +24,8 @@ from lotkeeper.manifests.lot import LotSpec
 from lotkeeper.manifests.parsing import parse
 
 _WAITS = (Reason.PARENT_NOT_FOUND,)
-_CROSS_OBJECT = (Reason.CYCLE, Reason.AXIOM1, Reason.AXIOM2, Reason.AXIOM3, Reason.PATH_CONFLICT)
 _MOST_SUPPOSED = 64  # beyond this many changes in flight, the reconciler's answer has to do
 _DELETED = "null"  # the spec that a deletion books
-
-
-@dataclass
-class Answer:
-    denials: list[Violation] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-    def add(self, violations: Sequence[Violation], tolerated: Sequence[Reason], note: str) -> None:
-        self.denials += [violation for violation in violations if violation.reason not in tolerated]
-        self.warnings += [f"[{v.reason}] {v} ({note})" for v in violations if v.reason in tolerated]
-
-
-def tolerated_clashes(admission: str) -> tuple[Reason, ...]:
-    return _CROSS_OBJECT if admission == "Warn" else ()
 
 
 class LotAdmission:
@@ -62,7 +47,7 @@ class LotAdmission:
         change = family.change_of(name, lot, clock())._replace(caller=caller)
         violations = judge(family.tree, [change]).get(name, [])
         # What no other change could mend is never booked, so no request is judged by a trespasser's word.
-        if not answer.denials and all(violation.reason in (*_WAITS, *_CROSS_OBJECT) for violation in violations):
+        if not answer.denials and all(violation.reason in (*_WAITS, *CROSS_OBJECT) for violation in violations):
             booked = [] if dry_run else await self._bookings.book(key, name, compact(new["spec"]))
             earlier = _in_flight(family, self._bookings.known(key) if dry_run else booked[:-1], name)
             violations = _judge_after(family.tree, earlier, change)
@@ -92,11 +77,6 @@ class LotAdmission:
             query = {"fieldSelector": f"metadata.name={name}"}
             if not (await self._kube.request("GET", LOTS.url(namespace), query=query))["items"]:
                 self._cluster.forget(LOTS, namespace, name, known.uid)
-
-
-async def is_terminating(kube: Kube, namespace: str) -> bool:
-    found = await kube.unless_gone("GET", NAMESPACES.url(name=namespace))
-    return found is None or "deletionTimestamp" in found["metadata"]
 
 
 def _not_theirs(family: Family, old: Json | None, caller: Caller) -> Iterator[Violation]:

@@ -4,7 +4,7 @@ import json
 from dataclasses import dataclass, field
 from typing import Any, Generic, Self
 
-from lotkeeper.controller.stamp import Stamp, read_stamp
+from lotkeeper.controller.state.authorship import Stamp, read_stamp
 from lotkeeper.jsontypes import Json
 from lotkeeper.lots.times import parse_time
 from lotkeeper.lots.violations import Rejected, Violation

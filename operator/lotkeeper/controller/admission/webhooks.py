@@ -10,13 +10,15 @@ from aiohttp import web
 
 from lotkeeper.clock import clock
 from lotkeeper.controller import metrics
-from lotkeeper.controller.admission import Answer, LotAdmission
+from lotkeeper.controller.admission.bookings import Bookings
+from lotkeeper.controller.admission.lots import LotAdmission
+from lotkeeper.controller.admission.pins import admit_pin
+from lotkeeper.controller.admission.policies import admit_policy
+from lotkeeper.controller.admission.result import Answer
 from lotkeeper.controller.authority import Authority, User
-from lotkeeper.controller.bookings import Bookings
-from lotkeeper.controller.cluster import Cluster
 from lotkeeper.controller.kube import LOTS, PINS, POLICIES, Kind, Kube, KubeError
-from lotkeeper.controller.policy_admission import admit_pin, admit_policy
-from lotkeeper.controller.stamp import ANNOTATION, Stamp, read_stamp, stamp_text
+from lotkeeper.controller.state.authorship import ANNOTATION, Stamp, read_stamp, stamp_text
+from lotkeeper.controller.state.cluster import Cluster
 from lotkeeper.jsontypes import Json
 from lotkeeper.lots.paths import printable
 from lotkeeper.lots.violations import Reason, Rejected, Violation, describe

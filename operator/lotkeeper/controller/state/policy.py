@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 from lotkeeper.clock import clock
-from lotkeeper.controller.resources import Resource, Specified, compact
+from lotkeeper.controller.state.resources import Resource, Specified, compact
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.changes import Change
 from lotkeeper.lots.model import Lot, Phase, Rules

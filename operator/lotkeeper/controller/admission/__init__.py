@@ -1,0 +1,1 @@
+"""The webhooks, which every replica serves: an early answer on each change."""

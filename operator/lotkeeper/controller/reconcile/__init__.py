@@ -1,0 +1,1 @@
+"""What only the leader does: accept lots, run Jobs, and write status."""

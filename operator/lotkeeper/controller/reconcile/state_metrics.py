@@ -1,0 +1,66 @@
+"""The metrics of policies, volumes and lots. Only the largest lots get series of their own."""
+
+import heapq
+from collections.abc import Callable, Iterable, Iterator
+
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from lotkeeper.controller.metrics import POLICY_LABELS
+from lotkeeper.controller.state.policy import Family
+from lotkeeper.keeper.scheduler import Round
+
+MOST_LOTS = 20  # for each policy
+
+
+_GAUGES = {
+    "policy_condition": ("1 where a policy's condition is true", "condition"),
+    "lots": ("Lots, by whether their spec is accepted", "state"),
+    "volume_used_bytes": ("A volume's fill", "volume"),
+    "volume_capacity_bytes": ("What its watermarks are a part of", "volume"),
+    "volume_high_bytes": ("Its high mark", "volume"),
+    "volume_low_bytes": ("Its low mark", "volume"),
+    "volume_inodes_used": ("The inodes in use on its filesystem", "volume"),
+    "volume_inodes": ("The inodes of its filesystem", "volume"),
+    "volume_last_scan_timestamp_seconds": ("When its files were last counted", "volume"),
+    "lot_used_bytes": ("The bytes of a lot and its descendants, for a policy's largest lots", "lot"),
+    "lot_dedicated_bytes": ("The dedicated bytes of those lots", "lot"),
+}
+
+
+class StateCollector(Collector):
+    """Reads the state at each scrape, so that what is deleted leaves no series behind."""
+
+    def __init__(self, state: Callable[[], Iterable[tuple[Family, Round | None]]]) -> None:
+        self._state = state
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        gauges = {
+            name: GaugeMetricFamily(f"lotkeeper_{name}", text, labels=(*POLICY_LABELS, label))
+            for name, (text, label) in _GAUGES.items()
+        }
+        for family, last_round in self._state():
+            for name, label, value in _samples(family, last_round):
+                gauges[name].add_metric((family.namespace, family.name, label), value)
+        yield from gauges.values()
+
+
+def _samples(family: Family, last_round: Round | None) -> Iterator[tuple[str, str, float]]:
+    for condition in family.policy.resource.status.get("conditions", ()) if family.policy else ():
+        yield "policy_condition", condition["type"], condition["status"] == "True"
+    yield "lots", "accepted", len(family.lots) - len(family.waiting)
+    yield "lots", "waiting", len(family.waiting)
+    if last_round is None:
+        return
+    reading = last_round.reading
+    for name, fill in reading.fills.items():
+        sizes = {"used": fill.used, "capacity": fill.capacity, "high": fill.high, "low": fill.low}
+        yield from ((f"volume_{what}_bytes", name, size) for what, size in sizes.items())
+        yield "volume_inodes_used", name, fill.inodes_used
+        yield "volume_inodes", name, fill.inodes
+        yield "volume_last_scan_timestamp_seconds", name, reading.records.volumes[name].scanned_at / 1000
+    ledger = reading.figures.shown
+    for name in heapq.nlargest(MOST_LOTS, ledger.tree.lots, key=lambda name: ledger.total(name).bytes):
+        dedicated = ledger.tree[name].quota.dedicated
+        yield "lot_used_bytes", name, ledger.total(name).bytes
+        yield "lot_dedicated_bytes", name, float("inf") if dedicated is None else dedicated

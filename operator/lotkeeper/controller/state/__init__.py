@@ -1,0 +1,1 @@
+"""What this replica has seen of the cluster. Admission and reconciling both work from it."""
