@@ -30,7 +30,7 @@ class Group(NamedTuple):
 
 GROUPS = {
     "rules": Group(
-        ["lots.protection", "lots.standing", "lots.plan", "lots.fill", "lots.counts"],
+        ["lots.protection", "lots.overages", "lots.plan", "lots.fill", "lots.counts"],
         ["protection", "plan", "fill", "count_parts"],
     ),
     "keeper": Group(

@@ -34,8 +34,8 @@ volume:
     - "volume.purging.delete.Deleter.delete: if len(self._thinned) >= _MOST_THINNED:"
     - "volume.purging.delete.Deleter.prune: for folder in sorted(self._thinned, reverse=False):"
     - "volume.purging.purge.Purge._free: if need.inodes or not self._task.dry_run:"
-    - "volume.scanning.recount.Notes.weigh: if folder in self._with_claims or max(sizes, default=0) >= self._heavy:"
-    - "volume.scanning.recount.Notes.weigh: if folder in self._with_claims or max(sizes, default=1) > self._heavy:"
+    - "volume.scanning.recount.FolderNotes.weigh: if folder in self._with_claims or max(sizes, default=0) >= self._heavy:"
+    - "volume.scanning.recount.FolderNotes.weigh: if folder in self._with_claims or max(sizes, default=1) > self._heavy:"
     - "volume.scanning.recount.split_off_linked: if max(map(itemgetter(LINKS), rows), default=2) == 1 and HALF not in map(itemgetter(ODDITY), rows):"
   The value is never read, or only for being empty:
     - "volume.scanning.candidates.Candidates.__init__: self._counts_files = site.fill(1).counts_files"
@@ -43,22 +43,22 @@ volume:
     - "volume.purging.delete.Deleter.__init__: self._unlinked: set[str] = None  # in this batch"
     - "volume.purging.purge.Purge._count_inodes_anew: planner.need_at_most(self._site.fill(0).need(draining=(True, True)).inodes)"
     - "volume.purging.purge.Purge._count_inodes_anew: planner.need_at_most(self._site.fill(1).need(draining=(False, True)).inodes)"
-    - "volume.scanning.recount.Notes.__init__: self._heavy = site.fill(1).capacity // FINENESS"
-    - "volume.scanning.recount.Notes.add_linked: note = (in_tree_order(file.folder), True, file.folder, file.inode, 1, file.name, (file.size, 1, file.size, 1))"
-    - "volume.scanning.recount._Checker.__init__: self._notes, self._walker = Notes(site, spool), Walker(site.cache, lambda *_: 0)"
+    - "volume.scanning.recount.FolderNotes.__init__: self._heavy = site.fill(1).capacity // FINENESS"
+    - "volume.scanning.recount.FolderNotes.add_linked: note = (in_tree_order(file.folder), True, file.folder, file.inode, 1, file.name, (file.size, 1, file.size, 1))"
+    - "volume.scanning.recount._Recounter.__init__: self._notes, self._walker = Notes(site, spool), Walker(site.cache, lambda *_: 0)"
   Both sides of the zip come from one list:
     - "volume.purging.delete.Deleter._remove_all: fates = decided | dict(zip(positions, results, strict=False))"
     - "volume.purging.delete.Deleter.delete: waiting[:0] = [pick for pick, fate in zip(batch, fates, strict=False) if fate is Fate.TOO_LATE]"
     - "volume.purging.delete.Deleter.delete: yield from ((pick, fate) for pick, fate in zip(batch, fates, strict=False) if fate is not Fate.TOO_LATE)"
   A whole number is above a fraction exactly when it is above the fraction rounded down:
     - "volume.scanning.orphans.doubt_about_orphans: if census.halves > (min(max(census.pairs / 5, 2), _MOST_ORPHANS) if census.pairs else 0):"
-    - "volume.scanning.recount.Notes.__init__: self._heavy = site.fill(0).capacity / FINENESS"
+    - "volume.scanning.recount.FolderNotes.__init__: self._heavy = site.fill(0).capacity / FINENESS"
   It differs only if a clock reads exactly that, to the nanosecond:
     - "volume.purging.delete.Deleter._remove: if time.monotonic() >= self._deadline:"
-    - "volume.scanning.recount.Notes.add: changed = own.st_ctime_ns if own.st_ctime_ns < self._site.began - _RECENTLY else 1"
-    - "volume.scanning.recount.Notes.add: changed = own.st_ctime_ns if own.st_ctime_ns <= self._site.began - _RECENTLY else 0"
-    - "volume.scanning.recount._Checker._list_anew: self.new_bytes += sum(row[SIZE] for row in rows if row[CHANGED] >= site.began)"
-    - "volume.scanning.recount._Checker._list_anew: yield from self._notes.weigh(folder, [row for row in rows if row[CHANGED] < site.began])"
+    - "volume.scanning.recount.FolderNotes.add: changed = own.st_ctime_ns if own.st_ctime_ns < self._site.began - _RECENTLY else 1"
+    - "volume.scanning.recount.FolderNotes.add: changed = own.st_ctime_ns if own.st_ctime_ns <= self._site.began - _RECENTLY else 0"
+    - "volume.scanning.recount._Recounter._list_anew: self.new_bytes += sum(row[SIZE] for row in rows if row[CHANGED] >= site.began)"
+    - "volume.scanning.recount._Recounter._list_anew: yield from self._notes.weigh(folder, [row for row in rows if row[CHANGED] < site.began])"
   It sorts the files anew before the first plan too, which changes no pile:
     - 'volume.purging.purge.Purge.__init__: self._outdated: list[File] | None = ""  # what the last plan left to the next; None before the first'
   Three plans that free nothing are allowed, and two would do as well:

@@ -17,7 +17,7 @@ from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.usage import Tally
 
-VERSION = 2
+VERSION = 3
 # A run deletes only this long after it asked to. The overseer allows a margin before it takes the batch for over.
 BATCH_SECONDS = 20
 BUCKETS = 2**16
@@ -25,7 +25,7 @@ BUCKETS = 2**16
 PATH_BUDGET = 10**6
 
 
-class Kind(StrEnum):
+class RunKind(StrEnum):
     SCAN = "scan"
     PURGE = "purge"
     VALIDATE = "validate"
@@ -70,7 +70,7 @@ class Task:
 @dataclass(frozen=True)
 class Order:
     run: int
-    kind: Kind
+    kind: RunKind
     task: Task
     at: int  # by which lots are judged
     now: int
@@ -79,7 +79,7 @@ class Order:
     lots: list[Lot]
     claim_size: int | None = None
     holds: list[Hold] = field(default_factory=list)
-    doubts: list[Lot] = field(default_factory=list)
+    in_grace: list[Lot] = field(default_factory=list)
     checksums: dict[str, str] = field(default_factory=dict)  # of the files that pins vouch for
     lots_digest: str = ""  # stands for the lots, their phases and the doubts
     exact: bool = False  # whether other volumes' purges will need its count
@@ -94,7 +94,7 @@ class Request(Generic[Reply]):
     """Each may be sent again when its reply was lost."""
 
 
-class Overseer(Protocol):
+class Coordinator(Protocol):
     def ask(self, request: Request[Reply]) -> Reply: ...
 
 
@@ -109,7 +109,7 @@ class Progress(Request[None]):
 
 
 @dataclass(frozen=True)
-class Held:
+class HoldFindings:
     linked: list[Hold] = field(default_factory=list)  # what holds cover through symlinks
     unheld: dict[int, str] = field(default_factory=dict)  # by hold: what it names, and does not cover
     missing: list[int] = field(default_factory=list)  # the transfers whose files are gone
@@ -129,7 +129,7 @@ class Counted(Request[None]):
     count: Count = field(default_factory=Count)  # empty unless the order asked for an exact one
     emptied: dict[str, str] = field(default_factory=dict)  # the fingerprint of each due lot that has no file
     orphans_kept: tuple[str, str] | None = None  # a condition's reason and message
-    holds: Held = field(default_factory=Held)
+    holds: HoldFindings = field(default_factory=HoldFindings)
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ class Turn:
     lots_digest: str = ""
     at: int = 0
     lots: list[Lot] | None = None  # None where they are as the run knows them
-    doubts: list[Lot] = field(default_factory=list)
+    in_grace: list[Lot] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -149,14 +149,14 @@ class AskTurn(Request[Turn]):
 
 
 @dataclass(frozen=True)
-class Terms:
+class PurgeGoal:
     fill: Fill
     need: Need
     elsewhere: dict[str, Tally]  # the least that each lot has on the other volumes
 
 
 @dataclass(frozen=True)
-class AskNeed(Request[Terms]):
+class AskNeed(Request[PurgeGoal]):
     """Gives the figures that a plan is about to be made by."""
 
     lots_digest: str
@@ -172,7 +172,7 @@ class FindSpares(Request[list[str]]):
     paths: list[str]
 
 
-class Doomed(NamedTuple):
+class BatchFile(NamedTuple):
     path: str
     lot: str
     stage: Stage
@@ -200,7 +200,7 @@ class Confirm(Request[Verdict]):
     """Asks to delete these files, which are in the order in which they were picked."""
 
     batch: int
-    files: list[Doomed]
+    files: list[BatchFile]
     count: Count  # as it is before them
 
 
@@ -259,13 +259,13 @@ class NextTransfer(Request[Transfer | None]):
 
 
 @dataclass(frozen=True)
-class Clearance:
+class RoomGrant:
     granted: bool
     refusal: str = ""  # empty where the transfer is only to wait
 
 
 @dataclass(frozen=True)
-class AskRoom(Request[Clearance]):
+class AskRoom(Request[RoomGrant]):
     transfer: int
     size: int
     missing: int  # the bytes that are not on the volume yet
@@ -291,7 +291,7 @@ class Replace(Request[str]):
 
     transfer: int
     batch: int
-    files: list[Doomed]
+    files: list[BatchFile]
 
 
 @dataclass

@@ -18,15 +18,15 @@ from lotkeeper.client.kubeconfig import Access
 from lotkeeper.controller import metrics
 from lotkeeper.controller.admission.bookings import Bookings
 from lotkeeper.controller.admission.webhooks import Webhooks
-from lotkeeper.controller.authority import Authority
+from lotkeeper.controller.authority import AccessReviewer
 from lotkeeper.controller.certificates import Certificates
-from lotkeeper.controller.kube import Kube
+from lotkeeper.controller.kube import KubeClient
 from lotkeeper.controller.leader import Election
 from lotkeeper.controller.reconcile.loops import Reconciler
 from lotkeeper.controller.reconcile.policies import Services
 from lotkeeper.controller.reconcile.state_metrics import StateCollector
 from lotkeeper.controller.settings import Settings
-from lotkeeper.controller.state.cluster import Cluster
+from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.controller.watch import Watcher
 from lotkeeper.errors import UserError
 from lotkeeper.store.database import Database, DatabaseUnavailable
@@ -69,9 +69,9 @@ async def _serve(settings: Settings) -> None:
     access = Access()
     if access.impersonation:
         raise UserError("the operator's watches cannot act `as` another user; give it a kubeconfig of its own")
-    kube, database = Kube(access), Database(settings.database_url)
+    kube, database = KubeClient(access), Database(settings.database_url)
     try:
-        await _Operator(Services(settings, kube, Cluster(), database, Certificates(kube, settings))).run()
+        await _Operator(Services(settings, kube, ClusterState(), database, Certificates(kube, settings))).run()
     finally:
         await kube.close()
 
@@ -80,10 +80,10 @@ class _Operator:
     def __init__(self, services: Services) -> None:
         self._services, self._settings = services, services.settings
         kube, cluster, database = services.kube, services.cluster, services.database
-        authority = Authority(kube)
+        reviewer = AccessReviewer(kube)
         self._watcher = Watcher(kube, cluster, self._settings.namespaces)
-        self._webhooks = Webhooks(kube, cluster, authority, Bookings(database if self._settings.has_peers else None))
-        self._api = Api(cluster, authority, database)
+        self._webhooks = Webhooks(kube, cluster, reviewer, Bookings(database if self._settings.has_peers else None))
+        self._api = Api(cluster, reviewer, database)
         self._reconciler = Reconciler(services)
         self._stopping = asyncio.Event()
         metrics.REGISTRY.register(StateCollector(self._reconciler.state))
@@ -104,8 +104,8 @@ class _Operator:
             for number in (signal.SIGTERM, signal.SIGINT):  # in place of kopf's, which would stop the watches at once
                 asyncio.get_running_loop().add_signal_handler(number, self._stopping.set)
             election = tasks.create_task(Election(services.kube, services.cluster, settings).run(self._reconciler.lead))
-            chores = (self._watcher.keep_checking(), services.certificates.keep_fresh(), self._keep_schema())
-            others = [tasks.create_task(chore) for chore in chores]
+            background = (self._watcher.keep_checking(), services.certificates.keep_fresh(), self._keep_schema())
+            others = [tasks.create_task(loop) for loop in background]
             await self._stopping.wait()
             log.info("shutting down")
             election.cancel()

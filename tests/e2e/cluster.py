@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from lotkeeper.cli.options import Where
+from lotkeeper.cli.options import TargetOptions
 from lotkeeper.cli.targets.connection import Connection
 from lotkeeper.errors import ApiError
 from tests.builders import ROOT, eventually
@@ -39,7 +39,7 @@ def kubectl(*arguments, **options):
 
 @cache
 def connection():
-    return Connection(Where())
+    return Connection(TargetOptions())
 
 
 def api(method, url, body=None, **headers):

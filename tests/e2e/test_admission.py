@@ -9,8 +9,8 @@ import yaml
 from lotkeeper.client.kubeconfig import Access
 from lotkeeper.controller.admission.bookings import Bookings
 from lotkeeper.controller.admission.lots import LotAdmission
-from lotkeeper.controller.kube import LOTS, POLICIES, Kube
-from lotkeeper.controller.state.cluster import Cluster
+from lotkeeper.controller.kube import LOTS, POLICIES, KubeClient
+from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.lots.ownership import Caller
 from tests.builders import eventually, from_now, lot, policy
 from tests.e2e import cluster
@@ -90,13 +90,13 @@ def test_room_that_was_just_given_back_is_not_booked_any_more(space):
 
 def test_a_lot_made_anew_is_not_judged_as_a_change_though_the_watch_is_behind(space):
     space.settle(policy(), lot("again", life=(from_now(days=-3), from_now(days=3))))
-    unwatched, past = Cluster(), lot("again", life=(from_now(days=-3), from_now(days=-2)))
+    unwatched, past = ClusterState(), lot("again", life=(from_now(days=-3), from_now(days=-2)))
     unwatched.see(POLICIES, space.get("LotPolicy", "cache"))
     unwatched.see(LOTS, space.get("Lot", "again"))
     past["metadata"]["namespace"] = space.name
 
     async def denials():
-        kube = Kube(Access())
+        kube = KubeClient(Access())
         admission = LotAdmission(kube, unwatched, Bookings(None))
         answer = await admission.write(past, None, Caller("root", administrator=True), dry_run=False)
         await kube.close()

@@ -20,9 +20,9 @@ SMALL = {"capacity": "20Mi"}
 # Makes a pin that its own Job owns, waits for it, and then reads the file until it is stopped.
 WORKER = """
 import hashlib, json, os, sys, time
-from lotkeeper.cli.options import Where
+from lotkeeper.cli.options import TargetOptions
 from lotkeeper.cli.targets.connection import Connection
-kube, pin = Connection(Where()), json.loads(sys.argv[1])
+kube, pin = Connection(TargetOptions()), json.loads(sys.argv[1])
 job = {"apiVersion": "batch/v1", "kind": "Job", "name": "work", "uid": os.environ["JOB"]}
 pin["metadata"]["ownerReferences"] = [job]
 kube.request("POST", kube.url_of("lotpins"), pin)

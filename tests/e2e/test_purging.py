@@ -16,13 +16,13 @@ SMALL = {"capacity": "20Mi"}
 
 def test_a_lot_is_reclaimed_at_its_deletion_time_without_pressure(space):
     space.cache()
-    doomed, inherited = space.fill("/doomed", 3), space.fill("/late", 3)
+    batch_file, inherited = space.fill("/doomed", 3), space.fill("/late", 3)
     past = (from_now(days=-3), from_now(days=-2))
     brief = lot("doomed", paths=["/doomed"], dedicated="9Mi", life=(*past, from_now(seconds=15)))
     space.settle(quick_policy(), brief, lot("late", paths=["/late"], life=past))
     space.expect("Lot", "doomed", reason="Reclaimed")
     assert space.files() == inherited
-    assert {file["path"] for file in space.ask(f"/runs/{space.purges()[0]['run']}/files")["files"]} == doomed
+    assert {file["path"] for file in space.ask(f"/runs/{space.purges()[0]['run']}/files")["files"]} == batch_file
 
 
 def test_a_restore_and_a_rename_cost_no_file(space):

@@ -119,7 +119,7 @@ class Simulation(RuleBasedStateMachine):
     def _steps(self, number=0):
         """Advances the runs, a drawn one most of all, until there are none or all wait for something else."""
         world, idle = self.world, 0
-        world.round()
+        world.run_pass()
         for count in itertools.count():
             if not world.runs or idle > 8:
                 return
@@ -127,7 +127,7 @@ class Simulation(RuleBasedStateMachine):
             world.step(run)
             yield run
             if run.over or run.moment in ("sleeping", "after Counted"):
-                world.round()
+                world.run_pass()
             if run.moment == "sleeping" and all(each.moment == "sleeping" for each in world.runs):
                 idle += 1
                 world.clock.tick(idle * 5 * SECOND)
@@ -320,19 +320,19 @@ class Simulation(RuleBasedStateMachine):
                 self._finish_runs()
         expect(with_new_lots or not world.runs, "runs come to an end", [run.moment for run in world.runs])
         world.clock.tick(11 * SECOND)
-        world.round()
+        world.run_pass()
         rules = replace(world.rules, now=rules.now)
-        for name, row in world.last_round.reading.records.volumes.items():
+        for name, row in world.last_pass.reading.records.volumes.items():
             world.oracle.check_at_rest(name, rules, world.held_paths, row.shortfall)
         self._check_pins(rules)
 
     def _check_pins(self, rules):
         world, pinned = self.world, []
-        for uid, standing in world.last_round.pins.items():
+        for uid, state in world.last_pass.pins.items():
             spec = world.pins[uid].spec
-            for file in spec.files if standing.is_ready else ():
+            for file in spec.files if state.is_ready else ():
                 expect(file.path in world.disks["cache-0"].files, "a Ready pin has its files", file.path)
-            pinned += spec.fields_by_path() if standing.reason == "Pinned" else ()
+            pinned += spec.fields_by_path() if state.reason == "Pinned" else ()
         world.oracle.check_cap(rules, pinned)
 
     @rule(volume=index)

@@ -9,14 +9,14 @@ from functools import cache
 from lotkeeper import Caller
 from lotkeeper.errors import NotFound, Refused
 from lotkeeper.keeper import records
-from lotkeeper.keeper.coordinator import Desk
+from lotkeeper.keeper.coordinator import RunCoordinator
 from lotkeeper.keeper.holds import locks
 from lotkeeper.keeper.holds.pins import Pin
 from lotkeeper.keeper.queries.why import explain
 from lotkeeper.keeper.runs import lifecycle, requests
-from lotkeeper.keeper.scheduler import Steward
-from lotkeeper.keeper.snapshot import Snapshot, View, Volume
-from lotkeeper.keeper.usage.cache import Gauges
+from lotkeeper.keeper.scheduler import Scheduler
+from lotkeeper.keeper.snapshot import AcceptedLots, Snapshot, Volume
+from lotkeeper.keeper.usage.cache import UsageCache
 from lotkeeper.lots.model import Claim
 from lotkeeper.lots.model import Lot as RealLot
 from lotkeeper.manifests.lot import LotSpec
@@ -86,7 +86,7 @@ class World:
         self._stack.enter_context(interposed(self.clock))
         self.disks = {name: Disk(f"{self._top}/{name}", self.clock) for name in volumes}
         self.epoch, self.is_judging, self._is_alone = 0, False, False
-        self.runs, self.pins, self.last_round = [], {}, None
+        self.runs, self.pins, self.last_pass = [], {}, None
         self._rules, self._uid, self._policy = rules, 0, None
         self._locks, self._ready_pins = {}, {}
         self.lose_database()
@@ -108,27 +108,27 @@ class World:
         if not self._policy or self._policy[0] != spec:
             self._policy = spec, parse(PolicySpec, spec)
         self._rules, self._changed_at = rules, self.clock.now
-        self._snapshot = Snapshot(self._policy[1].lot_rules(), map(real_lot, rules.lots.values()))
+        self._accepted = AcceptedLots(self._policy[1].lot_rules(), map(real_lot, rules.lots.values()))
 
     @property
-    def view(self):
+    def snapshot(self):
         paths = [path for path, until in self._rules.doubts.items() if self.clock.now < until]
-        return View(
+        return Snapshot(
             "space",
             "cache",
             f"uid-{self._uid}",
             *self._policy,
-            self._snapshot,
+            self._accepted,
             {name: Volume(name) for name in self.disks},
             grace=GRACE,
-            doubts=tuple(RealLot("in-doubt", claims=(Claim(path),)) for path in paths),
+            in_grace=tuple(RealLot("in-doubt", claims=(Claim(path),)) for path in paths),
             changed_at=self._changed_at,
         )
 
     def remake_policy(self):
         self._uid += 1
         self.govern(replace(self._rules, born=self.clock.now))
-        records.register(self.database, self.view, self.clock.now)
+        records.register(self.database, self.snapshot, self.clock.now)
 
     def lose_database(self):
         with self.database.write() as session:
@@ -140,18 +140,18 @@ class World:
         self.remake_policy()
 
     def restart_operator(self):
-        self._gauges = Gauges()
-        self._steward = Steward(self.database, self._gauges)
+        self._usage_cache = UsageCache()
+        self._scheduler = Scheduler(self.database, self._usage_cache)
 
     def look(self):
         for name, disk in self.disks.items():
             disk.look()
             self.oracle.see(name, self.clock.now, disk.files)
 
-    def round(self):
+    def run_pass(self):
         self.clock.tick()
-        self.last_round = done = self._steward.do_round(
-            self.view, list(self.pins.values()), self._failures, self.clock.now
+        self.last_pass = done = self._scheduler.run_pass(
+            self.snapshot, list(self.pins.values()), self._failures, self.clock.now
         )
         self._failures = {}
         names = {row.id: name for name, row in done.reading.records.volumes.items()}
@@ -166,17 +166,17 @@ class World:
         for purge in done.purges:
             expect(purge.outcome["fault"] == "", "a sound purge has no fault", purge.outcome["message"])
 
-    def _note_holds(self, standings):
-        for uid, standing in standings.items():
-            if not standing.is_ready:
+    def _note_holds(self, states):
+        for uid, state in states.items():
+            if not state.is_ready:
                 self._ready_pins.pop(uid, None)
                 continue
             pin, since = self.pins[uid], self._ready_pins[uid].since if uid in self._ready_pins else self.clock.now
-            unchanged_since = pin.created if standing.reason == "Frozen" else NEVER
-            self._ready_pins[uid] = Hold(*pin.spec.fields_by_path(), since, standing.expires_at, unchanged_since)
+            unchanged_since = pin.created if state.reason == "Frozen" else NEVER
+            self._ready_pins[uid] = Hold(*pin.spec.fields_by_path(), since, state.expires_at, unchanged_since)
         for key, hold in self._locks.items():
             with suppress(NotFound):
-                if hold.since == NEVER and not locks.look_up(self.database, self.view, key).batch_under_way:
+                if hold.since == NEVER and not locks.look_up(self.database, self.snapshot, key).batch_under_way:
                     self._locks[key] = hold._replace(since=self.clock.now)
 
     @property
@@ -207,7 +207,7 @@ class World:
         if run.epoch != self.epoch:
             raise OrderVoid("the token is not that of this run's Job")
         with self._judging():
-            reply = Desk(self.database, self.view, run.row.id).ask(over_the_wire(type(request), request))
+            reply = RunCoordinator(self.database, self.snapshot, run.row.id).ask(over_the_wire(type(request), request))
             if type(request).__name__ in ("Confirm", "Replace"):
                 stages = {name: file.stage for file in request.files for name in file.names}
                 run.batch = self.oracle.confirmed(self.rules, run.began, stages)
@@ -250,14 +250,14 @@ class World:
             expect(not (self._is_alone and protections), "why agrees with the purge", f"{path} as {stage}: {answer}")
 
     def why(self, path):
-        reading = self._gauges.read(self.database, self.view)
+        reading = self._usage_cache.read(self.database, self.snapshot)
         with self.database.read() as session:
-            return explain(session, self.view, reading, path, self.clock.now)
+            return explain(session, self.snapshot, reading, path, self.clock.now)
 
     def request(self, **request):
         """The numbers of the runs, or none if the request was refused."""
         try:
-            asked = requests.enqueue(self.database, self.view, ADMINISTRATOR, parse(requests.RunRequest, request))
+            asked = requests.enqueue(self.database, self.snapshot, ADMINISTRATOR, parse(requests.RunRequest, request))
         except Refused:
             return []
         return [run.id for run in asked]
@@ -291,7 +291,7 @@ class World:
         self.clock.tick()
         with self.database.write() as session:
             row = session.get_one(RunRow, run_id)
-            lifecycle.start(row, records.require(session, self.view).volumes[volume], self.clock.now)
+            lifecycle.start(row, records.require(session, self.snapshot).volumes[volume], self.clock.now)
         self._seen.add(run_id)
         self.runs.append(Run(self, row, volume))
         return self.runs[-1]
@@ -313,11 +313,11 @@ class World:
 
     def lock(self, path, lease):
         with suppress(Refused):
-            lock = locks.acquire(self.database, self.view, ADMINISTRATOR, locks.Wish(path, "reader", lease))
+            lock = locks.acquire(self.database, self.snapshot, ADMINISTRATOR, locks.LockRequest(path, "reader", lease))
             since = NEVER if lock.batch_under_way else self.clock.now
             self._locks[lock.row.key] = Hold(path, since, lock.row.expires_at)
 
     def unlock(self):
         for key in list(self._locks)[:1]:
-            locks.release(self.database, self.view, ADMINISTRATOR, key)
+            locks.release(self.database, self.snapshot, ADMINISTRATOR, key)
             del self._locks[key]

@@ -6,17 +6,17 @@ from dataclasses import replace
 from lotkeeper import Caller
 from lotkeeper.clock import clock
 from lotkeeper.keeper import records
-from lotkeeper.keeper.coordinator import Desk
+from lotkeeper.keeper.coordinator import RunCoordinator
 from lotkeeper.keeper.holds import locks, pins
 from lotkeeper.keeper.holds.pins import Pin
 from lotkeeper.keeper.queries.why import explain
 from lotkeeper.keeper.runs import lifecycle
-from lotkeeper.keeper.scheduler import Steward
-from lotkeeper.keeper.snapshot import Snapshot, View, Volume
-from lotkeeper.keeper.usage.cache import Gauges
+from lotkeeper.keeper.scheduler import Scheduler
+from lotkeeper.keeper.snapshot import AcceptedLots, Snapshot, Volume
+from lotkeeper.keeper.usage.cache import UsageCache
 from lotkeeper.manifests.bundle import Bundle
 from lotkeeper.manifests.documents import Document
-from lotkeeper.protocol import Kind, Task, adapter, reply_shape, to_wire
+from lotkeeper.protocol import RunKind, Task, adapter, reply_shape, to_wire
 from lotkeeper.store.models import RunRow
 from lotkeeper.volume.worker import carry_out
 from tests.unit.folder import Folder
@@ -32,36 +32,36 @@ def over_the_wire(shape, value):
 class Stage:
     def __init__(self, database, parent, *manifests, volumes=("cache-0",)):
         self.database, self.folders = database, {name: Folder(parent, name) for name in volumes}
-        self.folder, self.steward = self.folders[volumes[0]], Steward(database, Gauges())
+        self.folder, self.scheduler = self.folders[volumes[0]], Scheduler(database, UsageCache())
         self._listeners = []
         self.govern(*manifests)
 
-    def govern(self, *manifests, **view):
+    def govern(self, *manifests, **snapshot):
         self.manifests = manifests
         bundle = Bundle(map(Document, manifests))
         assert not bundle.findings
         (cache,) = bundle.caches
-        snapshot, volumes = (
-            Snapshot(cache.policy.lot_rules(), cache.lots.values()),
+        accepted, volumes = (
+            AcceptedLots(cache.policy.lot_rules(), cache.lots.values()),
             {name: Volume(name) for name in self.folders},
         )
-        self.view = replace(
-            View("space", cache.name, "uid", manifests[0]["spec"], cache.policy, snapshot, volumes), **view
+        self.snapshot = replace(
+            Snapshot("space", cache.name, "uid", manifests[0]["spec"], cache.policy, accepted, volumes), **snapshot
         )
         self.pins = [Pin(name, name, spec, clock()) for name, spec in cache.pins.items()]
-        records.register(self.database, self.view, clock())
+        records.register(self.database, self.snapshot, clock())
 
-    def round(self, later=0):
-        return self.steward.do_round(self.view, self.pins, {}, clock() + later)
+    def run_pass(self, later=0):
+        return self.scheduler.run_pass(self.snapshot, self.pins, {}, clock() + later)
 
     def keep_pins(self):
         """Without a round, which would start runs."""
         with self.database.write() as session:
-            pins.synchronise(session, self.view, records.require(session, self.view), self.pins, clock())
+            pins.synchronise(session, self.snapshot, records.require(session, self.snapshot), self.pins, clock())
 
-    def begin(self, kind=Kind.PURGE, volume="cache-0", **task):
+    def begin(self, kind=RunKind.PURGE, volume="cache-0", **task):
         with self.database.write() as session:
-            row = records.require(session, self.view).volumes[volume]
+            row = records.require(session, self.snapshot).volumes[volume]
             run = lifecycle.enqueue(session, row, kind, lifecycle.Trigger.REQUEST, Task(**task), clock())
             lifecycle.start(run, row, clock())
         return run.id
@@ -73,34 +73,34 @@ class Stage:
     def ask(self, run, request):
         for listener in self._listeners:
             listener(request)
-        reply = Desk(self.database, self.view, run).ask(over_the_wire(type(request), request))
+        reply = RunCoordinator(self.database, self.snapshot, run).ask(over_the_wire(type(request), request))
         return over_the_wire(reply_shape(request), reply)
 
     def carry_out(self, run, volume="cache-0", shard=0, before=None, after=None):
         """`before` and `after` give, by type of request, what happens around the first of them."""
         stage, before, after = self, dict(before or {}), dict(after or {})
 
-        class Overseer:
+        class Coordinator:
             def ask(self, request):
                 before.pop(type(request), lambda: None)()
                 reply = stage.ask(run, request)
                 after.pop(type(request), lambda: None)()
                 return reply
 
-        return carry_out(Overseer(), str(self.folders[volume].root), shard)
+        return carry_out(Coordinator(), str(self.folders[volume].root), shard)
 
     def purge(self, before=None, after=None, **task):
         return self.carry_out(self.begin(**task), before=before, after=after)
 
     def scan(self, volume="cache-0"):
-        return self.carry_out(self.begin(Kind.SCAN, volume), volume)
+        return self.carry_out(self.begin(RunKind.SCAN, volume), volume)
 
     def settle(self, later=0):
         """Does rounds, and the runs that they start, until none starts. Returns each run's kind and trigger."""
         done = []
-        while (last := self.round(later)).running:
+        while (last := self.run_pass(later)).running:
             names = {row.id: name for name, row in last.reading.records.volumes.items()}
-            run = min(last.running, key=lambda run: run.kind != Kind.SCAN)
+            run = min(last.running, key=lambda run: run.kind != RunKind.SCAN)
             self.carry_out(run.id, names[run.volume_id])
             done.append((run.kind, run.trigger))
             assert len(done) < 20, done
@@ -108,21 +108,21 @@ class Stage:
         return done
 
     def lock(self, path, lease=60_000, size=0, caller=ADMINISTRATOR):
-        return locks.acquire(self.database, self.view, caller, locks.Wish(path, "reader", lease, size))
+        return locks.acquire(self.database, self.snapshot, caller, locks.LockRequest(path, "reader", lease, size))
 
     def why(self, path):
-        reading = Gauges().read(self.database, self.view)
+        reading = UsageCache().read(self.database, self.snapshot)
         with self.database.read() as session:
-            return explain(session, self.view, reading, path, clock())
+            return explain(session, self.snapshot, reading, path, clock())
 
     def volume_row(self, volume="cache-0"):
         with self.database.read() as session:
-            return records.require(session, self.view).volumes[volume]
+            return records.require(session, self.snapshot).volumes[volume]
 
     def end_grace(self):
         """So that a view with a grace can doubt lots, and still purge."""
         with self.database.write() as session:
-            records.require(session, self.view).policy.first_seen = 0
+            records.require(session, self.snapshot).policy.first_seen = 0
 
     def amend(self, run, **columns):
         lifecycle.amend(self.database, run, **columns)

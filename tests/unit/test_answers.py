@@ -9,7 +9,7 @@ import yaml
 
 from lotkeeper.api.routes import ROUTES
 from lotkeeper.api.routing import POLICY_PREFIX, Call
-from lotkeeper.keeper.usage.cache import Gauges
+from lotkeeper.keeper.usage.cache import UsageCache
 from lotkeeper.manifests.parsing import parse
 from tests.builders import ROOT, lot, pin
 from tests.unit.folder import blocks, cli, sized
@@ -53,7 +53,7 @@ def test_every_route_answers_as_it_was_released(stage_of):
 
     def ask(method, path, names=(), title="", /, **given):
         route = next(route for route in ROUTES if (route.method, route.path) == (method, POLICY_PREFIX + path))
-        call = Call(stage.database, Gauges(), stage.view, ADMINISTRATOR, dict(names))
+        call = Call(stage.database, UsageCache(), stage.snapshot, ADMINISTRATOR, dict(names))
         answer = json.loads(json.dumps(asyncio.run(route.handle(call, parse(route.input, given)))))
         answers[f"{method} {path}{title}"] = answer
         return answer

@@ -9,7 +9,7 @@ from lotkeeper.lots.counts import Count
 from lotkeeper.lots.fill import Need
 from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.times import DAY
-from lotkeeper.protocol import AskTurn, Confirm, Counted, Doomed, GetOrder, Kind, OrderVoid, Settle
+from lotkeeper.protocol import AskTurn, BatchFile, Confirm, Counted, GetOrder, OrderVoid, RunKind, Settle
 from tests.builders import from_now, lot
 from tests.unit.folder import BLOCK, blocks, sized
 from tests.unit.stage import TWO
@@ -28,7 +28,7 @@ LOTS = (
 
 def picks(folder, stage, count=1, first=0, size=BLOCK, **more):
     name = folder.strip("/") if folder != "/junk" else "default"
-    return [Doomed(f"{folder}/{first + n:03}", name, Stage(stage), size, 0, 0, **more) for n in range(count)]
+    return [BatchFile(f"{folder}/{first + n:03}", name, Stage(stage), size, 0, 0, **more) for n in range(count)]
 
 
 class Asked(Exception):
@@ -122,7 +122,7 @@ def test_a_purge_is_stopped_before_it_takes_what_nothing_explains(full, monkeypa
 
 def test_a_planner_that_goes_wrong_deletes_nothing_and_the_volume_says_so(full, monkeypatch):
     stage = full(order=["OverDedicated"])
-    monkeypatch.setattr("lotkeeper.lots.standing.Standing.over", lambda self, name, limit: 99 * (name == "safe"))
+    monkeypatch.setattr("lotkeeper.lots.overages.Overages.over", lambda self, name, limit: 99 * (name == "safe"))
     run, files = stage.begin(), stage.folder.files()
     assert "stopped before it took /safe/000 from safe as OverDedicated" in stage.carry_out(run).message
     assert (stage.run_row(run).state, stage.volume_row().fault) == ("Failed", "Unexplained")
@@ -192,7 +192,7 @@ def test_an_eviction_takes_only_what_it_names(full, path, files, cause):
 
 @pytest.mark.parametrize(
     ("kind", "repair", "allowed"),
-    [(Kind.VALIDATE, True, True), (Kind.VALIDATE, False, False), (Kind.SCAN, False, False)],
+    [(RunKind.VALIDATE, True, True), (RunKind.VALIDATE, False, False), (RunKind.SCAN, False, False)],
 )
 def test_only_a_repair_takes_corrupt_files(full, kind, repair, allowed):
     stage = full()

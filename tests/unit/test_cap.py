@@ -18,9 +18,9 @@ def test_a_chain_of_sub_lots_does_not_multiply_the_cap(stage_of):
     for folder in folders:
         stage.folder.fill(f"{folder}/data", 5)
     stage.settle()
-    standings = list(stage.round().pins.values())
-    assert [standing.reason for standing in standings] == ["Pinned", "Pinned", "OverCap", "OverCap"]
-    assert "the pins and locks of t0 would hold 60Ki, more than its 40Ki" in standings[2].message
+    states = list(stage.run_pass().pins.values())
+    assert [state.reason for state in states] == ["Pinned", "Pinned", "OverCap", "OverCap"]
+    assert "the pins and locks of t0 would hold 60Ki, more than its 40Ki" in states[2].message
     with pytest.raises(Refused, match="of t0 would hold"):
         stage.lock("/t/s/s/s/new", size=1)
 
@@ -31,7 +31,7 @@ def test_files_that_a_parent_and_its_child_both_pin_count_once(stage_of):
     )
     stage.folder.fill("/t/c", 10)
     stage.settle()
-    assert [standing.reason for standing in stage.round().pins.values()] == ["Pinned", "Pinned"]
+    assert [state.reason for state in stage.run_pass().pins.values()] == ["Pinned", "Pinned"]
 
 
 def test_a_child_that_outgrows_its_cap_does_not_block_its_siblings(stage_of):
@@ -40,7 +40,7 @@ def test_a_child_that_outgrows_its_cap_does_not_block_its_siblings(stage_of):
     stage.settle()
     stage.folder.fill("/t/grown", 30)
     stage.scan()
-    assert stage.round().pins["work"].reason == "Frozen"
+    assert stage.run_pass().pins["work"].reason == "Frozen"
     stage.lock("/t/calm/f", size=blocks(5))
     with pytest.raises(Refused, match="of top would hold"):
         stage.lock("/t/f", size=1)

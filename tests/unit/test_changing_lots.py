@@ -6,7 +6,7 @@ import pytest
 
 from lotkeeper.clock import clock
 from lotkeeper.lots.model import Claim, Lot
-from lotkeeper.protocol import AskNeed, AskTurn, Confirm, Counted, GetOrder, Kind, OrderVoid, Outcome, Settle
+from lotkeeper.protocol import AskNeed, AskTurn, Confirm, Counted, GetOrder, OrderVoid, Outcome, RunKind, Settle
 from tests.builders import from_now, lot, pin
 from tests.unit.folder import blocks, sized
 from tests.unit.stage import TWO
@@ -26,7 +26,7 @@ def test_a_lot_that_arrives_costs_the_one_above_no_guaranteed_file(stage_of, mom
         if accepted:
             stage.govern(manifests[0], parent, lot("new", paths=["/p/c"], dedicated=blocks(5)))
         else:
-            stage.govern(*manifests, doubts=(Lot("new", claims=(Claim("/p/c"),)),))
+            stage.govern(*manifests, in_grace=(Lot("new", claims=(Claim("/p/c"),)),))
 
     outcome = stage.purge(before={moment: arrive})
     assert (outcome.interrupted, outcome.shortfall.bytes, stage.folder.files()) == (False, blocks(5), files)
@@ -167,8 +167,8 @@ def test_a_run_does_not_count_while_one_that_was_cut_off_may_still_delete(stage_
     with pytest.raises(KeyboardInterrupt):
         stage.carry_out(run, after={Confirm: die})
     assert stage.volume_row().draining == [True, False]
-    stage.steward.do_round(stage.view, [], {run: Outcome(interrupted=True)}, clock())
-    (successor,) = stage.round().running
+    stage.scheduler.run_pass(stage.snapshot, [], {run: Outcome(interrupted=True)}, clock())
+    (successor,) = stage.run_pass().running
     assert 25_000 < stage.ask(successor.id, GetOrder()).wait <= 30_000
     assert not stage.ask(successor.id, AskTurn()).granted
     stage.ask(run, Settle(1, ["/a/000", "/a/001"]))
@@ -194,13 +194,13 @@ def test_a_lot_is_due_until_it_is_empty(stage_of, cause):
     stage = stage_of(sized(100, purge={"keep": ["x"] if cause == "keep" else []}), due)
     stage.folder.fill("/due/x", 2), stage.folder.fill("/due/y", 2)
     if cause == "grace":
-        stage.govern(sized(100), due, doubts=(Lot("pending", claims=(Claim("/due/x"),)),))
+        stage.govern(sized(100), due, in_grace=(Lot("pending", claims=(Claim("/due/x"),)),))
     top = stage.folder.root / "due"
     stage.purge(before={Confirm: lambda: (top / "x").rename(top / "z")} if cause == "moved" else {})
-    assert (stage.round().emptied, len(stage.folder.files())) == ([], 2)
+    assert (stage.run_pass().emptied, len(stage.folder.files())) == ([], 2)
     stage.govern(sized(100), due)
     stage.settle()
-    assert (stage.round().emptied, stage.folder.files()) == (["due"], set())
+    assert (stage.run_pass().emptied, stage.folder.files()) == (["due"], set())
 
 
 def test_a_lot_is_not_reclaimed_on_a_count_of_other_paths_or_while_a_claim_is_away(stage_of):
@@ -208,11 +208,11 @@ def test_a_lot_is_not_reclaimed_on_a_count_of_other_paths_or_while_a_claim_is_aw
     stage.folder.write("/more/f")
     stage.scan()
     stage.govern(sized(100), lot("due", paths=["/due"], life=DUE), is_whole=False)
-    assert stage.round().emptied == []
+    assert stage.run_pass().emptied == []
     stage.govern(sized(100), lot("due", paths=["/due", "/more"], life=DUE), lot("child", "due", life=DUE))
-    assert stage.round().emptied == []
+    assert stage.run_pass().emptied == []
     stage.govern(sized(100), lot("due", paths=["/due"], life=DUE), lot("child", "due", life=DUE))
-    assert stage.round().emptied == ["due"]
+    assert stage.run_pass().emptied == ["due"]
 
 
 def test_a_plan_reclaims_nothing(folder):
@@ -231,12 +231,12 @@ def test_a_job_of_another_release_gets_no_word_but_may_say_what_it_did(stage_of)
 
     def upgrade():
         stage.amend(run, protocol=1)
-        assert [each.id for each in stage.round().running] == [run], "its batch is still open"
+        assert [each.id for each in stage.run_pass().running] == [run], "its batch is still open"
 
     stage.carry_out(run, after={Confirm: upgrade})
     assert (stage.run_row(run).state, stage.run_row(run).freed_objects) == ("Interrupted", 2)
-    stage.amend(scan := stage.begin(Kind.SCAN), protocol=1)
+    stage.amend(scan := stage.begin(RunKind.SCAN), protocol=1)
     with pytest.raises(OrderVoid, match="another release"):
         stage.ask(scan, GetOrder())
-    stage.round()
+    stage.run_pass()
     assert stage.run_row(scan).outcome["message"] == "another release of the operator started it"

@@ -16,9 +16,9 @@ from lotkeeper.controller import x509
 from lotkeeper.controller.admission.bookings import Bookings
 from lotkeeper.controller.admission.lots import LotAdmission
 from lotkeeper.controller.kube import LOTS, POLICIES
-from lotkeeper.controller.reconcile.cache_pod import Host, find_host
-from lotkeeper.controller.state.authorship import ANNOTATION, Stamp, read_stamp
-from lotkeeper.controller.state.cluster import Cluster
+from lotkeeper.controller.reconcile.cache_pod import CachePod, find_cache_pod
+from lotkeeper.controller.state.authorship import ANNOTATION, Authorship, read_authorship
+from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.lots.changes import settle
 from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.times import rfc3339
@@ -39,7 +39,8 @@ def test_the_openapi_document_is_valid_and_the_manual_has_every_route():
 def test_the_manual_has_every_reason_of_a_condition():
     source = "".join(file.read_text() for file in (ROOT / "operator").rglob("*.py"))
     found = re.findall(
-        r'(?:VolumeFault\(|Pause\(|Standing\(|fault=|doubt_reason = |yield |return )\s*"([A-Z][a-z]+[A-Z]\w+)"', source
+        r'(?:VolumeFault\(|Pause\(|PinState\(|fault=|problem_reason = |yield |return )\s*"([A-Z][a-z]+[A-Z]\w+)"',
+        source,
     )
     page = (ROOT / "docs/operating.md").read_text()
     assert len(set(found)) > 15
@@ -75,9 +76,9 @@ def pod(phase, created, read_only=False, **security):
 
 def test_a_job_follows_the_pod_that_runs_the_cache():
     pods = [pod("Succeeded", "1", runAsUser=1), pod("Running", "2", True, runAsUser=2), pod("Running", "3", fsGroup=9)]
-    assert find_host(pods, "data") == Host(user=33, group=34, groups=(9,), node="node-3", mount_path="/cache")
-    assert find_host(pods[:1], "data")[:5] == (1, 34, (), (), None)
-    assert find_host(pods, "other") == Host()
+    assert find_cache_pod(pods, "data") == CachePod(user=33, group=34, groups=(9,), node="node-3", mount_path="/cache")
+    assert find_cache_pod(pods[:1], "data")[:5] == (1, 34, (), (), None)
+    assert find_cache_pod(pods, "other") == CachePod()
 
 
 def test_a_job_learns_which_folders_the_cache_mounts_where():
@@ -87,7 +88,7 @@ def test_a_job_learns_which_folders_the_cache_mounts_where():
         {"name": "v", "mountPath": "/data", "subPath": "pelican/data/"},
         {"name": "v", "mountPath": "/meta", "subPathExpr": "$(POD)"},
     ]
-    host = find_host([cache, pod("Running", "2")], "data")
+    host = find_cache_pod([cache, pod("Running", "2")], "data")
     assert (host.mount_path, dict(host.sub_mounts)) == (
         None,
         {"/names": "/pelican/namespace", "/data": "/pelican/data"},
@@ -95,20 +96,22 @@ def test_a_job_learns_which_folders_the_cache_mounts_where():
 
 
 def test_a_purge_waits_for_a_lots_change_unless_it_changes_all_the_time():
-    cluster, waited_for = Cluster(), []
+    cluster, waited_for = ClusterState(), []
     for generation in range(1, 8):
         body = lot("busy", dedicated=generation)
         body["metadata"] |= {"namespace": "n", "uid": "u", "generation": generation, "resourceVersion": generation}
         cluster.see(LOTS, body | {"metadata": body["metadata"] | {"creationTimestamp": "2030-01-01T00:00:00Z"}})
-        waited_for.append(bool(cluster.families["n", "cache"].worth_waiting_for(clock())))
+        waited_for.append(bool(cluster.policies["n", "cache"].worth_waiting_for(clock())))
     assert waited_for == [True] * 5 + [False] * 2
-    assert cluster.families["n", "cache"].worth_waiting_for(clock() + 61_000) == {"busy"}
+    assert cluster.policies["n", "cache"].worth_waiting_for(clock() + 61_000) == {"busy"}
 
 
 def stored(manifest, version, uid=None, author=None, at=None, **status):
     metadata = {"namespace": "n", "uid": uid or manifest["metadata"]["name"], "resourceVersion": str(version)}
     metadata |= {"generation": version, "creationTimestamp": rfc3339(clock())}
-    metadata |= {"annotations": {ANNOTATION: Stamp(author, at or clock()).text(manifest["spec"])} if author else {}}
+    metadata |= {
+        "annotations": {ANNOTATION: Authorship(author, at or clock()).text(manifest["spec"])} if author else {}
+    }
     return manifest | {"metadata": manifest["metadata"] | metadata, "status": status}
 
 
@@ -118,19 +121,19 @@ def accepted(manifest, version, **more):
 
 def test_a_stamp_holds_only_for_the_spec_that_it_was_made_for():
     body = stored(lot("a"), 1, author=Caller("ana", ("astro",)))
-    assert read_stamp(body).author == Caller("ana", ("astro",))
-    assert read_stamp(body | {"spec": lot("a", dedicated=9)["spec"]}) is None
+    assert read_authorship(body).author == Caller("ana", ("astro",))
+    assert read_authorship(body | {"spec": lot("a", dedicated=9)["spec"]}) is None
 
 
 @pytest.fixture
 def picture():
-    cluster = Cluster()
+    cluster = ClusterState()
     cluster.see(POLICIES, stored(policy(), 1))
     return cluster
 
 
 def test_events_that_come_late_undo_nothing(picture):
-    tree = lambda: picture.families["n", "cache"].tree  # noqa: E731
+    tree = lambda: picture.policies["n", "cache"].tree  # noqa: E731
     picture.see(LOTS, accepted(lot("a", dedicated=2), 5))
     picture.see(LOTS, accepted(lot("a", dedicated=1), 4))
     assert tree()["a"].quota.dedicated == 2
@@ -138,7 +141,7 @@ def test_events_that_come_late_undo_nothing(picture):
     picture.see(LOTS, accepted(lot("a", dedicated=2), 6))
     assert "a" not in tree().lots
     picture.forget(LOTS, "n", "a", "a")
-    assert picture.families["n", "cache"].waiting == {"a"}
+    assert picture.policies["n", "cache"].waiting == {"a"}
 
 
 def test_the_oldest_waiting_change_wins_and_a_trespasser_shields_nothing(picture):
@@ -147,11 +150,11 @@ def test_the_oldest_waiting_change_wins_and_a_trespasser_shields_nothing(picture
     picture.see(LOTS, stored(lot("a-newer", "parent", dedicated=5), 3, author=ana, at=clock()))
     picture.see(LOTS, stored(lot("z-older", "parent", dedicated=5), 4, author=ana, at=clock() - 1000))
     picture.see(LOTS, stored(lot("grabber", paths=["/"]), 5, author=ana))
-    family = picture.families["n", "cache"]
-    verdicts = settle(family.tree, family.waiting_changes())
+    watched = picture.policies["n", "cache"]
+    verdicts = settle(watched.tree, watched.waiting_changes())
     assert {name: found[0].reason for name, found in verdicts.items()} == {"a-newer": "Axiom2", "grabber": "NotOwner"}
-    family.lots["grabber"].verdict = verdicts["grabber"]
-    assert "grabber" not in [doubt.name for doubt, _ in family.doubts(clock())]
+    watched.lots["grabber"].verdict = verdicts["grabber"]
+    assert "grabber" not in [doubt.name for doubt, _ in watched.in_grace(clock())]
 
 
 @pytest.mark.parametrize(

@@ -62,7 +62,9 @@ def test_a_new_lot_costs_a_count_no_more_than_one_name_can_weigh():
     assert with_new("/ci/7/job") == {"ci": (258 - 2, 112 - 4)}
     assert with_new("/ci/heavy") == {"ci": (254, 110), "new": (4, 2)}
     assert with_new("/ci/large") == {"ci": (254, 111), "new": (4, 1)}
-    assert count.by_lot(protection_of(ci, doubts=[Lot("new", claims=(Claim("/ci/heavy"),))])) == {"ci": Tally(254, 110)}
+    assert count.by_lot(protection_of(ci, in_grace=[Lot("new", claims=(Claim("/ci/heavy"),))])) == {
+        "ci": Tally(254, 110)
+    }
 
 
 def test_an_empty_count_is_nothing():

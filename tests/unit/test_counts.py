@@ -8,7 +8,7 @@ from collections import Counter
 import pytest
 
 from lotkeeper.lots.usage import Tally
-from lotkeeper.protocol import AskNeed, Confirm, Counted, Kind
+from lotkeeper.protocol import AskNeed, Confirm, Counted, RunKind
 from tests.builders import lot
 from tests.unit.folder import BLOCK, blocks, sized
 from tests.unit.stage import TWO, Stage
@@ -172,8 +172,8 @@ def two_volumes(stage_of, dedicated=12, **policy):
 def scans(stage):
     """Carries out the scans of the other volume that the keeper starts."""
     for _ in range(2):
-        for run in stage.round().running:
-            for shard in range(run.task["shards"]) if run.kind == Kind.SCAN else ():
+        for run in stage.run_pass().running:
+            for shard in range(run.task["shards"]) if run.kind == RunKind.SCAN else ():
                 stage.carry_out(run.id, TWO[1], shard)
 
 
@@ -184,10 +184,10 @@ def test_shards_are_not_what_a_purge_goes_by(stage_of):
         (first.parent.parent / name).mkdir()
         os.link(first, first.parent.parent / name / "f")
     purge = stage.begin()
-    sharded = stage.begin(Kind.SCAN, TWO[1], shards=2)
+    sharded = stage.begin(RunKind.SCAN, TWO[1], shards=2)
     for shard in range(2):
         stage.carry_out(sharded, TWO[1], shard)
-    assert stage.round().reading.figures.shown.own("a").bytes == blocks(8), "the shards count it twice"
+    assert stage.run_pass().reading.figures.shown.own("a").bytes == blocks(8), "the shards count it twice"
     assert stage.carry_out(purge, after={Counted: lambda: scans(stage)}).taken == {}
     assert stage.volume_row(TWO[1]).file_bytes == blocks(7)
 
@@ -224,14 +224,14 @@ def test_a_count_that_began_before_the_purge_is_not_fresh(stage_of):
         time.sleep(0.002)
         purge.append(stage.begin())
 
-    stage.carry_out(stage.begin(Kind.SCAN, TWO[1]), TWO[1], before={Counted: empty_it_and_start_a_purge})
+    stage.carry_out(stage.begin(RunKind.SCAN, TWO[1]), TWO[1], before={Counted: empty_it_and_start_a_purge})
     assert stage.carry_out(*purge, after={Counted: lambda: scans(stage)}).taken == {}
 
 
 def test_a_count_under_another_policy_is_not_exact(stage_of):
     stage, (_, own) = two_volumes(stage_of)
     change = {Counted: lambda: stage.govern(sized(10_000, inventory={"enabled": True}), own)}
-    stage.carry_out(stage.begin(Kind.SCAN, TWO[1]), TWO[1], before=change)
+    stage.carry_out(stage.begin(RunKind.SCAN, TWO[1]), TWO[1], before=change)
     assert stage.volume_row(TWO[1]).counted_from == 0
 
 

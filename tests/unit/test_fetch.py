@@ -10,7 +10,7 @@ from sqlalchemy import select
 from lotkeeper.keeper.snapshot import Volume
 from lotkeeper.lots import stages
 from lotkeeper.manifests.sources import is_allowed
-from lotkeeper.protocol import AskRoom, Confirm, Counted, Doomed, Kind, NextTransfer, Replace
+from lotkeeper.protocol import AskRoom, BatchFile, Confirm, Counted, NextTransfer, Replace, RunKind
 from lotkeeper.store.models import TransferRow
 from tests import origin
 from tests.builders import MI, eventually, lot, pin
@@ -52,7 +52,7 @@ def test_a_file_appears_whole(database, tmp_path, server, source, starts):
     stage = staged(database, tmp_path, server, source, checksum=origin.checksum(MI), size="1Mi")
     stage.folder.write("/a/original").write_bytes(origin.content(MI))
     stage.settle()
-    assert stage.round().pins["work"].reason == "Pinned"
+    assert stage.run_pass().pins["work"].reason == "Pinned"
     assert stage.folder.files() == {"/a/original", "/a/new/file"}
     assert (stage.folder.root / "a/new/file").read_bytes() == origin.content(MI)
     assert [start for _, start in server.requests] == starts
@@ -76,9 +76,9 @@ def test_or_not_at_all(database, tmp_path, server, source, file, cause):
     (stage.folder.root / "a").mkdir()
     (stage.folder.root / "a/link").symlink_to("/etc/passwd")
     stage.settle()
-    standing = stage.round().pins["work"]
-    assert standing.reason == "FetchFailed"
-    assert cause in standing.message
+    state = stage.run_pass().pins["work"]
+    assert state.reason == "FetchFailed"
+    assert cause in state.message
     assert stage.folder.files() == {"/a/link"}
     assert all(path != "/private" for path, _ in server.requests)
 
@@ -88,7 +88,7 @@ def test_a_fetch_never_writes_through_a_link(database, tmp_path, server):
     (tmp_path / "outside").mkdir()
     (stage.folder.root / "a").symlink_to(tmp_path / "outside")
     stage.settle()
-    assert stage.round().pins["work"].reason == "FetchFailed"
+    assert stage.run_pass().pins["work"].reason == "FetchFailed"
     assert os.listdir(tmp_path / "outside") == []
 
 
@@ -96,13 +96,13 @@ def test_a_fetch_never_writes_through_a_link(database, tmp_path, server):
 def test_room_is_made_first_by_one_purge(database, tmp_path, server, lag):
     stage = staged(database, tmp_path, server, f"URL/files/{blocks(10)}/x", capacity=100)
     stage.folder.fill("/junk", 85)
-    stage.carry_out(stage.round().running[0].id)
-    fetch = threading.Thread(target=stage.carry_out, args=(stage.round().running[0].id,))
+    stage.carry_out(stage.run_pass().running[0].id)
+    fetch = threading.Thread(target=stage.carry_out, args=(stage.run_pass().running[0].id,))
     fetch.start()
-    (purge,) = eventually(lambda: [run for run in stage.round(-lag).running if run.kind == Kind.PURGE])
+    (purge,) = eventually(lambda: [run for run in stage.run_pass(-lag).running if run.kind == RunKind.PURGE])
     assert "/a/new/file" not in stage.folder.files()
     assert stage.carry_out(purge.id).freed() == (blocks(15), 15)
-    assert not [run for run in stage.round().running if run.kind == Kind.PURGE]
+    assert not [run for run in stage.run_pass().running if run.kind == RunKind.PURGE]
     fetch.join()
     assert "/a/new/file" in stage.folder.files()
 
@@ -111,7 +111,7 @@ def test_a_repair_fetches_a_corrupt_pinned_file_again(database, tmp_path, server
     stage = staged(database, tmp_path, server, f"URL/files/{BLOCK}/x", checksum=origin.checksum(BLOCK))
     stage.settle()
     file = stage.folder.write("/a/new/file")
-    stage.carry_out(stage.begin(Kind.VALIDATE, checksums=True, repair=True))
+    stage.carry_out(stage.begin(RunKind.VALIDATE, checksums=True, repair=True))
     stage.settle()
     assert file.read_bytes() == origin.content(BLOCK)
 
@@ -130,7 +130,7 @@ def side_by_side(stage):
     threads = {}
 
     def is_done():
-        last = stage.round()
+        last = stage.run_pass()
         for run in last.running:
             if run.id not in threads:
                 threads[run.id] = threading.Thread(target=stage.carry_out, args=(run.id,))
@@ -144,9 +144,9 @@ def side_by_side(stage):
 def test_nobody_is_purged_for_a_file_that_cannot_fit(stage_of, size, left):
     stage = copying(stage_of, lot("safe", paths=["/safe"], dedicated=blocks(50)), size=blocks(size))
     stage.folder.write("/safe/f", 50), stage.folder.fill("/junk", 30)
-    standing = side_by_side(stage)
+    state = side_by_side(stage)
     assert sum("junk" in path for path in stage.folder.files()) == left
-    assert ("no purge can make that much room" in standing.message, standing.is_ready) == (bool(left), not left)
+    assert ("no purge can make that much room" in state.message, state.is_ready) == (bool(left), not left)
 
 
 def test_nor_for_one_that_does_not_tell_its_size(database, tmp_path, server):
@@ -161,13 +161,13 @@ def test_a_pin_keeps_the_file_whose_blocks_take_it_above_the_cap(stage_of):
     stage = copying(stage_of, capped, size=BLOCK + 1, minAge="0s", enforceLimits=True)
     stage.settle()
     stage.purge()
-    assert (stage.round().pins["work"].reason, "/a/file" in stage.folder.files()) == ("Frozen", True)
+    assert (stage.run_pass().pins["work"].reason, "/a/file" in stage.folder.files()) == ("Frozen", True)
     time.sleep(0.015)
     stage.folder.write("/a/file", 3)
     stage.scan()
-    standing = stage.round().pins["work"]
-    assert (standing.reason, standing.is_ready) == ("OverCap", False)
-    assert "/a/file has changed since it was last within the cap" in standing.message
+    state = stage.run_pass().pins["work"]
+    assert (state.reason, state.is_ready) == ("OverCap", False)
+    assert "/a/file has changed since it was last within the cap" in state.message
 
 
 @pytest.mark.parametrize("loss", ["removed", "another claim"])
@@ -179,9 +179,9 @@ def test_a_pin_is_not_ready_without_its_file_and_fetches_it_again(stage_of, loss
         stage.scan()
     else:
         stage.govern(*stage.manifests, volumes={"cache-0": Volume("cache-0", "new-uid")})
-    assert stage.round().pins["work"].reason == "Fetching"
+    assert stage.run_pass().pins["work"].reason == "Fetching"
     stage.settle()
-    assert (stage.round().pins["work"].reason, "/a/file" in stage.folder.files()) == ("Pinned", True)
+    assert (stage.run_pass().pins["work"].reason, "/a/file" in stage.folder.files()) == ("Pinned", True)
 
 
 @pytest.mark.parametrize(
@@ -193,7 +193,7 @@ def test_a_symlink_is_never_replaced(stage_of, target, file, reason):
     stage.folder.write("/a/blob", 2)
     (link := stage.folder.root / "a/file").symlink_to(target)
     stage.settle()
-    assert (stage.round().pins["work"].reason, os.readlink(link)) == (reason, target)
+    assert (stage.run_pass().pins["work"].reason, os.readlink(link)) == (reason, target)
 
 
 def test_a_file_that_does_not_match_is_replaced_on_record(stage_of):
@@ -206,7 +206,7 @@ def test_a_file_that_does_not_match_is_replaced_on_record(stage_of):
 
 @pytest.mark.parametrize("moment", ["before", "during"])
 @pytest.mark.parametrize(
-    ("shield", "cause"),
+    ("protection", "cause"),
     [
         ("keep", "purge.keep"),
         ("lock", "pinned or locked"),
@@ -215,22 +215,22 @@ def test_a_file_that_does_not_match_is_replaced_on_record(stage_of):
         ("young", "being written"),
     ],
 )
-def test_unless_something_protects_it(stage_of, shield, cause, moment):
+def test_unless_something_protects_it(stage_of, protection, cause, moment):
     stage, asked = copying(stage_of, file={"size": BLOCK}), []
     file = stage.folder.write("/a/file", 2)
-    stage.scan(), stage.carry_out(stage.round().running[0].id)
+    stage.scan(), stage.carry_out(stage.run_pass().running[0].id)
 
     def protect():
-        purge = {"keep": {"keep": ["/source", "file"]}, "young": {"minAge": "2h"}}.get(shield, {shield: True})
-        if shield == "lock":
+        purge = {"keep": {"keep": ["/source", "file"]}, "young": {"minAge": "2h"}}.get(protection, {protection: True})
+        if protection == "lock":
             stage.lock("/a/file")
         else:
             stage.govern(sized(100, allowedSources=["file:///"], purge=purge), *stage.manifests[1:])
 
-    (fetch,) = stage.round().running
+    (fetch,) = stage.run_pass().running
     stage.listen(asked.append)
     stage.carry_out(fetch.id, after={NextTransfer if moment == "before" else AskRoom: protect})
-    assert cause in stage.round().pins["work"].message
+    assert cause in stage.run_pass().pins["work"].message
     assert (file.stat().st_size, stage.why("/a/file")["deletions"]) == (blocks(2), [])
     assert any(isinstance(request, AskRoom) for request in asked) == (moment == "during")
     assert stage.folder.files() == {"/a/file", "/source/file"}
@@ -248,8 +248,8 @@ def test_nor_while_a_purge_is_deleting_a_copy_of_it(stage_of):
         stage.keep_pins()
         with stage.database.read() as session:
             transfer = session.scalars(select(TransferRow).filter_by(volume_id=stage.volume_row().id)).one()
-        old = Doomed("/a/file", "default", stages.Stage.REPLACED, blocks(2), 0, 0)
-        refusals.append(stage.ask(stage.begin(Kind.FETCH), Replace(transfer.id, 0, [old])))
+        old = BatchFile("/a/file", "default", stages.Stage.REPLACED, blocks(2), 0, 0)
+        refusals.append(stage.ask(stage.begin(RunKind.FETCH), Replace(transfer.id, 0, [old])))
 
     purge = stage.begin(volume=TWO[1])
     stage.carry_out(purge, TWO[1], after={Counted: stage.scan, Confirm: ask_to_replace})
@@ -262,10 +262,10 @@ def test_what_a_writer_puts_there_during_the_fetch_stays(stage_of, monkeypatch, 
     stage = copying(stage_of, file={"size": BLOCK})
     if was_there:
         stage.folder.write("/a/file", 2)
-    stage.carry_out(stage.round().running[0].id)
-    stage.carry_out(stage.round().running[0].id, after={AskRoom: lambda: stage.folder.write("/a/file", age=0)})
+    stage.carry_out(stage.run_pass().running[0].id)
+    stage.carry_out(stage.run_pass().running[0].id, after={AskRoom: lambda: stage.folder.write("/a/file", age=0)})
     assert (stage.folder.root / "a/file").read_bytes() == b"x" * BLOCK
-    assert (stage.round().pins["work"].reason, stage.why("/a/file")["deletions"]) == ("Pinned", [])
+    assert (stage.run_pass().pins["work"].reason, stage.why("/a/file")["deletions"]) == ("Pinned", [])
 
 
 @pytest.mark.parametrize(

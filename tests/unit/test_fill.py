@@ -22,7 +22,7 @@ def test_a_purge_starts_at_the_high_mark_and_goes_to_the_low_one():
     assert fill_of(Disk(700, 300, 400, 600)).need(draining=BOTH) == (0, 0)
     assert fill_of(Disk(1, 0, 1, 0)).pressure() == BOTH
     assert fill_of(Disk(899, 101, 0, 0)).pressure() == (False, False)
-    assert fill_of(Disk(0, 0, 0, 0)).doubt == "", "a filesystem may give no size at all"
+    assert fill_of(Disk(0, 0, 0, 0)).problem == "", "a filesystem may give no size at all"
     odd = fill_of(Disk(0, 101, 0, 0))
     assert (odd.high, odd.low) == (91, 80)
 
@@ -35,14 +35,14 @@ def test_whose_figure_is_the_fill():
         (7, 999, True),
         (7, 50, True),
     ]
-    assert [fill_of(disk, size, claim=100).doubt_reason for size in (200, 201)] == ["", "CapacityNeeded"]
-    assert "set spec.volumes.capacity" in fill_of(disk, 201, claim=100).doubt
+    assert [fill_of(disk, size, claim=100).problem_reason for size in (200, 201)] == ["", "CapacityNeeded"]
+    assert "set spec.volumes.capacity" in fill_of(disk, 201, claim=100).problem
 
 
 @pytest.mark.parametrize(("high", "low", "fit"), [(100, 99, True), (101, 50, False), (50, 50, False), (1, 1, False)])
 def test_marks_that_do_not_fit(high, low, fit):
     fill = fill_of(Disk(0, 100, 0, 0), marks=Watermarks(high, low, Fraction(1), None))
-    assert (fill.doubt_reason, bool(fill.doubt)) == ("" if fit else "WatermarksDoNotFit", not fit)
+    assert (fill.problem_reason, bool(fill.problem)) == ("" if fit else "WatermarksDoNotFit", not fit)
 
 
 @pytest.mark.parametrize("inodes", [(0, 0), (1001, -1)])

@@ -7,7 +7,7 @@ import time
 import pytest
 
 from lotkeeper.keeper.queries import answers
-from lotkeeper.protocol import AskTurn, Confirm, Counted, Kind, MergeBuckets, Terms
+from lotkeeper.protocol import AskTurn, Confirm, Counted, MergeBuckets, PurgeGoal, RunKind
 from tests.builders import lot, pin
 from tests.unit.folder import BLOCK, blocks, sized
 from tests.unit.stage import TWO, Stage
@@ -30,9 +30,9 @@ def test_a_scan_sends_only_what_differs_and_a_purge_keeps_it_true(database, tmp_
     stage.purge()
     assert [file.path for file in sent] == ["/a/000"]
     with database.read() as session:
-        sizes = answers.folder_sizes(session, stage.view, "/")
-        assert answers.folder_sizes(session, stage.view, "/a")["objects"] == 150
-        assert answers.locate(session, stage.view, "/a\udcff/b/000")["copies"] == []
+        sizes = answers.folder_sizes(session, stage.snapshot, "/")
+        assert answers.folder_sizes(session, stage.snapshot, "/a")["objects"] == 150
+        assert answers.locate(session, stage.snapshot, "/a\udcff/b/000")["copies"] == []
     assert sizes["folders"] == {
         "/a": {"bytes": blocks(151), "objects": 150},
         "/a\udcff": {"bytes": blocks(99), "objects": 99},
@@ -69,12 +69,12 @@ def rot(file):
 
 
 def repair(stage, **hooks):
-    return stage.carry_out(stage.begin(Kind.VALIDATE, checksums=True, repair=True), **hooks)
+    return stage.carry_out(stage.begin(RunKind.VALIDATE, checksums=True, repair=True), **hooks)
 
 
 def with_checksums(stage):
     stage.scan()
-    stage.carry_out(stage.begin(Kind.VALIDATE, checksums=True))
+    stage.carry_out(stage.begin(RunKind.VALIDATE, checksums=True))
     return stage
 
 
@@ -85,9 +85,9 @@ def test_a_file_that_was_rewritten_is_not_corrupt(stage_of):
     file.write_bytes(b"y" * BLOCK)
     os.utime(file, (time.time() - 5000,) * 2)
     for expected in ({"rewritten": 1}, {}):
-        stage.carry_out(run := stage.begin(Kind.VALIDATE, checksums=True, repair=True))
+        stage.carry_out(run := stage.begin(RunKind.VALIDATE, checksums=True, repair=True))
         with stage.database.read() as session:
-            assert (answers.run(session, stage.view, run)["counts"], file.exists()) == (expected, True)
+            assert (answers.run(session, stage.snapshot, run)["counts"], file.exists()) == (expected, True)
 
 
 def test_a_repair_leaves_what_is_protected_or_has_changed(stage_of):
@@ -112,7 +112,7 @@ def test_a_repair_leaves_a_file_under_a_frozen_pin(stage_of):
     with_checksums(stage), rot(file), time.sleep(0.015), stage.settle()
     stage.folder.fill("/a/more", 3)
     stage.scan()
-    assert stage.round().pins["work"].reason == "Frozen"
+    assert stage.run_pass().pins["work"].reason == "Frozen"
     stage.settle()
     assert (repair(stage).taken, file.exists()) == ({}, True)
 
@@ -134,7 +134,7 @@ def test_a_validation_does_not_make_the_inventory_fresh(stage_of):
     shutil.rmtree(other.root / "a")
 
     def validate_and_scan():
-        stage.carry_out(stage.begin(Kind.VALIDATE, TWO[1]), TWO[1])
+        stage.carry_out(stage.begin(RunKind.VALIDATE, TWO[1]), TWO[1])
         assert not stage.ask(purge, AskTurn()).granted
         stage.scan(TWO[1])
 
@@ -146,7 +146,7 @@ def test_a_validation_does_not_make_the_inventory_fresh(stage_of):
 def test_a_copy_is_spare_only_while_the_other_is_as_good(stage_of, change, moment):
     stage, other = copied(stage_of, "XRootD" if change == "sparser" else "Files")
     file, checksums = other.root / "a/000", change == "other content"
-    stage.carry_out(stage.begin(Kind.VALIDATE, checksums=checksums, repair=True))
+    stage.carry_out(stage.begin(RunKind.VALIDATE, checksums=checksums, repair=True))
 
     def change_it():
         if change == "other content":
@@ -155,7 +155,7 @@ def test_a_copy_is_spare_only_while_the_other_is_as_good(stage_of, change, momen
             file.unlink()
         else:
             os.truncate(file, 0), os.truncate(file, BLOCK + (change == "longer"))
-        stage.carry_out(stage.begin(Kind.VALIDATE, TWO[1], checksums=checksums, repair=True), TWO[1])
+        stage.carry_out(stage.begin(RunKind.VALIDATE, TWO[1], checksums=checksums, repair=True), TWO[1])
 
     outcome = stage.purge(before={Counted: lambda: stage.scan(TWO[1])} | {moment: change_it})
     assert (outcome.taken, min(stage.folder.files())) == ({"a": {"Spare": (BLOCK, 1)}}, "/a/000")
@@ -179,8 +179,8 @@ def test_a_unique_lot_counts_the_largest_copy_of_what_is_elsewhere(stage_of):
     ask, replies = stage.ask, []
     stage.ask = lambda run, request: (replies.append(ask(run, request)), replies[-1])[1]
     stage.purge(after={Counted: lambda: [stage.scan(name) for name in names[1:]]})
-    (terms,) = [reply for reply in replies if isinstance(reply, Terms)]
-    assert {name: tally[:2] for name, tally in terms.elsewhere.items()} == {"a": (blocks(40), 1), "b": (blocks(9), 3)}
+    (goal,) = [reply for reply in replies if isinstance(reply, PurgeGoal)]
+    assert {name: tally[:2] for name, tally in goal.elsewhere.items()} == {"a": (blocks(40), 1), "b": (blocks(9), 3)}
 
 
 def test_without_an_inventory_the_verbs_say_how_to_get_one(folder):

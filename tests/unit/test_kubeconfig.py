@@ -16,7 +16,7 @@ from urllib.parse import parse_qs
 import pytest
 import yaml
 
-from lotkeeper.cli.options import Where
+from lotkeeper.cli.options import TargetOptions
 from lotkeeper.cli.targets.connection import Connection
 from lotkeeper.errors import UserError
 from tests.builders import cluster_program
@@ -124,9 +124,9 @@ def as_both_see_it(monkeypatch, *files, **flags):
     chosen = kubectl("config", "view", "--minify", "-o", "json", *given)
     if chosen.returncode:
         with pytest.raises(UserError, match="cannot find a cluster"):
-            Connection(Where(**flags))
+            Connection(TargetOptions(**flags))
         return None
-    connection = Connection(Where(**flags))
+    connection = Connection(TargetOptions(**flags))
     ours = connection.request("GET", "/asked") | {"namespace": connection.namespace}
     theirs = kubectl("get", "--raw", "/asked", *given)
     assert theirs.returncode == 0, theirs.stderr
@@ -175,7 +175,7 @@ def test_the_token_of_one_who_acts_as_another_is_not_passed_to_the_operator(monk
     monkeypatch.setenv("KUBECONFIG", str(write("first", user={"token": "mine", "as": "ann"})))
     monkeypatch.setattr(Handler, "do_POST", lambda self: self.answer({"message": "forbidden"}, 403))
     with pytest.raises(UserError, match="has none for the user in `as`"):
-        Connection(Where()).operator({"status": {"api": "home/lotkeeper"}}, "POST", "/runs")
+        Connection(TargetOptions()).operator({"status": {"api": "home/lotkeeper"}}, "POST", "/runs")
 
 
 def test_a_socks5_proxy_is_used(monkeypatch, servers, write):
@@ -212,7 +212,7 @@ def test_an_issuer_that_cannot_be_verified_gets_no_refresh_token(monkeypatch, se
     settings = {"client-id": "cli", "refresh-token": "refresh-0", "idp-issuer-url": servers[1].url}
     monkeypatch.setenv("KUBECONFIG", str(write("first", user={"auth-provider": {"name": "oidc", "config": settings}})))
     with pytest.raises(UserError, match=r"CERTIFICATE_VERIFY_FAILED.*log in again"):
-        Connection(Where())
+        Connection(TargetOptions())
     assert servers[1].refreshes == 0
 
 
@@ -220,5 +220,5 @@ def test_a_broken_file_is_named_and_its_text_is_not_shown(monkeypatch, tmp_path,
     (broken := tmp_path / "broken").write_text("users:\n- name: me\n  user: {token: s3cret]\n")
     monkeypatch.setenv("KUBECONFIG", f"{write('first')}:{broken}")
     with pytest.raises(UserError, match=f'{broken}", line 3') as refusal:
-        Connection(Where())
+        Connection(TargetOptions())
     assert "s3cret" not in str(refusal.value)

@@ -95,7 +95,7 @@ def test_a_lot_that_is_due_loses_its_names_and_others_keep_theirs(stage_of):
         stage.folder.write(path)
         link(stage.folder, path, other)
     assert plan_and_purge(stage).taken == {"due": {"Deleted": (BLOCK, 2)}}
-    assert (stage.folder.files(), stage.round().emptied) == ({"/a/1", "/z/2"}, ["due"])
+    assert (stage.folder.files(), stage.run_pass().emptied) == ({"/a/1", "/z/2"}, ["due"])
 
 
 def test_the_names_that_are_left_can_go_in_the_same_purge(stage_of):
@@ -208,9 +208,9 @@ def test_a_pin_holds_what_its_links_lead_to(stage_of, pinned, links, held):
     root = stage.folder.root / "cache"
     left = {path for path in (*links, *(f"/blobs/00{n}" for n in range(3))) if os.path.lexists(f"{root}{path}")}
     assert {path for path in left if not path.startswith("/snap")} == held
-    standing = stage.round().pins["work"]
-    assert standing.held_bytes == BLOCK * bool(held)
-    assert ("the targets of 4 links are not held" in standing.message) == (not held)
+    state = stage.run_pass().pins["work"]
+    assert state.held_bytes == BLOCK * bool(held)
+    assert ("the targets of 4 links are not held" in state.message) == (not held)
     assert all("through a symlink" in stage.why(path)["protections"][0]["detail"] for path in held)
 
 
@@ -250,7 +250,7 @@ def test_a_pin_holds_nothing_of_anothers_lot_and_says_so(stage_of):
     symlink(stage.folder, "/mine/store/guest/planted", "../../../also/second")
     stage.settle()
     told = "the targets of 1 links are not held: /mine/snap/1 leads to /theirs/blob, in another's lot"
-    assert stage.round().pins["work"].message.endswith(told)
+    assert stage.run_pass().pins["work"].message.endswith(told)
     assert stage.why("/mine/snap/1")["protections"][0]["detail"].endswith(told)
     assert evict_all(stage) == {"/also/blob", "/mine/store/blob"}
 
@@ -259,7 +259,7 @@ def test_a_pin_does_not_take_in_anothers_lot_below_it(stage_of):
     stage = tenants(stage_of, pin("work", "/mine"))
     stage.folder.write("/mine/f"), stage.folder.write("/mine/store/guest/f")
     stage.settle()
-    assert stage.round().pins["work"].message.endswith("apart from those of others' lots: theirs")
+    assert stage.run_pass().pins["work"].message.endswith("apart from those of others' lots: theirs")
     assert evict_all(stage) == {"/mine/f"}
 
 
@@ -271,7 +271,7 @@ def test_targets_count_against_the_cap_and_a_frozen_pin_follows_no_new_link(stag
     stage.settle(), time.sleep(0.015)
     symlink(stage.folder, "/mine/snap/1", "../../also/001")
     stage.scan()
-    assert stage.round().pins["work"].reason == "Frozen"
+    assert stage.run_pass().pins["work"].reason == "Frozen"
     assert evict_all(stage) == {"/also/000"}
 
 

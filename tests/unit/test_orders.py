@@ -10,7 +10,7 @@ from lotkeeper.keeper import records
 from lotkeeper.keeper.holds import locks
 from lotkeeper.keeper.queries import answers
 from lotkeeper.lots.model import Claim, Lot
-from lotkeeper.protocol import AskTurn, Confirm, Counted, Finish, GetOrder, Kind, OrderVoid, Outcome, Settle
+from lotkeeper.protocol import AskTurn, Confirm, Counted, Finish, GetOrder, OrderVoid, Outcome, RunKind, Settle
 from lotkeeper.store.database import DatabaseUnavailable
 from tests.builders import from_now, lot, pin
 from tests.unit.folder import BLOCK, blocks, sized
@@ -39,7 +39,7 @@ def manifests(expires=None, **purge):
         (lambda stage: stage.govern(*manifests(dryRun=True)), "the policy has changed"),
         (lambda stage: stage.govern(*manifests(), unsettled=frozenset(["old"])), "the lot old"),
         (lambda stage: stage.govern(*manifests(), grace=60_000), "the policy is new"),
-        (lambda stage: stage.govern(*manifests(), barred="an older policy"), "an older policy"),
+        (lambda stage: stage.govern(*manifests(), conflict="an older policy"), "an older policy"),
     ],
 )
 def test_a_change_since_the_plan_stops_the_purge(stage, monkeypatch, change, cause):
@@ -69,8 +69,8 @@ def test_a_change_to_a_stranger_does_not_stop_the_purge(stage):
 
 def test_a_pin_a_lock_and_a_doubt_since_the_plan_are_honoured(stage):  # Alluxio 14542
     def protect():
-        stage.govern(*manifests(), pin("work", "/old/000"), doubts=(Lot("pending", claims=(Claim("/old/002"),)),))
-        stage.round()
+        stage.govern(*manifests(), pin("work", "/old/000"), in_grace=(Lot("pending", claims=(Claim("/old/002"),)),))
+        stage.run_pass()
         stage.lock("/old/001")
 
     assert stage.purge(before={Confirm: protect}).shortfall.bytes == BLOCK
@@ -85,7 +85,7 @@ def test_a_lock_that_meets_a_batch_waits_for_it(stage):
 
     stage.purge(after={Confirm: race})
     assert {path: taken.batch_under_way for path, taken in met.items()} == {"/old/000": True, "/old/004": False}
-    assert not locks.look_up(stage.database, stage.view, met["/old/000"].row.key).batch_under_way
+    assert not locks.look_up(stage.database, stage.snapshot, met["/old/000"].row.key).batch_under_way
 
 
 def test_concurrent_locks_cannot_pass_the_cap_together(database, tmp_path):
@@ -107,9 +107,11 @@ def test_a_scan_shows_what_locks_really_hold_and_then_renewals_are_refused(datab
     taken = [stage.lock(path) for path in sorted(stage.folder.fill("/a", 3))]
     stage.scan()
     with pytest.raises(Refused, match="would hold 12Ki, more than its 8Ki"):
-        locks.renew(database, stage.view, ADMINISTRATOR, taken[0].row.key, 1000)
-    locks.release(database, stage.view, ADMINISTRATOR, taken[1].row.key)
-    assert locks.renew(database, stage.view, ADMINISTRATOR, taken[0].row.key, 10**6).row.expires_at > clock() + 10**5
+        locks.renew(database, stage.snapshot, ADMINISTRATOR, taken[0].row.key, 1000)
+    locks.release(database, stage.snapshot, ADMINISTRATOR, taken[1].row.key)
+    assert (
+        locks.renew(database, stage.snapshot, ADMINISTRATOR, taken[0].row.key, 10**6).row.expires_at > clock() + 10**5
+    )
 
 
 def test_a_refused_pin_does_not_hide_the_bytes_of_one_below_it(database, tmp_path):
@@ -119,7 +121,7 @@ def test_a_refused_pin_does_not_hide_the_bytes_of_one_below_it(database, tmp_pat
     )
     stage.folder.fill("/a/b", 3)
     stage.settle()
-    assert [standing.reason for standing in stage.round().pins.values()] == ["OverCap", "OverCap", "Pinned"]
+    assert [state.reason for state in stage.run_pass().pins.values()] == ["OverCap", "OverCap", "Pinned"]
 
 
 def test_without_a_word_from_the_overseer_nothing_is_deleted(stage):
@@ -133,7 +135,9 @@ def test_without_a_word_from_the_overseer_nothing_is_deleted(stage):
 
 def test_a_job_that_outlives_its_order_deletes_nothing(stage):  # Rucio 6512
     run = stage.begin()
-    give_up = {Confirm: lambda: stage.steward.do_round(stage.view, [], {run: Outcome(fault="JobFailed")}, clock())}
+    give_up = {
+        Confirm: lambda: stage.scheduler.run_pass(stage.snapshot, [], {run: Outcome(fault="JobFailed")}, clock())
+    }
     assert stage.carry_out(run, before=give_up).message == f"run {run} is over"
     assert stage.folder.files() == stage.files
     with pytest.raises(OrderVoid):
@@ -153,13 +157,13 @@ def test_a_run_killed_in_a_batch_leaves_its_files_explained_and_keeps_others_wai
     run = stage.begin()
     with pytest.raises(KeyboardInterrupt):
         stage.carry_out(run, before={Settle: die})
-    stage.steward.do_round(stage.view, [], {run: Outcome(fault="JobFailed")}, clock())
+    stage.scheduler.run_pass(stage.snapshot, [], {run: Outcome(fault="JobFailed")}, clock())
     with stage.database.read() as session:
-        files = answers.deleted_files(session, stage.view, run, 0)["files"]
+        files = answers.deleted_files(session, stage.snapshot, run, 0)["files"]
     assert {(file["path"], file["certain"]) for file in files} == {
         (path, False) for path in stage.files - stage.folder.files()
     }
-    (successor,) = stage.round().running
+    (successor,) = stage.run_pass().running
     stage.ask(successor.id, GetOrder())
     assert not stage.ask(successor.id, AskTurn()).granted, "the first may still be deleting"
 
@@ -170,7 +174,7 @@ def test_requests_may_be_repeated(stage):
     run = stage.begin()
     assert stage.carry_out(run).freed() == (blocks(3), 3)
     with stage.database.read() as session:
-        assert len(answers.deleted_files(session, stage.view, run, 0)["files"]) == 3
+        assert len(answers.deleted_files(session, stage.snapshot, run, 0)["files"]) == 3
 
 
 def test_a_lot_just_deleted_costs_neither_its_files_nor_its_parents(database, tmp_path):
@@ -200,7 +204,7 @@ def test_a_volume_that_cannot_be_scanned_counts_as_nothing(database, tmp_path):
         folder.fill("/a", 10)
     stage.scan(TWO[1])
     with database.write() as session:
-        records.require(session, stage.view).volumes[TWO[1]].backoffs = {"Schedule": [1, clock()]}
+        records.require(session, stage.snapshot).volumes[TWO[1]].backoffs = {"Schedule": [1, clock()]}
     assert stage.purge().freed() == (0, 0)
 
 
@@ -236,9 +240,9 @@ def test_shards_count_every_file_once(database, tmp_path):
     stage = Stage(database, tmp_path, sized(99))
     for path in ("", "/a", "/b", *(f"/{top}/{n}/{below}" for top in "ab" for n in range(4) for below in ("", "x/y"))):
         stage.folder.fill(path.rstrip("/"), 1)
-    run, shares = stage.begin(Kind.SCAN, shards=3), []
+    run, shares = stage.begin(RunKind.SCAN, shards=3), []
     for shard in range(3):
         assert stage.run_row(run).finished_at is None
         stage.carry_out(run, shard=shard, before={Finish: lambda: shares.append(len(stage.run_row(run).shards))})
     assert shares == [1, 2, 3]
-    assert stage.round().reading.figures.shown.own("default").objects == 19
+    assert stage.run_pass().reading.figures.shown.own("default").objects == 19

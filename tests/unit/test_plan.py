@@ -5,9 +5,9 @@ from typing import NamedTuple
 import pytest
 
 from lotkeeper.lots.fill import Need
+from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.plan import Planner, Step, steps_for
 from lotkeeper.lots.stages import Stage
-from lotkeeper.lots.standing import Standing
 from lotkeeper.lots.usage import Tally
 from tests.builders import lot
 from tests.unit.trees import NOW, tree_of
@@ -26,8 +26,8 @@ def planner_of(need, *lots, **sizes):
     """`sizes` has each lot's files."""
     here = {name: Tally(sum(files), len(files)) for name, files in sizes.items()}
     piles = {name: map(File, files) for name, files in sizes.items()}
-    standing = Standing(tree_of(*lots), NOW, "cache-0", here, {})
-    return Planner(standing, Need(*need), lambda _, name: next(piles.get(name, iter(())), None))
+    overages = Overages(tree_of(*lots), NOW, "cache-0", here, {})
+    return Planner(overages, Need(*need), lambda _, name: next(piles.get(name, iter(())), None))
 
 
 def givers(planner, *steps, size=99):
@@ -91,9 +91,9 @@ def test_a_file_that_stays_is_made_up_for_by_the_lot_that_is_then_furthest_over(
 
 
 def test_a_lot_whose_files_cannot_go_is_passed_over():
-    standing = Standing(tree_of(lot("a"), lot("b")), NOW, "", {"a": Tally(9, 9), "b": Tally(2, 2)}, {})
+    overages = Overages(tree_of(lot("a"), lot("b")), NOW, "", {"a": Tally(9, 9), "b": Tally(2, 2)}, {})
     files = {"a": iter(()), "b": iter([File(1), File(1)])}
-    planner = Planner(standing, Need(9), lambda _, name: next(files[name], None))
+    planner = Planner(overages, Need(9), lambda _, name: next(files[name], None))
     assert givers(planner, DEDICATED, size=1) == ["b", "b"]
 
 
@@ -110,7 +110,7 @@ def test_a_lot_whose_rank_has_fallen_keeps_its_place_among_the_others():
     planner = planner_of((99, 0), *lots, p=[1] * 9, z=[1])
     batches = planner.batches([Step(DEDICATED)], 1)
     next(batches)
-    planner._standing.remove("p", 1, 1)
+    planner._overages.remove("p", 1, 1)
     assert [batch[0].lot for batch in batches] == ["p", "z"]
 
 
@@ -119,9 +119,9 @@ def test_the_lot_with_the_most_files_gives_for_a_shared_object_limit():
 
 
 def test_a_further_name_is_no_object_and_a_pair_is_two_inodes():
-    standing = Standing(tree_of(lot("a", objects=1)), NOW, "", {"a": Tally(0, 2)}, {})
+    overages = Overages(tree_of(lot("a", objects=1)), NOW, "", {"a": Tally(0, 2)}, {})
     files = iter([File(0, 0, 0), File(0, 1, 2), File(0)])
-    planner = Planner(standing, Need(0, 9), lambda *_: next(files))
+    planner = Planner(overages, Need(0, 9), lambda *_: next(files))
     assert (givers(planner, OBJECTS), planner.shortfall) == (["aa"], (0, 7))
 
 

@@ -3,9 +3,9 @@
 import pytest
 
 from lotkeeper.lots.model import Claim, Lot, Rules
+from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.protection import Hold, Protection
 from lotkeeper.lots.stages import Stage
-from lotkeeper.lots.standing import Standing
 from lotkeeper.lots.times import DAY
 from lotkeeper.lots.tree import Tree
 from lotkeeper.lots.usage import Tally
@@ -15,11 +15,11 @@ from tests.unit.trees import NOW, protection_of, tree_of
 OLD = NOW - 10**6
 
 
-def shields(protection, path, written=OLD, changed=OLD):
-    found = [objection.shield for objection in protection.objections(path, written, changed)]
+def kinds(protection, path, written=OLD, changed=OLD):
+    found = [objection.kind for objection in protection.objections(path, written, changed)]
     if written is not None and changed is not None:
         first = protection.objection(path, written, changed)
-        assert ([first.shield] if first else []) == found[:1]
+        assert ([first.kind] if first else []) == found[:1]
         assert not (found and protection.objects_to_none(protection.place_of(path), written))
     return found
 
@@ -27,22 +27,22 @@ def shields(protection, path, written=OLD, changed=OLD):
 def test_a_file_is_young_for_exactly_min_age():
     protection = protection_of(min_age=1000)
     ages = {1000: [], 999: ["MinAge"], -DAY: ["MinAge"]}
-    assert {age: shields(protection, "/f", written=NOW - age) for age in ages} == ages
+    assert {age: kinds(protection, "/f", written=NOW - age) for age in ages} == ages
     assert [protection.is_young(NOW - age, OLD) for age in ages] == [False, True, True]
     assert [protection.objects_to_none(protection.place_of("/f"), NOW - age) for age in ages] == [True, False, False]
-    assert shields(protection, "/f", written=None, changed=None) == []
+    assert kinds(protection, "/f", written=None, changed=None) == []
     assert protection.objection("/f", NOW + 59_000, OLD).detail.endswith("2090-01-01T00:01:00Z")
 
 
 def test_a_date_far_ahead_gives_way_to_the_change_time():
     protection, forged = protection_of(min_age=1000), NOW + DAY + 1
-    assert [shields(protection, "/f", forged, changed) for changed in (OLD, NOW, None)] == [[], ["MinAge"], []]
+    assert [kinds(protection, "/f", forged, changed) for changed in (OLD, NOW, None)] == [[], ["MinAge"], []]
     assert [protection.is_young(forged, changed) for changed in (OLD, NOW)] == [False, True]
 
 
 def test_youth_goes_by_the_clock_whatever_time_the_lots_are_judged_at():
-    protection = Protection(Tree(Rules()), at=NOW + DAY, now=NOW, keep=(), min_age=1000, holds=(), doubts=())
-    assert shields(protection, "/f", written=NOW) == ["MinAge"]
+    protection = Protection(Tree(Rules()), at=NOW + DAY, now=NOW, keep=(), min_age=1000, holds=(), in_grace=())
+    assert kinds(protection, "/f", written=NOW) == ["MinAge"]
 
 
 @pytest.mark.parametrize(
@@ -60,15 +60,15 @@ def test_youth_goes_by_the_clock_whatever_time_the_lots_are_judged_at():
 )
 def test_keep_is_judged_by_each_files_own_name(glob, kept, free):
     protection = protection_of(keep=[glob])
-    assert [path for path in (*kept, *free) if shields(protection, path)] == kept
+    assert [path for path in (*kept, *free) if kinds(protection, path)] == kept
 
 
 def test_which_empty_folders_stay():
     protection = protection_of(lot("a", paths=["/a"]), keep=["conf"], holds=[Hold(1, "/pinned")])
     folders = ["/a", "/pinned", "/x/conf", "/lost+found", "/lost+found/7", "/a/b", "/x"]
     assert [folder for folder in folders if protection.keeps_folder(folder)] == folders[:5]
-    assert shields(protection_of(), "/deep/lost+found/f") == ["Keep"]
-    assert shields(protection_of(), "/deep/lost+found") == []
+    assert kinds(protection_of(), "/deep/lost+found/f") == ["Keep"]
+    assert kinds(protection_of(), "/deep/lost+found") == []
 
 
 def test_files_that_nothing_names_share_their_folders_place():
@@ -87,31 +87,31 @@ def test_what_a_hold_covers():
     holds = [Hold(1, "/a", strangers=("theirs",)), Hold(2, "/locked", recursive=False)]
     protection = protection_of(*lots, holds=holds)
     paths = ["/a", "/a/x/y", "/locked", "/a/theirs/x", "/a/due/x", "/ab", "/locked/x"]
-    assert [path for path in paths if shields(protection, path) == ["Held"]] == paths[:3]
+    assert [path for path in paths if kinds(protection, path) == ["Held"]] == paths[:3]
     assert protection.objection("/locked", OLD, OLD).hold == holds[1]
 
 
 def test_a_frozen_hold_covers_what_has_not_changed_and_a_refused_one_nothing():
     protection = protection_of(holds=[Hold(1, "/frozen", frozen_at=OLD), Hold(2, "/refused", frozen_at=0)])
-    assert [shields(protection, "/frozen/f", changed=when) for when in (OLD, OLD + 1, None)] == [["Held"], [], ["Held"]]
-    assert [shields(protection, "/refused/f", changed=when) for when in (0, None)] == [[], []]
+    assert [kinds(protection, "/frozen/f", changed=when) for when in (OLD, OLD + 1, None)] == [["Held"], [], ["Held"]]
+    assert [kinds(protection, "/refused/f", changed=when) for when in (0, None)] == [[], []]
 
 
 def test_a_doubt_covers_the_paths_of_its_lot():
-    protection = protection_of(doubts=[Lot("new", claims=(Claim("/new"), Claim("/new/not", exclude=True)))])
-    assert [shields(protection, path) for path in ("/new/f", "/new/not/f", "/newer")] == [["Grace"], [], []]
+    protection = protection_of(in_grace=[Lot("new", claims=(Claim("/new"), Claim("/new/not", exclude=True)))])
+    assert [kinds(protection, path) for path in ("/new/f", "/new/not/f", "/newer")] == [["Grace"], [], []]
     assert "the Lot new" in protection.objection("/new", OLD, OLD).detail
 
 
-def standing_of(*lots, elsewhere=None, **here):
+def overages_of(*lots, elsewhere=None, **here):
     def tallies(figures):
         return {name: Tally(*own) if isinstance(own, tuple) else Tally(own) for name, own in figures.items()}
 
-    return Standing(tree_of(*lots), NOW, "cache-0", tallies(here), tallies(elsewhere or {}))
+    return Overages(tree_of(*lots), NOW, "cache-0", tallies(here), tallies(elsewhere or {}))
 
 
-def owed(standing, name):
-    return [stage for stage in list(Stage)[:7] if standing.owes(stage, name) and stage != "WithinDedicated"]
+def owed(overages, name):
+    return [stage for stage in list(Stage)[:7] if overages.owes(stage, name) and stage != "WithinDedicated"]
 
 
 def test_what_each_stage_may_take_from():
@@ -126,11 +126,11 @@ def test_what_each_stage_may_take_from():
         "nothing": ({"opportunistic": 0}, 0, ["OverDedicated"]),
         "unlimited": ({"dedicated": -1}, 99, []),
     }
-    standing = standing_of(
+    overages = overages_of(
         *(lot(name, **spec) for name, (spec, *_) in lots.items()), **{n: u for n, (_, u, _) in lots.items()}
     )
-    assert {name: owed(standing, name) for name in lots} == {name: stages for name, (*_, stages) in lots.items()}
-    assert standing.owes(Stage.WITHIN_DEDICATED, "at-its-limits")
+    assert {name: owed(overages, name) for name in lots} == {name: stages for name, (*_, stages) in lots.items()}
+    assert overages.owes(Stage.WITHIN_DEDICATED, "at-its-limits")
 
 
 @pytest.mark.parametrize(
@@ -145,33 +145,33 @@ def test_what_each_stage_may_take_from():
 )
 def test_lots_that_share_an_object_limit_give_only_down_to_their_common_level(objects, givers):
     lots = lot("top", objects=100), lot("a", "top"), lot("b", "top"), lot("c", "b")
-    standing = standing_of(*lots, **{name: (0, count) for name, count in zip("abc", objects, strict=True)})
-    assert standing.over_their_share("top") == givers
-    assert {name for name in "abc" if standing.owes(Stage.OVER_OBJECTS, name)} == set(givers)
+    overages = overages_of(*lots, **{name: (0, count) for name, count in zip("abc", objects, strict=True)})
+    assert overages.over_their_share("top") == givers
+    assert {name for name in "abc" if overages.owes(Stage.OVER_OBJECTS, name)} == set(givers)
 
 
 def test_a_child_with_its_own_object_limit_draws_on_its_parents():
     lots = lot("top", objects=10), lot("own", "top", objects=4), lot("pooled", "top")
-    assert standing_of(*lots, own=(0, 3), pooled=(0, 8)).over("top", "objects") == 1
-    assert standing_of(*lots, own=(0, 9), pooled=(0, 8)).over("top", "objects") == 2
-    standing = standing_of(*lots, own=(50, 4), pooled=(50, 8))
-    assert standing.over("top", "objects") == 2
-    standing.remove("own", 0, 1)
-    assert standing.over("top", "objects") == 1
+    assert overages_of(*lots, own=(0, 3), pooled=(0, 8)).over("top", "objects") == 1
+    assert overages_of(*lots, own=(0, 9), pooled=(0, 8)).over("top", "objects") == 2
+    overages = overages_of(*lots, own=(50, 4), pooled=(50, 8))
+    assert overages.over("top", "objects") == 2
+    overages.remove("own", 0, 1)
+    assert overages.over("top", "objects") == 1
 
 
 def test_a_parents_own_files_have_what_its_children_do_not_use():
     lots = lot("top", dedicated=20), lot("side", dedicated=20), lot("joint", "top", "side", dedicated=10)
-    standing = standing_of(*lots, top=18, joint=30)
-    assert standing.over("top", "dedicated") == 3
-    standing.remove("joint", 26, 0)
-    assert standing.over("top", "dedicated") == 0
-    standing.remove("joint", 2, 0)
-    assert (standing.over("top", "dedicated"), standing.here["side"]) == (-1, [0, 0])
+    overages = overages_of(*lots, top=18, joint=30)
+    assert overages.over("top", "dedicated") == 3
+    overages.remove("joint", 26, 0)
+    assert overages.over("top", "dedicated") == 0
+    overages.remove("joint", 2, 0)
+    assert (overages.over("top", "dedicated"), overages.here["side"]) == (-1, [0, 0])
     ended = lot("top", dedicated=20), lot("old", "top", dedicated=10, life=(-9, -1, 9))
-    assert standing_of(*ended, top=20, old=10).over("top", "dedicated") == 0
+    assert overages_of(*ended, top=20, old=10).over("top", "dedicated") == 0
     too_large = lot("top", dedicated=5), lot("child", "top", dedicated=-1)
-    assert standing_of(*too_large, top=2, child=10).over("top", "dedicated") == 2
+    assert overages_of(*too_large, top=2, child=10).over("top", "dedicated") == 2
 
 
 def test_a_descendant_of_two_children_is_charged_once():
@@ -180,36 +180,36 @@ def test_a_descendant_of_two_children_is_charged_once():
         *(lot(name, "top", dedicated=10) for name in "ab"),
         lot("low", "a", "b", dedicated=6),
     )
-    assert standing_of(*lots, top=15, low=6).over("top", "dedicated") == 1
+    assert overages_of(*lots, top=15, low=6).over("top", "dedicated") == 1
 
 
 def test_a_spare_copy_leaves_the_volume_and_not_the_lot():
-    standing = standing_of(lot("a", dedicated=5), a=(4, 2), elsewhere={"a": (3, 1)})
-    standing.remove("a", 1, 1, spare=True)
-    assert (standing.here["a"], standing.over("a", "dedicated")) == ([3, 1], 2)
-    standing.remove("a", 1, 1)
-    assert (standing.here["a"], standing.own["a"]) == ([2, 0], [6, 2])
+    overages = overages_of(lot("a", dedicated=5), a=(4, 2), elsewhere={"a": (3, 1)})
+    overages.remove("a", 1, 1, spare=True)
+    assert (overages.here["a"], overages.over("a", "dedicated")) == ([3, 1], 2)
+    overages.remove("a", 1, 1)
+    assert (overages.here["a"], overages.own["a"]) == ([2, 0], [6, 2])
 
 
 def test_a_share_on_this_volume_is_a_floor_for_bytes_alone():
     shared = lot("a", dedicated=10, objects=1, volumeQuotas={"cache-0": {"dedicated": 6}})
-    standing = standing_of(shared, a=(8, 3), elsewhere={"a": 9})
-    assert (standing.over("a", "dedicated"), standing.over("a", "objects")) == (2, 2)
+    overages = overages_of(shared, a=(8, 3), elsewhere={"a": 9})
+    assert (overages.over("a", "dedicated"), overages.over("a", "objects")) == (2, 2)
 
 
 def test_which_lots_are_sheltered_by_their_parents():
     lots = lot("top", dedicated=10), lot("child", "top"), lot("old", dedicated=10, life=(-9, -1, 9)), lot("heir", "old")
-    assert [standing_of(*lots, child=size).is_sheltered("child") for size in (10, 11)] == [True, False]
-    assert [standing_of(*lots, heir=1).is_sheltered(name) for name in ("heir", "top")] == [False, False]
-    assert standing_of(lot("top", dedicated=-1), lot("child", "top"), child=99).is_sheltered("child")
+    assert [overages_of(*lots, child=size).is_sheltered("child") for size in (10, 11)] == [True, False]
+    assert [overages_of(*lots, heir=1).is_sheltered(name) for name in ("heir", "top")] == [False, False]
+    assert overages_of(lot("top", dedicated=-1), lot("child", "top"), child=99).is_sheltered("child")
 
 
 def test_which_lots_may_lose_a_hard_link():
     lots = lot("safe", dedicated=5), lot("over", dedicated=5), lot("old", dedicated=5, life=(day(-9), -1, 9))
-    standing = standing_of(*lots, safe=5, over=6)
+    overages = overages_of(*lots, safe=5, over=6)
 
     def losers(stage, giver):
-        return [name for name in ("safe", "over", "old", "default") if standing.may_lose_link(stage, name, giver)]
+        return [name for name in ("safe", "over", "old", "default") if overages.may_lose_link(stage, name, giver)]
 
     assert losers(Stage.OVER_OBJECTS, "default") == ["over", "old", "default"]
     assert (

@@ -9,7 +9,7 @@ from lotkeeper.clock import clock
 from lotkeeper.errors import UserError
 from lotkeeper.keeper.runs import lifecycle
 from lotkeeper.keeper.usage import reports
-from lotkeeper.keeper.usage.cache import Gauges
+from lotkeeper.keeper.usage.cache import UsageCache
 from lotkeeper.lots.times import MINUTE, SECOND
 from lotkeeper.manifests.parsing import parse
 from tests.builders import from_now, lot
@@ -26,7 +26,7 @@ def stage(database, tmp_path):
 
 def report(stage, key, **content):
     time.sleep(0.002)  # a report of the scan's own millisecond is not after it
-    return reports.receive(stage.database, stage.view, "cache-0", parse(reports.Report, {"id": key, **content}))
+    return reports.receive(stage.database, stage.snapshot, "cache-0", parse(reports.Report, {"id": key, **content}))
 
 
 def test_a_scan_then_a_purge_then_rest_until_the_interval_is_over(stage):
@@ -39,7 +39,7 @@ def test_a_scan_then_a_purge_then_rest_until_the_interval_is_over(stage):
 def test_a_purge_that_falls_short_backs_off_longer_each_time(stage):  # Kubernetes 71869
     stage.folder.fill("/a", 92)
     assert stage.settle() == [SCAN, PRESSURE]
-    assert "short of its low mark" in stage.round().reading.records.volumes["cache-0"].shortfall
+    assert "short of its low mark" in stage.run_pass().reading.records.volumes["cache-0"].shortfall
     for pause in (5, 10, 20, 40):
         assert stage.settle(later=pause * SECOND // 2) == []
         assert stage.settle(later=pause * SECOND) == [PRESSURE]
@@ -71,10 +71,10 @@ def test_a_stale_report_starts_no_second_purge(stage):  # Rucio 8366
 
 def test_a_report_of_pressure_does_not_wait_for_a_scan(stage):
     stage.settle()
-    (scan,) = stage.round(later=5 * MINUTE).running
+    (scan,) = stage.run_pass(later=5 * MINUTE).running
     lifecycle.amend(stage.database, scan.id, started_at=clock())
     report(stage, "full", usedBytes=blocks(95))
-    assert [run.kind for run in stage.round().running] == ["purge"]
+    assert [run.kind for run in stage.run_pass().running] == ["purge"]
 
 
 def test_a_lot_is_marked_emptied_only_once_its_files_are_gone(database, tmp_path):
@@ -82,15 +82,15 @@ def test_a_lot_is_marked_emptied_only_once_its_files_are_gone(database, tmp_path
     stage = Stage(database, tmp_path, sized(100), due)
     stage.folder.write("/due/old"), stage.folder.write("/due/young", age=5)
     assert stage.settle() == [SCAN, ("purge", "Reclaim"), ("purge", "Reclaim")]
-    assert (stage.round().emptied, stage.folder.files()) == ([], {"/due/young"})
+    assert (stage.run_pass().emptied, stage.folder.files()) == ([], {"/due/young"})
     stage.folder.write("/due/young")
     stage.settle(later=MINUTE)
-    assert (stage.round().emptied, stage.folder.files()) == (["due"], set())
+    assert (stage.run_pass().emptied, stage.folder.files()) == (["due"], set())
 
 
 def test_reports_give_the_same_totals_in_any_order_and_however_often(stage):
     stage.settle()
-    gauges = Gauges()
+    usage_cache = UsageCache()
     sent = [
         {"files": [{"path": "/a/x", "event": "removed", "bytes": 50}]},
         {"usage": [{"folder": "/a/1", "bytes": 30, "objects": 1}, {"folder": "/a/2", "bytes": 70, "objects": 1}]},
@@ -103,11 +103,11 @@ def test_reports_give_the_same_totals_in_any_order_and_however_often(stage):
         time.sleep(0.01)
         for number in (*order, order[0]):
             report(stage, f"{attempt}-{number}", time=start + number, **sent[number])
-            ledger = gauges.read(stage.database, stage.view).figures.committed
+            ledger = usage_cache.read(stage.database, stage.snapshot).figures.committed
         assert (ledger.own("a"), ledger.own("default")) == ((5, 3, 0, 1), (9, 1, 0, 0))
     stage.folder.write("/a/real")
     stage.scan()
-    assert gauges.read(stage.database, stage.view).figures.committed.own("a") == (BLOCK, 1, 0, 0)
+    assert usage_cache.read(stage.database, stage.snapshot).figures.committed.own("a") == (BLOCK, 1, 0, 0)
 
 
 @pytest.mark.parametrize(

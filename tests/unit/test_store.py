@@ -78,11 +78,11 @@ def test_a_newer_schema_is_refused(database):
 def test_an_emptied_database_is_refilled_and_the_grace_starts_anew(database, tmp_path, emptying):
     stage = Stage(database, tmp_path, sized(9), lot("a"))
     stage.govern(sized(9), lot("a"), grace=1000)
-    assert stage.round(later=DAY).pause is None
+    assert stage.run_pass(later=DAY).pause is None
     tables = [f'"{table.name}"' for table in reversed(Base.metadata.sorted_tables)]
     execute(database, *map(emptying.format, tables), "DELETE FROM alembic_version")
     migrate(database)
-    assert stage.round(later=DAY).pause.reason == "Grace"
+    assert stage.run_pass(later=DAY).pause.reason == "Grace"
     assert count(database, LotRow) == 2
 
 

@@ -8,14 +8,14 @@ from lotkeeper.lots.counts import Count
 from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.model import Claim, Lot
 from lotkeeper.lots.stages import Stage
-from lotkeeper.protocol import AskNeed, AskTurn, Confirm, Doomed, GetOrder, Kind, Settle
+from lotkeeper.protocol import AskNeed, AskTurn, BatchFile, Confirm, GetOrder, RunKind, Settle
 from lotkeeper.store.models import RunRow
 from tests.builders import lot, policy
 from tests.unit.folder import sized
 from tests.unit.stage import TWO
 
 
-def ordered(stage, kind=Kind.PURGE, **task):
+def ordered(stage, kind=RunKind.PURGE, **task):
     run = stage.begin(kind, **task)
     return run, stage.ask(run, GetOrder())
 
@@ -23,7 +23,7 @@ def ordered(stage, kind=Kind.PURGE, **task):
 def test_a_purge_waits_for_another_volumes_count_for_a_time_that_grows_with_its_scans(stage_of, monkeypatch):
     stage = stage_of(sized(9, scan={"shards": 3}), volumes=TWO)
     with stage.database.write() as session:
-        records.require(session, stage.view).volumes[TWO[1]].scan_duration = 10_000
+        records.require(session, stage.snapshot).volumes[TWO[1]].scan_duration = 10_000
     run, _ = ordered(stage)
     for waited, granted in ((0, False), (179_999, False), (180_000, True)):
         now = stage.run_row(run).started_at + waited
@@ -31,7 +31,7 @@ def test_a_purge_waits_for_another_volumes_count_for_a_time_that_grows_with_its_
         assert stage.ask(run, AskTurn()).granted == granted
 
 
-@pytest.mark.parametrize(("kind", "task"), [(Kind.PURGE, {"evict_path": "/"}), (Kind.VALIDATE, {"repair": True})])
+@pytest.mark.parametrize(("kind", "task"), [(RunKind.PURGE, {"evict_path": "/"}), (RunKind.VALIDATE, {"repair": True})])
 def test_an_eviction_or_a_repair_does_not_and_its_volumes_count_is_then_outdated(stage_of, kind, task):
     stage = stage_of(sized(9), volumes=TWO)
     stage.scan()
@@ -44,13 +44,13 @@ def test_an_eviction_or_a_repair_does_not_and_its_volumes_count_is_then_outdated
 def test_the_lots_are_sent_again_only_when_they_have_changed(stage_of):
     first, second = (Lot(name, claims=(Claim(f"/{name}"),)) for name in "xy")
     stage = stage_of(sized(9), lot("a"))
-    stage.govern(sized(9), lot("a"), doubts=(first,))
+    stage.govern(sized(9), lot("a"), in_grace=(first,))
     run, order = ordered(stage)
     turn = stage.ask(run, AskTurn(order.lots_digest))
-    assert (turn.lots, turn.doubts) == (None, [])
-    stage.govern(sized(9), lot("a"), doubts=(second,))
+    assert (turn.lots, turn.in_grace) == (None, [])
+    stage.govern(sized(9), lot("a"), in_grace=(second,))
     turn = stage.ask(run, AskTurn(order.lots_digest))
-    assert ([each.name for each in turn.lots], turn.doubts) == (["a"], [second])
+    assert ([each.name for each in turn.lots], turn.in_grace) == (["a"], [second])
 
 
 def need_of(stage, run, used, inodes):
@@ -75,7 +75,7 @@ def test_a_batch_is_settled_once_and_only_by_its_own_number(stage_of):
     run, _ = ordered(stage)
     stage.ask(run, AskTurn()), need_of(stage, run, 95, 0)
     assert allowance().orphans == 2
-    file = Doomed("/f", "default", Stage.OVER_DEDICATED, 4, 0, 0, ("/link",))
+    file = BatchFile("/f", "default", Stage.OVER_DEDICATED, 4, 0, 0, ("/link",))
     stage.ask(run, Confirm(1, [file], Count()))
     stage.ask(run, Settle(2, ["/f"]))
     assert (stage.run_row(run).settled_batch, allowance().need.bytes) == (0, 15)

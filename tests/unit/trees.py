@@ -14,5 +14,5 @@ def tree_of(*lots):
     return Tree(Rules(), [parse(LotSpec, lot["spec"]).to_lot(lot["metadata"]["name"]) for lot in lots])
 
 
-def protection_of(*lots, keep=(), min_age=0, holds=(), doubts=()):
-    return Protection(tree_of(*lots), at=NOW, now=NOW, keep=keep, min_age=min_age, holds=holds, doubts=doubts)
+def protection_of(*lots, keep=(), min_age=0, holds=(), in_grace=()):
+    return Protection(tree_of(*lots), at=NOW, now=NOW, keep=keep, min_age=min_age, holds=holds, in_grace=in_grace)

@@ -16,16 +16,16 @@ from lotkeeper.api.routes import ROUTES
 from lotkeeper.api.routing import Call, Route
 from lotkeeper.client.api import TOKEN_HEADER
 from lotkeeper.controller import metrics
-from lotkeeper.controller.authority import Authority, User
+from lotkeeper.controller.authority import AccessReviewer, User
 from lotkeeper.controller.job_identity import audience
 from lotkeeper.controller.kube import KubeError
 from lotkeeper.controller.rights import READ, REPORT
-from lotkeeper.controller.state.cluster import Cluster
-from lotkeeper.controller.state.policy import Family
+from lotkeeper.controller.state.cluster import ClusterState
+from lotkeeper.controller.state.policy import WatchedPolicy
 from lotkeeper.errors import ApiError, NotAllowed, NotFound, Refused, UserError
-from lotkeeper.keeper.coordinator import Desk
-from lotkeeper.keeper.snapshot import View
-from lotkeeper.keeper.usage.cache import Gauges
+from lotkeeper.keeper.coordinator import RunCoordinator
+from lotkeeper.keeper.snapshot import Snapshot
+from lotkeeper.keeper.usage.cache import UsageCache
 from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.violations import UnknownLot
 from lotkeeper.manifests.fields import GROUP
@@ -52,9 +52,9 @@ log = logging.getLogger(__name__)
 
 
 class Api:
-    def __init__(self, cluster: Cluster, authority: Authority, database: Database) -> None:
-        self._cluster, self._authority, self._database = cluster, authority, database
-        self._gauges: WeakKeyDictionary[Family, Gauges] = WeakKeyDictionary()
+    def __init__(self, cluster: ClusterState, reviewer: AccessReviewer, database: Database) -> None:
+        self._cluster, self._reviewer, self._database = cluster, reviewer, database
+        self._usage_cache: WeakKeyDictionary[WatchedPolicy, UsageCache] = WeakKeyDictionary()
 
     def application(self) -> web.Application:
         application = web.Application(client_max_size=LARGEST_REQUEST, middlewares=[_answer_errors])
@@ -66,7 +66,7 @@ class Api:
 
     async def _user(self, request: web.Request) -> User:
         token = _token(request)
-        if user := await self._authority.identify(token) or await self._authority.identify(token, GROUP):
+        if user := await self._reviewer.identify(token) or await self._reviewer.identify(token, GROUP):
             return user
         raise ApiError(401, "Kubernetes does not accept the token; send a current one of a user or service account")
 
@@ -77,29 +77,29 @@ class Api:
     async def _serve(self, route: Route, request: web.Request) -> web.Response:
         user, names = await self._user(request), dict(request.match_info)
         namespace, policy = names["namespace"], names["policy"]
-        if not await self._authority.allows(user, namespace, route.right, "" if route.right == READ else policy):
+        if not await self._reviewer.allows(user, namespace, route.right, "" if route.right == READ else policy):
             raise NotAllowed(f"{user.get('username')} may not {route.right} in {namespace}; ask for a role binding")
         owns_nothing = route.right in (READ, REPORT)
-        caller = Caller(user.get("username", "")) if owns_nothing else await self._authority.caller(user, namespace)
+        caller = Caller(user.get("username", "")) if owns_nothing else await self._reviewer.caller(user, namespace)
         body = await request.read()
-        family, view = self._view(namespace, policy)
+        watched, snapshot = self._snapshot(namespace, policy)
         query = dict(parse_qsl(request.rel_url.raw_query_string, errors="surrogateescape"))
         given = parse(route.input, _decoded(body) if route.takes_body else query)
-        call = Call(self._database, self._gauges.setdefault(family, Gauges()), view, caller, names)
+        call = Call(self._database, self._usage_cache.setdefault(watched, UsageCache()), snapshot, caller, names)
         return web.json_response(await route.handle(call, given))
 
-    def _view(self, namespace: str, policy: str) -> tuple[Family, View]:
+    def _snapshot(self, namespace: str, policy: str) -> tuple[WatchedPolicy, Snapshot]:
         if not self._cluster.loaded:
             raise ApiError(503, "the operator is still loading the lots")
-        family = self._cluster.families.get((namespace, policy))
-        if not family or not (view := self._cluster.view(family)):
+        watched = self._cluster.policies.get((namespace, policy))
+        if not watched or not (snapshot := self._cluster.snapshot(watched)):
             raise NotFound(f"there is no valid LotPolicy named {policy!r} in {namespace!r}")
-        return family, view
+        return watched, snapshot
 
     async def _serve_job(self, request: web.Request) -> web.Response:
         token = _token(request)
         run, policy = await asyncio.to_thread(self._find_run, int(request.match_info["run"]))
-        user = await self._authority.identify(token, audience(run.job_name)) or {}
+        user = await self._reviewer.identify(token, audience(run.job_name)) or {}
         pod = "".join(user.get("extra", {}).get("authentication.kubernetes.io/pod-name", ()))
         if not user.get("username", "").startswith(f"system:serviceaccount:{policy.namespace}:") or not (
             run.job_name and pod.startswith(f"{run.job_name}-")
@@ -110,14 +110,14 @@ class Api:
         body = await request.read()
         if not self._cluster.is_current:
             raise ApiError(503, "the operator is not sure that it has seen every change yet")
-        desk = Desk(self._database, self._view(policy.namespace, policy.name)[1], run.id)
+        coordinator = RunCoordinator(self._database, self._snapshot(policy.namespace, policy.name)[1], run.id)
 
         def answer() -> bytes:
             try:
                 asked = adapter(shape).validate_python(_decoded(body))
             except ValidationError as error:
                 raise UserError(f"the request is malformed: {error.errors(include_input=False)[0]}") from None
-            return to_wire(reply_shape(asked), desk.ask(asked))
+            return to_wire(reply_shape(asked), coordinator.ask(asked))
 
         return web.Response(body=await asyncio.to_thread(answer), content_type="application/json")
 

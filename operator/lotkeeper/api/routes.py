@@ -78,7 +78,7 @@ class Lease(Model):
         return self
 
 
-class LockWish(Lease, AtPath):
+class NewLock(Lease, AtPath):
     holder: Text = Field(default="", max_length=200)
     """A name to show in lists. Omitted: the caller's."""
     bytes: reports.Amount = 0
@@ -102,7 +102,7 @@ def get_lot(call: Call, given: AtTime) -> Json:
 @route("GET", "/lots/{lot}/capacity")
 def get_capacity(call: Call, given: Window) -> Json:
     """What a lot's children reserve at their peak in a window, and what that leaves."""
-    return tree_answers.capacity(call.view.tree, call.names["lot"], given.start, given.end)
+    return tree_answers.capacity(call.snapshot.tree, call.names["lot"], given.start, given.end)
 
 
 @route("GET", "/lots/{lot}/history")
@@ -114,7 +114,7 @@ def get_lot_history(call: Call, given: Recent) -> Json:
 @route("GET", "/owner")
 def get_owner(call: Call, given: PathAtTime) -> Json:
     """The lot that a path belongs to."""
-    return tree_answers.owner(call.view.tree, given.path, given.at)
+    return tree_answers.owner(call.snapshot.tree, given.path, given.at)
 
 
 @route("GET", "/room")
@@ -141,7 +141,7 @@ def list_volumes(call: Call, given: Days) -> Json:
 @route("POST", "/volumes/{volume}/reports", REPORT)
 def add_report(call: Call, report: reports.Report) -> Json:
     """Tells of the fill, of usage, or of files put and removed."""
-    return {"duplicate": not reports.receive(call.database, call.view, call.names["volume"], report)}
+    return {"duplicate": not reports.receive(call.database, call.snapshot, call.names["volume"], report)}
 
 
 @route("GET", "/why")
@@ -159,7 +159,7 @@ def list_runs(call: Call, given: RecentRuns) -> Json:
 @route("POST", "/runs", RUN)
 def add_runs(call: Call, request: requests.RunRequest) -> Json:
     """Asks for a scan, purge, eviction or validation, and gives the number of its run on each volume."""
-    return {"runs": [run.id for run in requests.enqueue(call.database, call.view, call.caller, request)]}
+    return {"runs": [run.id for run in requests.enqueue(call.database, call.snapshot, call.caller, request)]}
 
 
 def _run_number(call: Call) -> int:
@@ -200,33 +200,33 @@ def list_locks(call: Call, _: NoInput) -> Json:
 
 
 @route("POST", "/locks", LOCK)
-async def add_lock(call: Call, given: LockWish) -> Json:
+async def add_lock(call: Call, given: NewLock) -> Json:
     """Locks a file. If a purge is deleting it just then, the answer waits, and the file may be gone."""
-    wish = locks.Wish(given.path, given.holder or call.caller.user, given.lease, given.bytes, given.volume)
-    lock = await asyncio.to_thread(locks.acquire, call.database, call.view, call.caller, wish)
+    request = locks.LockRequest(given.path, given.holder or call.caller.user, given.lease, given.bytes, given.volume)
+    lock = await asyncio.to_thread(locks.acquire, call.database, call.snapshot, call.caller, request)
     while lock.batch_under_way:
         await asyncio.sleep(_BATCH_POLL_SECONDS)
-        lock = await asyncio.to_thread(locks.look_up, call.database, call.view, lock.row.key)
+        lock = await asyncio.to_thread(locks.look_up, call.database, call.snapshot, lock.row.key)
     return answers.lock_json(lock)
 
 
 @route("GET", "/locks/{lock}", LOCK)
 def get_lock(call: Call, _: NoInput) -> Json:
     """A lock, with the state of its file's fetch."""
-    return answers.lock_json(locks.look_up(call.database, call.view, call.names["lock"]))
+    return answers.lock_json(locks.look_up(call.database, call.snapshot, call.names["lock"]))
 
 
 @route("PUT", "/locks/{lock}", LOCK)
 def renew_lock(call: Call, given: Lease) -> Json:
     """Renews a lock's lease."""
-    lock = locks.renew(call.database, call.view, call.caller, call.names["lock"], given.lease)
+    lock = locks.renew(call.database, call.snapshot, call.caller, call.names["lock"], given.lease)
     return answers.lock_json(lock)
 
 
 @route("DELETE", "/locks/{lock}", LOCK)
 def release_lock(call: Call, _: NoInput) -> Json:
     """Releases a lock."""
-    locks.release(call.database, call.view, call.caller, call.names["lock"])
+    locks.release(call.database, call.snapshot, call.caller, call.names["lock"])
     return {}
 
 

@@ -7,8 +7,8 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from lotkeeper.controller.rights import READ, Right
 from lotkeeper.jsontypes import Json
-from lotkeeper.keeper.snapshot import View
-from lotkeeper.keeper.usage.cache import Gauges, Reading
+from lotkeeper.keeper.snapshot import Snapshot
+from lotkeeper.keeper.usage.cache import Reading, UsageCache
 from lotkeeper.lots.ownership import Caller
 from lotkeeper.manifests.fields import Model
 from lotkeeper.store.database import Database, Session
@@ -28,19 +28,22 @@ class Call:
     """One request, once its caller is known and allowed. Its blocking methods belong in a thread."""
 
     database: Database
-    gauges: Gauges
-    view: View
+    usage_cache: UsageCache
+    snapshot: Snapshot
     caller: Caller
     names: dict[str, str]  # from the route's path
 
     def reading(self) -> Reading:
-        return self.gauges.read(self.database, self.view)
+        return self.usage_cache.read(self.database, self.snapshot)
 
     def ask(
-        self, question: Callable[Concatenate[Session, View, Extra], Result], *args: Extra.args, **kwargs: Extra.kwargs
+        self,
+        question: Callable[Concatenate[Session, Snapshot, Extra], Result],
+        *args: Extra.args,
+        **kwargs: Extra.kwargs,
     ) -> Result:
         with self.database.read() as session:
-            return question(session, self.view, *args, **kwargs)
+            return question(session, self.snapshot, *args, **kwargs)
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,13 @@ from typing import Annotated
 
 import typer
 
-from lotkeeper.cli.options import Format, Output, Where, instant, with_where
+from lotkeeper.cli.options import Format, Output, TargetOptions, instant, with_target_options
 from lotkeeper.cli.output import show_json, table
 
 
-@with_where
+@with_target_options
 def command(
-    where: Where,
+    options: TargetOptions,
     lot: Annotated[str, typer.Argument(metavar="LOT", help="The parent.")],
     start: Annotated[str | None, typer.Option("--from", metavar="TIME", help="Default: the beginning.")] = None,
     end: Annotated[str | None, typer.Option("--to", metavar="TIME", help="Default: for ever.")] = None,
@@ -18,7 +18,7 @@ def command(
     from lotkeeper.lots import answers
     from lotkeeper.lots.model import AXIS_FIELDS, format_amount
 
-    answer = answers.capacity(where.target().cache.tree(), lot, instant("--from", start), instant("--to", end))
+    answer = answers.capacity(options.target().cache.tree(), lot, instant("--from", start), instant("--to", end))
     if output is Format.JSON:
         show_json(answer)
         return

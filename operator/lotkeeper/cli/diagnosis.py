@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from lotkeeper.cli.options import Where
+from lotkeeper.cli.options import TargetOptions
 from lotkeeper.client.api import policy_route
 from lotkeeper.errors import ApiError, UserError
 from lotkeeper.jsontypes import Json
@@ -48,14 +48,14 @@ class Check:
     mend: str = ""
 
 
-def examine_folder(where: Where) -> Iterator[Check]:
+def examine_folder(options: TargetOptions) -> Iterator[Check]:
     try:
-        target = where.target()
+        target = options.target()
     except UserError as error:
         yield Check("manifests", False, str(error).replace("\n", "; "), "correct them, and run `lotkeeper check`")
         return
     yield Check("manifests", True, f"{len(target.cache.lots)} lots are valid together")
-    if where.root:
+    if options.root:
         try:
             (run,) = target.run("purge", dryRun=True)
         except UserError as error:
@@ -66,16 +66,16 @@ def examine_folder(where: Where) -> Iterator[Check]:
         yield Check("folder and record", not problem, problem or "a dry run works", mend)
 
 
-def examine_cluster(where: Where, *, only_webhook: bool) -> Iterator[Check]:
+def examine_cluster(options: TargetOptions, *, only_webhook: bool) -> Iterator[Check]:
     from lotkeeper.cli.targets.connection import Connection
 
-    connection = Connection(where)
+    connection = Connection(options)
     if only_webhook:
         yield _webhook(connection, required=True)
         return
     try:
         policies = [
-            policy for policy in connection.items("lotpolicies") if where.policy in (None, policy["metadata"]["name"])
+            policy for policy in connection.items("lotpolicies") if options.policy in (None, policy["metadata"]["name"])
         ]
     except ApiError as error:
         yield Check("resources", False, str(error), "check the context, your rights, and that the chart is installed")

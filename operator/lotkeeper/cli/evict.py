@@ -2,13 +2,13 @@ from typing import Annotated
 
 import typer
 
-from lotkeeper.cli.options import At, DryRun, Format, Output, Where, cache_path, instant, with_where
+from lotkeeper.cli.options import At, DryRun, Format, Output, TargetOptions, cache_path, instant, with_target_options
 from lotkeeper.cli.outcomes import show_purges
 
 
-@with_where
+@with_target_options
 def command(
-    where: Where,
+    options: TargetOptions,
     path: Annotated[str | None, typer.Argument(metavar="[PATH]", help="Your files at or below this path.")] = None,
     lot: Annotated[str | None, typer.Option(help="This lot's own files, not its descendants'.")] = None,
     dry_run: DryRun = False,
@@ -17,4 +17,4 @@ def command(
 ) -> None:
     """Empty a path or a lot at once. Pins, locks, purge.keep and purge.minAge still hold."""
     request = {"path": None if path is None else cache_path(path), "lot": lot, "at": instant("--at", at)}
-    show_purges(where.target().run("evict", dryRun=dry_run, **request), output)
+    show_purges(options.target().run("evict", dryRun=dry_run, **request), output)

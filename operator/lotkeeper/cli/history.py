@@ -2,7 +2,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from lotkeeper.cli.options import Format, Output, Where, with_where
+from lotkeeper.cli.options import Format, Output, TargetOptions, with_target_options
 from lotkeeper.cli.output import short_time, show_json, table
 from lotkeeper.jsontypes import Json
 from lotkeeper.lots.quantities import round_size
@@ -11,9 +11,9 @@ if TYPE_CHECKING:
     from lotkeeper.cli.targets.base import Target
 
 
-@with_where
+@with_target_options
 def command(
-    where: Where,
+    options: TargetOptions,
     run: Annotated[int | None, typer.Option(min=1, help="List the files that this run deleted.")] = None,
     lot: Annotated[str | None, typer.Option(help="List this lot's usage over time.")] = None,
     scans: Annotated[bool, typer.Option("--scans", help="List scans too.")] = False,
@@ -21,7 +21,7 @@ def command(
     output: Output = Format.TEXT,
 ) -> None:
     """List past runs, the files that one deleted, or a lot's usage."""
-    target = where.target()
+    target = options.target()
     if run:
         answer = _deleted_files(target, run)
         headings = ["PATH", "LOT", "STAGE", "BYTES"]
@@ -33,7 +33,7 @@ def command(
     else:
         answer = target.get("/runs", limit=limit, scans=scans)
         headings = ["RUN", "STARTED", "VOLUME", "KIND", "TRIGGER", "STATE", "FREED", "DETAIL"]
-        rows = [_run_row(each) for each in answer["runs"] if where.volume in (None, each["volume"])]
+        rows = [_run_row(each) for each in answer["runs"] if options.volume in (None, each["volume"])]
     if output is Format.JSON:
         show_json(answer)
     else:

@@ -8,7 +8,7 @@ from lotkeeper.cli.output import note, show_json
 from lotkeeper.errors import UserError
 
 
-class Format(StrEnum):
+class ManifestFormat(StrEnum):
     YAML = "yaml"
     JSON = "json"
 
@@ -18,7 +18,9 @@ def command(
         str, typer.Argument(metavar="FILE", help="LotMan's database or JSON, a Pelican configuration, or -.")
     ],
     policy: Annotated[str, typer.Option(metavar="NAME", help="The name of the LotPolicy.")] = "cache",
-    output: Annotated[Format, typer.Option("-o", "--output", help="The format of the manifests.")] = Format.YAML,
+    output: Annotated[
+        ManifestFormat, typer.Option("-o", "--output", help="The format of the manifests.")
+    ] = ManifestFormat.YAML,
 ) -> None:
     """Print manifests for the lots of LotMan or Pelican. Exits 1 if they clash."""
     import yaml
@@ -32,7 +34,7 @@ def command(
         raise UserError(f"--policy: {policy!r} is not a Kubernetes name; use lower-case letters, digits and '-'")
     conversion = convert(file, policy, instant_or_now(None))
     manifests = conversion.manifests()
-    if output is Format.JSON:
+    if output is ManifestFormat.JSON:
         show_json({"apiVersion": "v1", "kind": "List", "items": manifests})
     else:
         print(yaml.dump_all(manifests, Dumper=_dumper(), sort_keys=False), end="")

@@ -16,11 +16,11 @@ def command(
     import signal
     import sys
 
-    from lotkeeper.volume.remote import RemoteOverseer
+    from lotkeeper.volume.remote import RemoteCoordinator
     from lotkeeper.volume.worker import carry_out
 
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     # As a container's first process it would ignore the signal, and go on deleting until it is killed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    outcome = carry_out(RemoteOverseer(run_url, authority, token_file), root, shard)
+    outcome = carry_out(RemoteCoordinator(run_url, authority, token_file), root, shard)
     logging.info("freed %d bytes in %d files %r", *outcome.freed(), outcome.message)

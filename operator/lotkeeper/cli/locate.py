@@ -1,13 +1,13 @@
 import typer
 
-from lotkeeper.cli.options import CachePath, Format, Output, Where, cache_path, with_where
+from lotkeeper.cli.options import CachePath, Format, Output, TargetOptions, cache_path, with_target_options
 from lotkeeper.cli.output import short_time, show_json, table
 
 
-@with_where
-def command(where: Where, path: CachePath, output: Output = Format.TEXT) -> None:
+@with_target_options
+def command(options: TargetOptions, path: CachePath, output: Output = Format.TEXT) -> None:
     """List the volumes that hold a file, by the inventory. Exits 1 if none does."""
-    answer = where.target().get("/locate", path=cache_path(path))
+    answer = options.target().get("/locate", path=cache_path(path))
     if output is Format.JSON:
         show_json(answer)
     else:

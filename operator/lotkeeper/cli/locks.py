@@ -1,8 +1,8 @@
-from lotkeeper.cli.options import Format, Output, Where, with_where
+from lotkeeper.cli.options import Format, Output, TargetOptions, with_target_options
 from lotkeeper.cli.output import show_holds
 
 
-@with_where
-def command(where: Where, output: Output = Format.TEXT) -> None:
+@with_target_options
+def command(options: TargetOptions, output: Output = Format.TEXT) -> None:
     """List the locks on files."""
-    show_holds(where.target().get("/locks"), "locks", output)
+    show_holds(options.target().get("/locks"), "locks", output)

@@ -39,7 +39,7 @@ DryRun = Annotated[bool, typer.Option("--dry-run", help="Delete nothing, and say
 
 
 @dataclass(frozen=True)
-class Where:
+class TargetOptions:
     """Which cache a verb works on."""
 
     files: Files = None
@@ -66,17 +66,17 @@ class Where:
         return ClusterTarget(self)
 
 
-def with_where(verb: Callable[..., None]) -> Callable[..., None]:
-    """Gives a verb the options of `Where`, gathered in its first parameter."""
+def with_target_options(verb: Callable[..., None]) -> Callable[..., None]:
+    """Gives a verb the options of `TargetOptions`, gathered in its first parameter."""
     own = list(inspect.signature(verb).parameters.values())[1:]
     shared = [
         inspect.Parameter(f.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=f.type)
-        for f in fields(Where)
+        for f in fields(TargetOptions)
     ]
 
     @functools.wraps(verb)
     def command(**given: Any) -> None:
-        verb(Where(**{parameter.name: given.pop(parameter.name) for parameter in shared}), **given)
+        verb(TargetOptions(**{parameter.name: given.pop(parameter.name) for parameter in shared}), **given)
 
     command.__signature__ = inspect.Signature(own + shared)  # type: ignore[attr-defined]
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in own + shared}

@@ -20,10 +20,10 @@ def show_purges(runs: list[Json], output: Format) -> None:
         show_json(total)
     else:
         rows = [
-            (run["volume"], lot, round_size(gift["freedBytes"]), gift["freedObjects"], stage, RULES[Stage(stage)])
+            (run["volume"], lot, round_size(freed["freedBytes"]), freed["freedObjects"], stage, RULES[Stage(stage)])
             for run in runs
             for lot, taken in run["lots"].items()
-            for stage, gift in taken["stages"].items()
+            for stage, freed in taken["stages"].items()
         ]
         table(("VOLUME", "LOT", "BYTES", "FILES", "STAGE", "WHY"), rows)
         for run in runs:
@@ -40,8 +40,8 @@ def _summed(runs: list[Json]) -> Json:
     for lot, taken in (item for run in runs for item in run["lots"].items()):
         total = lots.setdefault(lot, {"stages": {}})
         _add(total, taken)
-        for stage, gift in taken["stages"].items():
-            _add(total["stages"].setdefault(stage, {}), gift)
+        for stage, freed in taken["stages"].items():
+            _add(total["stages"].setdefault(stage, {}), freed)
     sums = {key: sum(run[key] for run in runs) for key in _SUMS}
     return sums | {"dryRun": any(run["dryRun"] for run in runs), "lots": lots, "runs": runs}
 

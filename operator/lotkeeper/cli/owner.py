@@ -1,13 +1,22 @@
-from lotkeeper.cli.options import At, CachePath, Format, Output, Where, cache_path, instant_or_now, with_where
+from lotkeeper.cli.options import (
+    At,
+    CachePath,
+    Format,
+    Output,
+    TargetOptions,
+    cache_path,
+    instant_or_now,
+    with_target_options,
+)
 from lotkeeper.cli.output import show_json, table
 
 
-@with_where
-def command(where: Where, path: CachePath, at: At = None, output: Output = Format.TEXT) -> None:
+@with_target_options
+def command(options: TargetOptions, path: CachePath, at: At = None, output: Output = Format.TEXT) -> None:
     """Show whose file a path is."""
     from lotkeeper.lots import answers
 
-    answer = answers.owner(where.target().cache.tree(), cache_path(path), instant_or_now(at))
+    answer = answers.owner(options.target().cache.tree(), cache_path(path), instant_or_now(at))
     if output is Format.JSON:
         show_json(answer)
     else:

@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from lotkeeper.cli.options import At, Format, Output, Where, instant_or_now, with_where
+from lotkeeper.cli.options import At, Format, Output, TargetOptions, instant_or_now, with_target_options
 from lotkeeper.cli.output import say, show_json
 from lotkeeper.errors import UserError
 
@@ -16,9 +16,9 @@ class Limit(StrEnum):
     DELETION = "deletion"
 
 
-@with_where
+@with_target_options
 def command(
-    where: Where,
+    options: TargetOptions,
     limit: Annotated[Limit, typer.Argument(help="The limit.")],
     children: Annotated[
         bool, typer.Option("--children", help="Count descendants' usage; for times, list them.")
@@ -28,10 +28,10 @@ def command(
     output: Output = Format.TEXT,
 ) -> None:
     """List the lots that are past a limit."""
-    if where.files and not where.root and limit not in (Limit.EXPIRATION, Limit.DELETION):
+    if options.files and not options.root and limit not in (Limit.EXPIRATION, Limit.DELETION):
         raise UserError("manifests alone tell no usage; add --root DIR")
     now = instant_or_now(at)
-    names = where.target().ledger(now).past(limit, now, children=children, hierarchical=hierarchical)
+    names = options.target().ledger(now).past(limit, now, children=children, hierarchical=hierarchical)
     if output is Format.JSON:
         show_json({"lots": names})
         return

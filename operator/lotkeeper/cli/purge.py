@@ -2,15 +2,15 @@ from typing import Annotated
 
 import typer
 
-from lotkeeper.cli.options import At, DryRun, Format, Output, Where, instant, with_where
+from lotkeeper.cli.options import At, DryRun, Format, Output, TargetOptions, instant, with_target_options
 from lotkeeper.cli.outcomes import show_purges
 from lotkeeper.cli.output import note
 from lotkeeper.errors import UserError
 
 
-@with_where
+@with_target_options
 def command(
-    where: Where,
+    options: TargetOptions,
     at: At = None,
     dry_run: DryRun = False,
     now: Annotated[bool, typer.Option("--now", help="Go down to the low mark, even from below the high one.")] = False,
@@ -18,11 +18,11 @@ def command(
 ) -> None:
     """Delete files by the policy's rules. Exits 3 if it falls short."""
     # A forgotten -f must not purge whichever cluster the kubeconfig points at.
-    if not (where.files or where.root or now or dry_run):
+    if not (options.files or options.root or now or dry_run):
         raise UserError(
             "on a cluster the operator purges by itself; add --now to start one, or -f and --root for a folder"
         )
-    target = where.target()
+    target = options.target()
     if target.cache.policy.purge.suspend and not dry_run:
         note("spec.purge.suspend is set, so nothing is purged")
         show_purges([], output)

@@ -4,14 +4,14 @@ from typing import Annotated
 
 import typer
 
-from lotkeeper.cli.options import At, Where, instant_or_now, with_where
+from lotkeeper.cli.options import At, TargetOptions, instant_or_now, with_target_options
 from lotkeeper.cli.output import note, show_json
 from lotkeeper.errors import UserError
 
 
-@with_where
+@with_target_options
 def command(
-    where: Where,
+    options: TargetOptions,
     output: Annotated[str, typer.Option("-o", "--output", metavar="FILE", help="A file, - or json.")] = "report.html",
     days: Annotated[int, typer.Option(min=1, max=3650, help="How far back the fill is shown.")] = 30,
     at: At = None,
@@ -20,8 +20,8 @@ def command(
     from lotkeeper.lots import answers
     from lotkeeper.report.page import render
 
-    target, now = where.target(), instant_or_now(at)
-    on_record = not where.files or where.root or where.state
+    target, now = options.target(), instant_or_now(at)
+    on_record = not options.files or options.root or options.state
     runs = target.get("/runs", limit=100)["runs"] if on_record else []
     ledger = target.ledger(now)
     volumes = target.get("/volumes", days=days)["volumes"] if on_record else []

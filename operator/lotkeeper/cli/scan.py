@@ -1,4 +1,4 @@
-from lotkeeper.cli.options import At, Format, Output, Where, instant, instant_or_now, with_where
+from lotkeeper.cli.options import At, Format, Output, TargetOptions, instant, instant_or_now, with_target_options
 from lotkeeper.cli.output import say, show_json
 from lotkeeper.cli.tree import show_tree
 from lotkeeper.errors import UserError
@@ -6,19 +6,19 @@ from lotkeeper.jsontypes import Json
 from lotkeeper.lots.quantities import round_size
 
 
-@with_where
-def command(where: Where, at: At = None, output: Output = Format.TEXT) -> None:
+@with_target_options
+def command(options: TargetOptions, at: At = None, output: Output = Format.TEXT) -> None:
     """Count each lot's files."""
-    if where.files:
+    if options.files:
         from lotkeeper.cli.targets.files import FilesTarget
 
-        folder = FilesTarget(where)
-        ledger, fill = folder.census(instant("--at", at))
+        folder = FilesTarget(options)
+        ledger, fill = folder.scan(instant("--at", at))
         fills = {folder.volume: fill}
     else:
         from lotkeeper.lots.usage import Ledger, Tally
 
-        cluster = where.target()
+        cluster = options.target()
         for run in cluster.run("scan", at=instant("--at", at)):
             if run["state"] != "Succeeded":
                 raise UserError(f"{run['volume']}: {run['message']}")

@@ -1,12 +1,12 @@
-from lotkeeper.cli.options import Format, Output, Where, with_where
+from lotkeeper.cli.options import Format, Output, TargetOptions, with_target_options
 from lotkeeper.cli.output import show_json, table
 from lotkeeper.lots.quantities import round_size
 
 
-@with_where
-def command(where: Where, output: Output = Format.TEXT) -> None:
+@with_target_options
+def command(options: TargetOptions, output: Output = Format.TEXT) -> None:
     """List the files that pins and locks fetch."""
-    answer = where.target().get("/transfers")
+    answer = options.target().get("/transfers")
     if output is Format.JSON:
         show_json(answer)
         return

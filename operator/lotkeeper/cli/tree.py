@@ -1,6 +1,6 @@
 from typing import TYPE_CHECKING
 
-from lotkeeper.cli.options import At, Format, Output, Where, instant_or_now, with_where
+from lotkeeper.cli.options import At, Format, Output, TargetOptions, instant_or_now, with_target_options
 from lotkeeper.cli.output import is_terminal, show_json, table
 from lotkeeper.lots.quantities import format_count, round_size
 
@@ -10,13 +10,13 @@ if TYPE_CHECKING:
 _BAR = 12
 
 
-@with_where
-def command(where: Where, at: At = None, output: Output = Format.TEXT) -> None:
+@with_target_options
+def command(options: TargetOptions, at: At = None, output: Output = Format.TEXT) -> None:
     """Show the lots, with their usage against their dedicated bytes."""
     from lotkeeper.lots import answers
 
     now = instant_or_now(at)
-    ledger = where.target().ledger(now)
+    ledger = options.target().ledger(now)
     if output is Format.JSON:
         show_json(answers.lots(ledger, now))
     else:

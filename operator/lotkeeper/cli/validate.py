@@ -2,14 +2,14 @@ from typing import Annotated
 
 import typer
 
-from lotkeeper.cli.options import Format, Output, Where, with_where
+from lotkeeper.cli.options import Format, Output, TargetOptions, with_target_options
 from lotkeeper.cli.output import say, show_json, table
 from lotkeeper.errors import UserError
 
 
-@with_where
+@with_target_options
 def command(
-    where: Where,
+    options: TargetOptions,
     checksums: Annotated[bool, typer.Option("--checksums", help="Read every file, to find corrupt ones.")] = False,
     repair: Annotated[
         bool, typer.Option("--repair", help="Correct the inventory; replace or remove corrupt files.")
@@ -17,7 +17,7 @@ def command(
     output: Output = Format.TEXT,
 ) -> None:
     """Compare the volumes with the inventory. Exits 1 on findings, unless it repairs them."""
-    runs = where.target().run("validate", checksums=checksums, repair=repair)
+    runs = options.target().run("validate", checksums=checksums, repair=repair)
     findings = [finding | {"volume": run["volume"]} for run in runs for finding in run["findings"]]
     if output is Format.JSON:
         show_json({"findings": findings, "runs": runs})

@@ -10,8 +10,8 @@ from lotkeeper.errors import ApiError
 
 
 class HeldLock:
-    def __init__(self, request: Callable[..., Any], wish: dict[str, object], lease: float) -> None:
-        self._request, self._wish, self._lease = request, wish, lease
+    def __init__(self, request: Callable[..., Any], body: dict[str, object], lease: float) -> None:
+        self._request, self._body, self._lease = request, body, lease
         self._terms = {"lease": f"{int(lease * 1000)}ms"}
         self._released = threading.Event()
         self._good_until = 0.0
@@ -24,7 +24,7 @@ class HeldLock:
 
     def __enter__(self) -> Self:
         asked = time.monotonic()
-        lock = self._request("POST", "/locks", body=self._wish | self._terms)
+        lock = self._request("POST", "/locks", body=self._body | self._terms)
         self.id, self._good_until = lock["id"], asked + self._lease
         self._released.clear()
         threading.Thread(target=self._keep_renewing, daemon=True).start()

@@ -5,7 +5,7 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from lotkeeper.controller.kube import Kube
+from lotkeeper.controller.kube import KubeClient
 from lotkeeper.controller.rights import ADMINISTER, Right
 from lotkeeper.controller.state.resources import compact
 from lotkeeper.jsontypes import Json
@@ -17,8 +17,8 @@ _MOST_REMEMBERED = 10_000
 User = Mapping[str, Any]  # Kubernetes' UserInfo
 
 
-class Authority:
-    def __init__(self, kube: Kube) -> None:
+class AccessReviewer:
+    def __init__(self, kube: KubeClient) -> None:
         self._kube = kube
         self._remembered: dict[bytes, tuple[float, Json]] = {}
 

@@ -9,12 +9,13 @@ from datetime import UTC, datetime, timedelta
 from urllib.parse import urlsplit
 
 from lotkeeper.controller import metrics, x509
-from lotkeeper.controller.kube import SECRETS, Kind, Kube, KubeError
+from lotkeeper.controller.kube import SECRETS, KubeClient, KubeError, ResourceType
 from lotkeeper.controller.settings import Settings
 
 _CHECK_SECONDS = 5
 _CONFIGURATIONS = [
-    Kind("admissionregistration.k8s.io/v1", f"{kind}webhookconfigurations") for kind in ("mutating", "validating")
+    ResourceType("admissionregistration.k8s.io/v1", f"{kind}webhookconfigurations")
+    for kind in ("mutating", "validating")
 ]
 
 log = logging.getLogger(__name__)
@@ -23,7 +24,7 @@ log = logging.getLogger(__name__)
 class Certificates:
     """Every replica does the same. The Secret's resourceVersion decides whose new certificate counts."""
 
-    def __init__(self, kube: Kube, settings: Settings) -> None:
+    def __init__(self, kube: KubeClient, settings: Settings) -> None:
         self._kube, self._settings = kube, settings
         self.tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
         self.authority = ""

@@ -16,7 +16,7 @@ METADATA_ONLY = "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v
 _PAGE = 500
 
 
-class Kind(NamedTuple):
+class ResourceType(NamedTuple):
     api_version: str
     plural: str
     name: str = ""
@@ -28,15 +28,15 @@ class Kind(NamedTuple):
         )
 
 
-LOTS, POLICIES, PINS = (Kind(API_VERSION, resource.plural, resource.kind) for resource in (LOT, POLICY, PIN))
-CLAIMS = Kind("v1", "persistentvolumeclaims")
-CONFIG_MAPS = Kind("v1", "configmaps")
-EVENTS = Kind("v1", "events")
-JOBS = Kind("batch/v1", "jobs")
-LEASES = Kind("coordination.k8s.io/v1", "leases")
-NAMESPACES = Kind("v1", "namespaces")
-PODS = Kind("v1", "pods")
-SECRETS = Kind("v1", "secrets")
+LOTS, POLICIES, PINS = (ResourceType(API_VERSION, resource.plural, resource.kind) for resource in (LOT, POLICY, PIN))
+CLAIMS = ResourceType("v1", "persistentvolumeclaims")
+CONFIG_MAPS = ResourceType("v1", "configmaps")
+EVENTS = ResourceType("v1", "events")
+JOBS = ResourceType("batch/v1", "jobs")
+LEASES = ResourceType("coordination.k8s.io/v1", "leases")
+NAMESPACES = ResourceType("v1", "namespaces")
+PODS = ResourceType("v1", "pods")
+SECRETS = ResourceType("v1", "secrets")
 
 
 class KubeError(Exception):
@@ -47,7 +47,7 @@ class KubeError(Exception):
         self.status = status
 
 
-class Kube:
+class KubeClient:
     def __init__(self, access: Access) -> None:
         self._access = access
         configuration = access.configuration

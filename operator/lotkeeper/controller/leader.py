@@ -8,9 +8,9 @@ from contextlib import suppress
 from datetime import UTC, datetime
 
 from lotkeeper.controller import metrics
-from lotkeeper.controller.kube import LEASES, Kube, KubeError
+from lotkeeper.controller.kube import LEASES, KubeClient, KubeError
 from lotkeeper.controller.settings import Settings
-from lotkeeper.controller.state.cluster import Cluster
+from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.jsontypes import Json
 
 _LEASE_SECONDS = 12
@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 
 class Election:
-    def __init__(self, kube: Kube, cluster: Cluster, settings: Settings) -> None:
+    def __init__(self, kube: KubeClient, cluster: ClusterState, settings: Settings) -> None:
         self._kube, self._cluster, self._settings = kube, cluster, settings
         self._url = LEASES.url(settings.namespace, settings.name)
         # Replicas' clocks may differ, so a lease has run out once it was seen unchanged for its duration.
@@ -57,7 +57,7 @@ class Election:
         except (KubeError, TimeoutError) as error:
             if getattr(error, "status", 0) != 409:
                 log.warning("cannot reach the lease: %s", error or "it timed out")
-                self._cluster.in_doubt.set()
+                self._cluster.may_be_stale.set()
             return False
         self._cluster.last_contact, self._renewed = asked, asked if held else 0
         return held

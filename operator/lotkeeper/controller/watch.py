@@ -10,8 +10,8 @@ from typing import Any
 import kopf
 
 from lotkeeper.controller.job_identity import JOB_SELECTOR
-from lotkeeper.controller.kube import JOBS, METADATA_ONLY, Kind, Kube, KubeError
-from lotkeeper.controller.state.cluster import WATCHED, Cluster
+from lotkeeper.controller.kube import JOBS, METADATA_ONLY, KubeClient, KubeError, ResourceType
+from lotkeeper.controller.state.cluster import WATCHED, ClusterState
 from lotkeeper.jsontypes import Json
 
 _CHECK_SECONDS = 60
@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 
 class Watcher:
-    def __init__(self, kube: Kube, cluster: Cluster, namespaces: Sequence[str]) -> None:
+    def __init__(self, kube: KubeClient, cluster: ClusterState, namespaces: Sequence[str]) -> None:
         self._kube, self._cluster = kube, cluster
         self._namespaces = list(namespaces) or [""]
         self._last_event = time.monotonic()
@@ -46,7 +46,7 @@ class Watcher:
             return
         if event["type"] is None:  # kopf lists anew after a gap, and never tells what was deleted in it
             self._relisted_at = self._last_event
-            self._cluster.in_doubt.set()
+            self._cluster.may_be_stale.set()
         self._cluster.see(param, body)
 
     async def await_resources(self) -> None:
@@ -70,19 +70,19 @@ class Watcher:
                         await self._check(kind, namespace)
             except KubeError as error:
                 log.warning("cannot list the resources: %s", error)
-                cluster.in_doubt.set()
+                cluster.may_be_stale.set()
                 await asyncio.sleep(1)
                 continue
             if cluster.loaded and self._relisted_at > began:
                 continue
             cluster.loaded = True
-            cluster.in_doubt.clear()
+            cluster.may_be_stale.clear()
             cluster.changed.set()
-            cluster.tidy()
+            cluster.drop_old_tombstones()
             with suppress(TimeoutError):
-                await asyncio.wait_for(cluster.in_doubt.wait(), _CHECK_SECONDS)
+                await asyncio.wait_for(cluster.may_be_stale.wait(), _CHECK_SECONDS)
 
-    async def _check(self, kind: Kind, namespace: str) -> None:
+    async def _check(self, kind: ResourceType, namespace: str) -> None:
         cluster, url = self._cluster, kind.url(namespace)
         query = {"labelSelector": JOB_SELECTOR} if kind == JOBS else {}
         vanished = {known.uid: known for known in cluster.all(kind) if namespace in ("", known.namespace)}

@@ -8,19 +8,19 @@ from lotkeeper.clock import clock
 from lotkeeper.keeper.inventory import copies, merge
 from lotkeeper.keeper.runs import batches, orders, scans, transfers, turns
 from lotkeeper.keeper.runs.lifecycle import OTHER_RELEASE
-from lotkeeper.keeper.snapshot import View
-from lotkeeper.keeper.transaction import Context
+from lotkeeper.keeper.snapshot import Snapshot
+from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.protocol import Finish, OrderVoid, Reply, Request
 from lotkeeper.store import runs
 from lotkeeper.store.database import Database
 
-_HANDLERS: dict[type, Callable[[Context, Any], object]] = {
+_HANDLERS: dict[type, Callable[[RunTransaction, Any], object]] = {
     protocol.GetOrder: orders.give_order,
     protocol.Progress: orders.note_progress,
-    protocol.Counted: scans.note_census,
+    protocol.Counted: scans.note_scan,
     protocol.Finish: orders.finish,
     protocol.AskTurn: turns.give_turn,
-    protocol.AskNeed: turns.give_terms,
+    protocol.AskNeed: turns.give_goal,
     protocol.Confirm: batches.confirm,
     protocol.Settle: batches.settle,
     protocol.FindSpares: copies.find_spares,
@@ -35,22 +35,22 @@ _HANDLERS: dict[type, Callable[[Context, Any], object]] = {
 _HEARD_AFTER_THE_END = (protocol.Settle,)
 
 
-class Desk:
-    def __init__(self, database: Database, view: View, run_id: int) -> None:
-        self._database, self._view, self._run_id = database, view, run_id
+class RunCoordinator:
+    def __init__(self, database: Database, snapshot: Snapshot, run_id: int) -> None:
+        self._database, self._snapshot, self._run_id = database, snapshot, run_id
 
     def ask(self, request: Request[Reply]) -> Reply:
-        with self._database.write(self._view.mutex) as session:
+        with self._database.write(self._snapshot.mutex) as session:
             if not (found := runs.find(session, self._run_id)):
                 raise OrderVoid(f"there is no run {self._run_id}")
-            context = Context(session, self._view, *found, clock())
-            if context.run.finished_at is not None and not isinstance(request, _HEARD_AFTER_THE_END):
+            tx = RunTransaction(session, self._snapshot, *found, clock())
+            if tx.run.finished_at is not None and not isinstance(request, _HEARD_AFTER_THE_END):
                 if isinstance(request, Finish):
                     return cast(Reply, None)
                 raise OrderVoid(f"run {self._run_id} is over")
-            if not context.is_current and not isinstance(request, (Finish, *_HEARD_AFTER_THE_END)):
-                raise OrderVoid(f"{context.volume.name} is no longer the volume that the run began on")
-            if context.run.protocol != protocol.VERSION and not isinstance(request, (Finish, *_HEARD_AFTER_THE_END)):
+            if not tx.is_current and not isinstance(request, (Finish, *_HEARD_AFTER_THE_END)):
+                raise OrderVoid(f"{tx.volume.name} is no longer the volume that the run began on")
+            if tx.run.protocol != protocol.VERSION and not isinstance(request, (Finish, *_HEARD_AFTER_THE_END)):
                 raise OrderVoid(OTHER_RELEASE)
-            context.run.heard_at = context.now
-            return cast(Reply, _HANDLERS[type(request)](context, request))
+            tx.run.heard_at = tx.now
+            return cast(Reply, _HANDLERS[type(request)](tx, request))

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-from lotkeeper.keeper.snapshot import View
+from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.protection import Hold, Protection
 from lotkeeper.lots.times import MINUTE, format_second
@@ -26,42 +26,42 @@ class Pause(NamedTuple):
     message: str
 
 
-def find(session: Session, view: View) -> Records | None:
+def find(session: Session, snapshot: Snapshot) -> Records | None:
     """None unless the rows are in step with the view."""
-    policy = mirror.find_policy(session, view.namespace, view.name)
-    if policy is None or (policy.uid, policy.deleted_at) != (view.uid, None):
+    policy = mirror.find_policy(session, snapshot.namespace, snapshot.name)
+    if policy is None or (policy.uid, policy.deleted_at) != (snapshot.uid, None):
         return None
     rows = mirror.volumes(session, policy.id)
-    if any(name not in rows or rows[name].identity != view.identity(name) for name in view.volumes):
+    if any(name not in rows or rows[name].identity != snapshot.identity(name) for name in snapshot.volumes):
         return None
-    return Records(policy, {name: rows[name] for name in sorted(view.volumes)})
+    return Records(policy, {name: rows[name] for name in sorted(snapshot.volumes)})
 
 
-def require(session: Session, view: View) -> Records:
-    if records := find(session, view):
+def require(session: Session, snapshot: Snapshot) -> Records:
+    if records := find(session, snapshot):
         return records
-    raise DatabaseUnavailable(f"the policy {view.name} is not in the database yet; try again in a moment")
+    raise DatabaseUnavailable(f"the policy {snapshot.name} is not in the database yet; try again in a moment")
 
 
-def register(database: Database, view: View, now: int) -> Records:
+def register(database: Database, snapshot: Snapshot, now: int) -> Records:
     """Writes the policy, its volumes and its lots. Being written for the first time starts its grace."""
     with database.write(_REGISTRY_LOCK) as session:
-        policy = mirror.find_policy(session, view.namespace, view.name)
+        policy = mirror.find_policy(session, snapshot.namespace, snapshot.name)
         if policy is None:
-            policy = PolicyRow(namespace=view.namespace, name=view.name, uid=view.uid, first_seen=now)
+            policy = PolicyRow(namespace=snapshot.namespace, name=snapshot.name, uid=snapshot.uid, first_seen=now)
             session.add(policy)
-        elif (policy.uid, policy.deleted_at) != (view.uid, None):
-            policy.uid, policy.first_seen, policy.deleted_at = view.uid, now, None
-        policy.spec = view.spec
+        elif (policy.uid, policy.deleted_at) != (snapshot.uid, None):
+            policy.uid, policy.first_seen, policy.deleted_at = snapshot.uid, now, None
+        policy.spec = snapshot.spec
         session.flush()
         rows = mirror.volumes(session, policy.id)
-        for name in view.volumes.keys() - rows.keys():
-            session.add(VolumeRow(policy_id=policy.id, name=name, identity=view.identity(name)))
+        for name in snapshot.volumes.keys() - rows.keys():
+            session.add(VolumeRow(policy_id=policy.id, name=name, identity=snapshot.identity(name)))
         for name, row in rows.items():
-            if row.identity != (identity := view.identity(name) if name in view.volumes else ""):
+            if row.identity != (identity := snapshot.identity(name) if name in snapshot.volumes else ""):
                 _forget(session, row, identity, now)
-        mirror.write_lots(session, policy.id, view.tree.lots.values(), now)
-        return require(session, view)
+        mirror.write_lots(session, policy.id, snapshot.tree.lots.values(), now)
+        return require(session, snapshot)
 
 
 def _forget(session: Session, volume: VolumeRow, identity: str, now: int) -> None:
@@ -76,25 +76,27 @@ def _forget(session: Session, volume: VolumeRow, identity: str, now: int) -> Non
     holds.fetch_again(session, volume.id)
 
 
-def pause(view: View, policy: PolicyRow, now: int) -> Pause | None:
-    if view.barred:
-        return Pause("VolumeConflict", view.barred)
-    if view.policy.purge.suspend:
+def pause(snapshot: Snapshot, policy: PolicyRow, now: int) -> Pause | None:
+    if snapshot.conflict:
+        return Pause("VolumeConflict", snapshot.conflict)
+    if snapshot.policy.purge.suspend:
         return Pause("Suspended", "spec.purge.suspend is set, so nothing is purged")
-    if view.grace and now < policy.first_seen + view.grace:
-        until = format_second(policy.first_seen + view.grace)
+    if snapshot.grace and now < policy.first_seen + snapshot.grace:
+        until = format_second(policy.first_seen + snapshot.grace)
         return Pause("Grace", f"the policy is new, or the database was empty, so nothing is purged until {until}")
     return None
 
 
-def doubts(session: Session, view: View, policy_id: int, now: int) -> list[Lot]:
-    departed = mirror.departed_lots(session, policy_id, view.tree.lots, now - view.grace) if view.grace else []
-    return [*view.doubts, *departed]
+def in_grace(session: Session, snapshot: Snapshot, policy_id: int, now: int) -> list[Lot]:
+    departed = (
+        mirror.departed_lots(session, policy_id, snapshot.tree.lots, now - snapshot.grace) if snapshot.grace else []
+    )
+    return [*snapshot.in_grace, *departed]
 
 
-def protection(view: View, holds: Iterable[Hold], doubts: Iterable[Lot], *, at: int, now: int) -> Protection:
-    keep, min_age = view.policy.purge.keep, view.policy.purge.min_age
-    return Protection(view.tree, at=at, now=now, keep=keep, min_age=min_age, holds=holds, doubts=doubts)
+def protection(snapshot: Snapshot, holds: Iterable[Hold], in_grace: Iterable[Lot], *, at: int, now: int) -> Protection:
+    keep, min_age = snapshot.policy.purge.keep, snapshot.policy.purge.min_age
+    return Protection(snapshot.tree, at=at, now=now, keep=keep, min_age=min_age, holds=holds, in_grace=in_grace)
 
 
 def retire_policies(database: Database, present: Collection[tuple[str, str]], now: int) -> None:

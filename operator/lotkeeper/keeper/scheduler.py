@@ -10,9 +10,9 @@ from lotkeeper.keeper.runs import lifecycle
 from lotkeeper.keeper.runs.lifecycle import Trigger
 from lotkeeper.keeper.runs.schedule import Schedule, emptied_lots, lots_over_limits
 from lotkeeper.keeper.runs.transfers import OPEN_STATES
-from lotkeeper.keeper.snapshot import View
-from lotkeeper.keeper.usage.cache import Figures, Gauges, Reading
-from lotkeeper.protocol import VERSION, Kind, Outcome, Task
+from lotkeeper.keeper.snapshot import Snapshot
+from lotkeeper.keeper.usage.cache import Figures, Reading, UsageCache
+from lotkeeper.protocol import VERSION, Outcome, RunKind, Task
 from lotkeeper.store import holds, runs
 from lotkeeper.store.database import Database, Session
 from lotkeeper.store.models import HoldState, RunRow, RunState, VolumeRow
@@ -21,78 +21,80 @@ _PINS_REST = 10_000  # milliseconds for which settled pins are not looked at aga
 
 
 @dataclass
-class Round:
+class PassResult:
     reading: Reading
     pause: Pause | None
     running: list[RunRow]
     purges: list[RunRow]  # the latest that have ended, newest first
-    pins: dict[str, pins.Standing]  # by uid
+    pins: dict[str, pins.PinState]  # by uid
     emptied: list[str]  # lots past their deletion time that can now be marked reclaimed
 
 
-class Steward:
-    def __init__(self, database: Database, gauges: Gauges) -> None:
-        self._database, self._gauges = database, gauges
+class Scheduler:
+    def __init__(self, database: Database, usage_cache: UsageCache) -> None:
+        self._database, self._usage_cache = database, usage_cache
         self._mirrored: object = None
-        self._pins: dict[str, pins.Standing] = {}
+        self._pins: dict[str, pins.PinState] = {}
         self._pins_basis: object = None
         self._pins_good_until = 0
         self._over_limits: tuple[Figures | None, set[str]] = (None, set())
 
-    def do_round(self, view: View, pinned: Sequence[pins.Pin], failures: Mapping[int, Outcome], now: int) -> Round:
+    def run_pass(
+        self, snapshot: Snapshot, pinned: Sequence[pins.Pin], failures: Mapping[int, Outcome], now: int
+    ) -> PassResult:
         """`failures` are the ends of runs, by id, whose Jobs will never report."""
-        self._mirror(view, now)
-        reading = self._gauges.read(self._database, view)
-        reading.figures.shown.total(view.policy.default_lot)  # adds the usage up here, not on the event loop
-        over_limits = self._lots_over_limits(view, reading, now)
-        with self._database.write(view.mutex) as session:
-            found = records.require(session, view)
+        self._mirror(snapshot, now)
+        reading = self._usage_cache.read(self._database, snapshot)
+        reading.figures.shown.total(snapshot.policy.default_lot)  # adds the usage up here, not on the event loop
+        over_limits = self._lots_over_limits(snapshot, reading, now)
+        with self._database.write(snapshot.mutex) as session:
+            found = records.require(session, snapshot)
             unfinished = runs.unfinished(session, found.policy.id)
-            self._end_lost_runs(session, view, unfinished, failures, now)
-            standings = self._keep_pins(session, view, found, pinned, now)
-            pause = records.pause(view, found.policy, now)
+            self._end_lost_runs(session, snapshot, unfinished, failures, now)
+            states = self._keep_pins(session, snapshot, found, pinned, now)
+            pause = records.pause(snapshot, found.policy, now)
             # A run that reported since the reading would be judged by figures from before it.
-            if not view.barred and _scan_times(found.volumes) == _scan_times(reading.records.volumes):
-                starter = _Starter(session, view, found, [run for run in unfinished if not run.finished_at], now)
+            if not snapshot.conflict and _scan_times(found.volumes) == _scan_times(reading.records.volumes):
+                starter = _RunStarter(session, snapshot, found, [run for run in unfinished if not run.finished_at], now)
                 starter.start_due(reading, over_limits, may_purge=pause is None)
             running = runs.unfinished(session, found.policy.id)
-            purges = [run for run in runs.recent(session, found.policy.id, [Kind.PURGE], 20) if run.finished_at]
+            purges = [run for run in runs.recent(session, found.policy.id, [RunKind.PURGE], 20) if run.finished_at]
         # A claim that is away may still hold files of a lot that is due.
-        emptied = emptied_lots(view, reading, now) if view.is_whole else []
-        return Round(reading, pause, running, purges, standings, emptied)
+        emptied = emptied_lots(snapshot, reading, now) if snapshot.is_whole else []
+        return PassResult(reading, pause, running, purges, states, emptied)
 
-    def _mirror(self, view: View, now: int) -> None:
+    def _mirror(self, snapshot: Snapshot, now: int) -> None:
         with self._database.read() as session:
-            found = records.find(session, view)
-        if found is None or self._mirrored != (view.snapshot, view.spec, view.volumes):
-            records.register(self._database, view, now)
-            self._mirrored = (view.snapshot, view.spec, view.volumes)
+            found = records.find(session, snapshot)
+        if found is None or self._mirrored != (snapshot.accepted, snapshot.spec, snapshot.volumes):
+            records.register(self._database, snapshot, now)
+            self._mirrored = (snapshot.accepted, snapshot.spec, snapshot.volumes)
 
     def _keep_pins(
-        self, session: Session, view: View, found: records.Records, pinned: Sequence[pins.Pin], now: int
-    ) -> dict[str, pins.Standing]:
+        self, session: Session, snapshot: Snapshot, found: records.Records, pinned: Sequence[pins.Pin], now: int
+    ) -> dict[str, pins.PinState]:
         basis = (self._mirrored, found.policy.first_seen, pinned, _scan_times(found.volumes))
         if basis != self._pins_basis or now >= self._pins_good_until:
-            self._pins = pins.synchronise(session, view, found, pinned, now)
-            changing = any(standing.reason in ("Measuring", "Fetching") for standing in self._pins.values())
-            ends = [end for standing in self._pins.values() if (end := standing.expires_at) and end > now]
+            self._pins = pins.synchronise(session, snapshot, found, pinned, now)
+            changing = any(state.reason in ("Measuring", "Fetching") for state in self._pins.values())
+            ends = [end for state in self._pins.values() if (end := state.expires_at) and end > now]
             self._pins_basis, self._pins_good_until = basis, now if changing else min([now + _PINS_REST, *ends])
         return self._pins
 
-    def _lots_over_limits(self, view: View, reading: Reading, now: int) -> set[str]:
-        if not view.policy.purge.enforce_limits:
+    def _lots_over_limits(self, snapshot: Snapshot, reading: Reading, now: int) -> set[str]:
+        if not snapshot.policy.purge.enforce_limits:
             return set()
         if self._over_limits[0] is not reading.figures:
-            self._over_limits = reading.figures, lots_over_limits(view, reading, now)
+            self._over_limits = reading.figures, lots_over_limits(snapshot, reading, now)
         return self._over_limits[1]
 
     @staticmethod
     def _end_lost_runs(
-        session: Session, view: View, unfinished: list[RunRow], failures: Mapping[int, Outcome], now: int
+        session: Session, snapshot: Snapshot, unfinished: list[RunRow], failures: Mapping[int, Outcome], now: int
     ) -> None:
         for run in unfinished:
             volume = session.get_one(VolumeRow, run.volume_id)
-            if volume.name not in view.volumes or view.barred:
+            if volume.name not in snapshot.volumes or snapshot.conflict:
                 lifecycle.end(
                     session, run, volume, Outcome(interrupted=True, message="the volume left the policy"), now
                 )
@@ -107,11 +109,17 @@ def _scan_times(volumes: Mapping[str, VolumeRow]) -> list[int]:
     return [volume.scanned_at for volume in volumes.values()]
 
 
-class _Starter:
+class _RunStarter:
     def __init__(
-        self, session: Session, view: View, found: records.Records, unfinished: list[RunRow], now: int
+        self, session: Session, snapshot: Snapshot, found: records.Records, unfinished: list[RunRow], now: int
     ) -> None:
-        self._session, self._view, self._found, self._unfinished, self._now = session, view, found, unfinished, now
+        self._session, self._snapshot, self._found, self._unfinished, self._now = (
+            session,
+            snapshot,
+            found,
+            unfinished,
+            now,
+        )
         self._busy = {run.slot: run for run in unfinished if run.slot}
 
     def start_due(self, reading: Reading, over_limits: set[str], *, may_purge: bool) -> None:
@@ -121,11 +129,11 @@ class _Starter:
             transfer.room_asked_at = min(transfer.room_asked_at, now)
         unmeasured = [row.id for row in holds.of_pins(session, policy_id) if row.state != HoldState.GRANTED]
         waiting = [
-            run.started_at for run in self._busy.values() if run.kind == Kind.PURGE and not run.task["evict_path"]
+            run.started_at for run in self._busy.values() if run.kind == RunKind.PURGE and not run.task["evict_path"]
         ]
         room_needed = {transfer.volume_id: transfer.room_needed for transfer in transfers if transfer.room_needed}
         schedule = Schedule(
-            self._view,
+            self._snapshot,
             reading,
             now,
             may_purge,
@@ -136,17 +144,21 @@ class _Starter:
         )
         for volume in self._found.volumes.values():
             self._start_files_run(volume, schedule)
-            fetch_due = volume.scanned_at and now >= lifecycle.retry_at(volume, Trigger.FETCH, self._view.changed_at)
+            fetch_due = volume.scanned_at and now >= lifecycle.retry_at(
+                volume, Trigger.FETCH, self._snapshot.changed_at
+            )
             if (
                 fetch_due
-                and lifecycle.slot_of(volume, Kind.FETCH) not in self._busy
+                and lifecycle.slot_of(volume, RunKind.FETCH) not in self._busy
                 and any(t.volume_id == volume.id for t in transfers)
             ):
-                lifecycle.start(lifecycle.enqueue(session, volume, Kind.FETCH, Trigger.FETCH, Task(), now), volume, now)
+                lifecycle.start(
+                    lifecycle.enqueue(session, volume, RunKind.FETCH, Trigger.FETCH, Task(), now), volume, now
+                )
 
     def _start_files_run(self, volume: VolumeRow, schedule: Schedule) -> None:
         session, now = self._session, self._now
-        wanted, running = schedule.next_run(volume), self._busy.get(lifecycle.slot_of(volume, Kind.SCAN))
+        wanted, running = schedule.next_run(volume), self._busy.get(lifecycle.slot_of(volume, RunKind.SCAN))
         urgent = wanted is not None and wanted.trigger == Trigger.PRESSURE
         if running:
             reported_since = schedule.reading.reported_at.get(volume.name, 0) > running.started_at

@@ -22,7 +22,7 @@ class Volume(NamedTuple):
     size: int | None = None  # of the claim
 
 
-class Snapshot:
+class AcceptedLots:
     """Accepted lots. The tree is built by the first thread that needs it."""
 
     def __init__(self, rules: Rules, lots: Iterable[Lot]) -> None:
@@ -60,24 +60,24 @@ class Snapshot:
 
 
 @dataclass(frozen=True)
-class View:
+class Snapshot:
     namespace: str
     name: str
     uid: str
     spec: dict[str, Any]  # as it was written
     policy: PolicySpec
-    snapshot: Snapshot
+    accepted: AcceptedLots
     volumes: dict[str, Volume]
     grace: int = 0
-    doubts: tuple[Lot, ...] = ()  # just deleted, or new and not yet accepted
+    in_grace: tuple[Lot, ...] = ()  # just deleted, or new and not yet accepted
     unsettled: frozenset[str] = field(default_factory=frozenset)  # lots with a change that is still to be judged
     changed_at: int = 0
     is_whole: bool = True  # whether every claim that the policy names or selects is among the volumes
-    barred: str = ""  # why no run may work on its volumes
+    conflict: str = ""  # why no run may work on its volumes
 
     @property
     def tree(self) -> Tree:
-        return self.snapshot.tree
+        return self.accepted.tree
 
     @property
     def mutex(self) -> int:

@@ -6,7 +6,7 @@ from functools import cached_property
 from lotkeeper.keeper import records
 from lotkeeper.keeper.holds.rows import holds_in_force
 from lotkeeper.keeper.runs.lifecycle import task_of
-from lotkeeper.keeper.snapshot import View
+from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.fill import Disk, with_unreleased
 from lotkeeper.lots.model import Lot, fingerprint
 from lotkeeper.lots.protection import Hold, Protection
@@ -17,9 +17,9 @@ from lotkeeper.store.models import PolicyRow, RunRow, VolumeRow
 
 
 @dataclass
-class Context:
+class RunTransaction:
     session: Session
-    view: View
+    snapshot: Snapshot
     run: RunRow
     volume: VolumeRow
     policy: PolicyRow
@@ -36,12 +36,14 @@ class Context:
 
     @property
     def is_current(self) -> bool:
-        return self.policy.uid == self.view.uid and self._in_view(self.volume)
+        return self.policy.uid == self.snapshot.uid and self._in_snapshot(self.volume)
 
     @cached_property
     def other_volumes(self) -> list[VolumeRow]:
         rows = mirror.volumes(self.session, self.policy.id).values()
-        return [row for row in sorted(rows, key=lambda row: row.id) if row is not self.volume and self._in_view(row)]
+        return [
+            row for row in sorted(rows, key=lambda row: row.id) if row is not self.volume and self._in_snapshot(row)
+        ]
 
     @property
     def fresh_volumes(self) -> list[VolumeRow]:
@@ -55,18 +57,21 @@ class Context:
         return holds_in_force(self.session, self.policy.id, until)
 
     @cached_property
-    def doubts(self) -> list[Lot]:
-        return records.doubts(self.session, self.view, self.policy.id, self.now)
+    def in_grace(self) -> list[Lot]:
+        return records.in_grace(self.session, self.snapshot, self.policy.id, self.now)
 
     @cached_property
     def protection(self) -> Protection:
-        return records.protection(self.view, self.holds, self.doubts, at=self.at, now=self.now)
+        return records.protection(self.snapshot, self.holds, self.in_grace, at=self.at, now=self.now)
 
     @cached_property
     def lots_digest(self) -> str:
         """Changes with anything that bears on whose a file is, and on what its lot may keep."""
-        snapshot, doubted = self.view.snapshot, sorted({claim for lot in self.doubts for claim in lot.claims})
-        return fingerprint((snapshot.digest, snapshot.era(self.at), doubted))
+        accepted, claims_in_grace = (
+            self.snapshot.accepted,
+            sorted({claim for lot in self.in_grace for claim in lot.claims}),
+        )
+        return fingerprint((accepted.digest, accepted.era(self.at), claims_in_grace))
 
     def measured(self, disk: Disk, file_bytes: int, inodes: int) -> Disk:
         """A run's figures of the filesystem, with what is not the cache's, and what was freed and has not shown."""
@@ -75,8 +80,10 @@ class Context:
             return disk
         deleted = volume.deleting_until >= volume.scanned_at
         disk = with_unreleased(Disk(*volume.disk), disk, volume.file_bytes - file_bytes, after_deleting=deleted)
-        unreleased = self.view.fill(volume.name, disk, file_bytes).unreleased  # no more than lies above the low marks
+        unreleased = self.snapshot.fill(
+            volume.name, disk, file_bytes
+        ).unreleased  # no more than lies above the low marks
         return disk._replace(unreleased=unreleased.bytes, inodes_unreleased=unreleased.inodes)
 
-    def _in_view(self, volume: VolumeRow) -> bool:
-        return volume.name in self.view.volumes and volume.identity == self.view.identity(volume.name)
+    def _in_snapshot(self, volume: VolumeRow) -> bool:
+        return volume.name in self.snapshot.volumes and volume.identity == self.snapshot.identity(volume.name)

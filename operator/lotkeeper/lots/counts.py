@@ -92,7 +92,7 @@ class Count:
             for example, weight in zip(examples, part, strict=True):
                 if weight.bytes or weight.objects:
                     place = protection.place_of(example)
-                    if not place.doubts:
+                    if not place.in_grace:
                         tallies[place.lot] = tallies.get(place.lot, EMPTY).plus(Tally(weight.bytes, weight.objects))
         return tallies
 

@@ -61,8 +61,8 @@ class Fill:
     counts_files: bool  # `used` is the files' bytes, not the filesystem's figure
     unreleased: Need  # the part of `used` and `inodes_used` that was freed already, and is not freed again
     owns_inodes: bool  # the cache holds most of those in use. Otherwise it would pay for its neighbours
-    doubt: str = ""  # why these figures may not be purged by
-    doubt_reason: str = ""
+    problem: str = ""  # why these figures may not be purged by
+    problem_reason: str = ""
 
     def pressure(self, incoming: int = 0) -> tuple[bool, bool]:
         """Whether the bytes, and whether the inodes, call for a purge."""
@@ -123,22 +123,22 @@ def _still_unreleased(unreleased: int, gone: int, shown: int) -> int:
 
 
 def measure(disk: Disk, file_bytes: int, marks: Watermarks, capacity: int | None, claim_size: int | None) -> Fill:
-    used, whole, doubt, doubt_reason = disk.used, disk.used + disk.free, "", ""
+    used, whole, problem, problem_reason = disk.used, disk.used + disk.free, "", ""
     shared = claim_size is not None and whole > claim_size * _CLEARLY_LARGER
     if capacity is not None:
         used, whole = file_bytes, capacity
     elif claim_size is not None and shared:
         used, whole = file_bytes, claim_size
         if used > 2 * whole:
-            doubt_reason = "CapacityNeeded"
-            doubt = (
+            problem_reason = "CapacityNeeded"
+            problem = (
                 f"the files take {round_size(used)}, more than twice the claim's {round_size(whole)}, so that size is "
                 "nominal; set spec.volumes.capacity"
             )
     high, low = _levels(marks.high, marks.low, whole)
     if high > whole or low >= high > 0:
-        doubt_reason = "WatermarksDoNotFit"
-        doubt = (
+        problem_reason = "WatermarksDoNotFit"
+        problem = (
             f"spec.watermarks come to low {round_size(low)} and high {round_size(high)} of {round_size(whole)}; "
             "make low less than high, and high at most the capacity"
         )
@@ -164,8 +164,8 @@ def measure(disk: Disk, file_bytes: int, marks: Watermarks, capacity: int | None
         counts_files=counts_files,
         unreleased=unreleased,
         owns_inodes=owns_inodes,
-        doubt=doubt,
-        doubt_reason=doubt_reason,
+        problem=problem,
+        problem_reason=problem_reason,
     )
 
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from lotkeeper.lots.fill import Need
+from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.stages import BYTE_LIMITS, ENFORCEABLE, Stage
-from lotkeeper.lots.standing import Standing
 
 
-class Weighed(Protocol):
+class Candidate(Protocol):
     @property
     def size(self) -> int: ...
     @property
@@ -19,7 +19,7 @@ class Weighed(Protocol):
     def inodes(self) -> int: ...
 
 
-File = TypeVar("File", bound=Weighed)
+File = TypeVar("File", bound=Candidate)
 
 
 @dataclass(slots=True)
@@ -55,8 +55,8 @@ class Planner(Generic[File]):
     `next_file(stage, lot)` hands out the lot's least recently used file that may be deleted, each file once.
     """
 
-    def __init__(self, standing: Standing, need: Need, next_file: Callable[[Stage, str], File | None]) -> None:
-        self._standing, self._next_file = standing, next_file
+    def __init__(self, overages: Overages, need: Need, next_file: Callable[[Stage, str], File | None]) -> None:
+        self._overages, self._next_file = overages, next_file
         self._bytes, self._inodes = need
         self._queue: list[tuple[int, str]] = []  # lots by their rank; empty when they must be ranked anew
         self._is_ranked_by_bytes = False
@@ -87,14 +87,14 @@ class Planner(Generic[File]):
 
     def _account(self, pick: Pick[File], sign: int) -> None:
         file = pick.file
-        self._standing.remove(pick.lot, sign * file.size, sign * file.objects, spare=pick.stage is Stage.SPARE)
+        self._overages.remove(pick.lot, sign * file.size, sign * file.objects, spare=pick.stage is Stage.SPARE)
         self.credit(sign * file.size, sign * file.inodes)
 
     def _wanted(self, step: Step) -> bool:
         return step.exhaustive or self._bytes > 0 or self._inodes > 0
 
     def _ranked(self, step: Step, exhausted: set[str]) -> list[tuple[int, str]]:
-        queue = [(-self._excess(step, name), name) for name in self._standing.tree.lots.keys() - exhausted]
+        queue = [(-self._excess(step, name), name) for name in self._overages.tree.lots.keys() - exhausted]
         heapq.heapify(queue)
         return queue
 
@@ -123,22 +123,22 @@ class Planner(Generic[File]):
         return batch
 
     def _pick(self, stage: Stage, name: str) -> Pick[File] | None:
-        for giver in self._standing.over_their_share(name) if stage is Stage.OVER_OBJECTS else [name]:
+        for giver in self._overages.over_their_share(name) if stage is Stage.OVER_OBJECTS else [name]:
             if (file := self._next_file(stage, giver)) is not None:
                 return Pick(stage, giver, file)
         return None
 
     def _excess(self, step: Step, name: str) -> int:
         """The lot's rank in this step: the highest gives first, and a lot at or below zero gives nothing."""
-        stage, standing = step.stage, self._standing
-        size, objects = standing.here[name]
+        stage, overages = step.stage, self._overages
+        size, objects = overages.here[name]
         if stage is Stage.OVER_OBJECTS:
-            return standing.over(name, "objects")
-        if step.spares_sheltered and self._bytes > 0 and standing.is_sheltered(name):
+            return overages.over(name, "objects")
+        if step.spares_sheltered and self._bytes > 0 and overages.is_sheltered(name):
             return 0
         if stage in BYTE_LIMITS and (self._bytes > 0 or step.exhaustive):
-            return standing.over(name, BYTE_LIMITS[stage])
-        if not standing.owes(stage, name):
+            return overages.over(name, BYTE_LIMITS[stage])
+        if not overages.owes(stage, name):
             return 0
         if step.exhaustive:
             return 1

@@ -1,7 +1,7 @@
 """May this file go? The one rule for a purge, an eviction, a repair, a fetch that replaces a file, and `why`.
 
 A run asks it to choose its files, and the keeper asks it again, with the lots and holds as they are then, before each
-batch. Whether the file's lot has anything to give is the other half of the answer: see `Standing.owes`.
+batch. Whether the file's lot has anything to give is the other half of the answer: see `Overages.owes`.
 """
 
 import fnmatch
@@ -21,11 +21,11 @@ _NEVER_PURGED = frozenset({"lost+found", *SNAPSHOT_FOLDERS})
 _MOST_REMEMBERED = 10_000
 
 
-class Shield(StrEnum):
+class ObjectionKind(StrEnum):
     YOUNG = "MinAge"
     KEPT = "Keep"
     HELD = "Held"
-    DOUBTED = "Grace"
+    GRACE = "Grace"
 
 
 class Hold(NamedTuple):
@@ -44,12 +44,12 @@ class Place(NamedTuple):
 
     lot: str
     holds: list[Hold]
-    doubts: list[Lot]
+    in_grace: list[Lot]
     kept: str  # why every file there stays
 
 
 class Objection(NamedTuple):
-    shield: Shield
+    kind: ObjectionKind
     detail: str
     hold: Hold | None = None
 
@@ -66,7 +66,7 @@ class Protection:
         keep: Sequence[str],
         min_age: int,
         holds: Iterable[Hold],
-        doubts: Iterable[Lot],
+        in_grace: Iterable[Lot],
     ) -> None:
         self.tree, self.at, self.old_until = tree, at, now - min_age
         self._now, self._min_age = now, min_age
@@ -74,10 +74,10 @@ class Protection:
         self._holds: dict[str, list[Hold]] = {}
         for hold in holds:
             self._holds.setdefault(hold.path, []).append(hold)
-        self._doubts = ClaimIndex()
-        for lot in doubts:
-            self._doubts.add(lot)
-        self.claimed_paths = {*tree.claims, *self._doubts}
+        self._in_grace = ClaimIndex()
+        for lot in in_grace:
+            self._in_grace.add(lot)
+        self.claimed_paths = {*tree.claims, *self._in_grace}
         self.named_paths = self.claimed_paths | self._holds.keys()
         self._places: dict[str, Place] = {}
 
@@ -86,22 +86,24 @@ class Protection:
         place = self.place_of(path)
         for hold in place.holds:
             if hold.frozen_at is None or (hold.frozen_at and (changed is None or changed <= hold.frozen_at)):
-                yield Objection(Shield.HELD, "it is pinned or locked", hold)
+                yield Objection(ObjectionKind.HELD, "it is pinned or locked", hold)
         if kept := place.kept or self._matching_glob(path):
-            yield Objection(Shield.KEPT, kept)
+            yield Objection(ObjectionKind.KEPT, kept)
         last_write = changed if written is not None and self._is_forged(written) else written
         if last_write is not None and last_write > self.old_until:
             until = format_second(last_write + self._min_age)
-            yield Objection(Shield.YOUNG, f"it counts as being written until {until}")
-        if place.doubts:
-            yield Objection(Shield.DOUBTED, f"the Lot {place.doubts[0].name} was just deleted, or is not accepted yet")
+            yield Objection(ObjectionKind.YOUNG, f"it counts as being written until {until}")
+        if place.in_grace:
+            yield Objection(
+                ObjectionKind.GRACE, f"the Lot {place.in_grace[0].name} was just deleted, or is not accepted yet"
+            )
 
     def objection(self, path: str, written: int, changed: int) -> Objection | None:
         return next(self.objections(path, written, changed), None)
 
     def objects_to_none(self, place: Place, last_written: int) -> bool:
         """A short cut for many files of one place, of which none was written after `last_written`."""
-        return not (place.holds or place.doubts or place.kept or self._globs) and last_written <= self.old_until
+        return not (place.holds or place.in_grace or place.kept or self._globs) and last_written <= self.old_until
 
     def is_young(self, written: int, changed: int) -> bool:
         return (changed if self._is_forged(written) else written) > self.old_until
@@ -116,8 +118,8 @@ class Protection:
             if len(self._places) == _MOST_REMEMBERED:
                 self._places.clear()
             lot = self.tree.holder(key, self.at, until_emptied=True)
-            doubts = list(self._doubts.covering(key))
-            self._places[key] = Place(lot, self._holds_on(key, lot), doubts, _never_purged(split(key)[0]))
+            in_grace = list(self._in_grace.covering(key))
+            self._places[key] = Place(lot, self._holds_on(key, lot), in_grace, _never_purged(split(key)[0]))
         return self._places[key]
 
     def keeps_folder(self, folder: str) -> bool:

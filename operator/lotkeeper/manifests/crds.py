@@ -10,7 +10,7 @@ from lotkeeper.manifests.schema import structural_schema
 from lotkeeper.manifests.status import LotStatus, PinStatus, PolicyStatus
 
 
-class Resource(NamedTuple):
+class CustomResource(NamedTuple):
     kind: str
     plural: str
     spec: type[Model]
@@ -25,7 +25,7 @@ def _condition(name: str, field: str = "status") -> str:
 
 _READINESS = {"Ready": _condition("Ready"), "Reason": _condition("Ready", "reason")}
 
-LOT = Resource(
+LOT = CustomResource(
     "Lot",
     "lots",
     LotSpec,
@@ -40,7 +40,7 @@ LOT = Resource(
     },
     {"Owner": ".spec.owner", "Parents": ".spec.parents", "Expires": ".spec.lifetime.expirationTime"},
 )
-POLICY = Resource(
+POLICY = CustomResource(
     "LotPolicy",
     "lotpolicies",
     PolicySpec,
@@ -48,7 +48,7 @@ POLICY = Resource(
     {"Fill": ".status.fill", "Lots": ".status.lots", "Pressure": _condition("Pressure"), **_READINESS},
     {"Last purge": ".status.lastPurge.time"},
 )
-PIN = Resource(
+PIN = CustomResource(
     "LotPin",
     "lotpins",
     PinSpec,
@@ -59,7 +59,7 @@ PIN = Resource(
 RESOURCES = {resource.kind: resource for resource in (POLICY, LOT, PIN)}
 
 
-def definition(resource: Resource) -> dict[str, Any]:
+def definition(resource: CustomResource) -> dict[str, Any]:
     spec = structural_schema(resource.spec)
     # Flux takes an object without a status for ready. The default marks a new one as not looked at yet.
     status = structural_schema(resource.status) | {"default": {"observedGeneration": -1}}

@@ -84,7 +84,7 @@ class Volumes(Model):
         return claim in self.claim_names or bool(self.selector and self.selector.matches(labels))
 
 
-class Watermarks(Model):
+class WatermarkSettings(Model):
     high: Watermark = spelled("90%")
     """A purge starts at or above this fill: a percentage, or a size with a unit."""
     low: Watermark | None = None
@@ -108,7 +108,7 @@ class Watermarks(Model):
         return fill.Watermarks(self.high, self.low, self.inodes_high, self.inodes_low)
 
 
-class Scan(Model):
+class ScanSettings(Model):
     interval: Duration = spelled("5m")
     """The longest time between two scans of a volume. They come sooner as the high mark nears."""
     shards: int = Field(default=1, ge=1, le=64)
@@ -121,7 +121,7 @@ class Scan(Model):
         return self
 
 
-class Purge(Model):
+class PurgeSettings(Model):
     order: list[StageName] = spelled(["Deleted", "Expired", "OverOpportunistic", "OverObjects", "OverDedicated"])
     """The stages of a purge. It may end in WithinDedicated, which takes guaranteed files."""
     min_age: Duration = spelled("5m")
@@ -197,7 +197,7 @@ class JobSettings(Model):
     """The priority class of the Jobs' pods."""
 
 
-class Inventory(Model):
+class InventorySettings(Model):
     enabled: bool = False
     """Whether scans keep each volume's files in SQL, for locate, du, validate and Unique counting."""
 
@@ -214,11 +214,11 @@ class PolicySpec(Model):
 
     volumes: Volumes
     """The claims that hold the cache."""
-    watermarks: Watermarks = spelled({})
+    watermarks: WatermarkSettings = spelled({})
     """When a purge starts and stops, on each volume."""
-    scan: Scan = spelled({})
+    scan: ScanSettings = spelled({})
     """How usage is measured."""
-    purge: Purge = spelled({})
+    purge: PurgeSettings = spelled({})
     """What a purge takes."""
     rules: LotRules = spelled({})
     """Which lots are accepted."""
@@ -226,7 +226,7 @@ class PolicySpec(Model):
     """The lot of the files that no lot claims. Until it is applied, it has nothing dedicated."""
     job: JobSettings = spelled({})
     """How the Jobs' pods run."""
-    inventory: Inventory = spelled({})
+    inventory: InventorySettings = spelled({})
     """The list of files in SQL."""
     allowed_sources: list[Url] = Field(default=[])
     """URL prefixes that files may be fetched from, redirects included. file:/// allows copies within the volume."""

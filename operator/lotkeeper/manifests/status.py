@@ -54,7 +54,7 @@ class LotUsage(StatusModel):
     """The files of its descendants, each counted once."""
 
 
-class Figures(StatusModel):
+class QuotaStatus(StatusModel):
     dedicated: str
     """Dedicated bytes."""
     opportunistic: str
@@ -68,13 +68,13 @@ class LotStatus(Status):
 
     phase: Phase | None = None
     """Where the lot is in its life."""
-    quota: Figures | None = None
+    quota: QuotaStatus | None = None
     """The quota in force, with defaults filled in."""
     usage: LotUsage | None = None
     """Usage over all volumes: the last scans, and reports since."""
     used: str | None = None
     """The bytes of the lot and its descendants, rounded."""
-    available: Figures | None = None
+    available: QuotaStatus | None = None
     """What it has left for children, at their peak."""
     accepted_spec: dict[str, Any] | None = None
     """The spec now in force."""

@@ -2,14 +2,14 @@
 
 import hashlib
 
-from lotkeeper.volume.run import Site
+from lotkeeper.volume.run import VolumeRun
 
 
-def checksum_of(site: Site, descriptor: int, algorithm: str) -> str:
+def checksum_of(run: VolumeRun, descriptor: int, algorithm: str) -> str:
     """Reads the file, and closes it."""
     digest = hashlib.new(algorithm, usedforsecurity=False)
     with open(descriptor, "rb", buffering=0) as file:
         while piece := file.read(2**20):
             digest.update(piece)
-            site.progress("computing checksums")
+            run.progress("computing checksums")
     return f"{algorithm}:{digest.hexdigest()}"

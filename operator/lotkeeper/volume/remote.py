@@ -16,7 +16,7 @@ _PATIENCE_SECONDS = 180
 log = logging.getLogger(__name__)
 
 
-class RemoteOverseer:
+class RemoteCoordinator:
     """Waits out an operator that is restarting. Meanwhile the run is blocked, and deletes nothing."""
 
     def __init__(self, run_url: str, authority_pem: str, token_file: Path) -> None:

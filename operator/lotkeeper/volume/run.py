@@ -13,7 +13,7 @@ from lotkeeper.lots.protection import Hold, Protection
 from lotkeeper.lots.tree import Tree
 from lotkeeper.manifests.parsing import parse
 from lotkeeper.manifests.policy import PolicySpec
-from lotkeeper.protocol import Kind, Order, Overseer, Progress
+from lotkeeper.protocol import Coordinator, Order, Progress, RunKind
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.layouts.plain import Files
 from lotkeeper.volume.layouts.xrootd import XRootD
@@ -27,9 +27,9 @@ log = logging.getLogger(__name__)
 
 
 @dataclass
-class Site:
+class VolumeRun:
     order: Order
-    overseer: Overseer
+    coordinator: Coordinator
     policy: PolicySpec
     volume: Folders
     cache: Folders
@@ -47,17 +47,17 @@ class Site:
     def is_xrootd(self) -> bool:
         return self.policy.volumes.layout == "XRootD"
 
-    def go_by(self, lots: list[Lot], doubts: list[Lot], at: int) -> None:
+    def go_by(self, lots: list[Lot], in_grace: list[Lot], at: int) -> None:
         """From here on, files are judged by these lots."""
         tree, holds = Tree(self.policy.lot_rules(), lots), list(self.order.holds)
-        for hold in self.order.holds if self.order.kind != Kind.FETCH else ():
+        for hold in self.order.holds if self.order.kind != RunKind.FETCH else ():
             holds += self.follow(hold, tree, at).holds
             self.progress("following the links under pins and locks")
-        self.protection = self.protection_by(tree, at, holds, doubts)
+        self.protection = self.protection_by(tree, at, holds, in_grace)
 
-    def protection_by(self, tree: Tree, at: int, holds: Iterable[Hold], doubts: Iterable[Lot]) -> Protection:
+    def protection_by(self, tree: Tree, at: int, holds: Iterable[Hold], in_grace: Iterable[Lot]) -> Protection:
         keep, min_age = self.policy.purge.keep, self.policy.purge.min_age
-        return Protection(tree, at=at, now=self.order.now, keep=keep, min_age=min_age, holds=holds, doubts=doubts)
+        return Protection(tree, at=at, now=self.order.now, keep=keep, min_age=min_age, holds=holds, in_grace=in_grace)
 
     def follow(self, hold: Hold, tree: Tree, at: int) -> Followed:
         """An XRootD object's links are part of it, and lead to no other object."""
@@ -88,11 +88,11 @@ class Site:
         """Tells the overseer now and then, which also shows that the run is alive."""
         if time.monotonic() - self._last_progress >= _PROGRESS_SECONDS:
             log.info("%s", activity)
-            self.overseer.ask(Progress(activity))
+            self.coordinator.ask(Progress(activity))
             self._last_progress = time.monotonic()
 
     @contextmanager
-    def reopened(self) -> Iterator["Site"]:
+    def reopened(self) -> Iterator["VolumeRun"]:
         """The same site, with descriptors of its own and the present list of mounts: for one batch, in one thread."""
         with closing(self.volume.reopened()) as volume, closing(self.cache.reopened()) as cache:
             other = replace(self, volume=volume, cache=cache, layout=_layout(self.order, self.policy, volume))
@@ -101,13 +101,15 @@ class Site:
 
 
 @contextmanager
-def open_site(order: Order, overseer: Overseer, root: str) -> Iterator[Site]:
+def open_run(order: Order, coordinator: Coordinator, root: str) -> Iterator[VolumeRun]:
     policy = parse(PolicySpec, order.policy, "spec")
     with open_volume(root, policy.volumes.sub_path) as (volume, cache):
         links = Links(cache, policy.volumes.sub_path, _mounts(order, policy, volume))
-        site = Site(order, overseer, policy, volume, cache, _layout(order, policy, volume), links, time.time_ns())
-        site.go_by(order.lots, order.doubts, order.at)
-        yield site
+        run = VolumeRun(
+            order, coordinator, policy, volume, cache, _layout(order, policy, volume), links, time.time_ns()
+        )
+        run.go_by(order.lots, order.in_grace, order.at)
+        yield run
 
 
 def _mounts(order: Order, policy: PolicySpec, volume: Folders) -> Mounts:

@@ -38,7 +38,7 @@ log = logging.getLogger(__name__)
 
 
 def watch(root: str, send: Callable[[dict[str, Any]], None], seconds: float, stop: threading.Event) -> None:
-    tracker, observer = Tracker(os.path.realpath(root)), Observer()
+    tracker, observer = ChangeTracker(os.path.realpath(root)), Observer()
     try:
         observer.schedule(tracker, tracker.root, recursive=True, event_filter=_EVENTS)
         observer.start()
@@ -67,7 +67,7 @@ def _is_done_with(report: dict[str, Any], send: Callable[[dict[str, Any]], None]
     return True
 
 
-class Tracker(events.FileSystemEventHandler):
+class ChangeTracker(events.FileSystemEventHandler):
     """Turns events into changes by folder. It knows the size of a removed file only if it saw it written."""
 
     def __init__(self, root: str) -> None:

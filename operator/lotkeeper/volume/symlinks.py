@@ -19,7 +19,7 @@ _MOST_HOPS = 40  # as in Linux
 _MOST_TARGETS = 100_000  # of one hold
 
 
-class Way(NamedTuple):
+class ResolvedPath(NamedTuple):
     """Where a path leads."""
 
     links: list[str]
@@ -37,14 +37,14 @@ class Links:
         self._cache, self._sub_path, self._mounts = cache, sub_path, mounts
         self._followed: dict[Hold, Followed] = {}
 
-    def resolve(self, path: str) -> Way:
+    def resolve(self, path: str) -> ResolvedPath:
         """As the kernel would, but only within the cache. What is absent is taken as it is written."""
         links: list[str] = []
         reached, ahead, changed = "/", path.split("/"), 0
         while ahead:
             name = ahead.pop(0)
             if name == ".." and reached == "/":
-                return Way(links, None, changed)
+                return ResolvedPath(links, None, changed)
             above, reached = reached, posixpath.normpath(join(reached, name))
             if name in ("", ".", "..") or not (link := self._read_link(above, name)):
                 continue
@@ -52,9 +52,9 @@ class Links:
             text, changed = link[0], max(changed, link[1])
             destination = self._in_cache(text) if text.startswith("/") else text
             if destination is None or len(links) > _MOST_HOPS:
-                return Way(links, None, changed)
+                return ResolvedPath(links, None, changed)
             reached, ahead = "/" if text.startswith("/") else above, destination.split("/") + ahead
-        return Way(links, reached, changed)
+        return ResolvedPath(links, reached, changed)
 
     def _read_link(self, folder: str, name: str) -> tuple[str, int] | None:
         """Its text, and when it was made."""

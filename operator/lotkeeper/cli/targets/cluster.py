@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 from urllib.parse import quote
 
-from lotkeeper.cli.options import Where
+from lotkeeper.cli.options import TargetOptions
 from lotkeeper.cli.output import note
 from lotkeeper.cli.targets.base import choose_policy
 from lotkeeper.cli.targets.connection import Connection
@@ -23,11 +23,11 @@ from lotkeeper.manifests.status import Used
 
 
 class ClusterTarget:
-    def __init__(self, where: Where) -> None:
-        self._where, self._connection = where, Connection(where)
+    def __init__(self, options: TargetOptions) -> None:
+        self._options, self._connection = options, Connection(options)
         policies = list(self._connection.items("lotpolicies"))
         names = [policy["metadata"]["name"] for policy in policies]
-        position = choose_policy(names, where.policy, f"in the namespace {self._connection.namespace}")
+        position = choose_policy(names, options.policy, f"in the namespace {self._connection.namespace}")
         self._policy, self._name = policies[position], names[position]
 
     @cached_property
@@ -65,7 +65,7 @@ class ClusterTarget:
         return self._ask("GET", with_query(filled, query))
 
     def run(self, action: str, **request: object) -> list[Json]:
-        numbers = self._ask("POST", "/runs", {"action": action, "volume": self._where.volume, **request})["runs"]
+        numbers = self._ask("POST", "/runs", {"action": action, "volume": self._options.volume, **request})["runs"]
         return [self._await(number) for number in numbers]
 
     def _await(self, number: int) -> Json:

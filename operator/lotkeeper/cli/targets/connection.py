@@ -8,7 +8,7 @@ from typing import Any
 import urllib3
 from kubernetes.client.rest import RESTClientObject
 
-from lotkeeper.cli.options import Where
+from lotkeeper.cli.options import TargetOptions
 from lotkeeper.client.api import TOKEN_HEADER, with_query
 from lotkeeper.client.kubeconfig import Access
 from lotkeeper.errors import ApiError
@@ -17,17 +17,17 @@ from lotkeeper.manifests.fields import API_VERSION, GROUP, is_name
 
 
 class Connection:
-    def __init__(self, where: Where) -> None:
-        self._access = Access(where.kubeconfig, where.context)
+    def __init__(self, options: TargetOptions) -> None:
+        self._access = Access(options.kubeconfig, options.context)
         try:
             self._pool = RESTClientObject(self._access.configuration).pool_manager
         except ValueError as error:
             raise ApiError(400, f"the proxy cannot be used ({error}); write an http, https or socks5 URL") from None
         # Under `as:`, the kubeconfig's token is not that of the user whom kubectl would act as.
         own = "" if self._access.impersonation else self._access.headers().get("Authorization", "").partition(" ")[2]
-        self._token: str = where.token or own
+        self._token: str = options.token or own
         self._given_token = bool(self._token)
-        self.namespace = where.namespace or self._access.namespace
+        self.namespace = options.namespace or self._access.namespace
         if not is_name(self.namespace):
             raise ApiError(400, f"--namespace: {self.namespace!r} is not the name of a namespace")
         logging.getLogger("urllib3").setLevel(logging.ERROR)

@@ -9,25 +9,25 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
-from lotkeeper.cli.options import Where, instant_or_now
+from lotkeeper.cli.options import TargetOptions, instant_or_now
 from lotkeeper.cli.output import note
 from lotkeeper.cli.targets.base import choose_policy
 from lotkeeper.errors import UserError
 from lotkeeper.jsontypes import Json
-from lotkeeper.keeper.snapshot import Snapshot, View, Volume
+from lotkeeper.keeper.snapshot import AcceptedLots, Snapshot, Volume
 from lotkeeper.lots.paths import CINFO, is_within, printable
 from lotkeeper.lots.usage import Ledger
 from lotkeeper.manifests.bundle import Bundle, Cache, Finding
 from lotkeeper.manifests.documents import Document, load
-from lotkeeper.protocol import Counted, GetOrder, Kind, Order, Progress, Reply, Request, Task
+from lotkeeper.protocol import Counted, GetOrder, Order, Progress, Reply, Request, RunKind, Task
 from lotkeeper.volume.layouts.objects import HALF
-from lotkeeper.volume.run import open_site
+from lotkeeper.volume.run import open_run
 from lotkeeper.volume.storage.file_locks import is_locked
 from lotkeeper.volume.worker import carry_out
 
 if TYPE_CHECKING:
-    from lotkeeper.cli.targets.record import Record
-    from lotkeeper.keeper.queries.why import Sight
+    from lotkeeper.cli.targets.local_keeper import LocalKeeper
+    from lotkeeper.keeper.queries.why import FileFacts
 
 _GET_GENERATION = 0x80087601  # FS_IOC_GETVERSION
 
@@ -40,101 +40,105 @@ class InvalidManifests(UserError):
 
 
 class FilesTarget:
-    def __init__(self, where: Where) -> None:
-        self._where = where
-        bundle = Bundle(load(where.files or ()))
+    def __init__(self, options: TargetOptions) -> None:
+        self._options = options
+        bundle = Bundle(load(options.files or ()))
         if bundle.findings:
             raise InvalidManifests(bundle.findings)
         caches = [
-            cache for cache in bundle.caches if where.namespace is None or cache.namespace in (None, where.namespace)
+            cache
+            for cache in bundle.caches
+            if options.namespace is None or cache.namespace in (None, options.namespace)
         ]
-        self.cache: Cache = caches[choose_policy([cache.name for cache in caches], where.policy, "in the manifests")]
+        self.cache: Cache = caches[choose_policy([cache.name for cache in caches], options.policy, "in the manifests")]
         if findings := self.cache.violations(instant_or_now(None)):
             raise InvalidManifests(findings)
         for name in self.cache.lots:  # what was written, with its lines, takes more memory than all the rest
             self.cache.documents["Lot", name] = Document({"metadata": self.cache.documents["Lot", name].metadata})
         claims = self.cache.policy.volumes.claim_names
-        self.volume = where.volume or (claims[0] if len(claims) == 1 else "local")
+        self.volume = options.volume or (claims[0] if len(claims) == 1 else "local")
 
     @cached_property
     def root(self) -> str:
-        if self._where.root is None:
+        if self._options.root is None:
             raise UserError("this needs the volume's folder; add --root DIR")
-        if not self._where.root.is_dir():
-            raise UserError(f"--root: {self._where.root} is not a folder; check that the volume is mounted there")
-        return os.path.realpath(self._where.root)
+        if not self._options.root.is_dir():
+            raise UserError(f"--root: {self._options.root} is not a folder; check that the volume is mounted there")
+        return os.path.realpath(self._options.root)
 
     @cached_property
     def _state_file(self) -> Path:
         home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
-        file = self._where.state or Path(home, "lotkeeper", f"{_identity(self.root)}.sqlite")
-        if self._where.root and is_within(os.path.realpath(file), self.root):
+        file = self._options.state or Path(home, "lotkeeper", f"{_identity(self.root)}.sqlite")
+        if self._options.root and is_within(os.path.realpath(file), self.root):
             raise UserError(f"the record {file} would be inside the cache; give another place with --state")
         return file
 
-    def _view(self) -> View:
+    def _snapshot(self) -> Snapshot:
         cache = self.cache
         spec = dict(cache.documents["LotPolicy", cache.name].body["spec"])
-        snapshot = Snapshot(cache.policy.lot_rules(), cache.lots.values())
-        return View("", cache.name, "", spec, cache.policy, snapshot, {self.volume: Volume(self.volume)})
+        accepted = AcceptedLots(cache.policy.lot_rules(), cache.lots.values())
+        return Snapshot("", cache.name, "", spec, cache.policy, accepted, {self.volume: Volume(self.volume)})
 
-    def _record(self, at: int | None) -> "Record":
-        from lotkeeper.cli.targets.record import Record  # SQLAlchemy takes longer to import than a small scan lasts
+    def _keeper(self, at: int | None) -> "LocalKeeper":
+        from lotkeeper.cli.targets.local_keeper import LocalKeeper
 
-        return Record(self._state_file, self._view(), self.cache, at)
+        return LocalKeeper(self._state_file, self._snapshot(), self.cache, at)
 
-    def census(self, at: int | None) -> tuple[Ledger, Json]:
+    def scan(self, at: int | None) -> tuple[Ledger, Json]:
         """Scans the folder. The scan goes on record where there is one."""
-        if self._where.state or self.cache.policy.inventory.enabled or self._state_file.exists():
-            return self._record(at).census(self.root)
-        view, listener = self._view(), _Listener()
-        listener.order = _scan_order(view, self.volume, at)
-        outcome = carry_out(listener, self.root)
-        if not (counted := listener.counted):
+        if self._options.state or self.cache.policy.inventory.enabled or self._state_file.exists():
+            return self._keeper(at).scan(self.root)
+        snapshot, coordinator = self._snapshot(), _UnrecordedCoordinator()
+        coordinator.order = _scan_order(snapshot, self.volume, at)
+        outcome = carry_out(coordinator, self.root)
+        if not (counted := coordinator.counted):
             raise UserError(outcome.message)
         if counted.unreadable:
             note(f"warning: {counted.unreadable} folders could not be read, such as {counted.unreadable_example}")
         disk = counted.disk._replace(inodes_foreign=max(counted.disk.inodes_used - counted.inodes, 0))
-        fill = view.fill(self.volume, disk, sum(tally.bytes for tally in counted.lots.values()))
-        return Ledger(view.tree, counted.lots), fill.to_json()
+        fill = snapshot.fill(self.volume, disk, sum(tally.bytes for tally in counted.lots.values()))
+        return Ledger(snapshot.tree, counted.lots), fill.to_json()
 
     def ledger(self, at: int) -> Ledger:
-        return self.census(at)[0] if self._where.root else Ledger(self.cache.tree())
+        return self.scan(at)[0] if self._options.root else Ledger(self.cache.tree())
 
     def get(self, route: str, names: dict[str, object] | None = None, **query: object) -> Json:
-        return self._record(None).get(route, names or {}, query)
+        return self._keeper(None).get(route, names or {}, query)
 
     def run(self, action: str, **request: object) -> list[Json]:
-        return [self._record(cast(int | None, request.get("at"))).run(self.root, {"action": action, **request})]
+        return [self._keeper(cast(int | None, request.get("at"))).run(self.root, {"action": action, **request})]
 
     def why(self, path: str, at: int | None) -> Json:
-        record = self._record(at)
-        if not self._where.root:
-            return record.why(path, None)
-        record.census(self.root)
-        return record.why(path, self._look(path))
+        keeper = self._keeper(at)
+        if not self._options.root:
+            return keeper.why(path, None)
+        keeper.scan(self.root)
+        return keeper.why(path, self._look(path))
 
-    def _look(self, path: str) -> "Sight":
-        from lotkeeper.keeper.queries.why import Sight
+    def _look(self, path: str) -> "FileFacts":
+        from lotkeeper.keeper.queries.why import FileFacts
 
-        with open_site(_scan_order(self._view(), self.volume, None), _Listener(), self.root) as site:
+        with open_run(_scan_order(self._snapshot(), self.volume, None), _UnrecordedCoordinator(), self.root) as run:
             try:
-                whole = site.look_at(path.removesuffix(CINFO)) if site.is_xrootd else None
-                if not (file := whole or site.look_at(path)):
-                    return Sight(present=os.path.lexists(site.cache.location + path))
-                folder = site.cache.open(file.folder)
+                whole = run.look_at(path.removesuffix(CINFO)) if run.is_xrootd else None
+                if not (file := whole or run.look_at(path)):
+                    return FileFacts(present=os.path.lexists(run.cache.location + path))
+                folder = run.cache.open(file.folder)
                 locked = is_locked(folder, file.name, os.lstat(file.name, dir_fd=folder))
             except OSError:
-                return Sight()
-        return Sight(True, *file.times, is_locked=locked, is_half=file.oddity == HALF)
+                return FileFacts()
+        return FileFacts(True, *file.times, is_locked=locked, is_half=file.oddity == HALF)
 
 
-def _scan_order(view: View, volume: str, at: int | None) -> Order:
+def _scan_order(snapshot: Snapshot, volume: str, at: int | None) -> Order:
     now = instant_or_now(None)
-    return Order(0, Kind.SCAN, Task(), now if at is None else at, now, volume, view.spec, list(view.snapshot.lots))
+    return Order(
+        0, RunKind.SCAN, Task(), now if at is None else at, now, volume, snapshot.spec, list(snapshot.accepted.lots)
+    )
 
 
-class _Listener:
+class _UnrecordedCoordinator:
     """The overseer of a scan that is not recorded."""
 
     order: Order

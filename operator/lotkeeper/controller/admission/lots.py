@@ -6,11 +6,11 @@ from functools import lru_cache
 
 from lotkeeper.clock import clock
 from lotkeeper.controller.admission.bookings import Booking, Bookings
-from lotkeeper.controller.admission.result import CROSS_OBJECT, Answer, is_terminating, tolerated_clashes
-from lotkeeper.controller.kube import LOTS, Kube
-from lotkeeper.controller.state.authorship import read_stamp
-from lotkeeper.controller.state.cluster import Cluster
-from lotkeeper.controller.state.policy import Family, lot_from
+from lotkeeper.controller.admission.result import CROSS_OBJECT, AdmissionResult, is_terminating, tolerated_clashes
+from lotkeeper.controller.kube import LOTS, KubeClient
+from lotkeeper.controller.state.authorship import read_authorship
+from lotkeeper.controller.state.cluster import ClusterState
+from lotkeeper.controller.state.policy import WatchedPolicy, lot_from
 from lotkeeper.controller.state.resources import compact
 from lotkeeper.jsontypes import Json
 from lotkeeper.lots.changes import Change, judge
@@ -29,46 +29,53 @@ _DELETED = "null"  # the spec that a deletion books
 
 
 class LotAdmission:
-    def __init__(self, kube: Kube, cluster: Cluster, bookings: Bookings) -> None:
+    def __init__(self, kube: KubeClient, cluster: ClusterState, bookings: Bookings) -> None:
         self._kube, self._cluster, self._bookings = kube, cluster, bookings
 
-    async def write(self, new: Json, old: Json | None, caller: Caller, *, dry_run: bool) -> Answer:
+    async def write(self, new: Json, old: Json | None, caller: Caller, *, dry_run: bool) -> AdmissionResult:
         namespace, name = new["metadata"]["namespace"], new["metadata"]["name"]
         spec = parse(LotSpec, new["spec"], "spec")
         if old is None:
             await self._forget_if_gone(namespace, name)
-        lot, family = spec.to_lot(name), self._cluster.families.get((namespace, spec.policy))
-        if not family or not family.spec:
-            answer = Answer(list(lot.flaws), [f"there is no valid LotPolicy named {spec.policy}; the Lot waits for it"])
-            answer.denials += _not_theirs(family, old, caller) if family and family.tree.applied(name) else ()
+        lot, watched = spec.to_lot(name), self._cluster.policies.get((namespace, spec.policy))
+        if not watched or not watched.spec:
+            answer = AdmissionResult(
+                list(lot.flaws), [f"there is no valid LotPolicy named {spec.policy}; the Lot waits for it"]
+            )
+            answer.denials += _not_theirs(watched, old, caller) if watched and watched.tree.applied(name) else ()
             return answer
-        tolerated, key = (*_WAITS, *tolerated_clashes(family.spec.rules.admission)), f"{namespace}/{spec.policy}"
-        answer = Answer(list(_not_theirs(family, old, caller)))
-        change = family.change_of(name, lot, clock())._replace(caller=caller)
-        violations = judge(family.tree, [change]).get(name, [])
+        tolerated, key = (*_WAITS, *tolerated_clashes(watched.spec.rules.admission)), f"{namespace}/{spec.policy}"
+        answer = AdmissionResult(list(_not_theirs(watched, old, caller)))
+        change = watched.change_of(name, lot, clock())._replace(caller=caller)
+        violations = judge(watched.tree, [change]).get(name, [])
         # What no other change could mend is never booked, so no request is judged by a trespasser's word.
         if not answer.denials and all(violation.reason in (*_WAITS, *CROSS_OBJECT) for violation in violations):
             booked = [] if dry_run else await self._bookings.book(key, name, compact(new["spec"]))
-            earlier = _in_flight(family, self._bookings.known(key) if dry_run else booked[:-1], name)
-            violations = _judge_after(family.tree, earlier, change)
+            earlier = _in_flight(watched, self._bookings.known(key) if dry_run else booked[:-1], name)
+            violations = _judge_after(watched.tree, earlier, change)
             if booked and violations:
                 await self._bookings.cancel(key, booked[-1])
         answer.add(violations, tolerated, "the change waits, and is not in force")
-        answer.warnings += _cautions(family, change.lot or lot, spec)
+        answer.warnings += _warnings(watched, change.lot or lot, spec)
         return answer
 
-    async def delete(self, old: Json, caller: Caller, *, dry_run: bool) -> Answer:
+    async def delete(self, old: Json, caller: Caller, *, dry_run: bool) -> AdmissionResult:
         namespace, name = old["metadata"]["namespace"], old["metadata"]["name"]
-        family = self._cluster.families.get((namespace, old["spec"]["policy"]))
-        if not family or not family.policy or family.policy.resource.deleting or "deletionTimestamp" in old["metadata"]:
-            return Answer()
-        answer = Answer(list(_not_theirs(family, old, caller)))
-        if family.tree.applied(name):
-            violations = judge(family.tree, [Change(name, None, clock(), caller)]).get(name, [])
+        watched = self._cluster.policies.get((namespace, old["spec"]["policy"]))
+        if (
+            not watched
+            or not watched.policy
+            or watched.policy.resource.deleting
+            or "deletionTimestamp" in old["metadata"]
+        ):
+            return AdmissionResult()
+        answer = AdmissionResult(list(_not_theirs(watched, old, caller)))
+        if watched.tree.applied(name):
+            violations = judge(watched.tree, [Change(name, None, clock(), caller)]).get(name, [])
             answer.add(violations, _WAITS, "the lot stays in force until then")
         if not answer.denials and not dry_run:  # the next request may ask for its room before the watch tells of this
-            await self._bookings.book(f"{namespace}/{family.name}", name, _DELETED)
-        return Answer() if answer.denials and await is_terminating(self._kube, namespace) else answer
+            await self._bookings.book(f"{namespace}/{watched.name}", name, _DELETED)
+        return AdmissionResult() if answer.denials and await is_terminating(self._kube, namespace) else answer
 
     async def _forget_if_gone(self, namespace: str, name: str) -> None:
         """A Lot that is made anew is not judged as a change to the deleted one, of which the watch has yet to tell."""
@@ -79,35 +86,35 @@ class LotAdmission:
                 self._cluster.forget(LOTS, namespace, name, known.uid)
 
 
-def _not_theirs(family: Family, old: Json | None, caller: Caller) -> Iterator[Violation]:
+def _not_theirs(watched: WatchedPolicy, old: Json | None, caller: Caller) -> Iterator[Violation]:
     """The tree judges who may touch an accepted lot. One that still waits is its author's, and its parents' owners'."""
-    if old is None or caller.administrator or not family.tree.rules.enforce_ownership:
+    if old is None or caller.administrator or not watched.tree.rules.enforce_ownership:
         return
-    name, stamp = old["metadata"]["name"], read_stamp(old)
-    accepted, entry = family.tree.applied(name), family.lots.get(name)
-    if accepted and family.spec:
+    name, authorship = old["metadata"]["name"], read_authorship(old)
+    accepted, entry = watched.tree.applied(name), watched.lots.get(name)
+    if accepted and watched.spec:
         return
     lot = accepted or (entry and entry.desired)
-    if (lot and may_manage(family.tree.lots, caller, lot)) or (
-        not accepted and stamp and stamp.author.user == caller.user
+    if (lot and may_manage(watched.tree.lots, caller, lot)) or (
+        not accepted and authorship and authorship.author.user == caller.user
     ):
         return
     yield Violation(Reason.NOT_OWNER, "metadata.name", f"{name} is not {caller.user}'s to change; ask an administrator")
 
 
-def _in_flight(family: Family, booked: list[Booking], own_name: str) -> list[Change]:
+def _in_flight(watched: WatchedPolicy, booked: list[Booking], own_name: str) -> list[Change]:
     """The changes that were admitted earlier, and that the reconciler has yet to judge."""
-    changes = {change.name: change for change in family.waiting_changes(only_unjudged=True)}
-    arrivals = family.arrivals() if booked else {}
+    changes = {change.name: change for change in watched.waiting_changes(only_unjudged=True)}
+    arrivals = watched.arrivals() if booked else {}
     latest = {booking.lot: booking for booking in booked}
     deleted = {name for name, booking in latest.items() if booking.spec_text == _DELETED}
     for name, booking in latest.items():
         is_seen = arrivals.get((name, booking.spec_text), 0) >= booking.made_at
         if name in deleted:
-            if name in family.lots and all(child.name in deleted for child in family.tree.living_children(name)):
+            if name in watched.lots and all(child.name in deleted for child in watched.tree.living_children(name)):
                 changes[name] = Change(name, None, clock())
         elif not is_seen and (lot := _booked_lot(name, booking.spec_text)):
-            changes[name] = family.change_of(name, lot, clock())
+            changes[name] = watched.change_of(name, lot, clock())
     changes.pop(own_name, None)
     return list(changes.values())[:_MOST_SUPPOSED]
 
@@ -129,15 +136,15 @@ def _judge_after(tree: Tree, earlier: list[Change], change: Change) -> list[Viol
         return judge(tree, [change]).get(change.name, [])
 
 
-def _cautions(family: Family, lot: Lot, spec: LotSpec) -> Iterator[str]:
-    yield from renewal_gaps(family.tree, lot)
+def _warnings(watched: WatchedPolicy, lot: Lot, spec: LotSpec) -> Iterator[str]:
+    yield from renewal_gaps(watched.tree, lot)
     if lot.reclaimed:
         yield f"its deletionTime, {format_time(lot.deletion)}, has passed: it is Reclaimed at once, and deletes nothing"
-    if spec.counting == "Unique" and family.spec and not family.spec.inventory.enabled:
+    if spec.counting == "Unique" and watched.spec and not watched.spec.inventory.enabled:
         yield "counting: Unique needs the policy's inventory.enabled; until then every copy counts"
-    if not lot.shares and family.policy:
-        lows = [volume.get("lowBytes") for volume in family.policy.resource.status.get("volumes", ())]
+    if not lot.shares and watched.policy:
+        lows = [volume.get("lowBytes") for volume in watched.policy.resource.status.get("volumes", ())]
         if lows and None not in lows:
-            with family.tree.supposing({lot.name: lot}):
-                overcommitment = family.tree.overcommitment(clock(), sum(lows))
+            with watched.tree.supposing({lot.name: lot}):
+                overcommitment = watched.tree.overcommitment(clock(), sum(lows))
             yield from [f"Overcommitted: {overcommitment}"] * bool(overcommitment)

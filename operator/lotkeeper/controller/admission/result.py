@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from lotkeeper.controller.kube import NAMESPACES, Kube
+from lotkeeper.controller.kube import NAMESPACES, KubeClient
 from lotkeeper.lots.violations import Reason, Violation
 
 CROSS_OBJECT = (Reason.CYCLE, Reason.AXIOM1, Reason.AXIOM2, Reason.AXIOM3, Reason.PATH_CONFLICT)
 
 
 @dataclass
-class Answer:
+class AdmissionResult:
     denials: list[Violation] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -23,6 +23,6 @@ def tolerated_clashes(admission: str) -> tuple[Reason, ...]:
     return CROSS_OBJECT if admission == "Warn" else ()
 
 
-async def is_terminating(kube: Kube, namespace: str) -> bool:
+async def is_terminating(kube: KubeClient, namespace: str) -> bool:
     found = await kube.unless_gone("GET", NAMESPACES.url(name=namespace))
     return found is None or "deletionTimestamp" in found["metadata"]

@@ -14,11 +14,11 @@ from lotkeeper.controller.admission.bookings import Bookings
 from lotkeeper.controller.admission.lots import LotAdmission
 from lotkeeper.controller.admission.pins import admit_pin
 from lotkeeper.controller.admission.policies import admit_policy
-from lotkeeper.controller.admission.result import Answer
-from lotkeeper.controller.authority import Authority, User
-from lotkeeper.controller.kube import LOTS, PINS, POLICIES, Kind, Kube, KubeError
-from lotkeeper.controller.state.authorship import ANNOTATION, Stamp, read_stamp, stamp_text
-from lotkeeper.controller.state.cluster import Cluster
+from lotkeeper.controller.admission.result import AdmissionResult
+from lotkeeper.controller.authority import AccessReviewer, User
+from lotkeeper.controller.kube import LOTS, PINS, POLICIES, KubeClient, KubeError, ResourceType
+from lotkeeper.controller.state.authorship import ANNOTATION, Authorship, authorship_text, read_authorship
+from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.jsontypes import Json
 from lotkeeper.lots.paths import printable
 from lotkeeper.lots.violations import Reason, Rejected, Violation, describe
@@ -28,10 +28,10 @@ _MOST_WARNINGS = 20
 
 
 class Webhooks:
-    def __init__(self, kube: Kube, cluster: Cluster, authority: Authority, bookings: Bookings) -> None:
-        self._kube, self._cluster, self._authority = kube, cluster, authority
+    def __init__(self, kube: KubeClient, cluster: ClusterState, reviewer: AccessReviewer, bookings: Bookings) -> None:
+        self._kube, self._cluster, self._reviewer = kube, cluster, reviewer
         self._lots = LotAdmission(kube, cluster, bookings)
-        self._ids: dict[str, Kind] = {}
+        self._ids: dict[str, ResourceType] = {}
         self._review: kopf.WebhookFn | None = None
 
     @property
@@ -74,11 +74,11 @@ class Webhooks:
         if new is None or "spec" not in new:
             return
         if old is not None and old["spec"] == new["spec"]:
-            text = stamp_text(old)
+            text = authorship_text(old)
         else:
-            author = await _answered(self._authority.caller(userinfo, new["metadata"]["namespace"]))
-            text = Stamp(author, clock()).text(new["spec"])
-        if text != stamp_text(new):
+            author = await _answered(self._reviewer.caller(userinfo, new["metadata"]["namespace"]))
+            text = Authorship(author, clock()).text(new["spec"])
+        if text != authorship_text(new):
             patch.metadata.annotations[ANNOTATION] = text
 
     async def _validate(
@@ -95,20 +95,22 @@ class Webhooks:
         try:
             answer = await _answered(self._judge(param, old and dict(old), new and dict(new), userinfo, dryrun))
         except Rejected as rejected:
-            answer = Answer(rejected.violations)
+            answer = AdmissionResult(rejected.violations)
         metrics.ADMISSIONS.labels(param.name, answer.denials[0].reason if answer.denials else "Admitted").inc()
         warnings += map(printable, answer.warnings[:_MOST_WARNINGS])
         if answer.denials:
             forbidden = answer.denials[0].reason == Reason.NOT_OWNER
             raise kopf.AdmissionError(printable(describe(answer.denials)), code=403 if forbidden else 400)
 
-    async def _judge(self, kind: Kind, old: Json | None, new: Json | None, user: User, dry_run: bool) -> Answer:
+    async def _judge(
+        self, kind: ResourceType, old: Json | None, new: Json | None, user: User, dry_run: bool
+    ) -> AdmissionResult:
         if old and new and old["spec"] == new["spec"]:
-            return Answer() if kind == POLICIES or stamp_text(old) == stamp_text(new) else _forged()
+            return AdmissionResult() if kind == POLICIES or authorship_text(old) == authorship_text(new) else _forged()
         if kind == POLICIES:
-            return await admit_policy(self._cluster, self._authority, new, user) if new else Answer()
-        caller = await self._authority.caller(user, (new or old or {})["metadata"]["namespace"])
-        if new and not ((stamp := read_stamp(new)) and stamp.author == caller):
+            return await admit_policy(self._cluster, self._reviewer, new, user) if new else AdmissionResult()
+        caller = await self._reviewer.caller(user, (new or old or {})["metadata"]["namespace"])
+        if new and not ((authorship := read_authorship(new)) and authorship.author == caller):
             return _forged()
         if kind == PINS:
             return await admit_pin(self._kube, self._cluster, new, old, caller)
@@ -117,9 +119,9 @@ class Webhooks:
         return await self._lots.delete(old or {}, caller, dry_run=dry_run)
 
 
-def _forged() -> Answer:
+def _forged() -> AdmissionResult:
     message = "only Lotkeeper's mutating webhook sets it; leave it alone, and check that this webhook is installed"
-    return Answer([Violation(Reason.NOT_OWNER, f"metadata.annotations[{ANNOTATION}]", message)])
+    return AdmissionResult([Violation(Reason.NOT_OWNER, f"metadata.annotations[{ANNOTATION}]", message)])
 
 
 async def _answered(question: Awaitable[Any]) -> Any:

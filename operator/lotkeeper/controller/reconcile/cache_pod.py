@@ -6,7 +6,7 @@ from lotkeeper.controller.job_identity import POLICY_LABEL
 from lotkeeper.jsontypes import Json
 
 
-class Host(NamedTuple):
+class CachePod(NamedTuple):
     """What a Job takes from the pod that mounts the claim."""
 
     user: int | None = None
@@ -19,7 +19,7 @@ class Host(NamedTuple):
     se_linux: Json | None = None
 
 
-def find_host(pods: list[Json], claim: str) -> Host:
+def find_cache_pod(pods: list[Json], claim: str) -> CachePod:
     candidates = [
         (pod, container, mount)
         for pod in pods
@@ -31,7 +31,7 @@ def find_host(pods: list[Json], claim: str) -> Host:
         if mount["name"] == volume["name"]
     ]
     if not candidates:
-        return Host()
+        return CachePod()
     # The cache is the one that runs, writes, and was there first.
     pod, container, _ = min(
         candidates,
@@ -47,7 +47,7 @@ def find_host(pods: list[Json], claim: str) -> Host:
         for other_pod, other_container, each in candidates
         if other_pod is pod and other_container is container and not each.get("subPathExpr")
     }
-    return Host(
+    return CachePod(
         user=security.get("runAsUser", actual.get("uid")),
         group=security.get("runAsGroup", actual.get("gid")),
         groups=tuple(sorted(group for group in groups if group)),

@@ -6,15 +6,15 @@ import logging
 from lotkeeper.clock import clock
 from lotkeeper.controller.certificates import Certificates
 from lotkeeper.controller.job_identity import POLICY_LABEL
-from lotkeeper.controller.kube import CLAIMS, EVENTS, JOBS, PODS, Kube, KubeError
-from lotkeeper.controller.reconcile.cache_pod import find_host
+from lotkeeper.controller.kube import CLAIMS, EVENTS, JOBS, PODS, KubeClient, KubeError
+from lotkeeper.controller.reconcile.cache_pod import find_cache_pod
 from lotkeeper.controller.reconcile.job_manifest import job_manifest
 from lotkeeper.controller.settings import Settings
-from lotkeeper.controller.state.cluster import Cluster
+from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.runs import lifecycle
-from lotkeeper.keeper.scheduler import Round
-from lotkeeper.keeper.snapshot import View
+from lotkeeper.keeper.scheduler import PassResult
+from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.times import MINUTE, SECOND
 from lotkeeper.protocol import Outcome
 from lotkeeper.store.database import Database
@@ -30,7 +30,12 @@ log = logging.getLogger(__name__)
 
 class JobRunner:
     def __init__(
-        self, kube: Kube, cluster: Cluster, database: Database, settings: Settings, certificates: Certificates
+        self,
+        kube: KubeClient,
+        cluster: ClusterState,
+        database: Database,
+        settings: Settings,
+        certificates: Certificates,
     ) -> None:
         self._kube, self._cluster, self._database = kube, cluster, database
         self._settings, self._certificates = settings, certificates
@@ -38,62 +43,67 @@ class JobRunner:
         self.obstacles: dict[int, str] = {}  # why a run's pod has not started
         self._looked_into: dict[int, int] = {}
 
-    async def attend(self, view: View, last_round: Round) -> None:
-        started = {run.id: run for run in last_round.running if run.state != RunState.QUEUED}
+    async def reconcile(self, snapshot: Snapshot, last_pass: PassResult) -> None:
+        started = {run.id: run for run in last_pass.running if run.state != RunState.QUEUED}
         self.failures = {}
         self.obstacles = {n: why for n, why in self.obstacles.items() if n in started and not started[n].ordered_at}
         self._looked_into = {number: when for number, when in self._looked_into.items() if number in started}
-        volumes = {volume.id: volume for volume in last_round.reading.records.volumes.values()}
+        volumes = {volume.id: volume for volume in last_pass.reading.records.volumes.values()}
         for run in started.values():
-            failure = await (self._check(view, run) if run.job_uid else self._create(view, volumes[run.volume_id], run))
+            failure = await (
+                self._check(snapshot, run) if run.job_uid else self._create(snapshot, volumes[run.volume_id], run)
+            )
             if failure:
                 self.failures[run.id] = failure
         wanted = {run.job_name for run in started.values()}
-        for job in list(self._cluster.within(JOBS, view.namespace).values()):
-            if job.labels.get(POLICY_LABEL) == view.uid and job.name not in wanted and not job.deleting:
+        for job in list(self._cluster.within(JOBS, snapshot.namespace).values()):
+            if job.labels.get(POLICY_LABEL) == snapshot.uid and job.name not in wanted and not job.deleting:
                 await self._kube.unless_gone(
-                    "DELETE", JOBS.url(view.namespace, job.name), {"propagationPolicy": "Background"}
+                    "DELETE", JOBS.url(snapshot.namespace, job.name), {"propagationPolicy": "Background"}
                 )
                 self._cluster.forget(JOBS, job.namespace, job.name, job.uid)
 
-    async def _create(self, view: View, volume: VolumeRow, run: RunRow) -> Outcome | None:
-        claim = self._cluster.find(CLAIMS, view.namespace, volume.name)
+    async def _create(self, snapshot: Snapshot, volume: VolumeRow, run: RunRow) -> Outcome | None:
+        claim = self._cluster.find(CLAIMS, snapshot.namespace, volume.name)
         if not claim or not self._certificates.authority:
             return None
-        pods = [pod async for pod in self._kube.items(PODS.url(view.namespace)) if "volumes" in pod["spec"]]
-        host, one_node = find_host(pods, volume.name), "ReadWriteMany" not in claim.spec.get("accessModes", ())
-        mounts = {"mount_path": host.mount_path, "sub_mounts": dict(host.sub_mounts)}
+        pods = [pod async for pod in self._kube.items(PODS.url(snapshot.namespace)) if "volumes" in pod["spec"]]
+        cache_pod, one_node = (
+            find_cache_pod(pods, volume.name),
+            "ReadWriteMany" not in claim.spec.get("accessModes", ()),
+        )
+        mounts = {"mount_path": cache_pod.mount_path, "sub_mounts": dict(cache_pod.sub_mounts)}
         await asyncio.to_thread(lifecycle.amend, self._database, run.id, task=run.task | mounts)
         manifest = job_manifest(
-            self._settings, self._certificates.authority, view, volume, run, host, one_node=one_node
+            self._settings, self._certificates.authority, snapshot, volume, run, cache_pod, one_node=one_node
         )
         try:
-            job = await self._kube.request("POST", JOBS.url(view.namespace), manifest)
+            job = await self._kube.request("POST", JOBS.url(snapshot.namespace), manifest)
         except KubeError as error:
             if error.status in (400, 403, 422):
                 return Outcome(fault="JobRefused", message=f"Kubernetes refused the Job: {error}")
             if error.status != 409:
                 raise
-            job = await self._kube.request("GET", JOBS.url(view.namespace, run.job_name))
+            job = await self._kube.request("GET", JOBS.url(snapshot.namespace, run.job_name))
         self._cluster.see(JOBS, job)
         await asyncio.to_thread(lifecycle.amend, self._database, run.id, job_uid=job["metadata"]["uid"])
-        log.info("started the Job %s/%s (%s)", view.namespace, run.job_name, run.trigger)
+        log.info("started the Job %s/%s (%s)", snapshot.namespace, run.job_name, run.trigger)
         return None
 
-    async def _check(self, view: View, run: RunRow) -> Outcome | None:
-        job, now = self._cluster.find(JOBS, view.namespace, run.job_name), clock()
+    async def _check(self, snapshot: Snapshot, run: RunRow) -> Outcome | None:
+        job, now = self._cluster.find(JOBS, snapshot.namespace, run.job_name), clock()
         if job is None:
-            gone = await self._kube.unless_gone("GET", JOBS.url(view.namespace, run.job_name)) is None
+            gone = await self._kube.unless_gone("GET", JOBS.url(snapshot.namespace, run.job_name)) is None
             return Outcome(interrupted=True, message="its Job was deleted") if gone else None
         ended = {condition["type"] for condition in job.status.get("conditions", ()) if condition["status"] == "True"}
         if ended & {"Failed", "FailureTarget", "Complete"}:
-            cause = await self._diagnose(view.namespace, run.job_name) or "its pod was stopped"
+            cause = await self._diagnose(snapshot.namespace, run.job_name) or "its pod was stopped"
             return Outcome(fault="JobFailed", message=f"the Job ended without a result: {cause}")
         if now > run.heard_at + _LONGEST_SILENCE:
             return Outcome(fault="JobFailed", message="the Job has been silent for 10 minutes; check the volume")
         if not run.ordered_at and now > self._looked_into.get(run.id, run.started_at) + _LOOK_INTO_AFTER:
             self._looked_into[run.id] = now
-            if cause := await self._diagnose(view.namespace, run.job_name):
+            if cause := await self._diagnose(snapshot.namespace, run.job_name):
                 self.obstacles[run.id] = f"the Job {run.job_name} cannot start: {cause}"
             if now > run.started_at + _LONGEST_START:
                 return Outcome(

@@ -12,15 +12,15 @@ from lotkeeper.controller.reconcile.lots import LotReconciler
 from lotkeeper.controller.reconcile.policies import PolicyReconciler, Services
 from lotkeeper.controller.reconcile.publisher import Publisher
 from lotkeeper.controller.state.cluster import Key
-from lotkeeper.controller.state.policy import Family
+from lotkeeper.controller.state.policy import WatchedPolicy
 from lotkeeper.keeper.records import retire_policies
-from lotkeeper.keeper.scheduler import Round
+from lotkeeper.keeper.scheduler import PassResult
 from lotkeeper.store.database import DatabaseUnavailable
 from lotkeeper.store.retention import prune
 
 _LOTS_SECONDS = 0.05
-_ROUND_SECONDS = 0.5
-_HOUSEKEEPING_SECONDS = 600
+_PASS_SECONDS = 0.5
+_PRUNE_SECONDS = 600
 _LONGEST_BACKOFF_SECONDS = 5
 
 log = logging.getLogger(__name__)
@@ -32,42 +32,42 @@ class Reconciler:
         self._publisher = Publisher(services.kube, services.cluster)
         self._policies: dict[Key, PolicyReconciler] = {}
 
-    def state(self) -> Iterator[tuple[Family, Round | None]]:
+    def state(self) -> Iterator[tuple[WatchedPolicy, PassResult | None]]:
         """Empty on a replica that does not lead."""
         for key, policy in self._policies.items():
-            if (family := self._services.cluster.families.get(key)) and family.policy:
-                yield family, policy.last_round
+            if (watched := self._services.cluster.policies.get(key)) and watched.policy:
+                yield watched, policy.last_pass
 
     async def lead(self) -> None:
         cluster = self._services.cluster
-        tended: dict[Family, asyncio.Task[None]] = {}
-        cluster.in_doubt.set()  # the last leader's last writes must be seen first
+        running: dict[WatchedPolicy, asyncio.Task[None]] = {}
+        cluster.may_be_stale.set()  # the last leader's last writes must be seen first
         try:
             async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._repeat(self._keep_house, _HOUSEKEEPING_SECONDS))
+                tasks.create_task(self._repeat(self._prune, _PRUNE_SECONDS))
                 while True:
                     cluster.changed.clear()
-                    for family in tended.keys() - set(cluster.families.values()):
-                        tended.pop(family).cancel()
-                        self._policies.pop((family.namespace, family.name), None)
-                    for family in set(cluster.families.values()) - tended.keys():
-                        tended[family] = tasks.create_task(self._tend(family))
+                    for watched in running.keys() - set(cluster.policies.values()):
+                        running.pop(watched).cancel()
+                        self._policies.pop((watched.namespace, watched.name), None)
+                    for watched in set(cluster.policies.values()) - running.keys():
+                        running[watched] = tasks.create_task(self._reconcile_policy(watched))
                     await asyncio.sleep(_LOTS_SECONDS)
                     await cluster.changed.wait()
         finally:
             self._policies.clear()
-            for family in cluster.families.values():
-                family.revert_to_status()
+            for watched in cluster.policies.values():
+                watched.revert_to_status()
 
-    async def _tend(self, family: Family) -> None:
+    async def _reconcile_policy(self, watched: WatchedPolicy) -> None:
         # The operator goes with its own namespace, and could not take finalizers off the lots in there.
-        uses_finalizers = family.namespace != self._services.settings.namespace
-        lots = LotReconciler(family, self._publisher, uses_finalizers=uses_finalizers)
-        policy = PolicyReconciler(self._services, family, self._publisher, lots)
-        self._policies[family.namespace, family.name] = policy
+        uses_finalizers = watched.namespace != self._services.settings.namespace
+        lots = LotReconciler(watched, self._publisher, uses_finalizers=uses_finalizers)
+        policy = PolicyReconciler(self._services, watched, self._publisher, lots)
+        self._policies[watched.namespace, watched.name] = policy
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._repeat(lots.reconcile, _LOTS_SECONDS))
-            tasks.create_task(self._repeat(policy.reconcile, _ROUND_SECONDS, rests=True))
+            tasks.create_task(self._repeat(policy.reconcile, _PASS_SECONDS, rests=True))
 
     async def _repeat(self, step: Callable[[], Awaitable[None]], seconds: float, *, rests: bool = False) -> None:
         """One that `rests` pauses for at least twice as long as it worked."""
@@ -83,13 +83,13 @@ class Reconciler:
             except Exception as error:  # one family's trouble must not stop the others
                 expected = isinstance(error, KubeError | DatabaseUnavailable)
                 log.warning("%s; trying again", error, exc_info=not expected)
-                backoff = min(2 * backoff or _ROUND_SECONDS, _LONGEST_BACKOFF_SECONDS)
+                backoff = min(2 * backoff or _PASS_SECONDS, _LONGEST_BACKOFF_SECONDS)
             worked = min(time.monotonic() - began, 1) if rests else 0
             await asyncio.sleep(backoff or max(seconds, 2 * worked))
 
-    async def _keep_house(self) -> None:
+    async def _prune(self) -> None:
         database, settings = self._services.database, self._services.settings
-        present = {key for key, family in self._services.cluster.families.items() if family.policy}
+        present = {key for key, watched in self._services.cluster.policies.items() if watched.policy}
         with suppress(DatabaseUnavailable):  # each policy's status tells of that
             await asyncio.to_thread(retire_policies, database, present, clock())
             await asyncio.to_thread(prune, database, settings.retention, clock())

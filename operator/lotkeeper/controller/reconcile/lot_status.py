@@ -3,25 +3,25 @@
 import json
 
 from lotkeeper.controller.reconcile.conditions import Conditions
-from lotkeeper.controller.state.policy import Family, LotEntry
+from lotkeeper.controller.state.policy import LotEntry, WatchedPolicy
 from lotkeeper.lots.conflicts import renewal_gaps
 from lotkeeper.lots.model import Amounts, Lot, Phase
 from lotkeeper.lots.quantities import format_count, format_size, round_size
 from lotkeeper.lots.times import NEVER, format_second, format_time
 from lotkeeper.lots.usage import Usage
 from lotkeeper.lots.violations import Reason, describe, list_names
-from lotkeeper.manifests.status import Figures, LotStatus, LotUsage
+from lotkeeper.manifests.status import LotStatus, LotUsage, QuotaStatus
 
 
-def lot_status(family: Family, entry: LotEntry, usage: Usage | None, now: int) -> LotStatus:
+def lot_status(watched: WatchedPolicy, entry: LotEntry, usage: Usage | None, now: int) -> LotStatus:
     """Without `usage`, the figures stay as they were."""
     resource, old = entry.resource, entry.resource.status
-    lot = family.tree.applied(resource.name)
+    lot = watched.tree.applied(resource.name)
     conditions = Conditions(old, resource.generation, now)
-    refusal = _refusal(family, entry, now)
+    refusal = _refusal(watched, entry, now)
     conditions.set("Accepted", not refusal, *refusal or ("Accepted", "the spec is in force"))
-    trouble = refusal or _trouble(family, entry)
-    conditions.set("Ready", not trouble, *trouble or _life(family, family.tree[resource.name], now))
+    trouble = refusal or _trouble(watched, entry)
+    conditions.set("Ready", not trouble, *trouble or _life(watched, watched.tree[resource.name], now))
     if lot is None:
         return LotStatus(observed_generation=resource.generation, conditions=conditions.all, phase=Phase.PENDING)
     figures = usage.to_json() if usage else old.get("usage")
@@ -30,69 +30,72 @@ def lot_status(family: Family, entry: LotEntry, usage: Usage | None, now: int) -
         observed_generation=resource.generation,
         conditions=conditions.all,
         phase=lot.phase(now),
-        quota=_figures(lot.quota, pooled=family.tree.pools_objects(lot.name)),
+        quota=_figures(lot.quota, pooled=watched.tree.pools_objects(lot.name)),
         usage=figures and LotUsage.model_validate(figures),
         used=figures and round_size(figures["self"]["bytes"] + figures["children"]["bytes"]),
-        available=_figures(family.tree.capacity(lot.name, start, NEVER).available),
+        available=_figures(watched.tree.capacity(lot.name, start, NEVER).available),
         accepted_spec=json.loads(entry.accepted_text),
         accepted_generation=entry.accepted_generation if entry.is_waiting else resource.generation,
     )
 
 
-def _figures(amounts: Amounts, *, pooled: bool = False) -> Figures:
+def _figures(amounts: Amounts, *, pooled: bool = False) -> QuotaStatus:
     dedicated, opportunistic = format_size(amounts.dedicated), format_size(amounts.opportunistic)
     objects = "shared with its parents" if pooled else format_count(amounts.objects)
-    return Figures(dedicated=dedicated, opportunistic=opportunistic, max_objects=objects)
+    return QuotaStatus(dedicated=dedicated, opportunistic=opportunistic, max_objects=objects)
 
 
-def missing_policy(family: Family) -> tuple[str, str]:
-    return Reason.POLICY_NOT_FOUND, f"there is no valid LotPolicy named {family.name}; apply it, or correct spec.policy"
+def missing_policy(watched: WatchedPolicy) -> tuple[str, str]:
+    return (
+        Reason.POLICY_NOT_FOUND,
+        f"there is no valid LotPolicy named {watched.name}; apply it, or correct spec.policy",
+    )
 
 
-def _refusal(family: Family, entry: LotEntry, now: int) -> tuple[str, str] | None:
+def _refusal(watched: WatchedPolicy, entry: LotEntry, now: int) -> tuple[str, str] | None:
     if not entry.is_waiting:
         return None
-    if not family.spec and entry.desired:
-        return missing_policy(family)
+    if not watched.spec and entry.desired:
+        return missing_policy(watched)
     message = describe(entry.verdict)
     if entry.accepted_text:
         message += ". The last accepted spec stays in force"
-    elif (until := family.doubted_until(entry)) > now:
+    elif (until := watched.grace_until(entry)) > now:
         message += f". Its paths are left alone until {format_second(until)}"
     return entry.verdict[0].reason, message
 
 
-def _trouble(family: Family, entry: LotEntry) -> tuple[str, str] | None:
+def _trouble(watched: WatchedPolicy, entry: LotEntry) -> tuple[str, str] | None:
     name = entry.resource.name
-    if not family.spec:
-        return missing_policy(family)
-    if missing := list_names(parent for parent in family.tree[name].shares if parent not in family.tree.lots):
+    if not watched.spec:
+        return missing_policy(watched)
+    if missing := list_names(parent for parent in watched.tree[name].shares if parent not in watched.tree.lots):
         return (
             Reason.PARENT_NOT_FOUND,
             f"its parent {missing} is gone; the lot stays in force, but apply that, or move it",
         )
-    if entry.resource.deleting and (children := list_names(family.tree.children(name))):
+    if entry.resource.deleting and (children := list_names(watched.tree.children(name))):
         return "HasChildren", f"it is being deleted, and stays in force until {children} are gone or moved"
     return None
 
 
-def _life(family: Family, lot: Lot, now: int) -> tuple[str, str]:
+def _life(watched: WatchedPolicy, lot: Lot, now: int) -> tuple[str, str]:
     phase = lot.phase(now)
     if lot.reclaimed:
-        story = "it is past its deletionTime, and reserves and claims nothing"
+        message = "it is past its deletionTime, and reserves and claims nothing"
     elif lot.is_due(now):
-        story = "it is past its deletionTime, and waits for a purge to delete its files"
+        message = "it is past its deletionTime, and waits for a purge to delete its files"
     elif phase == Phase.EXPIRED:
-        story = f"its files go first from a full volume, and in any case at {format_time(lot.deletion)}"
+        message = f"its files go first from a full volume, and in any case at {format_time(lot.deletion)}"
     elif phase == Phase.SCHEDULED:
-        story = f"it begins at {format_time(lot.creation)}"
+        message = f"it begins at {format_time(lot.creation)}"
     else:
-        story = "it never expires" if lot.expiration == NEVER else f"it expires at {format_time(lot.expiration)}"
-    return phase, ". ".join([story, *(() if lot.reclaimed else renewal_gaps(family.tree, lot))])
+        message = "it never expires" if lot.expiration == NEVER else f"it expires at {format_time(lot.expiration)}"
+    return phase, ". ".join([message, *(() if lot.reclaimed else renewal_gaps(watched.tree, lot))])
 
 
-def next_turn(family: Family, entry: LotEntry, now: int) -> int:
+def next_change(watched: WatchedPolicy, entry: LotEntry, now: int) -> int:
     """When the status next changes by the clock alone."""
-    lot = family.tree.applied(entry.resource.name)
-    times = (lot.creation, lot.expiration, lot.deletion) if lot else (family.doubted_until(entry),)
+    lot = watched.tree.applied(entry.resource.name)
+    times = (lot.creation, lot.expiration, lot.deletion) if lot else (watched.grace_until(entry),)
     return min((time for time in times if time > now), default=NEVER)

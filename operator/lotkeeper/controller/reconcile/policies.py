@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from lotkeeper.clock import clock
 from lotkeeper.controller import metrics
 from lotkeeper.controller.certificates import Certificates
-from lotkeeper.controller.kube import CONFIG_MAPS, LOTS, PINS, POLICIES, Kube
+from lotkeeper.controller.kube import CONFIG_MAPS, LOTS, PINS, POLICIES, KubeClient
 from lotkeeper.controller.reconcile.job_manifest import owner_reference
 from lotkeeper.controller.reconcile.jobs import JobRunner
 from lotkeeper.controller.reconcile.lots import LotReconciler
@@ -16,14 +16,14 @@ from lotkeeper.controller.reconcile.pin_status import pin_status
 from lotkeeper.controller.reconcile.policy_status import PolicyReporter, halted_status, invalid_status, is_news
 from lotkeeper.controller.reconcile.publisher import Publisher
 from lotkeeper.controller.settings import Settings
-from lotkeeper.controller.state.cluster import Cluster
-from lotkeeper.controller.state.policy import Family
-from lotkeeper.controller.state.resources import Resource
+from lotkeeper.controller.state.cluster import ClusterState
+from lotkeeper.controller.state.policy import WatchedPolicy
+from lotkeeper.controller.state.resources import CachedResource
 from lotkeeper.keeper.holds.pins import Pin
 from lotkeeper.keeper.runs.lifecycle import outcome_of, summarise
-from lotkeeper.keeper.scheduler import Round, Steward
-from lotkeeper.keeper.snapshot import View
-from lotkeeper.keeper.usage.cache import Figures, Gauges
+from lotkeeper.keeper.scheduler import PassResult, Scheduler
+from lotkeeper.keeper.snapshot import Snapshot
+from lotkeeper.keeper.usage.cache import Figures, UsageCache
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.usage import Usage
 from lotkeeper.manifests.status import PolicyStatus
@@ -39,70 +39,74 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Services:
     settings: Settings
-    kube: Kube
-    cluster: Cluster
+    kube: KubeClient
+    cluster: ClusterState
     database: Database
     certificates: Certificates
 
 
 class PolicyReconciler:
-    def __init__(self, services: Services, family: Family, publisher: Publisher, lots: LotReconciler) -> None:
-        self._services, self._family, self._publisher, self._lots = services, family, publisher, lots
-        self._steward = Steward(services.database, Gauges())
+    def __init__(self, services: Services, watched: WatchedPolicy, publisher: Publisher, lots: LotReconciler) -> None:
+        self._services, self._watched, self._publisher, self._lots = services, watched, publisher, lots
+        self._scheduler = Scheduler(services.database, UsageCache())
         self._jobs = JobRunner(
             services.kube, services.cluster, services.database, services.settings, services.certificates
         )
         self._api = f"{services.settings.namespace}/{services.settings.name}"
         self._shown: tuple[Figures | None, object, float] = (None, None, 0)
         self._published: tuple[object, float] = (None, 0)
-        self._told_through = clock()
-        self._told: set[int] = set()
+        self._announced_through = clock()
+        self._announced: set[int] = set()
         self._shared_authority: object = None
-        self.last_round: Round | None = None
+        self.last_pass: PassResult | None = None
 
     async def reconcile(self) -> None:
-        family, cluster = self._family, self._services.cluster
-        view, policy, pins = cluster.view(family), family.policy and family.policy.resource, list(family.pins.values())
-        if not view or not policy:
-            self.last_round = None
+        watched, cluster = self._watched, self._services.cluster
+        snapshot, policy, pins = (
+            cluster.snapshot(watched),
+            watched.policy and watched.policy.resource,
+            list(watched.pins.values()),
+        )
+        if not snapshot or not policy:
+            self.last_pass = None
             if policy and not policy.deleting:
-                await self._publisher.status(POLICIES, policy, invalid_status(family, policy, self._api, clock()))
+                await self._publisher.status(POLICIES, policy, invalid_status(watched, policy, self._api, clock()))
             for pin in pins:
-                await self._publisher.status(PINS, pin.resource, pin_status(family, pin, None, clock()))
+                await self._publisher.status(PINS, pin.resource, pin_status(watched, pin, None, clock()))
             return
         pinned = [
-            Pin(each.name, each.uid, pin.spec, each.created, each.stamp.author if each.stamp else None)
+            Pin(each.name, each.uid, pin.spec, each.created, each.authorship.author if each.authorship else None)
             for pin in pins
             if pin.spec and not (each := pin.resource).deleting
         ]
         try:
-            done = await asyncio.to_thread(self._steward.do_round, view, pinned, self._jobs.failures, clock())
-            await self._jobs.attend(view, done)
+            done = await asyncio.to_thread(self._scheduler.run_pass, snapshot, pinned, self._jobs.failures, clock())
+            await self._jobs.reconcile(snapshot, done)
         except DatabaseUnavailable as error:
             status = halted_status(
                 policy, "DatabaseUnavailable", f"nothing is purged, since {error}", self._api, clock()
             )
             await self._publisher.status(POLICIES, policy, status)
             raise
-        self.last_round = done
-        await self._update_lots(view, done)
-        reporter = PolicyReporter(cluster, family, policy, view, done, self._jobs.obstacles.values(), clock())
+        self.last_pass = done
+        await self._update_lots(snapshot, done)
+        reporter = PolicyReporter(cluster, watched, policy, snapshot, done, self._jobs.obstacles.values(), clock())
         await self._publish(policy, reporter.status(self._api))
         for pin in pins:
             if not pin.resource.deleting:
-                status_now = pin_status(family, pin, done.pins.get(pin.resource.uid), clock())
+                status_now = pin_status(watched, pin, done.pins.get(pin.resource.uid), clock())
                 await self._publisher.status(PINS, pin.resource, status_now)
-        await self._tell_of_purges(policy, done)
-        await self._share_authority(view)
+        await self._announce_purges(policy, done)
+        await self._share_authority(snapshot)
 
-    async def _publish(self, policy: Resource, status: PolicyStatus) -> None:
+    async def _publish(self, policy: CachedResource, status: PolicyStatus) -> None:
         """News goes out at once. Figures alone, which a stream of reports changes all the time, wait a little."""
         news, when = (status.conditions, status.last_purge), time.monotonic()
         if news != self._published[0] or when > self._published[1] + _FIGURES_SECONDS:
             await self._publisher.status(POLICIES, policy, status)
             self._published = news, when
 
-    async def _update_lots(self, view: View, done: Round) -> None:
+    async def _update_lots(self, snapshot: Snapshot, done: PassResult) -> None:
         figures, scans = done.reading.figures, [row.scanned_at for row in done.reading.records.volumes.values()]
         shown, scans_shown, when = self._shown
         due = not shown or scans != scans_shown or time.monotonic() > when + _FIGURES_SECONDS
@@ -111,18 +115,20 @@ class PolicyReconciler:
             self._lots.show_usage(await asyncio.to_thread(_usage_by_lot, figures))
             self._shown = figures, scans, time.monotonic()
         for name in done.emptied:
-            if self._lots.mark_reclaimed(view.tree[name]):
+            if self._lots.mark_reclaimed(snapshot.tree[name]):
                 message = "it is past its deletionTime, and its files are deleted"
-                await self._publisher.event(LOTS, self._family.lots[name].resource, "Reclaimed", message)
+                await self._publisher.event(LOTS, self._watched.lots[name].resource, "Reclaimed", message)
 
-    async def _tell_of_purges(self, policy: Resource, done: Round) -> None:
+    async def _announce_purges(self, policy: CachedResource, done: PassResult) -> None:
         names = {row.id: name for name, row in done.reading.records.volumes.items()}
-        ended = [run for run in done.purges if (run.finished_at or 0) > self._told_through]
-        new, self._told = [run for run in ended if run.id not in self._told], {run.id for run in ended}
+        ended = [run for run in done.purges if (run.finished_at or 0) > self._announced_through]
+        new, self._announced = [run for run in ended if run.id not in self._announced], {run.id for run in ended}
         for run in reversed(new):
             outcome, dry_run = outcome_of(run), run.task["dry_run"]
             metrics.PURGES.labels(policy.namespace, policy.name, "DryRun" if dry_run else run.state).inc()
-            for stage, (size, objects) in (gift for by in outcome.taken.values() for gift in by.items() if not dry_run):
+            for stage, (size, objects) in (
+                taken for by in outcome.taken.values() for taken in by.items() if not dry_run
+            ):
                 metrics.PURGED_BYTES.labels(policy.namespace, policy.name, stage).inc(size)
                 metrics.PURGED_OBJECTS.labels(policy.namespace, policy.name, stage).inc(objects)
             if is_news(run):
@@ -132,20 +138,20 @@ class PolicyReconciler:
                 message = f"run {run.id} {freed} on {names.get(run.volume_id, 'a former volume')}: {summarise(outcome)}"
                 await self._publisher.event(POLICIES, policy, "WouldPurge" if dry_run else "Purged", message)
 
-    async def _share_authority(self, view: View) -> None:
+    async def _share_authority(self, snapshot: Snapshot) -> None:
         """Puts the API's CA where the cache's pods can mount it. It goes with the namespace's last policy."""
         authority = self._services.certificates.authority
-        if authority and self._shared_authority != (view.uid, authority):
-            metadata = {"name": AUTHORITY_CONFIG_MAP, "ownerReferences": [owner_reference(view)]}
+        if authority and self._shared_authority != (snapshot.uid, authority):
+            metadata = {"name": AUTHORITY_CONFIG_MAP, "ownerReferences": [owner_reference(snapshot)]}
             await self._services.kube.request(
                 "PATCH",
-                CONFIG_MAPS.url(view.namespace, AUTHORITY_CONFIG_MAP),
+                CONFIG_MAPS.url(snapshot.namespace, AUTHORITY_CONFIG_MAP),
                 {"apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata, "data": {"ca.crt": authority}},
-                query={"fieldManager": f"lotkeeper-{view.uid}", "force": "true"},
+                query={"fieldManager": f"lotkeeper-{snapshot.uid}", "force": "true"},
                 headers={"Content-Type": "application/apply-patch+yaml"},
             )
-            self._shared_authority = (view.uid, authority)
+            self._shared_authority = (snapshot.uid, authority)
 
 
 def _usage_by_lot(figures: Figures) -> dict[str, Usage]:
-    return {name: figures.shown.usage(name) for name in figures.snapshot.tree.lots}
+    return {name: figures.shown.usage(name) for name in figures.accepted.tree.lots}

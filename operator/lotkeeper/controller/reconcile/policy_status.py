@@ -4,12 +4,12 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from lotkeeper.controller.reconcile.conditions import Conditions, timestamp
-from lotkeeper.controller.state.cluster import Cluster, obstacle
-from lotkeeper.controller.state.policy import Family
-from lotkeeper.controller.state.resources import Resource
+from lotkeeper.controller.state.cluster import ClusterState, obstacle
+from lotkeeper.controller.state.policy import WatchedPolicy
+from lotkeeper.controller.state.resources import CachedResource
 from lotkeeper.keeper.runs.lifecycle import outcome_of, summarise
-from lotkeeper.keeper.scheduler import Round
-from lotkeeper.keeper.snapshot import View
+from lotkeeper.keeper.scheduler import PassResult
+from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.fill import Fill
 from lotkeeper.lots.times import format_second
 from lotkeeper.lots.violations import describe, list_names
@@ -23,7 +23,7 @@ _UNREADABLE = {
 }
 
 
-def halted_status(policy: Resource, reason: str, message: str, api: str, now: int) -> PolicyStatus:
+def halted_status(policy: CachedResource, reason: str, message: str, api: str, now: int) -> PolicyStatus:
     """The last figures stay."""
     conditions = Conditions(policy.status, policy.generation, now)
     conditions.set("Ready", False, reason, message)
@@ -34,22 +34,22 @@ def halted_status(policy: Resource, reason: str, message: str, api: str, now: in
     return PolicyStatus.model_validate(policy.status).model_copy(update=news)
 
 
-def invalid_status(family: Family, policy: Resource, api: str, now: int) -> PolicyStatus:
-    return halted_status(policy, "Invalid", describe(family.policy.faults if family.policy else ()), api, now)
+def invalid_status(watched: WatchedPolicy, policy: CachedResource, api: str, now: int) -> PolicyStatus:
+    return halted_status(policy, "Invalid", describe(watched.policy.faults if watched.policy else ()), api, now)
 
 
 @dataclass
 class PolicyReporter:
-    cluster: Cluster
-    family: Family
-    policy: Resource
-    view: View
-    last_round: Round
+    cluster: ClusterState
+    watched: WatchedPolicy
+    policy: CachedResource
+    snapshot: Snapshot
+    last_pass: PassResult
     job_obstacles: Iterable[str]
     now: int
 
     def status(self, api: str) -> PolicyStatus:
-        reading = self.last_round.reading
+        reading = self.last_pass.reading
         conditions = Conditions(self.policy.status, self.policy.generation, self.now)
         troubles = list(self._troubles())
         if troubles:
@@ -63,28 +63,30 @@ class PolicyReporter:
             observed_generation=self.policy.generation,
             conditions=conditions.all,
             fill=_percent(fullest.used, fullest.capacity) if fullest else None,
-            lots=sum(bool(entry.accepted_text) for entry in self.family.lots.values()),
+            lots=sum(bool(entry.accepted_text) for entry in self.watched.lots.values()),
             volumes=[self._volume(row, reading.fills.get(name)) for name, row in reading.records.volumes.items()],
-            default_lot_usage=Used.model_validate(reading.figures.shown.own(self.view.policy.default_lot).to_json()),
+            default_lot_usage=Used.model_validate(
+                reading.figures.shown.own(self.snapshot.policy.default_lot).to_json()
+            ),
             last_purge=self._last_purge(),
             api=api,
         )
 
     def _troubles(self) -> Iterator[tuple[str, str]]:
-        view, reading = self.view, self.last_round.reading
-        if view.barred:
-            yield "VolumeConflict", view.barred
+        snapshot, reading = self.snapshot, self.last_pass.reading
+        if snapshot.conflict:
+            yield "VolumeConflict", snapshot.conflict
             return
-        claims = {claim.name: claim for claim in self.cluster.claims_of(view.namespace, view.policy)}
-        for name in sorted(set(view.policy.volumes.claim_names) - claims.keys()):
+        claims = {claim.name: claim for claim in self.cluster.claims_of(snapshot.namespace, snapshot.policy)}
+        for name in sorted(set(snapshot.policy.volumes.claim_names) - claims.keys()):
             yield "ClaimNotFound", f"there is no claim named {name}; create it, or correct spec.volumes.claimNames"
-        if not claims and not view.policy.volumes.claim_names:
+        if not claims and not snapshot.policy.volumes.claim_names:
             yield "ClaimNotFound", "no claim matches spec.volumes.selector; check the labels"
         yield from filter(None, (obstacle(claims[name]) for name in sorted(claims)))
         yield from (("JobCannotStart", cause) for cause in self.job_obstacles)
         for name, row in reading.records.volumes.items():
-            if (fill := reading.fills.get(name)) and fill.doubt:
-                yield fill.doubt_reason, f"nothing is purged on {name}: {fill.doubt}"
+            if (fill := reading.fills.get(name)) and fill.problem:
+                yield fill.problem_reason, f"nothing is purged on {name}: {fill.problem}"
             elif row.fault:
                 yield row.fault, row.fault_message
             elif row.unreadable:
@@ -93,22 +95,25 @@ class PolicyReporter:
             yield "Scanning", f"waiting for the first scan of {unscanned}"
 
     def _notes(self) -> Iterator[str]:
-        yield f"watching {list_names(self.view.volumes)}"
-        if self.last_round.pause:
-            yield self.last_round.pause.message
-        if doubts := [(lot.name, until) for lot, until in self.family.doubts(self.now) if lot.claims]:
-            names, until = list_names({name for name, _ in doubts}), format_second(max(until for _, until in doubts))
+        yield f"watching {list_names(self.snapshot.volumes)}"
+        if self.last_pass.pause:
+            yield self.last_pass.pause.message
+        if in_grace := [(lot.name, until) for lot, until in self.watched.in_grace(self.now) if lot.claims]:
+            names, until = (
+                list_names({name for name, _ in in_grace}),
+                format_second(max(until for _, until in in_grace)),
+            )
             yield f"the paths of {names}, just deleted or not yet accepted, are left alone until {until}"
 
     def _pause(self) -> tuple[bool, str, str]:
-        if self.last_round.pause:
-            return True, *self.last_round.pause
-        if self.view.policy.purge.dry_run:
+        if self.last_pass.pause:
+            return True, *self.last_pass.pause
+        if self.snapshot.policy.purge.dry_run:
             return True, "DryRun", "spec.purge.dryRun is set, so purges only record what they would take"
         return False, "Purging", "purges run when they are needed"
 
     def _set_measured(self, conditions: Conditions) -> None:
-        reading = self.last_round.reading
+        reading = self.last_pass.reading
         rows = reading.records.volumes
         if not reading.fills:
             for name in _MEASURED:
@@ -134,18 +139,18 @@ class PolicyReporter:
             conditions.set("PurgeShortfall", True, "SpaceNotReleased", self._remarks(waiting))
         else:
             conditions.set("PurgeShortfall", False, "NoShortfall", "no purge has fallen short of its low mark")
-        if len(reading.fills) < len(self.view.volumes):
+        if len(reading.fills) < len(self.snapshot.volumes):
             conditions.keep("Overcommitted")
-        elif excess := self.family.tree.overcommitment(self.now, sum(fill.low for fill in reading.fills.values())):
+        elif excess := self.watched.tree.overcommitment(self.now, sum(fill.low for fill in reading.fills.values())):
             conditions.set("Overcommitted", True, "RootsExceedLowMarks", excess)
         else:
             conditions.set("Overcommitted", False, "RootsFit", "the roots' dedicated bytes fit below the low marks")
 
     def _remarks(self, volumes: list[str]) -> str:
-        return ". ".join(f"{name}: {self.last_round.reading.fills[name].remark()}" for name in volumes)
+        return ". ".join(f"{name}: {self.last_pass.reading.fills[name].remark()}" for name in volumes)
 
     def _volume(self, row: VolumeRow, fill: Fill | None) -> VolumeStatus:
-        busy = [run for run in self.last_round.running if run.volume_id == row.id and run.state != RunState.QUEUED]
+        busy = [run for run in self.last_pass.running if run.volume_id == row.id and run.state != RunState.QUEUED]
         activity = "; ".join(f"{run.kind} {run.id}: {run.activity or run.state.lower()}" for run in busy) or None
         if fill is None:
             return VolumeStatus(name=row.name, activity=activity)
@@ -161,8 +166,8 @@ class PolicyReporter:
         )
 
     def _last_purge(self) -> LastPurge | None:
-        names = {row.id: name for name, row in self.last_round.reading.records.volumes.items()}
-        runs = [run for run in self.last_round.purges if is_news(run) and run.volume_id in names]
+        names = {row.id: name for name, row in self.last_pass.reading.records.volumes.items()}
+        runs = [run for run in self.last_pass.purges if is_news(run) and run.volume_id in names]
         if not runs:
             return PolicyStatus.model_validate(self.policy.status).last_purge
         run = max(runs, key=lambda run: run.finished_at or 0)

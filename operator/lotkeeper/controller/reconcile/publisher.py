@@ -4,10 +4,10 @@ import logging
 from contextlib import suppress
 
 from lotkeeper.clock import clock
-from lotkeeper.controller.kube import EVENTS, LOTS, Kind, Kube, KubeError
+from lotkeeper.controller.kube import EVENTS, LOTS, KubeClient, KubeError, ResourceType
 from lotkeeper.controller.reconcile.conditions import timestamp
-from lotkeeper.controller.state.cluster import Cluster
-from lotkeeper.controller.state.resources import Resource, compact
+from lotkeeper.controller.state.cluster import ClusterState
+from lotkeeper.controller.state.resources import CachedResource, compact
 from lotkeeper.jsontypes import Json
 from lotkeeper.lots.paths import printable
 from lotkeeper.manifests.fields import GROUP
@@ -25,10 +25,10 @@ log = logging.getLogger(__name__)
 
 
 class Publisher:
-    def __init__(self, kube: Kube, cluster: Cluster) -> None:
+    def __init__(self, kube: KubeClient, cluster: ClusterState) -> None:
         self._kube, self._cluster = kube, cluster
 
-    async def status(self, kind: Kind, resource: Resource, status: Status) -> None:
+    async def status(self, kind: ResourceType, resource: CachedResource, status: Status) -> None:
         wanted = status.model_dump(mode="json", exclude_none=True)
         if compact(wanted) == resource.status_text:
             return
@@ -44,14 +44,14 @@ class Publisher:
         for reason, message in alarms.items():
             await self.event(kind, resource, reason, message, warning=True)
 
-    async def finalizer(self, lot: Resource, *, wanted: bool) -> None:
+    async def finalizer(self, lot: CachedResource, *, wanted: bool) -> None:
         if wanted == (FINALIZER in lot.finalizers) or (wanted and lot.deleting):
             return
         finalizers = [*lot.finalizers, FINALIZER] if wanted else [name for name in lot.finalizers if name != FINALIZER]
         unchanged = {"op": "replace", "path": "/metadata/resourceVersion", "value": str(lot.version)}
         await self._patch(LOTS, lot, "", unchanged, {"op": "add", "path": "/metadata/finalizers", "value": finalizers})
 
-    async def _patch(self, kind: Kind, resource: Resource, subresource: str, *operations: Json) -> None:
+    async def _patch(self, kind: ResourceType, resource: CachedResource, subresource: str, *operations: Json) -> None:
         same_object = {"op": "test", "path": "/metadata/uid", "value": resource.uid}
         url = kind.url(resource.namespace, resource.name) + subresource
         try:
@@ -60,7 +60,9 @@ class Publisher:
             if error.status != 404:
                 raise
 
-    async def event(self, kind: Kind, resource: Resource, reason: str, message: str, *, warning: bool = False) -> None:
+    async def event(
+        self, kind: ResourceType, resource: CachedResource, reason: str, message: str, *, warning: bool = False
+    ) -> None:
         log.info("%s %s/%s: %s: %s", kind.name, resource.namespace, resource.name, reason, message)
         subject = {"apiVersion": kind.api_version, "kind": kind.name, "uid": resource.uid}
         event = {

@@ -7,8 +7,8 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from lotkeeper.controller.metrics import POLICY_LABELS
-from lotkeeper.controller.state.policy import Family
-from lotkeeper.keeper.scheduler import Round
+from lotkeeper.controller.state.policy import WatchedPolicy
+from lotkeeper.keeper.scheduler import PassResult
 
 MOST_LOTS = 20  # for each policy
 
@@ -31,28 +31,28 @@ _GAUGES = {
 class StateCollector(Collector):
     """Reads the state at each scrape, so that what is deleted leaves no series behind."""
 
-    def __init__(self, state: Callable[[], Iterable[tuple[Family, Round | None]]]) -> None:
+    def __init__(self, state: Callable[[], Iterable[tuple[WatchedPolicy, PassResult | None]]]) -> None:
         self._state = state
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
-        gauges = {
+        usage_cache = {
             name: GaugeMetricFamily(f"lotkeeper_{name}", text, labels=(*POLICY_LABELS, label))
             for name, (text, label) in _GAUGES.items()
         }
-        for family, last_round in self._state():
-            for name, label, value in _samples(family, last_round):
-                gauges[name].add_metric((family.namespace, family.name, label), value)
-        yield from gauges.values()
+        for watched, last_pass in self._state():
+            for name, label, value in _samples(watched, last_pass):
+                usage_cache[name].add_metric((watched.namespace, watched.name, label), value)
+        yield from usage_cache.values()
 
 
-def _samples(family: Family, last_round: Round | None) -> Iterator[tuple[str, str, float]]:
-    for condition in family.policy.resource.status.get("conditions", ()) if family.policy else ():
+def _samples(watched: WatchedPolicy, last_pass: PassResult | None) -> Iterator[tuple[str, str, float]]:
+    for condition in watched.policy.resource.status.get("conditions", ()) if watched.policy else ():
         yield "policy_condition", condition["type"], condition["status"] == "True"
-    yield "lots", "accepted", len(family.lots) - len(family.waiting)
-    yield "lots", "waiting", len(family.waiting)
-    if last_round is None:
+    yield "lots", "accepted", len(watched.lots) - len(watched.waiting)
+    yield "lots", "waiting", len(watched.waiting)
+    if last_pass is None:
         return
-    reading = last_round.reading
+    reading = last_pass.reading
     for name, fill in reading.fills.items():
         sizes = {"used": fill.used, "capacity": fill.capacity, "high": fill.high, "low": fill.low}
         yield from ((f"volume_{what}_bytes", name, size) for what, size in sizes.items())

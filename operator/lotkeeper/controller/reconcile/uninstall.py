@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 from lotkeeper.client.kubeconfig import Access
 from lotkeeper.controller.job_identity import JOB_SELECTOR
-from lotkeeper.controller.kube import JOBS, LOTS, METADATA_ONLY, Kube, KubeError
+from lotkeeper.controller.kube import JOBS, LOTS, METADATA_ONLY, KubeClient, KubeError
 from lotkeeper.controller.reconcile.publisher import FINALIZER
 
 
 async def release_everything(namespaces: Sequence[str]) -> int:
     """Strips the finalizers and deletes the Jobs. Returns the number of lots released."""
-    kube, released = Kube(Access()), 0
+    kube, released = KubeClient(Access()), 0
     try:
         for namespace in namespaces or [""]:
             async for job in kube.items(JOBS.url(namespace), METADATA_ONLY, labelSelector=JOB_SELECTOR):
@@ -26,7 +26,7 @@ async def release_everything(namespaces: Sequence[str]) -> int:
     return released
 
 
-async def _strip(kube: Kube, url: str, finalizers: list[str]) -> None:
+async def _strip(kube: KubeClient, url: str, finalizers: list[str]) -> None:
     path = f"/metadata/finalizers/{finalizers.index(FINALIZER)}"
     try:
         await kube.patch(url, [{"op": "test", "path": path, "value": FINALIZER}, {"op": "remove", "path": path}])

@@ -12,7 +12,7 @@ from lotkeeper.manifests.fields import GROUP
 ANNOTATION = f"{GROUP}/changed-by"
 
 
-class Stamp(NamedTuple):
+class Authorship(NamedTuple):
     author: Caller
     at: int
 
@@ -26,18 +26,18 @@ def _digest(spec: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(spec, sort_keys=True).encode()).hexdigest()[:32]
 
 
-def stamp_text(body: Mapping[str, Any]) -> str | None:
+def authorship_text(body: Mapping[str, Any]) -> str | None:
     text: str | None = (body["metadata"].get("annotations") or {}).get(ANNOTATION)
     return text
 
 
-def read_stamp(body: Mapping[str, Any]) -> Stamp | None:
+def read_authorship(body: Mapping[str, Any]) -> Authorship | None:
     """None where the spec was written past the webhook, so that its author is unknown."""
     try:
-        fields = json.loads(stamp_text(body) or "")
+        fields = json.loads(authorship_text(body) or "")
         if fields["spec"] != _digest(body["spec"]):
             return None
         author = Caller(str(fields["user"]), tuple(map(str, fields["groups"])), fields["administrator"] is True)
-        return Stamp(author, parse_time(fields["time"]))
+        return Authorship(author, parse_time(fields["time"]))
     except (ValueError, KeyError, TypeError, RecursionError):
         return None

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 from lotkeeper.clock import clock
-from lotkeeper.controller.state.resources import Resource, Specified, compact
-from lotkeeper.keeper.snapshot import Snapshot
+from lotkeeper.controller.state.resources import CachedResource, ParsedResource, compact
+from lotkeeper.keeper.snapshot import AcceptedLots
 from lotkeeper.lots.changes import Change
 from lotkeeper.lots.model import Lot, Phase, Rules
 from lotkeeper.lots.times import MINUTE
@@ -24,7 +24,7 @@ _MOST_CHANGES_IN_A_MINUTE = 5
 
 @dataclass(slots=True)
 class LotEntry:
-    resource: Resource
+    resource: CachedResource
     desired: Lot | None = None  # None where the spec is malformed
     accepted_text: str = ""  # the spec in force, which the tree holds
     accepted_generation: int = 0
@@ -36,12 +36,12 @@ class LotEntry:
         return self.accepted_text != self.resource.spec_text
 
 
-class Family:
+class WatchedPolicy:
     def __init__(self, namespace: str, name: str) -> None:
         self.namespace, self.name = namespace, name
-        self.policy: Specified[PolicySpec] | None = None
+        self.policy: ParsedResource[PolicySpec] | None = None
         self.lots: dict[str, LotEntry] = {}
-        self.pins: dict[str, Specified[PinSpec]] = {}
+        self.pins: dict[str, ParsedResource[PinSpec]] = {}
         self.tree = Tree(Rules())
         self.waiting: set[str] = set()
         self.touched: set[str] = set()  # lots whose status or finalizer may be out of date
@@ -49,35 +49,35 @@ class Family:
         self.changed_at = clock()
         self._departed: list[tuple[int, Lot]] = []
         self._arrivals: deque[tuple[int, str, str]] = deque(maxlen=_MOST_ARRIVALS)
-        self._snapshot: Snapshot | None = None
+        self._accepted: AcceptedLots | None = None
 
     @property
     def spec(self) -> PolicySpec | None:
         return self.policy.spec if self.policy else None
 
     @property
-    def snapshot(self) -> Snapshot:
-        self._snapshot = self._snapshot or Snapshot(self.tree.rules, self.tree.lots.values())
-        return self._snapshot
+    def accepted(self) -> AcceptedLots:
+        self._accepted = self._accepted or AcceptedLots(self.tree.rules, self.tree.lots.values())
+        return self._accepted
 
-    def see_policy(self, resource: Resource | None) -> None:
-        before, self.policy = self.policy, Specified.of(PolicySpec, resource, self.policy) if resource else None
-        if _essence(before) == _essence(self.policy):
+    def see_policy(self, resource: CachedResource | None) -> None:
+        before, self.policy = self.policy, ParsedResource.of(PolicySpec, resource, self.policy) if resource else None
+        if _version_of(before) == _version_of(self.policy):
             return
         if self.spec and (rules := self.spec.lot_rules()) != self.tree.rules:
             self.tree = Tree(rules, [lot for name in self.tree.lots if (lot := self.tree.applied(name))])
-            self._snapshot = None
+            self._accepted = None
         self.touched.update(self.lots)
         self.needs_judging, self.changed_at = True, clock()
 
-    def see_pin(self, name: str, resource: Resource | None) -> None:
+    def see_pin(self, name: str, resource: CachedResource | None) -> None:
         before = self.pins.pop(name, None)
         if resource:
-            self.pins[name] = Specified.of(PinSpec, resource, before)
-        if _essence(before) != _essence(self.pins.get(name)):
+            self.pins[name] = ParsedResource.of(PinSpec, resource, before)
+        if _version_of(before) != _version_of(self.pins.get(name)):
             self.changed_at = clock()
 
-    def see_lot(self, resource: Resource) -> None:
+    def see_lot(self, resource: CachedResource) -> None:
         entry = self.lots.get(resource.name)
         respecified = entry is None or entry.resource.spec_text != resource.spec_text
         entry = self.lots.setdefault(resource.name, LotEntry(resource))
@@ -130,7 +130,7 @@ class Family:
 
     def note_change(self, name: str, old: Lot | None) -> None:
         """Call it once the tree holds the change."""
-        self._snapshot, self.needs_judging, self.changed_at = None, True, clock()
+        self._accepted, self.needs_judging, self.changed_at = None, True, clock()
         self.touched.update((name, *self.tree.children(name)))
         for lot in filter(None, (old, self.tree.applied(name))):
             self.touched.update(lot.shares)
@@ -150,8 +150,8 @@ class Family:
         for entry in map(self.lots.__getitem__, self.waiting):
             resource = entry.resource
             if entry.desired and not (only_unjudged and entry.judged_generation >= resource.generation):
-                author, at = resource.stamp or (None, clock())
-                since = at if resource.stamp or entry.accepted_text else resource.created
+                author, at = resource.authorship or (None, clock())
+                since = at if resource.authorship or entry.accepted_text else resource.created
                 change = self.change_of(resource.name, entry.desired, at)._replace(caller=author)
                 changes.append((since, resource.name, change))
         return [change for *_, change in sorted(changes)]
@@ -166,17 +166,17 @@ class Family:
         changes = Counter(name for when, name, _ in self._arrivals if when > now - MINUTE)
         return frozenset(name for name in self.unsettled() if changes[name] <= _MOST_CHANGES_IN_A_MINUTE)
 
-    def doubts(self, now: int) -> Iterator[tuple[Lot, int]]:
+    def in_grace(self, now: int) -> Iterator[tuple[Lot, int]]:
         """The lots whose paths are left alone, each with the time at which that ends."""
         grace = self.spec.purge.grace if self.spec else 0
         if self.spec:
             self._departed = [(gone, lot) for gone, lot in self._departed if now < gone + grace]
         yield from ((lot, gone + grace) for gone, lot in self._departed)
         for entry in map(self.lots.__getitem__, sorted(self.waiting)):
-            if entry.desired and (until := self.doubted_until(entry)) > now:
+            if entry.desired and (until := self.grace_until(entry)) > now:
                 yield entry.desired, until
 
-    def doubted_until(self, entry: LotEntry) -> int:
+    def grace_until(self, entry: LotEntry) -> int:
         # Otherwise anyone could shield the whole cache with a Lot that claims it.
         trespassing = any(violation.reason == Reason.NOT_OWNER for violation in entry.verdict)
         if not self.spec or entry.accepted_text or trespassing:
@@ -184,8 +184,8 @@ class Family:
         return entry.resource.created + self.spec.purge.grace
 
 
-def _essence(specified: Specified[PolicySpec] | Specified[PinSpec] | None) -> object:
-    return specified and (specified.resource.uid, specified.resource.spec_text, specified.resource.deleting)
+def _version_of(parsed: ParsedResource[PolicySpec] | ParsedResource[PinSpec] | None) -> object:
+    return parsed and (parsed.resource.uid, parsed.resource.spec_text, parsed.resource.deleting)
 
 
 def lot_from(name: str, spec_text: str) -> tuple[Lot | None, list[Violation]]:

@@ -4,7 +4,7 @@ import json
 from dataclasses import dataclass, field
 from typing import Any, Generic, Self
 
-from lotkeeper.controller.state.authorship import Stamp, read_stamp
+from lotkeeper.controller.state.authorship import Authorship, read_authorship
 from lotkeeper.jsontypes import Json
 from lotkeeper.lots.times import parse_time
 from lotkeeper.lots.violations import Rejected, Violation
@@ -12,7 +12,7 @@ from lotkeeper.manifests.parsing import Parsed, parse
 
 
 @dataclass(slots=True)
-class Resource:
+class CachedResource:
     namespace: str
     name: str
     uid: str
@@ -22,7 +22,7 @@ class Resource:
     deleting: bool
     finalizers: tuple[str, ...]
     labels: dict[str, str]
-    stamp: Stamp | None
+    authorship: Authorship | None
     # As JSON text, which takes a fifth of the memory.
     spec_text: str
     status_text: str
@@ -40,7 +40,7 @@ class Resource:
             deleting="deletionTimestamp" in metadata,
             finalizers=tuple(metadata.get("finalizers", ())),
             labels=metadata.get("labels", {}),
-            stamp=read_stamp(body),
+            authorship=read_authorship(body),
             spec_text=compact(body.get("spec", {})),
             status_text=compact(body.get("status", {})),
         )
@@ -61,15 +61,15 @@ def compact(value: Any) -> str:
 
 
 @dataclass(slots=True)
-class Specified(Generic[Parsed]):
+class ParsedResource(Generic[Parsed]):
     """A resource with its parsed spec. One written past the webhook may be malformed."""
 
-    resource: Resource
+    resource: CachedResource
     spec: Parsed | None = None
     faults: list[Violation] = field(default_factory=list)
 
     @classmethod
-    def of(cls, model: type[Parsed], resource: Resource, known: "Specified[Parsed] | None") -> Self:
+    def of(cls, model: type[Parsed], resource: CachedResource, known: "ParsedResource[Parsed] | None") -> Self:
         if known and known.resource.spec_text == resource.spec_text:
             return cls(resource, known.spec, known.faults)
         try:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from lotkeeper.keeper.snapshot import View
+from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.tree import Tree
 from lotkeeper.store import holds
@@ -12,18 +12,18 @@ from lotkeeper.store.database import Session
 from lotkeeper.store.models import VolumeRow
 
 
-class Sized(NamedTuple):
+class HoldSize(NamedTuple):
     id: int
     path: str
     expected: int  # bytes
     lot: str
 
 
-def held_bytes(volumes: Iterable[VolumeRow], chosen: Sequence[Sized]) -> int:
+def held_bytes(volumes: Iterable[VolumeRow], chosen: Sequence[HoldSize]) -> int:
     return _held_by_lot(volumes, chosen).total()
 
 
-def _held_by_lot(volumes: Iterable[VolumeRow], chosen: Sequence[Sized]) -> Counter[str]:
+def _held_by_lot(volumes: Iterable[VolumeRow], chosen: Sequence[HoldSize]) -> Counter[str]:
     """What these holds cover together: as scans measured it, plus what they were said to need beyond that.
 
     Bytes that several cover count for the lot of the first.
@@ -41,36 +41,36 @@ def _held_by_lot(volumes: Iterable[VolumeRow], chosen: Sequence[Sized]) -> Count
     return held
 
 
-def _held_within(tree: Tree, volumes: Sequence[VolumeRow], granted: Sequence[Sized], name: str) -> int:
+def _held_within(tree: Tree, volumes: Sequence[VolumeRow], granted: Sequence[HoldSize], name: str) -> int:
     """A child counts with no more than its share. One that has outgrown it is frozen, and its siblings go on."""
     lots = {hold.lot for hold in granted if hold.lot in tree.lots}
-    family = {lot for held in lots for lot in (held, *tree.ancestors(held)) if name in (lot, *tree.ancestors(lot))}
-    height = {lot: len(tree.ancestors(lot)) for lot in family}  # a lot has more ancestors than any of its parents
-    held = _held_by_lot(volumes, sorted((h for h in granted if h.lot in family), key=lambda hold: height[hold.lot]))
-    for lot in sorted(family - {name}, key=lambda lot: -height[lot]):
+    members = {lot for held in lots for lot in (held, *tree.ancestors(held)) if name in (lot, *tree.ancestors(lot))}
+    height = {lot: len(tree.ancestors(lot)) for lot in members}  # a lot has more ancestors than any of its parents
+    held = _held_by_lot(volumes, sorted((h for h in granted if h.lot in members), key=lambda hold: height[hold.lot]))
+    for lot in sorted(members - {name}, key=lambda lot: -height[lot]):
         for parent, share in tree[lot].shares.items():
-            if parent in family:
+            if parent in members:
                 held[parent] += held[lot] if share.total_bytes is None else min(held[lot], share.total_bytes)
     return held[name]
 
 
 def excess(
     session: Session,
-    view: View,
+    snapshot: Snapshot,
     volumes: Iterable[VolumeRow],
     policy_id: int,
     lot: str,
     now: int,
-    more: Iterable[Sized] = (),
+    more: Iterable[HoldSize] = (),
 ) -> str:
     """Why the granted holds, with `more`, do not fit in the lot or in one above it. Empty if they do."""
-    tree = view.tree
+    tree = snapshot.tree
     lineage = (lot, *tree.ancestors(lot)) if lot in tree.lots else ()
     caps = {name: cap for name in lineage if (cap := tree[name].quota.total_bytes) is not None}
     if not caps:
         return ""
     only = lot if caps.keys() == {lot} and not tree.children(lot) else None
-    granted, volumes = [*map(Sized._make, holds.granted(session, policy_id, now, only)), *more], list(volumes)
+    granted, volumes = [*map(HoldSize._make, holds.granted(session, policy_id, now, only)), *more], list(volumes)
     for name, cap in caps.items():
         if (held := _held_within(tree, volumes, granted, name)) > cap:
             return (

@@ -8,7 +8,7 @@ from lotkeeper.errors import NotAllowed, NotFound, Refused
 from lotkeeper.keeper import records
 from lotkeeper.keeper.holds import cap
 from lotkeeper.keeper.holds.rows import sign
-from lotkeeper.keeper.snapshot import View
+from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.ownership import Caller, may_use
 from lotkeeper.protocol import TransferState, bucket_of
 from lotkeeper.store import holds, inventory, runs
@@ -16,7 +16,7 @@ from lotkeeper.store.database import Database, Session
 from lotkeeper.store.models import HoldRow, HoldState, TransferRow
 
 
-class Wish(NamedTuple):
+class LockRequest(NamedTuple):
     path: str
     holder: str
     lease: int
@@ -30,44 +30,48 @@ class Lock(NamedTuple):
     batch_under_way: bool  # a purge may be deleting the file; the lock counts only once that batch is over
 
 
-def acquire(database: Database, view: View, caller: Caller, wish: Wish) -> Lock:
-    lot = view.tree[view.tree.holder(wish.path, clock(), until_emptied=True)]
-    if not may_use(view.tree, caller, lot.name):
-        raise NotAllowed(f"{wish.path} is in the lot {lot.name}, which {caller.user} does not own; ask an owner")
-    if wish.volume is not None and wish.volume not in view.volumes:
-        raise NotFound(f"volume: the policy has no claim named {wish.volume!r}; name one of {', '.join(view.volumes)}")
-    with database.write(view.mutex) as session:
-        now, (policy, volumes) = clock(), records.require(session, view)
+def acquire(database: Database, snapshot: Snapshot, caller: Caller, request: LockRequest) -> Lock:
+    lot = snapshot.tree[snapshot.tree.holder(request.path, clock(), until_emptied=True)]
+    if not may_use(snapshot.tree, caller, lot.name):
+        raise NotAllowed(f"{request.path} is in the lot {lot.name}, which {caller.user} does not own; ask an owner")
+    if request.volume is not None and request.volume not in snapshot.volumes:
+        raise NotFound(
+            f"volume: the policy has no claim named {request.volume!r}; name one of {', '.join(snapshot.volumes)}"
+        )
+    with database.write(snapshot.mutex) as session:
+        now, (policy, volumes) = clock(), records.require(session, snapshot)
         if lot.is_due(now):
-            raise Refused(f"{wish.path} is in the lot {lot.name}, which is past its deletionTime")
-        size = wish.size
-        if view.policy.inventory.enabled:
-            copies = inventory.copies(session, [row.id for row in volumes.values()], {wish.path: bucket_of(wish.path)})
+            raise Refused(f"{request.path} is in the lot {lot.name}, which is past its deletionTime")
+        size = request.size
+        if snapshot.policy.inventory.enabled:
+            copies = inventory.copies(
+                session, [row.id for row in volumes.values()], {request.path: bucket_of(request.path)}
+            )
             size = max(size, sum(copy.bytes for copy in copies))
-        more = [cap.Sized(0, wish.path, size, lot.name)]
-        if excess := cap.excess(session, view, volumes.values(), policy.id, lot.name, now, more):
+        more = [cap.HoldSize(0, request.path, size, lot.name)]
+        if excess := cap.excess(session, snapshot, volumes.values(), policy.id, lot.name, now, more):
             raise Refused(excess)
         row = HoldRow(
             policy_id=policy.id,
             is_pin=False,
             key=secrets.token_hex(16),
-            holder=wish.holder,
-            path=wish.path,
+            holder=request.holder,
+            path=request.path,
             recursive=False,
             lot=lot.name,
             state=HoldState.GRANTED,
             expected_bytes=size,
             fitted_at=now,
-            expires_at=min(now + wish.lease, lot.deletion),
+            expires_at=min(now + request.lease, lot.deletion),
         )
         sign(row, caller)
         session.add(row)
         transfer = None
-        if volumes and (source := view.policy.origin_of(wish.path)):
+        if volumes and (source := snapshot.policy.origin_of(request.path)):
             session.flush()
-            volume = volumes[wish.volume or min(volumes)]
+            volume = volumes[request.volume or min(volumes)]
             transfer = TransferRow(
-                hold_id=row.id, volume_id=volume.id, path=wish.path, source=source, state=TransferState.QUEUED
+                hold_id=row.id, volume_id=volume.id, path=request.path, source=source, state=TransferState.QUEUED
             )
             session.add(transfer)
         return Lock(row, transfer, _in_open_batch(session, row, now))
@@ -78,38 +82,38 @@ def _in_open_batch(session: Session, lock: HoldRow, now: int) -> bool:
     return run is not None and runs.batch_holds(session, run, lock.path)
 
 
-def look_up(database: Database, view: View, key: str) -> Lock:
+def look_up(database: Database, snapshot: Snapshot, key: str) -> Lock:
     with database.read() as session:
-        row = _living(session, view, key)
+        row = _living(session, snapshot, key)
         return Lock(row, holds.transfers_of(session, [row]).get(row.id), _in_open_batch(session, row, clock()))
 
 
-def renew(database: Database, view: View, caller: Caller, key: str, lease: int) -> Lock:
-    with database.write(view.mutex) as session:
-        now, row = clock(), _living(session, view, key)
-        lot = view.tree[view.tree.holder(row.path, now, until_emptied=True)]
+def renew(database: Database, snapshot: Snapshot, caller: Caller, key: str, lease: int) -> Lock:
+    with database.write(snapshot.mutex) as session:
+        now, row = clock(), _living(session, snapshot, key)
+        lot = snapshot.tree[snapshot.tree.holder(row.path, now, until_emptied=True)]
         _check_author(row, caller)
-        if not may_use(view.tree, caller, lot.name):
+        if not may_use(snapshot.tree, caller, lot.name):
             raise NotAllowed(f"{row.path} is now in the lot {lot.name}, which {caller.user} does not own")
         row.lot = lot.name
         if excess := cap.excess(
-            session, view, records.require(session, view).volumes.values(), row.policy_id, lot.name, now
+            session, snapshot, records.require(session, snapshot).volumes.values(), row.policy_id, lot.name, now
         ):
             raise Refused(excess)
         row.expires_at = min(now + lease, lot.deletion)
         return Lock(row, holds.transfers_of(session, [row]).get(row.id), batch_under_way=False)
 
 
-def release(database: Database, view: View, caller: Caller, key: str) -> None:
+def release(database: Database, snapshot: Snapshot, caller: Caller, key: str) -> None:
     """A lock that is gone already is no fault."""
     with database.write() as session:
-        if row := holds.find_lock(session, view.namespace, view.name, key):
+        if row := holds.find_lock(session, snapshot.namespace, snapshot.name, key):
             _check_author(row, caller)
             session.delete(row)
 
 
-def _living(session: Session, view: View, key: str) -> HoldRow:
-    row = holds.find_lock(session, view.namespace, view.name, key)
+def _living(session: Session, snapshot: Snapshot, key: str) -> HoldRow:
+    row = holds.find_lock(session, snapshot.namespace, snapshot.name, key)
     if row is None or row.expires_at <= clock():
         raise NotFound("the lock has lapsed or was released; take a new one, and look at the file again")
     return row

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from lotkeeper.keeper.holds import cap
 from lotkeeper.keeper.holds.rows import sign
 from lotkeeper.keeper.records import Records
-from lotkeeper.keeper.snapshot import View
+from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.ownership import Caller, may_use
 from lotkeeper.lots.times import format_second
 from lotkeeper.lots.violations import describe, list_names
@@ -27,7 +27,7 @@ class Pin(NamedTuple):
 
 
 @dataclass
-class Standing:
+class PinState:
     reason: str
     message: str
     expires_at: int | None = None
@@ -39,48 +39,50 @@ class Standing:
         return self.reason in ("Pinned", "Frozen")
 
 
-def synchronise(session: Session, view: View, records: Records, pins: Sequence[Pin], now: int) -> dict[str, Standing]:
+def synchronise(
+    session: Session, snapshot: Snapshot, records: Records, pins: Sequence[Pin], now: int
+) -> dict[str, PinState]:
     """By uid. Call it within the policy's transaction."""
     rows: dict[str, dict[str, HoldRow]] = {}
     for row in holds.of_pins(session, records.policy.id):
         rows.setdefault(row.key, {})[row.path] = row
-    keeper = _PinKeeper(session, view, records, now)
+    keeper = _PinSynchroniser(session, snapshot, records, now)
     for uid in rows.keys() - {pin.uid for pin in pins}:
         keeper.drop(rows[uid])
     return {pin.uid: keeper.keep(pin, rows.get(pin.uid, {})) for pin in sorted(pins, key=lambda p: (p.created, p.name))}
 
 
-class _PinKeeper:
-    def __init__(self, session: Session, view: View, records: Records, now: int) -> None:
-        self._session, self._view, self._records, self._now = session, view, records, now
+class _PinSynchroniser:
+    def __init__(self, session: Session, snapshot: Snapshot, records: Records, now: int) -> None:
+        self._session, self._snapshot, self._records, self._now = session, snapshot, records, now
         self._volumes = list(records.volumes.values())
 
     def drop(self, rows: dict[str, HoldRow]) -> None:
         for row in rows.values():
             self._session.delete(row)
 
-    def keep(self, pin: Pin, rows: dict[str, HoldRow]) -> Standing:
-        if found := list(pin_violations(self._view.tree, self._view.policy, pin.spec, pin.author, self._now)):
+    def keep(self, pin: Pin, rows: dict[str, HoldRow]) -> PinState:
+        if found := list(pin_violations(self._snapshot.tree, self._snapshot.policy, pin.spec, pin.author, self._now)):
             # What was granted stays until it ends: a lot that is being renamed must not unpin its files.
-            return Standing(found[0].reason, describe(found))
-        if pin.spec.volume and pin.spec.volume not in self._view.volumes:
-            return Standing("VolumeNotFound", f"spec.volume: the policy has no bound claim named {pin.spec.volume}")
+            return PinState(found[0].reason, describe(found))
+        if pin.spec.volume and pin.spec.volume not in self._snapshot.volumes:
+            return PinState("VolumeNotFound", f"spec.volume: the policy has no bound claim named {pin.spec.volume}")
         if pin.created + pin.spec.ttl <= self._now:
             self.drop(rows)
             end = pin.created + pin.spec.ttl
-            return Standing("Expired", f"its ttl ended at {format_second(end)}; raise it, or delete the pin", end)
+            return PinState("Expired", f"its ttl ended at {format_second(end)}; raise it, or delete the pin", end)
         wanted = pin.spec.fields_by_path()
         self.drop({path: rows.pop(path) for path in rows.keys() - wanted.keys()})
         own = [self._hold(pin, path, rows.get(path)) for path in wanted]
         self._session.flush()
         refusal, overgrown = self._grant(own), self._freeze(own)
         transfers = self._transfers(pin, own)
-        standing = Standing(*self._verdict(own, transfers, refusal, overgrown), min(row.expires_at for row in own))
-        standing.held_bytes, standing.transfers = cap.held_bytes(self._volumes, list(map(_sized, own))), transfers
-        return standing
+        state = PinState(*self._verdict(own, transfers, refusal, overgrown), min(row.expires_at for row in own))
+        state.held_bytes, state.transfers = cap.held_bytes(self._volumes, list(map(_size_of, own))), transfers
+        return state
 
     def _hold(self, pin: Pin, path: str, row: HoldRow | None) -> HoldRow:
-        tree = self._view.tree
+        tree = self._snapshot.tree
         lot = tree[tree.holder(path, self._now, until_emptied=True)]
         end = min(pin.created + pin.spec.ttl, lot.deletion)
         if row is None:
@@ -98,8 +100,8 @@ class _PinKeeper:
         return row
 
     def _excess(self, lot: str, more: Sequence[HoldRow] = ()) -> str:
-        sized = [_sized(row) for row in more]
-        return cap.excess(self._session, self._view, self._volumes, self._records.policy.id, lot, self._now, sized)
+        sized = [_size_of(row) for row in more]
+        return cap.excess(self._session, self._snapshot, self._volumes, self._records.policy.id, lot, self._now, sized)
 
     def _grant(self, rows: list[HoldRow]) -> str:
         """Grants the waiting holds once a scan of every volume has measured them. Says why, if they do not fit."""
@@ -136,7 +138,7 @@ class _PinKeeper:
         existing, by_path = holds.transfers_of(self._session, rows), {row.path: row for row in rows}
         transfers = []
         for file in pin.spec.files:
-            hold, source = by_path[file.path], file.source or self._view.policy.origin_of(file.path)
+            hold, source = by_path[file.path], file.source or self._snapshot.policy.origin_of(file.path)
             wanted = {"volume_id": volume.id, "source": source, "checksum": file.checksum, "size": file.size}
             transfer = existing.get(hold.id)
             if transfer is None or any(getattr(transfer, key) != value for key, value in wanted.items()):
@@ -177,5 +179,5 @@ class _PinKeeper:
         return "Pinned", "; ".join([f"no purge takes its files{told}", *notes])
 
 
-def _sized(row: HoldRow) -> cap.Sized:
-    return cap.Sized(row.id, row.path, row.expected_bytes, row.lot)
+def _size_of(row: HoldRow) -> cap.HoldSize:
+    return cap.HoldSize(row.id, row.path, row.expected_bytes, row.lot)

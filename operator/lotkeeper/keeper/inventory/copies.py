@@ -2,23 +2,23 @@
 
 from collections.abc import Iterator
 
-from lotkeeper.keeper.transaction import Context
+from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.lots.usage import EMPTY, Tally
 from lotkeeper.protocol import FindSpares, bucket_of
 from lotkeeper.store import inventory
 from lotkeeper.store.models import VolumeRow
 
 
-def find_spares(context: Context, request: FindSpares) -> list[str]:
-    return sorted(spare_among(context, request.paths))
+def find_spares(tx: RunTransaction, request: FindSpares) -> list[str]:
+    return sorted(spare_among(tx, request.paths))
 
 
-def spare_among(context: Context, paths: list[str]) -> set[str]:
+def spare_among(tx: RunTransaction, paths: list[str]) -> set[str]:
     """Those of which a copy that is as long, and no less complete, was seen elsewhere since this run began."""
-    volume_ids = [context.volume.id, *(row.id for row in context.fresh_volumes)]
-    copies = inventory.copies(context.session, volume_ids, {path: bucket_of(path) for path in paths})
-    here = {copy.path: copy for copy in copies if copy.volume_id == context.volume.id}
-    sparse = context.view.policy.volumes.layout == "XRootD"
+    volume_ids = [tx.volume.id, *(row.id for row in tx.fresh_volumes)]
+    copies = inventory.copies(tx.session, volume_ids, {path: bucket_of(path) for path in paths})
+    here = {copy.path: copy for copy in copies if copy.volume_id == tx.volume.id}
+    sparse = tx.snapshot.policy.volumes.layout == "XRootD"
     return {
         copy.path
         for copy in copies
@@ -28,31 +28,31 @@ def spare_among(context: Context, paths: list[str]) -> set[str]:
     }
 
 
-def _unique_lots(context: Context) -> set[str]:
-    enabled = context.view.policy.inventory.enabled
-    return {lot.name for lot in context.view.snapshot.lots if lot.counts_unique} if enabled else set()
+def _unique_lots(tx: RunTransaction) -> set[str]:
+    enabled = tx.snapshot.policy.inventory.enabled
+    return {lot.name for lot in tx.snapshot.accepted.lots if lot.counts_unique} if enabled else set()
 
 
-def _copies_by_lot(context: Context, others: list[VolumeRow]) -> Iterator[tuple[str, dict[int, int]]]:
-    if others and (lots := _unique_lots(context)):
-        for path, sizes in inventory.by_path(context.session, [context.volume.id, *(row.id for row in others)]):
-            if (lot := context.view.tree.holder(path, context.at, until_emptied=True)) in lots:
+def _copies_by_lot(tx: RunTransaction, others: list[VolumeRow]) -> Iterator[tuple[str, dict[int, int]]]:
+    if others and (lots := _unique_lots(tx)):
+        for path, sizes in inventory.by_path(tx.session, [tx.volume.id, *(row.id for row in others)]):
+            if (lot := tx.snapshot.tree.holder(path, tx.at, until_emptied=True)) in lots:
                 yield lot, sizes
 
 
-def further_copies(context: Context) -> dict[str, Tally]:
+def further_copies(tx: RunTransaction) -> dict[str, Tally]:
     """For each Unique lot, what the other volumes' counts have beyond one copy of the files that are not here."""
     tallies: dict[str, Tally] = {}
-    for lot, sizes in _copies_by_lot(context, context.fresh_volumes):
-        others = sorted(size for volume_id, size in sizes.items() if volume_id != context.volume.id)
-        further = others if context.volume.id in sizes else others[:-1]
+    for lot, sizes in _copies_by_lot(tx, tx.fresh_volumes):
+        others = sorted(size for volume_id, size in sizes.items() if volume_id != tx.volume.id)
+        further = others if tx.volume.id in sizes else others[:-1]
         tallies[lot] = tallies.get(lot, EMPTY).plus(Tally(sum(further), len(further)))
     return tallies
 
 
-def count_duplicates(context: Context) -> None:
+def count_duplicates(tx: RunTransaction) -> None:
     duplicates: dict[str, Tally] = {}
-    for lot, sizes in _copies_by_lot(context, context.other_volumes):
+    for lot, sizes in _copies_by_lot(tx, tx.other_volumes):
         spare = Tally(sum(sizes.values()) - max(sizes.values()), len(sizes) - 1)
         duplicates[lot] = duplicates.get(lot, EMPTY).plus(spare)
-    context.policy.duplicates = {lot: list(tally) for lot, tally in duplicates.items()}
+    tx.policy.duplicates = {lot: list(tally) for lot, tally in duplicates.items()}

@@ -2,30 +2,30 @@
 
 from collections.abc import Iterator
 
-from lotkeeper.keeper.transaction import Context
-from lotkeeper.protocol import CompareBuckets, Kind, Listed, MergeBuckets, TransferState, bucket_of
+from lotkeeper.keeper.transaction import RunTransaction
+from lotkeeper.protocol import CompareBuckets, Listed, MergeBuckets, RunKind, TransferState, bucket_of
 from lotkeeper.store import holds, inventory
 from lotkeeper.store.inventory import Stored
 
 _UNKNOWN_DIGEST = -1
 
 
-def compare_buckets(context: Context, request: CompareBuckets) -> list[int]:
-    stored = inventory.digests(context.session, context.volume.id, request.first, len(request.digests))
+def compare_buckets(tx: RunTransaction, request: CompareBuckets) -> list[int]:
+    stored = inventory.digests(tx.session, tx.volume.id, request.first, len(request.digests))
     return [bucket for bucket, digest in enumerate(request.digests, request.first) if stored.get(bucket, 0) != digest]
 
 
-def merge_buckets(context: Context, request: MergeBuckets) -> list[str]:
-    session, volume_id = context.session, context.volume.id
+def merge_buckets(tx: RunTransaction, request: MergeBuckets) -> list[str]:
+    session, volume_id = tx.session, tx.volume.id
     stored = inventory.in_buckets(session, volume_id, request.digests.keys())
     corrupt: list[str] = []
-    validating = context.run.kind == Kind.VALIDATE
+    validating = tx.run.kind == RunKind.VALIDATE
     if validating:
-        findings = list(_findings(request.files, stored, vouched_checksums(context)))
-        inventory.add_findings(session, context.run.id, findings)
+        findings = list(_findings(request.files, stored, vouched_checksums(tx)))
+        inventory.add_findings(session, tx.run.id, findings)
         corrupt = [path for path, kind, _ in findings if kind == "corrupt"]
     # A validation changes nothing unless it repairs, apart from noting the checksums of files that are as listed.
-    correcting = not validating or context.task.repair
+    correcting = not validating or tx.task.repair
     outdated, fresh = [], []
     for file in request.files:
         old = stored.pop(file.path, None)
@@ -41,7 +41,7 @@ def merge_buckets(context: Context, request: MergeBuckets) -> list[str]:
         # A corrupt file's row was left as it is, so the next scan must look at its bucket again.
         unknown = dict.fromkeys(map(bucket_of, corrupt), _UNKNOWN_DIGEST)
         inventory.set_digests(session, volume_id, request.digests | unknown)
-    return _replace_or_hand_back(context, corrupt) if context.task.repair else []
+    return _replace_or_hand_back(tx, corrupt) if tx.task.repair else []
 
 
 def _findings(
@@ -68,29 +68,22 @@ def _differ(found: str | None, expected: str | None) -> bool:
     return bool(found and expected and found != expected and found.partition(":")[0] == expected.partition(":")[0])
 
 
-def vouched_checksums(context: Context) -> dict[str, str]:
-    done = holds.transfers(context.session, context.policy.id, context.now, [TransferState.DONE])
+def vouched_checksums(tx: RunTransaction) -> dict[str, str]:
+    done = holds.transfers(tx.session, tx.policy.id, tx.now, [TransferState.DONE])
     return {transfer.path: transfer.checksum for transfer, _ in done if transfer.checksum}
 
 
-def _replace_or_hand_back(context: Context, corrupt: list[str]) -> list[str]:
+def _replace_or_hand_back(tx: RunTransaction, corrupt: list[str]) -> list[str]:
     """A file that a pin or lock fetched is fetched again. The others are the run's to remove."""
     removable = set(corrupt)
-    for transfer, _ in holds.transfers(context.session, context.policy.id, context.now) if corrupt else ():
-        if (
-            transfer.path in corrupt
-            and transfer.volume_id == context.volume.id
-            and transfer.source
-            and transfer.checksum
-        ):
+    for transfer, _ in holds.transfers(tx.session, tx.policy.id, tx.now) if corrupt else ():
+        if transfer.path in corrupt and transfer.volume_id == tx.volume.id and transfer.source and transfer.checksum:
             transfer.state, transfer.bytes_done = TransferState.QUEUED, 0
             removable.discard(transfer.path)
     return sorted(removable)
 
 
-def forget(context: Context, paths: list[str]) -> None:
+def forget(tx: RunTransaction, paths: list[str]) -> None:
     buckets = {path: bucket_of(path) for path in paths}
-    inventory.remove(
-        context.session, [row.id for row in inventory.copies(context.session, [context.volume.id], buckets)]
-    )
-    inventory.set_digests(context.session, context.volume.id, dict.fromkeys(buckets.values(), _UNKNOWN_DIGEST))
+    inventory.remove(tx.session, [row.id for row in inventory.copies(tx.session, [tx.volume.id], buckets)])
+    inventory.set_digests(tx.session, tx.volume.id, dict.fromkeys(buckets.values(), _UNKNOWN_DIGEST))

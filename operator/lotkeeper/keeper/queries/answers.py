@@ -9,11 +9,11 @@ from lotkeeper.keeper import records
 from lotkeeper.keeper.holds.locks import Lock
 from lotkeeper.keeper.runs.lifecycle import outcome_of, summarise
 from lotkeeper.keeper.runs.requests import require_inventory
-from lotkeeper.keeper.snapshot import View
+from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.usage.cache import Reading
 from lotkeeper.lots.paths import join
 from lotkeeper.lots.times import DAY, rfc3339
-from lotkeeper.protocol import Kind, Outcome, bucket_of
+from lotkeeper.protocol import Outcome, RunKind, bucket_of
 from lotkeeper.store import holds, inventory, mirror, runs, usage
 from lotkeeper.store.database import Session
 from lotkeeper.store.models import HoldRow, RunRow, TransferRow
@@ -26,9 +26,9 @@ def _time(instant: int | None) -> str | None:
     return rfc3339(instant) if instant else None
 
 
-def _volume_names(session: Session, view: View) -> tuple[int, dict[int, str]]:
+def _volume_names(session: Session, snapshot: Snapshot) -> tuple[int, dict[int, str]]:
     """The policy's id, and its volumes by id, former ones too."""
-    policy_id = records.require(session, view).policy.id
+    policy_id = records.require(session, snapshot).policy.id
     return policy_id, {row.id: name for name, row in mirror.volumes(session, policy_id).items()}
 
 
@@ -85,30 +85,30 @@ def run_json(run: RunRow, volume: str) -> Json:
     } | outcome_json(outcome_of(run))
 
 
-def history(session: Session, view: View, most: int, *, scans: bool) -> Json:
-    policy_id, names = _volume_names(session, view)
-    found = runs.recent(session, policy_id, [kind for kind in Kind if scans or kind != Kind.SCAN], most)
+def history(session: Session, snapshot: Snapshot, most: int, *, scans: bool) -> Json:
+    policy_id, names = _volume_names(session, snapshot)
+    found = runs.recent(session, policy_id, [kind for kind in RunKind if scans or kind != RunKind.SCAN], most)
     return {"runs": [run_json(run, names[run.volume_id]) for run in found]}
 
 
-def _own_run(session: Session, view: View, run_id: int) -> tuple[RunRow, str]:
+def _own_run(session: Session, snapshot: Snapshot, run_id: int) -> tuple[RunRow, str]:
     found = runs.find(session, run_id)
-    if not found or (found[2].namespace, found[2].name) != (view.namespace, view.name):
+    if not found or (found[2].namespace, found[2].name) != (snapshot.namespace, snapshot.name):
         raise NotFound(f"the policy has no run {run_id}; see `lotkeeper history`")
     return found[0], found[1].name
 
 
-def run(session: Session, view: View, run_id: int) -> Json:
-    row, volume = _own_run(session, view, run_id)
+def run(session: Session, snapshot: Snapshot, run_id: int) -> Json:
+    row, volume = _own_run(session, snapshot, run_id)
     answer = run_json(row, volume)
-    if row.kind == Kind.VALIDATE and row.finished_at:
+    if row.kind == RunKind.VALIDATE and row.finished_at:
         answer["counts"], first = inventory.findings(session, run_id, _MOST_LISTED)
         answer["findings"] = [{"path": found.path, "kind": found.kind, "detail": found.detail} for found in first]
     return answer
 
 
-def deleted_files(session: Session, view: View, run_id: int, after: int) -> Json:
-    row, _ = _own_run(session, view, run_id)
+def deleted_files(session: Session, snapshot: Snapshot, run_id: int, after: int) -> Json:
+    row, _ = _own_run(session, snapshot, run_id)
     found = runs.deletions_in(session, run_id, after, _MOST_LISTED)
     files = [
         {"path": file.path, "lot": file.lot, "stage": file.stage, "bytes": file.bytes, "time": _time(file.time)}
@@ -118,8 +118,8 @@ def deleted_files(session: Session, view: View, run_id: int, after: int) -> Json
     return {"files": files, "next": found[-1].id if len(found) == _MOST_LISTED else None}
 
 
-def lot_history(session: Session, view: View, lot: str, most: int) -> Json:
-    _, names = _volume_names(session, view)
+def lot_history(session: Session, snapshot: Snapshot, lot: str, most: int) -> Json:
+    _, names = _volume_names(session, snapshot)
     samples = usage.lot_history(session, names, lot, most)
     listed = [
         {"time": _time(s.time), "volume": names[s.volume_id], "bytes": s.bytes, "objects": s.objects} for s in samples
@@ -147,22 +147,22 @@ def lock_json(lock: Lock) -> Json:
     return {"id": lock.row.key, **hold_json(lock.row), "transfer": lock.transfer and transfer_json(lock.transfer)}
 
 
-def list_holds(session: Session, view: View, *, pins: bool) -> Json:
-    rows = holds.in_force(session, records.require(session, view).policy.id, clock())
+def list_holds(session: Session, snapshot: Snapshot, *, pins: bool) -> Json:
+    rows = holds.in_force(session, records.require(session, snapshot).policy.id, clock())
     return {"pins" if pins else "locks": [{"id": row.key} | hold_json(row) for row in rows if row.is_pin == pins]}
 
 
-def list_transfers(session: Session, view: View) -> Json:
-    policy_id, names = _volume_names(session, view)
+def list_transfers(session: Session, snapshot: Snapshot) -> Json:
+    policy_id, names = _volume_names(session, snapshot)
     found = holds.transfers(session, policy_id, clock())
     return {
         "transfers": [transfer_json(t) | {"holder": hold.holder, "volume": names[t.volume_id]} for t, hold in found]
     }
 
 
-def locate(session: Session, view: View, path: str) -> Json:
-    require_inventory(view)
-    names = {row.id: name for name, row in records.require(session, view).volumes.items()}
+def locate(session: Session, snapshot: Snapshot, path: str) -> Json:
+    require_inventory(snapshot)
+    names = {row.id: name for name, row in records.require(session, snapshot).volumes.items()}
     copies = [
         {"volume": names[copy.volume_id], "size": copy.length, "bytes": copy.bytes, "checksum": copy.checksum}
         | {"modificationTime": _time(max(copy.written_at, 0))}
@@ -171,12 +171,12 @@ def locate(session: Session, view: View, path: str) -> Json:
     return {"path": path, "copies": sorted(copies, key=lambda copy: str(copy["volume"]))}
 
 
-def folder_sizes(session: Session, view: View, path: str) -> Json:
+def folder_sizes(session: Session, snapshot: Snapshot, path: str) -> Json:
     """The total, and that of each volume and of each folder directly below."""
-    require_inventory(view)
+    require_inventory(snapshot)
     prefix = join(path, "")
     sizes, objects = Counter[tuple[str, str]](), Counter[tuple[str, str]]()
-    for name, volume in records.require(session, view).volumes.items():
+    for name, volume in records.require(session, snapshot).volumes.items():
         for file, size in inventory.within(session, volume.id, path):
             child, slash, _ = file[len(prefix) :].partition("/")
             for key in (("volumes", name), ("folders", prefix + child))[: 1 + bool(slash)]:

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 from lotkeeper.clock import clock
 from lotkeeper.keeper import records
 from lotkeeper.keeper.holds.rows import as_hold
-from lotkeeper.keeper.snapshot import View
+from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.usage.cache import Reading
+from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.paths import CINFO, STATISTICS, is_within
-from lotkeeper.lots.protection import Hold, Shield
+from lotkeeper.lots.protection import Hold, ObjectionKind
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.stages import RULES, Stage
-from lotkeeper.lots.standing import Standing
 from lotkeeper.lots.times import format_second, rfc3339
 from lotkeeper.protocol import bucket_of
 from lotkeeper.store import holds, inventory, runs, usage
@@ -23,7 +23,7 @@ from lotkeeper.store.models import HoldRow
 _IN_USE = "InUse"
 
 
-class Sight(NamedTuple):
+class FileFacts(NamedTuple):
     """What is known of a file. The operator has only the inventory to go by; the CLI on a folder can look."""
 
     present: bool | None = None
@@ -34,12 +34,12 @@ class Sight(NamedTuple):
 
 
 def explain(
-    session: Session, view: View, reading: Reading, path: str, at: int, sight: Sight | None = None
+    session: Session, snapshot: Snapshot, reading: Reading, path: str, at: int, facts: FileFacts | None = None
 ) -> dict[str, Any]:
     policy_id, asked = reading.records.policy.id, path
-    if view.policy.volumes.layout == "XRootD" and not (sight and sight.is_half):
+    if snapshot.policy.volumes.layout == "XRootD" and not (facts and facts.is_half):
         path = path.removesuffix(CINFO)  # it shares its object's fate
-    sight = sight or _from_inventory(session, view, reading, path)
+    facts = facts or _from_inventory(session, snapshot, reading, path)
     deletions = [
         {
             "time": rfc3339(deletion.time),
@@ -55,32 +55,32 @@ def explain(
         for name in dict.fromkeys((asked, path))
         for deletion, run, volume in runs.deletions_of(session, policy_id, name, 10)
     ]
-    lot = view.tree.holder(path, at, until_emptied=True)
-    guaranteed, risk = _standing(view, reading, lot, at)
-    if sight.is_half:
+    lot = snapshot.tree.holder(path, at, until_emptied=True)
+    guaranteed, risk = _guarantee(snapshot, reading, lot, at)
+    if facts.is_half:
         guaranteed, risk = False, "it is half of an XRootD object, so a purge may take it as an orphan"
-    protections = list(_shields(session, view, reading, path, at, sight))
+    protections = list(_protections(session, snapshot, reading, path, at, facts))
     if guaranteed:
         protections.append(("Guarantee", risk))
     return {
         "path": asked,
         "lot": lot,
-        "present": sight.present,
+        "present": facts.present,
         "deletions": deletions,
         "protections": [{"kind": kind, "detail": detail} for kind, detail in protections],
         "risk": None if guaranteed else risk,
     }
 
 
-def _from_inventory(session: Session, view: View, reading: Reading, path: str) -> Sight:
-    if not view.policy.inventory.enabled:
-        return Sight()
+def _from_inventory(session: Session, snapshot: Snapshot, reading: Reading, path: str) -> FileFacts:
+    if not snapshot.policy.inventory.enabled:
+        return FileFacts()
     copies = inventory.copies(session, [row.id for row in reading.records.volumes.values()], {path: bucket_of(path)})
-    return Sight(bool(copies), min((copy.written_at for copy in copies), default=None))
+    return FileFacts(bool(copies), min((copy.written_at for copy in copies), default=None))
 
 
-def _shields(
-    session: Session, view: View, reading: Reading, path: str, at: int, sight: Sight
+def _protections(
+    session: Session, snapshot: Snapshot, reading: Reading, path: str, at: int, facts: FileFacts
 ) -> Iterator[tuple[str, str]]:
     policy, volumes, now = reading.records.policy, reading.records.volumes.values(), clock()
     rows = {row.id: row for row in holds.in_force(session, policy.id, at)}
@@ -89,24 +89,24 @@ def _shields(
     targets = [
         each._replace(frozen_at=in_force[each.id].frozen_at) for each in chain(*linked.values()) if each.id in in_force
     ]
-    doubts = records.doubts(session, view, policy.id, max(at, now))
-    protection = records.protection(view, [*in_force.values(), *targets], doubts, at=at, now=now)
+    in_grace = records.in_grace(session, snapshot, policy.id, max(at, now))
+    protection = records.protection(snapshot, [*in_force.values(), *targets], in_grace, at=at, now=now)
     told = set()
-    for shield, detail, hold in protection.objections(path, sight.written, sight.changed):
+    for kind, detail, hold in protection.objections(path, facts.written, facts.changed):
         if hold is None:
-            yield shield, detail
+            yield kind, detail
         elif hold.id not in told:
             told.add(hold.id)
             unheld = [note for volume in volumes if (note := volume.unheld.get(str(hold.id)))]
             way = "" if hold.path == rows[hold.id].path else _through_links(linked, hold.id, path)
-            yield _describe(rows[hold.id], hold, way, sight, unheld[:1])
-    if is_within(path, STATISTICS) and view.policy.volumes.layout == "XRootD":
-        yield Shield.KEPT, "XRootD's statistics are left alone"
-    if sight.is_locked:
+            yield _describe(rows[hold.id], hold, way, facts, unheld[:1])
+    if is_within(path, STATISTICS) and snapshot.policy.volumes.layout == "XRootD":
+        yield ObjectionKind.KEPT, "XRootD's statistics are left alone"
+    if facts.is_locked:
         yield _IN_USE, "a process holds a lock on it"
-    if pause := records.pause(view, policy, at):
+    if pause := records.pause(snapshot, policy, at):
         yield pause
-    if view.policy.purge.dry_run:
+    if snapshot.policy.purge.dry_run:
         yield "DryRun", "spec.purge.dryRun is set, so purges delete nothing"
 
 
@@ -120,37 +120,37 @@ def _through_links(linked: dict[str, list[Hold]], hold_id: int, path: str) -> st
     return ", through a symlink" + (f", but only on {', '.join(sorted(volumes))}" if len(volumes) < len(linked) else "")
 
 
-def _describe(row: HoldRow, hold: Hold, way: str, sight: Sight, unheld: list[str]) -> tuple[str, str]:
+def _describe(row: HoldRow, hold: Hold, way: str, facts: FileFacts, unheld: list[str]) -> tuple[str, str]:
     kind = "Pin" if row.is_pin else "Lock"
     told = f"the {kind.lower()} of {row.holder} holds it until {format_second(row.expires_at)}{way}"
-    if hold.frozen_at and sight.changed is None:
+    if hold.frozen_at and facts.changed is None:
         told += f", unless it changed after {format_second(hold.frozen_at)}"
     return kind, "; ".join([told, *unheld])
 
 
-def _standing(view: View, reading: Reading, name: str, at: int) -> tuple[bool, str]:
+def _guarantee(snapshot: Snapshot, reading: Reading, name: str, at: int) -> tuple[bool, str]:
     """Whether the lot's guarantee holds, and why, or else what may take its files."""
-    tree, ledger = view.tree, reading.figures.committed
-    lot, stages = tree[name], view.policy.purge.stages()
-    standing = Standing(tree, at, "", {other: ledger.own(other) for other in tree.lots}, {})
+    tree, ledger = snapshot.tree, reading.figures.committed
+    lot, stages = tree[name], snapshot.policy.purge.stages()
+    overages = Overages(tree, at, "", {other: ledger.own(other) for other in tree.lots}, {})
     oldest = "when the volume fills, a purge takes its least recently used files"
-    if standing.owes(Stage.DELETED, name):
+    if overages.owes(Stage.DELETED, name):
         return False, f"{name} is past its deletionTime, so the next purge takes the file"
-    if standing.owes(Stage.EXPIRED, name):
+    if overages.owes(Stage.EXPIRED, name):
         return False, f"{name} has expired: the file may go when the volume fills, or at {format_second(lot.deletion)}"
     if lot.quota.dedicated == 0:
         return False, f"{name} has nothing dedicated: {oldest}"
-    if standing.owes(Stage.OVER_DEDICATED, name):
-        return False, f"{name} is {round_size(standing.over(name, 'dedicated'))} above its dedicated bytes: {oldest}"
-    if standing.owes(Stage.OVER_OPPORTUNISTIC, name):
+    if overages.owes(Stage.OVER_DEDICATED, name):
+        return False, f"{name} is {round_size(overages.over(name, 'dedicated'))} above its dedicated bytes: {oldest}"
+    if overages.owes(Stage.OVER_OPPORTUNISTIC, name):
         return False, f"{name} and its children are above its dedicated plus opportunistic bytes: {oldest}"
     for limited in (name, *tree.ancestors(name)):
-        if name in standing.over_their_share(limited):
-            return False, f"{limited} is {standing.over(limited, 'objects')} files above its object limit: {oldest}"
+        if name in overages.over_their_share(limited):
+            return False, f"{limited} is {overages.over(limited, 'objects')} files above its object limit: {oldest}"
     used = f"{name} uses {round_size(ledger.total(name).bytes)} of its {round_size(lot.quota.dedicated)} dedicated"
     if Stage.WITHIN_DEDICATED in stages:
         return False, f"{used}, but the policy's WithinDedicated stage may take the file once nothing else is left"
     told = f"{used}, and its own files are within what is theirs"
-    if standing.owes(Stage.SPARE, name) and view.policy.inventory.enabled and len(view.volumes) > 1:
+    if overages.owes(Stage.SPARE, name) and snapshot.policy.inventory.enabled and len(snapshot.volumes) > 1:
         told += "; of several copies, only one is guaranteed"
     return True, told

@@ -1,22 +1,22 @@
 """The last check on a batch: can the run's request, the volume's need and the lots' limits explain it?
 
-It uses neither the planner nor `Standing`, and asks only what the promises say in plain sums. It is more lenient than
+It uses neither the planner nor `Overages`, and asks only what the promises say in plain sums. It is more lenient than
 they are, so it stops nothing that is planned rightly. A fault in them, or in a Job, ends here and not in lost files.
 """
 
 from collections import Counter
 
 from lotkeeper.keeper.runs.allowance import Allowance
-from lotkeeper.keeper.transaction import Context
+from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.lots.paths import is_within, printable
 from lotkeeper.lots.stages import BY_NAME, ENFORCEABLE, Stage
 from lotkeeper.lots.usage import add_up
-from lotkeeper.protocol import Doomed, Kind
+from lotkeeper.protocol import BatchFile, RunKind
 
 
-def unexplained(context: Context, allowance: Allowance, files: list[Doomed]) -> str:
+def unexplained(tx: RunTransaction, allowance: Allowance, files: list[BatchFile]) -> str:
     """The first file that nothing explains, and why not. Empty if there is none."""
-    audit = _Audit(context, allowance)
+    audit = _Audit(tx, allowance)
     for file in files:
         if cause := audit.not_asked_for(file) or audit.not_needed(file) or audit.not_over(file):
             return f"{printable(file.path[:200])} from {file.lot} as {file.stage}, although {cause}"
@@ -25,8 +25,8 @@ def unexplained(context: Context, allowance: Allowance, files: list[Doomed]) -> 
 
 
 class _Audit:
-    def __init__(self, context: Context, allowance: Allowance) -> None:
-        self._context, self._tree, self._purge = context, context.view.tree, context.view.policy.purge
+    def __init__(self, tx: RunTransaction, allowance: Allowance) -> None:
+        self._tx, self._tree, self._purge = (tx, tx.snapshot.tree, tx.snapshot.policy.purge)
         self._stages = self._stages_asked_for()
         (self._bytes_needed, self._inodes_needed), self._orphans = allowance.need, allowance.orphans
         self._bytes, self._objects = Counter[str](), Counter[str]()  # of each lot with its descendants
@@ -34,12 +34,12 @@ class _Audit:
             self._add(name, tally.bytes, tally.objects)
 
     def _stages_asked_for(self) -> set[Stage]:
-        task = self._context.task
+        task = self._tx.task
         if task.evict_path:
             return {Stage.EVICTED}
-        if self._context.run.kind != Kind.PURGE:
+        if self._tx.run.kind != RunKind.PURGE:
             return {Stage.CORRUPT} if task.repair else set()
-        orphans = [Stage.ORPHAN] if self._context.view.policy.volumes.layout == "XRootD" else []
+        orphans = [Stage.ORPHAN] if self._tx.snapshot.policy.volumes.layout == "XRootD" else []
         return {Stage.DELETED, Stage.SPARE, *orphans, *self._purge.stages()}
 
     def _lineage(self, name: str) -> tuple[str, ...]:
@@ -50,7 +50,7 @@ class _Audit:
             self._bytes[lot] += size
             self._objects[lot] += objects
 
-    def take(self, file: Doomed) -> None:
+    def take(self, file: BatchFile) -> None:
         objects = 0 if file.stage in BY_NAME else 1  # what goes by name may be a further hard link
         self._bytes_needed -= file.size
         self._inodes_needed -= objects
@@ -59,8 +59,8 @@ class _Audit:
         if file.stage is not Stage.SPARE:
             self._add(file.lot, -file.size, -objects)
 
-    def not_asked_for(self, file: Doomed) -> str:
-        task = self._context.task
+    def not_asked_for(self, file: BatchFile) -> str:
+        task = self._tx.task
         if file.stage not in self._stages:
             return "that stage is no part of this run"
         if task.evict_path and not (
@@ -69,25 +69,25 @@ class _Audit:
             return "the eviction does not name it"
         return ""
 
-    def not_needed(self, file: Doomed) -> str:
+    def not_needed(self, file: BatchFile) -> str:
         if file.stage is Stage.ORPHAN:
             return "" if self._orphans > 0 else "more orphans have gone than a crash leaves"
         if file.stage in BY_NAME or (self._purge.enforce_limits and file.stage in ENFORCEABLE):
             return ""
         return "" if self._bytes_needed > 0 or self._inodes_needed > 0 else "the volume needs no more room"
 
-    def not_over(self, file: Doomed) -> str:
+    def not_over(self, file: BatchFile) -> str:
         if not self._is_past_its_limit(file.lot, file.stage):
             return "that lot is not past that limit"
         for name in file.other_names if file.stage is not Stage.WITHIN_DEDICATED else ():
-            lot = self._context.protection.place_of(name).lot
+            lot = self._tx.protection.place_of(name).lot
             stages = (Stage.EXPIRED, Stage.OVER_DEDICATED)
             if lot != file.lot and not any(self._is_past_its_limit(lot, stage) for stage in stages):
                 return f"it has a hard link in {lot}, which is within its guarantee"
         return ""
 
     def _is_past_its_limit(self, name: str, stage: Stage) -> bool:
-        lot, at = self._tree[name], self._context.at
+        lot, at = self._tree[name], self._tx.at
         dedicated, total = lot.quota.dedicated, lot.quota.total_bytes
         match stage:
             case Stage.DELETED:

@@ -9,95 +9,95 @@ from lotkeeper.keeper.inventory import copies, merge
 from lotkeeper.keeper.runs import lifecycle, turns
 from lotkeeper.keeper.runs.allowance import Allowance
 from lotkeeper.keeper.runs.audit import unexplained
-from lotkeeper.keeper.transaction import Context
+from lotkeeper.keeper.transaction import RunTransaction
+from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.protection import Protection
 from lotkeeper.lots.stages import BY_NAME, Stage
-from lotkeeper.lots.standing import Standing
 from lotkeeper.lots.times import SECOND
-from lotkeeper.protocol import BATCH_SECONDS, Confirm, Doomed, Kind, OrderVoid, Outcome, Settle, Verdict
+from lotkeeper.protocol import BATCH_SECONDS, BatchFile, Confirm, OrderVoid, Outcome, RunKind, Settle, Verdict
 from lotkeeper.store import runs
 
 _BATCH_MARGIN = 10 * SECOND
 
 
-def confirm(context: Context, request: Confirm) -> Verdict:
-    run, view = context.run, context.view
-    turns.check_order(context)
-    if context.policy.turn_run != run.id or request.batch <= run.settled_batch:
+def confirm(tx: RunTransaction, request: Confirm) -> Verdict:
+    run, snapshot = tx.run, tx.snapshot
+    turns.check_order(tx)
+    if tx.policy.turn_run != run.id or request.batch <= run.settled_batch:
         raise OrderVoid("it is not this run's turn to delete")
-    if unjudged := view.unsettled & {file.lot for file in request.files}:
+    if unjudged := snapshot.unsettled & {file.lot for file in request.files}:
         return Verdict(unjudged=min(unjudged))
-    allowance, protection = turns.present_allowance(context, request.count), context.protection
+    allowance, protection = turns.present_allowance(tx, request.count), tx.protection
     files = dict(enumerate(request.files))
     outdated = _take_out(files, [at for at, file in files.items() if protection.place_of(file.path).lot != file.lot])
     refused = _take_out(files, [at for at, file in files.items() if _is_protected(protection, file)])
-    refused += _take_out(files, _last_copies(context, files))
+    refused += _take_out(files, _last_copies(tx, files))
     if not allowance.is_planned_by:
-        outdated += _take_out(files, _not_owed(context, allowance, files))
-    if cause := unexplained(context, allowance, list(files.values())):
+        outdated += _take_out(files, _not_owed(tx, allowance, files))
+    if cause := unexplained(tx, allowance, list(files.values())):
         message = f"the run was stopped before it took {cause}; please report this as a bug, with the Job's log"
-        lifecycle.end(context.session, run, context.volume, Outcome(fault="Unexplained", message=message), context.now)
+        lifecycle.end(tx.session, run, tx.volume, Outcome(fault="Unexplained", message=message), tx.now)
         return Verdict(stop=message)
-    open_batch(context, request.batch, list(files.values()))
-    context.volume.deleting_until = run.batch_deadline
-    return Verdict(sorted(refused), sorted(outdated), context.holds)
+    open_batch(tx, request.batch, list(files.values()))
+    tx.volume.deleting_until = run.batch_deadline
+    return Verdict(sorted(refused), sorted(outdated), tx.holds)
 
 
-def _take_out(files: dict[int, Doomed], positions: list[int]) -> list[int]:
+def _take_out(files: dict[int, BatchFile], positions: list[int]) -> list[int]:
     for position in positions:
         del files[position]
     return positions
 
 
-def _is_protected(protection: Protection, file: Doomed) -> bool:
+def _is_protected(protection: Protection, file: BatchFile) -> bool:
     return any(protection.objection(name, file.written, file.changed) for name in file.names)
 
 
-def _last_copies(context: Context, files: dict[int, Doomed]) -> list[int]:
+def _last_copies(tx: RunTransaction, files: dict[int, BatchFile]) -> list[int]:
     """Those picked as spare that are not. The other copy cannot go meanwhile, since one run deletes at a time."""
     picked = {file.path: position for position, file in files.items() if file.stage is Stage.SPARE}
     if not picked:
         return []
-    return [picked[path] for path in picked.keys() - copies.spare_among(context, list(picked))]
+    return [picked[path] for path in picked.keys() - copies.spare_among(tx, list(picked))]
 
 
-def _not_owed(context: Context, allowance: Allowance, files: dict[int, Doomed]) -> list[int]:
+def _not_owed(tx: RunTransaction, allowance: Allowance, files: dict[int, BatchFile]) -> list[int]:
     """Goes through the picks as the planner would have, under the present lots and figures."""
-    standing = Standing(context.view.tree, context.at, context.volume.name, allowance.here, allowance.elsewhere)
+    overages = Overages(tx.snapshot.tree, tx.at, tx.volume.name, allowance.here, allowance.elsewhere)
     positions = []
     for position, file in files.items():
-        others = [context.protection.place_of(name).lot for name in file.other_names]
-        if standing.owes(file.stage, file.lot) and all(standing.may_lose_link(file.stage, o, file.lot) for o in others):
-            standing.remove(file.lot, file.size, 1, spare=file.stage is Stage.SPARE)
+        others = [tx.protection.place_of(name).lot for name in file.other_names]
+        if overages.owes(file.stage, file.lot) and all(overages.may_lose_link(file.stage, o, file.lot) for o in others):
+            overages.remove(file.lot, file.size, 1, spare=file.stage is Stage.SPARE)
         else:
             positions.append(position)
     return positions
 
 
-def open_batch(context: Context, batch: int, files: list[Doomed]) -> None:
-    run, place_of = context.run, context.protection.place_of
-    run.batch, run.batch_confirmed_at = batch, context.now
-    run.batch_deadline = context.now + BATCH_SECONDS * SECOND + _BATCH_MARGIN
+def open_batch(tx: RunTransaction, batch: int, files: list[BatchFile]) -> None:
+    run, place_of = tx.run, tx.protection.place_of
+    run.batch, run.batch_confirmed_at = batch, tx.now
+    run.batch_deadline = tx.now + BATCH_SECONDS * SECOND + _BATCH_MARGIN
     rows = [(file.path, file.lot, file.stage, file.size) for file in files]
     rows += [(name, place_of(name).lot, Stage.HARD_LINK, 0) for file in files for name in file.other_names]
-    runs.write_batch(context.session, run, context.now, rows)
+    runs.write_batch(tx.session, run, tx.now, rows)
 
 
-def settle(context: Context, request: Settle) -> None:
-    session, run, volume = context.session, context.run, context.volume
+def settle(tx: RunTransaction, request: Settle) -> None:
+    session, run, volume = tx.session, tx.run, tx.volume
     if request.batch != run.batch or run.settled_batch == run.batch:
         return
     runs.strike_from_batch(session, run, request.spared)
     run.settled_batch = run.batch
-    if run.kind == Kind.FETCH:
+    if run.kind == RunKind.FETCH:
         return
     if volume.deleting_until == run.batch_deadline:  # else a later run has had a batch since
-        volume.deleting_until = min(context.now, run.batch_deadline)
+        volume.deleting_until = min(tx.now, run.batch_deadline)
     allowance = Allowance.of(run)
     for lot, stages in runs.taken_by(session, run, first_batch=run.batch).items():
         for stage, (size, objects) in stages.items():
             # What goes by name may be a further hard link, which is no object.
             allowance.spend(lot, Stage(stage), size, 0 if stage in (*BY_NAME, Stage.HARD_LINK) else objects)
     allowance.store(run)
-    if context.view.policy.inventory.enabled:
-        merge.forget(context, runs.batch_paths(session, run))
+    if tx.snapshot.policy.inventory.enabled:
+        merge.forget(tx, runs.batch_paths(session, run))

@@ -6,7 +6,7 @@ from enum import StrEnum
 
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.times import MINUTE, SECOND
-from lotkeeper.protocol import VERSION, Kind, Outcome, Task, adapter
+from lotkeeper.protocol import VERSION, Outcome, RunKind, Task, adapter
 from lotkeeper.store import runs
 from lotkeeper.store.database import Database, Session
 from lotkeeper.store.models import RunRow, RunState, VolumeRow
@@ -39,11 +39,11 @@ def outcome_of(run: RunRow) -> Outcome:
 
 def slot_of(volume: VolumeRow, kind: str) -> str:
     """A fetch runs beside the others, since it may have to wait for a purge."""
-    return f"{volume.id}/{'fetch' if kind == Kind.FETCH else 'files'}"
+    return f"{volume.id}/{'fetch' if kind == RunKind.FETCH else 'files'}"
 
 
 def enqueue(
-    session: Session, volume: VolumeRow, kind: Kind, trigger: Trigger, task: Task, now: int, by: str = ""
+    session: Session, volume: VolumeRow, kind: RunKind, trigger: Trigger, task: Task, now: int, by: str = ""
 ) -> RunRow:
     run = RunRow(volume_id=volume.id, kind=kind, trigger=trigger, task=asdict(task), created_at=now, requested_by=by)
     session.add(run)
@@ -69,14 +69,14 @@ def end(session: Session, run: RunRow, volume: VolumeRow, outcome: Outcome, now:
     run.outcome, run.shortfall_bytes = asdict(outcome), outcome.shortfall.bytes
     run.freed_bytes, run.freed_objects = outcome.freed()
     session.flush()  # frees the slot for a run that starts in the same transaction
-    if outcome.interrupted and (run.kind != Kind.PURGE or run.freed_objects):
+    if outcome.interrupted and (run.kind != RunKind.PURGE or run.freed_objects):
         return
-    deleting = run.kind == Kind.PURGE and not task_of(run).dry_run
+    deleting = run.kind == RunKind.PURGE and not task_of(run).dry_run
     # A scan that works says nothing about the right to delete.
-    if not outcome.interrupted and (outcome.fault or deleting or not volume.fault_message.startswith(Kind.PURGE)):
+    if not outcome.interrupted and (outcome.fault or deleting or not volume.fault_message.startswith(RunKind.PURGE)):
         volume.fault = outcome.fault
         volume.fault_message = f"{run.kind} of {volume.name}: {outcome.message}" if outcome.fault else ""
-    fruitless = run.kind == Kind.PURGE and (any(outcome.shortfall) or not deleting or not run.freed_objects)
+    fruitless = run.kind == RunKind.PURGE and (any(outcome.shortfall) or not deleting or not run.freed_objects)
     backoffs = dict(volume.backoffs)
     failures, _ = backoffs.pop(run.trigger, (0, 0))
     volume.backoffs = backoffs | ({run.trigger: [failures + 1, now]} if outcome.fault or fruitless else {})
@@ -92,11 +92,11 @@ def retry_at(volume: VolumeRow, trigger: Trigger, changed_at: int) -> int:
 
 
 def summarise(outcome: Outcome, most: int = 5) -> str:
-    gifts = sorted(
-        ((*gave, lot, stage) for lot, by in outcome.taken.items() for stage, gave in by.items()), reverse=True
+    parts = sorted(
+        ((*freed, lot, stage) for lot, by in outcome.taken.items() for stage, freed in by.items()), reverse=True
     )
-    told = [f"{lot} {round_size(size)} in {objects} files ({stage})" for size, objects, lot, stage in gifts[:most]]
-    return ", ".join(told) + (f" and {len(gifts) - most} more" if len(gifts) > most else "") or "nothing"
+    told = [f"{lot} {round_size(size)} in {objects} files ({stage})" for size, objects, lot, stage in parts[:most]]
+    return ", ".join(told) + (f" and {len(parts) - most} more" if len(parts) > most else "") or "nothing"
 
 
 def amend(database: Database, run_id: int, **columns: object) -> None:

@@ -6,86 +6,76 @@ from lotkeeper.keeper.inventory import merge
 from lotkeeper.keeper.runs import lifecycle
 from lotkeeper.keeper.runs.scans import record_usage
 from lotkeeper.keeper.runs.transfers import OPEN_STATES
-from lotkeeper.keeper.transaction import Context
-from lotkeeper.protocol import (
-    VERSION,
-    Finish,
-    GetOrder,
-    Kind,
-    Order,
-    OrderVoid,
-    Outcome,
-    Progress,
-    TransferState,
-)
+from lotkeeper.keeper.transaction import RunTransaction
+from lotkeeper.protocol import VERSION, Finish, GetOrder, Order, OrderVoid, Outcome, Progress, RunKind, TransferState
 from lotkeeper.store import holds
 from lotkeeper.store.models import RunState
 
 
-def give_order(context: Context, _: GetOrder) -> Order:
-    session, view, run, volume = context.session, context.view, context.run, context.volume
-    if view.barred:
-        raise OrderVoid(view.barred)
+def give_order(tx: RunTransaction, _: GetOrder) -> Order:
+    session, snapshot, run, volume = tx.session, tx.snapshot, tx.run, tx.volume
+    if snapshot.conflict:
+        raise OrderVoid(snapshot.conflict)
     if not run.ordered_at:  # the first shard's order is the oldest
-        run.state, run.ordered_at, run.policy_digest = RunState.RUNNING, context.now, view.digest
-        run.holds_through = holds.last_id(session, context.policy.id)
-        if run.kind == Kind.PURGE and view.policy.purge.dry_run:  # it may have been set since the run was made
-            context.task = replace(context.task, dry_run=True)
-            run.task = asdict(context.task)
-    done = holds.transfers(session, context.policy.id, context.now, [TransferState.DONE])
+        run.state, run.ordered_at, run.policy_digest = RunState.RUNNING, tx.now, snapshot.digest
+        run.holds_through = holds.last_id(session, tx.policy.id)
+        if run.kind == RunKind.PURGE and snapshot.policy.purge.dry_run:  # it may have been set since the run was made
+            tx.task = replace(tx.task, dry_run=True)
+            run.task = asdict(tx.task)
+    done = holds.transfers(session, tx.policy.id, tx.now, [TransferState.DONE])
     return Order(
         run=run.id,
-        kind=Kind(run.kind),
-        task=context.task,
-        at=context.at,
-        now=context.now,
+        kind=RunKind(run.kind),
+        task=tx.task,
+        at=tx.at,
+        now=tx.now,
         volume=volume.name,
-        policy=view.spec,
-        lots=list(view.snapshot.lots),
-        claim_size=view.volumes[volume.name].size,
-        holds=context.holds,
-        doubts=context.doubts,
-        checksums=merge.vouched_checksums(context) if context.task.checksums else {},
-        lots_digest=context.lots_digest,
-        exact=len(view.volumes) > 1 and context.task.shards == 1,
-        wait=0 if run.kind == Kind.FETCH else max(volume.deleting_until - context.now, 0),
+        policy=snapshot.spec,
+        lots=list(snapshot.accepted.lots),
+        claim_size=snapshot.volumes[volume.name].size,
+        holds=tx.holds,
+        in_grace=tx.in_grace,
+        checksums=merge.vouched_checksums(tx) if tx.task.checksums else {},
+        lots_digest=tx.lots_digest,
+        exact=len(snapshot.volumes) > 1 and tx.task.shards == 1,
+        wait=0 if run.kind == RunKind.FETCH else max(volume.deleting_until - tx.now, 0),
         fetched=[(transfer.id, hold.id, hold.path) for transfer, hold in done if transfer.volume_id == volume.id],
     )
 
 
-def note_progress(context: Context, progress: Progress) -> None:
-    context.run.activity = progress.activity
+def note_progress(tx: RunTransaction, progress: Progress) -> None:
+    tx.run.activity = progress.activity
 
 
-def finish(context: Context, finish: Finish) -> None:
-    run, outcome = context.run, finish.outcome
+def finish(tx: RunTransaction, finish: Finish) -> None:
+    run, outcome = tx.run, finish.outcome
     if run.protocol != VERSION:  # its figures are not those that this release goes by
         outcome = Outcome(outcome.taken, interrupted=True, message=lifecycle.OTHER_RELEASE)
-        lifecycle.end(context.session, run, context.volume, outcome, context.now)
+        lifecycle.end(tx.session, run, tx.volume, outcome, tx.now)
         return
-    if not (outcome.fault or outcome.interrupted) and context.task.shards > max(len(run.shards), 1):
+    if not (outcome.fault or outcome.interrupted) and tx.task.shards > max(len(run.shards), 1):
         return
-    if finish.after and context.is_current:
-        record_usage(context, [finish.after])
-        if not outcome.interrupted and not context.task.evict_path:
-            _conclude_purge(context, outcome)
-    if run.kind == Kind.PURGE and context.volume.orphans_kept and not outcome.message:
-        _, outcome.message = context.volume.orphans_kept
-    context.volume.outdated |= run.kind == Kind.FETCH
-    lifecycle.end(context.session, run, context.volume, outcome, context.now)
+    if finish.after and tx.is_current:
+        record_usage(tx, [finish.after])
+        if not outcome.interrupted and not tx.task.evict_path:
+            _conclude_purge(tx, outcome)
+    if run.kind == RunKind.PURGE and tx.volume.orphans_kept and not outcome.message:
+        _, outcome.message = tx.volume.orphans_kept
+    tx.volume.outdated |= run.kind == RunKind.FETCH
+    lifecycle.end(tx.session, run, tx.volume, outcome, tx.now)
 
 
-def _conclude_purge(context: Context, outcome: Outcome) -> None:
-    volume = context.volume
+def _conclude_purge(tx: RunTransaction, outcome: Outcome) -> None:
+    volume = tx.volume
     volume.draining = [False, False]
-    if context.task.incoming:  # what room there can be is made; the fetch looks for itself
-        for transfer, _ in holds.transfers(context.session, context.policy.id, context.now, OPEN_STATES):
-            if transfer.volume_id == volume.id and transfer.room_asked_at <= context.run.created_at:
+    if tx.task.incoming:  # what room there can be is made; the fetch looks for itself
+        for transfer, _ in holds.transfers(tx.session, tx.policy.id, tx.now, OPEN_STATES):
+            if transfer.volume_id == volume.id and transfer.room_asked_at <= tx.run.created_at:
                 transfer.room_needed = 0
     told = f"{volume.name} is {outcome.shortfall} short of its low mark: {outcome.holding}"
     volume.shortfall = told if any(outcome.shortfall) else ""
     # Only a scan can tell freed space that has not shown from what was written during the purge.
-    fill = context.view.fill(volume.name, volume.disk, volume.file_bytes)
+    fill = tx.snapshot.fill(volume.name, volume.disk, volume.file_bytes)
     volume.outdated = fill.awaits_release and bool(outcome.taken)
     if not outcome.message and not any(outcome.shortfall):
         outcome.message = fill.remark()

@@ -8,11 +8,11 @@ from lotkeeper.clock import clock
 from lotkeeper.errors import NotAllowed, NotFound, Refused, UserError
 from lotkeeper.keeper import records
 from lotkeeper.keeper.runs import lifecycle
-from lotkeeper.keeper.snapshot import View
+from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.ownership import Caller, may_use
 from lotkeeper.lots.violations import list_names
 from lotkeeper.manifests.fields import FilePath, Model, Text, Time
-from lotkeeper.protocol import Kind, Task
+from lotkeeper.protocol import RunKind, Task
 from lotkeeper.store import runs
 from lotkeeper.store.database import Database
 from lotkeeper.store.models import RunRow
@@ -37,17 +37,17 @@ class RunRequest(Model):
     repair: bool = Field(default=False, description="For a validation: correct the inventory and corrupt files.")
 
 
-def enqueue(database: Database, view: View, caller: Caller | None, request: RunRequest) -> list[RunRow]:
+def enqueue(database: Database, snapshot: Snapshot, caller: Caller | None, request: RunRequest) -> list[RunRow]:
     """`caller` is None without a cluster, where whoever can reach the files may do anything."""
-    if request.volume is not None and request.volume not in view.volumes:
+    if request.volume is not None and request.volume not in snapshot.volumes:
         raise NotFound(
-            f"volume: there is no bound claim named {request.volume!r}; name one of {', '.join(view.volumes)}"
+            f"volume: there is no bound claim named {request.volume!r}; name one of {', '.join(snapshot.volumes)}"
         )
-    kind, task = _task(view, caller, request)
-    with database.write(view.mutex) as session:
-        now, found = clock(), records.require(session, view)
-        deletes = (kind == Kind.PURGE and not task.dry_run) or task.repair
-        if (pause := records.pause(view, found.policy, now)) and (deletes or view.barred):
+    kind, task = _task(snapshot, caller, request)
+    with database.write(snapshot.mutex) as session:
+        now, found = clock(), records.require(session, snapshot)
+        deletes = (kind == RunKind.PURGE and not task.dry_run) or task.repair
+        if (pause := records.pause(snapshot, found.policy, now)) and (deletes or snapshot.conflict):
             raise Refused(pause.message)
         if not found.volumes:
             raise Refused("the policy has no bound claim; see `kubectl describe lotpolicy`")
@@ -58,13 +58,13 @@ def enqueue(database: Database, view: View, caller: Caller | None, request: RunR
         return [lifecycle.enqueue(session, volume, kind, lifecycle.Trigger.REQUEST, task, now, by) for volume in chosen]
 
 
-def _task(view: View, caller: Caller | None, request: RunRequest) -> tuple[Kind, Task]:
-    dry_run = request.dry_run or view.policy.purge.dry_run
+def _task(snapshot: Snapshot, caller: Caller | None, request: RunRequest) -> tuple[RunKind, Task]:
+    dry_run = request.dry_run or snapshot.policy.purge.dry_run
     if caller and request.at is not None and not (request.dry_run and request.action in ("purge", "evict")):
         raise UserError("at: only a dry run may judge the lots at another time; set dryRun, or omit it")
     if request.action == "evict":
-        lots = _evictable(view, caller, request)
-        return Kind.PURGE, Task(dry_run, request.at, evict_path=request.path or "/", evict_lots=lots)
+        lots = _evictable(snapshot, caller, request)
+        return RunKind.PURGE, Task(dry_run, request.at, evict_path=request.path or "/", evict_lots=lots)
     if (
         caller
         and not caller.administrator
@@ -72,25 +72,25 @@ def _task(view: View, caller: Caller | None, request: RunRequest) -> tuple[Kind,
     ):
         raise NotAllowed(f"only an administrator may {request.action} a whole volume; ask one, or evict your own files")
     if request.action == "purge":
-        return Kind.PURGE, Task(dry_run, request.at, draining=(request.now, request.now))
+        return RunKind.PURGE, Task(dry_run, request.at, draining=(request.now, request.now))
     if request.action == "scan":
-        return Kind.SCAN, Task(at=request.at)
-    require_inventory(view)
+        return RunKind.SCAN, Task(at=request.at)
+    require_inventory(snapshot)
     if request.repair and dry_run:
         raise Refused("a repair deletes corrupt files, and purge.dryRun is set; unset it, or leave out the repair")
-    return Kind.VALIDATE, Task(at=request.at, checksums=request.checksums, repair=request.repair)
+    return RunKind.VALIDATE, Task(at=request.at, checksums=request.checksums, repair=request.repair)
 
 
-def require_inventory(view: View) -> None:
-    if not view.policy.inventory.enabled:
+def require_inventory(snapshot: Snapshot) -> None:
+    if not snapshot.policy.inventory.enabled:
         raise Refused("the policy keeps no inventory; set spec.inventory.enabled to true, and wait for a scan")
 
 
-def _evictable(view: View, caller: Caller | None, request: RunRequest) -> list[str]:
+def _evictable(snapshot: Snapshot, caller: Caller | None, request: RunRequest) -> list[str]:
     if request.path is None and request.lot is None:
         raise UserError("an eviction needs a path or a lot; give one")
     at = clock() if request.at is None else request.at
-    lots = {view.tree[request.lot].name} if request.lot else view.tree.holders_within(request.path or "/", at)
-    if not (own := sorted(lot for lot in lots if may_use(view.tree, caller, lot))):
+    lots = {snapshot.tree[request.lot].name} if request.lot else snapshot.tree.holders_within(request.path or "/", at)
+    if not (own := sorted(lot for lot in lots if may_use(snapshot.tree, caller, lot))):
         raise NotAllowed(f"the files there belong to {list_names(lots)}, none of which you own; ask an owner")
     return own

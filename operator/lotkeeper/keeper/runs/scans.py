@@ -1,59 +1,55 @@
 """Takes in what a run counted on its volume."""
 
 from lotkeeper.keeper.inventory import copies
-from lotkeeper.keeper.transaction import Context
+from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.keeper.usage.estimate import Estimate
 from lotkeeper.lots.times import HOUR, SECOND
 from lotkeeper.lots.usage import add_up
-from lotkeeper.protocol import (
-    Counted,
-    Kind,
-    adapter,
-)
+from lotkeeper.protocol import Counted, RunKind, adapter
 from lotkeeper.store import holds, usage
 from lotkeeper.store.models import FillSample, VolumeRow
 
 
-def note_census(context: Context, counted: Counted) -> None:
-    run, volume, shards = context.run, context.volume, context.task.shards
+def note_scan(tx: RunTransaction, counted: Counted) -> None:
+    run, volume, shards = tx.run, tx.volume, tx.task.shards
     parts = [counted]
     if shards > 1:
         run.shards = run.shards | {str(counted.shard): adapter(Counted).dump_python(counted)}
         if len(run.shards) < shards:
             return
         parts = [adapter(Counted).validate_python(part) for part in run.shards.values()]
-    if _is_supposition(context):
+    if _is_supposition(tx):
         return
-    before = context.view.fill(volume.name, volume.disk, volume.file_bytes).used if volume.disk else None
-    elapsed = context.now - volume.scanned_at
-    record_usage(context, parts)
-    fill = context.view.fill(volume.name, volume.disk, volume.file_bytes)
+    before = tx.snapshot.fill(volume.name, volume.disk, volume.file_bytes).used if volume.disk else None
+    elapsed = tx.now - volume.scanned_at
+    record_usage(tx, parts)
+    fill = tx.snapshot.fill(volume.name, volume.disk, volume.file_bytes)
     if before is not None and elapsed >= SECOND:
         volume.bytes_per_hour = (fill.used - before) * HOUR // elapsed
-    volume.scan_started_at, volume.scan_duration = _judged_at(context), context.now - run.ordered_at
-    volume.counted_from = run.ordered_at if _is_exact(context, counted) else 0
+    volume.scan_started_at, volume.scan_duration = _judged_at(tx), tx.now - run.ordered_at
+    volume.counted_from = run.ordered_at if _is_exact(tx, counted) else 0
     volume.top_owner = list(counted.owner)
-    _note_holds(context, parts)
+    _note_holds(tx, parts)
     _note_troubles(volume, parts)
     if not any(fill.need(draining=(True, True))):
         volume.draining, volume.shortfall = [False, False], ""
 
 
-def _is_exact(context: Context, counted: Counted) -> bool:
+def _is_exact(tx: RunTransaction, counted: Counted) -> bool:
     """Whether other volumes may be purged by this count, and by the inventory as the run has left it."""
-    run, inventoried = context.run, context.view.policy.inventory.enabled
-    only_compared = inventoried and run.kind == Kind.VALIDATE and not context.task.repair
-    return bool(counted.count.parts) and run.policy_digest == context.view.digest and not only_compared
+    run, inventoried = tx.run, tx.snapshot.policy.inventory.enabled
+    only_compared = inventoried and run.kind == RunKind.VALIDATE and not tx.task.repair
+    return bool(counted.count.parts) and run.policy_digest == tx.snapshot.digest and not only_compared
 
 
-def _note_holds(context: Context, parts: list[Counted]) -> None:
-    volume, found = context.volume, parts[0].holds  # every shard follows all the links
-    volume.holds_through = context.run.holds_through
+def _note_holds(tx: RunTransaction, parts: list[Counted]) -> None:
+    volume, found = tx.volume, parts[0].holds  # every shard follows all the links
+    volume.holds_through = tx.run.holds_through
     volume.held = [[list(ids), size] for part in parts for ids, size in part.held]
     volume.unheld = {str(hold): told for hold, told in found.unheld.items()}
-    usage.keep_linked(context.session, volume.id, [list(target) for target in found.linked])
+    usage.keep_linked(tx.session, volume.id, [list(target) for target in found.linked])
     if found.missing:
-        holds.fetch_again(context.session, volume.id, found.missing)
+        holds.fetch_again(tx.session, volume.id, found.missing)
 
 
 def _note_troubles(volume: VolumeRow, parts: list[Counted]) -> None:
@@ -63,28 +59,28 @@ def _note_troubles(volume: VolumeRow, parts: list[Counted]) -> None:
     volume.orphans_kept = list(next(filter(None, (part.orphans_kept for part in parts)), ()))
 
 
-def _judged_at(context: Context) -> int:
-    return context.run.ordered_at if context.task.at is None else context.task.at
+def _judged_at(tx: RunTransaction) -> int:
+    return tx.run.ordered_at if tx.task.at is None else tx.task.at
 
 
-def _is_supposition(context: Context) -> bool:
+def _is_supposition(tx: RunTransaction) -> bool:
     """On a cluster, a plan for another time must not pass for the present usage."""
-    return context.task.at is not None and context.task.dry_run
+    return tx.task.at is not None and tx.task.dry_run
 
 
-def record_usage(context: Context, parts: list[Counted]) -> None:
-    session, volume, now = context.session, context.volume, context.now
+def record_usage(tx: RunTransaction, parts: list[Counted]) -> None:
+    session, volume, now = tx.session, tx.volume, tx.now
     lots = add_up(*(part.lots for part in parts))
     file_bytes = sum(tally.bytes for tally in lots.values())
     estimate = Estimate(volume, usage.of_volume(session, volume.id))
     estimate.absorb(usage.reports(session, volume.id, volume.scanned_at))
     drift = file_bytes - estimate.file_bytes if estimate.reported_at else None
     usage.replace(session, volume.id, lots, now)
-    disk = context.measured(parts[-1].disk, file_bytes, sum(part.inodes for part in parts))
+    disk = tx.measured(parts[-1].disk, file_bytes, sum(part.inodes for part in parts))
     volume.disk, volume.file_bytes, volume.scanned_at, volume.outdated = list(disk), file_bytes, now, False
     usage.keep_count(session, volume.id, parts[0].count.parts)
     volume.emptied = dict(set.intersection(*(set(part.emptied.items()) for part in parts)))
-    fill = context.view.fill(volume.name, volume.disk, file_bytes)
+    fill = tx.snapshot.fill(volume.name, volume.disk, file_bytes)
     levels = {"used": fill.used, "capacity": fill.capacity, "high": fill.high, "low": fill.low}
     session.add(FillSample(volume_id=volume.id, time=now, drift=drift, **levels))
-    copies.count_duplicates(context)
+    copies.count_duplicates(tx)

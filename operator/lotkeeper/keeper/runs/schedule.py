@@ -5,22 +5,22 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from lotkeeper.keeper.runs.lifecycle import Trigger, retry_at
-from lotkeeper.keeper.snapshot import View
+from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.usage.cache import Reading
 from lotkeeper.lots.model import Lot, fingerprint
+from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.stages import Stage
-from lotkeeper.lots.standing import Standing
 from lotkeeper.lots.times import HOUR, SECOND
 from lotkeeper.lots.usage import EMPTY
-from lotkeeper.protocol import Kind, Task
+from lotkeeper.protocol import RunKind, Task
 from lotkeeper.store.models import VolumeRow
 
 _SHORTEST_PAUSE = 10 * SECOND
 _ENFORCED = {Stage.OVER_OPPORTUNISTIC: "opportunistic", Stage.OVER_OBJECTS: "objects"}
 
 
-class Wanted(NamedTuple):
-    kind: Kind
+class DueRun(NamedTuple):
+    kind: RunKind
     trigger: Trigger
     task: Task
 
@@ -30,25 +30,25 @@ def _is_emptied(lot: Lot, volume: VolumeRow) -> bool:
     return lot.name in volume.emptied and volume.emptied[lot.name] == fingerprint(lot)
 
 
-def emptied_lots(view: View, reading: Reading, now: int) -> list[str]:
+def emptied_lots(snapshot: Snapshot, reading: Reading, now: int) -> list[str]:
     volumes = reading.records.volumes.values()
-    if view.barred or not volumes:
+    if snapshot.conflict or not volumes:
         return []
-    return [lot.name for lot in view.snapshot.due(now) if all(_is_emptied(lot, row) for row in volumes)]
+    return [lot.name for lot in snapshot.accepted.due(now) if all(_is_emptied(lot, row) for row in volumes)]
 
 
-def lots_over_limits(view: View, reading: Reading, now: int) -> set[str]:
+def lots_over_limits(snapshot: Snapshot, reading: Reading, now: int) -> set[str]:
     """Those that `enforceLimits` would take from."""
-    limits = [_ENFORCED[stage] for stage in view.policy.purge.stages() if stage in _ENFORCED]
-    own = {name: reading.figures.committed.own(name) for name in view.tree.lots}
-    standing = Standing(view.tree, now, "", own, {})
-    over = {name for name in own for limit in limits if standing.over(name, limit) > 0}
-    return over | {member for name in over for member in standing.over_their_share(name)}
+    limits = [_ENFORCED[stage] for stage in snapshot.policy.purge.stages() if stage in _ENFORCED]
+    own = {name: reading.figures.committed.own(name) for name in snapshot.tree.lots}
+    overages = Overages(snapshot.tree, now, "", own, {})
+    over = {name for name in own for limit in limits if overages.over(name, limit) > 0}
+    return over | {member for name in over for member in overages.over_their_share(name)}
 
 
 @dataclass
 class Schedule:
-    view: View
+    snapshot: Snapshot
     reading: Reading
     now: int
     may_purge: bool
@@ -57,44 +57,44 @@ class Schedule:
     last_unmeasured_hold: int
     purge_waiting_since: int  # when the latest purge began that may be waiting for the other volumes' figures
 
-    def next_run(self, volume: VolumeRow) -> Wanted | None:
+    def next_run(self, volume: VolumeRow) -> DueRun | None:
         for wanted in self._needs(volume):
-            if self.now >= retry_at(volume, wanted.trigger, self.view.changed_at):
+            if self.now >= retry_at(volume, wanted.trigger, self.snapshot.changed_at):
                 return wanted
         return None
 
-    def _needs(self, volume: VolumeRow) -> Iterator[Wanted]:
+    def _needs(self, volume: VolumeRow) -> Iterator[DueRun]:
         fill = self.reading.fills.get(volume.name)
         lots = self.reading.figures.by_volume[volume.name]
-        due = [lot for lot in self.view.snapshot.due(self.now) if not _is_emptied(lot, volume)]
-        if self.may_purge and fill and not fill.doubt:
+        due = [lot for lot in self.snapshot.accepted.due(self.now) if not _is_emptied(lot, volume)]
+        if self.may_purge and fill and not fill.problem:
             # A report can start a purge, but only a run's own count can set a volume draining.
-            dry_run, draining = self.view.policy.purge.dry_run, (volume.draining[0], volume.draining[1])
+            dry_run, draining = self.snapshot.policy.purge.dry_run, (volume.draining[0], volume.draining[1])
             task = Task(dry_run, draining=draining)
             if incoming := self.room_needed.get(volume.id):
-                yield Wanted(Kind.PURGE, Trigger.ROOM, Task(dry_run, draining=draining, incoming=incoming))
+                yield DueRun(RunKind.PURGE, Trigger.ROOM, Task(dry_run, draining=draining, incoming=incoming))
             if any(fill.pressure()) or any(draining):
-                yield Wanted(Kind.PURGE, Trigger.PRESSURE, task)
+                yield DueRun(RunKind.PURGE, Trigger.PRESSURE, task)
             if any(lots.get(lot.name, EMPTY).objects or volume.scan_started_at >= lot.deletion for lot in due):
-                yield Wanted(Kind.PURGE, Trigger.RECLAIM, task)
+                yield DueRun(RunKind.PURGE, Trigger.RECLAIM, task)
             if any(lots.get(name, EMPTY).objects for name in self.over_limits):
-                yield Wanted(Kind.PURGE, Trigger.LIMITS, task)
+                yield DueRun(RunKind.PURGE, Trigger.LIMITS, task)
         if self.now >= self._next_scan(volume) or any(volume.scan_started_at < lot.deletion for lot in due):
             # Shards may each count the same hard link, or a folder that is moved.
-            shards = 1 if self._is_awaited_by_a_purge(volume) else self.view.policy.scan.shards
-            yield Wanted(Kind.SCAN, Trigger.SCHEDULE, Task(shards=shards))
+            shards = 1 if self._is_awaited_by_a_purge(volume) else self.snapshot.policy.scan.shards
+            yield DueRun(RunKind.SCAN, Trigger.SCHEDULE, Task(shards=shards))
 
     def _is_awaited_by_a_purge(self, volume: VolumeRow) -> bool:
         since = self.purge_waiting_since
-        return len(self.view.volumes) > 1 and since > 0 and (volume.outdated or volume.counted_from < since)
+        return len(self.snapshot.volumes) > 1 and since > 0 and (volume.outdated or volume.counted_from < since)
 
     def _next_scan(self, volume: VolumeRow) -> int:
         fill = self.reading.fills.get(volume.name)
         awaited = self._is_awaited_by_a_purge(volume) or volume.holds_through < self.last_unmeasured_hold
         if volume.outdated or awaited or not fill:
             return 0
-        interval = pause = self.view.policy.scan.interval
-        if max(self.view.changed_at, self.view.snapshot.era_began(self.now)) > volume.scan_started_at:
+        interval = pause = self.snapshot.policy.scan.interval
+        if max(self.snapshot.changed_at, self.snapshot.accepted.era_began(self.now)) > volume.scan_started_at:
             pause = 0  # files may have changed lots
         elif fill.used < fill.high and (rate := self._bytes_per_hour(volume, fill.used)) > 0:
             pause = (fill.high - fill.used) * HOUR // rate // 2
@@ -105,4 +105,4 @@ class Schedule:
         elapsed = self.reading.reported_at[volume.name] - volume.scanned_at
         if elapsed < SECOND or not volume.disk:
             return volume.bytes_per_hour
-        return (used - self.view.fill(volume.name, volume.disk, volume.file_bytes).used) * HOUR // elapsed
+        return (used - self.snapshot.fill(volume.name, volume.disk, volume.file_bytes).used) * HOUR // elapsed

@@ -6,98 +6,98 @@ from lotkeeper.keeper import records
 from lotkeeper.keeper.inventory import copies
 from lotkeeper.keeper.runs.allowance import Allowance
 from lotkeeper.keeper.runs.lifecycle import Trigger
-from lotkeeper.keeper.transaction import Context
+from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.times import MINUTE
 from lotkeeper.lots.usage import EMPTY, Tally, add_up
-from lotkeeper.protocol import AskNeed, AskTurn, Kind, OrderVoid, Terms, Turn, adapter
+from lotkeeper.protocol import AskNeed, AskTurn, OrderVoid, PurgeGoal, RunKind, Turn, adapter
 from lotkeeper.store import runs, usage
 from lotkeeper.store.models import RunRow, VolumeRow
 
 _WAIT_FOR_SCANS = 2 * MINUTE
 
 
-def check_order(context: Context) -> None:
-    if pause := records.pause(context.view, context.policy, context.now):
+def check_order(tx: RunTransaction) -> None:
+    if pause := records.pause(tx.snapshot, tx.policy, tx.now):
         raise OrderVoid(pause.message)
-    if context.run.policy_digest != context.view.digest:
+    if tx.run.policy_digest != tx.snapshot.digest:
         raise OrderVoid("the policy has changed since the plan")
-    if context.view.policy.purge.dry_run:
+    if tx.snapshot.policy.purge.dry_run:
         raise OrderVoid(records.DRY_RUN)
 
 
-def give_turn(context: Context, request: AskTurn) -> Turn:
-    policy, run = context.policy, context.run
-    if not context.task.dry_run:
-        check_order(context)
-        if policy.turn_run not in (None, run.id) and _is_deleting(context, policy.turn_run):
+def give_turn(tx: RunTransaction, request: AskTurn) -> Turn:
+    policy, run = tx.policy, tx.run
+    if not tx.task.dry_run:
+        check_order(tx)
+        if policy.turn_run not in (None, run.id) and _is_deleting(tx, policy.turn_run):
             return Turn(granted=False)
-    stale = [row for row in context.other_volumes if row not in context.fresh_volumes]
-    if _goes_by_usage(context) and any(_worth_waiting_for(context, row) for row in stale):
+    stale = [row for row in tx.other_volumes if row not in tx.fresh_volumes]
+    if _goes_by_usage(tx) and any(_worth_waiting_for(tx, row) for row in stale):
         return Turn(granted=False)
-    if not context.task.dry_run:
-        policy.turn_run, context.volume.outdated = run.id, True
-    lots = None if request.lots_digest == context.lots_digest else list(context.view.snapshot.lots)
-    return Turn(True, context.lots_digest, context.at, lots, [] if lots is None else context.doubts)
+    if not tx.task.dry_run:
+        policy.turn_run, tx.volume.outdated = run.id, True
+    lots = None if request.lots_digest == tx.lots_digest else list(tx.snapshot.accepted.lots)
+    return Turn(True, tx.lots_digest, tx.at, lots, [] if lots is None else tx.in_grace)
 
 
-def _goes_by_usage(context: Context) -> bool:
-    return context.run.kind == Kind.PURGE and not context.task.evict_path
+def _goes_by_usage(tx: RunTransaction) -> bool:
+    return tx.run.kind == RunKind.PURGE and not tx.task.evict_path
 
 
-def _is_deleting(context: Context, run_id: int | None) -> bool:
-    holder = context.session.get(RunRow, run_id)
-    return holder is not None and (holder.finished_at is None or runs.is_in_batch(holder, context.now))
+def _is_deleting(tx: RunTransaction, run_id: int | None) -> bool:
+    holder = tx.session.get(RunRow, run_id)
+    return holder is not None and (holder.finished_at is None or runs.is_in_batch(holder, tx.now))
 
 
-def _worth_waiting_for(context: Context, other: VolumeRow) -> bool:
-    patience = _WAIT_FOR_SCANS + 2 * other.scan_duration * context.view.policy.scan.shards  # one pod must see it all
-    return Trigger.SCHEDULE not in other.backoffs and context.now < context.run.started_at + patience
+def _worth_waiting_for(tx: RunTransaction, other: VolumeRow) -> bool:
+    patience = _WAIT_FOR_SCANS + 2 * other.scan_duration * tx.snapshot.policy.scan.shards  # one pod must see it all
+    return Trigger.SCHEDULE not in other.backoffs and tx.now < tx.run.started_at + patience
 
 
-def give_terms(context: Context, request: AskNeed) -> Terms:
-    volume, task = context.volume, context.task
-    disk = context.measured(request.disk, request.file_bytes, request.inodes)
-    fill = context.view.fill(volume.name, disk, request.file_bytes)
-    if fill.doubt:
-        raise OrderVoid(fill.doubt)
+def give_goal(tx: RunTransaction, request: AskNeed) -> PurgeGoal:
+    volume, task = tx.volume, tx.task
+    disk = tx.measured(request.disk, request.file_bytes, request.inodes)
+    fill = tx.snapshot.fill(volume.name, disk, request.file_bytes)
+    if fill.problem:
+        raise OrderVoid(fill.problem)
     if not task.dry_run:  # should this run be cut off, the next one goes on to the low mark
         volume.draining = list(_either(fill.pressure(), (volume.draining[0], volume.draining[1])))
-    draining = _either(_either(task.draining, Allowance.of(context.run).draining), fill.pressure())
-    allowance = _with_present_usage(context, Allowance(), request.count)
+    draining = _either(_either(task.draining, Allowance.of(tx.run).draining), fill.pressure())
+    allowance = _with_present_usage(tx, Allowance(), request.count)
     allowance.need, allowance.draining = fill.need(min(request.incoming, task.incoming), draining), draining
     allowance.orphans = max(sum(weight.objects for part in request.count.parts.values() for weight in part) // 4, 2)
-    allowance.is_planned_by = request.lots_digest == context.lots_digest
-    allowance.store(context.run)
-    return Terms(fill, allowance.need, allowance.elsewhere)
+    allowance.is_planned_by = request.lots_digest == tx.lots_digest
+    allowance.store(tx.run)
+    return PurgeGoal(fill, allowance.need, allowance.elsewhere)
 
 
 def _either(first: tuple[bool, bool], second: tuple[bool, bool]) -> tuple[bool, bool]:
     return first[0] or second[0], first[1] or second[1]
 
 
-def present_allowance(context: Context, count: Count) -> Allowance:
+def present_allowance(tx: RunTransaction, count: Count) -> Allowance:
     """The run's allowance, with its usage worked out anew if the lots or the other volumes' counts have changed."""
-    allowance = Allowance.of(context.run)
-    if _goes_by_usage(context) and allowance.basis != _basis(context):
-        allowance = _with_present_usage(context, allowance, count)
-        allowance.store(context.run)
+    allowance = Allowance.of(tx.run)
+    if _goes_by_usage(tx) and allowance.basis != _basis(tx):
+        allowance = _with_present_usage(tx, allowance, count)
+        allowance.store(tx.run)
     return allowance
 
 
-def _basis(context: Context) -> str:
-    return " ".join([context.lots_digest, *(f"{row.id}@{row.scanned_at}" for row in context.fresh_volumes)])
+def _basis(tx: RunTransaction) -> str:
+    return " ".join([tx.lots_digest, *(f"{row.id}@{row.scanned_at}" for row in tx.fresh_volumes)])
 
 
-def _with_present_usage(context: Context, allowance: Allowance, count: Count) -> Allowance:
-    here, elsewhere = count.by_lot(context.protection), _usage_elsewhere(context)
-    return replace(allowance, here=here, elsewhere=elsewhere, basis=_basis(context), is_planned_by=False)
+def _with_present_usage(tx: RunTransaction, allowance: Allowance, count: Count) -> Allowance:
+    here, elsewhere = count.by_lot(tx.protection), _usage_elsewhere(tx)
+    return replace(allowance, here=here, elsewhere=elsewhere, basis=_basis(tx), is_planned_by=False)
 
 
-def _usage_elsewhere(context: Context) -> dict[str, Tally]:
-    stored = (usage.count_of(context.session, row.id) for row in context.fresh_volumes)
+def _usage_elsewhere(tx: RunTransaction) -> dict[str, Tally]:
+    stored = (usage.count_of(tx.session, row.id) for row in tx.fresh_volumes)
     counts: list[Count] = [adapter(Count).validate_python({"parts": parts}) for parts in stored]
-    elsewhere = add_up(*(count.by_lot(context.protection) for count in counts))
-    for lot, further in copies.further_copies(context).items():
+    elsewhere = add_up(*(count.by_lot(tx.protection) for count in counts))
+    for lot, further in copies.further_copies(tx).items():
         elsewhere[lot] = elsewhere.get(lot, EMPTY).minus(further).at_least_zero()
     return elsewhere

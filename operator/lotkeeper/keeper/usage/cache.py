@@ -6,7 +6,7 @@ from functools import cached_property
 
 from lotkeeper.keeper import records
 from lotkeeper.keeper.records import Records
-from lotkeeper.keeper.snapshot import Snapshot, View
+from lotkeeper.keeper.snapshot import AcceptedLots, Snapshot
 from lotkeeper.keeper.usage.estimate import Estimate
 from lotkeeper.lots.fill import Fill
 from lotkeeper.lots.usage import Ledger, Tally, add_up
@@ -19,7 +19,7 @@ from lotkeeper.store.models import VolumeRow
 class Figures:
     """Usage by lot. The same object for as long as nothing changes."""
 
-    snapshot: Snapshot
+    accepted: AcceptedLots
     by_volume: dict[str, dict[str, Tally]]
     young: dict[str, Tally]
     duplicates: dict[str, Tally]
@@ -30,14 +30,14 @@ class Figures:
         total = add_up(*self.by_volume.values())
         for lot in self.duplicates.keys() & total.keys():
             total[lot] = total[lot].minus(self.duplicates[lot]).at_least_zero()
-        return Ledger(self.snapshot.tree, total)
+        return Ledger(self.accepted.tree, total)
 
     @cached_property
     def shown(self) -> Ledger:
         """For status: files younger than minAge show as being written too."""
-        own = {name: self.committed.own(name) for name in self.snapshot.tree.lots}
+        own = {name: self.committed.own(name) for name in self.accepted.tree.lots}
         return Ledger(
-            self.snapshot.tree, add_up({name: tally for name, tally in own.items() if any(tally)}, self.young)
+            self.accepted.tree, add_up({name: tally for name, tally in own.items() if any(tally)}, self.young)
         )
 
 
@@ -49,25 +49,27 @@ class Reading:
     reported_at: dict[str, int]
 
 
-class Gauges:
+class UsageCache:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._estimates: dict[int, Estimate] = {}
         self._state: object = None
         self._figures: Figures | None = None
 
-    def read(self, database: Database, view: View) -> Reading:
+    def read(self, database: Database, snapshot: Snapshot) -> Reading:
         with self._lock, database.read() as session:
-            found = records.require(session, view)
+            found = records.require(session, snapshot)
             state = [(row.id, row.revision, row.scanned_at) for row in found.volumes.values()]
-            if self._figures is None or state != self._state or self._figures.snapshot is not view.snapshot:
+            if self._figures is None or state != self._state or self._figures.accepted is not snapshot.accepted:
                 self._estimates = {row.id: self._estimate(session, row) for row in found.volumes.values()}
                 by_volume = {name: self._estimates[row.id].lots() for name, row in found.volumes.items()}
                 young = add_up(*(estimate.young() for estimate in self._estimates.values()))
                 duplicates = {lot: Tally(*tally) for lot, tally in found.policy.duplicates.items()}
-                self._state, self._figures = state, Figures(view.snapshot, by_volume, young, duplicates)
+                self._state, self._figures = state, Figures(snapshot.accepted, by_volume, young, duplicates)
             estimates = {name: self._estimates[row.id] for name, row in found.volumes.items()}
-            fills = {name: view.fill(name, each.disk, each.file_bytes) for name, each in estimates.items() if each.disk}
+            fills = {
+                name: snapshot.fill(name, each.disk, each.file_bytes) for name, each in estimates.items() if each.disk
+            }
             return Reading(found, self._figures, fills, {name: each.reported_at for name, each in estimates.items()})
 
     def _estimate(self, session: Session, volume: VolumeRow) -> Estimate:

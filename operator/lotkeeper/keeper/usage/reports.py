@@ -8,7 +8,7 @@ from typing_extensions import TypedDict
 from lotkeeper.clock import clock
 from lotkeeper.errors import NotFound, UserError
 from lotkeeper.keeper import records
-from lotkeeper.keeper.snapshot import View
+from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.paths import normalise
 from lotkeeper.lots.usage import EMPTY, Tally, add_up
 from lotkeeper.manifests.fields import FilePath, Model, Text, Time
@@ -63,17 +63,17 @@ class Report(Model):
     files: list[FileEvent] = Field(default=[])
 
 
-def receive(database: Database, view: View, volume: str, report: Report) -> bool:
+def receive(database: Database, snapshot: Snapshot, volume: str, report: Report) -> bool:
     """Stores the report, merged to one change for each lot. False if it was stored before."""
-    if volume not in view.volumes:
-        raise NotFound(f"the policy has no bound claim named {volume!r}; name one of {', '.join(view.volumes)}")
+    if volume not in snapshot.volumes:
+        raise NotFound(f"the policy has no bound claim named {volume!r}; name one of {', '.join(snapshot.volumes)}")
     now = clock()
     time = min(report.time or now, now)
     levels: dict[str, list[int | None]] = {}
-    changes = _file_changes(view, report.files, time)
+    changes = _file_changes(snapshot, report.files, time)
     for index, entry in enumerate(report.usage):
-        lot = entry.lot or view.tree.folder_holder(entry.folder or "/", time, until_emptied=True)
-        if lot not in view.tree.lots:
+        lot = entry.lot or snapshot.tree.folder_holder(entry.folder or "/", time, until_emptied=True)
+        if lot not in snapshot.tree.lots:
             raise UserError(f"usage[{index}].lot: there is no lot named {lot!r}; report by folder, or correct the name")
         figures = (entry.bytes, entry.objects, entry.bytes_being_written, entry.objects_being_written)
         if entry.delta:
@@ -84,11 +84,13 @@ def receive(database: Database, view: View, volume: str, report: Report) -> bool
     disk = report.disk and list(report.disk.model_dump().values())
     content = {"changes": changes, "levels": levels, "used": report.used_bytes, "disk": disk}
     with database.write(durable=False) as session:
-        return usage.add_report(session, records.require(session, view).volumes[volume].id, report.id, time, content)
+        return usage.add_report(
+            session, records.require(session, snapshot).volumes[volume].id, report.id, time, content
+        )
 
 
-def _file_changes(view: View, files: list[FileEvent], time: int) -> dict[str, Tally]:
-    tree, by_place = view.tree, dict[str, list[int]]()
+def _file_changes(snapshot: Snapshot, files: list[FileEvent], time: int) -> dict[str, Tally]:
+    tree, by_place = snapshot.tree, dict[str, list[int]]()
     for index, file in enumerate(files):
         try:
             path = normalise(file["path"])

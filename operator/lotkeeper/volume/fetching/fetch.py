@@ -26,8 +26,8 @@ from lotkeeper.protocol import (
 from lotkeeper.volume.checksums import checksum_of
 from lotkeeper.volume.fetching.sources import FetchFailed, Opened, open_source
 from lotkeeper.volume.layouts.objects import NANOSECONDS, Changed, File, InUse
-from lotkeeper.volume.purging.delete import doomed
-from lotkeeper.volume.run import Site
+from lotkeeper.volume.purging.delete import batch_file
+from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.walk import stat_if_there
 
 _PAUSES_SECONDS = (1, 2, 4, 8, 16)
@@ -36,15 +36,15 @@ _ROOM_STEP = 64 * 2**20  # asked for at a time, where the source does not tell i
 _NO_HARD_LINKS = (errno.EPERM, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
-def fetch_all(site: Site) -> None:
+def fetch_all(run: VolumeRun) -> None:
     batches = itertools.count(1)
-    while transfer := site.overseer.ask(NextTransfer()):
-        _Fetch(site, transfer, batches).run()
+    while transfer := run.coordinator.ask(NextTransfer()):
+        _Fetch(run, transfer, batches).run()
 
 
 class _Fetch:
-    def __init__(self, site: Site, transfer: Transfer, batches: Iterator[int]) -> None:
-        self._site, self._transfer, self._batches = site, transfer, batches
+    def __init__(self, run: VolumeRun, transfer: Transfer, batches: Iterator[int]) -> None:
+        self._run, self._transfer, self._batches = run, transfer, batches
         self._folder, self._name = split(transfer.path)
         self._partial = f".lotkeeper-{hashlib.sha256(os.fsencode(self._name)).hexdigest()[:24]}.partial"
         self._validator = transfer.validator
@@ -57,7 +57,7 @@ class _Fetch:
         except FetchFailed as failure:
             state, message = TransferState.FAILED, str(failure)
         with suppress(OSError):
-            os.unlink(self._partial, dir_fd=self._site.cache.open(self._folder))
+            os.unlink(self._partial, dir_fd=self._run.cache.open(self._folder))
         self._tell(state, message)
 
     def _attempt_with_retries(self) -> None:
@@ -74,15 +74,15 @@ class _Fetch:
                 time.sleep(pause)
 
     def _attempt(self) -> None:
-        site, transfer = self._site, self._transfer
-        old = site.look_through_links(transfer.path)
+        run, transfer = self._run, self._transfer
+        old = run.look_through_links(transfer.path)
         if not (cause := self._mismatch(old) if old else "the file is absent"):
             return
         if not transfer.source:
             raise FetchFailed(f"{cause}, and it has no source; give one, or add origins to the policy")
-        if site.is_xrootd:
+        if run.is_xrootd:
             raise FetchFailed("XRootD serves only what it fetched itself; read the file through the cache instead")
-        entry = stat_if_there(self._name, site.cache.open(self._folder, create=True))
+        entry = stat_if_there(self._name, run.cache.open(self._folder, create=True))
         if entry and not stat.S_ISREG(entry.st_mode):
             raise FetchFailed(f"{cause}, and a fetch replaces no symlink or folder; remove it, or name another path")
         if old:
@@ -92,31 +92,31 @@ class _Fetch:
             self._replace(old)
         else:
             self._put_in_place()
-        folder = site.cache.open(self._folder)
+        folder = run.cache.open(self._folder)
         os.fsync(folder)
         self._changed = os.lstat(self._name, dir_fd=folder).st_ctime_ns // NANOSECONDS
 
     def _fetch(self) -> None:
-        site, transfer = self._site, self._transfer
-        folder = site.cache.open(self._folder, create=True)
+        run, transfer = self._run, self._transfer
+        folder = run.cache.open(self._folder, create=True)
         partial = stat_if_there(self._partial, folder)
         if partial and partial.st_nlink > 1:  # a fetch was cut off just after it had put this file in place
             os.unlink(self._partial, dir_fd=folder)
             partial = None
         # Two halves may be joined only if something would show that they come from different versions.
         offset = partial.st_size if partial and (self._validator or transfer.checksum) else 0
-        with open_source(site, transfer.source or "", offset, self._validator) as source:
+        with open_source(run, transfer.source or "", offset, self._validator) as source:
             if None not in (source.length, transfer.size) and source.length != transfer.size:
                 raise FetchFailed(f"the source has {source.length} bytes, but the size given is {transfer.size}")
             self._download(source)
-        if (fetched := site.layout.look(site.cache.open(self._folder), self._folder, self._partial)) is None:
+        if (fetched := run.layout.look(run.cache.open(self._folder), self._folder, self._partial)) is None:
             raise OSError("the partial file was removed")
         if cause := self._mismatch(fetched):
             raise FetchFailed(cause)
 
     def _put_in_place(self) -> None:
         """Unlike a rename, a link fails if a writer has put a file there meanwhile."""
-        folder = self._site.cache.open(self._folder)
+        folder = self._run.cache.open(self._folder)
         try:
             os.link(self._partial, self._name, src_dir_fd=folder, dst_dir_fd=folder, follow_symlinks=False)
         except OSError as error:
@@ -127,17 +127,17 @@ class _Fetch:
             os.unlink(self._partial, dir_fd=folder)
 
     def _ask_to_replace(self, old: File, batch: int) -> None:
-        pick = Pick(Stage.REPLACED, self._site.protection.place_of(old.path).lot, old)
-        if refusal := self._site.overseer.ask(Replace(self._transfer.id, batch, [doomed(pick)])):
+        pick = Pick(Stage.REPLACED, self._run.protection.place_of(old.path).lot, old)
+        if refusal := self._run.coordinator.ask(Replace(self._transfer.id, batch, [batch_file(pick)])):
             raise FetchFailed(f"the file that is there does not match, and may not be replaced: {refusal}")
 
     def _replace(self, old: File) -> None:
-        site, batch, spared = self._site, next(self._batches), [old.path]
+        run, batch, spared = self._run, next(self._batches), [old.path]
         deadline = time.monotonic() + BATCH_SECONDS
         self._ask_to_replace(old, batch)
         try:
-            folder = site.cache.open_as_it_is_now(self._folder)
-            site.layout.check(folder, old, by_name=True)
+            folder = run.cache.open_as_it_is_now(self._folder)
+            run.layout.check(folder, old, by_name=True)
             if time.monotonic() > deadline:
                 raise OSError("the storage took too long")
             os.rename(self._partial, self._name, src_dir_fd=folder, dst_dir_fd=folder)
@@ -145,14 +145,14 @@ class _Fetch:
         except (Changed, InUse):
             raise OSError("the file that is there was changed or locked") from None
         finally:
-            site.overseer.ask(Settle(batch, spared))
+            run.coordinator.ask(Settle(batch, spared))
 
     def _download(self, source: Opened) -> None:
         length = self._transfer.size if source.length is None else source.length
         self._done = source.offset
         allowed = self._await_room(source.offset + _PIECE if length is None else length, is_whole=length is not None)
         flags = os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_CLOEXEC
-        descriptor = os.open(self._partial, flags, 0o666, dir_fd=self._site.cache.open(self._folder, create=True))
+        descriptor = os.open(self._partial, flags, 0o666, dir_fd=self._run.cache.open(self._folder, create=True))
         with open(descriptor, "wb", buffering=0) as file:
             file.truncate(file.seek(source.offset))
             self._validator, told = source.validator, time.monotonic()
@@ -173,30 +173,30 @@ class _Fetch:
             raise OSError(f"the connection ended after {self._done} of {source.length} bytes")
 
     def _await_room(self, size: int, *, is_whole: bool) -> int:
-        site = self._site
+        run = self._run
         while True:
-            request = AskRoom(self._transfer.id, size, size - self._done, site.cache.disk(), is_whole)
-            clearance = site.overseer.ask(request)
-            if clearance.refusal:
-                raise FetchFailed(clearance.refusal)
-            if clearance.granted:
+            request = AskRoom(self._transfer.id, size, size - self._done, run.cache.disk(), is_whole)
+            grant = run.coordinator.ask(request)
+            if grant.refusal:
+                raise FetchFailed(grant.refusal)
+            if grant.granted:
                 return size
             time.sleep(0.5)
 
     def _mismatch(self, file: File) -> str:
         """How the file differs from the size and checksum that were given. Empty if it does not."""
-        site, size, checksum = self._site, self._transfer.size, self._transfer.checksum
+        run, size, checksum = self._run, self._transfer.size, self._transfer.checksum
         if size is not None and file.length != size:
             return f"the file has {file.length} bytes, but the size given is {size}"
         if checksum:
-            descriptor = site.layout.open(site.cache.open(file.folder), file.name)
-            if (found := checksum_of(site, descriptor, checksum.partition(":")[0])) != checksum:
+            descriptor = run.layout.open(run.cache.open(file.folder), file.name)
+            if (found := checksum_of(run, descriptor, checksum.partition(":")[0])) != checksum:
                 return f"the checksum is {found}, but {checksum} was given"
         self._done = file.length
         return ""
 
     def _tell(self, state: TransferState, message: str = "") -> None:
         update = TransferUpdate(self._transfer.id, state, self._done, self._validator, message, self._changed)
-        wanted = self._site.overseer.ask(update)
+        wanted = self._run.coordinator.ask(update)
         if not wanted and state is TransferState.TRANSFERRING:
             raise FetchFailed("the pin or lock has ended")

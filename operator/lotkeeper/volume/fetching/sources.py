@@ -12,7 +12,7 @@ from typing import IO, NamedTuple
 from lotkeeper.lots.paths import split
 from lotkeeper.manifests.sources import is_allowed, parse_source
 from lotkeeper.volume.layouts.objects import open_quietly
-from lotkeeper.volume.run import Site
+from lotkeeper.volume.run import VolumeRun
 
 _TIMEOUT_SECONDS = 30
 _WORTH_RETRYING = (408, 425, 429, 500, 502, 503, 504)
@@ -30,19 +30,19 @@ class Opened(NamedTuple):
 
 
 @contextmanager
-def open_source(site: Site, url: str, offset: int, validator: str | None) -> Iterator[Opened]:
-    if not is_allowed(url, site.policy.allowed_sources):
+def open_source(run: VolumeRun, url: str, offset: int, validator: str | None) -> Iterator[Opened]:
+    if not is_allowed(url, run.policy.allowed_sources):
         raise FetchFailed(f"{url} does not match the policy's allowedSources; add it there")
     source = parse_source(url)
-    opened = _copy(site, source.path, offset, validator) if source.is_copy else _get(site, url, offset, validator)
+    opened = _copy(run, source.path, offset, validator) if source.is_copy else _get(run, url, offset, validator)
     with opened.stream:
         yield opened
 
 
-def _copy(site: Site, path: str, offset: int, validator: str | None) -> Opened:
+def _copy(run: VolumeRun, path: str, offset: int, validator: str | None) -> Opened:
     folder, name = split(path)
     try:
-        descriptor = open_quietly(site.cache.open(folder), name)
+        descriptor = open_quietly(run.cache.open(folder), name)
     except OSError as error:
         raise FetchFailed(f"cannot read the source {path} ({error.strerror}); name a file of the cache") from None
     found = os.fstat(descriptor)
@@ -51,17 +51,17 @@ def _copy(site: Site, path: str, offset: int, validator: str | None) -> Opened:
     return Opened(os.fdopen(descriptor, "rb"), start, found.st_size, current)
 
 
-def _get(site: Site, url: str, offset: int, validator: str | None) -> Opened:
+def _get(run: VolumeRun, url: str, offset: int, validator: str | None) -> Opened:
     headers = {"User-Agent": "lotkeeper", "Accept-Encoding": "identity"}
     if offset:
         headers |= {"Range": f"bytes={offset}-"} | ({"If-Range": validator} if validator else {})
-    opener = urllib.request.build_opener(_CheckedRedirects(site.policy.allowed_sources))
+    opener = urllib.request.build_opener(_CheckedRedirects(run.policy.allowed_sources))
     try:
         response = opener.open(urllib.request.Request(url, headers=headers), timeout=_TIMEOUT_SECONDS)
     except urllib.error.HTTPError as error:
         error.close()
         if error.code == 416 and offset:
-            return _get(site, url, 0, None)
+            return _get(run, url, 0, None)
         answer = f"{url} answered {error.code} {error.reason}"
         raise (OSError(answer) if error.code in _WORTH_RETRYING else FetchFailed(answer)) from None
     tag = response.headers.get("ETag", "W/")
@@ -74,7 +74,7 @@ def _get(site: Site, url: str, offset: int, validator: str | None) -> Opened:
     response.close()
     if not offset:
         raise FetchFailed(f"{url} answered with a part of the file that was not asked for")
-    return _get(site, url, 0, None)
+    return _get(run, url, 0, None)
 
 
 class _CheckedRedirects(urllib.request.HTTPRedirectHandler):

@@ -14,9 +14,9 @@ from lotkeeper.lots.paths import printable, split
 from lotkeeper.lots.plan import Pick
 from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.stages import BY_NAME
-from lotkeeper.protocol import BATCH_SECONDS, PATH_BUDGET, AskTurn, Confirm, Doomed, OrderVoid, Settle, Turn, Verdict
+from lotkeeper.protocol import BATCH_SECONDS, PATH_BUDGET, AskTurn, BatchFile, Confirm, OrderVoid, Settle, Turn, Verdict
 from lotkeeper.volume.layouts.objects import Changed, File, InUse
-from lotkeeper.volume.run import Site
+from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.storage.posix import GONE
 
 BATCH = 8000
@@ -29,7 +29,7 @@ _PAUSE_SECONDS = 0.25
 _WAITS_FOR_JUDGING = 12
 
 
-class Fate(Enum):
+class DeleteResult(Enum):
     REMOVED = auto()
     VANISHED = auto()
     STAYS = auto()
@@ -38,16 +38,16 @@ class Fate(Enum):
     TOO_LATE = auto()  # the batch's time was over
 
 
-def wait_for_turn(site: Site, lots_digest: str) -> Turn:
-    while not (turn := site.overseer.ask(AskTurn(lots_digest))).granted:
-        site.progress("waiting for the other volumes")
+def wait_for_turn(run: VolumeRun, lots_digest: str) -> Turn:
+    while not (turn := run.coordinator.ask(AskTurn(lots_digest))).granted:
+        run.progress("waiting for the other volumes")
         time.sleep(_PAUSE_SECONDS)
     return turn
 
 
-def doomed(pick: Pick[File]) -> Doomed:
+def batch_file(pick: Pick[File]) -> BatchFile:
     file = pick.file
-    return Doomed(file.path, pick.lot, pick.stage, file.size, *file.times, file.other_names)
+    return BatchFile(file.path, pick.lot, pick.stage, file.size, *file.times, file.other_names)
 
 
 def _fitting_one_request(picks: list[Pick[File]]) -> int:
@@ -58,11 +58,11 @@ def _fitting_one_request(picks: list[Pick[File]]) -> int:
 class Deleter:
     """In a dry run it looks at each file as it would, and asks and deletes nothing."""
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, run: VolumeRun) -> None:
         self.failures = 0
         self.closed_folders: set[str] = set()  # in which nothing may be deleted
-        self._site = site
-        self._dry_run = site.order.task.dry_run
+        self._run = run
+        self._dry_run = run.order.task.dry_run
         self._batch = 0
         self._deadline = float("inf")
         self._is_slow = False
@@ -70,34 +70,38 @@ class Deleter:
         self._unlinked: set[str] = set()  # in this batch
         self._thinned: set[str] = set()
 
-    def delete(self, picks: list[Pick[File]], count: Count) -> Iterator[tuple[Pick[File], Fate]]:
+    def delete(self, picks: list[Pick[File]], count: Count) -> Iterator[tuple[Pick[File], DeleteResult]]:
         """Yields what became of each pick. Raises OrderVoid if the overseer withdraws the order."""
         waiting = list(picks)
         while waiting:  # more than once only where paths are very long, or the storage very slow
             fitting = _fitting_one_request(waiting)
             batch, waiting = waiting[:fitting], waiting[fitting:]
-            fates = self._remove_all(batch, {}) if self._dry_run else self._delete_confirmed(batch, count)
-            waiting[:0] = [pick for pick, fate in zip(batch, fates, strict=True) if fate is Fate.TOO_LATE]
-            yield from ((pick, fate) for pick, fate in zip(batch, fates, strict=True) if fate is not Fate.TOO_LATE)
+            results = self._remove_all(batch, {}) if self._dry_run else self._delete_confirmed(batch, count)
+            waiting[:0] = [pick for pick, result in zip(batch, results, strict=True) if result is DeleteResult.TOO_LATE]
+            yield from (
+                (pick, result)
+                for pick, result in zip(batch, results, strict=True)
+                if result is not DeleteResult.TOO_LATE
+            )
         if len(self._thinned) > _MOST_THINNED:
             self.prune()
 
-    def _delete_confirmed(self, picks: list[Pick[File]], count: Count) -> list[Fate]:
+    def _delete_confirmed(self, picks: list[Pick[File]], count: Count) -> list[DeleteResult]:
         self._batch += 1
-        files = list(map(doomed, picks))
+        files = list(map(batch_file, picks))
         verdict = self._confirm(Confirm(self._batch, files, count))
         refused = [*verdict.refused, *self._held_through_links(files, verdict.holds)]
-        decided = dict.fromkeys(refused, Fate.STAYS) | dict.fromkeys(verdict.outdated, Fate.OUTDATED)
+        decided = dict.fromkeys(refused, DeleteResult.STAYS) | dict.fromkeys(verdict.outdated, DeleteResult.OUTDATED)
         self._unlinked = set()
-        fates = self._remove_all(picks, decided)
+        results = self._remove_all(picks, decided)
         spared = [name for file in files for name in file.names if name not in self._unlinked]
-        self._site.overseer.ask(Settle(self._batch, spared))
-        return fates
+        self._run.coordinator.ask(Settle(self._batch, spared))
+        return results
 
     def _confirm(self, request: Confirm) -> Verdict:
         for _ in range(_WAITS_FOR_JUDGING):
             self._deadline = time.monotonic() + BATCH_SECONDS
-            verdict = self._site.overseer.ask(request)
+            verdict = self._run.coordinator.ask(request)
             if verdict.stop:
                 raise OrderVoid(verdict.stop)
             if not verdict.unjudged:
@@ -105,32 +109,32 @@ class Deleter:
             time.sleep(_PAUSE_SECONDS)
         raise OrderVoid(f"the lot {verdict.unjudged} has a change that is still to be judged")
 
-    def _held_through_links(self, files: list[Doomed], holds: list[Hold]) -> list[int]:
+    def _held_through_links(self, files: list[BatchFile], holds: list[Hold]) -> list[int]:
         """Only a run can see where the links lead that were pinned or locked since its order."""
-        site, at = self._site, self._site.protection.at
-        new = set(holds).difference(site.order.holds)
-        if not (targets := [target for hold in new for target in site.follow(hold, site.tree, at).holds]):
+        run, at = self._run, self._run.protection.at
+        new = set(holds).difference(run.order.holds)
+        if not (targets := [target for hold in new for target in run.follow(hold, run.tree, at).holds]):
             return []
-        protection = site.protection_by(site.tree, at, targets, ())
+        protection = run.protection_by(run.tree, at, targets, ())
         return [
             position
             for position, file in enumerate(files)
             if any(protection.objection(name, file.written, file.changed) for name in file.names)
         ]
 
-    def _remove_all(self, picks: list[Pick[File]], decided: dict[int, Fate]) -> list[Fate]:
+    def _remove_all(self, picks: list[Pick[File]], decided: dict[int, DeleteResult]) -> list[DeleteResult]:
         positions = sorted(set(range(len(picks))) - decided.keys(), key=lambda at: (picks[at].file.folder, at))
-        results = self._remove_side_by_side([picks[position] for position in positions])
-        fates = decided | dict(zip(positions, results, strict=True))
-        return [fates[position] for position in range(len(picks))]
+        removals = self._remove_side_by_side([picks[position] for position in positions])
+        results = decided | dict(zip(positions, removals, strict=True))
+        return [results[position] for position in range(len(picks))]
 
-    def _remove_side_by_side(self, picks: list[Pick[File]]) -> list[Fate]:
+    def _remove_side_by_side(self, picks: list[Pick[File]]) -> list[DeleteResult]:
         if not self._is_slow:
             began, worked_before = time.monotonic(), time.thread_time()
-            fates = self._remove_in_turn(picks)
+            results = self._remove_in_turn(picks)
             took, worked = time.monotonic() - began, time.thread_time() - worked_before
             self._is_slow = len(picks) > _THREADS and took > _SLOW_RATIO * worked
-            return fates
+            return results
         size = len(picks) // _THREADS + 1
         with ThreadPoolExecutor(_THREADS) as pool:
             try:
@@ -140,33 +144,33 @@ class Deleter:
                 self._deadline = 0  # stops the threads
                 raise
 
-    def _remove_in_turn(self, picks: list[Pick[File]]) -> list[Fate]:
-        with self._site.reopened() as site:
-            return [self._remove(site, pick) for pick in picks]
+    def _remove_in_turn(self, picks: list[Pick[File]]) -> list[DeleteResult]:
+        with self._run.reopened() as run:
+            return [self._remove(run, pick) for pick in picks]
 
-    def _remove(self, site: Site, pick: Pick[File]) -> Fate:
+    def _remove(self, run: VolumeRun, pick: Pick[File]) -> DeleteResult:
         if time.monotonic() > self._deadline:
-            return Fate.TOO_LATE
+            return DeleteResult.TOO_LATE
         file, by_name = pick.file, pick.stage in BY_NAME
         names = [*map(file.named, file.other_names), file]
         try:
             # The names of one file go together, so all are looked at before the first goes.
             for name in names if self._dry_run or file.other_names else ():
-                site.layout.check(site.cache.open_as_it_is_now(name.folder), name, by_name=by_name)
+                run.layout.check(run.cache.open_as_it_is_now(name.folder), name, by_name=by_name)
             for name in () if self._dry_run else names:
-                site.layout.remove(site.cache.open_as_it_is_now(name.folder), name, by_name=by_name)
+                run.layout.remove(run.cache.open_as_it_is_now(name.folder), name, by_name=by_name)
                 self._unlinked.add(name.path)
                 self._thinned.add(name.folder)
         except Changed:
-            return Fate.STAYS
+            return DeleteResult.STAYS
         except InUse:
-            return Fate.IN_USE
+            return DeleteResult.IN_USE
         except OSError as error:
             if error.errno in GONE:
-                return Fate.STAYS if file.other_names else Fate.VANISHED
+                return DeleteResult.STAYS if file.other_names else DeleteResult.VANISHED
             self._note_failure(name, error)
-            return Fate.STAYS
-        return Fate.REMOVED
+            return DeleteResult.STAYS
+        return DeleteResult.REMOVED
 
     def _note_failure(self, file: File, error: OSError) -> None:
         if error.errno in (errno.EACCES, errno.EROFS):
@@ -176,9 +180,9 @@ class Deleter:
 
     def prune(self) -> int:
         """Removes the folders that the deletions so far have emptied, except lots' own. Returns how many."""
-        site, removed = self._site, 0
+        run, removed = self._run, 0
         for folder in sorted(self._thinned, reverse=True):
-            while folder != "/" and not site.protection.keeps_folder(folder) and site.cache.remove_if_empty(folder):
+            while folder != "/" and not run.protection.keeps_folder(folder) and run.cache.remove_if_empty(folder):
                 removed, folder = removed + 1, split(folder)[0]
         self._thinned.clear()
         return removed

@@ -5,19 +5,19 @@ from dataclasses import replace
 
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.fill import Fill, Need
+from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.plan import Pick, Planner, Step, steps_for
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.stages import Stage
-from lotkeeper.lots.standing import Standing
 from lotkeeper.lots.usage import EMPTY, Tally
-from lotkeeper.protocol import AskNeed, FindSpares, OrderVoid, Outcome, Terms
+from lotkeeper.protocol import AskNeed, FindSpares, OrderVoid, Outcome, PurgeGoal
 from lotkeeper.volume.layouts.objects import File
-from lotkeeper.volume.purging.delete import BATCH, Deleter, Fate, wait_for_turn
-from lotkeeper.volume.run import Site
+from lotkeeper.volume.purging.delete import BATCH, Deleter, DeleteResult, wait_for_turn
+from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.candidates import HALVES, IN_USE, Candidates, piles_of
-from lotkeeper.volume.scanning.orphans import doubt_about_orphans, may_be_storage
+from lotkeeper.volume.scanning.orphans import may_be_storage, why_orphans_stay
 from lotkeeper.volume.scanning.recount import recount
-from lotkeeper.volume.scanning.totals import Census
+from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Spool
 
 _MOST_FRUITLESS_PLANS = 3
@@ -26,105 +26,105 @@ _MOST_FRUITLESS_PLANS = 3
 class Purge:
     """Keeps the census and `count` up to date with what it deletes."""
 
-    def __init__(self, site: Site, spool: Spool, census: Census, count: Count) -> None:
+    def __init__(self, run: VolumeRun, spool: Spool, totals: ScanTotals, count: Count) -> None:
         self.count = count
-        self._site, self._spool, self._census = site, spool, census
-        self._task = site.order.task
-        self._walked_by = site.protection
-        self._lots_digest = site.order.lots_digest
-        self._candidates, self._deleter = Candidates(site, spool, census.staying), Deleter(site)
+        self._run, self._spool, self._totals = run, spool, totals
+        self._task = run.order.task
+        self._walked_by = run.protection
+        self._lots_digest = run.order.lots_digest
+        self._candidates, self._deleter = Candidates(run, spool, totals.staying), Deleter(run)
         self._outdated: list[File] | None = None  # what the last plan left to the next; None before the first
         self._closed_lots: set[str] = set()
         self._outcome = Outcome()
         self._freed = self._deleted = 0
 
     def run(self) -> Outcome:
-        outcome, fill = self._outcome, self._site.fill(self._census.file_bytes)
-        if fill.doubt:
-            return Outcome(fault=fill.doubt_reason, message=fill.doubt)
+        outcome, fill = self._outcome, self._run.fill(self._totals.file_bytes)
+        if fill.problem:
+            return Outcome(fault=fill.problem_reason, message=fill.problem)
         try:
-            terms = self._purge()
-            if terms.need.bytes and not fill.counts_files and fill.used == fill.capacity and not self._task.dry_run:
+            goal = self._purge()
+            if goal.need.bytes and not fill.counts_files and fill.used == fill.capacity and not self._task.dry_run:
                 # With no free byte, root's reserved blocks may have been in use, and passed for capacity.
                 self._purge()
         except OrderVoid as void:
             outcome.interrupted, outcome.message = True, str(void)
             return outcome
-        self._census.inodes -= self._deleter.prune()
+        self._totals.inodes -= self._deleter.prune()
         outcome.fault, outcome.message = self._deleter.fault()
         if any(outcome.shortfall):
             outcome.holding = self._what_holds(fill)
-        elif terms.fill.awaits_release and not any(terms.need):
-            outcome.shortfall, outcome.holding = replace(terms.fill, unreleased=Need()).need(), terms.fill.remark()
+        elif goal.fill.awaits_release and not any(goal.need):
+            outcome.shortfall, outcome.holding = replace(goal.fill, unreleased=Need()).need(), goal.fill.remark()
         return outcome
 
-    def _purge(self) -> Terms:
+    def _purge(self) -> PurgeGoal:
         """Plans anew whenever the overseer strikes files out because the lots have changed."""
         fruitless = 0
         while True:
-            terms, deleted_before = self._get_terms(), self._deleted
-            planner = self._planner(terms, terms.need, self._candidates)
-            if self._free(planner, terms.need, may_plan_anew=fruitless < _MOST_FRUITLESS_PLANS):
+            goal, deleted_before = self._get_goal(), self._deleted
+            planner = self._planner(goal, goal.need, self._candidates)
+            if self._free(planner, goal.need, may_plan_anew=fruitless < _MOST_FRUITLESS_PLANS):
                 self._outcome.shortfall = planner.shortfall
-                return terms
+                return goal
             fruitless = 0 if self._deleted > deleted_before else fruitless + 1
 
-    def _get_terms(self) -> Terms:
-        site, census = self._site, self._census
-        turn = wait_for_turn(site, self._lots_digest)
+    def _get_goal(self) -> PurgeGoal:
+        run, totals = self._run, self._totals
+        turn = wait_for_turn(run, self._lots_digest)
         if turn.lots is not None:
-            site.go_by(turn.lots, turn.doubts, turn.at)
+            run.go_by(turn.lots, turn.in_grace, turn.at)
         if turn.lots is not None or self._outdated is not None:
             self._candidates.sort_anew(self._outdated or [])
         self._lots_digest, self._outdated = turn.lots_digest, []
         if self._task.evict_path:
-            return Terms(site.fill(census.file_bytes), Need(), {})
+            return PurgeGoal(run.fill(totals.file_bytes), Need(), {})
         # As late as can be, since the wait may have been long.
-        self.count, file_bytes = recount(site, self._spool, census.total, self._walked_by.claimed_paths)
-        request = AskNeed(turn.lots_digest, self.count, site.cache.disk(), file_bytes, census.inodes)
-        terms = site.overseer.ask(replace(request, incoming=self._task.incoming))
-        if any(terms.need) and site.policy.inventory.enabled:
-            for lot in site.tree.lots.values():
+        self.count, file_bytes = recount(run, self._spool, totals.total, self._walked_by.claimed_paths)
+        request = AskNeed(turn.lots_digest, self.count, run.cache.disk(), file_bytes, totals.inodes)
+        goal = run.coordinator.ask(replace(request, incoming=self._task.incoming))
+        if any(goal.need) and run.policy.inventory.enabled:
+            for lot in run.tree.lots.values():
                 if lot.counts_unique and lot.is_active(turn.at):
-                    self._candidates.set_spares_aside(lot.name, lambda paths: site.overseer.ask(FindSpares(paths)))
-        if self._task.incoming and not self._can_make_room(terms):
-            return site.overseer.ask(request)
-        return terms
+                    self._candidates.set_spares_aside(lot.name, lambda paths: run.coordinator.ask(FindSpares(paths)))
+        if self._task.incoming and not self._can_make_room(goal):
+            return run.coordinator.ask(request)
+        return goal
 
-    def _can_make_room(self, terms: Terms) -> bool:
+    def _can_make_room(self, goal: PurgeGoal) -> bool:
         """Nobody loses files to a fetch that would be refused all the same."""
-        missing = Need(terms.fill.used + self._task.incoming - terms.fill.capacity)
-        trial = self._planner(terms, missing, self._candidates.for_a_trial())
+        missing = Need(goal.fill.used + self._task.incoming - goal.fill.capacity)
+        trial = self._planner(goal, missing, self._candidates.for_a_trial())
         for _ in trial.batches(self._steps(), BATCH):
-            self._site.progress("looking for room")
+            self._run.progress("looking for room")
         return not any(trial.shortfall)
 
-    def _planner(self, terms: Terms, need: Need, candidates: Candidates) -> Planner[File]:
-        site = self._site
-        here = self.count.by_lot(site.protection)
-        standing = Standing(site.tree, site.protection.at, site.order.volume, here, terms.elsewhere)
-        return Planner(standing, need, self._next_file_from(candidates, standing))
+    def _planner(self, goal: PurgeGoal, need: Need, candidates: Candidates) -> Planner[File]:
+        run = self._run
+        here = self.count.by_lot(run.protection)
+        overages = Overages(run.tree, run.protection.at, run.order.volume, here, goal.elsewhere)
+        return Planner(overages, need, self._next_file_from(candidates, overages))
 
     def _steps(self) -> list[Step]:
         if self._task.evict_path:
             return [Step(Stage.EVICTED, exhaustive=True)]
-        purge = self._site.policy.purge
+        purge = self._run.policy.purge
         steps = steps_for(purge.stages(), enforce_limits=purge.enforce_limits)
-        collects_orphans = self._site.is_xrootd and not doubt_about_orphans(self._census)
+        collects_orphans = self._run.is_xrootd and not why_orphans_stay(self._totals)
         return [step for step in steps if step.stage is not Stage.ORPHAN or collects_orphans]
 
-    def _next_file_from(self, candidates: Candidates, standing: Standing) -> Callable[[Stage, str], File | None]:
-        protection, piles = self._site.protection, {stage: piles_of(stage) for stage in Stage}
+    def _next_file_from(self, candidates: Candidates, overages: Overages) -> Callable[[Stage, str], File | None]:
+        protection, piles = self._run.protection, {stage: piles_of(stage) for stage in Stage}
 
         def next_file(stage: Stage, lot: str) -> File | None:
             for pile in piles[stage] if lot not in self._closed_lots else ():
                 for file in map(File._make, candidates.pile(pile, lot)):
                     if file.folder in self._deleter.closed_folders:
                         continue
-                    if pile == HALVES and may_be_storage(self._census, file.name):
+                    if pile == HALVES and may_be_storage(self._totals, file.name):
                         continue
                     others = [protection.place_of(name).lot for name in file.other_names]
-                    if not others or all(standing.may_lose_link(stage, other, lot) for other in others):
+                    if not others or all(overages.may_lose_link(stage, other, lot) for other in others):
                         return file
                     candidates.pass_over(file, lot)
             return None
@@ -141,60 +141,60 @@ class Purge:
             self._closed_lots.update(pick.lot for pick in outdated)
             if need.inodes and not self._task.dry_run:
                 self._count_inodes_anew(planner)
-            goal = f" of {round_size(need.bytes)}" if need.bytes else ""
-            self._site.progress(f"freed {round_size(self._freed)}{goal} in {self._deleted:,} files")
+            of_need = f" of {round_size(need.bytes)}" if need.bytes else ""
+            self._run.progress(f"freed {round_size(self._freed)}{of_need} in {self._deleted:,} files")
         return True
 
     def _count_inodes_anew(self, planner: Planner[File]) -> None:
         """Folders count too, and XFS has more inodes for each block that is freed."""
         pruned = self._deleter.prune()
         planner.credit(0, pruned)
-        self._census.inodes -= pruned
-        planner.need_at_most(self._site.fill(0).need(draining=(False, True)).inodes)
+        self._totals.inodes -= pruned
+        planner.need_at_most(self._run.fill(0).need(draining=(False, True)).inodes)
 
     def _take(self, batch: list[Pick[File]], planner: Planner[File]) -> list[Pick[File]]:
         """Returns the picks that were outdated."""
         outdated = []
-        for pick, fate in self._deleter.delete(batch, self.count):
-            if fate is Fate.REMOVED:
+        for pick, result in self._deleter.delete(batch, self.count):
+            if result is DeleteResult.REMOVED:
                 self._record(pick)
-            if fate in (Fate.REMOVED, Fate.VANISHED):
-                self._strike_off(pick.file, fate)
+            if result in (DeleteResult.REMOVED, DeleteResult.VANISHED):
+                self._strike_off(pick.file, result)
                 continue
             planner.put_back(pick)
-            if fate is Fate.IN_USE:
-                self._census.staying[IN_USE] += pick.file.size
-            elif fate is Fate.OUTDATED:
+            if result is DeleteResult.IN_USE:
+                self._totals.staying[IN_USE] += pick.file.size
+            elif result is DeleteResult.OUTDATED:
                 outdated.append(pick)
         return outdated
 
     def _record(self, pick: Pick[File]) -> None:
         self._outcome.add(pick.lot, pick.stage, pick.file.size, pick.file.objects)
         for name in pick.file.other_names:
-            self._outcome.add(self._site.protection.place_of(name).lot, Stage.HARD_LINK, 0, 1)
+            self._outcome.add(self._run.protection.place_of(name).lot, Stage.HARD_LINK, 0, 1)
         self._freed += pick.file.size
         self._deleted += 1
 
-    def _strike_off(self, file: File, fate: Fate) -> None:
-        census, path = self._census, file.path
+    def _strike_off(self, file: File, result: DeleteResult) -> None:
+        totals, path = self._totals, file.path
         lot = self._walked_by.place_of(path).lot
-        census.lots[lot] = census.lots.get(lot, EMPTY).minus(Tally(file.size, file.objects)).at_least_zero()
-        census.inodes -= file.inodes
+        totals.lots[lot] = totals.lots.get(lot, EMPTY).minus(Tally(file.size, file.objects)).at_least_zero()
+        totals.inodes -= file.inodes
         self.count.remove(path, file.size, file.objects)
-        if fate is Fate.REMOVED:  # one that has vanished may only have moved, and then its lot is not empty
-            census.names[lot] -= 1
+        if result is DeleteResult.REMOVED:  # one that has vanished may only have moved, and then its lot is not empty
+            totals.names[lot] -= 1
 
     def _what_holds(self, fill: Fill) -> str:
-        census = self._census
-        left = {name: tally.bytes for name, tally in census.lots.items()}
-        parts = {f"in files {cause}": size for cause, size in census.staying.items()}
+        totals = self._totals
+        left = {name: tally.bytes for name, tally in totals.lots.items()}
+        parts = {f"in files {cause}": size for cause, size in totals.staying.items()}
         largest = ", ".join(
             f"{name} {round_size(left[name])}" for name in sorted(left, key=lambda n: (-left[n], n))[:3]
         )
         rest = "could not be deleted" if self._deleter.failures else "no stage of purge.order may take"
-        parts[f"in files that {rest} (the largest lots: {largest})"] = census.file_bytes - census.staying.total()
-        parts["on the filesystem, but not in the cache's files"] = fill.used - self._freed - census.file_bytes
+        parts[f"in files that {rest} (the largest lots: {largest})"] = totals.file_bytes - totals.staying.total()
+        parts["on the filesystem, but not in the cache's files"] = fill.used - self._freed - totals.file_bytes
         told = [f"{round_size(size)} {what}" for what, size in sorted(parts.items(), key=lambda p: -p[1]) if size > 0]
         if self._outcome.shortfall.inodes:
-            told.append(f"{fill.inodes_used:,} inodes were in use, and the cache keeps {census.total.objects:,} files")
+            told.append(f"{fill.inodes_used:,} inodes were in use, and the cache keeps {totals.total.objects:,} files")
         return "; ".join(told)

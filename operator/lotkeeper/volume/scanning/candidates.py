@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 from itertools import chain, islice
 
 from lotkeeper.lots.paths import is_within
-from lotkeeper.lots.protection import Shield
+from lotkeeper.lots.protection import ObjectionKind
 from lotkeeper.lots.stages import Stage
 from lotkeeper.volume.layouts.objects import HALF, ONE_NAME, UNRESOLVED, File, Row
-from lotkeeper.volume.run import Site
+from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.spool import Key, Spool
 
 ORDINARY = "candidates"
@@ -20,26 +20,26 @@ PASSED = "passed over"  # since one of their other names is in a guaranteed lot
 # Why files stay, as a shortfall says it.
 LINKED = "with a hard link that has to stay"
 IN_USE = "that a process has locked"
-_SHIELDS = {
-    Shield.HELD: "pinned or locked",
-    Shield.KEPT: "matching purge.keep",
-    Shield.YOUNG: "younger than purge.minAge",
-    Shield.DOUBTED: "within purge.grace",
+_CAUSES = {
+    ObjectionKind.HELD: "pinned or locked",
+    ObjectionKind.KEPT: "matching purge.keep",
+    ObjectionKind.YOUNG: "younger than purge.minAge",
+    ObjectionKind.GRACE: "within purge.grace",
 }
 _PILES = (ORDINARY, HALVES, SPARES, NAMES, PASSED)
 _PAGE = 8000
 
 
 class Candidates:
-    def __init__(self, site: Site, spool: Spool, staying: Counter[str]) -> None:
-        self._site, self._spool, self._staying = site, spool, staying
-        self._evict_path, self._evict_lots = site.order.task.evict_path, set(site.order.task.evict_lots)
-        self._counts_files = site.fill(0).counts_files
+    def __init__(self, run: VolumeRun, spool: Spool, staying: Counter[str]) -> None:
+        self._run, self._spool, self._staying = run, spool, staying
+        self._evict_path, self._evict_lots = run.order.task.evict_path, set(run.order.task.evict_lots)
+        self._counts_files = run.fill(0).counts_files
         self._open: dict[Key, Iterator[Row]] = {}
 
     def offer_alike(self, path: str, rows: list[Row], *, are_free: bool) -> None:
         """`path` stands for all the rows. They `are_free` if nothing protects any of them."""
-        if not are_free or self._site.is_xrootd:
+        if not are_free or self._run.is_xrootd:
             for row in rows:
                 self.offer(File._make(row))
         elif self._evict_path is None or self._is_asked_for(path):
@@ -47,7 +47,7 @@ class Candidates:
 
     def offer(self, file: File) -> None:
         """Puts it on its pile, or notes why it stays."""
-        protection, names = self._site.protection, [file.path, *file.other_names]
+        protection, names = self._run.protection, [file.path, *file.other_names]
         objections = {name: protection.objection(name, *file.times) for name in names}
         free = [name for name in names if not objections[name]]
         # A name outside the cache keeps the blocks in use, but not in the cache's own count.
@@ -59,7 +59,7 @@ class Candidates:
                 return
             file = file.named(rest[0])._replace(other_names=tuple(rest[1:]))
         if objection := next(filter(None, objections.values()), None):
-            self._staying[_SHIELDS[objection.shield]] += file.size
+            self._staying[_CAUSES[objection.kind]] += file.size
         elif not frees_its_bytes and file.oddity != ONE_NAME:
             self._staying[LINKED] += file.size
         elif self._evict_path is None or self._is_asked_for(file.path):
@@ -74,13 +74,13 @@ class Candidates:
             self._spool.add((NAMES, self._lot_of(name)), [alone[:]])
 
     def _lot_of(self, path: str) -> str:
-        return self._site.protection.place_of(path).lot
+        return self._run.protection.place_of(path).lot
 
     def _is_asked_for(self, path: str) -> bool:
         """Whether it is to go however much room there is."""
         lot = self._lot_of(path)
         if self._evict_path is None:
-            return self._site.tree[lot].is_due(self._site.protection.at)
+            return self._run.tree[lot].is_due(self._run.protection.at)
         return lot in self._evict_lots and is_within(path, self._evict_path)
 
     def pile(self, name: str, lot: str) -> Iterator[Row]:
@@ -95,7 +95,7 @@ class Candidates:
 
     def for_a_trial(self) -> "Candidates":
         """The same piles, in a copy from which taking changes nothing. None may have been opened yet."""
-        return Candidates(self._site, self._spool.copy(), Counter())
+        return Candidates(self._run, self._spool.copy(), Counter())
 
     def set_spares_aside(self, lot: str, find_spares: Callable[[list[str]], list[str]]) -> None:
         """A file with further names is never spare: those may be on no other volume."""
@@ -112,7 +112,7 @@ class Candidates:
         self._open = {}
         for file in chain(handed_back, map(File._make, chain(*piles))):
             self.offer(file)
-            self._site.progress("sorting the files by the lots as they are now")
+            self._run.progress("sorting the files by the lots as they are now")
 
 
 def piles_of(stage: Stage) -> list[str]:

@@ -7,9 +7,9 @@ from operator import itemgetter
 from lotkeeper.lots.paths import split
 from lotkeeper.protocol import BUCKETS, PATH_BUDGET, CompareBuckets, Listed, MergeBuckets
 from lotkeeper.volume.checksums import checksum_of
-from lotkeeper.volume.run import Site
+from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.counter import INVENTORY
-from lotkeeper.volume.scanning.totals import Census
+from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Spool
 
 _ENTRY_OVERHEAD = 80  # characters beside the path
@@ -18,16 +18,16 @@ CORRUPT = ("corrupt", "")
 Entry = tuple[int, str, int, int, int]
 
 
-def synchronise(site: Site, spool: Spool, census: Census) -> None:
-    digests = [census.digests[n] % 2**62 + 1 if n in census.digests else 0 for n in range(BUCKETS)]
-    differing = list(range(BUCKETS)) if site.order.task.checksums else site.overseer.ask(CompareBuckets(0, digests))
+def synchronise(run: VolumeRun, spool: Spool, totals: ScanTotals) -> None:
+    digests = [totals.digests[n] % 2**62 + 1 if n in totals.digests else 0 for n in range(BUCKETS)]
+    differing = list(range(BUCKETS)) if run.order.task.checksums else run.coordinator.ask(CompareBuckets(0, digests))
     wanted = set(differing)
     for buckets, entries in _in_requests(
         differing, spool.take(INVENTORY, lambda rows: [r for r in rows if r[0] in wanted])
     ):
-        site.progress(f"comparing with the inventory: {buckets[0] * 100 // BUCKETS}%")
-        files = [Listed(*entry, _checksum(site, entry[1])) for entry in entries]
-        if corrupt := set(site.overseer.ask(MergeBuckets({bucket: digests[bucket] for bucket in buckets}, files))):
+        run.progress(f"comparing with the inventory: {buckets[0] * 100 // BUCKETS}%")
+        files = [Listed(*entry, _checksum(run, entry[1])) for entry in entries]
+        if corrupt := set(run.coordinator.ask(MergeBuckets({bucket: digests[bucket] for bucket in buckets}, files))):
             spool.add(CORRUPT, [(file.path, file.written) for file in files if file.path in corrupt])
 
 
@@ -48,12 +48,12 @@ def _in_requests(buckets: list[int], entries: Iterator[Entry]) -> Iterator[tuple
             chosen, listed, size = [], [], 0
 
 
-def _checksum(site: Site, path: str) -> str | None:
-    if not site.order.task.checksums:
+def _checksum(run: VolumeRun, path: str) -> str | None:
+    if not run.order.task.checksums:
         return None
     folder, name = split(path)
-    algorithm = site.order.checksums.get(path, "sha256").partition(":")[0]
+    algorithm = run.order.checksums.get(path, "sha256").partition(":")[0]
     try:
-        return checksum_of(site, site.layout.open(site.cache.open(folder), name), algorithm)
+        return checksum_of(run, run.layout.open(run.cache.open(folder), name), algorithm)
     except OSError:
         return None  # gone since, a symlink, or unreadable: there is nothing to compare

@@ -16,7 +16,7 @@ from lotkeeper.lots.counts import FINENESS, Count, Found, Weight, count_up, in_t
 from lotkeeper.lots.paths import join, split
 from lotkeeper.lots.usage import Tally
 from lotkeeper.volume.layouts.objects import CHANGED, HALF, LINKS, NAME, ODDITY, SIZE, File, Row, identity
-from lotkeeper.volume.run import Site
+from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.spool import Spool
 from lotkeeper.volume.walk import Listing, Walker
 
@@ -54,15 +54,15 @@ def _is_linked(row: Row) -> bool:
     return row[LINKS] > 1 or row[ODDITY] == HALF
 
 
-class Notes:
-    def __init__(self, site: Site, spool: Spool) -> None:
-        self._site, self._spool = site, spool
-        self._heavy = site.fill(0).capacity // FINENESS
-        self._with_claims = {split(path)[0] for path in site.protection.claimed_paths}
+class FolderNotes:
+    def __init__(self, run: VolumeRun, spool: Spool) -> None:
+        self._run, self._spool = run, spool
+        self._heavy = run.fill(0).capacity // FINENESS
+        self._with_claims = {split(path)[0] for path in run.protection.claimed_paths}
 
     def add(self, listing: Listing, rows: list[Row]) -> None:
         folder, own = listing.folder, listing.folder_stat
-        changed = own.st_ctime_ns if own.st_ctime_ns < self._site.began - _RECENTLY else 0
+        changed = own.st_ctime_ns if own.st_ctime_ns < self._run.began - _RECENTLY else 0
         same = (in_tree_order(folder), False, folder, identity(own), changed)
         self._spool.add(_NOTES, [(*same, name, weight[:]) for _, name, weight in self.weigh(folder, rows)])
 
@@ -74,7 +74,7 @@ class Notes:
         """Files that are heavy or claimed each by name, and the rest together."""
         sizes = list(map(itemgetter(SIZE), rows))
         if folder in self._with_claims or max(sizes, default=0) > self._heavy:
-            sizes, claimed = [], self._site.protection.claimed_paths
+            sizes, claimed = [], self._run.protection.claimed_paths
             for row in rows:
                 if row[SIZE] > self._heavy or join(folder, row[NAME]) in claimed:
                     yield Found(folder, row[NAME], Weight(row[SIZE], 1, row[SIZE], 1))
@@ -83,31 +83,31 @@ class Notes:
         yield Found(folder, "", Weight(sum(sizes), len(sizes), max(sizes, default=0), 1))
 
 
-def recount(site: Site, spool: Spool, seen: Tally, claimed_in_the_walk: set[str]) -> Recount:
+def recount(run: VolumeRun, spool: Spool, seen: Tally, claimed_in_the_walk: set[str]) -> Recount:
     """`seen` is what the walk added up to. It may be called again later, and under other lots."""
-    claimed = site.protection.claimed_paths
-    with site.reopened() as reopened:
-        checker = _Checker(reopened, spool, {split(path)[0] for path in claimed - claimed_in_the_walk})
-        count = count_up(checker.still_there(), claimed, seen)
-    return Recount(count, count.bytes + checker.new_bytes)
+    claimed = run.protection.claimed_paths
+    with run.reopened() as reopened:
+        recounter = _Recounter(reopened, spool, {split(path)[0] for path in claimed - claimed_in_the_walk})
+        count = count_up(recounter.still_there(), claimed, seen)
+    return Recount(count, count.bytes + recounter.new_bytes)
 
 
-class _Checker:
-    def __init__(self, site: Site, spool: Spool, with_new_claims: set[str]) -> None:
-        self._site, self._spool, self._with_new_claims = site, spool, with_new_claims
-        self._notes, self._walker = Notes(site, spool), Walker(site.cache, lambda *_: None)
+class _Recounter:
+    def __init__(self, run: VolumeRun, spool: Spool, with_new_claims: set[str]) -> None:
+        self._run, self._spool, self._with_new_claims = run, spool, with_new_claims
+        self._notes, self._walker = FolderNotes(run, spool), Walker(run.cache, lambda *_: None)
         self.new_bytes = 0
 
     def still_there(self) -> Iterator[Found]:
         for folder, notes in groupby(map(_Note._make, self._spool.read(_NOTES)), attrgetter("folder")):
-            self._site.progress("checking the count")
+            self._run.progress("checking the count")
             try:
                 yield from self._in_folder(folder, notes)
             except OSError:
                 continue  # it is gone, or cannot be read any more
 
     def _in_folder(self, folder: str, notes: Iterator[_Note]) -> Iterator[Found]:
-        first, now = next(notes), os.fstat(self._site.cache.open(folder))
+        first, now = next(notes), os.fstat(self._run.cache.open(folder))
         if identity(now) != first.inode:
             return
         is_unchanged = now.st_ctime_ns == first.changed and folder not in self._with_new_claims
@@ -118,16 +118,16 @@ class _Checker:
                 yield Found(folder, note.name, Weight(*note.weight))
 
     def _list_anew(self, folder: str) -> Iterator[Found]:
-        site = self._site
+        run = self._run
         for listing in self._walker.list(folder, []):
-            rows, _ = split_off_linked(site.layout.rows(listing))
-            site.layout.take_seen_links()  # or they would pile up
+            rows, _ = split_off_linked(run.layout.rows(listing))
+            run.layout.take_seen_links()  # or they would pile up
             # Moving a file sets its change time, so one that is older is not counted in any other folder.
-            self.new_bytes += sum(row[SIZE] for row in rows if row[CHANGED] > site.began)
-            yield from self._notes.weigh(folder, [row for row in rows if row[CHANGED] <= site.began])
-            site.progress("checking the count")
+            self.new_bytes += sum(row[SIZE] for row in rows if row[CHANGED] > run.began)
+            yield from self._notes.weigh(folder, [row for row in rows if row[CHANGED] <= run.began])
+            run.progress("checking the count")
 
     def _is_still_linked(self, note: _Note) -> bool:
         """If it is no longer, the new listing has dealt with it."""
-        file = self._site.layout.look(self._site.cache.open(note.folder), note.folder, note.name)
+        file = self._run.layout.look(self._run.cache.open(note.folder), note.folder, note.name)
         return file is not None and file.inode == note.inode and _is_linked(file)

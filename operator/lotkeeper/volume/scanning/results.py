@@ -6,54 +6,59 @@ from lotkeeper.lots.counts import Count
 from lotkeeper.lots.model import fingerprint
 from lotkeeper.lots.paths import printable
 from lotkeeper.lots.protection import Protection
-from lotkeeper.protocol import PATH_BUDGET, Counted, Held
-from lotkeeper.volume.run import Site
-from lotkeeper.volume.scanning.orphans import doubt_about_orphans
-from lotkeeper.volume.scanning.totals import Census
+from lotkeeper.protocol import PATH_BUDGET, Counted, HoldFindings
+from lotkeeper.volume.run import VolumeRun
+from lotkeeper.volume.scanning.orphans import why_orphans_stay
+from lotkeeper.volume.scanning.totals import ScanTotals
 
 
 def counted(
-    site: Site, walked_by: Protection, census: Census, count: Count, shard: int = 0, holds: Held | None = None
+    run: VolumeRun,
+    walked_by: Protection,
+    totals: ScanTotals,
+    count: Count,
+    shard: int = 0,
+    holds: HoldFindings | None = None,
 ) -> Counted:
-    top, tree, at = os.fstat(site.cache.top), walked_by.tree, walked_by.at
-    due = [name for name, lot in tree.lots.items() if lot.is_due(at) and name not in census.unread_lots]
+    top, tree, at = os.fstat(run.cache.top), walked_by.tree, walked_by.at
+    due = [name for name, lot in tree.lots.items() if lot.is_due(at) and name not in totals.unread_lots]
     # A shard sees the halves whose links another has.
-    doubt = doubt_about_orphans(census) if site.order.task.shards == 1 or census.unresolved else None
+    orphans_kept = why_orphans_stay(totals) if run.order.task.shards == 1 or totals.unresolved else None
     return Counted(
         shard=shard,
-        disk=site.cache.disk(),
-        lots=census.lots,
-        held=list(census.held.items()),
+        disk=run.cache.disk(),
+        lots=totals.lots,
+        held=list(totals.held.items()),
         owner=(top.st_uid, top.st_gid),
-        inodes=census.inodes,
-        unreadable=census.unreadable,
-        unreadable_example=census.unreadable_example,
-        unreadable_reason=census.unreadable_reason,
-        count=count if site.order.exact else Count(),
-        emptied={name: fingerprint(tree[name]) for name in due if not census.names[name]},
-        orphans_kept=doubt,
-        holds=holds or Held(),
+        inodes=totals.inodes,
+        unreadable=totals.unreadable,
+        unreadable_example=totals.unreadable_example,
+        unreadable_reason=totals.unreadable_reason,
+        count=count if run.order.exact else Count(),
+        emptied={name: fingerprint(tree[name]) for name in due if not totals.names[name]},
+        orphans_kept=orphans_kept,
+        holds=holds or HoldFindings(),
     )
 
 
-def held(site: Site) -> Held:
+def held(run: VolumeRun) -> HoldFindings:
     """Where the holds' links lead, and whether the files that pins and locks have fetched are still there."""
-    found, length = Held(), 0
-    for hold in site.order.holds:
-        followed = site.follow(hold, site.tree, site.protection.at)
+    found, length = HoldFindings(), 0
+    for hold in run.order.holds:
+        followed = run.follow(hold, run.tree, run.protection.at)
         if followed.unheld:
             found.unheld[hold.id] = followed.unheld
         for target in followed.holds:
             length += len(target.path) + 100
             if length < PATH_BUDGET:  # they serve only to answer `why`
                 found.linked.append(target._replace(author=None))
-    for transfer, hold_id, path in site.order.fetched:
+    for transfer, hold_id, path in run.order.fetched:
         try:
-            file = site.look_through_links(path)
+            file = run.look_through_links(path)
         except OSError:
             continue  # the census reports the folders that cannot be read
         if file is None:
             found.missing.append(transfer)
-        elif not any(each.hold and each.hold.id == hold_id for each in site.protection.objections(path, *file.times)):
+        elif not any(each.hold and each.hold.id == hold_id for each in run.protection.objections(path, *file.times)):
             found.unheld[hold_id] = f"{printable(path[:200])} has changed since it was last within the cap"
     return found

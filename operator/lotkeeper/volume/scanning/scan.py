@@ -9,9 +9,9 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.sharedctypes import Synchronized
 
 from lotkeeper.protocol import VolumeFault
-from lotkeeper.volume.run import Site
-from lotkeeper.volume.scanning.counter import Sorter
-from lotkeeper.volume.scanning.totals import Census
+from lotkeeper.volume.run import VolumeRun
+from lotkeeper.volume.scanning.counter import FileCounter
+from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Key, Spool
 from lotkeeper.volume.walk import Listing, Walker
 
@@ -20,39 +20,39 @@ _FOLDERS_TO_SHARE = 64
 _FILES_WORTH_SHARING = 5000
 
 
-def take_census(site: Site, spool: Spool, shard: int) -> Census:
-    sorter = Sorter(site, spool)
-    walker = Walker(site.cache, sorter.note_unread, shard, site.order.task.shards)
+def scan_volume(run: VolumeRun, spool: Spool, shard: int) -> ScanTotals:
+    counter = FileCounter(run, spool)
+    walker = Walker(run.cache, counter.note_unread, shard, run.order.task.shards)
 
     def count(listings: Iterable[Listing]) -> None:
         for listing in listings:
-            sorter.add(listing)
-            site.progress(f"counted {sorter.census.files:,} files")
+            counter.add(listing)
+            run.progress(f"counted {counter.totals.files:,} files")
 
     processes = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1, _MOST_PROCESSES)
     pending = deque(["/"])
     # Breadth first, until there are enough folders to share out evenly. A small cache is done before that.
     while pending and (
-        processes == 1 or len(pending) < _FOLDERS_TO_SHARE or sorter.census.files < _FILES_WORTH_SHARING
+        processes == 1 or len(pending) < _FOLDERS_TO_SHARE or counter.totals.files < _FILES_WORTH_SHARING
     ):
         subfolders: list[str] = []
         count(walker.list(pending.popleft() if len(pending) < _FOLDERS_TO_SHARE else pending.pop(), subfolders))
         pending += subfolders
     if pending:
         spool.flush()
-        _share_out(site, spool, sorter.census, _Helpers(site, spool, shard, list(pending), processes))
-    sorter.add_deferred()
+        _share_out(run, spool, counter.totals, _Workers(run, spool, shard, list(pending), processes))
+    counter.add_deferred()
     spool.flush()
-    sorter.census.inodes += walker.entered
-    return sorter.census
+    counter.totals.inodes += walker.entered
+    return counter.totals
 
 
-class _Helpers:
+class _Workers:
     """Forked processes that each take the next folder of a list, until none is left."""
 
-    def __init__(self, site: Site, spool: Spool, shard: int, folders: list[str], count: int) -> None:
+    def __init__(self, run: VolumeRun, spool: Spool, shard: int, folders: list[str], count: int) -> None:
         context = multiprocessing.get_context("fork")
-        self._site, self._spool, self._shard, self._folders = site, spool, shard, folders
+        self._run, self._spool, self._shard, self._folders = run, spool, shard, folders
         self._next: Synchronized[int] = context.Value("q", 0)
         self.files: Synchronized[int] = context.Value("q", 0)
         self.processes, self.results = [], []
@@ -66,12 +66,12 @@ class _Helpers:
 
     def _work(self, result: Connection, parent: int) -> None:
         self._spool.runs = {}
-        sorter = Sorter(self._site, self._spool)
-        walker = Walker(self._site.cache.reopened(), sorter.note_unread, self._shard, self._site.order.task.shards)
+        counter = FileCounter(self._run, self._spool)
+        walker = Walker(self._run.cache.reopened(), counter.note_unread, self._shard, self._run.order.task.shards)
         try:
             while os.getppid() == parent and (index := _add(self._next, 1)) < len(self._folders):
                 for listing in walker.walk(self._folders[index]):
-                    sorter.add(listing)
+                    counter.add(listing)
                     _add(self.files, len(listing.names))
             self._spool.flush()
         except VolumeFault as fault:
@@ -81,8 +81,8 @@ class _Helpers:
         except KeyboardInterrupt:
             pass  # the parent was interrupted too, and says so
         else:
-            sorter.census.inodes += walker.entered
-            result.send((sorter.census, self._spool.runs))
+            counter.totals.inodes += walker.entered
+            result.send((counter.totals, self._spool.runs))
 
 
 def _add(counter: "Synchronized[int]", amount: int) -> int:
@@ -91,29 +91,29 @@ def _add(counter: "Synchronized[int]", amount: int) -> int:
         return counter.value - amount
 
 
-def _share_out(site: Site, spool: Spool, census: Census, helpers: _Helpers) -> None:
-    counted_before, waiting = census.files, list(helpers.results)
+def _share_out(run: VolumeRun, spool: Spool, totals: ScanTotals, workers: _Workers) -> None:
+    counted_before, waiting = totals.files, list(workers.results)
     try:
         while waiting:
             ready = wait(waiting, timeout=1)
             for reader in [reader for reader in waiting if reader in ready]:
                 waiting.remove(reader)
                 part, runs = _result(reader)
-                census.merge(part)
+                totals.merge(part)
                 spool.adopt(runs)
-            site.progress(f"counted {counted_before + helpers.files.value:,} files")
+            run.progress(f"counted {counted_before + workers.files.value:,} files")
     finally:
-        for process, reader in zip(helpers.processes, helpers.results, strict=True):
+        for process, reader in zip(workers.processes, workers.results, strict=True):
             process.kill()
             process.join()
             reader.close()
 
 
-def _result(reader: Connection) -> "tuple[Census, dict[Key, array[int]]]":
+def _result(reader: Connection) -> "tuple[ScanTotals, dict[Key, array[int]]]":
     try:
         first, second = reader.recv()
     except EOFError:
         raise VolumeFault("ScanFailed", "a process of the scan died; give the Job more memory (spec.job)") from None
-    if not isinstance(first, Census):
+    if not isinstance(first, ScanTotals):
         raise VolumeFault(first, second)
     return first, second

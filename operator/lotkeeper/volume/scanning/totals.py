@@ -7,7 +7,7 @@ from lotkeeper.lots.usage import Tally, add_up
 
 
 @dataclass
-class Census:
+class ScanTotals:
     lots: dict[str, Tally] = field(default_factory=dict)
     names: Counter[str] = field(default_factory=Counter)  # by lot, further hard links too
     staying: Counter[str] = field(default_factory=Counter)  # bytes that a purge may not take, by cause
@@ -24,7 +24,7 @@ class Census:
     unreadable_reason: str = ""
     unread_lots: set[str] = field(default_factory=set)  # which may have files in those
 
-    def merge(self, other: "Census") -> None:
+    def merge(self, other: "ScanTotals") -> None:
         self.lots = add_up(self.lots, other.lots)
         self.names.update(other.names)
         self.staying.update(other.staying)

@@ -21,7 +21,7 @@ _GET_SUBVOLUME_FLAGS = 0x80089419  # BTRFS_IOC_SUBVOL_GETFLAGS
 _READ_ONLY = 2
 
 
-class _Step(NamedTuple):
+class _OpenFolder(NamedTuple):
     folder: str
     name: str
     descriptor: int
@@ -36,7 +36,7 @@ class Folders:
         self.location = location
         self._devices = {os.fstat(top).st_dev}  # with those of the subvolumes that were entered
         self.mounts = _mounts_below(location)
-        self._way: list[_Step] = []
+        self._way: list[_OpenFolder] = []
 
     def open(self, folder: str, *, create: bool = False) -> int:
         """The descriptor is good until the next call."""
@@ -56,7 +56,7 @@ class Folders:
                 raise
             if len(self._way) == _MOST_OPEN:
                 os.close(self._way.pop(0).descriptor)
-            self._way.append(_Step(reached, name, descriptor, found))
+            self._way.append(_OpenFolder(reached, name, descriptor, found))
         return descriptor
 
     def open_as_it_is_now(self, folder: str) -> int:

@@ -15,14 +15,14 @@ from lotkeeper.clock import clock
 from lotkeeper.errors import UserError
 from lotkeeper.jsontypes import Json
 from lotkeeper.keeper import records
-from lotkeeper.keeper.coordinator import Desk
+from lotkeeper.keeper.coordinator import RunCoordinator
 from lotkeeper.keeper.holds import pins
 from lotkeeper.keeper.queries import answers
-from lotkeeper.keeper.queries.why import Sight, explain
+from lotkeeper.keeper.queries.why import FileFacts, explain
 from lotkeeper.keeper.runs import lifecycle, requests
 from lotkeeper.keeper.runs.schedule import emptied_lots
-from lotkeeper.keeper.snapshot import Snapshot, View
-from lotkeeper.keeper.usage.cache import Gauges, Reading
+from lotkeeper.keeper.snapshot import AcceptedLots, Snapshot
+from lotkeeper.keeper.usage.cache import Reading, UsageCache
 from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.usage import Ledger
 from lotkeeper.manifests.bundle import Cache
@@ -35,16 +35,16 @@ from lotkeeper.store.schema import migrate
 from lotkeeper.volume.worker import carry_out
 
 
-class Record:
-    def __init__(self, file: Path, view: View, cache: Cache, at: int | None) -> None:
+class LocalKeeper:
+    def __init__(self, file: Path, snapshot: Snapshot, cache: Cache, at: int | None) -> None:
         try:
             file.parent.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise UserError(f"cannot keep the record in {file.parent} ({error.strerror}); give --state FILE") from None
-        self._database, self._view, self._cache, self._at = Database(file), view, cache, at
+        self._database, self._snapshot, self._cache, self._at = Database(file), snapshot, cache, at
         migrate(self._database)
         with self._database.read() as session:
-            policy = mirror.find_policy(session, view.namespace, view.name)
+            policy = mirror.find_policy(session, snapshot.namespace, snapshot.name)
             self._emptied = mirror.reclaimed_lots(session, policy.id) if policy else {}
         self._policy_id = self._register()
 
@@ -55,21 +55,21 @@ class Record:
     def _register(self) -> int:
         """A lot that an earlier purge emptied claims nothing, as on a cluster."""
 
-        def view_at(time: int | None) -> View:
+        def snapshot_at(time: int | None) -> Snapshot:
             lots = [
                 replace(lot, reclaimed=True)
                 if self._emptied.get(name) == lot.deletion and (time is None or lot.deletion <= time)
                 else lot
                 for name, lot in self._cache.lots.items()
             ]
-            return replace(self._view, snapshot=Snapshot(self._view.snapshot.rules, lots))
+            return replace(self._snapshot, accepted=AcceptedLots(self._snapshot.accepted.rules, lots))
 
-        remembered = view_at(None)
-        self._view = view_at(self._now) if self._emptied else remembered
+        remembered = snapshot_at(None)
+        self._snapshot = snapshot_at(self._now) if self._emptied else remembered
         return records.register(self._database, remembered, clock()).policy.id
 
     def _reading(self) -> Reading:
-        return Gauges().read(self._database, self._view)
+        return UsageCache().read(self._database, self._snapshot)
 
     def get(self, path: str, names: dict[str, object], query: dict[str, object]) -> Json:
         from lotkeeper.api.routes import ROUTES
@@ -78,18 +78,20 @@ class Record:
         if path == "/pins":
             self._hold_pins(self._now)
         route = next(route for route in ROUTES if (route.method, route.path) == ("GET", POLICY_PREFIX + path))
-        call = Call(self._database, Gauges(), self._view, Caller(""), {key: str(name) for key, name in names.items()})
+        call = Call(
+            self._database, UsageCache(), self._snapshot, Caller(""), {key: str(name) for key, name in names.items()}
+        )
 
         async def answer() -> Json:
             return await route.handle(call, parse(route.input, query))
 
         return asyncio.run(answer())
 
-    def why(self, path: str, sight: Sight | None) -> Json:
+    def why(self, path: str, facts: FileFacts | None) -> Json:
         with self._database.read() as session:
-            return explain(session, self._view, self._reading(), path, self._now, sight)
+            return explain(session, self._snapshot, self._reading(), path, self._now, facts)
 
-    def census(self, root: str) -> tuple[Ledger, Json]:
+    def scan(self, root: str) -> tuple[Ledger, Json]:
         if (result := self.run(root, {"action": "scan", "at": self._at}))["state"] != "Succeeded":
             raise UserError(result["message"])
         reading = self._reading()
@@ -98,19 +100,19 @@ class Record:
     def run(self, root: str, request: Json) -> Json:
         with _alone_on(root):
             asked = parse(requests.RunRequest, request)
-            deletes = asked.action != "scan" and not (asked.dry_run or self._view.policy.purge.dry_run)
+            deletes = asked.action != "scan" and not (asked.dry_run or self._snapshot.policy.purge.dry_run)
             self._hold_pins(min(self._now, clock()) if deletes else self._now)
             run_id = self._start(asked)
-            carry_out(_Narrator(Desk(self._database, self._view, run_id)), root)
+            carry_out(_ProgressPrinter(RunCoordinator(self._database, self._snapshot, run_id)), root)
             reading = self._reading()
-            if asked.action == "purge" and deletes and (emptied := emptied_lots(self._view, reading, self._now)):
-                self._emptied |= {name: self._view.tree[name].deletion for name in emptied}
+            if asked.action == "purge" and deletes and (emptied := emptied_lots(self._snapshot, reading, self._now)):
+                self._emptied |= {name: self._snapshot.tree[name].deletion for name in emptied}
                 self._register()
             prune(self._database, Retention(), clock())
         for warning in filter(None, (volume.unreadable for volume in reading.records.volumes.values())):
             note(f"warning: {warning}")
         with self._database.read() as session:
-            return answers.run(session, self._view, run_id)
+            return answers.run(session, self._snapshot, run_id)
 
     def _start(self, request: requests.RunRequest) -> int:
         with self._database.write() as session:
@@ -120,13 +122,13 @@ class Record:
                     lifecycle.end(
                         session, run, found[1], Outcome(interrupted=True, message="its process was stopped"), clock()
                     )
-            policy, volumes = records.require(session, self._view)
+            policy, volumes = records.require(session, self._snapshot)
             policy.turn_run = None
             for volume in volumes.values():
                 volume.deleting_until = min(volume.deleting_until, clock())
-        (queued,) = requests.enqueue(self._database, self._view, None, request)
+        (queued,) = requests.enqueue(self._database, self._snapshot, None, request)
         with self._database.write() as session:
-            (volume,) = records.require(session, self._view).volumes.values()
+            (volume,) = records.require(session, self._snapshot).volumes.values()
             lifecycle.start(session.merge(queued), volume, clock())
         return queued.id
 
@@ -141,17 +143,17 @@ class Record:
             )
             pinned.append(pins.Pin(name, secrets.token_hex(8), paths_only, created))
         with self._database.write() as session:
-            pins.synchronise(session, self._view, records.require(session, self._view), pinned, at)
+            pins.synchronise(session, self._snapshot, records.require(session, self._snapshot), pinned, at)
 
 
-class _Narrator:
-    def __init__(self, desk: Desk) -> None:
-        self._desk = desk
+class _ProgressPrinter:
+    def __init__(self, coordinator: RunCoordinator) -> None:
+        self._coordinator = coordinator
 
     def ask(self, request: Request[Reply]) -> Reply:
         if isinstance(request, Progress):
             note(request.activity)
-        return self._desk.ask(request)
+        return self._coordinator.ask(request)
 
 
 @contextmanager

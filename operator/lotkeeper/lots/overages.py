@@ -8,7 +8,7 @@ from lotkeeper.lots.tree import Tree
 from lotkeeper.lots.usage import LIMITS, Tally, add_up
 
 
-class Standing:
+class Overages:
     """`here` is the usage on the volume being purged. A quota covers that and the usage `elsewhere`."""
 
     def __init__(
