@@ -322,7 +322,7 @@ class Simulation(RuleBasedStateMachine):
         world.clock.tick(11 * SECOND)
         world.run_pass()
         rules = replace(world.rules, now=rules.now)
-        for name, row in world.last_pass.reading.records.volumes.items():
+        for name, row in world.last_pass.records.volumes.items():
             world.oracle.check_at_rest(name, rules, world.held_paths, row.shortfall)
         self._check_pins(rules)
 

@@ -154,7 +154,7 @@ class World:
             self.snapshot, list(self.pins.values()), self._failures, self.clock.now
         )
         self._failures = {}
-        names = {row.id: name for name, row in done.reading.records.volumes.items()}
+        names = {row.id: name for name, row in done.records.volumes.items()}
         for row in done.running:
             if row.state != RunState.QUEUED and row.id not in self._seen:
                 self._seen.add(row.id)
@@ -250,9 +250,9 @@ class World:
             expect(not (self._is_alone and protections), "why agrees with the purge", f"{path} as {stage}: {answer}")
 
     def why(self, path):
-        reading = self._usage_cache.read(self.database, self.snapshot)
+        _, usage = self._usage_cache.read(self.database, self.snapshot)
         with self.database.read() as session:
-            return explain(session, self.snapshot, reading, path, self.clock.now)
+            return explain(session, self.snapshot, usage, path, self.clock.now)
 
     def request(self, **request):
         """The numbers of the runs, or none if the request was refused."""

@@ -99,7 +99,7 @@ class Stage:
         """Does rounds, and the runs that they start, until none starts. Returns each run's kind and trigger."""
         done = []
         while (last := self.run_pass(later)).running:
-            names = {row.id: name for name, row in last.reading.records.volumes.items()}
+            names = {row.id: name for name, row in last.records.volumes.items()}
             run = min(last.running, key=lambda run: run.kind != RunKind.SCAN)
             self.carry_out(run.id, names[run.volume_id])
             done.append((run.kind, run.trigger))
@@ -111,9 +111,9 @@ class Stage:
         return locks.acquire(self.database, self.snapshot, caller, locks.LockRequest(path, "reader", lease, size))
 
     def why(self, path):
-        reading = UsageCache().read(self.database, self.snapshot)
+        _, usage = UsageCache().read(self.database, self.snapshot)
         with self.database.read() as session:
-            return explain(session, self.snapshot, reading, path, clock())
+            return explain(session, self.snapshot, usage, path, clock())
 
     def volume_row(self, volume="cache-0"):
         with self.database.read() as session:

@@ -187,7 +187,7 @@ def test_shards_are_not_what_a_purge_goes_by(stage_of):
     sharded = stage.begin(RunKind.SCAN, TWO[1], shards=2)
     for shard in range(2):
         stage.carry_out(sharded, TWO[1], shard)
-    assert stage.run_pass().reading.figures.shown.own("a").bytes == blocks(8), "the shards count it twice"
+    assert stage.run_pass().usage.shown.own("a").bytes == blocks(8), "the shards count it twice"
     assert stage.carry_out(purge, after={Counted: lambda: scans(stage)}).taken == {}
     assert stage.volume_row(TWO[1]).file_bytes == blocks(7)
 

@@ -245,4 +245,4 @@ def test_shards_count_every_file_once(database, tmp_path):
         assert stage.run_row(run).finished_at is None
         stage.carry_out(run, shard=shard, before={Finish: lambda: shares.append(len(stage.run_row(run).shards))})
     assert shares == [1, 2, 3]
-    assert stage.run_pass().reading.figures.shown.own("default").objects == 19
+    assert stage.run_pass().usage.shown.own("default").objects == 19

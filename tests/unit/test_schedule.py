@@ -39,7 +39,7 @@ def test_a_scan_then_a_purge_then_rest_until_the_interval_is_over(stage):
 def test_a_purge_that_falls_short_backs_off_longer_each_time(stage):  # Kubernetes 71869
     stage.folder.fill("/a", 92)
     assert stage.settle() == [SCAN, PRESSURE]
-    assert "short of its low mark" in stage.run_pass().reading.records.volumes["cache-0"].shortfall
+    assert "short of its low mark" in stage.run_pass().records.volumes["cache-0"].shortfall
     for pause in (5, 10, 20, 40):
         assert stage.settle(later=pause * SECOND // 2) == []
         assert stage.settle(later=pause * SECOND) == [PRESSURE]
@@ -91,6 +91,11 @@ def test_a_lot_is_marked_emptied_only_once_its_files_are_gone(database, tmp_path
 def test_reports_give_the_same_totals_in_any_order_and_however_often(stage):
     stage.settle()
     usage_cache = UsageCache()
+
+    def committed():
+        _, usage = usage_cache.read(stage.database, stage.snapshot)
+        return usage.committed
+
     sent = [
         {"files": [{"path": "/a/x", "event": "removed", "bytes": 50}]},
         {"usage": [{"folder": "/a/1", "bytes": 30, "objects": 1}, {"folder": "/a/2", "bytes": 70, "objects": 1}]},
@@ -103,11 +108,11 @@ def test_reports_give_the_same_totals_in_any_order_and_however_often(stage):
         time.sleep(0.01)
         for number in (*order, order[0]):
             report(stage, f"{attempt}-{number}", time=start + number, **sent[number])
-            ledger = usage_cache.read(stage.database, stage.snapshot).figures.committed
+            ledger = committed()
         assert (ledger.own("a"), ledger.own("default")) == ((5, 3, 0, 1), (9, 1, 0, 0))
     stage.folder.write("/a/real")
     stage.scan()
-    assert usage_cache.read(stage.database, stage.snapshot).figures.committed.own("a") == (BLOCK, 1, 0, 0)
+    assert committed().own("a") == (BLOCK, 1, 0, 0)
 
 
 @pytest.mark.parametrize(

@@ -90,13 +90,13 @@ class NewLock(Lease, AtPath):
 @route("GET", "/lots")
 def list_lots(call: Call, given: AtTime) -> Json:
     """The accepted lots, with their quotas and usage."""
-    return tree_answers.lots(call.reading().figures.shown, given.at)
+    return tree_answers.lots(call.usage().shown, given.at)
 
 
 @route("GET", "/lots/{lot}")
 def get_lot(call: Call, given: AtTime) -> Json:
     """One lot."""
-    return tree_answers.lot(call.reading().figures.shown, call.names["lot"], given.at)
+    return tree_answers.lot(call.usage().shown, call.names["lot"], given.at)
 
 
 @route("GET", "/lots/{lot}/capacity")
@@ -120,22 +120,22 @@ def get_owner(call: Call, given: PathAtTime) -> Json:
 @route("GET", "/room")
 def get_room(call: Call, given: AtPath) -> Json:
     """The bytes and objects that may still be written at a path. null is unlimited."""
-    return tree_answers.room(call.reading().figures.committed, given.path, clock())
+    return tree_answers.room(call.usage().committed, given.path, clock())
 
 
 @route("GET", "/past")
 def list_past(call: Call, given: Past) -> Json:
     """The lots that are past a limit."""
-    ledger = call.reading().figures.committed
+    ledger = call.usage().committed
     return {"lots": ledger.past(given.limit, given.at, children=given.children, hierarchical=given.hierarchical)}
 
 
 @route("GET", "/volumes")
 def list_volumes(call: Call, given: Days) -> Json:
     """Each volume's fill and watermarks."""
-    reading = call.reading()
+    found, usage = call.usage_cache.read(call.database, call.snapshot)
     with call.database.read() as session:
-        return answers.volumes(session, reading, given.days)
+        return answers.volumes(session, found, usage.fills, given.days)
 
 
 @route("POST", "/volumes/{volume}/reports", REPORT)
@@ -147,7 +147,7 @@ def add_report(call: Call, report: reports.Report) -> Json:
 @route("GET", "/why")
 def get_explanation(call: Call, given: PathAtTime) -> Json:
     """Where a file went, and what protects it."""
-    return call.ask(explain, call.reading(), given.path, given.at)
+    return call.ask(explain, call.usage(), given.path, given.at)
 
 
 @route("GET", "/runs")

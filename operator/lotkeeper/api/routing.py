@@ -8,7 +8,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 from lotkeeper.controller.rights import READ, Right
 from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.snapshot import Snapshot
-from lotkeeper.keeper.usage.cache import Reading, UsageCache
+from lotkeeper.keeper.usage.cache import PolicyUsage, UsageCache
 from lotkeeper.lots.ownership import Caller
 from lotkeeper.manifests.fields import Model
 from lotkeeper.store.database import Database, Session
@@ -33,8 +33,9 @@ class Call:
     caller: Caller
     names: dict[str, str]  # from the route's path
 
-    def reading(self) -> Reading:
-        return self.usage_cache.read(self.database, self.snapshot)
+    def usage(self) -> PolicyUsage:
+        _, usage = self.usage_cache.read(self.database, self.snapshot)
+        return usage
 
     def ask(
         self,

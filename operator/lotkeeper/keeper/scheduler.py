@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 from lotkeeper.keeper import records
 from lotkeeper.keeper.holds import pins
-from lotkeeper.keeper.records import Pause
+from lotkeeper.keeper.records import Pause, Records
 from lotkeeper.keeper.runs import lifecycle
 from lotkeeper.keeper.runs.lifecycle import Trigger
 from lotkeeper.keeper.runs.schedule import Schedule, emptied_lots, lots_over_limits
 from lotkeeper.keeper.runs.transfers import OPEN_STATES
 from lotkeeper.keeper.snapshot import Snapshot
-from lotkeeper.keeper.usage.cache import Figures, Reading, UsageCache
+from lotkeeper.keeper.usage.cache import PolicyUsage, UsageCache
 from lotkeeper.protocol import VERSION, Outcome, RunKind, Task
 from lotkeeper.store import holds, runs
 from lotkeeper.store.database import Database, Session
@@ -22,7 +22,10 @@ _PINS_REST = 10_000  # milliseconds for which settled pins are not looked at aga
 
 @dataclass
 class PassResult:
-    reading: Reading
+    """What the controller turns into Jobs, status and metrics."""
+
+    records: Records  # as they were when the pass began
+    usage: PolicyUsage
     pause: Pause | None
     running: list[RunRow]
     purges: list[RunRow]  # the latest that have ended, newest first
@@ -37,31 +40,31 @@ class Scheduler:
         self._pins: dict[str, pins.PinState] = {}
         self._pins_basis: object = None
         self._pins_good_until = 0
-        self._over_limits: tuple[Figures | None, set[str]] = (None, set())
+        self._over_limits: tuple[PolicyUsage | None, set[str]] = (None, set())
 
     def run_pass(
         self, snapshot: Snapshot, pinned: Sequence[pins.Pin], failures: Mapping[int, Outcome], now: int
     ) -> PassResult:
         """`failures` are the ends of runs, by id, whose Jobs will never report."""
         self._mirror(snapshot, now)
-        reading = self._usage_cache.read(self._database, snapshot)
-        reading.figures.shown.total(snapshot.policy.default_lot)  # adds the usage up here, not on the event loop
-        over_limits = self._lots_over_limits(snapshot, reading, now)
+        before, usage = self._usage_cache.read(self._database, snapshot)
+        usage.shown.total(snapshot.policy.default_lot)  # adds the usage up here, not on the event loop
+        over_limits = self._lots_over_limits(snapshot, usage, now)
         with self._database.write(snapshot.mutex) as session:
             found = records.require(session, snapshot)
             unfinished = runs.unfinished(session, found.policy.id)
             self._end_lost_runs(session, snapshot, unfinished, failures, now)
             states = self._keep_pins(session, snapshot, found, pinned, now)
             pause = records.pause(snapshot, found.policy, now)
-            # A run that reported since the reading would be judged by figures from before it.
-            if not snapshot.conflict and _scan_times(found.volumes) == _scan_times(reading.records.volumes):
+            # A run that reported since the usage was read would be judged by figures from before it.
+            if not snapshot.conflict and _scan_times(found.volumes) == _scan_times(before.volumes):
                 starter = _RunStarter(session, snapshot, found, [run for run in unfinished if not run.finished_at], now)
-                starter.start_due(reading, over_limits, may_purge=pause is None)
+                starter.start_due(usage, over_limits, may_purge=pause is None)
             running = runs.unfinished(session, found.policy.id)
             purges = [run for run in runs.recent(session, found.policy.id, [RunKind.PURGE], 20) if run.finished_at]
         # A claim that is away may still hold files of a lot that is due.
-        emptied = emptied_lots(snapshot, reading, now) if snapshot.is_whole else []
-        return PassResult(reading, pause, running, purges, states, emptied)
+        emptied = emptied_lots(snapshot, before, now) if snapshot.is_whole else []
+        return PassResult(before, usage, pause, running, purges, states, emptied)
 
     def _mirror(self, snapshot: Snapshot, now: int) -> None:
         with self._database.read() as session:
@@ -71,7 +74,7 @@ class Scheduler:
             self._mirrored = (snapshot.accepted, snapshot.spec, snapshot.volumes)
 
     def _keep_pins(
-        self, session: Session, snapshot: Snapshot, found: records.Records, pinned: Sequence[pins.Pin], now: int
+        self, session: Session, snapshot: Snapshot, found: Records, pinned: Sequence[pins.Pin], now: int
     ) -> dict[str, pins.PinState]:
         basis = (self._mirrored, found.policy.first_seen, pinned, _scan_times(found.volumes))
         if basis != self._pins_basis or now >= self._pins_good_until:
@@ -81,11 +84,11 @@ class Scheduler:
             self._pins_basis, self._pins_good_until = basis, now if changing else min([now + _PINS_REST, *ends])
         return self._pins
 
-    def _lots_over_limits(self, snapshot: Snapshot, reading: Reading, now: int) -> set[str]:
+    def _lots_over_limits(self, snapshot: Snapshot, usage: PolicyUsage, now: int) -> set[str]:
         if not snapshot.policy.purge.enforce_limits:
             return set()
-        if self._over_limits[0] is not reading.figures:
-            self._over_limits = reading.figures, lots_over_limits(snapshot, reading, now)
+        if self._over_limits[0] is not usage:
+            self._over_limits = usage, lots_over_limits(snapshot, usage, now)
         return self._over_limits[1]
 
     @staticmethod
@@ -111,7 +114,7 @@ def _scan_times(volumes: Mapping[str, VolumeRow]) -> list[int]:
 
 class _RunStarter:
     def __init__(
-        self, session: Session, snapshot: Snapshot, found: records.Records, unfinished: list[RunRow], now: int
+        self, session: Session, snapshot: Snapshot, found: Records, unfinished: list[RunRow], now: int
     ) -> None:
         self._session, self._snapshot, self._found, self._unfinished, self._now = (
             session,
@@ -122,7 +125,7 @@ class _RunStarter:
         )
         self._busy = {run.slot: run for run in unfinished if run.slot}
 
-    def start_due(self, reading: Reading, over_limits: set[str], *, may_purge: bool) -> None:
+    def start_due(self, usage: PolicyUsage, over_limits: set[str], *, may_purge: bool) -> None:
         session, policy_id, now = self._session, self._found.policy.id, self._now
         transfers = [transfer for transfer, _ in holds.transfers(session, policy_id, now, OPEN_STATES)]
         for transfer in transfers:  # one may have asked since `now`, and a purge that starts here still answers it
@@ -134,7 +137,7 @@ class _RunStarter:
         room_needed = {transfer.volume_id: transfer.room_needed for transfer in transfers if transfer.room_needed}
         schedule = Schedule(
             self._snapshot,
-            reading,
+            usage,
             now,
             may_purge,
             over_limits,
@@ -161,7 +164,7 @@ class _RunStarter:
         wanted, running = schedule.next_run(volume), self._busy.get(lifecycle.slot_of(volume, RunKind.SCAN))
         urgent = wanted is not None and wanted.trigger == Trigger.PRESSURE
         if running:
-            reported_since = schedule.reading.reported_at.get(volume.name, 0) > running.started_at
+            reported_since = schedule.usage.reported_at.get(volume.name, 0) > running.started_at
             if not (urgent and reported_since and running.trigger == Trigger.SCHEDULE):
                 return
             # A purge counts for itself, so it need not wait for a scan.

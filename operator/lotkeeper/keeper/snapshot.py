@@ -1,4 +1,4 @@
-"""One policy at one moment, safe to read from any thread."""
+"""What Kubernetes says of one policy at one moment. It never changes, so any thread may read it."""
 
 import hashlib
 import json
@@ -23,7 +23,7 @@ class Volume(NamedTuple):
 
 
 class AcceptedLots:
-    """Accepted lots. The tree is built by the first thread that needs it."""
+    """Shared by a policy's snapshots until a lot changes. The first thread that needs the tree builds it."""
 
     def __init__(self, rules: Rules, lots: Iterable[Lot]) -> None:
         self.rules, self.lots = rules, tuple(lots)

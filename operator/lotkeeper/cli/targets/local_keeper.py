@@ -22,7 +22,7 @@ from lotkeeper.keeper.queries.why import FileFacts, explain
 from lotkeeper.keeper.runs import lifecycle, requests
 from lotkeeper.keeper.runs.schedule import emptied_lots
 from lotkeeper.keeper.snapshot import AcceptedLots, Snapshot
-from lotkeeper.keeper.usage.cache import Reading, UsageCache
+from lotkeeper.keeper.usage.cache import PolicyUsage, UsageCache
 from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.usage import Ledger
 from lotkeeper.manifests.bundle import Cache
@@ -68,8 +68,9 @@ class LocalKeeper:
         self._snapshot = snapshot_at(self._now) if self._emptied else remembered
         return records.register(self._database, remembered, clock()).policy.id
 
-    def _reading(self) -> Reading:
-        return UsageCache().read(self._database, self._snapshot)
+    def _usage(self) -> PolicyUsage:
+        _, usage = UsageCache().read(self._database, self._snapshot)
+        return usage
 
     def get(self, path: str, names: dict[str, object], query: dict[str, object]) -> Json:
         from lotkeeper.api.routes import ROUTES
@@ -89,13 +90,13 @@ class LocalKeeper:
 
     def why(self, path: str, facts: FileFacts | None) -> Json:
         with self._database.read() as session:
-            return explain(session, self._snapshot, self._reading(), path, self._now, facts)
+            return explain(session, self._snapshot, self._usage(), path, self._now, facts)
 
     def scan(self, root: str) -> tuple[Ledger, Json]:
         if (result := self.run(root, {"action": "scan", "at": self._at}))["state"] != "Succeeded":
             raise UserError(result["message"])
-        reading = self._reading()
-        return reading.figures.shown, next(iter(reading.fills.values())).to_json()
+        usage = self._usage()
+        return usage.shown, next(iter(usage.fills.values())).to_json()
 
     def run(self, root: str, request: Json) -> Json:
         with _alone_on(root):
@@ -104,12 +105,13 @@ class LocalKeeper:
             self._hold_pins(min(self._now, clock()) if deletes else self._now)
             run_id = self._start(asked)
             carry_out(_ProgressPrinter(RunCoordinator(self._database, self._snapshot, run_id)), root)
-            reading = self._reading()
-            if asked.action == "purge" and deletes and (emptied := emptied_lots(self._snapshot, reading, self._now)):
+            with self._database.read() as session:
+                found = records.require(session, self._snapshot)
+            if asked.action == "purge" and deletes and (emptied := emptied_lots(self._snapshot, found, self._now)):
                 self._emptied |= {name: self._snapshot.tree[name].deletion for name in emptied}
                 self._register()
             prune(self._database, Retention(), clock())
-        for warning in filter(None, (volume.unreadable for volume in reading.records.volumes.values())):
+        for warning in filter(None, (volume.unreadable for volume in found.volumes.values())):
             note(f"warning: {warning}")
         with self._database.read() as session:
             return answers.run(session, self._snapshot, run_id)

@@ -48,7 +48,7 @@ class JobRunner:
         self.failures = {}
         self.obstacles = {n: why for n, why in self.obstacles.items() if n in started and not started[n].ordered_at}
         self._looked_into = {number: when for number, when in self._looked_into.items() if number in started}
-        volumes = {volume.id: volume for volume in last_pass.reading.records.volumes.values()}
+        volumes = {volume.id: volume for volume in last_pass.records.volumes.values()}
         for run in started.values():
             failure = await (
                 self._check(snapshot, run) if run.job_uid else self._create(snapshot, volumes[run.volume_id], run)

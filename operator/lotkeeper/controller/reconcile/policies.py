@@ -23,7 +23,7 @@ from lotkeeper.keeper.holds.pins import Pin
 from lotkeeper.keeper.runs.lifecycle import outcome_of, summarise
 from lotkeeper.keeper.scheduler import PassResult, Scheduler
 from lotkeeper.keeper.snapshot import Snapshot
-from lotkeeper.keeper.usage.cache import Figures, UsageCache
+from lotkeeper.keeper.usage.cache import PolicyUsage, UsageCache
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.usage import Usage
 from lotkeeper.manifests.status import PolicyStatus
@@ -53,7 +53,7 @@ class PolicyReconciler:
             services.kube, services.cluster, services.database, services.settings, services.certificates
         )
         self._api = f"{services.settings.namespace}/{services.settings.name}"
-        self._shown: tuple[Figures | None, object, float] = (None, None, 0)
+        self._shown: tuple[PolicyUsage | None, object, float] = (None, None, 0)
         self._published: tuple[object, float] = (None, 0)
         self._announced_through = clock()
         self._announced: set[int] = set()
@@ -107,20 +107,20 @@ class PolicyReconciler:
             self._published = news, when
 
     async def _update_lots(self, snapshot: Snapshot, done: PassResult) -> None:
-        figures, scans = done.reading.figures, [row.scanned_at for row in done.reading.records.volumes.values()]
+        usage, scans = done.usage, [row.scanned_at for row in done.records.volumes.values()]
         shown, scans_shown, when = self._shown
         due = not shown or scans != scans_shown or time.monotonic() > when + _FIGURES_SECONDS
         # Before every volume is counted, the figures in status are better than a part of the sum.
-        if figures is not shown and due and scans and all(scans):
-            self._lots.show_usage(await asyncio.to_thread(_usage_by_lot, figures))
-            self._shown = figures, scans, time.monotonic()
+        if usage is not shown and due and scans and all(scans):
+            self._lots.show_usage(await asyncio.to_thread(_usage_by_lot, usage))
+            self._shown = usage, scans, time.monotonic()
         for name in done.emptied:
             if self._lots.mark_reclaimed(snapshot.tree[name]):
                 message = "it is past its deletionTime, and its files are deleted"
                 await self._publisher.event(LOTS, self._watched.lots[name].resource, "Reclaimed", message)
 
     async def _announce_purges(self, policy: CachedResource, done: PassResult) -> None:
-        names = {row.id: name for name, row in done.reading.records.volumes.items()}
+        names = {row.id: name for name, row in done.records.volumes.items()}
         ended = [run for run in done.purges if (run.finished_at or 0) > self._announced_through]
         new, self._announced = [run for run in ended if run.id not in self._announced], {run.id for run in ended}
         for run in reversed(new):
@@ -153,5 +153,5 @@ class PolicyReconciler:
             self._shared_authority = (snapshot.uid, authority)
 
 
-def _usage_by_lot(figures: Figures) -> dict[str, Usage]:
-    return {name: figures.shown.usage(name) for name in figures.accepted.tree.lots}
+def _usage_by_lot(usage: PolicyUsage) -> dict[str, Usage]:
+    return {name: usage.shown.usage(name) for name in usage.accepted.tree.lots}

@@ -49,7 +49,7 @@ class PolicyReporter:
     now: int
 
     def status(self, api: str) -> PolicyStatus:
-        reading = self.last_pass.reading
+        usage = self.last_pass.usage
         conditions = Conditions(self.policy.status, self.policy.generation, self.now)
         troubles = list(self._troubles())
         if troubles:
@@ -58,22 +58,20 @@ class PolicyReporter:
             conditions.set("Ready", True, "Watching", "; ".join(self._notes()))
         conditions.set("PurgePaused", *self._pause())
         self._set_measured(conditions)
-        fullest = max(reading.fills.values(), key=lambda fill: fill.used / (fill.capacity or 1), default=None)
+        fullest = max(usage.fills.values(), key=lambda fill: fill.used / (fill.capacity or 1), default=None)
         return PolicyStatus(
             observed_generation=self.policy.generation,
             conditions=conditions.all,
             fill=_percent(fullest.used, fullest.capacity) if fullest else None,
             lots=sum(bool(entry.accepted_text) for entry in self.watched.lots.values()),
-            volumes=[self._volume(row, reading.fills.get(name)) for name, row in reading.records.volumes.items()],
-            default_lot_usage=Used.model_validate(
-                reading.figures.shown.own(self.snapshot.policy.default_lot).to_json()
-            ),
+            volumes=[self._volume(row, usage.fills.get(name)) for name, row in self.last_pass.records.volumes.items()],
+            default_lot_usage=Used.model_validate(usage.shown.own(self.snapshot.policy.default_lot).to_json()),
             last_purge=self._last_purge(),
             api=api,
         )
 
     def _troubles(self) -> Iterator[tuple[str, str]]:
-        snapshot, reading = self.snapshot, self.last_pass.reading
+        snapshot, usage = self.snapshot, self.last_pass.usage
         if snapshot.conflict:
             yield "VolumeConflict", snapshot.conflict
             return
@@ -84,14 +82,14 @@ class PolicyReporter:
             yield "ClaimNotFound", "no claim matches spec.volumes.selector; check the labels"
         yield from filter(None, (obstacle(claims[name]) for name in sorted(claims)))
         yield from (("JobCannotStart", cause) for cause in self.job_obstacles)
-        for name, row in reading.records.volumes.items():
-            if (fill := reading.fills.get(name)) and fill.problem:
+        for name, row in self.last_pass.records.volumes.items():
+            if (fill := usage.fills.get(name)) and fill.problem:
                 yield fill.problem_reason, f"nothing is purged on {name}: {fill.problem}"
             elif row.fault:
                 yield row.fault, row.fault_message
             elif row.unreadable:
                 yield row.unreadable_reason, f"{row.unreadable}; {_UNREADABLE[row.unreadable_reason]}"
-        if unscanned := list_names(name for name, row in reading.records.volumes.items() if not row.scanned_at):
+        if unscanned := list_names(name for name, row in self.last_pass.records.volumes.items() if not row.scanned_at):
             yield "Scanning", f"waiting for the first scan of {unscanned}"
 
     def _notes(self) -> Iterator[str]:
@@ -113,9 +111,9 @@ class PolicyReporter:
         return False, "Purging", "purges run when they are needed"
 
     def _set_measured(self, conditions: Conditions) -> None:
-        reading = self.last_pass.reading
-        rows = reading.records.volumes
-        if not reading.fills:
+        usage = self.last_pass.usage
+        rows = self.last_pass.records.volumes
+        if not usage.fills:
             for name in _MEASURED:
                 conditions.set(name, None, "NotMeasured", "no volume has been scanned yet")
             return
@@ -124,30 +122,28 @@ class PolicyReporter:
             conditions.set("OrphansKept", True, min(reason for reason, _ in kept.values()), told)
         else:
             conditions.set("OrphansKept", False, "NoDoubt", "nothing casts doubt on the layout")
-        if full := [name for name, fill in reading.fills.items() if any(fill.at_high_mark())]:
-            reason = "Bytes" if any(reading.fills[name].at_high_mark()[0] for name in full) else "Inodes"
+        if full := [name for name, fill in usage.fills.items() if any(fill.at_high_mark())]:
+            reason = "Bytes" if any(usage.fills[name].at_high_mark()[0] for name in full) else "Inodes"
             conditions.set("Pressure", True, reason, f"at or above the high mark: {list_names(full)}")
-        elif crowded := [name for name, fill in reading.fills.items() if fill.has_crowded_neighbours]:
+        elif crowded := [name for name, fill in usage.fills.items() if fill.has_crowded_neighbours]:
             conditions.set("Pressure", False, "ForeignInodes", self._remarks(crowded))
         else:
             conditions.set("Pressure", False, "BelowHighMark", "every volume is below its high marks")
         if shortfalls := [row.shortfall for row in rows.values() if row.shortfall]:
             conditions.set("PurgeShortfall", True, "NothingLeftToTake", ". ".join(shortfalls))
-        elif waiting := [
-            name for name, fill in reading.fills.items() if fill.awaits_release and not rows[name].outdated
-        ]:
+        elif waiting := [name for name, fill in usage.fills.items() if fill.awaits_release and not rows[name].outdated]:
             conditions.set("PurgeShortfall", True, "SpaceNotReleased", self._remarks(waiting))
         else:
             conditions.set("PurgeShortfall", False, "NoShortfall", "no purge has fallen short of its low mark")
-        if len(reading.fills) < len(self.snapshot.volumes):
+        if len(usage.fills) < len(self.snapshot.volumes):
             conditions.keep("Overcommitted")
-        elif excess := self.watched.tree.overcommitment(self.now, sum(fill.low for fill in reading.fills.values())):
+        elif excess := self.watched.tree.overcommitment(self.now, sum(fill.low for fill in usage.fills.values())):
             conditions.set("Overcommitted", True, "RootsExceedLowMarks", excess)
         else:
             conditions.set("Overcommitted", False, "RootsFit", "the roots' dedicated bytes fit below the low marks")
 
     def _remarks(self, volumes: list[str]) -> str:
-        return ". ".join(f"{name}: {self.last_pass.reading.fills[name].remark()}" for name in volumes)
+        return ". ".join(f"{name}: {self.last_pass.usage.fills[name].remark()}" for name in volumes)
 
     def _volume(self, row: VolumeRow, fill: Fill | None) -> VolumeStatus:
         busy = [run for run in self.last_pass.running if run.volume_id == row.id and run.state != RunState.QUEUED]
@@ -166,7 +162,7 @@ class PolicyReporter:
         )
 
     def _last_purge(self) -> LastPurge | None:
-        names = {row.id: name for name, row in self.last_pass.reading.records.volumes.items()}
+        names = {row.id: name for name, row in self.last_pass.records.volumes.items()}
         runs = [run for run in self.last_pass.purges if is_news(run) and run.volume_id in names]
         if not runs:
             return PolicyStatus.model_validate(self.policy.status).last_purge

@@ -52,14 +52,14 @@ def _samples(watched: WatchedPolicy, last_pass: PassResult | None) -> Iterator[t
     yield "lots", "waiting", len(watched.waiting)
     if last_pass is None:
         return
-    reading = last_pass.reading
-    for name, fill in reading.fills.items():
+    usage = last_pass.usage
+    for name, fill in usage.fills.items():
         sizes = {"used": fill.used, "capacity": fill.capacity, "high": fill.high, "low": fill.low}
         yield from ((f"volume_{what}_bytes", name, size) for what, size in sizes.items())
         yield "volume_inodes_used", name, fill.inodes_used
         yield "volume_inodes", name, fill.inodes
-        yield "volume_last_scan_timestamp_seconds", name, reading.records.volumes[name].scanned_at / 1000
-    ledger = reading.figures.shown
+        yield "volume_last_scan_timestamp_seconds", name, last_pass.records.volumes[name].scanned_at / 1000
+    ledger = usage.shown
     for name in heapq.nlargest(MOST_LOTS, ledger.tree.lots, key=lambda name: ledger.total(name).bytes):
         dedicated = ledger.tree[name].quota.dedicated
         yield "lot_used_bytes", name, ledger.total(name).bytes

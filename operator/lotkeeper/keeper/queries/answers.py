@@ -7,10 +7,11 @@ from lotkeeper.errors import NotFound
 from lotkeeper.jsontypes import Json
 from lotkeeper.keeper import records
 from lotkeeper.keeper.holds.locks import Lock
+from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.runs.lifecycle import outcome_of, summarise
 from lotkeeper.keeper.runs.requests import require_inventory
 from lotkeeper.keeper.snapshot import Snapshot
-from lotkeeper.keeper.usage.cache import Reading
+from lotkeeper.lots.fill import Fill
 from lotkeeper.lots.paths import join
 from lotkeeper.lots.times import DAY, rfc3339
 from lotkeeper.protocol import Outcome, RunKind, bucket_of
@@ -32,9 +33,9 @@ def _volume_names(session: Session, snapshot: Snapshot) -> tuple[int, dict[int, 
     return policy_id, {row.id: name for name, row in mirror.volumes(session, policy_id).items()}
 
 
-def volumes(session: Session, reading: Reading, days: int) -> Json:
+def volumes(session: Session, found: Records, fills: dict[str, Fill], days: int) -> Json:
     listed = []
-    for name, row in reading.records.volumes.items():
+    for name, row in found.volumes.items():
         samples = usage.fill_history(session, row.id, clock() - days * DAY, _MOST_SAMPLES) if days else []
         history = [
             {
@@ -47,7 +48,7 @@ def volumes(session: Session, reading: Reading, days: int) -> Json:
             | {"driftBytes": s.drift}
             for s in samples
         ]
-        fill = reading.fills[name].to_json() if name in reading.fills else None
+        fill = fills[name].to_json() if name in fills else None
         listed.append({"name": name, "lastScanTime": _time(row.scanned_at), "fill": fill, "history": history})
     return {"volumes": listed}
 

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 from lotkeeper.clock import clock
 from lotkeeper.keeper import records
 from lotkeeper.keeper.holds.rows import as_hold
+from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.snapshot import Snapshot
-from lotkeeper.keeper.usage.cache import Reading
+from lotkeeper.keeper.usage.cache import PolicyUsage
 from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.paths import CINFO, STATISTICS, is_within
 from lotkeeper.lots.protection import Hold, ObjectionKind
@@ -16,7 +17,8 @@ from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.stages import RULES, Stage
 from lotkeeper.lots.times import format_second, rfc3339
 from lotkeeper.protocol import bucket_of
-from lotkeeper.store import holds, inventory, runs, usage
+from lotkeeper.store import holds, inventory, runs
+from lotkeeper.store import usage as stored_usage
 from lotkeeper.store.database import Session
 from lotkeeper.store.models import HoldRow
 
@@ -34,12 +36,12 @@ class FileFacts(NamedTuple):
 
 
 def explain(
-    session: Session, snapshot: Snapshot, reading: Reading, path: str, at: int, facts: FileFacts | None = None
+    session: Session, snapshot: Snapshot, usage: PolicyUsage, path: str, at: int, facts: FileFacts | None = None
 ) -> dict[str, Any]:
-    policy_id, asked = reading.records.policy.id, path
+    found, asked = records.require(session, snapshot), path
     if snapshot.policy.volumes.layout == "XRootD" and not (facts and facts.is_half):
         path = path.removesuffix(CINFO)  # it shares its object's fate
-    facts = facts or _from_inventory(session, snapshot, reading, path)
+    facts = facts or _from_inventory(session, snapshot, found, path)
     deletions = [
         {
             "time": rfc3339(deletion.time),
@@ -53,13 +55,13 @@ def explain(
             "certain": deletion.batch <= run.settled_batch,
         }
         for name in dict.fromkeys((asked, path))
-        for deletion, run, volume in runs.deletions_of(session, policy_id, name, 10)
+        for deletion, run, volume in runs.deletions_of(session, found.policy.id, name, 10)
     ]
     lot = snapshot.tree.holder(path, at, until_emptied=True)
-    guaranteed, risk = _guarantee(snapshot, reading, lot, at)
+    guaranteed, risk = _guarantee(snapshot, usage, lot, at)
     if facts.is_half:
         guaranteed, risk = False, "it is half of an XRootD object, so a purge may take it as an orphan"
-    protections = list(_protections(session, snapshot, reading, path, at, facts))
+    protections = list(_protections(session, snapshot, found, path, at, facts))
     if guaranteed:
         protections.append(("Guarantee", risk))
     return {
@@ -72,20 +74,22 @@ def explain(
     }
 
 
-def _from_inventory(session: Session, snapshot: Snapshot, reading: Reading, path: str) -> FileFacts:
+def _from_inventory(session: Session, snapshot: Snapshot, found: Records, path: str) -> FileFacts:
     if not snapshot.policy.inventory.enabled:
         return FileFacts()
-    copies = inventory.copies(session, [row.id for row in reading.records.volumes.values()], {path: bucket_of(path)})
+    copies = inventory.copies(session, [row.id for row in found.volumes.values()], {path: bucket_of(path)})
     return FileFacts(bool(copies), min((copy.written_at for copy in copies), default=None))
 
 
 def _protections(
-    session: Session, snapshot: Snapshot, reading: Reading, path: str, at: int, facts: FileFacts
+    session: Session, snapshot: Snapshot, found: Records, path: str, at: int, facts: FileFacts
 ) -> Iterator[tuple[str, str]]:
-    policy, volumes, now = reading.records.policy, reading.records.volumes.values(), clock()
+    policy, volumes, now = found.policy, found.volumes.values(), clock()
     rows = {row.id: row for row in holds.in_force(session, policy.id, at)}
     in_force = {number: as_hold(row) for number, row in rows.items()}
-    linked = {volume.name: [Hold(*target) for target in usage.linked_on(session, volume.id)] for volume in volumes}
+    linked = {
+        volume.name: [Hold(*target) for target in stored_usage.linked_on(session, volume.id)] for volume in volumes
+    }
     targets = [
         each._replace(frozen_at=in_force[each.id].frozen_at) for each in chain(*linked.values()) if each.id in in_force
     ]
@@ -128,9 +132,9 @@ def _describe(row: HoldRow, hold: Hold, way: str, facts: FileFacts, unheld: list
     return kind, "; ".join([told, *unheld])
 
 
-def _guarantee(snapshot: Snapshot, reading: Reading, name: str, at: int) -> tuple[bool, str]:
+def _guarantee(snapshot: Snapshot, usage: PolicyUsage, name: str, at: int) -> tuple[bool, str]:
     """Whether the lot's guarantee holds, and why, or else what may take its files."""
-    tree, ledger = snapshot.tree, reading.figures.committed
+    tree, ledger = snapshot.tree, usage.committed
     lot, stages = tree[name], snapshot.policy.purge.stages()
     overages = Overages(tree, at, "", {other: ledger.own(other) for other in tree.lots}, {})
     oldest = "when the volume fills, a purge takes its least recently used files"

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.runs.lifecycle import Trigger, retry_at
 from lotkeeper.keeper.snapshot import Snapshot
-from lotkeeper.keeper.usage.cache import Reading
+from lotkeeper.keeper.usage.cache import PolicyUsage
 from lotkeeper.lots.model import Lot, fingerprint
 from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.stages import Stage
@@ -30,17 +31,17 @@ def _is_emptied(lot: Lot, volume: VolumeRow) -> bool:
     return lot.name in volume.emptied and volume.emptied[lot.name] == fingerprint(lot)
 
 
-def emptied_lots(snapshot: Snapshot, reading: Reading, now: int) -> list[str]:
-    volumes = reading.records.volumes.values()
+def emptied_lots(snapshot: Snapshot, found: Records, now: int) -> list[str]:
+    volumes = found.volumes.values()
     if snapshot.conflict or not volumes:
         return []
     return [lot.name for lot in snapshot.accepted.due(now) if all(_is_emptied(lot, row) for row in volumes)]
 
 
-def lots_over_limits(snapshot: Snapshot, reading: Reading, now: int) -> set[str]:
+def lots_over_limits(snapshot: Snapshot, usage: PolicyUsage, now: int) -> set[str]:
     """Those that `enforceLimits` would take from."""
     limits = [_ENFORCED[stage] for stage in snapshot.policy.purge.stages() if stage in _ENFORCED]
-    own = {name: reading.figures.committed.own(name) for name in snapshot.tree.lots}
+    own = {name: usage.committed.own(name) for name in snapshot.tree.lots}
     overages = Overages(snapshot.tree, now, "", own, {})
     over = {name for name in own for limit in limits if overages.over(name, limit) > 0}
     return over | {member for name in over for member in overages.over_their_share(name)}
@@ -49,7 +50,7 @@ def lots_over_limits(snapshot: Snapshot, reading: Reading, now: int) -> set[str]
 @dataclass
 class Schedule:
     snapshot: Snapshot
-    reading: Reading
+    usage: PolicyUsage
     now: int
     may_purge: bool
     over_limits: set[str]
@@ -64,8 +65,8 @@ class Schedule:
         return None
 
     def _needs(self, volume: VolumeRow) -> Iterator[DueRun]:
-        fill = self.reading.fills.get(volume.name)
-        lots = self.reading.figures.by_volume[volume.name]
+        fill = self.usage.fills.get(volume.name)
+        lots = self.usage.by_volume[volume.name]
         due = [lot for lot in self.snapshot.accepted.due(self.now) if not _is_emptied(lot, volume)]
         if self.may_purge and fill and not fill.problem:
             # A report can start a purge, but only a run's own count can set a volume draining.
@@ -89,7 +90,7 @@ class Schedule:
         return len(self.snapshot.volumes) > 1 and since > 0 and (volume.outdated or volume.counted_from < since)
 
     def _next_scan(self, volume: VolumeRow) -> int:
-        fill = self.reading.fills.get(volume.name)
+        fill = self.usage.fills.get(volume.name)
         awaited = self._is_awaited_by_a_purge(volume) or volume.holds_through < self.last_unmeasured_hold
         if volume.outdated or awaited or not fill:
             return 0
@@ -102,7 +103,7 @@ class Schedule:
         return volume.scanned_at + min(interval, max(pause, _SHORTEST_PAUSE, 3 * volume.scan_duration))
 
     def _bytes_per_hour(self, volume: VolumeRow, used: int) -> int:
-        elapsed = self.reading.reported_at[volume.name] - volume.scanned_at
+        elapsed = self.usage.reported_at[volume.name] - volume.scanned_at
         if elapsed < SECOND or not volume.disk:
             return volume.bytes_per_hour
         return (used - self.snapshot.fill(volume.name, volume.disk, volume.file_bytes).used) * HOUR // elapsed

@@ -16,13 +16,15 @@ from lotkeeper.store.models import VolumeRow
 
 
 @dataclass
-class Figures:
-    """Usage by lot. The same object for as long as nothing changes."""
+class PolicyUsage:
+    """The last scans, with the reports since. It is the same object for as long as nothing changes."""
 
     accepted: AcceptedLots
-    by_volume: dict[str, dict[str, Tally]]
-    young: dict[str, Tally]
-    duplicates: dict[str, Tally]
+    fills: dict[str, Fill]  # of the volumes that have been measured
+    reported_at: dict[str, int]  # by volume
+    by_volume: dict[str, dict[str, Tally]]  # and then by lot
+    young: dict[str, Tally]  # by lot, the files younger than minAge
+    duplicates: dict[str, Tally]  # by Unique lot, the copies beyond the first
 
     @cached_property
     def committed(self) -> Ledger:
@@ -35,42 +37,42 @@ class Figures:
     @cached_property
     def shown(self) -> Ledger:
         """For status: files younger than minAge show as being written too."""
-        own = {name: self.committed.own(name) for name in self.accepted.tree.lots}
-        return Ledger(
-            self.accepted.tree, add_up({name: tally for name, tally in own.items() if any(tally)}, self.young)
-        )
-
-
-@dataclass
-class Reading:
-    records: Records
-    figures: Figures
-    fills: dict[str, Fill]  # of the volumes that have been measured
-    reported_at: dict[str, int]
+        tree = self.accepted.tree
+        own = {name: self.committed.own(name) for name in tree.lots}
+        return Ledger(tree, add_up({name: tally for name, tally in own.items() if any(tally)}, self.young))
 
 
 class UsageCache:
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._estimates: dict[int, Estimate] = {}
-        self._state: object = None
-        self._figures: Figures | None = None
+        self._estimates: dict[int, Estimate] = {}  # by volume id
+        self._basis: object = None
+        self._usage: PolicyUsage | None = None
 
-    def read(self, database: Database, snapshot: Snapshot) -> Reading:
+    def read(self, database: Database, snapshot: Snapshot) -> tuple[Records, PolicyUsage]:
+        """The rows are those that the usage goes with."""
         with self._lock, database.read() as session:
             found = records.require(session, snapshot)
-            state = [(row.id, row.revision, row.scanned_at) for row in found.volumes.values()]
-            if self._figures is None or state != self._state or self._figures.accepted is not snapshot.accepted:
-                self._estimates = {row.id: self._estimate(session, row) for row in found.volumes.values()}
-                by_volume = {name: self._estimates[row.id].lots() for name, row in found.volumes.items()}
-                young = add_up(*(estimate.young() for estimate in self._estimates.values()))
-                duplicates = {lot: Tally(*tally) for lot, tally in found.policy.duplicates.items()}
-                self._state, self._figures = state, Figures(snapshot.accepted, by_volume, young, duplicates)
-            estimates = {name: self._estimates[row.id] for name, row in found.volumes.items()}
-            fills = {
+            revisions = [(row.id, row.revision, row.scanned_at) for row in found.volumes.values()]
+            basis = (revisions, snapshot.accepted, snapshot.spec, snapshot.volumes)
+            if self._usage is None or basis != self._basis:
+                self._usage = self._add_up(session, snapshot, found)
+                self._basis = basis
+            return found, self._usage
+
+    def _add_up(self, session: Session, snapshot: Snapshot, found: Records) -> PolicyUsage:
+        self._estimates = {row.id: self._estimate(session, row) for row in found.volumes.values()}
+        estimates = {name: self._estimates[row.id] for name, row in found.volumes.items()}
+        return PolicyUsage(
+            accepted=snapshot.accepted,
+            fills={
                 name: snapshot.fill(name, each.disk, each.file_bytes) for name, each in estimates.items() if each.disk
-            }
-            return Reading(found, self._figures, fills, {name: each.reported_at for name, each in estimates.items()})
+            },
+            reported_at={name: each.reported_at for name, each in estimates.items()},
+            by_volume={name: each.lots() for name, each in estimates.items()},
+            young=add_up(*(each.young() for each in estimates.values())),
+            duplicates={lot: Tally(*tally) for lot, tally in found.policy.duplicates.items()},
+        )
 
     def _estimate(self, session: Session, volume: VolumeRow) -> Estimate:
         estimate = self._estimates.get(volume.id)
