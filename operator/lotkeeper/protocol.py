@@ -10,12 +10,14 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar, get_args
 from pydantic import TypeAdapter
 
 from lotkeeper.errors import UserError
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.counts import Count
-from lotkeeper.lots.fill import Disk, Fill, Need
+from lotkeeper.lots.fill import NO_PRESSURE, Disk, Fill, Need, Pressure
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.usage import Tally
+from lotkeeper.lots.violations import Cause
 
 VERSION = 3
 # A run deletes only this long after it asked to. The overseer allows a margin before it takes the batch for over.
@@ -56,7 +58,7 @@ class Task:
 
     dry_run: bool = False
     at: int | None = None  # judge the lots at this time, not now
-    draining: tuple[bool, bool] = (False, False)
+    draining: Pressure = NO_PRESSURE  # what goes down to its low mark even from below the high one
     incoming: int = 0  # bytes about to be fetched
     evict_path: str | None = None
     evict_lots: list[str] = field(default_factory=list)
@@ -67,6 +69,12 @@ class Task:
     sub_mounts: dict[str, str] = field(default_factory=dict)  # the folders that it has elsewhere, by mount path
 
 
+class FetchedFile(NamedTuple):
+    transfer: int
+    hold: int
+    path: str
+
+
 @dataclass(frozen=True)
 class Order:
     run: int
@@ -75,7 +83,7 @@ class Order:
     at: int  # by which lots are judged
     now: int
     volume: str
-    policy: dict[str, Any]  # the spec, as it was written
+    policy: Json  # the spec, as it was written
     lots: list[Lot]
     claim_size: int | None = None
     holds: list[Hold] = field(default_factory=list)
@@ -84,7 +92,7 @@ class Order:
     lots_digest: str = ""  # stands for the lots, their phases and the doubts
     exact: bool = False  # whether other volumes' purges will need its count
     wait: int = 0  # milliseconds for which a run that was cut off may still be deleting
-    fetched: list[tuple[int, int, str]] = field(default_factory=list)  # each file's transfer, hold and path
+    fetched: list[FetchedFile] = field(default_factory=list)
 
 
 Reply = TypeVar("Reply")
@@ -115,20 +123,30 @@ class HoldFindings:
     missing: list[int] = field(default_factory=list)  # the transfers whose files are gone
 
 
+class HeldBytes(NamedTuple):
+    holds: tuple[int, ...]  # the ids of all that cover them
+    bytes: int
+
+
+class FolderOwner(NamedTuple):
+    user: int
+    group: int
+
+
 @dataclass(frozen=True)
 class Counted(Request[None]):
     shard: int
     disk: Disk
     lots: dict[str, Tally]
-    held: list[tuple[tuple[int, ...], int]]  # bytes, by the holds that share them
-    owner: tuple[int, int]  # the user and group of the top folder
+    held: list[HeldBytes]
+    owner: FolderOwner  # of the top folder
     inodes: int = 0  # of its files and folders
     unreadable: int = 0
     unreadable_example: str = ""
     unreadable_reason: str = ""
     count: Count = field(default_factory=Count)  # empty unless the order asked for an exact one
     emptied: dict[str, str] = field(default_factory=dict)  # the fingerprint of each due lot that has no file
-    orphans_kept: tuple[str, str] | None = None  # a condition's reason and message
+    orphans_kept: Cause | None = None
     holds: HoldFindings = field(default_factory=HoldFindings)
 
 
@@ -294,9 +312,14 @@ class Replace(Request[str]):
     files: list[BatchFile]
 
 
+class Freed(NamedTuple):
+    bytes: int = 0
+    objects: int = 0
+
+
 @dataclass
 class Outcome:
-    taken: dict[str, dict[str, tuple[int, int]]] = field(default_factory=dict)  # bytes and objects, by lot and stage
+    taken: dict[str, dict[str, Freed]] = field(default_factory=dict)  # by lot, and then by stage
     shortfall: Need = field(default_factory=Need)
     holding: str = ""  # what holds the space that could not be freed
     fault: str = ""  # a condition's reason
@@ -305,13 +328,13 @@ class Outcome:
 
     def add(self, lot: str, stage: Stage, size: int, objects: int) -> None:
         stages = self.taken.setdefault(lot, {})
-        size_before, objects_before = stages.get(stage, (0, 0))
-        stages[stage] = (size_before + size, objects_before + objects)
+        before = stages.get(stage) or Freed()
+        stages[stage] = Freed(before.bytes + size, before.objects + objects)
 
-    def freed(self, lot: str | None = None) -> tuple[int, int]:
+    def freed(self, lot: str | None = None) -> Freed:
         lots = self.taken.values() if lot is None else [self.taken[lot]]
-        figures = [figure for stages in lots for figure in stages.values()]
-        return sum(size for size, _ in figures), sum(objects for _, objects in figures)
+        parts = [part for stages in lots for part in stages.values()]
+        return Freed(sum(part.bytes for part in parts), sum(part.objects for part in parts))
 
 
 @dataclass(frozen=True)

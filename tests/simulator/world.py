@@ -236,7 +236,7 @@ class World:
 
     def _check_removal(self, run, path):
         task = run.row.task
-        request = Request(task["evict_path"], task["repair"], task["incoming"])
+        request = Request(task.evict_path, task.repair, task.incoming)
         holds = [hold for hold in (*self._ready_pins.values(), *self._locks.values()) if hold.since != NEVER]
         self.oracle.check_deletion(run.volume, path, run.batch, request, holds, self.clock.now)
         if run.epoch == self.epoch and (stage := run.batch.stages.get(path)):

@@ -120,7 +120,7 @@ def test_a_dry_run_that_is_set_before_the_order_makes_the_run_one(stage_of):
     run = stage.begin()
     stage.govern(sized(10, low=2, purge={"dryRun": True}))
     assert stage.carry_out(run).freed() == (blocks(8), 8)
-    assert (stage.folder.files(), stage.run_row(run).task["dry_run"]) == (files, True)
+    assert (stage.folder.files(), stage.run_row(run).task.dry_run) == (files, True)
     assert not any(stage.volume_row().draining)
 
 
@@ -166,7 +166,7 @@ def test_a_run_does_not_count_while_one_that_was_cut_off_may_still_delete(stage_
     run = stage.begin()
     with pytest.raises(KeyboardInterrupt):
         stage.carry_out(run, after={Confirm: die})
-    assert stage.volume_row().draining == [True, False]
+    assert stage.volume_row().draining == (True, False)
     stage.scheduler.run_pass(stage.snapshot, [], {run: Outcome(interrupted=True)}, clock())
     (successor,) = stage.run_pass().running
     assert 25_000 < stage.ask(successor.id, GetOrder()).wait <= 30_000

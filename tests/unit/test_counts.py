@@ -173,7 +173,7 @@ def scans(stage):
     """Carries out the scans of the other volume that the keeper starts."""
     for _ in range(2):
         for run in stage.run_pass().running:
-            for shard in range(run.task["shards"]) if run.kind == RunKind.SCAN else ():
+            for shard in range(run.task.shards) if run.kind == RunKind.SCAN else ():
                 stage.carry_out(run.id, TWO[1], shard)
 
 

@@ -4,10 +4,10 @@ from fractions import Fraction
 
 import pytest
 
-from lotkeeper.lots.fill import Disk, Need, Watermarks, measure, with_unreleased
+from lotkeeper.lots.fill import Disk, Need, Pressure, Watermarks, measure, with_unreleased
 
 MARKS = Watermarks(Fraction(9, 10), None, Fraction(9, 10), Fraction(1, 2))
-BOTH = (True, True)
+BOTH = Pressure(True, True)
 
 
 def fill_of(disk, file_bytes=0, capacity=None, claim=None, marks=MARKS):
@@ -18,7 +18,7 @@ def test_a_purge_starts_at_the_high_mark_and_goes_to_the_low_one():
     assert fill_of(Disk(899, 101, 899, 101)).need() == (0, 0)
     assert fill_of(Disk(900, 100, 900, 100)).need() == (100, 400)
     assert fill_of(Disk(890, 110, 890, 110)).need(incoming=10) == (100, 0)
-    assert fill_of(Disk(850, 150, 600, 400)).need(draining=(False, True)) == (0, 100)
+    assert fill_of(Disk(850, 150, 600, 400)).need(draining=Pressure(inodes=True)) == (0, 100)
     assert fill_of(Disk(700, 300, 400, 600)).need(draining=BOTH) == (0, 0)
     assert fill_of(Disk(1, 0, 1, 0)).pressure() == BOTH
     assert fill_of(Disk(899, 101, 0, 0)).pressure() == (False, False)

@@ -9,6 +9,7 @@ import time
 import pytest
 
 from lotkeeper import Caller
+from lotkeeper.lots.fill import Pressure
 from lotkeeper.protocol import Confirm, Counted
 from tests.builders import from_now, lot, pin, policy
 from tests.unit.folder import BLOCK, blocks, sized
@@ -169,7 +170,7 @@ def test_a_file_that_a_process_has_locked_stays(stage_of, lock):
         assert plan_and_purge(stage).holding == "8Ki in files that a process has locked"
         assert stage.folder.files() == {"/empty.lock", "/pid.lock", "/db"}
         holder.communicate(b"\n")
-    stage.purge(draining=(True, False))
+    stage.purge(draining=Pressure(bytes=True))
     assert stage.folder.files() == set()
 
 

@@ -12,6 +12,7 @@ from lotkeeper.keeper.queries import answers
 from lotkeeper.lots.model import Claim, Lot
 from lotkeeper.protocol import AskTurn, Confirm, Counted, Finish, GetOrder, OrderVoid, Outcome, RunKind, Settle
 from lotkeeper.store.database import DatabaseUnavailable
+from lotkeeper.store.values import Backoff
 from tests.builders import from_now, lot, pin
 from tests.unit.folder import BLOCK, blocks, sized
 from tests.unit.stage import ADMINISTRATOR, TWO, Stage
@@ -204,7 +205,7 @@ def test_a_volume_that_cannot_be_scanned_counts_as_nothing(database, tmp_path):
         folder.fill("/a", 10)
     stage.scan(TWO[1])
     with database.write() as session:
-        records.require(session, stage.snapshot).volumes[TWO[1]].backoffs = {"Schedule": [1, clock()]}
+        records.require(session, stage.snapshot).volumes[TWO[1]].backoffs = {"Schedule": Backoff(1, clock())}
     assert stage.purge().freed() == (0, 0)
 
 

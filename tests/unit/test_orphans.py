@@ -104,8 +104,9 @@ def guarded(stage_of, *more, capacity=99, **volumes):
     return stage_of(policy, lot("a", paths=["/a"], dedicated=blocks(50)), *more)
 
 
-def doubt_of(stage):
-    return stage.volume_row().orphans_kept[:1]
+def why_orphans_stay(stage):
+    cause = stage.volume_row().orphans_kept
+    return [cause.reason] if cause else []
 
 
 @pytest.mark.parametrize("capacity", [99, 4], ids=["with room", "full"])
@@ -118,7 +119,7 @@ def test_without_the_mount_path_targets_are_neither_orphans_nor_anyones_files(st
     files = stage.folder.files()
     stage.carry_out(run := stage.begin())
     assert "4 links cannot be resolved" in stage.run_row(run).outcome["message"]
-    assert (stage.folder.files(), doubt_of(stage)) == (files, ["LinksUnresolved"])
+    assert (stage.folder.files(), why_orphans_stay(stage)) == (files, ["LinksUnresolved"])
 
 
 @pytest.mark.parametrize("left_there", ["", "/space"], ids=["nothing", "an empty folder"])
@@ -128,7 +129,7 @@ def test_a_space_on_another_claim_proves_nothing(stage_of, left_there):
     shutil.rmtree(stage.folder.root / "space")
     (stage.folder.root / left_there[1:]).mkdir(exist_ok=True)
     assert stage.purge().taken == {}
-    assert (stage.folder.files(), doubt_of(stage)) == ({"/names/a/1", "/names/a/1.cinfo"}, ["LinksUnresolved"])
+    assert (stage.folder.files(), why_orphans_stay(stage)) == ({"/names/a/1", "/names/a/1.cinfo"}, ["LinksUnresolved"])
 
 
 def test_an_object_whose_meta_space_is_on_another_drive_is_purged_as_any_other(stage_of):
@@ -148,7 +149,7 @@ def test_links_through_a_sub_path_mount_are_followed(stage_of):
     for name in ("names", "space"):
         (stage.folder.root / name).rename(stage.folder.root / "inner" / name)
     assert stage.purge(sub_mounts={"/cache": "/elsewhere", "/cache/space": "/inner/space"}).freed() == (blocks(2), 1)
-    assert (stage.folder.files(), doubt_of(stage)) == (set(), [])
+    assert (stage.folder.files(), why_orphans_stay(stage)) == (set(), [])
 
 
 @pytest.mark.parametrize(
@@ -162,8 +163,8 @@ def test_only_a_few_halves_are_orphans(stage_of, monkeypatch, pairs, halves, col
         pair(stage.folder, f"/a/{number}", 9000, size=0)
     stage.folder.fill("/a/halves", halves), stage.folder.fill("/a/new", 3, age=0), stage.folder.write("/README")
     outcome = stage.purge()
-    assert (outcome.freed()[1], doubt_of(stage)) == ((halves, []) if collected else (0, ["TooManyOrphans"]))
-    assert collected or "check spec.volumes.layout" in stage.volume_row().orphans_kept[1]
+    assert (outcome.freed()[1], why_orphans_stay(stage)) == ((halves, []) if collected else (0, ["TooManyOrphans"]))
+    assert collected or "check spec.volumes.layout" in stage.volume_row().orphans_kept.message
 
 
 def test_a_space_whose_links_are_not_seen_is_left_alone_under_pressure(stage_of):
@@ -173,7 +174,7 @@ def test_a_space_whose_links_are_not_seen_is_left_alone_under_pressure(stage_of)
         stage.folder.write(path, age=9000)
     stage.folder.write("/junk")
     stage.purge()
-    assert (stage.folder.files(), doubt_of(stage)) == (storage, ["TooManyOrphans"])
+    assert (stage.folder.files(), why_orphans_stay(stage)) == (storage, ["TooManyOrphans"])
 
 
 def test_a_single_target_without_its_link_is_an_orphan(stage_of):

@@ -63,7 +63,7 @@ def test_what_was_at_its_high_mark_goes_on_to_the_low_one(stage_of, first, need)
     run, _ = ordered(stage)
     need_of(stage, run, *first)
     assert need_of(stage, run, 85, 85) == need
-    assert stage.volume_row().draining == [bool(each) for each in need]
+    assert stage.volume_row().draining == tuple(map(bool, need))
 
 
 def test_a_batch_is_settled_once_and_only_by_its_own_number(stage_of):

@@ -125,7 +125,7 @@ class Api:
         with self._database.read() as session:
             if not (found := runs.find(session, run_id)):
                 raise _not_this_run()
-            return found[0], found[2]
+            return found.run, found.policy
 
 
 def _not_this_run() -> ApiError:

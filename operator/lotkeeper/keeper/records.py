@@ -4,9 +4,11 @@ from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from lotkeeper.keeper.snapshot import Snapshot
+from lotkeeper.lots.fill import NO_PRESSURE
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.protection import Hold, Protection
 from lotkeeper.lots.times import MINUTE, format_second
+from lotkeeper.lots.violations import Cause
 from lotkeeper.store import holds, inventory, mirror, usage
 from lotkeeper.store.database import Database, DatabaseUnavailable, Session
 from lotkeeper.store.models import PolicyRow, VolumeRow
@@ -19,11 +21,6 @@ _REGISTRY_LOCK = -2
 class Records(NamedTuple):
     policy: PolicyRow
     volumes: dict[str, VolumeRow]  # only those in the view
-
-
-class Pause(NamedTuple):
-    reason: str
-    message: str
 
 
 def find(session: Session, snapshot: Snapshot) -> Records | None:
@@ -66,24 +63,24 @@ def register(database: Database, snapshot: Snapshot, now: int) -> Records:
 
 def _forget(session: Session, volume: VolumeRow, identity: str, now: int) -> None:
     """The record of its runs stays."""
-    volume.identity, volume.outdated, volume.draining = identity, True, [False, False]
+    volume.identity, volume.outdated, volume.draining = identity, True, NO_PRESSURE
     volume.scanned_at = volume.scan_started_at = volume.counted_from = volume.holds_through = volume.file_bytes = 0
-    volume.orphans_kept, volume.unheld, volume.emptied = [], {}, {}
-    volume.disk, volume.held, volume.backoffs = [], [], {}
+    volume.orphans_kept, volume.unheld, volume.emptied = None, {}, {}
+    volume.disk, volume.held, volume.backoffs = None, [], {}
     volume.shortfall = volume.fault = volume.fault_message = volume.unreadable = ""
     usage.replace(session, volume.id, {}, now)
     inventory.clear(session, volume.id)
     holds.fetch_again(session, volume.id)
 
 
-def pause(snapshot: Snapshot, policy: PolicyRow, now: int) -> Pause | None:
+def pause(snapshot: Snapshot, policy: PolicyRow, now: int) -> Cause | None:
     if snapshot.conflict:
-        return Pause("VolumeConflict", snapshot.conflict)
+        return Cause("VolumeConflict", snapshot.conflict)
     if snapshot.policy.purge.suspend:
-        return Pause("Suspended", "spec.purge.suspend is set, so nothing is purged")
+        return Cause("Suspended", "spec.purge.suspend is set, so nothing is purged")
     if snapshot.grace and now < policy.first_seen + snapshot.grace:
         until = format_second(policy.first_seen + snapshot.grace)
-        return Pause("Grace", f"the policy is new, or the database was empty, so nothing is purged until {until}")
+        return Cause("Grace", f"the policy is new, or the database was empty, so nothing is purged until {until}")
     return None
 
 

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 from lotkeeper.keeper import records
 from lotkeeper.keeper.holds import pins
-from lotkeeper.keeper.records import Pause, Records
+from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.runs import lifecycle
 from lotkeeper.keeper.runs.lifecycle import Trigger
 from lotkeeper.keeper.runs.schedule import Schedule, emptied_lots, lots_over_limits
 from lotkeeper.keeper.runs.transfers import OPEN_STATES
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.usage.cache import PolicyUsage, UsageCache
+from lotkeeper.lots.violations import Cause
 from lotkeeper.protocol import VERSION, Outcome, RunKind, Task
 from lotkeeper.store import holds, runs
 from lotkeeper.store.database import Database, Session
@@ -26,7 +27,7 @@ class PassResult:
 
     records: Records  # as they were when the pass began
     usage: PolicyUsage
-    pause: Pause | None
+    pause: Cause | None
     running: list[RunRow]
     purges: list[RunRow]  # the latest that have ended, newest first
     pins: dict[str, pins.PinState]  # by uid
@@ -132,7 +133,7 @@ class _RunStarter:
             transfer.room_asked_at = min(transfer.room_asked_at, now)
         unmeasured = [row.id for row in holds.of_pins(session, policy_id) if row.state != HoldState.GRANTED]
         waiting = [
-            run.started_at for run in self._busy.values() if run.kind == RunKind.PURGE and not run.task["evict_path"]
+            run.started_at for run in self._busy.values() if run.kind == RunKind.PURGE and not run.task.evict_path
         ]
         room_needed = {transfer.volume_id: transfer.room_needed for transfer in transfers if transfer.room_needed}
         schedule = Schedule(

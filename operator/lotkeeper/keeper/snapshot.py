@@ -8,8 +8,9 @@ from bisect import bisect_right
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.fill import Disk, Fill, measure
 from lotkeeper.lots.model import Lot, Rules, fingerprint
 from lotkeeper.lots.tree import Tree
@@ -64,7 +65,7 @@ class Snapshot:
     namespace: str
     name: str
     uid: str
-    spec: dict[str, Any]  # as it was written
+    spec: Json  # as it was written
     policy: PolicySpec
     accepted: AcceptedLots
     volumes: dict[str, Volume]
@@ -92,6 +93,6 @@ class Snapshot:
         """Figures measured under another identity say nothing about the volume."""
         return f"{self.volumes[volume].uid} {self.policy.volumes.layout} {self.policy.volumes.sub_path}"
 
-    def fill(self, volume: str, disk: Iterable[int], file_bytes: int) -> Fill:
+    def fill(self, volume: str, disk: Disk, file_bytes: int) -> Fill:
         marks, capacity = self.policy.watermarks.marks(), self.policy.volumes.capacity
-        return measure(Disk(*disk), file_bytes, marks, capacity, self.volumes[volume].size)
+        return measure(disk, file_bytes, marks, capacity, self.volumes[volume].size)

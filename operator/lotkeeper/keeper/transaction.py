@@ -5,7 +5,6 @@ from functools import cached_property
 
 from lotkeeper.keeper import records
 from lotkeeper.keeper.holds.rows import holds_in_force
-from lotkeeper.keeper.runs.lifecycle import task_of
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.fill import Disk, with_unreleased
 from lotkeeper.lots.model import Lot, fingerprint
@@ -25,9 +24,9 @@ class RunTransaction:
     policy: PolicyRow
     now: int
 
-    @cached_property
+    @property
     def task(self) -> Task:
-        return task_of(self.run)
+        return self.run.task
 
     @property
     def at(self) -> int:
@@ -79,7 +78,7 @@ class RunTransaction:
         if not volume.disk:
             return disk
         deleted = volume.deleting_until >= volume.scanned_at
-        disk = with_unreleased(Disk(*volume.disk), disk, volume.file_bytes - file_bytes, after_deleting=deleted)
+        disk = with_unreleased(volume.disk, disk, volume.file_bytes - file_bytes, after_deleting=deleted)
         unreleased = self.snapshot.fill(
             volume.name, disk, file_bytes
         ).unreleased  # no more than lies above the low marks

@@ -40,6 +40,19 @@ class Need(NamedTuple):
         return " and ".join(text for text, amount in amounts.items() if amount)
 
 
+class Pressure(NamedTuple):
+    """Whether a volume's bytes, and whether its inodes, are to go down to their low mark."""
+
+    bytes: bool = False
+    inodes: bool = False
+
+    def either(self, other: "Pressure") -> "Pressure":
+        return Pressure(self.bytes or other.bytes, self.inodes or other.inodes)
+
+
+NO_PRESSURE = Pressure()
+
+
 @dataclass(frozen=True, slots=True)
 class Watermarks:
     high: Mark
@@ -64,12 +77,12 @@ class Fill:
     problem: str = ""  # why these figures may not be purged by
     problem_reason: str = ""
 
-    def pressure(self, incoming: int = 0) -> tuple[bool, bool]:
-        """Whether the bytes, and whether the inodes, call for a purge."""
+    def pressure(self, incoming: int = 0) -> Pressure:
+        """What calls for a purge."""
         used, inodes_used = self.used - self.unreleased.bytes, self.inodes_used - self.unreleased.inodes
-        return used + incoming >= self.high, self.owns_inodes and 0 < self.inodes_high <= inodes_used
+        return Pressure(used + incoming >= self.high, self.owns_inodes and 0 < self.inodes_high <= inodes_used)
 
-    def at_high_mark(self) -> tuple[bool, bool]:
+    def at_high_mark(self) -> Pressure:
         """As `pressure`, if all that was freed were still in use."""
         return replace(self, unreleased=Need()).pressure()
 
@@ -97,12 +110,14 @@ class Fill:
         sizes = {"usedBytes": self.used, "capacityBytes": self.capacity, "highBytes": self.high, "lowBytes": self.low}
         return sizes | {"usedInodes": self.inodes_used, "inodes": self.inodes, "pressure": any(self.at_high_mark())}
 
-    def need(self, incoming: int = 0, draining: tuple[bool, bool] = (False, False)) -> Need:
+    def need(self, incoming: int = 0, draining: Pressure = NO_PRESSURE) -> Need:
         """What a purge must free. What is `draining` goes down to its low mark even from below the high one."""
-        of_bytes, of_inodes = (now or still for now, still in zip(self.pressure(incoming), draining, strict=True))
+        pressure = self.pressure(incoming).either(draining)
         size = self.used - self.unreleased.bytes + incoming - self.low
         inodes = self.inodes_used - self.unreleased.inodes - self.inodes_low
-        return Need(max(size, 0) if of_bytes else 0, max(inodes, 0) if of_inodes and self.owns_inodes else 0)
+        return Need(
+            max(size, 0) if pressure.bytes else 0, max(inodes, 0) if pressure.inodes and self.owns_inodes else 0
+        )
 
 
 def with_unreleased(before: Disk, disk: Disk, bytes_gone: int, *, after_deleting: bool) -> Disk:

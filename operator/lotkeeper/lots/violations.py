@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import NamedTuple
 
 from lotkeeper.errors import UserError
 
@@ -29,6 +30,13 @@ class Violation:
 
     def __str__(self) -> str:
         return f"{self.field}: {self.message}" if self.field else self.message
+
+
+class Cause(NamedTuple):
+    """Why a condition has its status."""
+
+    reason: str
+    message: str
 
 
 class Rejected(UserError):

@@ -1,5 +1,7 @@
 """Changes that a webhook admitted a moment ago, shared among replicas."""
 
+from typing import NamedTuple
+
 from sqlalchemy import delete, insert, select
 
 from lotkeeper.store.database import Database
@@ -8,14 +10,21 @@ from lotkeeper.store.models import BookingRow
 _BOOKING_LOCK = -1
 
 
-def book(database: Database, policy: str, lot: str, spec: str, now: int, until: int) -> list[tuple[int, str, str, int]]:
-    """The id, lot, spec and end of the policy's bookings, the new one last. Every replica sees the same order."""
+class Booking(NamedTuple):
+    id: int  # below zero for one that is not in the database
+    lot: str
+    spec_text: str
+    expires_at: int
+
+
+def book(database: Database, policy: str, lot: str, spec: str, now: int, until: int) -> list[Booking]:
+    """The policy's bookings, the new one last. Every replica sees the same order."""
     query = select(BookingRow.id, BookingRow.lot, BookingRow.spec, BookingRow.expires_at).filter_by(policy=policy)
     with database.write(_BOOKING_LOCK, durable=False) as session:
         connection = session.connection()
         connection.execute(delete(BookingRow).where(BookingRow.expires_at <= now))
         connection.execute(insert(BookingRow), {"policy": policy, "lot": lot, "spec": spec, "expires_at": until})
-        return [(row[0], row[1], row[2], row[3]) for row in connection.execute(query.order_by(BookingRow.id))]
+        return list(map(Booking._make, connection.execute(query.order_by(BookingRow.id))))
 
 
 def cancel(database: Database, booking_id: int) -> None:

@@ -1,11 +1,20 @@
 """Pins, locks, and the transfers that they ask for."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from sqlalchemy import delete, func, select, update
 from sqlalchemy.orm import Session
 
+from lotkeeper.protocol import TransferState
 from lotkeeper.store.models import HoldRow, HoldState, PolicyRow, TransferRow
+
+
+class HoldSize(NamedTuple):
+    id: int
+    path: str
+    expected: int  # bytes
+    lot: str
 
 
 def in_force(session: Session, policy_id: int, now: int) -> list[HoldRow]:
@@ -17,12 +26,12 @@ def of_pins(session: Session, policy_id: int) -> list[HoldRow]:
     return list(session.scalars(select(HoldRow).filter_by(policy_id=policy_id, is_pin=True).order_by(HoldRow.id)))
 
 
-def granted(session: Session, policy_id: int, now: int, lot: str | None = None) -> list[tuple[int, str, int, str]]:
-    """The id, path, expected bytes and lot of each: in one lot, or in all."""
+def granted(session: Session, policy_id: int, now: int, lot: str | None = None) -> list[HoldSize]:
+    """In one lot, or in all."""
     query = select(HoldRow.id, HoldRow.path, HoldRow.expected_bytes, HoldRow.lot).where(HoldRow.expires_at > now)
     query = query.filter_by(policy_id=policy_id, state=HoldState.GRANTED)
     rows = session.connection().execute(query if lot is None else query.filter_by(lot=lot))
-    return [(row[0], row[1], row[2], row[3]) for row in rows]
+    return list(map(HoldSize._make, rows))
 
 
 def find_lock(session: Session, namespace: str, policy: str, key: str) -> HoldRow | None:
@@ -51,9 +60,9 @@ def transfers(
 
 def fetch_again(session: Session, volume_id: int, ids: Iterable[int] | None = None) -> None:
     """Queues the volume's transfers that were done: those with these ids, or all."""
-    statement = update(TransferRow).filter_by(volume_id=volume_id, state="Done")
+    statement = update(TransferRow).filter_by(volume_id=volume_id, state=TransferState.DONE)
     statement = statement if ids is None else statement.where(TransferRow.id.in_(ids))
-    session.execute(statement.values(state="Queued", bytes_done=0, validator=None))
+    session.execute(statement.values(state=TransferState.QUEUED, bytes_done=0, validator=None))
 
 
 def transfers_of(session: Session, holds: Iterable[HoldRow]) -> dict[int, TransferRow]:

@@ -2,15 +2,17 @@
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import groupby
-from operator import itemgetter
+from operator import attrgetter
 from typing import NamedTuple
 
 from sqlalchemy import delete, func, or_, select
 from sqlalchemy.orm import Session
 
 from lotkeeper.lots.paths import join
+from lotkeeper.protocol import Listed
 from lotkeeper.store.bulk import insert_rows
-from lotkeeper.store.models import BucketRow, FileRow, FindingRow, path_bytes
+from lotkeeper.store.columns import path_bytes
+from lotkeeper.store.models import BucketRow, FileRow, FindingRow
 
 _MOST_PARAMETERS = 10_000
 
@@ -38,17 +40,15 @@ def set_digests(session: Session, volume_id: int, by_bucket: Mapping[int, int]) 
 def in_buckets(session: Session, volume_id: int, buckets: Collection[int]) -> dict[str, Stored]:
     row = FileRow
     query = select(row.path, row.id, row.length, row.bytes, row.written_at, row.checksum).filter_by(volume_id=volume_id)
-    return {
-        found[0]: Stored._make(found[1:])
-        for found in session.connection().execute(query.where(row.bucket.in_(buckets)))
-    }
+    rows = session.connection().execute(query.where(row.bucket.in_(buckets)))
+    return {path: Stored._make(rest) for path, *rest in rows}
 
 
-def add(session: Session, volume_id: int, files: Iterable[tuple[int, str, int, int, int, str | None]]) -> None:
-    """Each file is its bucket, path, length, bytes, time of writing and checksum."""
+def add(session: Session, volume_id: int, files: Iterable[Listed]) -> None:
     row = FileRow
     columns = (row.volume_id, row.bucket, row.path, row.length, row.bytes, row.written_at, row.checksum)
-    insert_rows(session, columns, [(volume_id, file[0], path_bytes(file[1]), *file[2:]) for file in files])
+    rows = [(volume_id, f.bucket, path_bytes(f.path), f.length, f.size, f.written, f.checksum) for f in files]
+    insert_rows(session, columns, rows)
 
 
 def remove(session: Session, ids: Sequence[int]) -> None:
@@ -70,7 +70,7 @@ def by_path(session: Session, volume_ids: Collection[int]) -> Iterator[tuple[str
     """Streams each path, with the bytes of its copy on each volume."""
     query = select(FileRow.path, FileRow.volume_id, FileRow.bytes).where(FileRow.volume_id.in_(volume_ids))
     rows = session.execute(query.order_by(FileRow.bucket, FileRow.path).execution_options(yield_per=5000))
-    for path, found in groupby(rows, itemgetter(0)):
+    for path, found in groupby(rows, attrgetter("path")):
         yield path, {volume_id: size for _, volume_id, size in found}
 
 
@@ -91,4 +91,4 @@ def findings(session: Session, run_id: int, most: int) -> tuple[dict[str, int], 
     """How many there are of each kind, and the first ones."""
     counts = session.execute(select(FindingRow.kind, func.count()).filter_by(run_id=run_id).group_by(FindingRow.kind))
     first = select(FindingRow).filter_by(run_id=run_id).order_by(FindingRow.kind, FindingRow.path).limit(most)
-    return {row[0]: row[1] for row in counts}, list(session.scalars(first))
+    return dict(counts.all()), list(session.scalars(first))

@@ -1,32 +1,21 @@
 """The tables."""
 
+from collections.abc import Callable
 from enum import StrEnum
 from typing import Annotated, Any, ClassVar
 
-from sqlalchemy import JSON, BigInteger, ForeignKey, Index, Integer, LargeBinary, MetaData, Text, UniqueConstraint
-from sqlalchemy.engine import Dialect
-from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
-from sqlalchemy.types import TypeDecorator
+from sqlalchemy import JSON, BigInteger, ForeignKey, Index, Integer, MetaData, Text, UniqueConstraint
+from sqlalchemy.orm import DeclarativeBase, Mapped, MappedColumn, mapped_column
 
 from lotkeeper.jsontypes import Json
-
-
-def path_bytes(path: str) -> bytes:
-    return path.encode(errors="surrogateescape")
-
-
-class FileName(TypeDecorator[str]):
-    """Bytes, since a file's name need not be UTF-8."""
-
-    impl = LargeBinary
-    cache_ok = True
-
-    def process_bind_param(self, value: str | None, dialect: Dialect) -> bytes | None:
-        return None if value is None else path_bytes(value)
-
-    def process_result_value(self, value: bytes | None, dialect: Dialect) -> str | None:
-        return None if value is None else value.decode(errors="surrogateescape")
-
+from lotkeeper.lots.counts import Part
+from lotkeeper.lots.fill import NO_PRESSURE, Disk, Pressure
+from lotkeeper.lots.protection import Hold
+from lotkeeper.lots.usage import Tally
+from lotkeeper.lots.violations import Cause
+from lotkeeper.protocol import Counted, FolderOwner, HeldBytes, Task
+from lotkeeper.store.columns import FileName, JsonOf, OptionalTuple
+from lotkeeper.store.values import AuthorRights, Backoff, MergedReport
 
 Serial = Annotated[int, mapped_column(BigInteger().with_variant(Integer, "sqlite"), primary_key=True)]
 PolicyId = Annotated[int, mapped_column(ForeignKey("policies.id", ondelete="CASCADE"))]
@@ -39,8 +28,16 @@ Blank = Annotated[str, mapped_column(default="")]
 _NEVER_REUSE_IDS = {"sqlite_autoincrement": True}
 
 
+def _json(shape: Any, default: Callable[[], Any] | None = None) -> MappedColumn[Any]:
+    return mapped_column(JsonOf(shape), default=default)
+
+
+def _optional(shape: type) -> MappedColumn[Any]:
+    return mapped_column(OptionalTuple(shape), nullable=False, default=lambda: None)
+
+
 class Base(DeclarativeBase):
-    type_annotation_map: ClassVar[dict[Any, Any]] = {int: BigInteger, str: Text, Json: JSON, list[Any]: JSON}
+    type_annotation_map: ClassVar[dict[Any, Any]] = {int: BigInteger, str: Text, Json: JSON}
     metadata = MetaData(
         naming_convention={
             "pk": "pk_%(table_name)s",
@@ -63,7 +60,7 @@ class PolicyRow(Base):
     first_seen: Mapped[int]
     deleted_at: Mapped[int | None]
     turn_run: Mapped[int | None]  # the run that may delete
-    duplicates: Mapped[Json] = mapped_column(default=dict)  # bytes and objects of spare copies, by Unique lot
+    duplicates: Mapped[dict[str, Tally]] = _json(dict[str, Tally], dict)  # the further copies, by Unique lot
 
 
 class LotRow(Base):
@@ -79,8 +76,8 @@ class LotRow(Base):
     expiration_time: Mapped[int | None]
     deletion_time: Mapped[int | None]
     reclaimed: Mapped[bool]
-    parents: Mapped[list[Any]]
-    paths: Mapped[list[Any]]
+    parents: Mapped[list[str]] = mapped_column(JSON)
+    paths: Mapped[list[Json]] = mapped_column(JSON)  # each a Claim, by its field names, for people who query it
     deleted_at: Mapped[int | None]
 
 
@@ -99,23 +96,23 @@ class VolumeRow(Base):
     counted_from: Mapped[Zero]  # when the walk began that `counts` and the inventory are of; 0 if they are not exact
     deleting_until: Mapped[Zero]  # the end of its last batch, or the latest that an open one can end
     outdated: Mapped[bool] = mapped_column(default=True)  # never counted, or files were deleted since
-    disk: Mapped[list[Any]] = mapped_column(default=list)
+    disk: Mapped[Disk | None] = _optional(Disk)
     file_bytes: Mapped[Zero]
     bytes_per_hour: Mapped[Zero]
-    top_owner: Mapped[list[Any]] = mapped_column(default=list)
+    top_owner: Mapped[FolderOwner | None] = _optional(FolderOwner)
     unreadable: Mapped[Blank]
     unreadable_reason: Mapped[Blank]
-    orphans_kept: Mapped[list[Any]] = mapped_column(default=list)  # a condition's reason and message
-    held: Mapped[list[Any]] = mapped_column(default=list)
-    unheld: Mapped[Json] = mapped_column(default=dict)  # by hold: what it names, and does not hold
+    orphans_kept: Mapped[Cause | None] = _optional(Cause)
+    held: Mapped[list[HeldBytes]] = _json(list[HeldBytes], list)
+    unheld: Mapped[dict[int, str]] = _json(dict[int, str], dict)  # by hold: what it names, and does not hold
     holds_through: Mapped[Zero]  # the last hold that `held` takes in
-    emptied: Mapped[Json] = mapped_column(default=dict)  # the fingerprint of each due lot that has no file here
+    emptied: Mapped[dict[str, str]] = _json(dict[str, str], dict)  # the fingerprints of due lots with no file here
     reclaimed_through: Mapped[Zero]  # read only by a replica of schema 0001, during an upgrade
-    draining: Mapped[list[Any]] = mapped_column(default=lambda: [False, False])
+    draining: Mapped[Pressure] = _json(Pressure, lambda: NO_PRESSURE)  # set while a purge is on its way to the low mark
     shortfall: Mapped[Blank]
     fault: Mapped[Blank]
     fault_message: Mapped[Blank]
-    backoffs: Mapped[Json] = mapped_column(default=dict)  # by trigger: failures in a row, and the time of the last
+    backoffs: Mapped[dict[str, Backoff]] = _json(dict[str, Backoff], dict)  # by trigger
 
 
 class UsageRow(Base):
@@ -135,8 +132,8 @@ class CountRow(Base):
     __tablename__ = "counts"
 
     volume_id: Mapped[VolumeId] = mapped_column(primary_key=True)
-    parts: Mapped[Json]  # the bytes that are certain, by path
-    linked: Mapped[list[Any]]  # what holds cover through symlinks
+    parts: Mapped[dict[str, Part]] = _json(dict[str, Part], dict)  # the bytes that are certain, by path
+    linked: Mapped[list[Hold]] = _json(list[Hold], list)  # what holds cover through symlinks
 
 
 class UsageSample(Base):
@@ -173,7 +170,7 @@ class ReportRow(Base):
     volume_id: Mapped[VolumeId]
     key: Mapped[str]
     time: Mapped[int]
-    content: Mapped[Json]
+    content: Mapped[MergedReport] = _json(MergedReport)
 
 
 class RunState(StrEnum):
@@ -194,7 +191,7 @@ class RunRow(Base):
     kind: Mapped[str]
     trigger: Mapped[str]
     requested_by: Mapped[Blank]
-    task: Mapped[Json]
+    task: Mapped[Task] = _json(Task)
     state: Mapped[str] = mapped_column(default=RunState.QUEUED)
     slot: Mapped[str | None] = mapped_column(unique=True)  # held while it runs, so that a volume never has two
     protocol: Mapped[Zero]  # the version that its Job speaks
@@ -208,7 +205,7 @@ class RunRow(Base):
     activity: Mapped[Blank]
     policy_digest: Mapped[Blank]
     holds_through: Mapped[Zero]
-    shards: Mapped[Json] = mapped_column(default=dict)
+    shards: Mapped[dict[int, Counted]] = _json(dict[int, Counted], dict)  # what each has sent so far
     allowance: Mapped[Json] = mapped_column(default=dict, deferred=True)  # what a purge may still take
     batch: Mapped[Zero]
     settled_batch: Mapped[Zero]
@@ -217,7 +214,7 @@ class RunRow(Base):
     freed_bytes: Mapped[Zero]
     freed_objects: Mapped[Zero]
     shortfall_bytes: Mapped[Zero]
-    outcome: Mapped[Json] = mapped_column(default=dict)
+    outcome: Mapped[Json] = mapped_column(default=dict)  # it can be large, so only `outcome_of` parses it
 
 
 class DeletionRow(Base):
@@ -254,11 +251,11 @@ class HoldRow(Base):
     key: Mapped[str]  # the pin's uid, or the lock's id
     holder: Mapped[str]  # the pin's name, or what the lock's caller calls itself
     author: Mapped[Blank]
-    caller: Mapped[Json] = mapped_column(default=dict)  # the author's groups, and whether they are an administrator
+    caller: Mapped[AuthorRights] = _json(AuthorRights, lambda: AuthorRights())
     path: Mapped[FilePath]
     recursive: Mapped[bool]
     lot: Mapped[str]
-    strangers: Mapped[list[Any]] = mapped_column(default=list)
+    strangers: Mapped[list[str]] = _json(list[str], list)  # lots below its path that are not its author's
     state: Mapped[str]
     expected_bytes: Mapped[Zero]
     fitted_at: Mapped[int]  # when its lot's holds were last seen within their cap

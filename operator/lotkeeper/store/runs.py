@@ -1,22 +1,37 @@
 """Runs, and the files that they deleted."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 from sqlalchemy import Select, delete, func, select, update
 from sqlalchemy.orm import Session
 
+from lotkeeper.protocol import Freed
 from lotkeeper.store.bulk import insert_rows
-from lotkeeper.store.models import DeletionRow, PolicyRow, RunRow, VolumeRow, path_bytes
+from lotkeeper.store.columns import path_bytes
+from lotkeeper.store.models import DeletionRow, PolicyRow, RunRow, VolumeRow
+
+
+class FoundRun(NamedTuple):
+    run: RunRow
+    volume: VolumeRow
+    policy: PolicyRow
+
+
+class PastDeletion(NamedTuple):
+    deletion: DeletionRow
+    run: RunRow
+    volume: str
 
 
 def _of_policy(policy_id: int) -> Select[RunRow]:
     return select(RunRow).join(VolumeRow).where(VolumeRow.policy_id == policy_id)
 
 
-def find(session: Session, run_id: int) -> tuple[RunRow, VolumeRow, PolicyRow] | None:
+def find(session: Session, run_id: int) -> FoundRun | None:
     query = select(RunRow, VolumeRow, PolicyRow).select_from(RunRow).join(VolumeRow).join(PolicyRow)
     row = session.execute(query.where(RunRow.id == run_id)).first()
-    return (row[0], row[1], row[2]) if row else None
+    return FoundRun(*row) if row else None
 
 
 def unfinished(session: Session, policy_id: int) -> list[RunRow]:
@@ -63,21 +78,21 @@ def strike_from_batch(session: Session, run: RunRow, paths: Sequence[str]) -> No
         )
 
 
-def taken_by(session: Session, run: RunRow, first_batch: int = 1) -> dict[str, dict[str, tuple[int, int]]]:
-    """Bytes and objects by lot and stage, from the record: for a run that did not live to tell."""
+def taken_by(session: Session, run: RunRow, first_batch: int = 1) -> dict[str, dict[str, Freed]]:
+    """By lot and stage, from the record: for a run that did not live to tell."""
     query = select(DeletionRow.lot, DeletionRow.stage, func.sum(DeletionRow.bytes), func.count())
     query = query.where(DeletionRow.run_id == run.id, DeletionRow.batch.between(first_batch, run.settled_batch))
-    taken: dict[str, dict[str, tuple[int, int]]] = {}
+    taken: dict[str, dict[str, Freed]] = {}
     for lot, stage, size, objects in session.execute(query.group_by(DeletionRow.lot, DeletionRow.stage)):
-        taken.setdefault(lot, {})[stage] = (int(size), objects)
+        taken.setdefault(lot, {})[stage] = Freed(int(size), objects)
     return taken
 
 
-def deletions_of(session: Session, policy_id: int, path: str, most: int) -> list[tuple[DeletionRow, RunRow, str]]:
-    """The latest first, each with its run and its volume's name."""
+def deletions_of(session: Session, policy_id: int, path: str, most: int) -> list[PastDeletion]:
+    """The latest first."""
     query = select(DeletionRow, RunRow, VolumeRow.name).select_from(DeletionRow).join(RunRow).join(VolumeRow)
     query = query.where(VolumeRow.policy_id == policy_id, DeletionRow.path == path)
-    return [(row[0], row[1], row[2]) for row in session.execute(query.order_by(DeletionRow.id.desc()).limit(most))]
+    return [PastDeletion(*row) for row in session.execute(query.order_by(DeletionRow.id.desc()).limit(most))]
 
 
 def deletions_in(session: Session, run_id: int, after_id: int, most: int) -> list[DeletionRow]:

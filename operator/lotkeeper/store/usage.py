@@ -1,17 +1,25 @@
 """Usage as scans found it, its history, and the reports since."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import NamedTuple
 
 from sqlalchemy import delete, func, select, update
 from sqlalchemy.orm import Session
 
-from lotkeeper.jsontypes import Json
+from lotkeeper.lots.counts import Count
+from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.usage import EMPTY, Tally
 from lotkeeper.store.bulk import insert_rows
 from lotkeeper.store.models import CountRow, FillSample, ReportRow, UsageRow, UsageSample, VolumeRow
+from lotkeeper.store.values import MergedReport
 
 _FIGURES = (UsageRow.bytes, UsageRow.objects, UsageRow.bytes_being_written, UsageRow.objects_being_written)
+
+
+class StoredReport(NamedTuple):
+    time: int
+    id: int
+    content: MergedReport
 
 
 def of_volume(session: Session, volume_id: int) -> dict[str, Tally]:
@@ -25,9 +33,13 @@ def replace(session: Session, volume_id: int, lots: Mapping[str, Tally], now: in
     session.execute(delete(UsageRow).filter_by(volume_id=volume_id))
     rows = [(volume_id, lot, *tally) for lot, tally in lots.items() if any(tally)]
     insert_rows(session, (UsageRow.volume_id, UsageRow.lot, *_FIGURES), rows)
-    changed = [lot for lot in old.keys() | lots.keys() if old.get(lot, EMPTY)[:2] != lots.get(lot, EMPTY)[:2]]
+    samples = []
+    for lot in old.keys() | lots.keys():
+        before, after = old.get(lot, EMPTY), lots.get(lot, EMPTY)
+        if (before.bytes, before.objects) != (after.bytes, after.objects):
+            samples.append((volume_id, now, lot, after.bytes, after.objects))
     columns = (UsageSample.volume_id, UsageSample.time, UsageSample.lot, UsageSample.bytes, UsageSample.objects)
-    insert_rows(session, columns, [(volume_id, now, lot, *lots.get(lot, EMPTY)[:2]) for lot in changed])
+    insert_rows(session, columns, samples)
     mark_changed(session, volume_id)
 
 
@@ -37,19 +49,19 @@ def _count_row(session: Session, volume_id: int) -> CountRow:
     return row
 
 
-def keep_count(session: Session, volume_id: int, parts: Json) -> None:
-    _count_row(session, volume_id).parts = dict(parts)
+def keep_count(session: Session, volume_id: int, count: Count) -> None:
+    _count_row(session, volume_id).parts = dict(count.parts)
 
 
-def keep_linked(session: Session, volume_id: int, linked: list[Any]) -> None:
+def keep_linked(session: Session, volume_id: int, linked: list[Hold]) -> None:
     _count_row(session, volume_id).linked = linked
 
 
-def count_of(session: Session, volume_id: int) -> Json:
-    return session.scalar(select(CountRow.parts).filter_by(volume_id=volume_id)) or {}
+def count_of(session: Session, volume_id: int) -> Count:
+    return Count(session.scalar(select(CountRow.parts).filter_by(volume_id=volume_id)) or {})
 
 
-def linked_on(session: Session, volume_id: int) -> list[Any]:
+def linked_on(session: Session, volume_id: int) -> list[Hold]:
     return session.scalar(select(CountRow.linked).filter_by(volume_id=volume_id)) or []
 
 
@@ -59,7 +71,7 @@ def mark_changed(session: Session, volume_id: int) -> None:
     session.execute(statement, execution_options={"synchronize_session": False})
 
 
-def add_report(session: Session, volume_id: int, key: str, time: int, content: Json) -> bool:
+def add_report(session: Session, volume_id: int, key: str, time: int, content: MergedReport) -> bool:
     """False if that report is there already."""
     mark_changed(session, volume_id)
     if session.scalar(select(ReportRow.id).filter_by(volume_id=volume_id, key=key)):
@@ -68,11 +80,11 @@ def add_report(session: Session, volume_id: int, key: str, time: int, content: J
     return True
 
 
-def reports(session: Session, volume_id: int, after_time: int, after_id: int = 0) -> list[tuple[int, int, Json]]:
-    """The time, id and content of each, in the order of their times."""
+def reports(session: Session, volume_id: int, after_time: int, after_id: int = 0) -> list[StoredReport]:
+    """In the order of their times."""
     query = select(ReportRow.time, ReportRow.id, ReportRow.content).filter_by(volume_id=volume_id)
     query = query.where(ReportRow.time > after_time, ReportRow.id > after_id).order_by(ReportRow.time, ReportRow.id)
-    return [(time, number, content) for time, number, content in session.execute(query)]
+    return [StoredReport(*row) for row in session.execute(query)]
 
 
 def fill_history(session: Session, volume_id: int, since: int, most: int) -> list[FillSample]:

@@ -122,7 +122,11 @@ class LocalKeeper:
                 found = runs.find(session, run.id)
                 if found:
                     lifecycle.end(
-                        session, run, found[1], Outcome(interrupted=True, message="its process was stopped"), clock()
+                        session,
+                        run,
+                        found.volume,
+                        Outcome(interrupted=True, message="its process was stopped"),
+                        clock(),
                     )
             policy, volumes = records.require(session, self._snapshot)
             policy.turn_run = None

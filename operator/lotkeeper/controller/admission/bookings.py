@@ -5,11 +5,11 @@ import itertools
 import logging
 import time
 from contextlib import suppress
-from typing import NamedTuple
 
 from lotkeeper.clock import clock
 from lotkeeper.lots.times import SECOND
 from lotkeeper.store import bookings
+from lotkeeper.store.bookings import Booking
 from lotkeeper.store.database import Database, DatabaseUnavailable
 
 _HELD = 5 * SECOND
@@ -19,16 +19,9 @@ _DATABASE_REST_SECONDS = 5
 log = logging.getLogger(__name__)
 
 
-class Booking(NamedTuple):
-    id: int  # below zero for one that only this replica knows
-    lot: str
-    spec_text: str
-    expires_at: int
-
-    @property
-    def made_at(self) -> int:
-        """At the earliest: another replica's clock may be ahead."""
-        return self.expires_at - _HELD - SECOND
+def made_at(booking: Booking) -> int:
+    """At the earliest: another replica's clock may be ahead."""
+    return booking.expires_at - _HELD - SECOND
 
 
 class Bookings:
@@ -53,7 +46,7 @@ class Bookings:
                 shared = asyncio.to_thread(
                     bookings.book, self._database, policy, lot, spec_text, clock(), clock() + _HELD
                 )
-                return list(map(Booking._make, await asyncio.wait_for(shared, _DATABASE_SECONDS)))
+                return await asyncio.wait_for(shared, _DATABASE_SECONDS)
             except (DatabaseUnavailable, TimeoutError) as error:
                 # Admission goes on. At worst two replicas admit rivals, and the reconciler refuses the later one.
                 log.warning("booking on this replica alone: %s", error)

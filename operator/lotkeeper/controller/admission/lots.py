@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from functools import lru_cache
 
 from lotkeeper.clock import clock
-from lotkeeper.controller.admission.bookings import Booking, Bookings
+from lotkeeper.controller.admission.bookings import Bookings, made_at
 from lotkeeper.controller.admission.result import CROSS_OBJECT, AdmissionResult, is_terminating, tolerated_clashes
 from lotkeeper.controller.kube import LOTS, KubeClient
 from lotkeeper.controller.state.authorship import read_authorship
@@ -22,6 +22,7 @@ from lotkeeper.lots.tree import Tree
 from lotkeeper.lots.violations import Reason, Violation
 from lotkeeper.manifests.lot import LotSpec
 from lotkeeper.manifests.parsing import parse
+from lotkeeper.store.bookings import Booking
 
 _WAITS = (Reason.PARENT_NOT_FOUND,)
 _MOST_SUPPOSED = 64  # beyond this many changes in flight, the reconciler's answer has to do
@@ -109,7 +110,7 @@ def _in_flight(watched: WatchedPolicy, booked: list[Booking], own_name: str) -> 
     latest = {booking.lot: booking for booking in booked}
     deleted = {name for name, booking in latest.items() if booking.spec_text == _DELETED}
     for name, booking in latest.items():
-        is_seen = arrivals.get((name, booking.spec_text), 0) >= booking.made_at
+        is_seen = arrivals.get((name, booking.spec_text), 0) >= made_at(booking)
         if name in deleted:
             if name in watched.lots and all(child.name in deleted for child in watched.tree.living_children(name)):
                 changes[name] = Change(name, None, clock())

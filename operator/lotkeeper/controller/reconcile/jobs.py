@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from dataclasses import replace
 
 from lotkeeper.clock import clock
 from lotkeeper.controller.certificates import Certificates
@@ -72,8 +73,8 @@ class JobRunner:
             find_cache_pod(pods, volume.name),
             "ReadWriteMany" not in claim.spec.get("accessModes", ()),
         )
-        mounts = {"mount_path": cache_pod.mount_path, "sub_mounts": dict(cache_pod.sub_mounts)}
-        await asyncio.to_thread(lifecycle.amend, self._database, run.id, task=run.task | mounts)
+        task = replace(run.task, mount_path=cache_pod.mount_path, sub_mounts=dict(cache_pod.sub_mounts))
+        await asyncio.to_thread(lifecycle.amend, self._database, run.id, task=task)
         manifest = job_manifest(
             self._settings, self._certificates.authority, snapshot, volume, run, cache_pod, one_node=one_node
         )

@@ -124,7 +124,7 @@ class PolicyReconciler:
         ended = [run for run in done.purges if (run.finished_at or 0) > self._announced_through]
         new, self._announced = [run for run in ended if run.id not in self._announced], {run.id for run in ended}
         for run in reversed(new):
-            outcome, dry_run = outcome_of(run), run.task["dry_run"]
+            outcome, dry_run = outcome_of(run), run.task.dry_run
             metrics.PURGES.labels(policy.namespace, policy.name, "DryRun" if dry_run else run.state).inc()
             for stage, (size, objects) in (
                 taken for by in outcome.taken.values() for taken in by.items() if not dry_run

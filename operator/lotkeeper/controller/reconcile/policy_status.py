@@ -118,12 +118,12 @@ class PolicyReporter:
                 conditions.set(name, None, "NotMeasured", "no volume has been scanned yet")
             return
         if kept := {name: row.orphans_kept for name, row in rows.items() if row.orphans_kept}:
-            told = ". ".join(f"{name}: {message}" for name, (_, message) in kept.items())
-            conditions.set("OrphansKept", True, min(reason for reason, _ in kept.values()), told)
+            told = ". ".join(f"{name}: {cause.message}" for name, cause in kept.items())
+            conditions.set("OrphansKept", True, min(cause.reason for cause in kept.values()), told)
         else:
             conditions.set("OrphansKept", False, "NoDoubt", "nothing casts doubt on the layout")
         if full := [name for name, fill in usage.fills.items() if any(fill.at_high_mark())]:
-            reason = "Bytes" if any(usage.fills[name].at_high_mark()[0] for name in full) else "Inodes"
+            reason = "Bytes" if any(usage.fills[name].at_high_mark().bytes for name in full) else "Inodes"
             conditions.set("Pressure", True, reason, f"at or above the high mark: {list_names(full)}")
         elif crowded := [name for name, fill in usage.fills.items() if fill.has_crowded_neighbours]:
             conditions.set("Pressure", False, "ForeignInodes", self._remarks(crowded))
@@ -171,7 +171,7 @@ class PolicyReporter:
             run=run.id,
             volume=names[run.volume_id],
             time=timestamp(run.finished_at or 0),
-            dry_run=run.task["dry_run"],
+            dry_run=run.task.dry_run,
             freed_bytes=run.freed_bytes,
             freed_objects=run.freed_objects,
             shortfall_bytes=run.shortfall_bytes,
@@ -181,8 +181,8 @@ class PolicyReporter:
 
 def is_news(purge: RunRow) -> bool:
     """Someone's plan is not, and nor is a purge that found nothing to do."""
-    is_plan = purge.task["dry_run"] and purge.requested_by
-    return not is_plan and bool(purge.freed_objects or any(purge.outcome["shortfall"]))
+    is_plan = purge.task.dry_run and purge.requested_by
+    return not is_plan and bool(purge.freed_objects or any(outcome_of(purge).shortfall))
 
 
 def _percent(part: int, whole: int) -> str | None:

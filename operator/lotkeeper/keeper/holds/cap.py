@@ -2,21 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
 
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.tree import Tree
 from lotkeeper.store import holds
 from lotkeeper.store.database import Session
+from lotkeeper.store.holds import HoldSize
 from lotkeeper.store.models import VolumeRow
-
-
-class HoldSize(NamedTuple):
-    id: int
-    path: str
-    expected: int  # bytes
-    lot: str
 
 
 def held_bytes(volumes: Iterable[VolumeRow], chosen: Sequence[HoldSize]) -> int:
@@ -70,7 +63,7 @@ def excess(
     if not caps:
         return ""
     only = lot if caps.keys() == {lot} and not tree.children(lot) else None
-    granted, volumes = [*map(HoldSize._make, holds.granted(session, policy_id, now, only)), *more], list(volumes)
+    granted, volumes = [*holds.granted(session, policy_id, now, only), *more], list(volumes)
     for name, cap in caps.items():
         if (held := _held_within(tree, volumes, granted, name)) > cap:
             return (

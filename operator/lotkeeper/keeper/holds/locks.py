@@ -13,6 +13,7 @@ from lotkeeper.lots.ownership import Caller, may_use
 from lotkeeper.protocol import TransferState, bucket_of
 from lotkeeper.store import holds, inventory, runs
 from lotkeeper.store.database import Database, Session
+from lotkeeper.store.holds import HoldSize
 from lotkeeper.store.models import HoldRow, HoldState, TransferRow
 
 
@@ -48,7 +49,7 @@ def acquire(database: Database, snapshot: Snapshot, caller: Caller, request: Loc
                 session, [row.id for row in volumes.values()], {request.path: bucket_of(request.path)}
             )
             size = max(size, sum(copy.bytes for copy in copies))
-        more = [cap.HoldSize(0, request.path, size, lot.name)]
+        more = [HoldSize(0, request.path, size, lot.name)]
         if excess := cap.excess(session, snapshot, volumes.values(), policy.id, lot.name, now, more):
             raise Refused(excess)
         row = HoldRow(

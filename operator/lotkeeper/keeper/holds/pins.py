@@ -15,6 +15,7 @@ from lotkeeper.manifests.pin import PinSpec, pin_violations
 from lotkeeper.protocol import TransferState
 from lotkeeper.store import holds, runs
 from lotkeeper.store.database import Session
+from lotkeeper.store.holds import HoldSize
 from lotkeeper.store.models import HoldRow, HoldState, TransferRow
 
 
@@ -167,7 +168,7 @@ class _PinSynchroniser:
             return "FetchFailed", "; ".join(f"{transfer.path}: {transfer.message}" for transfer in failed[:5])
         if (done := sum(transfer.state == TransferState.DONE for transfer in transfers)) < len(transfers):
             return "Fetching", f"{done} of {len(transfers)} files are there"
-        unheld = {row.id: told for row in rows for volume in self._volumes if (told := volume.unheld.get(str(row.id)))}
+        unheld = {row.id: volume.unheld[row.id] for row in rows for volume in self._volumes if row.id in volume.unheld}
         if overgrown and (lost := [unheld[each.hold_id] for each in transfers if each.hold_id in unheld]):
             return "OverCap", f"{lost[0]}: {overgrown}"
         notes = sorted(unheld.values())[:3]
@@ -179,5 +180,5 @@ class _PinSynchroniser:
         return "Pinned", "; ".join([f"no purge takes its files{told}", *notes])
 
 
-def _size_of(row: HoldRow) -> cap.HoldSize:
-    return cap.HoldSize(row.id, row.path, row.expected_bytes, row.lot)
+def _size_of(row: HoldRow) -> HoldSize:
+    return HoldSize(row.id, row.path, row.expected_bytes, row.lot)

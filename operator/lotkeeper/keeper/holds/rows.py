@@ -5,6 +5,7 @@ from lotkeeper.lots.protection import Hold
 from lotkeeper.store import holds
 from lotkeeper.store.database import Session
 from lotkeeper.store.models import HoldRow, HoldState
+from lotkeeper.store.values import AuthorRights
 
 
 def holds_in_force(session: Session, policy_id: int, now: int) -> list[Hold]:
@@ -14,11 +15,10 @@ def holds_in_force(session: Session, policy_id: int, now: int) -> list[Hold]:
 def as_hold(row: HoldRow) -> Hold:
     # A refused hold is still measured, in case it comes to fit, but is frozen before any file was made.
     frozen_at = 0 if row.state == HoldState.REFUSED else row.fitted_at if row.frozen else None
-    groups, administrator = tuple(row.caller.get("groups", ())), row.caller.get("administrator", False)
-    author = Caller(row.author, groups, administrator) if row.author else None
+    author = Caller(row.author, row.caller.groups, row.caller.administrator) if row.author else None
     return Hold(row.id, row.path, row.recursive, tuple(row.strangers), frozen_at, author)
 
 
 def sign(row: HoldRow, author: Caller | None) -> None:
     row.author = author.user if author else ""
-    row.caller = {"groups": list(author.groups), "administrator": author.administrator} if author else {}
+    row.caller = AuthorRights(author.groups, author.administrator) if author else AuthorRights()

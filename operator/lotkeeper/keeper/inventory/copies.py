@@ -55,4 +55,4 @@ def count_duplicates(tx: RunTransaction) -> None:
     for lot, sizes in _copies_by_lot(tx, tx.other_volumes):
         spare = Tally(sum(sizes.values()) - max(sizes.values()), len(sizes) - 1)
         duplicates[lot] = duplicates.get(lot, EMPTY).plus(spare)
-    tx.policy.duplicates = {lot: list(tally) for lot, tally in duplicates.items()}
+    tx.policy.duplicates = duplicates

@@ -29,7 +29,11 @@ def merge_buckets(tx: RunTransaction, request: MergeBuckets) -> list[str]:
     outdated, fresh = [], []
     for file in request.files:
         old = stored.pop(file.path, None)
-        unchanged = old is not None and old[1:4] == file[2:5]
+        unchanged = old is not None and (old.length, old.bytes, old.written_at) == (
+            file.length,
+            file.size,
+            file.written,
+        )
         if file.path in corrupt or (old and unchanged and file.checksum in (None, old.checksum)):
             continue  # a corrupt file's row keeps the right checksum, to show it up again if it stays
         if correcting or unchanged:

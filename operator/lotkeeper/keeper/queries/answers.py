@@ -74,11 +74,11 @@ def outcome_json(outcome: Outcome) -> Json:
 def run_json(run: RunRow, volume: str) -> Json:
     return {
         "run": run.id,
-        "kind": "evict" if run.task["evict_path"] else run.kind,
+        "kind": "evict" if run.task.evict_path else run.kind,
         "volume": volume,
         "trigger": run.trigger,
         "requestedBy": run.requested_by,
-        "dryRun": run.task["dry_run"],
+        "dryRun": run.task.dry_run,
         "state": run.state,
         "activity": run.activity,
         "startTime": _time(run.started_at),
@@ -94,9 +94,9 @@ def history(session: Session, snapshot: Snapshot, most: int, *, scans: bool) -> 
 
 def _own_run(session: Session, snapshot: Snapshot, run_id: int) -> tuple[RunRow, str]:
     found = runs.find(session, run_id)
-    if not found or (found[2].namespace, found[2].name) != (snapshot.namespace, snapshot.name):
+    if not found or (found.policy.namespace, found.policy.name) != (snapshot.namespace, snapshot.name):
         raise NotFound(f"the policy has no run {run_id}; see `lotkeeper history`")
-    return found[0], found[1].name
+    return found.run, found.volume.name
 
 
 def run(session: Session, snapshot: Snapshot, run_id: int) -> Json:

@@ -87,9 +87,7 @@ def _protections(
     policy, volumes, now = found.policy, found.volumes.values(), clock()
     rows = {row.id: row for row in holds.in_force(session, policy.id, at)}
     in_force = {number: as_hold(row) for number, row in rows.items()}
-    linked = {
-        volume.name: [Hold(*target) for target in stored_usage.linked_on(session, volume.id)] for volume in volumes
-    }
+    linked = {volume.name: stored_usage.linked_on(session, volume.id) for volume in volumes}
     targets = [
         each._replace(frozen_at=in_force[each.id].frozen_at) for each in chain(*linked.values()) if each.id in in_force
     ]
@@ -101,7 +99,7 @@ def _protections(
             yield kind, detail
         elif hold.id not in told:
             told.add(hold.id)
-            unheld = [note for volume in volumes if (note := volume.unheld.get(str(hold.id)))]
+            unheld = [volume.unheld[hold.id] for volume in volumes if hold.id in volume.unheld]
             way = "" if hold.path == rows[hold.id].path else _through_links(linked, hold.id, path)
             yield _describe(rows[hold.id], hold, way, facts, unheld[:1])
     if is_within(path, STATISTICS) and snapshot.policy.volumes.layout == "XRootD":

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from lotkeeper.lots.fill import Need
+from lotkeeper.lots.fill import NO_PRESSURE, Need, Pressure
 from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.usage import EMPTY, Tally
 from lotkeeper.protocol import adapter
@@ -12,7 +12,7 @@ from lotkeeper.store.models import RunRow
 @dataclass
 class Allowance:
     need: Need = field(default_factory=Need)
-    draining: tuple[bool, bool] = (False, False)
+    draining: Pressure = NO_PRESSURE
     orphans: int = 0
     here: dict[str, Tally] = field(default_factory=dict)  # the least that each lot has on this volume
     elsewhere: dict[str, Tally] = field(default_factory=dict)

@@ -10,6 +10,7 @@ from lotkeeper.protocol import VERSION, Outcome, RunKind, Task, adapter
 from lotkeeper.store import runs
 from lotkeeper.store.database import Database, Session
 from lotkeeper.store.models import RunRow, RunState, VolumeRow
+from lotkeeper.store.values import Backoff
 
 OTHER_RELEASE = "another release of the operator started it"
 
@@ -27,11 +28,6 @@ class Trigger(StrEnum):
     REQUEST = "Request"
 
 
-def task_of(run: RunRow) -> Task:
-    task: Task = adapter(Task).validate_python(run.task)
-    return task
-
-
 def outcome_of(run: RunRow) -> Outcome:
     outcome: Outcome = adapter(Outcome).validate_python(run.outcome)
     return outcome
@@ -45,7 +41,7 @@ def slot_of(volume: VolumeRow, kind: str) -> str:
 def enqueue(
     session: Session, volume: VolumeRow, kind: RunKind, trigger: Trigger, task: Task, now: int, by: str = ""
 ) -> RunRow:
-    run = RunRow(volume_id=volume.id, kind=kind, trigger=trigger, task=asdict(task), created_at=now, requested_by=by)
+    run = RunRow(volume_id=volume.id, kind=kind, trigger=trigger, task=task, created_at=now, requested_by=by)
     session.add(run)
     session.flush()
     return run
@@ -71,24 +67,26 @@ def end(session: Session, run: RunRow, volume: VolumeRow, outcome: Outcome, now:
     session.flush()  # frees the slot for a run that starts in the same transaction
     if outcome.interrupted and (run.kind != RunKind.PURGE or run.freed_objects):
         return
-    deleting = run.kind == RunKind.PURGE and not task_of(run).dry_run
+    deleting = run.kind == RunKind.PURGE and not run.task.dry_run
     # A scan that works says nothing about the right to delete.
     if not outcome.interrupted and (outcome.fault or deleting or not volume.fault_message.startswith(RunKind.PURGE)):
         volume.fault = outcome.fault
         volume.fault_message = f"{run.kind} of {volume.name}: {outcome.message}" if outcome.fault else ""
     fruitless = run.kind == RunKind.PURGE and (any(outcome.shortfall) or not deleting or not run.freed_objects)
     backoffs = dict(volume.backoffs)
-    failures, _ = backoffs.pop(run.trigger, (0, 0))
-    volume.backoffs = backoffs | ({run.trigger: [failures + 1, now]} if outcome.fault or fruitless else {})
+    before = backoffs.pop(run.trigger, Backoff())
+    if outcome.fault or fruitless:
+        backoffs[run.trigger] = Backoff(before.failures + 1, now)
+    volume.backoffs = backoffs
 
 
 def retry_at(volume: VolumeRow, trigger: Trigger, changed_at: int) -> int:
     """After a run that failed or fell short. A change to the policy or its lots may have mended the cause."""
-    failures, last = volume.backoffs.get(trigger, (0, 0))
+    failures, last = volume.backoffs.get(trigger, Backoff())
     if not failures:
         return 0
     doublings = 0 if changed_at > last else min(failures - 1, 10)
-    return int(last + min(_FIRST_BACKOFF << doublings, _LONGEST_BACKOFF))
+    return last + min(_FIRST_BACKOFF << doublings, _LONGEST_BACKOFF)
 
 
 def summarise(outcome: Outcome, most: int = 5) -> str:

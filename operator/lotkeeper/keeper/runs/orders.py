@@ -1,13 +1,25 @@
 """Gives a run its order, and takes in how it ended."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 from lotkeeper.keeper.inventory import merge
 from lotkeeper.keeper.runs import lifecycle
 from lotkeeper.keeper.runs.scans import record_usage
 from lotkeeper.keeper.runs.transfers import OPEN_STATES
 from lotkeeper.keeper.transaction import RunTransaction
-from lotkeeper.protocol import VERSION, Finish, GetOrder, Order, OrderVoid, Outcome, Progress, RunKind, TransferState
+from lotkeeper.lots.fill import NO_PRESSURE, Fill
+from lotkeeper.protocol import (
+    VERSION,
+    FetchedFile,
+    Finish,
+    GetOrder,
+    Order,
+    OrderVoid,
+    Outcome,
+    Progress,
+    RunKind,
+    TransferState,
+)
 from lotkeeper.store import holds
 from lotkeeper.store.models import RunState
 
@@ -20,8 +32,7 @@ def give_order(tx: RunTransaction, _: GetOrder) -> Order:
         run.state, run.ordered_at, run.policy_digest = RunState.RUNNING, tx.now, snapshot.digest
         run.holds_through = holds.last_id(session, tx.policy.id)
         if run.kind == RunKind.PURGE and snapshot.policy.purge.dry_run:  # it may have been set since the run was made
-            tx.task = replace(tx.task, dry_run=True)
-            run.task = asdict(tx.task)
+            run.task = replace(run.task, dry_run=True)
     done = holds.transfers(session, tx.policy.id, tx.now, [TransferState.DONE])
     return Order(
         run=run.id,
@@ -39,7 +50,9 @@ def give_order(tx: RunTransaction, _: GetOrder) -> Order:
         lots_digest=tx.lots_digest,
         exact=len(snapshot.volumes) > 1 and tx.task.shards == 1,
         wait=0 if run.kind == RunKind.FETCH else max(volume.deleting_until - tx.now, 0),
-        fetched=[(transfer.id, hold.id, hold.path) for transfer, hold in done if transfer.volume_id == volume.id],
+        fetched=[
+            FetchedFile(transfer.id, hold.id, hold.path) for transfer, hold in done if transfer.volume_id == volume.id
+        ],
     )
 
 
@@ -56,18 +69,18 @@ def finish(tx: RunTransaction, finish: Finish) -> None:
     if not (outcome.fault or outcome.interrupted) and tx.task.shards > max(len(run.shards), 1):
         return
     if finish.after and tx.is_current:
-        record_usage(tx, [finish.after])
+        fill = record_usage(tx, [finish.after])
         if not outcome.interrupted and not tx.task.evict_path:
-            _conclude_purge(tx, outcome)
+            _conclude_purge(tx, outcome, fill)
     if run.kind == RunKind.PURGE and tx.volume.orphans_kept and not outcome.message:
-        _, outcome.message = tx.volume.orphans_kept
+        outcome.message = tx.volume.orphans_kept.message
     tx.volume.outdated |= run.kind == RunKind.FETCH
     lifecycle.end(tx.session, run, tx.volume, outcome, tx.now)
 
 
-def _conclude_purge(tx: RunTransaction, outcome: Outcome) -> None:
+def _conclude_purge(tx: RunTransaction, outcome: Outcome, fill: Fill) -> None:
     volume = tx.volume
-    volume.draining = [False, False]
+    volume.draining = NO_PRESSURE
     if tx.task.incoming:  # what room there can be is made; the fetch looks for itself
         for transfer, _ in holds.transfers(tx.session, tx.policy.id, tx.now, OPEN_STATES):
             if transfer.volume_id == volume.id and transfer.room_asked_at <= tx.run.created_at:
@@ -75,7 +88,6 @@ def _conclude_purge(tx: RunTransaction, outcome: Outcome) -> None:
     told = f"{volume.name} is {outcome.shortfall} short of its low mark: {outcome.holding}"
     volume.shortfall = told if any(outcome.shortfall) else ""
     # Only a scan can tell freed space that has not shown from what was written during the purge.
-    fill = tx.snapshot.fill(volume.name, volume.disk, volume.file_bytes)
     volume.outdated = fill.awaits_release and bool(outcome.taken)
     if not outcome.message and not any(outcome.shortfall):
         outcome.message = fill.remark()

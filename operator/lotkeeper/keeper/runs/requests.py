@@ -9,6 +9,7 @@ from lotkeeper.errors import NotAllowed, NotFound, Refused, UserError
 from lotkeeper.keeper import records
 from lotkeeper.keeper.runs import lifecycle
 from lotkeeper.keeper.snapshot import Snapshot
+from lotkeeper.lots.fill import Pressure
 from lotkeeper.lots.ownership import Caller, may_use
 from lotkeeper.lots.violations import list_names
 from lotkeeper.manifests.fields import FilePath, Model, Text, Time
@@ -72,7 +73,7 @@ def _task(snapshot: Snapshot, caller: Caller | None, request: RunRequest) -> tup
     ):
         raise NotAllowed(f"only an administrator may {request.action} a whole volume; ask one, or evict your own files")
     if request.action == "purge":
-        return RunKind.PURGE, Task(dry_run, request.at, draining=(request.now, request.now))
+        return RunKind.PURGE, Task(dry_run, request.at, draining=Pressure(bytes=request.now, inodes=request.now))
     if request.action == "scan":
         return RunKind.SCAN, Task(at=request.at)
     require_inventory(snapshot)

@@ -3,9 +3,10 @@
 from lotkeeper.keeper.inventory import copies
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.keeper.usage.estimate import Estimate
+from lotkeeper.lots.fill import NO_PRESSURE, Fill, Pressure
 from lotkeeper.lots.times import HOUR, SECOND
 from lotkeeper.lots.usage import add_up
-from lotkeeper.protocol import Counted, RunKind, adapter
+from lotkeeper.protocol import Counted, RunKind
 from lotkeeper.store import holds, usage
 from lotkeeper.store.models import FillSample, VolumeRow
 
@@ -14,25 +15,24 @@ def note_scan(tx: RunTransaction, counted: Counted) -> None:
     run, volume, shards = tx.run, tx.volume, tx.task.shards
     parts = [counted]
     if shards > 1:
-        run.shards = run.shards | {str(counted.shard): adapter(Counted).dump_python(counted)}
+        run.shards = run.shards | {counted.shard: counted}
         if len(run.shards) < shards:
             return
-        parts = [adapter(Counted).validate_python(part) for part in run.shards.values()]
+        parts = list(run.shards.values())
     if _is_supposition(tx):
         return
     before = tx.snapshot.fill(volume.name, volume.disk, volume.file_bytes).used if volume.disk else None
     elapsed = tx.now - volume.scanned_at
-    record_usage(tx, parts)
-    fill = tx.snapshot.fill(volume.name, volume.disk, volume.file_bytes)
+    fill = record_usage(tx, parts)
     if before is not None and elapsed >= SECOND:
         volume.bytes_per_hour = (fill.used - before) * HOUR // elapsed
     volume.scan_started_at, volume.scan_duration = _judged_at(tx), tx.now - run.ordered_at
     volume.counted_from = run.ordered_at if _is_exact(tx, counted) else 0
-    volume.top_owner = list(counted.owner)
+    volume.top_owner = counted.owner
     _note_holds(tx, parts)
     _note_troubles(volume, parts)
-    if not any(fill.need(draining=(True, True))):
-        volume.draining, volume.shortfall = [False, False], ""
+    if not any(fill.need(draining=Pressure(bytes=True, inodes=True))):
+        volume.draining, volume.shortfall = NO_PRESSURE, ""
 
 
 def _is_exact(tx: RunTransaction, counted: Counted) -> bool:
@@ -45,9 +45,9 @@ def _is_exact(tx: RunTransaction, counted: Counted) -> bool:
 def _note_holds(tx: RunTransaction, parts: list[Counted]) -> None:
     volume, found = tx.volume, parts[0].holds  # every shard follows all the links
     volume.holds_through = tx.run.holds_through
-    volume.held = [[list(ids), size] for part in parts for ids, size in part.held]
-    volume.unheld = {str(hold): told for hold, told in found.unheld.items()}
-    usage.keep_linked(tx.session, volume.id, [list(target) for target in found.linked])
+    volume.held = [held for part in parts for held in part.held]
+    volume.unheld = found.unheld
+    usage.keep_linked(tx.session, volume.id, found.linked)
     if found.missing:
         holds.fetch_again(tx.session, volume.id, found.missing)
 
@@ -56,7 +56,7 @@ def _note_troubles(volume: VolumeRow, parts: list[Counted]) -> None:
     unreadable, worst = sum(part.unreadable for part in parts), max(parts, key=lambda part: part.unreadable)
     told = f"{unreadable} folders of {volume.name} could not be read, such as {worst.unreadable_example}"
     volume.unreadable, volume.unreadable_reason = told if unreadable else "", worst.unreadable_reason
-    volume.orphans_kept = list(next(filter(None, (part.orphans_kept for part in parts)), ()))
+    volume.orphans_kept = next((part.orphans_kept for part in parts if part.orphans_kept), None)
 
 
 def _judged_at(tx: RunTransaction) -> int:
@@ -68,7 +68,8 @@ def _is_supposition(tx: RunTransaction) -> bool:
     return tx.task.at is not None and tx.task.dry_run
 
 
-def record_usage(tx: RunTransaction, parts: list[Counted]) -> None:
+def record_usage(tx: RunTransaction, parts: list[Counted]) -> Fill:
+    """`parts` has what each shard counted."""
     session, volume, now = tx.session, tx.volume, tx.now
     lots = add_up(*(part.lots for part in parts))
     file_bytes = sum(tally.bytes for tally in lots.values())
@@ -77,10 +78,20 @@ def record_usage(tx: RunTransaction, parts: list[Counted]) -> None:
     drift = file_bytes - estimate.file_bytes if estimate.reported_at else None
     usage.replace(session, volume.id, lots, now)
     disk = tx.measured(parts[-1].disk, file_bytes, sum(part.inodes for part in parts))
-    volume.disk, volume.file_bytes, volume.scanned_at, volume.outdated = list(disk), file_bytes, now, False
-    usage.keep_count(session, volume.id, parts[0].count.parts)
+    volume.disk, volume.file_bytes, volume.scanned_at, volume.outdated = disk, file_bytes, now, False
+    usage.keep_count(session, volume.id, parts[0].count)
     volume.emptied = dict(set.intersection(*(set(part.emptied.items()) for part in parts)))
-    fill = tx.snapshot.fill(volume.name, volume.disk, file_bytes)
-    levels = {"used": fill.used, "capacity": fill.capacity, "high": fill.high, "low": fill.low}
-    session.add(FillSample(volume_id=volume.id, time=now, drift=drift, **levels))
+    fill = tx.snapshot.fill(volume.name, disk, file_bytes)
+    session.add(
+        FillSample(
+            volume_id=volume.id,
+            time=now,
+            drift=drift,
+            used=fill.used,
+            capacity=fill.capacity,
+            high=fill.high,
+            low=fill.low,
+        )
+    )
     copies.count_duplicates(tx)
+    return fill

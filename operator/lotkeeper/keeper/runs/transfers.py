@@ -4,9 +4,8 @@ from lotkeeper.keeper import records
 from lotkeeper.keeper.holds import cap
 from lotkeeper.keeper.inventory import merge
 from lotkeeper.keeper.runs import batches
-from lotkeeper.keeper.runs.lifecycle import Trigger
+from lotkeeper.keeper.runs.lifecycle import Trigger, outcome_of
 from lotkeeper.keeper.transaction import RunTransaction
-from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.protocol import (
     AskRoom,
@@ -19,6 +18,7 @@ from lotkeeper.protocol import (
     TransferUpdate,
 )
 from lotkeeper.store import holds, runs
+from lotkeeper.store.holds import HoldSize
 from lotkeeper.store.models import HoldRow, TransferRow
 
 OPEN_STATES = (TransferState.QUEUED, TransferState.TRANSFERRING)
@@ -44,12 +44,12 @@ def give_room(tx: RunTransaction, request: AskRoom) -> RoomGrant:
     if not (found := _wanted(tx, request.transfer)):
         return RoomGrant(granted=False, refusal="the pin or lock has ended")
     (transfer, hold), volume = found, tx.volume
-    volumes, more = [volume, *tx.other_volumes], [cap.HoldSize(hold.id, hold.path, request.size, hold.lot)]
+    volumes, more = [volume, *tx.other_volumes], [HoldSize(hold.id, hold.path, request.size, hold.lot)]
     if excess := cap.excess(tx.session, tx.snapshot, volumes, tx.policy.id, hold.lot, tx.now, more):
         return RoomGrant(granted=False, refusal=excess)
-    disk = Disk(*volume.disk).after_report(request.disk) if volume.disk else request.disk
+    disk = volume.disk.after_report(request.disk) if volume.disk else request.disk
     fill = tx.snapshot.fill(volume.name, disk, volume.file_bytes)
-    if fill.pressure(request.missing)[0] and not fill.problem:
+    if fill.pressure(request.missing).bytes and not fill.problem:
         transfer.room_asked_at = transfer.room_asked_at or tx.now
         # Nobody is purged for a file that cannot fit, nor for one that may never end.
         may_purge = request.is_whole and request.size <= fill.capacity
@@ -72,7 +72,7 @@ def _purged_since(tx: RunTransaction, time: int) -> bool:
         (run.volume_id, run.trigger) == (tx.volume.id, Trigger.ROOM)
         and run.created_at >= time
         and run.finished_at
-        and not run.outcome["interrupted"]
+        and not outcome_of(run).interrupted
         for run in runs.recent(tx.session, tx.policy.id, [RunKind.PURGE], 100)
     )
 

@@ -10,7 +10,7 @@ from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.times import MINUTE
 from lotkeeper.lots.usage import EMPTY, Tally, add_up
-from lotkeeper.protocol import AskNeed, AskTurn, OrderVoid, PurgeGoal, RunKind, Turn, adapter
+from lotkeeper.protocol import AskNeed, AskTurn, OrderVoid, PurgeGoal, RunKind, Turn
 from lotkeeper.store import runs, usage
 from lotkeeper.store.models import RunRow, VolumeRow
 
@@ -62,18 +62,14 @@ def give_goal(tx: RunTransaction, request: AskNeed) -> PurgeGoal:
     if fill.problem:
         raise OrderVoid(fill.problem)
     if not task.dry_run:  # should this run be cut off, the next one goes on to the low mark
-        volume.draining = list(_either(fill.pressure(), (volume.draining[0], volume.draining[1])))
-    draining = _either(_either(task.draining, Allowance.of(tx.run).draining), fill.pressure())
+        volume.draining = volume.draining.either(fill.pressure())
+    draining = task.draining.either(Allowance.of(tx.run).draining).either(fill.pressure())
     allowance = _with_present_usage(tx, Allowance(), request.count)
     allowance.need, allowance.draining = fill.need(min(request.incoming, task.incoming), draining), draining
     allowance.orphans = max(sum(weight.objects for part in request.count.parts.values() for weight in part) // 4, 2)
     allowance.is_planned_by = request.lots_digest == tx.lots_digest
     allowance.store(tx.run)
     return PurgeGoal(fill, allowance.need, allowance.elsewhere)
-
-
-def _either(first: tuple[bool, bool], second: tuple[bool, bool]) -> tuple[bool, bool]:
-    return first[0] or second[0], first[1] or second[1]
 
 
 def present_allowance(tx: RunTransaction, count: Count) -> Allowance:
@@ -95,8 +91,7 @@ def _with_present_usage(tx: RunTransaction, allowance: Allowance, count: Count) 
 
 
 def _usage_elsewhere(tx: RunTransaction) -> dict[str, Tally]:
-    stored = (usage.count_of(tx.session, row.id) for row in tx.fresh_volumes)
-    counts: list[Count] = [adapter(Count).validate_python({"parts": parts}) for parts in stored]
+    counts = [usage.count_of(tx.session, row.id) for row in tx.fresh_volumes]
     elsewhere = add_up(*(count.by_lot(tx.protection) for count in counts))
     for lot, further in copies.further_copies(tx).items():
         elsewhere[lot] = elsewhere.get(lot, EMPTY).minus(further).at_least_zero()

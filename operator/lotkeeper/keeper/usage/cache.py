@@ -71,14 +71,14 @@ class UsageCache:
             reported_at={name: each.reported_at for name, each in estimates.items()},
             by_volume={name: each.lots() for name, each in estimates.items()},
             young=add_up(*(each.young() for each in estimates.values())),
-            duplicates={lot: Tally(*tally) for lot, tally in found.policy.duplicates.items()},
+            duplicates=found.policy.duplicates,
         )
 
     def _estimate(self, session: Session, volume: VolumeRow) -> Estimate:
         estimate = self._estimates.get(volume.id)
         if estimate and estimate.scanned_at == volume.scanned_at:
             new = usage.reports(session, volume.id, volume.scanned_at, estimate.last_report)
-            if not new or new[0][0] >= estimate.reported_at:  # else one came late, and all are taken in anew
+            if not new or new[0].time >= estimate.reported_at:  # else one came late, and all are taken in anew
                 estimate.absorb(new)
                 return estimate
         estimate = Estimate(volume, usage.of_volume(session, volume.id))

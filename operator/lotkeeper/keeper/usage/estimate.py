@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable, Mapping
 
-from lotkeeper.jsontypes import Json
 from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.usage import EMPTY, Tally
 from lotkeeper.store.models import VolumeRow
+from lotkeeper.store.usage import StoredReport
+from lotkeeper.store.values import MergedReport
 
 
 class Estimate:
@@ -14,31 +15,35 @@ class Estimate:
     def __init__(self, volume: VolumeRow, scanned: Mapping[str, Tally]) -> None:
         self.scanned_at = volume.scanned_at
         self.reported_at = self.last_report = 0
-        self.disk = Disk(*volume.disk) if volume.disk else None
+        self.disk = volume.disk
         self._scanned = scanned
-        self._lots = {lot: [tally.bytes, tally.objects, 0, 0] for lot, tally in scanned.items()}
+        self._lots = {lot: Tally(tally.bytes, tally.objects) for lot, tally in scanned.items()}
         self._lot_bytes = sum(tally.bytes for tally in scanned.values())
         self._other_bytes = 0  # what a reported fill has beyond the lots' bytes
 
-    def absorb(self, reports: Iterable[tuple[int, int, Json]]) -> None:
+    def absorb(self, reports: Iterable[StoredReport]) -> None:
         """Takes them in the order of their times."""
-        for time, number, content in reports:
-            self.reported_at, self.last_report = time, max(self.last_report, number)
-            for lot, change in content["changes"].items():
-                self._set(lot, [old + new for old, new in zip(self._lots.get(lot, EMPTY), change, strict=True)])
-            for lot, level in content["levels"].items():
-                pairs = zip(self._lots.get(lot, EMPTY), level, strict=True)
-                self._set(lot, [old if new is None else new for old, new in pairs])
-            if content["disk"]:
-                reported = Disk(*content["disk"])
-                self.disk = self.disk.after_report(reported) if self.disk else reported
-            if content["used"] is not None:
-                self._other_bytes = content["used"] - self._lot_bytes
-                self._move_disk(content["used"] - self.disk.used if self.disk else 0)
+        for report in reports:
+            self.reported_at = report.time
+            self.last_report = max(self.last_report, report.id)
+            self._apply(report.content)
 
-    def _set(self, lot: str, figures: list[int]) -> None:
-        growth = figures[0] - self._lots.get(lot, EMPTY)[0]
-        self._lots[lot] = figures
+    def _apply(self, report: MergedReport) -> None:
+        for lot, change in report.changes.items():
+            self._set(lot, self._lots.get(lot, EMPTY).plus(change))
+        for lot, levels in report.levels.items():
+            pairs = zip(self._lots.get(lot, EMPTY), levels, strict=True)
+            self._set(lot, Tally._make(old if new is None else new for old, new in pairs))
+        if report.disk:
+            reported = Disk(*report.disk)
+            self.disk = self.disk.after_report(reported) if self.disk else reported
+        if report.used is not None:
+            self._other_bytes = report.used - self._lot_bytes
+            self._move_disk(report.used - self.disk.used if self.disk else 0)
+
+    def _set(self, lot: str, tally: Tally) -> None:
+        growth = tally.bytes - self._lots.get(lot, EMPTY).bytes
+        self._lots[lot] = tally
         self._lot_bytes += growth
         self._move_disk(growth)
 
@@ -52,8 +57,12 @@ class Estimate:
 
     def lots(self) -> dict[str, Tally]:
         """Being written here means on top of the bytes and objects: announced, and not on the volume yet."""
-        return {lot: Tally(*figures).at_least_zero() for lot, figures in self._lots.items()}
+        return {lot: tally.at_least_zero() for lot, tally in self._lots.items()}
 
     def young(self) -> dict[str, Tally]:
         """The files that the scan found younger than minAge. They are within the bytes and objects."""
-        return {lot: Tally(0, 0, *tally[2:]) for lot, tally in self._scanned.items() if any(tally[2:])}
+        return {
+            lot: tally._replace(bytes=0, objects=0)
+            for lot, tally in self._scanned.items()
+            if tally.bytes_being_written or tally.objects_being_written
+        }

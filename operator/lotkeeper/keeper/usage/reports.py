@@ -1,5 +1,6 @@
 """What a cache says between scans. It shows in status and hastens runs, but no file is deleted on its word."""
 
+from collections import defaultdict
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -10,10 +11,11 @@ from lotkeeper.errors import NotFound, UserError
 from lotkeeper.keeper import records
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.paths import normalise
-from lotkeeper.lots.usage import EMPTY, Tally, add_up
+from lotkeeper.lots.usage import EMPTY, Tally
 from lotkeeper.manifests.fields import FilePath, Model, Text, Time
 from lotkeeper.store import usage
 from lotkeeper.store.database import Database
+from lotkeeper.store.values import Levels, MergedReport, ReportedDisk
 
 Amount = Annotated[int, Field(ge=0, le=2**60)]
 Signed = Annotated[int, Field(ge=-(2**60), le=2**60)]
@@ -24,6 +26,9 @@ class DiskReport(Model):
     free_bytes: Amount
     used_inodes: Amount = 0
     free_inodes: Amount = 0
+
+    def figures(self) -> ReportedDisk:
+        return ReportedDisk(self.used_bytes, self.free_bytes, self.used_inodes, self.free_inodes)
 
 
 class UsageReport(Model):
@@ -69,7 +74,7 @@ def receive(database: Database, snapshot: Snapshot, volume: str, report: Report)
         raise NotFound(f"the policy has no bound claim named {volume!r}; name one of {', '.join(snapshot.volumes)}")
     now = clock()
     time = min(report.time or now, now)
-    levels: dict[str, list[int | None]] = {}
+    levels: dict[str, Levels] = {}
     changes = _file_changes(snapshot, report.files, time)
     for index, entry in enumerate(report.usage):
         lot = entry.lot or snapshot.tree.folder_holder(entry.folder or "/", time, until_emptied=True)
@@ -79,10 +84,9 @@ def receive(database: Database, snapshot: Snapshot, volume: str, report: Report)
         if entry.delta:
             changes[lot] = changes.get(lot, EMPTY).plus(Tally(*(figure or 0 for figure in figures)))
         else:
-            pairs = zip(levels.get(lot, [None] * 4), figures, strict=True)
-            levels[lot] = [old if new is None else (old or 0) + new for old, new in pairs]
-    disk = report.disk and list(report.disk.model_dump().values())
-    content = {"changes": changes, "levels": levels, "used": report.used_bytes, "disk": disk}
+            pairs = zip(levels.get(lot, Levels()), figures, strict=True)
+            levels[lot] = Levels._make(old if new is None else (old or 0) + new for old, new in pairs)
+    content = MergedReport(changes, levels, report.used_bytes, report.disk.figures() if report.disk else None)
     with database.write(durable=False) as session:
         return usage.add_report(
             session, records.require(session, snapshot).volumes[volume].id, report.id, time, content
@@ -90,15 +94,19 @@ def receive(database: Database, snapshot: Snapshot, volume: str, report: Report)
 
 
 def _file_changes(snapshot: Snapshot, files: list[FileEvent], time: int) -> dict[str, Tally]:
-    tree, by_place = snapshot.tree, dict[str, list[int]]()
+    tree, sizes, objects = snapshot.tree, defaultdict[str, int](int), defaultdict[str, int](int)
     for index, file in enumerate(files):
         try:
             path = normalise(file["path"])
         except ValueError as error:
             raise UserError(f"files[{index}].path: {error}") from None
         # Files that share a folder share a lot, unless one is claimed by name.
-        change = by_place.setdefault(path if path in tree.claims else path[: path.rfind("/") + 1] + "\0", [0, 0])
+        place = path if path in tree.claims else path[: path.rfind("/") + 1] + "\0"
         sign = 1 if file["event"] == "put" else -1
-        change[0] += sign * file["bytes"]
-        change[1] += sign
-    return add_up(*({tree.holder(at, time, until_emptied=True): Tally(*change)} for at, change in by_place.items()))
+        sizes[place] += sign * file["bytes"]
+        objects[place] += sign
+    changes: dict[str, Tally] = {}
+    for place, size in sizes.items():
+        lot = tree.holder(place, time, until_emptied=True)
+        changes[lot] = changes.get(lot, EMPTY).plus(Tally(size, objects[place]))
+    return changes

@@ -14,6 +14,7 @@ from lotkeeper.lots.paths import printable, split
 from lotkeeper.lots.plan import Pick
 from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.stages import BY_NAME
+from lotkeeper.lots.violations import Cause
 from lotkeeper.protocol import BATCH_SECONDS, PATH_BUDGET, AskTurn, BatchFile, Confirm, OrderVoid, Settle, Turn, Verdict
 from lotkeeper.volume.layouts.objects import Changed, File, InUse
 from lotkeeper.volume.run import VolumeRun
@@ -187,12 +188,12 @@ class Deleter:
         self._thinned.clear()
         return removed
 
-    def fault(self) -> tuple[str, str]:
-        """A condition's reason and message, if some files could not be deleted."""
+    def fault(self) -> Cause:
+        """Empty unless some files could not be deleted."""
         if not (failure := self._last_failure):
-            return "", ""
+            return Cause("", "")
         cause = f"user {os.getuid()} could not delete {printable(str(failure.filename)[:200])} ({failure.strerror})"
         cause += f" and {self.failures - 1} more" if self.failures > 1 else ""
         if isinstance(failure, PermissionError):
-            return "PermissionDenied", f"{cause}; run as the owner of the files (spec.job.runAsUser)"
-        return "DeleteFailed", f"{cause}; check the volume"
+            return Cause("PermissionDenied", f"{cause}; run as the owner of the files (spec.job.runAsUser)")
+        return Cause("DeleteFailed", f"{cause}; check the volume")

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from lotkeeper.lots.counts import Count
-from lotkeeper.lots.fill import Fill, Need
+from lotkeeper.lots.fill import Fill, Need, Pressure
 from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.plan import Pick, Planner, Step, steps_for
 from lotkeeper.lots.quantities import round_size
@@ -150,7 +150,7 @@ class Purge:
         pruned = self._deleter.prune()
         planner.credit(0, pruned)
         self._totals.inodes -= pruned
-        planner.need_at_most(self._run.fill(0).need(draining=(False, True)).inodes)
+        planner.need_at_most(self._run.fill(0).need(draining=Pressure(inodes=True)).inodes)
 
     def _take(self, batch: list[Pick[File]], planner: Planner[File]) -> list[Pick[File]]:
         """Returns the picks that were outdated."""

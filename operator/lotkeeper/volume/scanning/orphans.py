@@ -1,27 +1,31 @@
 """Whether what looks like the halves of XRootD objects may be taken for orphans."""
 
+from lotkeeper.lots.violations import Cause
 from lotkeeper.volume.scanning.totals import ScanTotals
 
 _MOST_ORPHANS = 1000
 
 
-def why_orphans_stay(totals: ScanTotals) -> tuple[str, str] | None:
-    """A condition's reason and message, if no orphan may be collected."""
+def why_orphans_stay(totals: ScanTotals) -> Cause | None:
+    """None if orphans may be collected."""
     if totals.unresolved:
-        return "LinksUnresolved", (
+        return Cause(
+            "LinksUnresolved",
             f"no orphans are collected, since {totals.unresolved} links cannot be resolved, such as "
-            f"{totals.unresolved_example}; set spec.volumes.mountPath, and keep each oss.space on this claim"
+            f"{totals.unresolved_example}; set spec.volumes.mountPath, and keep each oss.space on this claim",
         )
     if totals.halves and totals.unreadable:
-        return "FoldersUnreadable", (
+        return Cause(
+            "FoldersUnreadable",
             f"no orphans are collected, since their links may be in a folder that was not read, such as "
-            f"{totals.unreadable_example}"
+            f"{totals.unreadable_example}",
         )
     # A crash leaves a few. More are the sign of a wrong setting.
     if totals.halves > (min(max(totals.pairs // 5, 2), _MOST_ORPHANS) if totals.pairs else 0):
-        return "TooManyOrphans", (
+        return Cause(
+            "TooManyOrphans",
             f"no orphans are collected, since {totals.halves} files lack their other half and only {totals.pairs} "
-            "have it; check spec.volumes.layout and subPath"
+            "have it; check spec.volumes.layout and subPath",
         )
     return None
 

@@ -6,7 +6,7 @@ from lotkeeper.lots.counts import Count
 from lotkeeper.lots.model import fingerprint
 from lotkeeper.lots.paths import printable
 from lotkeeper.lots.protection import Protection
-from lotkeeper.protocol import PATH_BUDGET, Counted, HoldFindings
+from lotkeeper.protocol import PATH_BUDGET, Counted, FolderOwner, HeldBytes, HoldFindings
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.orphans import why_orphans_stay
 from lotkeeper.volume.scanning.totals import ScanTotals
@@ -28,8 +28,8 @@ def counted(
         shard=shard,
         disk=run.cache.disk(),
         lots=totals.lots,
-        held=list(totals.held.items()),
-        owner=(top.st_uid, top.st_gid),
+        held=[HeldBytes(holds, size) for holds, size in totals.held.items()],
+        owner=FolderOwner(top.st_uid, top.st_gid),
         inodes=totals.inodes,
         unreadable=totals.unreadable,
         unreadable_example=totals.unreadable_example,
