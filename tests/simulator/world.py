@@ -14,6 +14,7 @@ from lotkeeper.keeper.holds import locks
 from lotkeeper.keeper.holds.pins import Pin
 from lotkeeper.keeper.queries.why import explain
 from lotkeeper.keeper.runs import lifecycle, requests
+from lotkeeper.keeper.runs.lifecycle import RunState
 from lotkeeper.keeper.scheduler import Scheduler
 from lotkeeper.keeper.snapshot import AcceptedLots, Snapshot, Volume
 from lotkeeper.keeper.usage.cache import UsageCache
@@ -24,7 +25,7 @@ from lotkeeper.manifests.parsing import parse
 from lotkeeper.manifests.pin import PinSpec
 from lotkeeper.manifests.policy import PolicySpec
 from lotkeeper.protocol import OrderVoid, Outcome, reply_shape
-from lotkeeper.store.models import Base, RunRow, RunState
+from lotkeeper.store.models import Base, RunRow
 from tests.simulator import oracle
 from tests.simulator.disk import EPOCH, Clock, Disk
 from tests.simulator.oracle import GRACE, NEVER, Hold, Oracle, Request, expect

@@ -17,6 +17,7 @@ from lotkeeper.keeper.usage.cache import UsageCache
 from lotkeeper.manifests.bundle import Bundle
 from lotkeeper.manifests.documents import Document
 from lotkeeper.protocol import RunKind, Task, adapter, reply_shape, to_wire
+from lotkeeper.store import runs
 from lotkeeper.store.models import RunRow
 from lotkeeper.volume.worker import carry_out
 from tests.unit.folder import Folder
@@ -125,7 +126,8 @@ class Stage:
             records.require(session, self.snapshot).policy.first_seen = 0
 
     def amend(self, run, **columns):
-        lifecycle.amend(self.database, run, **columns)
+        with self.database.write() as session:
+            runs.amend(session, run, columns)
 
     def run_row(self, run):
         with self.database.read() as session:

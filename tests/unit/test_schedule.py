@@ -7,7 +7,6 @@ import pytest
 
 from lotkeeper.clock import clock
 from lotkeeper.errors import UserError
-from lotkeeper.keeper.runs import lifecycle
 from lotkeeper.keeper.usage import reports
 from lotkeeper.keeper.usage.cache import UsageCache
 from lotkeeper.lots.times import MINUTE, SECOND
@@ -72,7 +71,7 @@ def test_a_stale_report_starts_no_second_purge(stage):  # Rucio 8366
 def test_a_report_of_pressure_does_not_wait_for_a_scan(stage):
     stage.settle()
     (scan,) = stage.run_pass(later=5 * MINUTE).running
-    lifecycle.amend(stage.database, scan.id, started_at=clock())
+    stage.amend(scan.id, started_at=clock())
     report(stage, "full", usedBytes=blocks(95))
     assert [run.kind for run in stage.run_pass().running] == ["purge"]
 

@@ -7,7 +7,7 @@ from lotkeeper.keeper import records
 from lotkeeper.keeper.holds import pins
 from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.runs import lifecycle
-from lotkeeper.keeper.runs.lifecycle import Trigger
+from lotkeeper.keeper.runs.lifecycle import RunState, Trigger
 from lotkeeper.keeper.runs.schedule import Schedule, emptied_lots, lots_over_limits
 from lotkeeper.keeper.runs.transfers import OPEN_STATES
 from lotkeeper.keeper.snapshot import Snapshot
@@ -16,7 +16,7 @@ from lotkeeper.lots.violations import Cause
 from lotkeeper.protocol import VERSION, Outcome, RunKind, Task
 from lotkeeper.store import holds, runs
 from lotkeeper.store.database import Database, Session
-from lotkeeper.store.models import HoldState, RunRow, RunState, VolumeRow
+from lotkeeper.store.models import HoldState, RunRow, VolumeRow
 
 _PINS_REST = 10_000  # milliseconds for which settled pins are not looked at again
 
@@ -99,12 +99,10 @@ class Scheduler:
         for run in unfinished:
             volume = session.get_one(VolumeRow, run.volume_id)
             if volume.name not in snapshot.volumes or snapshot.conflict:
-                lifecycle.end(
-                    session, run, volume, Outcome(interrupted=True, message="the volume left the policy"), now
-                )
+                lifecycle.interrupt(session, run, volume, "the volume left the policy", now)
             elif run.slot and run.protocol != VERSION:
                 if not runs.is_in_batch(run, now):  # its Job gets to say what became of those files
-                    lifecycle.end(session, run, volume, Outcome(interrupted=True, message=lifecycle.OTHER_RELEASE), now)
+                    lifecycle.interrupt(session, run, volume, lifecycle.OTHER_RELEASE, now)
             elif run.id in failures:
                 lifecycle.end(session, run, volume, failures[run.id], now)
 
@@ -169,7 +167,7 @@ class _RunStarter:
             if not (urgent and reported_since and running.trigger == Trigger.SCHEDULE):
                 return
             # A purge counts for itself, so it need not wait for a scan.
-            lifecycle.end(session, running, volume, Outcome(interrupted=True, message="a purge took its place"), now)
+            lifecycle.interrupt(session, running, volume, "a purge took its place", now)
         queued = [run for run in self._unfinished if run.volume_id == volume.id and run.state == RunState.QUEUED]
         if queued and not urgent:
             lifecycle.start(queued[0], volume, now)

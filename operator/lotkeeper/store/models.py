@@ -173,15 +173,6 @@ class ReportRow(Base):
     content: Mapped[MergedReport] = _json(MergedReport)
 
 
-class RunState(StrEnum):
-    QUEUED = "Queued"
-    STARTING = "Starting"
-    RUNNING = "Running"
-    SUCCEEDED = "Succeeded"
-    INTERRUPTED = "Interrupted"
-    FAILED = "Failed"
-
-
 class RunRow(Base):
     __tablename__ = "runs"
     __table_args__ = (Index(None, "volume_id", "finished_at"), _NEVER_REUSE_IDS)
@@ -192,7 +183,7 @@ class RunRow(Base):
     trigger: Mapped[str]
     requested_by: Mapped[Blank]
     task: Mapped[Task] = _json(Task)
-    state: Mapped[str] = mapped_column(default=RunState.QUEUED)
+    state: Mapped[str]  # see keeper/runs/lifecycle.py
     slot: Mapped[str | None] = mapped_column(unique=True)  # held while it runs, so that a volume never has two
     protocol: Mapped[Zero]  # the version that its Job speaks
     job_name: Mapped[Blank]

@@ -27,7 +27,7 @@ from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.usage import Ledger
 from lotkeeper.manifests.bundle import Cache
 from lotkeeper.manifests.parsing import parse
-from lotkeeper.protocol import Outcome, Progress, Reply, Request
+from lotkeeper.protocol import Progress, Reply, Request
 from lotkeeper.store import mirror, runs
 from lotkeeper.store.database import Database
 from lotkeeper.store.retention import Retention, prune
@@ -121,13 +121,7 @@ class LocalKeeper:
             for run in runs.unfinished(session, self._policy_id):  # its process is dead, or it would hold the lock
                 found = runs.find(session, run.id)
                 if found:
-                    lifecycle.end(
-                        session,
-                        run,
-                        found.volume,
-                        Outcome(interrupted=True, message="its process was stopped"),
-                        clock(),
-                    )
+                    lifecycle.interrupt(session, run, found.volume, "its process was stopped", clock())
             policy, volumes = records.require(session, self._snapshot)
             policy.turn_run = None
             for volume in volumes.values():

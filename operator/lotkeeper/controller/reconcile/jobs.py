@@ -14,12 +14,13 @@ from lotkeeper.controller.settings import Settings
 from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.runs import lifecycle
+from lotkeeper.keeper.runs.lifecycle import RunState
 from lotkeeper.keeper.scheduler import PassResult
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.times import MINUTE, SECOND
 from lotkeeper.protocol import Outcome
 from lotkeeper.store.database import Database
-from lotkeeper.store.models import RunRow, RunState, VolumeRow
+from lotkeeper.store.models import RunRow, VolumeRow
 
 _LOOK_INTO_AFTER = 5 * SECOND
 _LONGEST_START = 5 * MINUTE
@@ -74,7 +75,7 @@ class JobRunner:
             "ReadWriteMany" not in claim.spec.get("accessModes", ()),
         )
         task = replace(run.task, mount_path=cache_pod.mount_path, sub_mounts=dict(cache_pod.sub_mounts))
-        await asyncio.to_thread(lifecycle.amend, self._database, run.id, task=task)
+        await asyncio.to_thread(lifecycle.note_task, self._database, run.id, task)
         manifest = job_manifest(
             self._settings, self._certificates.authority, snapshot, volume, run, cache_pod, one_node=one_node
         )
@@ -87,7 +88,7 @@ class JobRunner:
                 raise
             job = await self._kube.request("GET", JOBS.url(snapshot.namespace, run.job_name))
         self._cluster.see(JOBS, job)
-        await asyncio.to_thread(lifecycle.amend, self._database, run.id, job_uid=job["metadata"]["uid"])
+        await asyncio.to_thread(lifecycle.note_job, self._database, run.id, job["metadata"]["uid"])
         log.info("started the Job %s/%s (%s)", snapshot.namespace, run.job_name, run.trigger)
         return None
 

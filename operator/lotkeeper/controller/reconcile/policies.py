@@ -20,7 +20,7 @@ from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.controller.state.policy import WatchedPolicy
 from lotkeeper.controller.state.resources import CachedResource
 from lotkeeper.keeper.holds.pins import Pin
-from lotkeeper.keeper.runs.lifecycle import outcome_of, summarise
+from lotkeeper.keeper.runs.outcomes import outcome_of, summarise
 from lotkeeper.keeper.scheduler import PassResult, Scheduler
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.usage.cache import PolicyUsage, UsageCache

@@ -7,14 +7,15 @@ from lotkeeper.controller.reconcile.conditions import Conditions, timestamp
 from lotkeeper.controller.state.cluster import ClusterState, obstacle
 from lotkeeper.controller.state.policy import WatchedPolicy
 from lotkeeper.controller.state.resources import CachedResource
-from lotkeeper.keeper.runs.lifecycle import outcome_of, summarise
+from lotkeeper.keeper.runs.lifecycle import RunState
+from lotkeeper.keeper.runs.outcomes import outcome_of, summarise
 from lotkeeper.keeper.scheduler import PassResult
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.fill import Fill
 from lotkeeper.lots.times import format_second
 from lotkeeper.lots.violations import describe, list_names
 from lotkeeper.manifests.status import LastPurge, PolicyStatus, Used, VolumeStatus
-from lotkeeper.store.models import RunRow, RunState, VolumeRow
+from lotkeeper.store.models import RunRow, VolumeRow
 
 _MEASURED = ("Pressure", "PurgeShortfall", "Overcommitted", "OrphansKept")
 _UNREADABLE = {

@@ -8,7 +8,7 @@ from lotkeeper.jsontypes import Json
 from lotkeeper.keeper import records
 from lotkeeper.keeper.holds.locks import Lock
 from lotkeeper.keeper.records import Records
-from lotkeeper.keeper.runs.lifecycle import outcome_of, summarise
+from lotkeeper.keeper.runs.outcomes import outcome_of, summarise
 from lotkeeper.keeper.runs.requests import require_inventory
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.fill import Fill

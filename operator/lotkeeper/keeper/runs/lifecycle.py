@@ -1,21 +1,46 @@
-"""The life of a run: queued, started, ended."""
+"""The states of a run, and every change from one to another.
+
+    enqueue()      start()          mark_running()
+    ──────▶ Queued ──────▶ Starting ──────────▶ Running
+               │              │                    │
+               └──────────────┴─────── end() ──────┴──▶ Succeeded, Interrupted or Failed
+
+From `start` until `end` a run holds a slot of its volume. That column is unique, so even two leaders cannot start two
+runs in one slot. An interrupted run was stopped from outside, and a failed one met a fault that its volume then shows.
+"""
 
 import secrets
 from dataclasses import asdict
 from enum import StrEnum
 
-from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.times import MINUTE, SECOND
-from lotkeeper.protocol import VERSION, Outcome, RunKind, Task, adapter
+from lotkeeper.protocol import VERSION, Outcome, RunKind, Task
 from lotkeeper.store import runs
 from lotkeeper.store.database import Database, Session
-from lotkeeper.store.models import RunRow, RunState, VolumeRow
+from lotkeeper.store.models import RunRow, VolumeRow
 from lotkeeper.store.values import Backoff
 
 OTHER_RELEASE = "another release of the operator started it"
 
 _FIRST_BACKOFF = 5 * SECOND
 _LONGEST_BACKOFF = 15 * MINUTE
+
+
+class RunState(StrEnum):
+    QUEUED = "Queued"
+    STARTING = "Starting"
+    RUNNING = "Running"
+    SUCCEEDED = "Succeeded"
+    INTERRUPTED = "Interrupted"
+    FAILED = "Failed"
+
+
+_ENDS = {RunState.SUCCEEDED, RunState.INTERRUPTED, RunState.FAILED}
+_NEXT_STATES = {
+    RunState.QUEUED: {RunState.STARTING, *_ENDS},
+    RunState.STARTING: {RunState.RUNNING, *_ENDS},
+    RunState.RUNNING: _ENDS,
+}
 
 
 class Trigger(StrEnum):
@@ -28,11 +53,6 @@ class Trigger(StrEnum):
     REQUEST = "Request"
 
 
-def outcome_of(run: RunRow) -> Outcome:
-    outcome: Outcome = adapter(Outcome).validate_python(run.outcome)
-    return outcome
-
-
 def slot_of(volume: VolumeRow, kind: str) -> str:
     """A fetch runs beside the others, since it may have to wait for a purge."""
     return f"{volume.id}/{'fetch' if kind == RunKind.FETCH else 'files'}"
@@ -41,38 +61,75 @@ def slot_of(volume: VolumeRow, kind: str) -> str:
 def enqueue(
     session: Session, volume: VolumeRow, kind: RunKind, trigger: Trigger, task: Task, now: int, by: str = ""
 ) -> RunRow:
-    run = RunRow(volume_id=volume.id, kind=kind, trigger=trigger, task=task, created_at=now, requested_by=by)
+    run = RunRow(
+        volume_id=volume.id,
+        state=RunState.QUEUED,
+        kind=kind,
+        trigger=trigger,
+        task=task,
+        created_at=now,
+        requested_by=by,
+    )
     session.add(run)
     session.flush()
     return run
 
 
 def start(run: RunRow, volume: VolumeRow, now: int) -> None:
-    run.state, run.slot = RunState.STARTING, slot_of(volume, run.kind)
+    _change_state(run, RunState.STARTING)
+    run.slot = slot_of(volume, run.kind)
     run.started_at, run.heard_at, run.protocol = now, now, VERSION
     # The random part keeps it apart from the Job of a run with the same number in a database that was lost.
     stem = volume.name[:28].replace(".", "-").rstrip("-")
     run.job_name = f"{stem}-{run.kind}-{run.id}-{secrets.token_hex(3)}"
 
 
+def mark_running(run: RunRow, now: int) -> None:
+    """Its Job has asked for the order."""
+    _change_state(run, RunState.RUNNING)
+    run.ordered_at = now
+
+
 def end(session: Session, run: RunRow, volume: VolumeRow, outcome: Outcome, now: int) -> None:
     if run.batch and not outcome.taken:
         outcome.taken = runs.taken_by(session, run)
-    run.state = (
-        RunState.FAILED if outcome.fault else RunState.INTERRUPTED if outcome.interrupted else RunState.SUCCEEDED
-    )
+    if outcome.fault:
+        _change_state(run, RunState.FAILED)
+    else:
+        _change_state(run, RunState.INTERRUPTED if outcome.interrupted else RunState.SUCCEEDED)
     run.finished_at, run.slot, run.activity, run.shards = now, None, "", {}
     run.outcome, run.shortfall_bytes = asdict(outcome), outcome.shortfall.bytes
     run.freed_bytes, run.freed_objects = outcome.freed()
     session.flush()  # frees the slot for a run that starts in the same transaction
-    if outcome.interrupted and (run.kind != RunKind.PURGE or run.freed_objects):
-        return
-    deleting = run.kind == RunKind.PURGE and not run.task.dry_run
+    if not outcome.interrupted:
+        _note_fault(volume, run, outcome)
+    if not outcome.interrupted or (run.kind == RunKind.PURGE and not run.freed_objects):
+        _note_backoff(volume, run, outcome, now)
+
+
+def interrupt(session: Session, run: RunRow, volume: VolumeRow, message: str, now: int) -> None:
+    end(session, run, volume, Outcome(interrupted=True, message=message), now)
+
+
+def _change_state(run: RunRow, state: RunState) -> None:
+    if state not in _NEXT_STATES.get(RunState(run.state), ()):
+        raise RuntimeError(f"run {run.id} is {run.state}, and cannot become {state}")
+    run.state = state
+
+
+def _deletes(run: RunRow) -> bool:
+    return run.kind == RunKind.PURGE and not run.task.dry_run
+
+
+def _note_fault(volume: VolumeRow, run: RunRow, outcome: Outcome) -> None:
     # A scan that works says nothing about the right to delete.
-    if not outcome.interrupted and (outcome.fault or deleting or not volume.fault_message.startswith(RunKind.PURGE)):
+    if outcome.fault or _deletes(run) or not volume.fault_message.startswith(RunKind.PURGE):
         volume.fault = outcome.fault
         volume.fault_message = f"{run.kind} of {volume.name}: {outcome.message}" if outcome.fault else ""
-    fruitless = run.kind == RunKind.PURGE and (any(outcome.shortfall) or not deleting or not run.freed_objects)
+
+
+def _note_backoff(volume: VolumeRow, run: RunRow, outcome: Outcome, now: int) -> None:
+    fruitless = run.kind == RunKind.PURGE and (any(outcome.shortfall) or not _deletes(run) or not run.freed_objects)
     backoffs = dict(volume.backoffs)
     before = backoffs.pop(run.trigger, Backoff())
     if outcome.fault or fruitless:
@@ -89,14 +146,12 @@ def retry_at(volume: VolumeRow, trigger: Trigger, changed_at: int) -> int:
     return last + min(_FIRST_BACKOFF << doublings, _LONGEST_BACKOFF)
 
 
-def summarise(outcome: Outcome, most: int = 5) -> str:
-    parts = sorted(
-        ((*freed, lot, stage) for lot, by in outcome.taken.items() for stage, freed in by.items()), reverse=True
-    )
-    told = [f"{lot} {round_size(size)} in {objects} files ({stage})" for size, objects, lot, stage in parts[:most]]
-    return ", ".join(told) + (f" and {len(parts) - most} more" if len(parts) > most else "") or "nothing"
-
-
-def amend(database: Database, run_id: int, **columns: object) -> None:
+def note_task(database: Database, run_id: int, task: Task) -> None:
+    """Before its Job is made, with the mount paths of the cache's pod."""
     with database.write() as session:
-        runs.amend(session, run_id, columns)
+        runs.amend(session, run_id, {"task": task})
+
+
+def note_job(database: Database, run_id: int, job_uid: str) -> None:
+    with database.write() as session:
+        runs.amend(session, run_id, {"job_uid": job_uid})

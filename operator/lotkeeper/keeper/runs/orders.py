@@ -21,7 +21,6 @@ from lotkeeper.protocol import (
     TransferState,
 )
 from lotkeeper.store import holds
-from lotkeeper.store.models import RunState
 
 
 def give_order(tx: RunTransaction, _: GetOrder) -> Order:
@@ -29,7 +28,8 @@ def give_order(tx: RunTransaction, _: GetOrder) -> Order:
     if snapshot.conflict:
         raise OrderVoid(snapshot.conflict)
     if not run.ordered_at:  # the first shard's order is the oldest
-        run.state, run.ordered_at, run.policy_digest = RunState.RUNNING, tx.now, snapshot.digest
+        lifecycle.mark_running(run, tx.now)
+        run.policy_digest = snapshot.digest
         run.holds_through = holds.last_id(session, tx.policy.id)
         if run.kind == RunKind.PURGE and snapshot.policy.purge.dry_run:  # it may have been set since the run was made
             run.task = replace(run.task, dry_run=True)

@@ -4,7 +4,8 @@ from lotkeeper.keeper import records
 from lotkeeper.keeper.holds import cap
 from lotkeeper.keeper.inventory import merge
 from lotkeeper.keeper.runs import batches
-from lotkeeper.keeper.runs.lifecycle import Trigger, outcome_of
+from lotkeeper.keeper.runs.lifecycle import Trigger
+from lotkeeper.keeper.runs.outcomes import outcome_of
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.protocol import (

@@ -1,0 +1,22 @@
+"""What a run has done, for status, events and answers."""
+
+from lotkeeper.lots.quantities import round_size
+from lotkeeper.protocol import Outcome, adapter
+from lotkeeper.store.models import RunRow
+
+
+def outcome_of(run: RunRow) -> Outcome:
+    outcome: Outcome = adapter(Outcome).validate_python(run.outcome)
+    return outcome
+
+
+def summarise(outcome: Outcome, most: int = 5) -> str:
+    """The largest parts of what it took."""
+    parts = [(freed, lot, stage) for lot, stages in outcome.taken.items() for stage, freed in stages.items()]
+    largest = sorted(parts, reverse=True)[:most]
+    text = ", ".join(
+        f"{lot} {round_size(freed.bytes)} in {freed.objects} files ({stage})" for freed, lot, stage in largest
+    )
+    if len(parts) > most:
+        text += f" and {len(parts) - most} more"
+    return text or "nothing"
