@@ -239,9 +239,8 @@ class Listed(NamedTuple):
 
 @dataclass(frozen=True)
 class CompareBuckets(Request[list[int]]):
-    """Gives the digests of consecutive buckets. The reply lists the buckets that differ from the inventory."""
+    """Gives the digest of every bucket, in order. The reply lists the buckets that differ from the inventory."""
 
-    first: int
     digests: list[int]
 
 

@@ -25,10 +25,9 @@ class Stored(NamedTuple):
     checksum: str | None
 
 
-def digests(session: Session, volume_id: int, first: int, count: int) -> dict[int, int]:
+def digests(session: Session, volume_id: int) -> dict[int, int]:
     query = select(BucketRow.bucket, BucketRow.digest).filter_by(volume_id=volume_id)
-    rows = session.connection().execute(query.where(BucketRow.bucket.between(first, first + count - 1)))
-    return {bucket: digest for bucket, digest in rows}  # noqa: C416 (a result has keys(), which misleads dict)
+    return dict(session.connection().execute(query).all())
 
 
 def set_digests(session: Session, volume_id: int, by_bucket: Mapping[int, int]) -> None:

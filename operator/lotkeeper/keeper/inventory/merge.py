@@ -11,8 +11,8 @@ _UNKNOWN_DIGEST = -1
 
 
 def compare_buckets(tx: RunTransaction, request: CompareBuckets) -> list[int]:
-    stored = inventory.digests(tx.session, tx.volume.id, request.first, len(request.digests))
-    return [bucket for bucket, digest in enumerate(request.digests, request.first) if stored.get(bucket, 0) != digest]
+    stored = inventory.digests(tx.session, tx.volume.id)
+    return [bucket for bucket, digest in enumerate(request.digests) if stored.get(bucket, 0) != digest]
 
 
 def merge_buckets(tx: RunTransaction, request: MergeBuckets) -> list[str]:

@@ -20,7 +20,7 @@ Entry = tuple[int, str, int, int, int]
 
 def synchronise(run: VolumeRun, spool: Spool, totals: ScanTotals) -> None:
     digests = [totals.digests[n] % 2**62 + 1 if n in totals.digests else 0 for n in range(BUCKETS)]
-    differing = list(range(BUCKETS)) if run.order.task.checksums else run.coordinator.ask(CompareBuckets(0, digests))
+    differing = list(range(BUCKETS)) if run.order.task.checksums else run.coordinator.ask(CompareBuckets(digests))
     wanted = set(differing)
     for buckets, entries in _in_requests(
         differing, spool.take(INVENTORY, lambda rows: [r for r in rows if r[0] in wanted])
