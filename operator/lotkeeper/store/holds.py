@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from sqlalchemy import delete, func, select, update
+from sqlalchemy import ColumnElement, delete, func, select, update
 from sqlalchemy.orm import Session
 
 from lotkeeper.protocol import TransferState
@@ -47,15 +47,27 @@ def drop_lapsed_locks(session: Session, now: int) -> None:
     session.execute(delete(HoldRow).filter_by(is_pin=False).where(HoldRow.expires_at <= now))
 
 
+def _granted(policy_id: int, now: int) -> tuple[ColumnElement[bool], ...]:
+    return HoldRow.policy_id == policy_id, HoldRow.expires_at > now, HoldRow.state == HoldState.GRANTED
+
+
 def transfers(
     session: Session, policy_id: int, now: int, states: Iterable[str] | None = None
 ) -> list[tuple[TransferRow, HoldRow]]:
     """Those of the holds that are granted and have not ended, oldest first."""
     query = select(TransferRow, HoldRow).join(HoldRow).order_by(TransferRow.id)
-    query = query.where(HoldRow.policy_id == policy_id, HoldRow.expires_at > now, HoldRow.state == HoldState.GRANTED)
+    query = query.where(*_granted(policy_id, now))
     if states is not None:
         query = query.where(TransferRow.state.in_(states))
     return [(transfer, hold) for transfer, hold in session.execute(query)]
+
+
+def checksums(session: Session, policy_id: int, now: int) -> dict[str, str]:
+    """By path, of the transfers that are done and whose holds are in force. Of two for one path, the later counts."""
+    query = select(TransferRow.path, TransferRow.checksum).join(HoldRow).order_by(TransferRow.id)
+    query = query.where(*_granted(policy_id, now), TransferRow.state == TransferState.DONE)
+    rows = session.execute(query.where(TransferRow.checksum.is_not(None)))
+    return {path: checksum for path, checksum in rows if checksum}
 
 
 def fetch_again(session: Session, volume_id: int, ids: Iterable[int] | None = None) -> None:

@@ -25,6 +25,12 @@ class Stored(NamedTuple):
     checksum: str | None
 
 
+class Discrepancy(NamedTuple):
+    path: str
+    kind: str
+    detail: str
+
+
 def digests(session: Session, volume_id: int) -> dict[int, int]:
     query = select(BucketRow.bucket, BucketRow.digest).filter_by(volume_id=volume_id)
     return dict(session.connection().execute(query).all())
@@ -81,7 +87,7 @@ def within(session: Session, volume_id: int, path: str) -> Iterator[tuple[str, i
     yield from session.execute(query.execution_options(yield_per=5000))
 
 
-def add_findings(session: Session, run_id: int, findings: Iterable[tuple[str, str, str]]) -> None:
+def add_findings(session: Session, run_id: int, findings: Iterable[Discrepancy]) -> None:
     columns = (FindingRow.run_id, FindingRow.path, FindingRow.kind, FindingRow.detail)
     insert_rows(session, columns, [(run_id, path_bytes(path), kind, detail) for path, kind, detail in findings])
 

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from lotkeeper.keeper.inventory import merge
 from lotkeeper.keeper.runs import lifecycle
 from lotkeeper.keeper.runs.scans import record_usage
 from lotkeeper.keeper.runs.transfers import OPEN_STATES
@@ -46,7 +45,7 @@ def give_order(tx: RunTransaction, _: GetOrder) -> Order:
         claim_size=snapshot.volumes[volume.name].size,
         holds=tx.holds,
         in_grace=tx.in_grace,
-        checksums=merge.vouched_checksums(tx) if tx.task.checksums else {},
+        checksums=holds.checksums(session, tx.policy.id, tx.now) if tx.task.checksums else {},
         lots_digest=tx.lots_digest,
         exact=len(snapshot.volumes) > 1 and tx.task.shards == 1,
         wait=0 if run.kind == RunKind.FETCH else max(volume.deleting_until - tx.now, 0),
