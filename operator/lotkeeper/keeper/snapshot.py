@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from lotkeeper.jsontypes import Json
-from lotkeeper.lots.fill import Disk, Fill, measure
+from lotkeeper.lots.fill import Disk, Fill
 from lotkeeper.lots.model import Lot, Rules, fingerprint
 from lotkeeper.lots.tree import Tree
 from lotkeeper.manifests.policy import PolicySpec
@@ -94,5 +94,4 @@ class Snapshot:
         return f"{self.volumes[volume].uid} {self.policy.volumes.layout} {self.policy.volumes.sub_path}"
 
     def fill(self, volume: str, disk: Disk, file_bytes: int) -> Fill:
-        marks, capacity = self.policy.watermarks.marks(), self.policy.volumes.capacity
-        return measure(disk, file_bytes, marks, capacity, self.volumes[volume].size)
+        return self.policy.measure(disk, file_bytes, self.volumes[volume].size)

@@ -7,7 +7,8 @@ from urllib.parse import quote
 
 from pydantic import AfterValidator, Field, model_validator
 
-from lotkeeper.lots import fill, paths
+from lotkeeper.lots import paths
+from lotkeeper.lots.fill import Disk, Fill, Watermarks, measure
 from lotkeeper.lots.model import Contraction, Rules
 from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.times import SECOND
@@ -103,9 +104,6 @@ class WatermarkSettings(Model):
             if low is not None and isinstance(low, Fraction) == isinstance(high, Fraction) and low >= high:
                 raise FieldError(low_field, f"it is not below {high_field}; lower it, or omit it for 8/9 of that")
         return self
-
-    def marks(self) -> fill.Watermarks:
-        return fill.Watermarks(self.high, self.low, self.inodes_high, self.inodes_low)
 
 
 class ScanSettings(Model):
@@ -244,6 +242,12 @@ class PolicySpec(Model):
             if not is_allowed(origin.url, self.allowed_sources):
                 raise FieldError(f"origins[{index}].url", f"{origin.url} is not allowed; add it to allowedSources")
         return self
+
+    def measure(self, disk: Disk, file_bytes: int, claim_size: int | None = None) -> Fill:
+        """A volume's fill, by this policy's capacity and watermarks."""
+        marks = self.watermarks
+        levels = Watermarks(marks.high, marks.low, marks.inodes_high, marks.inodes_low)
+        return measure(disk, file_bytes, levels, self.volumes.capacity, claim_size)
 
     def lot_rules(self) -> Rules:
         rules = self.rules

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from lotkeeper.errors import UserError
 from lotkeeper.lots.conflicts import renewal_gaps
-from lotkeeper.lots.fill import Disk, measure
+from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.times import format_time
 from lotkeeper.lots.tree import Tree
@@ -65,6 +65,6 @@ def _warnings(cache: Cache, tree: Tree, at: int) -> Iterator[str]:
         if lot.deletion <= at:
             yield f"the deletionTime of {lot.name}, {format_time(lot.deletion)}, has passed"
     if volumes.capacity and not volumes.selector:
-        low = measure(Disk(0, 0, 0, 0), 0, cache.policy.watermarks.marks(), volumes.capacity, None).low
+        low = cache.policy.measure(Disk(0, 0, 0, 0), file_bytes=0).low
         if overcommitment := tree.overcommitment(at, low * len(set(volumes.claim_names))):
             yield f"Overcommitted: {overcommitment}"

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 
-from lotkeeper.lots.fill import Fill, measure
+from lotkeeper.lots.fill import Fill
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.paths import split
 from lotkeeper.lots.protection import Hold, Protection
@@ -81,8 +81,7 @@ class VolumeRun:
 
     def fill(self, file_bytes: int) -> Fill:
         """By the filesystem's figures as they are. What a purge must free is for the keeper to say."""
-        marks, capacity = self.policy.watermarks.marks(), self.policy.volumes.capacity
-        return measure(self.cache.disk(), file_bytes, marks, capacity, self.order.claim_size)
+        return self.policy.measure(self.cache.disk(), file_bytes, self.order.claim_size)
 
     def progress(self, activity: str) -> None:
         """Tells the overseer now and then, which also shows that the run is alive."""
