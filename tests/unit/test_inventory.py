@@ -3,11 +3,13 @@
 import os
 import shutil
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from lotkeeper.keeper.queries import answers
 from lotkeeper.protocol import AskTurn, Confirm, Counted, MergeBuckets, PurgeGoal, RunKind
+from lotkeeper.store import inventory
 from tests.builders import lot, pin
 from tests.unit.folder import BLOCK, blocks, sized
 from tests.unit.stage import TWO, Stage
@@ -187,3 +189,22 @@ def test_without_an_inventory_the_verbs_say_how_to_get_one(folder):
     folder.govern(sized(9))
     for verb in (["locate", "/a"], ["du"], ["validate"]):
         assert "set spec.inventory.enabled" in folder.cli(*verb).err
+
+
+def test_a_lock_does_not_wait_while_duplicates_are_counted(stage_of, monkeypatch):
+    manifests = sized(99, inventory={"enabled": True}), lot("a", paths=["/a"], counting="Unique")
+    stage, by_path, granted = stage_of(*manifests, volumes=TWO), inventory.by_path, []
+    for name, folder in stage.folders.items():
+        folder.write("/a/file")
+        stage.scan(name)
+
+    with ThreadPoolExecutor(1) as other_thread:
+
+        def lock_meanwhile(*arguments):
+            granted.append(other_thread.submit(stage.lock, "/a/file").result(timeout=60))
+            return by_path(*arguments)
+
+        monkeypatch.setattr(inventory, "by_path", lock_meanwhile)
+        stage.scan()
+    assert len(granted) == 1
+    assert stage.run_pass().usage.shown.own("a") == (BLOCK, 1, 0, 0)

@@ -10,7 +10,7 @@ from lotkeeper.keeper.runs import batches, orders, scans, transfers, turns
 from lotkeeper.keeper.runs.lifecycle import OTHER_RELEASE
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.transaction import RunTransaction
-from lotkeeper.protocol import Finish, OrderVoid, Reply, Request
+from lotkeeper.protocol import Counted, Finish, OrderVoid, Reply, Request
 from lotkeeper.store import runs
 from lotkeeper.store.database import Database
 
@@ -40,10 +40,13 @@ class RunCoordinator:
         self._database, self._snapshot, self._run_id = database, snapshot, run_id
 
     def ask(self, request: Request[Reply]) -> Reply:
+        # It reads the whole inventory, so it comes before the mutex, for which locks would wait.
+        brings_a_count = isinstance(request, Counted) or (isinstance(request, Finish) and request.after)
+        duplicates = copies.count_duplicates(self._database, self._snapshot, clock()) if brings_a_count else {}
         with self._database.write(self._snapshot.mutex) as session:
             if not (found := runs.find(session, self._run_id)):
                 raise OrderVoid(f"there is no run {self._run_id}")
-            tx = RunTransaction(session, self._snapshot, *found, clock())
+            tx = RunTransaction(session, self._snapshot, *found, clock(), duplicates)
             if tx.run.finished_at is not None and not isinstance(request, _HEARD_AFTER_THE_END):
                 if isinstance(request, Finish):
                     return cast(Reply, None)

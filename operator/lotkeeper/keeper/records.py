@@ -40,6 +40,16 @@ def require(session: Session, snapshot: Snapshot) -> Records:
     raise DatabaseUnavailable(f"the policy {snapshot.name} is not in the database yet; try again in a moment")
 
 
+def is_current(volume: VolumeRow, snapshot: Snapshot) -> bool:
+    """Whether the row is of a volume that the policy has now."""
+    return volume.name in snapshot.volumes and volume.identity == snapshot.identity(volume.name)
+
+
+def current_volumes(session: Session, snapshot: Snapshot, policy_id: int) -> list[VolumeRow]:
+    rows = mirror.volumes(session, policy_id).values()
+    return sorted((row for row in rows if is_current(row, snapshot)), key=lambda row: row.id)
+
+
 def register(database: Database, snapshot: Snapshot, now: int) -> Records:
     """Writes the policy, its volumes and its lots. Being written for the first time starts its grace."""
     with database.write(_REGISTRY_LOCK) as session:

@@ -9,8 +9,8 @@ from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.fill import Disk, with_unreleased
 from lotkeeper.lots.model import Lot, fingerprint
 from lotkeeper.lots.protection import Hold, Protection
+from lotkeeper.lots.usage import Tally
 from lotkeeper.protocol import Task
-from lotkeeper.store import mirror
 from lotkeeper.store.database import Session
 from lotkeeper.store.models import PolicyRow, RunRow, VolumeRow
 
@@ -23,6 +23,7 @@ class RunTransaction:
     volume: VolumeRow
     policy: PolicyRow
     now: int
+    duplicates: dict[str, Tally]  # counted just before, where the request brings a count
 
     @property
     def task(self) -> Task:
@@ -35,14 +36,12 @@ class RunTransaction:
 
     @property
     def is_current(self) -> bool:
-        return self.policy.uid == self.snapshot.uid and self._in_snapshot(self.volume)
+        return self.policy.uid == self.snapshot.uid and records.is_current(self.volume, self.snapshot)
 
     @cached_property
     def other_volumes(self) -> list[VolumeRow]:
-        rows = mirror.volumes(self.session, self.policy.id).values()
-        return [
-            row for row in sorted(rows, key=lambda row: row.id) if row is not self.volume and self._in_snapshot(row)
-        ]
+        rows = records.current_volumes(self.session, self.snapshot, self.policy.id)
+        return [row for row in rows if row is not self.volume]
 
     @property
     def fresh_volumes(self) -> list[VolumeRow]:
@@ -83,6 +82,3 @@ class RunTransaction:
             volume.name, disk, file_bytes
         ).unreleased  # no more than lies above the low marks
         return disk._replace(unreleased=unreleased.bytes, inodes_unreleased=unreleased.inodes)
-
-    def _in_snapshot(self, volume: VolumeRow) -> bool:
-        return volume.name in self.snapshot.volumes and volume.identity == self.snapshot.identity(volume.name)

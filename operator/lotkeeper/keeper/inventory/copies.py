@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator
 
+from lotkeeper.keeper import records
+from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.lots.usage import EMPTY, Tally
 from lotkeeper.protocol import FindSpares, bucket_of
-from lotkeeper.store import inventory
+from lotkeeper.store import inventory, mirror
+from lotkeeper.store.database import Database, Session
 from lotkeeper.store.models import VolumeRow
 
 
@@ -28,31 +31,42 @@ def spare_among(tx: RunTransaction, paths: list[str]) -> set[str]:
     }
 
 
-def _unique_lots(tx: RunTransaction) -> set[str]:
-    enabled = tx.snapshot.policy.inventory.enabled
-    return {lot.name for lot in tx.snapshot.accepted.lots if lot.counts_unique} if enabled else set()
+def _unique_lots(snapshot: Snapshot) -> set[str]:
+    """Those whose copies can be told apart: that takes the inventory, and more than one volume."""
+    if not snapshot.policy.inventory.enabled or len(snapshot.volumes) < 2:
+        return set()
+    return {lot.name for lot in snapshot.accepted.lots if lot.counts_unique}
 
 
-def _copies_by_lot(tx: RunTransaction, others: list[VolumeRow]) -> Iterator[tuple[str, dict[int, int]]]:
-    if others and (lots := _unique_lots(tx)):
-        for path, sizes in inventory.by_path(tx.session, [tx.volume.id, *(row.id for row in others)]):
-            if (lot := tx.snapshot.tree.holder(path, tx.at, until_emptied=True)) in lots:
+def _copies_by_lot(
+    session: Session, snapshot: Snapshot, volumes: list[VolumeRow], at: int
+) -> Iterator[tuple[str, dict[int, int]]]:
+    """For each file of a Unique lot: that lot, and the file's bytes on each volume. It reads the whole inventory."""
+    if len(volumes) > 1 and (lots := _unique_lots(snapshot)):
+        for path, sizes in inventory.by_path(session, [row.id for row in volumes]):
+            if (lot := snapshot.tree.holder(path, at, until_emptied=True)) in lots:
                 yield lot, sizes
 
 
 def further_copies(tx: RunTransaction) -> dict[str, Tally]:
     """For each Unique lot, what the other volumes' counts have beyond one copy of the files that are not here."""
     tallies: dict[str, Tally] = {}
-    for lot, sizes in _copies_by_lot(tx, tx.fresh_volumes):
+    for lot, sizes in _copies_by_lot(tx.session, tx.snapshot, [tx.volume, *tx.fresh_volumes], tx.at):
         others = sorted(size for volume_id, size in sizes.items() if volume_id != tx.volume.id)
         further = others if tx.volume.id in sizes else others[:-1]
         tallies[lot] = tallies.get(lot, EMPTY).plus(Tally(sum(further), len(further)))
     return tallies
 
 
-def count_duplicates(tx: RunTransaction) -> None:
+def count_duplicates(database: Database, snapshot: Snapshot, now: int) -> dict[str, Tally]:
+    """For each Unique lot, its copies beyond the first. Status shows them, and no deletion goes by them."""
     duplicates: dict[str, Tally] = {}
-    for lot, sizes in _copies_by_lot(tx, tx.other_volumes):
-        spare = Tally(sum(sizes.values()) - max(sizes.values()), len(sizes) - 1)
-        duplicates[lot] = duplicates.get(lot, EMPTY).plus(spare)
-    tx.policy.duplicates = duplicates
+    if not _unique_lots(snapshot):
+        return duplicates
+    with database.read() as session:
+        policy = mirror.find_policy(session, snapshot.namespace, snapshot.name)
+        volumes = records.current_volumes(session, snapshot, policy.id) if policy else []
+        for lot, sizes in _copies_by_lot(session, snapshot, volumes, now):
+            spare = Tally(sum(sizes.values()) - max(sizes.values()), len(sizes) - 1)
+            duplicates[lot] = duplicates.get(lot, EMPTY).plus(spare)
+    return duplicates

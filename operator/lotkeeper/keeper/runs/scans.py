@@ -1,6 +1,5 @@
 """Takes in what a run counted on its volume."""
 
-from lotkeeper.keeper.inventory import copies
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.keeper.usage.estimate import Estimate
 from lotkeeper.lots.fill import NO_PRESSURE, Fill, Pressure
@@ -93,5 +92,5 @@ def record_usage(tx: RunTransaction, parts: list[Counted]) -> Fill:
             low=fill.low,
         )
     )
-    copies.count_duplicates(tx)
+    tx.policy.duplicates = tx.duplicates
     return fill
