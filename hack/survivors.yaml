@@ -68,8 +68,8 @@ volume:
     - 'volume.purging.purge.Purge._what_holds: told = [f"{round_size(size)} {what}" for what, size in sorted(parts.items(), key=lambda p: -p[1]) if size > 1]'
 folders:
   It opens folders again that have not moved, which only takes longer:
-    - "volume.storage.posix.Folders._has_moved: above = None"
-    - 'volume.storage.posix.Folders._has_moved: if self._way and self._way[0].folder.count("/") >= 1:  # its first folders are closed, so there is no telling'
-    - "volume.storage.posix.Folders._has_moved: return True"
+    - "volume.storage.posix.PosixStorage._has_moved: above = None"
+    - 'volume.storage.posix.PosixStorage._has_moved: if self._way and self._way[0].folder.count("/") >= 1:  # its first folders are closed, so there is no telling'
+    - "volume.storage.posix.PosixStorage._has_moved: return True"
   Only an emptied btrfs subvolume reaches it. That stays either way, and is only counted as one inode freed:
-    - "volume.storage.posix.Folders.remove_if_empty: return True"
+    - "volume.storage.posix.PosixStorage.remove_if_empty: return True"

@@ -13,7 +13,7 @@ import pytest
 from lotkeeper.lots.fill import Disk
 from lotkeeper.protocol import BATCH_SECONDS, AskNeed, Confirm, Counted, Finish, Progress
 from lotkeeper.volume.storage.file_locks import is_locked
-from lotkeeper.volume.storage.posix import Folders
+from lotkeeper.volume.storage.posix import PosixStorage
 from tests.builders import from_now, lot, policy
 from tests.unit.folder import BLOCK, blocks, sized
 from tests.unit.stage import TWO
@@ -179,7 +179,7 @@ def with_inodes(monkeypatch, stage, total):
         used = sum(1 + len(names) for _, _, names in os.walk(stage.folder.root))
         return Disk(0, 10**9, used, total() - used)
 
-    monkeypatch.setattr(Folders, "disk", disk)
+    monkeypatch.setattr(PosixStorage, "disk", disk)
 
 
 def test_folders_count_towards_the_inodes_that_are_needed(stage_of, monkeypatch):
@@ -224,7 +224,7 @@ def test_a_shortfall_names_what_holds_the_space_the_largest_first(stage_of, monk
     for name in "12":
         os.link(stage.folder.write(f"/linked-{name}"), stage.folder.root.with_name(f"outside-{name}"))
     os.link(stage.folder.write("/inside"), stage.folder.root / "inside-too")
-    monkeypatch.setattr(Folders, "disk", lambda _: Disk(blocks(99), BLOCK, 0, 0))
+    monkeypatch.setattr(PosixStorage, "disk", lambda _: Disk(blocks(99), BLOCK, 0, 0))
     outcome = stage.purge()
     assert outcome.holding.split("; ") == [
         "332Ki on the filesystem, but not in the cache's files",
@@ -238,7 +238,7 @@ def test_a_shortfall_names_what_holds_the_space_the_largest_first(stage_of, monk
 def test_space_that_has_not_shown_is_a_shortfall_only_for_the_next_purge(stage_of, monkeypatch):
     stage = stage_of(policy())
     stage.folder.fill("/a", 19)
-    monkeypatch.setattr(Folders, "disk", lambda _: Disk(blocks(19), BLOCK, 0, 0))
+    monkeypatch.setattr(PosixStorage, "disk", lambda _: Disk(blocks(19), BLOCK, 0, 0))
     first = stage.purge()
     assert (first.freed(), first.shortfall) == ((blocks(3), 3), (0, 0))
     assert stage.settle() == [("scan", "Schedule")]
@@ -256,7 +256,7 @@ def test_blocks_that_were_reserved_for_root_do_not_pass_for_capacity(stage_of, m
 
     stage = stage_of(policy())
     stage.folder.fill("/a", 25)
-    monkeypatch.setattr(Folders, "disk", disk)
+    monkeypatch.setattr(PosixStorage, "disk", disk)
     assert stage.purge(dry_run=True).freed() == (blocks(5), 5)
     assert stage.purge().freed() == (blocks(9), 9)
     stage.folder.fill("/b", 3)
@@ -287,7 +287,7 @@ def test_progress_says_how_far_the_purge_is(stage_of, monkeypatch):
 def test_the_names_of_a_lot_that_is_emptied_free_their_file_once(stage_of, monkeypatch, arriving):
     stage = stage_of(policy(), lot("due", paths=["/due"], life=(from_now(days=-9), from_now(days=-8))))
     os.link(stage.folder.write("/due/1"), stage.folder.root / "due/2")
-    monkeypatch.setattr(Folders, "disk", lambda _: Disk(BLOCK, blocks(99), 0, 0))
+    monkeypatch.setattr(PosixStorage, "disk", lambda _: Disk(BLOCK, blocks(99), 0, 0))
     finished = heard(stage, Finish)
     assert stage.purge(after={Counted: lambda: stage.govern(*stage.manifests, *arriving)}).freed() == (BLOCK, 1)
     assert (list(finished[0].after.emptied), finished[0].after.inodes) == (["due"], 2)

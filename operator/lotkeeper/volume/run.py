@@ -14,11 +14,13 @@ from lotkeeper.lots.tree import Tree
 from lotkeeper.manifests.parsing import parse
 from lotkeeper.manifests.policy import PolicySpec
 from lotkeeper.protocol import Coordinator, Order, Progress, RunKind
+from lotkeeper.volume.layouts.base import Layout
 from lotkeeper.volume.layouts.objects import File
-from lotkeeper.volume.layouts.plain import Files
-from lotkeeper.volume.layouts.xrootd import XRootD
+from lotkeeper.volume.layouts.plain import PlainLayout
+from lotkeeper.volume.layouts.xrootd import XRootDLayout
 from lotkeeper.volume.mounts import Mounts
-from lotkeeper.volume.storage.posix import GONE, Folders, open_volume
+from lotkeeper.volume.storage.base import GONE, Storage
+from lotkeeper.volume.storage.posix import open_volume
 from lotkeeper.volume.symlinks import Followed, Links
 
 _PROGRESS_SECONDS = 2
@@ -31,9 +33,9 @@ class VolumeRun:
     order: Order
     coordinator: Coordinator
     policy: PolicySpec
-    volume: Folders
-    cache: Folders
-    layout: Files
+    volume: Storage
+    cache: Storage
+    layout: Layout
     links: Links
     began: int  # in nanoseconds, by this node's clock
     protection: Protection = field(init=False)
@@ -43,16 +45,13 @@ class VolumeRun:
     def tree(self) -> Tree:
         return self.protection.tree
 
-    @property
-    def is_xrootd(self) -> bool:
-        return self.policy.volumes.layout == "XRootD"
-
     def go_by(self, lots: list[Lot], in_grace: list[Lot], at: int) -> None:
         """From here on, files are judged by these lots."""
         tree, holds = Tree(self.policy.lot_rules(), lots), list(self.order.holds)
-        for hold in self.order.holds if self.order.kind != RunKind.FETCH else ():
-            holds += self.follow(hold, tree, at).holds
-            self.progress("following the links under pins and locks")
+        if self.order.kind != RunKind.FETCH:
+            for hold in self.order.holds:
+                holds += self.follow(hold, tree, at).holds
+                self.progress("following the links under pins and locks")
         self.protection = self.protection_by(tree, at, holds, in_grace)
 
     def protection_by(self, tree: Tree, at: int, holds: Iterable[Hold], in_grace: Iterable[Lot]) -> Protection:
@@ -60,14 +59,13 @@ class VolumeRun:
         return Protection(tree, at=at, now=self.order.now, keep=keep, min_age=min_age, holds=holds, in_grace=in_grace)
 
     def follow(self, hold: Hold, tree: Tree, at: int) -> Followed:
-        """An XRootD object's links are part of it, and lead to no other object."""
-        return Followed([], "") if self.is_xrootd else self.links.follow(hold, tree, at)
+        return Followed([], "") if self.layout.owns_symlinks else self.links.follow(hold, tree, at)
 
     def look_at(self, path: str) -> File | None:
         folder, name = split(path)
         self.cache.rewind()
         try:
-            return self.layout.look(self.cache.open(folder), folder, name)
+            return self.layout.look(self.cache.open(folder), name)
         except OSError as error:
             if error.errno not in GONE:
                 raise
@@ -76,7 +74,7 @@ class VolumeRun:
     def look_through_links(self, path: str) -> File | None:
         """The object that a reader of the path would get, if it is in the cache."""
         self.cache.rewind()
-        target = path if self.is_xrootd else self.links.resolve(path).target
+        target = path if self.layout.owns_symlinks else self.links.resolve(path).target
         return self.look_at(target) if target else None
 
     def fill(self, file_bytes: int) -> Fill:
@@ -92,7 +90,7 @@ class VolumeRun:
 
     @contextmanager
     def reopened(self) -> Iterator["VolumeRun"]:
-        """The same site, with descriptors of its own and the present list of mounts: for one batch, in one thread."""
+        """The same run, with storage of its own: for one batch, in one thread."""
         with closing(self.volume.reopened()) as volume, closing(self.cache.reopened()) as cache:
             other = replace(self, volume=volume, cache=cache, layout=_layout(self.order, self.policy, volume))
             other.protection = self.protection
@@ -111,12 +109,12 @@ def open_run(order: Order, coordinator: Coordinator, root: str) -> Iterator[Volu
         yield run
 
 
-def _mounts(order: Order, policy: PolicySpec, volume: Folders) -> Mounts:
+def _mounts(order: Order, policy: PolicySpec, volume: Storage) -> Mounts:
     whole = [volume.location, policy.volumes.mount_path or order.task.mount_path]
     return Mounts(order.task.sub_mounts | {path: "/" for path in whole if path})
 
 
-def _layout(order: Order, policy: PolicySpec, volume: Folders) -> Files:
+def _layout(order: Order, policy: PolicySpec, volume: Storage) -> Layout:
     if policy.volumes.layout == "XRootD":
-        return XRootD(volume, policy.volumes.sub_path, _mounts(order, policy, volume))
-    return Files()
+        return XRootDLayout(volume, policy.volumes.sub_path, _mounts(order, policy, volume))
+    return PlainLayout()

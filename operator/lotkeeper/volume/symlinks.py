@@ -1,9 +1,9 @@
 """Follows the symlinks under pins and locks. A link is of no use without its target, so that is held too."""
 
-import os
 import posixpath
 import stat
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 from lotkeeper.lots.ownership import may_use
@@ -12,7 +12,7 @@ from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.tree import Tree
 from lotkeeper.volume.layouts.objects import NANOSECONDS
 from lotkeeper.volume.mounts import Mounts
-from lotkeeper.volume.storage.posix import Folders
+from lotkeeper.volume.storage.base import Storage
 from lotkeeper.volume.walk import Walker
 
 _MOST_HOPS = 40  # as in Linux
@@ -27,13 +27,18 @@ class ResolvedPath(NamedTuple):
     changed: int  # when the newest of the links was made
 
 
+class _Symlink(NamedTuple):
+    text: str
+    made_at: int
+
+
 class Followed(NamedTuple):
     holds: list[Hold]
     unheld: str  # what its links lead to that it does not hold
 
 
 class Links:
-    def __init__(self, cache: Folders, sub_path: str, mounts: Mounts) -> None:
+    def __init__(self, cache: Storage, sub_path: str, mounts: Mounts) -> None:
         self._cache, self._sub_path, self._mounts = cache, sub_path, mounts
         self._followed: dict[Hold, Followed] = {}
 
@@ -49,22 +54,19 @@ class Links:
             if name in ("", ".", "..") or not (link := self._read_link(above, name)):
                 continue
             links.append(reached)
-            text, changed = link[0], max(changed, link[1])
+            text, changed = link.text, max(changed, link.made_at)
             destination = self._in_cache(text) if text.startswith("/") else text
             if destination is None or len(links) > _MOST_HOPS:
                 return ResolvedPath(links, None, changed)
             reached, ahead = "/" if text.startswith("/") else above, destination.split("/") + ahead
         return ResolvedPath(links, reached, changed)
 
-    def _read_link(self, folder: str, name: str) -> tuple[str, int] | None:
-        """Its text, and when it was made."""
-        try:
-            descriptor = self._cache.open(folder)
-            found = os.lstat(name, dir_fd=descriptor)
+    def _read_link(self, folder: str, name: str) -> _Symlink | None:
+        with suppress(OSError):
+            opened = self._cache.open(folder)
+            found = opened.stat_of(name)
             if stat.S_ISLNK(found.st_mode):
-                return os.readlink(name, dir_fd=descriptor), found.st_ctime_ns // NANOSECONDS
-        except OSError:
-            pass
+                return _Symlink(opened.read_link(name), found.st_ctime_ns // NANOSECONDS)
         return None
 
     def _in_cache(self, text: str) -> str | None:
@@ -115,10 +117,10 @@ class Links:
         """The path itself, which may lead through links, and the links below it."""
         yield hold.path
         if hold.recursive and not self._read_link(*split(hold.path)):
-            folders = self._cache.reopened()  # resolving a link moves on from the folder that is being listed
+            storage = self._cache.reopened()  # resolving a link moves on from the folder that is being listed
             try:
                 # The census reports the folders that cannot be read.
-                for listing in Walker(folders, lambda *_: None).walk(hold.path, only_links=True):
-                    yield from (join(listing.folder, name) for name in listing.names)
+                for listing in Walker(storage, lambda *_: None).walk(hold.path, only_links=True):
+                    yield from (join(listing.folder.path, name) for name in listing.names)
             finally:
-                folders.close()
+                storage.close()

@@ -15,14 +15,13 @@ from lotkeeper.cli.targets.base import choose_policy
 from lotkeeper.errors import UserError
 from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.snapshot import AcceptedLots, Snapshot, Volume
-from lotkeeper.lots.paths import CINFO, is_within, printable
+from lotkeeper.lots.paths import is_within, printable
 from lotkeeper.lots.usage import Ledger
 from lotkeeper.manifests.bundle import Bundle, Cache, Finding
 from lotkeeper.manifests.documents import Document, load
 from lotkeeper.protocol import Counted, GetOrder, Order, Progress, Reply, Request, RunKind, Task
 from lotkeeper.volume.layouts.objects import HALF
 from lotkeeper.volume.run import open_run
-from lotkeeper.volume.storage.file_locks import is_locked
 from lotkeeper.volume.worker import carry_out
 
 if TYPE_CHECKING:
@@ -121,11 +120,11 @@ class FilesTarget:
 
         with open_run(_scan_order(self._snapshot(), self.volume, None), _UnrecordedCoordinator(), self.root) as run:
             try:
-                whole = run.look_at(path.removesuffix(CINFO)) if run.is_xrootd else None
-                if not (file := whole or run.look_at(path)):
+                file = run.look_at(run.layout.object_path(path)) or run.look_at(path)
+                if not file:
                     return FileFacts(present=os.path.lexists(run.cache.location + path))
                 folder = run.cache.open(file.folder)
-                locked = is_locked(folder, file.name, os.lstat(file.name, dir_fd=folder))
+                locked = folder.is_locked(file.name, folder.stat_of(file.name))
             except OSError:
                 return FileFacts()
         return FileFacts(True, *file.times, is_locked=locked, is_half=file.oddity == HALF)

@@ -1,6 +1,5 @@
 """Fetches files into the cache. Each appears whole and verified, or not at all."""
 
-import errno
 import hashlib
 import itertools
 import os
@@ -25,21 +24,20 @@ from lotkeeper.protocol import (
 )
 from lotkeeper.volume.checksums import checksum_of
 from lotkeeper.volume.fetching.sources import FetchFailed, Opened, open_source
-from lotkeeper.volume.layouts.objects import NANOSECONDS, Changed, File, InUse
+from lotkeeper.volume.layouts.base import Changed, InUse
+from lotkeeper.volume.layouts.objects import NANOSECONDS, File
 from lotkeeper.volume.purging.delete import batch_file
 from lotkeeper.volume.run import VolumeRun
-from lotkeeper.volume.walk import stat_if_there
 
 _PAUSES_SECONDS = (1, 2, 4, 8, 16)
 _PIECE = 2**18
 _ROOM_STEP = 64 * 2**20  # asked for at a time, where the source does not tell its size
-_NO_HARD_LINKS = (errno.EPERM, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 def fetch_all(run: VolumeRun) -> None:
     batches = itertools.count(1)
     while transfer := run.coordinator.ask(NextTransfer()):
-        _Fetch(run, transfer, batches).run()
+        _Fetch(run, transfer, batches).carry_out()
 
 
 class _Fetch:
@@ -50,14 +48,14 @@ class _Fetch:
         self._validator = transfer.validator
         self._done = self._changed = 0
 
-    def run(self) -> None:
+    def carry_out(self) -> None:
         state, message = TransferState.DONE, ""
         try:
             self._attempt_with_retries()
         except FetchFailed as failure:
             state, message = TransferState.FAILED, str(failure)
         with suppress(OSError):
-            os.unlink(self._partial, dir_fd=self._run.cache.open(self._folder))
+            self._run.cache.open(self._folder).unlink(self._partial)
         self._tell(state, message)
 
     def _attempt_with_retries(self) -> None:
@@ -80,9 +78,9 @@ class _Fetch:
             return
         if not transfer.source:
             raise FetchFailed(f"{cause}, and it has no source; give one, or add origins to the policy")
-        if run.is_xrootd:
-            raise FetchFailed("XRootD serves only what it fetched itself; read the file through the cache instead")
-        entry = stat_if_there(self._name, run.cache.open(self._folder, create=True))
+        if run.layout.fetch_refusal:
+            raise FetchFailed(run.layout.fetch_refusal)
+        entry = run.cache.open(self._folder, create=True).stat_if_there(self._name)
         if entry and not stat.S_ISREG(entry.st_mode):
             raise FetchFailed(f"{cause}, and a fetch replaces no symlink or folder; remove it, or name another path")
         if old:
@@ -91,17 +89,17 @@ class _Fetch:
         if old:
             self._replace(old)
         else:
-            self._put_in_place()
+            run.cache.open(self._folder).rename_if_absent(self._partial, self._name)
         folder = run.cache.open(self._folder)
-        os.fsync(folder)
-        self._changed = os.lstat(self._name, dir_fd=folder).st_ctime_ns // NANOSECONDS
+        folder.sync()
+        self._changed = folder.stat_of(self._name).st_ctime_ns // NANOSECONDS
 
     def _fetch(self) -> None:
         run, transfer = self._run, self._transfer
         folder = run.cache.open(self._folder, create=True)
-        partial = stat_if_there(self._partial, folder)
+        partial = folder.stat_if_there(self._partial)
         if partial and partial.st_nlink > 1:  # a fetch was cut off just after it had put this file in place
-            os.unlink(self._partial, dir_fd=folder)
+            folder.unlink(self._partial)
             partial = None
         # Two halves may be joined only if something would show that they come from different versions.
         offset = partial.st_size if partial and (self._validator or transfer.checksum) else 0
@@ -109,22 +107,10 @@ class _Fetch:
             if None not in (source.length, transfer.size) and source.length != transfer.size:
                 raise FetchFailed(f"the source has {source.length} bytes, but the size given is {transfer.size}")
             self._download(source)
-        if (fetched := run.layout.look(run.cache.open(self._folder), self._folder, self._partial)) is None:
+        if (fetched := run.layout.look(run.cache.open(self._folder), self._partial)) is None:
             raise OSError("the partial file was removed")
         if cause := self._mismatch(fetched):
             raise FetchFailed(cause)
-
-    def _put_in_place(self) -> None:
-        """Unlike a rename, a link fails if a writer has put a file there meanwhile."""
-        folder = self._run.cache.open(self._folder)
-        try:
-            os.link(self._partial, self._name, src_dir_fd=folder, dst_dir_fd=folder, follow_symlinks=False)
-        except OSError as error:
-            if error.errno not in _NO_HARD_LINKS or stat_if_there(self._name, folder):
-                raise
-            os.rename(self._partial, self._name, src_dir_fd=folder, dst_dir_fd=folder)
-        else:
-            os.unlink(self._partial, dir_fd=folder)
 
     def _ask_to_replace(self, old: File, batch: int) -> None:
         pick = Pick(Stage.REPLACED, self._run.protection.place_of(old.path).lot, old)
@@ -140,7 +126,7 @@ class _Fetch:
             run.layout.check(folder, old, by_name=True)
             if time.monotonic() > deadline:
                 raise OSError("the storage took too long")
-            os.rename(self._partial, self._name, src_dir_fd=folder, dst_dir_fd=folder)
+            folder.replace(self._partial, self._name)
             spared = []
         except (Changed, InUse):
             raise OSError("the file that is there was changed or locked") from None
@@ -151,10 +137,7 @@ class _Fetch:
         length = self._transfer.size if source.length is None else source.length
         self._done = source.offset
         allowed = self._await_room(source.offset + _PIECE if length is None else length, is_whole=length is not None)
-        flags = os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_CLOEXEC
-        descriptor = os.open(self._partial, flags, 0o666, dir_fd=self._run.cache.open(self._folder, create=True))
-        with open(descriptor, "wb", buffering=0) as file:
-            file.truncate(file.seek(source.offset))
+        with self._run.cache.open(self._folder, create=True).open_to_write(self._partial, source.offset) as file:
             self._validator, told = source.validator, time.monotonic()
             self._tell(TransferState.TRANSFERRING)
             while piece := source.stream.read(_PIECE):
@@ -168,7 +151,6 @@ class _Fetch:
                 if time.monotonic() - told > 1:
                     self._tell(TransferState.TRANSFERRING)
                     told = time.monotonic()
-            os.fsync(descriptor)
         if source.length is not None and self._done < source.length:
             raise OSError(f"the connection ended after {self._done} of {source.length} bytes")
 
@@ -188,10 +170,8 @@ class _Fetch:
         run, size, checksum = self._run, self._transfer.size, self._transfer.checksum
         if size is not None and file.length != size:
             return f"the file has {file.length} bytes, but the size given is {size}"
-        if checksum:
-            descriptor = run.layout.open(run.cache.open(file.folder), file.name)
-            if (found := checksum_of(run, descriptor, checksum.partition(":")[0])) != checksum:
-                return f"the checksum is {found}, but {checksum} was given"
+        if checksum and (found := checksum_of(run, file.path, checksum)) != checksum:
+            return f"the checksum is {found}, but {checksum} was given"
         self._done = file.length
         return ""
 

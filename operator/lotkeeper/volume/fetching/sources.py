@@ -1,6 +1,5 @@
 """Opens the source of a fetch, from some byte on. Every address is checked against the policy, redirects too."""
 
-import os
 import re
 import urllib.error
 import urllib.request
@@ -11,7 +10,6 @@ from typing import IO, NamedTuple
 
 from lotkeeper.lots.paths import split
 from lotkeeper.manifests.sources import is_allowed, parse_source
-from lotkeeper.volume.layouts.objects import open_quietly
 from lotkeeper.volume.run import VolumeRun
 
 _TIMEOUT_SECONDS = 30
@@ -42,13 +40,12 @@ def open_source(run: VolumeRun, url: str, offset: int, validator: str | None) ->
 def _copy(run: VolumeRun, path: str, offset: int, validator: str | None) -> Opened:
     folder, name = split(path)
     try:
-        descriptor = open_quietly(run.cache.open(folder), name)
+        stream, found = run.cache.open(folder).open_to_read(name)
     except OSError as error:
         raise FetchFailed(f"cannot read the source {path} ({error.strerror}); name a file of the cache") from None
-    found = os.fstat(descriptor)
     current = f"{found.st_ino}-{found.st_mtime_ns}"
-    start = os.lseek(descriptor, offset if validator == current else 0, os.SEEK_SET)
-    return Opened(os.fdopen(descriptor, "rb"), start, found.st_size, current)
+    start = stream.seek(offset if validator == current else 0)
+    return Opened(stream, start, found.st_size, current)
 
 
 def _get(run: VolumeRun, url: str, offset: int, validator: str | None) -> Opened:

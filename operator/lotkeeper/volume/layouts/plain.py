@@ -1,59 +1,50 @@
 """The plain layout, in which each file is one object."""
 
-import os
 import stat
+from typing import BinaryIO
 
-from lotkeeper.volume.layouts.objects import BLOCK, SOUND, Changed, File, InUse, Row, SeenLinks, identity, open_quietly
-from lotkeeper.volume.storage.file_locks import is_locked
-from lotkeeper.volume.walk import Listing, stat_if_there
+from lotkeeper.volume.layouts.base import Changed, InUse, Layout
+from lotkeeper.volume.layouts.objects import BLOCK, SOUND, File, Row
+from lotkeeper.volume.storage.base import Folder, identity
+from lotkeeper.volume.walk import Listing
 
 
-class Files:
+class PlainLayout(Layout):
     def rows(self, listing: Listing) -> list[Row]:
         """Sockets, pipes and devices are no objects. A symlink is one itself, whatever it points to."""
-        folder, is_file, is_link = listing.folder, stat.S_ISREG, stat.S_ISLNK
+        folder, is_file, is_link = listing.folder.path, stat.S_ISREG, stat.S_ISLNK
         return [
             (
-                s.st_atime_ns if s.st_atime_ns > s.st_mtime_ns else s.st_mtime_ns,
-                s.st_dev << 64 | s.st_ino,
-                s.st_blocks * BLOCK,
-                1,
-                1,
+                s.st_atime_ns if s.st_atime_ns > s.st_mtime_ns else s.st_mtime_ns,  # used
+                s.st_dev << 64 | s.st_ino,  # inode
+                s.st_blocks * BLOCK,  # size
+                1,  # objects
+                1,  # inodes
                 folder,
                 name,
-                s.st_mtime_ns,
-                s.st_ctime_ns,
-                s.st_size,
-                s.st_nlink,
-                SOUND,
-                (),
+                s.st_mtime_ns,  # written
+                s.st_ctime_ns,  # changed
+                s.st_size,  # length
+                s.st_nlink,  # links
+                SOUND,  # oddity
+                (),  # other_names
             )
             for name, s in zip(listing.names, listing.stats, strict=True)
             if is_file(s.st_mode) or is_link(s.st_mode)
         ]
 
-    def take_seen_links(self) -> SeenLinks:
-        """Those since the last call."""
-        return SeenLinks()
+    def open(self, folder: Folder, name: str) -> BinaryIO:
+        return folder.open_to_read(name).stream
 
-    def look(self, descriptor: int, folder: str, name: str) -> File | None:
-        found = stat_if_there(name, descriptor)
-        rows = self.rows(Listing(folder, descriptor, [name], [found], os.fstat(descriptor))) if found else []
-        return File._make(rows[0]) if rows else None
-
-    def open(self, descriptor: int, name: str) -> int:
-        return open_quietly(descriptor, name)
-
-    def check(self, descriptor: int, file: File, *, by_name: bool) -> None:
-        """Raises unless the file may still go. `by_name`: also if it was read, or has got another name."""
-        now = os.lstat(file.name, dir_fd=descriptor)
+    def check(self, folder: Folder, file: File, *, by_name: bool) -> None:
+        now = folder.stat_of(file.name)
         if (identity(now), now.st_mtime_ns) != (file.inode, file.written):
             raise Changed
         if (now.st_atime_ns > file.used or now.st_nlink > file.links) and not by_name:
             raise Changed
-        if is_locked(descriptor, file.name, now):
+        if folder.is_locked(file.name, now):
             raise InUse
 
-    def remove(self, descriptor: int, file: File, *, by_name: bool) -> None:
-        self.check(descriptor, file, by_name=by_name)
-        os.unlink(file.name, dir_fd=descriptor)
+    def remove(self, folder: Folder, file: File, *, by_name: bool) -> None:
+        self.check(folder, file, by_name=by_name)
+        folder.unlink(file.name)

@@ -16,9 +16,10 @@ from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.stages import BY_NAME
 from lotkeeper.lots.violations import Cause
 from lotkeeper.protocol import BATCH_SECONDS, PATH_BUDGET, AskTurn, BatchFile, Confirm, OrderVoid, Settle, Turn, Verdict
-from lotkeeper.volume.layouts.objects import Changed, File, InUse
+from lotkeeper.volume.layouts.base import Changed, InUse
+from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.run import VolumeRun
-from lotkeeper.volume.storage.posix import GONE
+from lotkeeper.volume.storage.base import GONE
 
 BATCH = 8000
 

@@ -110,7 +110,7 @@ class Purge:
             return [Step(Stage.EVICTED, exhaustive=True)]
         purge = self._run.policy.purge
         steps = steps_for(purge.stages(), enforce_limits=purge.enforce_limits)
-        collects_orphans = self._run.is_xrootd and not why_orphans_stay(self._totals)
+        collects_orphans = self._run.layout.has_halves and not why_orphans_stay(self._totals)
         return [step for step in steps if step.stage is not Stage.ORPHAN or collects_orphans]
 
     def _next_file_from(self, candidates: Candidates, overages: Overages) -> Callable[[Stage, str], File | None]:

@@ -39,7 +39,7 @@ class Candidates:
 
     def offer_alike(self, path: str, rows: list[Row], *, are_free: bool) -> None:
         """`path` stands for all the rows. They `are_free` if nothing protects any of them."""
-        if not are_free or self._run.is_xrootd:
+        if not are_free or self._run.layout.has_halves:
             for row in rows:
                 self.offer(File._make(row))
         elif self._evict_path is None or self._is_asked_for(path):
@@ -64,14 +64,14 @@ class Candidates:
             self._staying[LINKED] += file.size
         elif self._evict_path is None or self._is_asked_for(file.path):
             pile = {HALF: HALVES, UNRESOLVED: NAMES, ONE_NAME: NAMES}.get(file.oddity, ORDINARY)
-            self._spool.add((pile, self._lot_of(file.path)), [file[:]])
+            self._spool.add((pile, self._lot_of(file.path)), [file.row])
 
     def _offer_names(self, file: File, names: list[str], *, frees_its_bytes: bool) -> None:
         for name in names:
             alone = file.named(name)._replace(oddity=ONE_NAME)
             if name != file.path or not frees_its_bytes:
                 alone = alone._replace(size=0, inodes=0, objects=int(name == file.path))
-            self._spool.add((NAMES, self._lot_of(name)), [alone[:]])
+            self._spool.add((NAMES, self._lot_of(name)), [alone.row])
 
     def _lot_of(self, path: str) -> str:
         return self._run.protection.place_of(path).lot
@@ -91,7 +91,7 @@ class Candidates:
 
     def pass_over(self, file: File, lot: str) -> None:
         self._staying[LINKED] += file.size
-        self._spool.add((PASSED, lot), [file[:]])
+        self._spool.add((PASSED, lot), [file.row])
 
     def for_a_trial(self) -> "Candidates":
         """The same piles, in a copy from which taking changes nothing. None may have been opened yet."""
@@ -102,8 +102,8 @@ class Candidates:
         files = map(File._make, self._spool.take((ORDINARY, lot)))
         while page := list(islice(files, _PAGE)):
             spares = set(find_spares([file.path for file in page if not file.other_names]))
-            self._spool.add((SPARES, lot), [file[:] for file in page if file.path in spares])
-            self._spool.add((ORDINARY, lot), [file[:] for file in page if file.path not in spares])
+            self._spool.add((SPARES, lot), [file.row for file in page if file.path in spares])
+            self._spool.add((ORDINARY, lot), [file.row for file in page if file.path not in spares])
 
     def sort_anew(self, handed_back: list[File]) -> None:
         """Under the lots that the site goes by now."""

@@ -42,7 +42,7 @@ class FileCounter:
         purging = order.kind == RunKind.PURGE
         self._candidates = Candidates(run, spool, self.totals.staying) if purging else None
         self._notes = FolderNotes(run, spool) if order.exact or (purging and not order.task.evict_path) else None
-        self._only_counts = not (purging or order.exact or run.is_xrootd or run.policy.inventory.enabled)
+        self._only_counts = not (purging or order.exact or run.layout.has_halves or run.policy.inventory.enabled)
         self._named: dict[str, set[str]] = {}
         for folder, name in map(split, run.protection.named_paths | {order.task.evict_path or "/"}):
             self._named.setdefault(folder, set()).add(name)
@@ -55,7 +55,7 @@ class FileCounter:
         totals.unread_lots |= self._run.tree.holders_within(folder, self._run.protection.at)
 
     def add(self, listing: Listing) -> None:
-        totals, folder = self.totals, listing.folder
+        totals, folder = self.totals, listing.folder.path
         if self._only_counts and folder not in self._named and self._are_ordinary(listing.stats):
             count = len(listing.stats)
             size = sum(map(attrgetter("st_blocks"), listing.stats)) * BLOCK
@@ -68,12 +68,14 @@ class FileCounter:
         rows, linked = split_off_linked(rows)
         if linked:
             self._spool.add(_DEFERRED, [(row[INODE], row) for row in linked])
-        if self._run.is_xrootd:
+        if self._run.layout.has_halves:
             self._take_in_links(len(rows))
         if self._notes:
             self._notes.add(listing, rows)
         if self._run.policy.inventory.enabled:
-            self._list_in_inventory(folder, [row for row in rows if not row[ODDITY]] if self._run.is_xrootd else rows)
+            self._list_in_inventory(
+                folder, [row for row in rows if not row[ODDITY]] if self._run.layout.has_halves else rows
+            )
         if named := self._named.get(folder):
             for row in rows:
                 if row[NAME] in named:
@@ -141,7 +143,7 @@ class FileCounter:
         if self._notes:
             self._notes.add_linked(file)
         for name in names if run.policy.inventory.enabled and not file.oddity else ():
-            self._list_in_inventory(name.folder, [(name if name is file else name._replace(size=0))[:]])
+            self._list_in_inventory(name.folder, [(name if name is file else name._replace(size=0)).row])
         if self._candidates:
             self._candidates.offer(file._replace(other_names=tuple(name.path for name in names[1:])))
 

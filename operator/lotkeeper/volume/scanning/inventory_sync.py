@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from itertools import groupby
 from operator import itemgetter
 
-from lotkeeper.lots.paths import split
 from lotkeeper.protocol import BUCKETS, PATH_BUDGET, CompareBuckets, Listed, MergeBuckets
 from lotkeeper.volume.checksums import checksum_of
 from lotkeeper.volume.run import VolumeRun
@@ -51,9 +50,7 @@ def _in_requests(buckets: list[int], entries: Iterator[Entry]) -> Iterator[tuple
 def _checksum(run: VolumeRun, path: str) -> str | None:
     if not run.order.task.checksums:
         return None
-    folder, name = split(path)
-    algorithm = run.order.checksums.get(path, "sha256").partition(":")[0]
     try:
-        return checksum_of(run, run.layout.open(run.cache.open(folder), name), algorithm)
+        return checksum_of(run, path, run.order.checksums.get(path, "sha256"))
     except OSError:
         return None  # gone since, a symlink, or unreadable: there is nothing to compare

@@ -6,7 +6,6 @@ is no longer there counts for nothing, and one that has changed is listed anew, 
 the walk began. All that is counted was then on the volume at one moment, and each file is counted once.
 """
 
-import os
 from collections.abc import Iterator
 from itertools import chain, groupby
 from operator import attrgetter, itemgetter
@@ -15,9 +14,10 @@ from typing import NamedTuple
 from lotkeeper.lots.counts import FINENESS, Count, Found, Weight, count_up, in_tree_order
 from lotkeeper.lots.paths import join, split
 from lotkeeper.lots.usage import Tally
-from lotkeeper.volume.layouts.objects import CHANGED, HALF, LINKS, NAME, ODDITY, SIZE, File, Row, identity
+from lotkeeper.volume.layouts.objects import CHANGED, HALF, LINKS, NAME, ODDITY, SIZE, File, Row
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.spool import Spool
+from lotkeeper.volume.storage.base import identity
 from lotkeeper.volume.walk import Listing, Walker
 
 _NOTES = ("notes", "")
@@ -61,7 +61,7 @@ class FolderNotes:
         self._with_claims = {split(path)[0] for path in run.protection.claimed_paths}
 
     def add(self, listing: Listing, rows: list[Row]) -> None:
-        folder, own = listing.folder, listing.folder_stat
+        folder, own = listing.folder.path, listing.folder_stat
         changed = own.st_ctime_ns if own.st_ctime_ns < self._run.began - _RECENTLY else 0
         same = (in_tree_order(folder), False, folder, identity(own), changed)
         self._spool.add(_NOTES, [(*same, name, weight[:]) for _, name, weight in self.weigh(folder, rows)])
@@ -107,7 +107,7 @@ class _Recounter:
                 continue  # it is gone, or cannot be read any more
 
     def _in_folder(self, folder: str, notes: Iterator[_Note]) -> Iterator[Found]:
-        first, now = next(notes), os.fstat(self._run.cache.open(folder))
+        first, now = next(notes), self._run.cache.open(folder).stat()
         if identity(now) != first.inode:
             return
         is_unchanged = now.st_ctime_ns == first.changed and folder not in self._with_new_claims
@@ -129,5 +129,5 @@ class _Recounter:
 
     def _is_still_linked(self, note: _Note) -> bool:
         """If it is no longer, the new listing has dealt with it."""
-        file = self._run.layout.look(self._run.cache.open(note.folder), note.folder, note.name)
+        file = self._run.layout.look(self._run.cache.open(note.folder), note.name)
         return file is not None and file.inode == note.inode and _is_linked(file)

@@ -1,7 +1,5 @@
 """What a run tells the overseer of the volume."""
 
-import os
-
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.model import fingerprint
 from lotkeeper.lots.paths import printable
@@ -20,7 +18,7 @@ def counted(
     shard: int = 0,
     holds: HoldFindings | None = None,
 ) -> Counted:
-    top, tree, at = os.fstat(run.cache.top), walked_by.tree, walked_by.at
+    top, tree, at = run.cache.open("/").stat(), walked_by.tree, walked_by.at
     due = [name for name, lot in tree.lots.items() if lot.is_due(at) and name not in totals.unread_lots]
     # A shard sees the halves whose links another has.
     orphans_kept = why_orphans_stay(totals) if run.order.task.shards == 1 or totals.unresolved else None

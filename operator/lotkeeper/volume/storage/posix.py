@@ -1,4 +1,4 @@
-"""Opens the folders of a volume through descriptors: never through a link, and never across a mount."""
+"""A filesystem as storage. Folders are opened through descriptors: never through a link, nor across a mount."""
 
 import errno
 import fcntl
@@ -7,78 +7,76 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import NamedTuple
 
 from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.paths import is_within, join, printable, split
 from lotkeeper.protocol import VolumeFault
-
-GONE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EXDEV)
+from lotkeeper.volume.storage.base import Storage
+from lotkeeper.volume.storage.posix_folder import PosixFolder
 
 _FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_CLOEXEC
 _MOST_OPEN = 64
 _GET_SUBVOLUME_FLAGS = 0x80089419  # BTRFS_IOC_SUBVOL_GETFLAGS
 _READ_ONLY = 2
+_MOUNT_POINT_FIELD = 4  # of a line in /proc/self/mountinfo
 
 
-class _OpenFolder(NamedTuple):
-    folder: str
-    name: str
-    descriptor: int
-    stat: os.stat_result
-
-
-class Folders:
+class PosixStorage(Storage):
     """Keeps the way to the last folder open, since the next one is mostly nearby."""
 
-    def __init__(self, top: int, location: str) -> None:
-        self.top = top
+    def __init__(self, descriptor: int, location: str) -> None:
         self.location = location
-        self._devices = {os.fstat(top).st_dev}  # with those of the subvolumes that were entered
-        self.mounts = _mounts_below(location)
-        self._way: list[_OpenFolder] = []
+        self._mounts = _mounts_below(location)
+        self._mounted_in: dict[str, set[str]] = {}
+        for folder, name in map(split, self._mounts):
+            self._mounted_in.setdefault(folder, set()).add(name)
+        self._top = PosixFolder("/", "", descriptor, os.fstat(descriptor), self._mounted_in.get("/", ()))
+        self._devices = {self._top.opened_as.st_dev}  # with those of the subvolumes that were entered
+        self._way: list[PosixFolder] = []
 
-    def open(self, folder: str, *, create: bool = False) -> int:
-        """The descriptor is good until the next call."""
-        self._go_up_towards(folder)
-        reached, descriptor = (self._way[-1].folder, self._way[-1].descriptor) if self._way else ("/", self.top)
-        for name in filter(None, folder[len(reached) :].split("/")):
-            reached = join(reached, name)
+    def open(self, path: str, *, create: bool = False) -> PosixFolder:
+        self._go_up_towards(path)
+        folder = self._way[-1] if self._way else self._top
+        for name in filter(None, path[len(folder.path) :].split("/")):
             if create:
                 with suppress(FileExistsError):
-                    os.mkdir(name, 0o777, dir_fd=descriptor)
-            descriptor = os.open(name, _FLAGS | os.O_NOFOLLOW, dir_fd=descriptor)
-            try:
-                found = os.fstat(descriptor)
-                self._check_is_ours(reached, descriptor, found.st_dev)
-            except OSError:
-                os.close(descriptor)
-                raise
+                    os.mkdir(name, 0o777, dir_fd=folder.descriptor)
+            folder = self._enter(folder, name)
             if len(self._way) == _MOST_OPEN:
                 os.close(self._way.pop(0).descriptor)
-            self._way.append(_OpenFolder(reached, name, descriptor, found))
-        return descriptor
+            self._way.append(folder)
+        return folder
 
-    def open_as_it_is_now(self, folder: str) -> int:
-        """For deleting. An open folder may have been moved since, and its files with it into another lot."""
-        self._go_up_towards(folder)
+    def _enter(self, parent: PosixFolder, name: str) -> PosixFolder:
+        path = join(parent.path, name)
+        descriptor = os.open(name, _FLAGS | os.O_NOFOLLOW, dir_fd=parent.descriptor)
+        try:
+            found = os.fstat(descriptor)
+            self._check_is_ours(path, descriptor, found.st_dev)
+        except OSError:
+            os.close(descriptor)
+            raise
+        return PosixFolder(path, name, descriptor, found, self._mounted_in.get(path, ()))
+
+    def open_as_it_is_now(self, path: str) -> PosixFolder:
+        self._go_up_towards(path)
         if self._has_moved():
             self.rewind()
-        return self.open(folder)
+        return self.open(path)
 
-    def _go_up_towards(self, folder: str) -> None:
-        while self._way and not is_within(folder, self._way[-1].folder):
+    def _go_up_towards(self, path: str) -> None:
+        while self._way and not is_within(path, self._way[-1].path):
             os.close(self._way.pop().descriptor)
 
     def _has_moved(self) -> bool:
-        if self._way and self._way[0].folder.count("/") > 1:  # its first folders are closed, so there is no telling
+        if self._way and self._way[0].path.count("/") > 1:  # its first folders are closed, so there is no telling
             return True
-        above = self.top
+        above = self._top.descriptor
         try:
-            for _, name, descriptor, found in self._way:
-                if not os.path.samestat(found, os.lstat(name, dir_fd=above)):
+            for folder in self._way:
+                if not os.path.samestat(folder.opened_as, os.lstat(folder.name, dir_fd=above)):
                     return True
-                above = descriptor
+                above = folder.descriptor
         except OSError:
             return True
         return False
@@ -86,38 +84,39 @@ class Folders:
     def _check_is_ours(self, folder: str, descriptor: int, device: int) -> None:
         # A bind mount keeps its device, so only the list of mounts shows it. A btrfs subvolume has a device of its
         # own, and is on the same mount.
-        if folder in self.mounts or (device not in self._devices and not _share_a_mount(descriptor, self.top)):
+        if folder in self._mounts or (
+            device not in self._devices and not _share_a_mount(descriptor, self._top.descriptor)
+        ):
             raise OSError(errno.EXDEV, "another filesystem is mounted there", folder)
         if device not in self._devices and _is_read_only_subvolume(descriptor):
             raise OSError(errno.EXDEV, "it is a snapshot", folder)
         self._devices.add(device)
 
     def rewind(self) -> None:
-        """Forgets the open folders, which may have been moved since."""
         while self._way:
             os.close(self._way.pop().descriptor)
 
-    def reopened(self) -> "Folders":
-        """For another thread or process. Even a descriptor's place in a listing would be shared."""
-        return Folders(os.open(".", _FLAGS, dir_fd=self.top), self.location)
+    def reopened(self) -> "PosixStorage":
+        """With descriptors of its own, since even one's place in a listing would be shared, and the present mounts."""
+        return PosixStorage(os.open(".", _FLAGS, dir_fd=self._top.descriptor), self.location)
 
     def close(self) -> None:
         self.rewind()
-        os.close(self.top)
+        os.close(self._top.descriptor)
 
-    def remove_if_empty(self, folder: str) -> bool:
-        parent, name = split(folder)
+    def remove_if_empty(self, path: str) -> bool:
+        parent, name = split(path)
         try:
             above = self.open_as_it_is_now(parent)
-            if os.lstat(name, dir_fd=above).st_dev != os.fstat(above).st_dev:  # a subvolume is someone's set-up
+            if above.stat_of(name).st_dev != above.stat().st_dev:  # a subvolume is someone's set-up
                 return False
-            os.rmdir(name, dir_fd=above)
+            os.rmdir(name, dir_fd=above.descriptor)
         except OSError:
             return False
         return True
 
     def disk(self) -> Disk:
-        figures = os.fstatvfs(self.top)
+        figures = os.fstatvfs(self._top.descriptor)
         used, free = (figures.f_blocks - figures.f_bfree) * figures.f_frsize, figures.f_bavail * figures.f_frsize
         if not 0 <= figures.f_ffree <= figures.f_files:  # such as the -1 of CephFS, which has no limit
             return Disk(used, free, 0, 0)
@@ -125,19 +124,19 @@ class Folders:
 
 
 @contextmanager
-def open_volume(root: str, sub_path: str) -> Iterator[tuple[Folders, Folders]]:
+def open_volume(root: str, sub_path: str) -> Iterator[tuple[Storage, Storage]]:
     """The whole volume, and the folder that the lot path / stands for."""
     location = os.path.realpath(root)
     try:
-        volume = Folders(os.open(location, _FLAGS), location)
+        volume = PosixStorage(os.open(location, _FLAGS), location)
     except OSError as error:
         raise _fault(error, root, "check that the volume is mounted there") from None
     try:
         try:
-            top = os.open(".", _FLAGS, dir_fd=volume.open(sub_path))
+            top = os.open(".", _FLAGS, dir_fd=volume.open(sub_path).descriptor)
         except OSError as error:
             raise _fault(error, f"{sub_path} in the volume", "create it, or correct spec.volumes.subPath") from None
-        cache = Folders(top, os.path.normpath(f"{location}/{sub_path[1:]}"))
+        cache = PosixStorage(top, os.path.normpath(f"{location}/{sub_path[1:]}"))
         try:
             yield volume, cache
         finally:
@@ -175,7 +174,7 @@ def _is_read_only_subvolume(descriptor: int) -> bool:
 def _mounts_below(location: str) -> set[str]:
     try:
         with open("/proc/self/mountinfo", "rb") as table:
-            points = [line.split(b" ")[4] for line in table]
+            points = [line.split(b" ")[_MOUNT_POINT_FIELD] for line in table]
     except FileNotFoundError:
         return set()
     unescaped = (re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), point) for point in points)

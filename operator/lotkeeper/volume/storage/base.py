@@ -1,0 +1,125 @@
+"""The interface to what holds a cache's files. Paths start at the storage's top, and failures are `OSError`s.
+
+Nothing here follows a symlink or leaves the storage, so no name in the cache can lead a run to other files.
+"""
+
+import errno
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from typing import BinaryIO, NamedTuple
+
+from lotkeeper.lots.fill import Disk
+
+# The errors which mean that there is no such folder or file in the cache any more.
+GONE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EXDEV)
+
+# A scan reads a million of them, so they stay as the system call gives them. Other storage can build its own.
+Stat = os.stat_result
+
+
+def identity(found: Stat) -> int:
+    """The inode with its device, since each btrfs subvolume numbers its inodes anew."""
+    return found.st_dev << 64 | found.st_ino
+
+
+class Names(NamedTuple):
+    """Some of the names in a folder."""
+
+    files: list[str]  # all that is not a folder
+    subfolders: list[str]
+
+
+class OpenFile(NamedTuple):
+    stream: BinaryIO
+    stat: Stat
+
+
+class Folder(ABC):
+    """An open folder. It is good until its storage opens another."""
+
+    path: str
+
+    @abstractmethod
+    def stat(self) -> Stat:
+        """Of the folder itself, as it is now."""
+
+    @abstractmethod
+    def names(self, *, only_links: bool = False) -> Iterator[Names]:
+        """In pieces of a bounded size. With `only_links`, the only files listed are symlinks."""
+
+    @abstractmethod
+    def stat_of(self, name: str) -> Stat: ...
+
+    @abstractmethod
+    def stat_all(self, names: list[str]) -> tuple[list[str], list[Stat]]:
+        """The names that are still there, and the stat of each."""
+
+    def stat_if_there(self, name: str) -> Stat | None:
+        try:
+            return self.stat_of(name)
+        except FileNotFoundError:
+            return None
+
+    @abstractmethod
+    def read_link(self, name: str) -> str: ...
+
+    @abstractmethod
+    def is_locked(self, name: str, found: Stat) -> bool:
+        """Whether a process holds a lock on the file."""
+
+    @abstractmethod
+    def open_to_read(self, name: str) -> OpenFile:
+        """Only a regular file, and if possible without counting as a use of it."""
+
+    @abstractmethod
+    def open_to_write(self, name: str, offset: int) -> AbstractContextManager[BinaryIO]:
+        """Keeps the first `offset` bytes. What was written is durable once the block ends without an error."""
+
+    @abstractmethod
+    def unlink(self, name: str) -> None: ...
+
+    @abstractmethod
+    def replace(self, source: str, name: str) -> None:
+        """Renames `source` over the file `name`, in one step."""
+
+    @abstractmethod
+    def rename_if_absent(self, source: str, name: str) -> None:
+        """Fails if something has that name."""
+
+    @abstractmethod
+    def sync(self) -> None:
+        """Makes the changes to its names durable."""
+
+
+class Storage(ABC):
+    """For one thread."""
+
+    location: str  # where its top is, as people would write it
+
+    @abstractmethod
+    def open(self, path: str, *, create: bool = False) -> Folder:
+        """It may give a folder that it opened before, and that has been moved since."""
+
+    @abstractmethod
+    def open_as_it_is_now(self, path: str) -> Folder:
+        """For deleting: the files of a folder that was moved may be another lot's."""
+
+    @abstractmethod
+    def rewind(self) -> None:
+        """Forgets the folders that it has opened."""
+
+    @abstractmethod
+    def remove_if_empty(self, path: str) -> bool:
+        """Whether the folder went."""
+
+    @abstractmethod
+    def disk(self) -> Disk: ...
+
+    @abstractmethod
+    def reopened(self) -> "Storage":
+        """The same storage, for another thread or process."""
+
+    @abstractmethod
+    def close(self) -> None: ...
