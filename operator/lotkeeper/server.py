@@ -14,21 +14,21 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from lotkeeper.api.app import Api
-from lotkeeper.client.kubeconfig import Access
 from lotkeeper.controller import metrics
 from lotkeeper.controller.admission.bookings import Bookings
 from lotkeeper.controller.admission.webhooks import Webhooks
-from lotkeeper.controller.authority import AccessReviewer
-from lotkeeper.controller.certificates import Certificates
-from lotkeeper.controller.kube import KubeClient
-from lotkeeper.controller.leader import Election
 from lotkeeper.controller.reconcile.loops import Reconciler
 from lotkeeper.controller.reconcile.policies import Services
 from lotkeeper.controller.reconcile.state_metrics import StateCollector
 from lotkeeper.controller.settings import Settings
-from lotkeeper.controller.state.cluster import ClusterState
-from lotkeeper.controller.watch import Watcher
+from lotkeeper.controller.state.cluster import WATCHED, ClusterState
 from lotkeeper.errors import UserError
+from lotkeeper.kube.certificates import Certificates
+from lotkeeper.kube.client import KubeClient
+from lotkeeper.kube.kubeconfig import Access
+from lotkeeper.kube.leadership import Election
+from lotkeeper.kube.reviews import AccessReviewer
+from lotkeeper.kube.watches import Watcher
 from lotkeeper.store.database import Database, DatabaseUnavailable
 from lotkeeper.store.schema import migrate
 
@@ -71,7 +71,9 @@ async def _serve(settings: Settings) -> None:
         raise UserError("the operator's watches cannot act `as` another user; give it a kubeconfig of its own")
     kube, database = KubeClient(access), Database(settings.database_url)
     try:
-        await _Operator(Services(settings, kube, ClusterState(), database, Certificates(kube, settings))).run()
+        await _Operator(
+            Services(settings, kube, ClusterState(), database, Certificates(kube, settings.certificate()))
+        ).run()
     finally:
         await kube.close()
 
@@ -81,11 +83,19 @@ class _Operator:
         self._services, self._settings = services, services.settings
         kube, cluster, database = services.kube, services.cluster, services.database
         reviewer = AccessReviewer(kube)
-        self._watcher = Watcher(kube, cluster, self._settings.namespaces)
+        self._watcher = Watcher(kube, cluster, WATCHED, self._settings.namespaces)
         self._webhooks = Webhooks(kube, cluster, reviewer, Bookings(database if self._settings.has_peers else None))
         self._api = Api(cluster, reviewer, database)
         self._reconciler = Reconciler(services)
+        self._election = Election(
+            kube,
+            cluster,
+            namespace=self._settings.namespace,
+            name=self._settings.name,
+            identity=self._settings.identity,
+        )
         self._stopping = asyncio.Event()
+        metrics.CERTIFICATE_EXPIRY.set_function(lambda: services.certificates.expires_at)
         metrics.REGISTRY.register(StateCollector(self._reconciler.state))
 
     async def run(self) -> None:
@@ -103,7 +113,7 @@ class _Operator:
             await kopf_ready.wait()
             for number in (signal.SIGTERM, signal.SIGINT):  # in place of kopf's, which would stop the watches at once
                 asyncio.get_running_loop().add_signal_handler(number, self._stopping.set)
-            election = tasks.create_task(Election(services.kube, services.cluster, settings).run(self._reconciler.lead))
+            election = tasks.create_task(self._election.run(self._reconciler.lead))
             background = (self._watcher.keep_checking(), services.certificates.keep_fresh(), self._keep_schema())
             others = [tasks.create_task(loop) for loop in background]
             await self._stopping.wait()

@@ -6,11 +6,13 @@ import json
 import pytest
 import yaml
 
-from lotkeeper.client.kubeconfig import Access
 from lotkeeper.controller.admission.bookings import Bookings
 from lotkeeper.controller.admission.lots import LotAdmission
-from lotkeeper.controller.kube import LOTS, POLICIES, KubeClient
+from lotkeeper.controller.resource_types import LOTS, POLICIES
 from lotkeeper.controller.state.cluster import ClusterState
+from lotkeeper.kube.client import KubeClient
+from lotkeeper.kube.kubeconfig import Access
+from lotkeeper.kube.objects import KubeObject
 from lotkeeper.lots.ownership import Caller
 from tests.builders import eventually, from_now, lot, policy
 from tests.e2e import cluster
@@ -98,7 +100,9 @@ def test_a_lot_made_anew_is_not_judged_as_a_change_though_the_watch_is_behind(sp
     async def denials():
         kube = KubeClient(Access())
         admission = LotAdmission(kube, unwatched, Bookings(None))
-        answer = await admission.write(past, None, Caller("root", administrator=True), dry_run=False)
+        answer = await admission.write(
+            KubeObject.model_validate(past), None, Caller("root", administrator=True), dry_run=False
+        )
         await kube.close()
         return [violation.reason for violation in answer.denials]
 

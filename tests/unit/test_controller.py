@@ -12,13 +12,15 @@ from openapi_spec_validator import validate
 from lotkeeper import ApiError
 from lotkeeper.api.openapi import document
 from lotkeeper.clock import clock
-from lotkeeper.controller import x509
 from lotkeeper.controller.admission.bookings import Bookings
 from lotkeeper.controller.admission.lots import LotAdmission
-from lotkeeper.controller.kube import LOTS, POLICIES
 from lotkeeper.controller.reconcile.cache_pod import CachePod, find_cache_pod
+from lotkeeper.controller.resource_types import LOTS, POLICIES
 from lotkeeper.controller.state.authorship import ANNOTATION, Authorship, read_authorship
 from lotkeeper.controller.state.cluster import ClusterState
+from lotkeeper.kube import x509
+from lotkeeper.kube.objects import KubeObject
+from lotkeeper.kube.pods import Pod
 from lotkeeper.lots.changes import settle
 from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.times import rfc3339
@@ -62,16 +64,16 @@ def test_a_certificate_is_renewed_after_two_thirds_and_a_new_authority_is_truste
     load_pem_x509_certificates(renewed(rotated, 2490)["tls.crt"])[0].verify_directly_issued_by(new)
 
 
-def pod(phase, created, read_only=False, **security):
+def pod(phase, created, read_only=False, mounts=None, **security):
     mount = {"name": "v", "mountPath": "/cache/", "readOnly": read_only}
     spec = {
         "nodeName": f"node-{created}",
         "securityContext": security,
-        "containers": [{"name": "c", "volumeMounts": [mount]}],
+        "containers": [{"name": "c", "volumeMounts": mounts or [mount]}],
     }
     spec["volumes"] = [{"name": "v", "persistentVolumeClaim": {"claimName": "data"}}]
     status = {"phase": phase, "containerStatuses": [{"name": "c", "user": {"linux": {"uid": 33, "gid": 34}}}]}
-    return {"metadata": {"creationTimestamp": created}, "spec": spec, "status": status}
+    return Pod.model_validate({"metadata": {"creationTimestamp": created}, "spec": spec, "status": status})
 
 
 def test_a_job_follows_the_pod_that_runs_the_cache():
@@ -82,13 +84,12 @@ def test_a_job_follows_the_pod_that_runs_the_cache():
 
 
 def test_a_job_learns_which_folders_the_cache_mounts_where():
-    cache = pod("Running", "1")
-    cache["spec"]["containers"][0]["volumeMounts"] = [
+    mounts = [
         {"name": "v", "mountPath": "/names", "subPath": "pelican/namespace"},
         {"name": "v", "mountPath": "/data", "subPath": "pelican/data/"},
         {"name": "v", "mountPath": "/meta", "subPathExpr": "$(POD)"},
     ]
-    host = find_cache_pod([cache, pod("Running", "2")], "data")
+    host = find_cache_pod([pod("Running", "1", mounts=mounts), pod("Running", "2")], "data")
     assert (host.mount_path, dict(host.sub_mounts)) == (
         None,
         {"/names": "/pelican/namespace", "/data": "/pelican/data"},
@@ -115,14 +116,18 @@ def stored(manifest, version, uid=None, author=None, at=None, **status):
     return manifest | {"metadata": manifest["metadata"] | metadata, "status": status}
 
 
+def parsed(body):
+    return KubeObject.model_validate(body)
+
+
 def accepted(manifest, version, **more):
     return stored(manifest, version, acceptedSpec=manifest["spec"], acceptedGeneration=version, **more)
 
 
 def test_a_stamp_holds_only_for_the_spec_that_it_was_made_for():
     body = stored(lot("a"), 1, author=Caller("ana", ("astro",)))
-    assert read_authorship(body).author == Caller("ana", ("astro",))
-    assert read_authorship(body | {"spec": lot("a", dedicated=9)["spec"]}) is None
+    assert read_authorship(parsed(body)).author == Caller("ana", ("astro",))
+    assert read_authorship(parsed(body | {"spec": lot("a", dedicated=9)["spec"]})) is None
 
 
 @pytest.fixture
@@ -174,8 +179,10 @@ def test_room_is_free_once_a_deletion_is_admitted_though_the_watch_is_behind(pic
     admission, root = LotAdmission(None, picture, Bookings(None)), Caller("root", administrator=True)
 
     for name in deleted:
-        assert not asyncio.run(admission.delete(bodies[name], root, dry_run=dry_run)).denials
-    answer = asyncio.run(admission.write(stored(lot("second", "top", dedicated=10), 3), None, root, dry_run=False))
+        assert not asyncio.run(admission.delete(parsed(bodies[name]), root, dry_run=dry_run)).denials
+    answer = asyncio.run(
+        admission.write(parsed(stored(lot("second", "top", dedicated=10), 3)), None, root, dry_run=False)
+    )
     assert [violation.reason for violation in answer.denials] == denials
 
 
@@ -185,11 +192,11 @@ def test_a_lot_that_is_made_again_takes_its_room_back(picture):
     picture.see(LOTS, first)
     admission, root = LotAdmission(None, picture, Bookings(None)), Caller("root", administrator=True)
 
-    asyncio.run(admission.delete(first, root, dry_run=False))
+    asyncio.run(admission.delete(parsed(first), root, dry_run=False))
     picture.forget(LOTS, "n", "first", "first")
-    assert not asyncio.run(admission.write(first, None, root, dry_run=False)).denials
+    assert not asyncio.run(admission.write(parsed(first), None, root, dry_run=False)).denials
     picture.see(LOTS, accepted(lot("first", "top", dedicated=10), 3, uid="made anew"))
-    assert "held by first" in str(asyncio.run(admission.write(second, None, root, dry_run=False)).denials[0])
+    assert "held by first" in str(asyncio.run(admission.write(parsed(second), None, root, dry_run=False)).denials[0])
 
 
 def test_the_sidecar_reports_writes_under_way_and_repeats_a_report_that_was_not_taken(folder):

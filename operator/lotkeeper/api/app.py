@@ -16,9 +16,8 @@ from lotkeeper.api.routes import ROUTES
 from lotkeeper.api.routing import Call, Route
 from lotkeeper.client.api import TOKEN_HEADER
 from lotkeeper.controller import metrics
-from lotkeeper.controller.authority import AccessReviewer, User
+from lotkeeper.controller.callers import caller_of
 from lotkeeper.controller.job_identity import audience
-from lotkeeper.controller.kube import KubeError
 from lotkeeper.controller.rights import READ, REPORT
 from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.controller.state.policy import WatchedPolicy
@@ -26,6 +25,9 @@ from lotkeeper.errors import ApiError, NotAllowed, NotFound, Refused, UserError
 from lotkeeper.keeper.coordinator import RunCoordinator
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.usage.cache import UsageCache
+from lotkeeper.kube.client import KubeError
+from lotkeeper.kube.objects import UserInfo
+from lotkeeper.kube.reviews import AccessReviewer
 from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.violations import UnknownLot
 from lotkeeper.manifests.fields import GROUP
@@ -64,7 +66,7 @@ class Api:
         application.router.add_post("/v1/jobs/{run:[0-9]{1,18}}/{step}", self._serve_job)
         return application
 
-    async def _user(self, request: web.Request) -> User:
+    async def _user(self, request: web.Request) -> UserInfo:
         token = _token(request)
         if user := await self._reviewer.identify(token) or await self._reviewer.identify(token, GROUP):
             return user
@@ -78,9 +80,9 @@ class Api:
         user, names = await self._user(request), dict(request.match_info)
         namespace, policy = names["namespace"], names["policy"]
         if not await self._reviewer.allows(user, namespace, route.right, "" if route.right == READ else policy):
-            raise NotAllowed(f"{user.get('username')} may not {route.right} in {namespace}; ask for a role binding")
+            raise NotAllowed(f"{user.username} may not {route.right} in {namespace}; ask for a role binding")
         owns_nothing = route.right in (READ, REPORT)
-        caller = Caller(user.get("username", "")) if owns_nothing else await self._reviewer.caller(user, namespace)
+        caller = Caller(user.username) if owns_nothing else await caller_of(self._reviewer, user, namespace)
         body = await request.read()
         watched, snapshot = self._snapshot(namespace, policy)
         query = dict(parse_qsl(request.rel_url.raw_query_string, errors="surrogateescape"))
@@ -99,11 +101,10 @@ class Api:
     async def _serve_job(self, request: web.Request) -> web.Response:
         token = _token(request)
         run, policy = await asyncio.to_thread(self._find_run, int(request.match_info["run"]))
-        user = await self._reviewer.identify(token, audience(run.job_name)) or {}
-        pod = "".join(user.get("extra", {}).get("authentication.kubernetes.io/pod-name", ()))
-        if not user.get("username", "").startswith(f"system:serviceaccount:{policy.namespace}:") or not (
-            run.job_name and pod.startswith(f"{run.job_name}-")
-        ):
+        user = await self._reviewer.identify(token, audience(run.job_name)) or UserInfo()
+        pod = "".join(user.extra.get("authentication.kubernetes.io/pod-name", ()))
+        is_of_the_namespace = user.username.startswith(f"system:serviceaccount:{policy.namespace}:")
+        if not (is_of_the_namespace and run.job_name and pod.startswith(f"{run.job_name}-")):
             raise _not_this_run()
         if not (shape := REQUESTS.get(request.match_info["step"])):
             raise NotFound("the operator does not know this step; the Job and the operator are of different releases")

@@ -67,7 +67,7 @@ class Page(Model):
     """The `next` of the page before."""
 
 
-class Lease(Model):
+class LeaseTerm(Model):
     lease: Duration = spelled("60s")
     """From 1s to 1h. The lock lapses unless it is renewed within this time."""
 
@@ -78,7 +78,7 @@ class Lease(Model):
         return self
 
 
-class NewLock(Lease, AtPath):
+class NewLock(LeaseTerm, AtPath):
     holder: Text = Field(default="", max_length=200)
     """A name to show in lists. Omitted: the caller's."""
     bytes: reports.Amount = 0
@@ -217,7 +217,7 @@ def get_lock(call: Call, _: NoInput) -> Json:
 
 
 @route("PUT", "/locks/{lock}", LOCK)
-def renew_lock(call: Call, given: Lease) -> Json:
+def renew_lock(call: Call, given: LeaseTerm) -> Json:
     """Renews a lock's lease."""
     lock = locks.renew(call.database, call.snapshot, call.caller, call.names["lock"], given.lease)
     return answers.lock_json(lock)

@@ -5,10 +5,11 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
-from lotkeeper.controller.rights import READ, Right
+from lotkeeper.controller.rights import READ
 from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.usage.cache import PolicyUsage, UsageCache
+from lotkeeper.kube.rbac import Right
 from lotkeeper.lots.ownership import Caller
 from lotkeeper.manifests.fields import Model
 from lotkeeper.store.database import Database, Session

@@ -1,1 +1,1 @@
-"""The operator's side towards Kubernetes: watching, admission, status, Jobs and leadership."""
+"""Lotkeeper's resources on a cluster: what has been seen of them, admission, and reconciling."""

@@ -1,7 +1,10 @@
 """How the operator is set up. The chart passes each of these in the environment."""
 
 from dataclasses import dataclass, field
+from datetime import timedelta
+from urllib.parse import urlsplit
 
+from lotkeeper.kube.certificates import CertificateSettings
 from lotkeeper.store.retention import Retention
 
 
@@ -24,3 +27,8 @@ class Settings:
     webhook_port: int
     api_port: int
     health_port: int
+
+    def certificate(self) -> CertificateSettings:
+        hosts = {f"{self.name}.{self.namespace}.svc", urlsplit(self.api_url).hostname or ""}
+        lifetime = timedelta(milliseconds=self.certificate_lifetime)
+        return CertificateSettings(self.name, self.namespace, sorted(hosts), lifetime, issue=self.issues_certificate)

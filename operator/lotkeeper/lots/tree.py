@@ -58,6 +58,9 @@ class Tree:
         lot = self.lots.get(name)
         return None if lot is self._implicit_default else lot
 
+    def applied_lots(self) -> list[Lot]:
+        return [lot for lot in self.lots.values() if lot is not self._implicit_default]
+
     def put(self, name: str, lot: Lot | None) -> None:
         """Creates, replaces or, with None, removes a lot. Checks nothing."""
         if lot is None and name == self.rules.default_lot:

@@ -7,14 +7,14 @@ from lotkeeper.manifests.lot import LotSpec
 from lotkeeper.manifests.pin import PinSpec
 from lotkeeper.manifests.policy import PolicySpec
 from lotkeeper.manifests.schema import structural_schema
-from lotkeeper.manifests.status import LotStatus, PinStatus, PolicyStatus
+from lotkeeper.manifests.status import LotStatus, PinStatus, PolicyStatus, Status
 
 
 class CustomResource(NamedTuple):
     kind: str
     plural: str
     spec: type[Model]
-    status: type[Model]
+    status: type[Status]
     columns: dict[str, str]
     wide_columns: dict[str, str]
 

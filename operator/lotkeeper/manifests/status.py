@@ -1,21 +1,25 @@
 """The status of each resource. The operator writes it through these models, so it always fits the CRDs."""
 
-from typing import Any, Literal
+from typing import Literal
 
-from pydantic import ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field
 
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.model import Phase
+from lotkeeper.lots.usage import Tally, Usage
 from lotkeeper.manifests.fields import Model
 
+ConditionStatus = Literal["True", "False", "Unknown"]
 
-class StatusModel(Model):
-    model_config = ConfigDict(validate_by_name=True, extra="ignore")
+
+class StatusModel(BaseModel):
+    model_config = Model.model_config | ConfigDict(validate_by_name=True, extra="ignore")
 
 
 class Condition(StatusModel):
     type: str
     """What the condition is about."""
-    status: Literal["True", "False", "Unknown"]
+    status: ConditionStatus
     """Whether it holds."""
     reason: str
     """Why, in one word."""
@@ -35,6 +39,9 @@ class Status(StatusModel):
     )
     """The conditions, for kubectl wait, Flux and Argo CD."""
 
+    def condition(self, name: str) -> Condition | None:
+        return next((condition for condition in self.conditions if condition.type == name), None)
+
 
 class Used(StatusModel):
     bytes: int
@@ -46,12 +53,23 @@ class Used(StatusModel):
     objects_being_written: int
     """Files that are being written."""
 
+    @staticmethod
+    def of(tally: Tally) -> "Used":
+        return Used(**tally._asdict())
+
+    def tally(self) -> Tally:
+        return Tally(self.bytes, self.objects, self.bytes_being_written, self.objects_being_written)
+
 
 class LotUsage(StatusModel):
     self: Used
     """The lot's own files."""
     children: Used
     """The files of its descendants, each counted once."""
+
+    @staticmethod
+    def of(usage: Usage) -> "LotUsage":
+        return LotUsage(self=Used.of(usage.self), children=Used.of(usage.children))
 
 
 class QuotaStatus(StatusModel):
@@ -76,7 +94,7 @@ class LotStatus(Status):
     """The bytes of the lot and its descendants, rounded."""
     available: QuotaStatus | None = None
     """What it has left for children, at their peak."""
-    accepted_spec: dict[str, Any] | None = None
+    accepted_spec: Json | None = None
     """The spec now in force."""
     accepted_generation: int | None = None
     """The generation of that spec."""

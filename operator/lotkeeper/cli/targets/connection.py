@@ -10,9 +10,9 @@ from kubernetes.client.rest import RESTClientObject
 
 from lotkeeper.cli.options import TargetOptions
 from lotkeeper.client.api import TOKEN_HEADER, with_query
-from lotkeeper.client.kubeconfig import Access
 from lotkeeper.errors import ApiError
 from lotkeeper.jsontypes import Json
+from lotkeeper.kube.kubeconfig import Access
 from lotkeeper.manifests.fields import API_VERSION, GROUP, is_name
 
 

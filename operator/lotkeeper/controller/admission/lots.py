@@ -7,12 +7,13 @@ from functools import lru_cache
 from lotkeeper.clock import clock
 from lotkeeper.controller.admission.bookings import Bookings, made_at
 from lotkeeper.controller.admission.result import CROSS_OBJECT, AdmissionResult, is_terminating, tolerated_clashes
-from lotkeeper.controller.kube import LOTS, KubeClient
+from lotkeeper.controller.resource_types import LOTS
 from lotkeeper.controller.state.authorship import read_authorship
-from lotkeeper.controller.state.cluster import ClusterState
+from lotkeeper.controller.state.cluster import ClusterState, policy_name
 from lotkeeper.controller.state.policy import WatchedPolicy, lot_from
-from lotkeeper.controller.state.resources import compact
-from lotkeeper.jsontypes import Json
+from lotkeeper.kube.cache import compact
+from lotkeeper.kube.client import KubeClient
+from lotkeeper.kube.objects import KubeObject
 from lotkeeper.lots.changes import Change, judge
 from lotkeeper.lots.conflicts import renewal_gaps
 from lotkeeper.lots.model import Lot
@@ -22,6 +23,7 @@ from lotkeeper.lots.tree import Tree
 from lotkeeper.lots.violations import Reason, Violation
 from lotkeeper.manifests.lot import LotSpec
 from lotkeeper.manifests.parsing import parse
+from lotkeeper.manifests.status import PolicyStatus
 from lotkeeper.store.bookings import Booking
 
 _WAITS = (Reason.PARENT_NOT_FOUND,)
@@ -33,9 +35,9 @@ class LotAdmission:
     def __init__(self, kube: KubeClient, cluster: ClusterState, bookings: Bookings) -> None:
         self._kube, self._cluster, self._bookings = kube, cluster, bookings
 
-    async def write(self, new: Json, old: Json | None, caller: Caller, *, dry_run: bool) -> AdmissionResult:
-        namespace, name = new["metadata"]["namespace"], new["metadata"]["name"]
-        spec = parse(LotSpec, new["spec"], "spec")
+    async def write(self, new: KubeObject, old: KubeObject | None, caller: Caller, *, dry_run: bool) -> AdmissionResult:
+        namespace, name = new.metadata.namespace, new.metadata.name
+        spec = parse(LotSpec, new.spec, "spec")
         if old is None:
             await self._forget_if_gone(namespace, name)
         lot, watched = spec.to_lot(name), self._cluster.policies.get((namespace, spec.policy))
@@ -51,7 +53,7 @@ class LotAdmission:
         violations = judge(watched.tree, [change]).get(name, [])
         # What no other change could mend is never booked, so no request is judged by a trespasser's word.
         if not answer.denials and all(violation.reason in (*_WAITS, *CROSS_OBJECT) for violation in violations):
-            booked = [] if dry_run else await self._bookings.book(key, name, compact(new["spec"]))
+            booked = [] if dry_run else await self._bookings.book(key, name, compact(new.spec))
             earlier = _in_flight(watched, self._bookings.known(key) if dry_run else booked[:-1], name)
             violations = _judge_after(watched.tree, earlier, change)
             if booked and violations:
@@ -60,15 +62,10 @@ class LotAdmission:
         answer.warnings += _warnings(watched, change.lot or lot, spec)
         return answer
 
-    async def delete(self, old: Json, caller: Caller, *, dry_run: bool) -> AdmissionResult:
-        namespace, name = old["metadata"]["namespace"], old["metadata"]["name"]
-        watched = self._cluster.policies.get((namespace, old["spec"]["policy"]))
-        if (
-            not watched
-            or not watched.policy
-            or watched.policy.resource.deleting
-            or "deletionTimestamp" in old["metadata"]
-        ):
+    async def delete(self, old: KubeObject, caller: Caller, *, dry_run: bool) -> AdmissionResult:
+        namespace, name = old.metadata.namespace, old.metadata.name
+        watched = self._cluster.policies.get((namespace, policy_name(old.spec)))
+        if not watched or not watched.policy or watched.policy.resource.deleting or old.metadata.deleting:
             return AdmissionResult()
         answer = AdmissionResult(list(_not_theirs(watched, old, caller)))
         if watched.tree.applied(name):
@@ -80,18 +77,19 @@ class LotAdmission:
 
     async def _forget_if_gone(self, namespace: str, name: str) -> None:
         """A Lot that is made anew is not judged as a change to the deleted one, of which the watch has yet to tell."""
-        if known := self._cluster.find(LOTS, namespace, name):
-            # The operator may list Lots, but not get them.
-            query = {"fieldSelector": f"metadata.name={name}"}
-            if not (await self._kube.request("GET", LOTS.url(namespace), query=query))["items"]:
-                self._cluster.forget(LOTS, namespace, name, known.uid)
+        known = self._cluster.find(LOTS, namespace, name)
+        # The operator may list Lots, but not get them.
+        if known and not await self._kube.list_as(
+            KubeObject, LOTS.url(namespace), fieldSelector=f"metadata.name={name}"
+        ):
+            self._cluster.forget(LOTS, namespace, name, known.uid)
 
 
-def _not_theirs(watched: WatchedPolicy, old: Json | None, caller: Caller) -> Iterator[Violation]:
+def _not_theirs(watched: WatchedPolicy, old: KubeObject | None, caller: Caller) -> Iterator[Violation]:
     """The tree judges who may touch an accepted lot. One that still waits is its author's, and its parents' owners'."""
     if old is None or caller.administrator or not watched.tree.rules.enforce_ownership:
         return
-    name, authorship = old["metadata"]["name"], read_authorship(old)
+    name, authorship = old.metadata.name, read_authorship(old)
     accepted, entry = watched.tree.applied(name), watched.lots.get(name)
     if accepted and watched.spec:
         return
@@ -122,7 +120,8 @@ def _in_flight(watched: WatchedPolicy, booked: list[Booking], own_name: str) -> 
 
 @lru_cache(maxsize=1000)
 def _booked_lot(name: str, spec_text: str) -> Lot | None:
-    return lot_from(name, spec_text)[0]
+    lot, _ = lot_from(name, spec_text)
+    return lot
 
 
 def _judge_after(tree: Tree, earlier: list[Change], change: Change) -> list[Violation]:
@@ -144,8 +143,9 @@ def _warnings(watched: WatchedPolicy, lot: Lot, spec: LotSpec) -> Iterator[str]:
     if spec.counting == "Unique" and watched.spec and not watched.spec.inventory.enabled:
         yield "counting: Unique needs the policy's inventory.enabled; until then every copy counts"
     if not lot.shares and watched.policy:
-        lows = [volume.get("lowBytes") for volume in watched.policy.resource.status.get("volumes", ())]
+        lows = [volume.low_bytes for volume in watched.policy.resource.status_as(PolicyStatus).volumes or ()]
         if lows and None not in lows:
             with watched.tree.supposing({lot.name: lot}):
-                overcommitment = watched.tree.overcommitment(clock(), sum(lows))
-            yield from [f"Overcommitted: {overcommitment}"] * bool(overcommitment)
+                overcommitment = watched.tree.overcommitment(clock(), sum(low or 0 for low in lows))
+            if overcommitment:
+                yield f"Overcommitted: {overcommitment}"

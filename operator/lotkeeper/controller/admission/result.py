@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from lotkeeper.controller.kube import NAMESPACES, KubeClient
+from lotkeeper.kube.client import KubeClient
+from lotkeeper.kube.objects import KubeObject
+from lotkeeper.kube.resource_types import NAMESPACES
 from lotkeeper.lots.violations import Reason, Violation
 
 CROSS_OBJECT = (Reason.CYCLE, Reason.AXIOM1, Reason.AXIOM2, Reason.AXIOM3, Reason.PATH_CONFLICT)
@@ -25,4 +27,4 @@ def tolerated_clashes(admission: str) -> tuple[Reason, ...]:
 
 async def is_terminating(kube: KubeClient, namespace: str) -> bool:
     found = await kube.unless_gone("GET", NAMESPACES.url(name=namespace))
-    return found is None or "deletionTimestamp" in found["metadata"]
+    return found is None or KubeObject.model_validate(found).metadata.deleting

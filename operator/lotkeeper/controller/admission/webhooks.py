@@ -2,8 +2,8 @@
 
 import asyncio
 import json
-from collections.abc import AsyncIterator, Awaitable
-from typing import Any
+from collections.abc import AsyncIterator, Awaitable, Mapping
+from typing import Any, TypeVar
 
 import kopf
 from aiohttp import web
@@ -15,16 +15,22 @@ from lotkeeper.controller.admission.lots import LotAdmission
 from lotkeeper.controller.admission.pins import admit_pin
 from lotkeeper.controller.admission.policies import admit_policy
 from lotkeeper.controller.admission.result import AdmissionResult
-from lotkeeper.controller.authority import AccessReviewer, User
-from lotkeeper.controller.kube import LOTS, PINS, POLICIES, KubeClient, KubeError, ResourceType
+from lotkeeper.controller.callers import caller_of
+from lotkeeper.controller.resource_types import LOTS, PINS, POLICIES
 from lotkeeper.controller.state.authorship import ANNOTATION, Authorship, authorship_text, read_authorship
 from lotkeeper.controller.state.cluster import ClusterState
-from lotkeeper.jsontypes import Json
+from lotkeeper.kube.client import KubeClient, KubeError
+from lotkeeper.kube.objects import KubeObject, UserInfo
+from lotkeeper.kube.resource_types import ResourceType
+from lotkeeper.kube.reviews import AccessReviewer
+from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.paths import printable
 from lotkeeper.lots.violations import Reason, Rejected, Violation, describe
 
 _LARGEST_REVIEW = 8 * 2**20  # an object may be 3 MiB, and an update brings two
 _MOST_WARNINGS = 20
+
+Answer = TypeVar("Answer")
 
 
 class Webhooks:
@@ -41,10 +47,12 @@ class Webhooks:
     def register(self, registry: kopf.OperatorRegistry, settings: kopf.OperatorSettings) -> None:
         settings.admission.server = self._take_over
         for kind in (LOTS, PINS):
-            self._ids[name := f"stamp-{kind.plural}"] = kind
+            name = f"stamp-{kind.plural}"
+            self._ids[name] = kind
             kopf.on.mutate(kind.api_version, kind.plural, id=name, registry=registry)(self._stamp)
         for kind in (LOTS, PINS, POLICIES):
-            self._ids[name := f"validate-{kind.plural}"] = kind
+            name = f"validate-{kind.plural}"
+            self._ids[name] = kind
             kopf.on.validate(kind.api_version, kind.plural, id=name, param=kind, registry=registry)(self._validate)
 
     async def _take_over(self, review: kopf.WebhookFn) -> AsyncIterator[kopf.WebhookClientConfig]:
@@ -71,14 +79,17 @@ class Webhooks:
             raise web.HTTPBadRequest(text=f"this is not an AdmissionReview: {error!r}") from None
 
     async def _stamp(self, *, userinfo: Any, patch: kopf.Patch, old: Any = None, new: Any = None, **_: Any) -> None:
-        if new is None or "spec" not in new:
+        # The schema is checked after this, and refuses an object whose spec is missing or no mapping.
+        if new is None or not isinstance(new.get("spec"), Mapping):
             return
-        if old is not None and old["spec"] == new["spec"]:
-            text = authorship_text(old)
+        before, after = _parsed(old), KubeObject.model_validate(dict(new))
+        if before and before.spec == after.spec:
+            text = authorship_text(before)
         else:
-            author = await _answered(self._reviewer.caller(userinfo, new["metadata"]["namespace"]))
-            text = Authorship(author, clock()).text(new["spec"])
-        if text != authorship_text(new):
+            user = UserInfo.model_validate(userinfo)
+            author = await _answered(caller_of(self._reviewer, user, after.metadata.namespace))
+            text = Authorship(author, clock()).text(after.spec)
+        if text != authorship_text(after):
             patch.metadata.annotations[ANNOTATION] = text
 
     async def _validate(
@@ -92,31 +103,45 @@ class Webhooks:
         param: Any = None,
         **_: Any,
     ) -> None:
+        user = UserInfo.model_validate(userinfo)
         try:
-            answer = await _answered(self._judge(param, old and dict(old), new and dict(new), userinfo, dryrun))
+            answer = await _answered(self._judge(param, _parsed(old), _parsed(new), user, dryrun))
         except Rejected as rejected:
             answer = AdmissionResult(rejected.violations)
-        metrics.ADMISSIONS.labels(param.name, answer.denials[0].reason if answer.denials else "Admitted").inc()
+        reason = next((denial.reason for denial in answer.denials), "Admitted")
+        metrics.ADMISSIONS.labels(param.name, reason).inc()
         warnings += map(printable, answer.warnings[:_MOST_WARNINGS])
         if answer.denials:
-            forbidden = answer.denials[0].reason == Reason.NOT_OWNER
+            forbidden = reason == Reason.NOT_OWNER
             raise kopf.AdmissionError(printable(describe(answer.denials)), code=403 if forbidden else 400)
 
     async def _judge(
-        self, kind: ResourceType, old: Json | None, new: Json | None, user: User, dry_run: bool
+        self, kind: ResourceType, old: KubeObject | None, new: KubeObject | None, user: UserInfo, dry_run: bool
     ) -> AdmissionResult:
-        if old and new and old["spec"] == new["spec"]:
+        subject = new or old
+        if subject is None:
+            return AdmissionResult()
+        if old and new and old.spec == new.spec:
             return AdmissionResult() if kind == POLICIES or authorship_text(old) == authorship_text(new) else _forged()
         if kind == POLICIES:
             return await admit_policy(self._cluster, self._reviewer, new, user) if new else AdmissionResult()
-        caller = await self._reviewer.caller(user, (new or old or {})["metadata"]["namespace"])
-        if new and not ((authorship := read_authorship(new)) and authorship.author == caller):
+        caller = await caller_of(self._reviewer, user, subject.metadata.namespace)
+        if new and not _is_by(new, caller):
             return _forged()
         if kind == PINS:
-            return await admit_pin(self._kube, self._cluster, new, old, caller)
+            return await admit_pin(self._kube, self._cluster, subject, old, caller, deleting=new is None)
         if new:
             return await self._lots.write(new, old, caller, dry_run=dry_run)
-        return await self._lots.delete(old or {}, caller, dry_run=dry_run)
+        return await self._lots.delete(subject, caller, dry_run=dry_run)
+
+
+def _parsed(body: Mapping[str, Any] | None) -> KubeObject | None:
+    return KubeObject.model_validate(dict(body)) if body else None
+
+
+def _is_by(body: KubeObject, caller: Caller) -> bool:
+    authorship = read_authorship(body)
+    return authorship is not None and authorship.author == caller
 
 
 def _forged() -> AdmissionResult:
@@ -124,7 +149,7 @@ def _forged() -> AdmissionResult:
     return AdmissionResult([Violation(Reason.NOT_OWNER, f"metadata.annotations[{ANNOTATION}]", message)])
 
 
-async def _answered(question: Awaitable[Any]) -> Any:
+async def _answered(question: Awaitable[Answer]) -> Answer:
     try:
         return await question
     except KubeError as error:

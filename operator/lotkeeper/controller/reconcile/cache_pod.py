@@ -1,14 +1,14 @@
 """Finds the pod that runs the cache on a claim. A Job takes its user, node and mount paths from there."""
 
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from lotkeeper.controller.job_identity import POLICY_LABEL
 from lotkeeper.jsontypes import Json
+from lotkeeper.kube.pods import Container, LinuxUser, Pod, VolumeMount
 
 
 class CachePod(NamedTuple):
-    """What a Job takes from the pod that mounts the claim."""
-
     user: int | None = None
     group: int | None = None
     groups: tuple[int, ...] = ()
@@ -19,45 +19,53 @@ class CachePod(NamedTuple):
     se_linux: Json | None = None
 
 
-def find_cache_pod(pods: list[Json], claim: str) -> CachePod:
-    candidates = [
-        (pod, container, mount)
-        for pod in pods
-        if POLICY_LABEL not in pod["metadata"].get("labels", {})
-        for volume in pod["spec"].get("volumes", ())
-        if volume.get("persistentVolumeClaim", {}).get("claimName") == claim
-        for container in pod["spec"]["containers"]
-        for mount in container.get("volumeMounts", ())
-        if mount["name"] == volume["name"]
-    ]
-    if not candidates:
+class _Use(NamedTuple):
+    """One mount of the claim."""
+
+    pod: Pod
+    container: Container
+    mount: VolumeMount
+
+
+def find_cache_pod(pods: Iterable[Pod], claim: str) -> CachePod:
+    uses = [use for pod in pods if POLICY_LABEL not in pod.metadata.labels for use in _uses_of(pod, claim)]
+    if not uses:
         return CachePod()
     # The cache is the one that runs, writes, and was there first.
     pod, container, _ = min(
-        candidates,
-        key=lambda c: (not _is_placed(c[0]), c[2].get("readOnly", False), c[0]["metadata"]["creationTimestamp"]),
+        uses, key=lambda use: (not use.pod.is_placed, use.mount.read_only, use.pod.metadata.created)
     )
-    security = pod["spec"].get("securityContext", {}) | container.get("securityContext", {})
-    statuses = [status for status in pod["status"].get("containerStatuses", ()) if status["name"] == container["name"]]
-    actual = statuses[0].get("user", {}).get("linux", {}) if statuses else {}  # knows the image's own user
-    groups = {*security.get("supplementalGroups", ()), *actual.get("supplementalGroups", ()), security.get("fsGroup")}
+    security = pod.spec.security_context.overridden_by(container.security_context)
+    actual = _actual_user(pod, container)
+    groups = {*security.supplemental_groups, *actual.supplemental_groups, security.fs_group}
     # What a subPathExpr comes to is not known here, so links through it stay unresolved.
     mounts = {
-        each["mountPath"].rstrip("/") or "/": "/" + each.get("subPath", "").strip("/")
-        for other_pod, other_container, each in candidates
-        if other_pod is pod and other_container is container and not each.get("subPathExpr")
+        use.mount.mount_path.rstrip("/") or "/": "/" + use.mount.sub_path.strip("/")
+        for use in uses
+        if use.container is container and not use.mount.sub_path_expr
     }
     return CachePod(
-        user=security.get("runAsUser", actual.get("uid")),
-        group=security.get("runAsGroup", actual.get("gid")),
+        user=actual.uid if security.run_as_user is None else security.run_as_user,
+        group=actual.gid if security.run_as_group is None else security.run_as_group,
         groups=tuple(sorted(group for group in groups if group)),
-        tolerations=tuple(pod["spec"].get("tolerations", ())),
-        node=pod["spec"]["nodeName"] if _is_placed(pod) else None,
+        tolerations=pod.spec.tolerations,
+        node=pod.spec.node_name if pod.is_placed else None,
         mount_path=next((path for path, folder in mounts.items() if folder == "/"), None),
         sub_mounts=tuple((path, folder) for path, folder in mounts.items() if folder != "/"),
-        se_linux=security.get("seLinuxOptions"),
+        se_linux=security.se_linux_options,
     )
 
 
-def _is_placed(pod: Json) -> bool:
-    return "nodeName" in pod["spec"] and pod["status"].get("phase") in ("Pending", "Running")
+def _uses_of(pod: Pod, claim: str) -> Iterator[_Use]:
+    for volume in pod.spec.volumes:
+        if volume.persistent_volume_claim and volume.persistent_volume_claim.claim_name == claim:
+            for container in pod.spec.containers:
+                yield from (
+                    _Use(pod, container, mount) for mount in container.volume_mounts if mount.name == volume.name
+                )
+
+
+def _actual_user(pod: Pod, container: Container) -> LinuxUser:
+    """As the kubelet reports it, which also knows the image's own user."""
+    statuses = (status for status in pod.status.container_statuses if status.name == container.name)
+    return next((status.user.linux for status in statuses), LinuxUser())

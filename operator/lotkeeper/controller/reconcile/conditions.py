@@ -1,11 +1,11 @@
 """Conditions whose transition time moves only when their status does."""
 
-from lotkeeper.jsontypes import Json
 from lotkeeper.lots.paths import printable
 from lotkeeper.lots.times import SECOND, rfc3339
-from lotkeeper.manifests.status import Condition
+from lotkeeper.manifests.status import Condition, ConditionStatus, Status
 
 _LONGEST_MESSAGE = 4000
+_STATUSES: dict[bool | None, ConditionStatus] = {True: "True", False: "False", None: "Unknown"}
 
 
 def timestamp(instant: int) -> str:
@@ -13,25 +13,23 @@ def timestamp(instant: int) -> str:
 
 
 class Conditions:
-    def __init__(self, old_status: Json, generation: int, now: int) -> None:
-        self._old = {condition["type"]: condition for condition in old_status.get("conditions", ())}
-        self._generation, self._now = generation, now
+    def __init__(self, old: Status, generation: int, now: int) -> None:
+        self._old, self._generation, self._now = old, generation, now
         self.all: list[Condition] = []
 
     def set(self, name: str, holds: bool | None, reason: str, message: str) -> None:
-        old, status = self._old.get(name, {}), "Unknown" if holds is None else str(holds)
-        since = old.get("lastTransitionTime") if old.get("status") == status else timestamp(self._now)
-        fields = {
-            "type": name,
-            "status": status,
-            "reason": str(reason),
-            "message": printable(message)[:_LONGEST_MESSAGE],
-        }
-        self.all.append(
-            Condition.model_validate(fields | {"observedGeneration": self._generation, "lastTransitionTime": since})
+        old, status = self._old.condition(name), _STATUSES[holds]
+        condition = Condition(
+            type=name,
+            status=status,
+            reason=str(reason),
+            message=printable(message)[:_LONGEST_MESSAGE],
+            observed_generation=self._generation,
+            last_transition_time=old.last_transition_time if old and old.status == status else timestamp(self._now),
         )
+        self.all.append(condition)
 
     def keep(self, name: str) -> None:
         """As it was, for want of anything newer."""
-        if name in self._old:
-            self.all.append(Condition.model_validate(self._old[name]))
+        if old := self._old.condition(name):
+            self.all.append(old)

@@ -1,8 +1,8 @@
 """The manifest of a run's Job. A policy chooses no image, command or volume in it."""
 
 from lotkeeper.controller.job_identity import POLICY_LABEL, audience
-from lotkeeper.controller.kube import POLICIES
 from lotkeeper.controller.reconcile.cache_pod import CachePod
+from lotkeeper.controller.resource_types import POLICIES
 from lotkeeper.controller.settings import Settings
 from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.snapshot import Snapshot

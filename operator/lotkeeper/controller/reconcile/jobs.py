@@ -5,18 +5,21 @@ import logging
 from dataclasses import replace
 
 from lotkeeper.clock import clock
-from lotkeeper.controller.certificates import Certificates
 from lotkeeper.controller.job_identity import POLICY_LABEL
-from lotkeeper.controller.kube import CLAIMS, EVENTS, JOBS, PODS, KubeClient, KubeError
 from lotkeeper.controller.reconcile.cache_pod import find_cache_pod
 from lotkeeper.controller.reconcile.job_manifest import job_manifest
 from lotkeeper.controller.settings import Settings
+from lotkeeper.controller.state.claims import is_on_one_node
 from lotkeeper.controller.state.cluster import ClusterState
-from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.runs import lifecycle
 from lotkeeper.keeper.runs.lifecycle import RunState
 from lotkeeper.keeper.scheduler import PassResult
 from lotkeeper.keeper.snapshot import Snapshot
+from lotkeeper.kube.certificates import Certificates
+from lotkeeper.kube.client import KubeClient, KubeError
+from lotkeeper.kube.objects import Event, JobStatus, KubeObject
+from lotkeeper.kube.pods import ContainerState, Pod
+from lotkeeper.kube.resource_types import CLAIMS, EVENTS, JOBS, PODS
 from lotkeeper.lots.times import MINUTE, SECOND
 from lotkeeper.protocol import Outcome
 from lotkeeper.store.database import Database
@@ -69,15 +72,17 @@ class JobRunner:
         claim = self._cluster.find(CLAIMS, snapshot.namespace, volume.name)
         if not claim or not self._certificates.authority:
             return None
-        pods = [pod async for pod in self._kube.items(PODS.url(snapshot.namespace)) if "volumes" in pod["spec"]]
-        cache_pod, one_node = (
-            find_cache_pod(pods, volume.name),
-            "ReadWriteMany" not in claim.spec.get("accessModes", ()),
-        )
+        cache_pod = find_cache_pod(await self._kube.list_as(Pod, PODS.url(snapshot.namespace)), volume.name)
         task = replace(run.task, mount_path=cache_pod.mount_path, sub_mounts=dict(cache_pod.sub_mounts))
         await asyncio.to_thread(lifecycle.note_task, self._database, run.id, task)
         manifest = job_manifest(
-            self._settings, self._certificates.authority, snapshot, volume, run, cache_pod, one_node=one_node
+            self._settings,
+            self._certificates.authority,
+            snapshot,
+            volume,
+            run,
+            cache_pod,
+            one_node=is_on_one_node(claim),
         )
         try:
             job = await self._kube.request("POST", JOBS.url(snapshot.namespace), manifest)
@@ -88,7 +93,7 @@ class JobRunner:
                 raise
             job = await self._kube.request("GET", JOBS.url(snapshot.namespace, run.job_name))
         self._cluster.see(JOBS, job)
-        await asyncio.to_thread(lifecycle.note_job, self._database, run.id, job["metadata"]["uid"])
+        await asyncio.to_thread(lifecycle.note_job, self._database, run.id, KubeObject.model_validate(job).metadata.uid)
         log.info("started the Job %s/%s (%s)", snapshot.namespace, run.job_name, run.trigger)
         return None
 
@@ -97,7 +102,7 @@ class JobRunner:
         if job is None:
             gone = await self._kube.unless_gone("GET", JOBS.url(snapshot.namespace, run.job_name)) is None
             return Outcome(interrupted=True, message="its Job was deleted") if gone else None
-        ended = {condition["type"] for condition in job.status.get("conditions", ()) if condition["status"] == "True"}
+        ended = {condition.type for condition in job.status_as(JobStatus).conditions if condition.status == "True"}
         if ended & {"Failed", "FailureTarget", "Complete"}:
             cause = await self._diagnose(snapshot.namespace, run.job_name) or "its pod was stopped"
             return Outcome(fault="JobFailed", message=f"the Job ended without a result: {cause}")
@@ -115,24 +120,28 @@ class JobRunner:
 
     async def _diagnose(self, namespace: str, job_name: str) -> str:
         selector = f"batch.kubernetes.io/job-name={job_name}"
-        pods = [pod async for pod in self._kube.items(PODS.url(namespace), labelSelector=selector)]
+        pods = await self._kube.list_as(Pod, PODS.url(namespace), labelSelector=selector)
         for cause in filter(None, map(_pod_trouble, pods)):
             return cause
-        for name in [pod["metadata"]["name"] for pod in pods[:3]] or [job_name]:
-            warnings = self._kube.items(EVENTS.url(namespace), fieldSelector=f"involvedObject.name={name},type=Warning")
-            if told := [f"{event['reason']}: {event['message']}" async for event in warnings]:
-                return told[-1]
+        for name in [pod.metadata.name for pod in pods[:3]] or [job_name]:
+            about_it = f"involvedObject.name={name},type=Warning"
+            warnings = await self._kube.list_as(Event, EVENTS.url(namespace), fieldSelector=about_it)
+            if warnings:
+                return f"{warnings[-1].reason}: {warnings[-1].message}"
         return ""
 
 
-def _pod_trouble(pod: Json) -> str:
-    status = pod["status"]
-    troubles = [status, *(c for c in status.get("conditions", ()) if c.get("reason") == "Unschedulable")]
-    for container in status.get("containerStatuses", ()):
-        troubles += [state for state in container["state"].values() if state.get("exitCode") != 0]
+def _pod_trouble(pod: Pod) -> str:
+    status = pod.status
+    troubles = [ContainerState(reason=status.reason, message=status.message)]
+    for condition in status.conditions:
+        if condition.reason == "Unschedulable":
+            troubles.append(ContainerState(reason=condition.reason, message=condition.message))
+    for container in status.container_statuses:
+        troubles += [state for state in container.state.values() if state.exit_code != 0]
     for trouble in troubles:
-        if trouble.get("reason", _ORDINARY_WAITS[0]) not in _ORDINARY_WAITS:
-            code = f" (exit code {trouble['exitCode']})" if "exitCode" in trouble else ""
-            last_words = trouble.get("message", "").strip().rpartition("\n")[2]
-            return f"{trouble['reason']}{code}: {last_words[-500:]}".rstrip(": ")
+        if trouble.reason and trouble.reason not in _ORDINARY_WAITS:
+            code = "" if trouble.exit_code is None else f" (exit code {trouble.exit_code})"
+            _, _, last_line = trouble.message.strip().rpartition("\n")
+            return f"{trouble.reason}{code}: {last_line[-500:]}".rstrip(": ")
     return ""

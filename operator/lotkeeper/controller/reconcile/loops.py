@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Iterator
 from contextlib import suppress
 
 from lotkeeper.clock import clock
-from lotkeeper.controller.kube import KubeError
+from lotkeeper.controller import metrics
 from lotkeeper.controller.reconcile.lots import LotReconciler
 from lotkeeper.controller.reconcile.policies import PolicyReconciler, Services
 from lotkeeper.controller.reconcile.publisher import Publisher
@@ -15,6 +15,7 @@ from lotkeeper.controller.state.cluster import Key
 from lotkeeper.controller.state.policy import WatchedPolicy
 from lotkeeper.keeper.records import retire_policies
 from lotkeeper.keeper.scheduler import PassResult
+from lotkeeper.kube.client import KubeError
 from lotkeeper.store.database import DatabaseUnavailable
 from lotkeeper.store.retention import prune
 
@@ -41,6 +42,7 @@ class Reconciler:
     async def lead(self) -> None:
         cluster = self._services.cluster
         running: dict[WatchedPolicy, asyncio.Task[None]] = {}
+        metrics.LEADER.set(1)
         cluster.may_be_stale.set()  # the last leader's last writes must be seen first
         try:
             async with asyncio.TaskGroup() as tasks:
@@ -55,6 +57,7 @@ class Reconciler:
                     await asyncio.sleep(_LOTS_SECONDS)
                     await cluster.changed.wait()
         finally:
+            metrics.LEADER.set(0)
             self._policies.clear()
             for watched in cluster.policies.values():
                 watched.revert_to_status()

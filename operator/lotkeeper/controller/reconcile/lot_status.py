@@ -9,13 +9,13 @@ from lotkeeper.lots.model import Amounts, Lot, Phase
 from lotkeeper.lots.quantities import format_count, format_size, round_size
 from lotkeeper.lots.times import NEVER, format_second, format_time
 from lotkeeper.lots.usage import Usage
-from lotkeeper.lots.violations import Reason, describe, list_names
+from lotkeeper.lots.violations import Cause, Reason, describe, list_names
 from lotkeeper.manifests.status import LotStatus, LotUsage, QuotaStatus
 
 
 def lot_status(watched: WatchedPolicy, entry: LotEntry, usage: Usage | None, now: int) -> LotStatus:
     """Without `usage`, the figures stay as they were."""
-    resource, old = entry.resource, entry.resource.status
+    resource, old = entry.resource, entry.resource.status_as(LotStatus)
     lot = watched.tree.applied(resource.name)
     conditions = Conditions(old, resource.generation, now)
     refusal = _refusal(watched, entry, now)
@@ -24,15 +24,15 @@ def lot_status(watched: WatchedPolicy, entry: LotEntry, usage: Usage | None, now
     conditions.set("Ready", not trouble, *trouble or _life(watched, watched.tree[resource.name], now))
     if lot is None:
         return LotStatus(observed_generation=resource.generation, conditions=conditions.all, phase=Phase.PENDING)
-    figures = usage.to_json() if usage else old.get("usage")
+    figures = LotUsage.of(usage) if usage else old.usage
     start = min(now, lot.expiration - 1)
     return LotStatus(
         observed_generation=resource.generation,
         conditions=conditions.all,
         phase=lot.phase(now),
         quota=_figures(lot.quota, pooled=watched.tree.pools_objects(lot.name)),
-        usage=figures and LotUsage.model_validate(figures),
-        used=figures and round_size(figures["self"]["bytes"] + figures["children"]["bytes"]),
+        usage=figures,
+        used=round_size(figures.self.bytes + figures.children.bytes) if figures else None,
         available=_figures(watched.tree.capacity(lot.name, start, NEVER).available),
         accepted_spec=json.loads(entry.accepted_text),
         accepted_generation=entry.accepted_generation if entry.is_waiting else resource.generation,
@@ -45,14 +45,12 @@ def _figures(amounts: Amounts, *, pooled: bool = False) -> QuotaStatus:
     return QuotaStatus(dedicated=dedicated, opportunistic=opportunistic, max_objects=objects)
 
 
-def missing_policy(watched: WatchedPolicy) -> tuple[str, str]:
-    return (
-        Reason.POLICY_NOT_FOUND,
-        f"there is no valid LotPolicy named {watched.name}; apply it, or correct spec.policy",
-    )
+def missing_policy(watched: WatchedPolicy) -> Cause:
+    message = f"there is no valid LotPolicy named {watched.name}; apply it, or correct spec.policy"
+    return Cause(Reason.POLICY_NOT_FOUND, message)
 
 
-def _refusal(watched: WatchedPolicy, entry: LotEntry, now: int) -> tuple[str, str] | None:
+def _refusal(watched: WatchedPolicy, entry: LotEntry, now: int) -> Cause | None:
     if not entry.is_waiting:
         return None
     if not watched.spec and entry.desired:
@@ -62,24 +60,22 @@ def _refusal(watched: WatchedPolicy, entry: LotEntry, now: int) -> tuple[str, st
         message += ". The last accepted spec stays in force"
     elif (until := watched.grace_until(entry)) > now:
         message += f". Its paths are left alone until {format_second(until)}"
-    return entry.verdict[0].reason, message
+    return Cause(entry.verdict[0].reason, message)
 
 
-def _trouble(watched: WatchedPolicy, entry: LotEntry) -> tuple[str, str] | None:
+def _trouble(watched: WatchedPolicy, entry: LotEntry) -> Cause | None:
     name = entry.resource.name
     if not watched.spec:
         return missing_policy(watched)
     if missing := list_names(parent for parent in watched.tree[name].shares if parent not in watched.tree.lots):
-        return (
-            Reason.PARENT_NOT_FOUND,
-            f"its parent {missing} is gone; the lot stays in force, but apply that, or move it",
-        )
+        message = f"its parent {missing} is gone; the lot stays in force, but apply that, or move it"
+        return Cause(Reason.PARENT_NOT_FOUND, message)
     if entry.resource.deleting and (children := list_names(watched.tree.children(name))):
-        return "HasChildren", f"it is being deleted, and stays in force until {children} are gone or moved"
+        return Cause("HasChildren", f"it is being deleted, and stays in force until {children} are gone or moved")
     return None
 
 
-def _life(watched: WatchedPolicy, lot: Lot, now: int) -> tuple[str, str]:
+def _life(watched: WatchedPolicy, lot: Lot, now: int) -> Cause:
     phase = lot.phase(now)
     if lot.reclaimed:
         message = "it is past its deletionTime, and reserves and claims nothing"
@@ -91,7 +87,8 @@ def _life(watched: WatchedPolicy, lot: Lot, now: int) -> tuple[str, str]:
         message = f"it begins at {format_time(lot.creation)}"
     else:
         message = "it never expires" if lot.expiration == NEVER else f"it expires at {format_time(lot.expiration)}"
-    return phase, ". ".join([message, *(() if lot.reclaimed else renewal_gaps(watched.tree, lot))])
+    gaps = () if lot.reclaimed else renewal_gaps(watched.tree, lot)
+    return Cause(phase, ". ".join([message, *gaps]))
 
 
 def next_change(watched: WatchedPolicy, entry: LotEntry, now: int) -> int:

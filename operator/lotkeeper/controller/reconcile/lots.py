@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from lotkeeper.clock import clock
-from lotkeeper.controller.kube import LOTS, KubeError
 from lotkeeper.controller.reconcile.lot_status import lot_status, next_change
 from lotkeeper.controller.reconcile.publisher import Publisher
+from lotkeeper.controller.resource_types import LOTS
 from lotkeeper.controller.state.policy import WatchedPolicy
+from lotkeeper.kube.client import KubeError
 from lotkeeper.lots.changes import settle
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.quantities import exceeds

@@ -2,27 +2,25 @@
 
 from lotkeeper.controller.reconcile.conditions import Conditions, timestamp
 from lotkeeper.controller.reconcile.lot_status import missing_policy
+from lotkeeper.controller.state.parsed import ParsedResource
 from lotkeeper.controller.state.policy import WatchedPolicy
-from lotkeeper.controller.state.resources import ParsedResource
 from lotkeeper.keeper.holds.pins import PinState
-from lotkeeper.lots.violations import Reason, describe
+from lotkeeper.lots.violations import Cause, Reason, describe
 from lotkeeper.manifests.pin import PinSpec
 from lotkeeper.manifests.status import FileStatus, PinStatus
 
 
 def pin_status(watched: WatchedPolicy, pin: ParsedResource[PinSpec], state: PinState | None, now: int) -> PinStatus:
-    conditions, generation = Conditions(pin.resource.status, pin.resource.generation, now), pin.resource.generation
+    generation = pin.resource.generation
+    conditions = Conditions(pin.resource.status_as(PinStatus), generation, now)
     if pin.faults or not state:
-        conditions.set(
-            "Ready", False, *((Reason.INVALID, describe(pin.faults)) if pin.faults else missing_policy(watched))
-        )
+        cause = Cause(Reason.INVALID, describe(pin.faults)) if pin.faults else missing_policy(watched)
+        conditions.set("Ready", False, *cause)
         return PinStatus(observed_generation=generation, conditions=conditions.all)
     conditions.set("Ready", state.is_ready, state.reason, state.message)
     files = [
-        FileStatus.model_validate(
-            {"path": t.path, "state": t.state, "bytesDone": t.bytes_done, "message": t.message or None}
-        )
-        for t in state.transfers
+        FileStatus(path=each.path, state=each.state, bytes_done=each.bytes_done, message=each.message or None)
+        for each in state.transfers
     ]
     return PinStatus(
         observed_generation=generation,

@@ -7,25 +7,29 @@ from dataclasses import dataclass
 
 from lotkeeper.clock import clock
 from lotkeeper.controller import metrics
-from lotkeeper.controller.certificates import Certificates
-from lotkeeper.controller.kube import CONFIG_MAPS, LOTS, PINS, POLICIES, KubeClient
 from lotkeeper.controller.reconcile.job_manifest import owner_reference
 from lotkeeper.controller.reconcile.jobs import JobRunner
 from lotkeeper.controller.reconcile.lots import LotReconciler
 from lotkeeper.controller.reconcile.pin_status import pin_status
 from lotkeeper.controller.reconcile.policy_status import PolicyReporter, halted_status, invalid_status, is_news
 from lotkeeper.controller.reconcile.publisher import Publisher
+from lotkeeper.controller.resource_types import LOTS, PINS, POLICIES
 from lotkeeper.controller.settings import Settings
 from lotkeeper.controller.state.cluster import ClusterState
+from lotkeeper.controller.state.parsed import ParsedResource
 from lotkeeper.controller.state.policy import WatchedPolicy
-from lotkeeper.controller.state.resources import CachedResource
 from lotkeeper.keeper.holds.pins import Pin
 from lotkeeper.keeper.runs.outcomes import outcome_of, summarise
 from lotkeeper.keeper.scheduler import PassResult, Scheduler
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.usage.cache import PolicyUsage, UsageCache
+from lotkeeper.kube.cache import CachedResource
+from lotkeeper.kube.certificates import Certificates
+from lotkeeper.kube.client import KubeClient
+from lotkeeper.kube.resource_types import CONFIG_MAPS
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.usage import Usage
+from lotkeeper.manifests.pin import PinSpec
 from lotkeeper.manifests.status import PolicyStatus
 from lotkeeper.store.database import Database, DatabaseUnavailable
 
@@ -74,11 +78,7 @@ class PolicyReconciler:
             for pin in pins:
                 await self._publisher.status(PINS, pin.resource, pin_status(watched, pin, None, clock()))
             return
-        pinned = [
-            Pin(each.name, each.uid, pin.spec, each.created, each.authorship.author if each.authorship else None)
-            for pin in pins
-            if pin.spec and not (each := pin.resource).deleting
-        ]
+        pinned = [_as_pin(pin, pin.spec) for pin in pins if pin.spec and not pin.resource.deleting]
         try:
             done = await asyncio.to_thread(self._scheduler.run_pass, snapshot, pinned, self._jobs.failures, clock())
             await self._jobs.reconcile(snapshot, done)
@@ -151,6 +151,11 @@ class PolicyReconciler:
                 headers={"Content-Type": "application/apply-patch+yaml"},
             )
             self._shared_authority = (snapshot.uid, authority)
+
+
+def _as_pin(pin: ParsedResource[PinSpec], spec: PinSpec) -> Pin:
+    author = pin.authorship.author if pin.authorship else None
+    return Pin(pin.resource.name, pin.resource.uid, spec, pin.resource.created, author)
 
 
 def _usage_by_lot(usage: PolicyUsage) -> dict[str, Usage]:

@@ -4,16 +4,17 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from lotkeeper.controller.reconcile.conditions import Conditions, timestamp
-from lotkeeper.controller.state.cluster import ClusterState, obstacle
+from lotkeeper.controller.state.claims import obstacle
+from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.controller.state.policy import WatchedPolicy
-from lotkeeper.controller.state.resources import CachedResource
 from lotkeeper.keeper.runs.lifecycle import RunState
 from lotkeeper.keeper.runs.outcomes import outcome_of, summarise
 from lotkeeper.keeper.scheduler import PassResult
 from lotkeeper.keeper.snapshot import Snapshot
+from lotkeeper.kube.cache import CachedResource
 from lotkeeper.lots.fill import Fill
 from lotkeeper.lots.times import format_second
-from lotkeeper.lots.violations import describe, list_names
+from lotkeeper.lots.violations import Cause, describe, list_names
 from lotkeeper.manifests.status import LastPurge, PolicyStatus, Used, VolumeStatus
 from lotkeeper.store.models import RunRow, VolumeRow
 
@@ -26,13 +27,14 @@ _UNREADABLE = {
 
 def halted_status(policy: CachedResource, reason: str, message: str, api: str, now: int) -> PolicyStatus:
     """The last figures stay."""
-    conditions = Conditions(policy.status, policy.generation, now)
+    old = policy.status_as(PolicyStatus)
+    conditions = Conditions(old, policy.generation, now)
     conditions.set("Ready", False, reason, message)
     conditions.set("PurgePaused", True, reason, message)
     for name in _MEASURED:
         conditions.keep(name)
     news = {"observed_generation": policy.generation, "conditions": conditions.all, "api": api}
-    return PolicyStatus.model_validate(policy.status).model_copy(update=news)
+    return old.model_copy(update=news)
 
 
 def invalid_status(watched: WatchedPolicy, policy: CachedResource, api: str, now: int) -> PolicyStatus:
@@ -51,10 +53,10 @@ class PolicyReporter:
 
     def status(self, api: str) -> PolicyStatus:
         usage = self.last_pass.usage
-        conditions = Conditions(self.policy.status, self.policy.generation, self.now)
+        conditions = Conditions(self.policy.status_as(PolicyStatus), self.policy.generation, self.now)
         troubles = list(self._troubles())
         if troubles:
-            conditions.set("Ready", False, troubles[0][0], "; ".join(message for _, message in troubles))
+            conditions.set("Ready", False, troubles[0].reason, "; ".join(trouble.message for trouble in troubles))
         else:
             conditions.set("Ready", True, "Watching", "; ".join(self._notes()))
         conditions.set("PurgePaused", *self._pause())
@@ -66,32 +68,34 @@ class PolicyReporter:
             fill=_percent(fullest.used, fullest.capacity) if fullest else None,
             lots=sum(bool(entry.accepted_text) for entry in self.watched.lots.values()),
             volumes=[self._volume(row, usage.fills.get(name)) for name, row in self.last_pass.records.volumes.items()],
-            default_lot_usage=Used.model_validate(usage.shown.own(self.snapshot.policy.default_lot).to_json()),
+            default_lot_usage=Used.of(usage.shown.own(self.snapshot.policy.default_lot)),
             last_purge=self._last_purge(),
             api=api,
         )
 
-    def _troubles(self) -> Iterator[tuple[str, str]]:
+    def _troubles(self) -> Iterator[Cause]:
         snapshot, usage = self.snapshot, self.last_pass.usage
         if snapshot.conflict:
-            yield "VolumeConflict", snapshot.conflict
+            yield Cause("VolumeConflict", snapshot.conflict)
             return
         claims = {claim.name: claim for claim in self.cluster.claims_of(snapshot.namespace, snapshot.policy)}
         for name in sorted(set(snapshot.policy.volumes.claim_names) - claims.keys()):
-            yield "ClaimNotFound", f"there is no claim named {name}; create it, or correct spec.volumes.claimNames"
+            yield Cause(
+                "ClaimNotFound", f"there is no claim named {name}; create it, or correct spec.volumes.claimNames"
+            )
         if not claims and not snapshot.policy.volumes.claim_names:
-            yield "ClaimNotFound", "no claim matches spec.volumes.selector; check the labels"
+            yield Cause("ClaimNotFound", "no claim matches spec.volumes.selector; check the labels")
         yield from filter(None, (obstacle(claims[name]) for name in sorted(claims)))
-        yield from (("JobCannotStart", cause) for cause in self.job_obstacles)
+        yield from (Cause("JobCannotStart", cause) for cause in self.job_obstacles)
         for name, row in self.last_pass.records.volumes.items():
             if (fill := usage.fills.get(name)) and fill.problem:
-                yield fill.problem_reason, f"nothing is purged on {name}: {fill.problem}"
+                yield Cause(fill.problem_reason, f"nothing is purged on {name}: {fill.problem}")
             elif row.fault:
-                yield row.fault, row.fault_message
+                yield Cause(row.fault, row.fault_message)
             elif row.unreadable:
-                yield row.unreadable_reason, f"{row.unreadable}; {_UNREADABLE[row.unreadable_reason]}"
+                yield Cause(row.unreadable_reason, f"{row.unreadable}; {_UNREADABLE[row.unreadable_reason]}")
         if unscanned := list_names(name for name, row in self.last_pass.records.volumes.items() if not row.scanned_at):
-            yield "Scanning", f"waiting for the first scan of {unscanned}"
+            yield Cause("Scanning", f"waiting for the first scan of {unscanned}")
 
     def _notes(self) -> Iterator[str]:
         yield f"watching {list_names(self.snapshot.volumes)}"
@@ -166,7 +170,7 @@ class PolicyReporter:
         names = {row.id: name for name, row in self.last_pass.records.volumes.items()}
         runs = [run for run in self.last_pass.purges if is_news(run) and run.volume_id in names]
         if not runs:
-            return PolicyStatus.model_validate(self.policy.status).last_purge
+            return self.policy.status_as(PolicyStatus).last_purge
         run = max(runs, key=lambda run: run.finished_at or 0)
         return LastPurge(
             run=run.id,

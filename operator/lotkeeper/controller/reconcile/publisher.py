@@ -4,11 +4,13 @@ import logging
 from contextlib import suppress
 
 from lotkeeper.clock import clock
-from lotkeeper.controller.kube import EVENTS, LOTS, KubeClient, KubeError, ResourceType
 from lotkeeper.controller.reconcile.conditions import timestamp
+from lotkeeper.controller.resource_types import LOTS
 from lotkeeper.controller.state.cluster import ClusterState
-from lotkeeper.controller.state.resources import CachedResource, compact
 from lotkeeper.jsontypes import Json
+from lotkeeper.kube.cache import CachedResource, compact
+from lotkeeper.kube.client import KubeClient, KubeError
+from lotkeeper.kube.resource_types import EVENTS, ResourceType
 from lotkeeper.lots.paths import printable
 from lotkeeper.manifests.fields import GROUP
 from lotkeeper.manifests.status import Status
@@ -33,7 +35,7 @@ class Publisher:
         if compact(wanted) == resource.status_text:
             return
         await self._patch(kind, resource, "/status", {"op": "add", "path": "/status", "value": wanted})
-        before = {(c["type"], c["status"], c["reason"]) for c in resource.status.get("conditions", ())}
+        before = {(c.type, c.status, c.reason) for c in resource.status_as(Status).conditions}
         alarms = {
             c.reason if c.type in ("Accepted", "Ready") else c.type: c.message
             for c in status.conditions

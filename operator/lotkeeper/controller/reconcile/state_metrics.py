@@ -9,6 +9,7 @@ from prometheus_client.registry import Collector
 from lotkeeper.controller.metrics import POLICY_LABELS
 from lotkeeper.controller.state.policy import WatchedPolicy
 from lotkeeper.keeper.scheduler import PassResult
+from lotkeeper.manifests.status import PolicyStatus
 
 MOST_LOTS = 20  # for each policy
 
@@ -46,8 +47,9 @@ class StateCollector(Collector):
 
 
 def _samples(watched: WatchedPolicy, last_pass: PassResult | None) -> Iterator[tuple[str, str, float]]:
-    for condition in watched.policy.resource.status.get("conditions", ()) if watched.policy else ():
-        yield "policy_condition", condition["type"], condition["status"] == "True"
+    if watched.policy:
+        for condition in watched.policy.resource.status_as(PolicyStatus).conditions:
+            yield "policy_condition", condition.type, condition.status == "True"
     yield "lots", "accepted", len(watched.lots) - len(watched.waiting)
     yield "lots", "waiting", len(watched.waiting)
     if last_pass is None:

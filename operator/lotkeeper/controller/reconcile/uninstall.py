@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 
-from lotkeeper.client.kubeconfig import Access
 from lotkeeper.controller.job_identity import JOB_SELECTOR
-from lotkeeper.controller.kube import JOBS, LOTS, METADATA_ONLY, KubeClient, KubeError
 from lotkeeper.controller.reconcile.publisher import FINALIZER
+from lotkeeper.controller.resource_types import LOTS
+from lotkeeper.kube.client import KubeClient, KubeError
+from lotkeeper.kube.kubeconfig import Access
+from lotkeeper.kube.resource_types import JOBS
 
 
 async def release_everything(namespaces: Sequence[str]) -> int:
@@ -13,20 +15,19 @@ async def release_everything(namespaces: Sequence[str]) -> int:
     kube, released = KubeClient(Access()), 0
     try:
         for namespace in namespaces or [""]:
-            async for job in kube.items(JOBS.url(namespace), METADATA_ONLY, labelSelector=JOB_SELECTOR):
-                url = JOBS.url(job["metadata"]["namespace"], job["metadata"]["name"])
+            async for job in kube.list_metadata(JOBS.url(namespace), labelSelector=JOB_SELECTOR):
+                url = JOBS.url(job.namespace, job.name)
                 await kube.unless_gone("DELETE", url, {"propagationPolicy": "Background"})
-            async for lot in kube.items(LOTS.url(namespace), METADATA_ONLY):
-                metadata = lot["metadata"]
-                if FINALIZER in metadata.get("finalizers", ()):
-                    await _strip(kube, LOTS.url(metadata["namespace"], metadata["name"]), metadata["finalizers"])
+            async for lot in kube.list_metadata(LOTS.url(namespace)):
+                if FINALIZER in lot.finalizers:
+                    await _strip(kube, LOTS.url(lot.namespace, lot.name), lot.finalizers)
                     released += 1
     finally:
         await kube.close()
     return released
 
 
-async def _strip(kube: KubeClient, url: str, finalizers: list[str]) -> None:
+async def _strip(kube: KubeClient, url: str, finalizers: Sequence[str]) -> None:
     path = f"/metadata/finalizers/{finalizers.index(FINALIZER)}"
     try:
         await kube.patch(url, [{"op": "test", "path": path, "value": FINALIZER}, {"op": "remove", "path": path}])

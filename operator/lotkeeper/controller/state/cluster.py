@@ -1,99 +1,63 @@
-"""This replica's picture of the cluster."""
+"""The watched objects, sorted by policy."""
 
-import asyncio
-import time
 from collections.abc import Iterator
 
 from lotkeeper.clock import clock
-from lotkeeper.controller.kube import CLAIMS, JOBS, LOTS, PINS, POLICIES, ResourceType
+from lotkeeper.controller.job_identity import JOB_SELECTOR
+from lotkeeper.controller.resource_types import LOTS, PINS, POLICIES
+from lotkeeper.controller.state.authorship import read_authorship
+from lotkeeper.controller.state.claims import obstacle, size_of
 from lotkeeper.controller.state.policy import WatchedPolicy
-from lotkeeper.controller.state.resources import CachedResource
 from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.snapshot import Snapshot, Volume
+from lotkeeper.kube.cache import CachedResource, ObjectCache
+from lotkeeper.kube.objects import StoredObject
+from lotkeeper.kube.resource_types import CLAIMS, JOBS, ResourceType
 from lotkeeper.lots.paths import is_within
-from lotkeeper.lots.quantities import parse_size
 from lotkeeper.manifests.policy import PolicySpec
+from lotkeeper.manifests.status import PolicyStatus
 
-WATCHED = (POLICIES, LOTS, PINS, CLAIMS, JOBS)
+WATCHED = {POLICIES: "", LOTS: "", PINS: "", CLAIMS: "", JOBS: JOB_SELECTOR}  # with their label selectors
 
-_SILENCE_SECONDS = 15
-_TOMBSTONE_SECONDS = 120
 
 Key = tuple[str, str]  # a namespace and a name
 
 
-class ClusterState:
+def policy_name(spec: Json) -> str:
+    """Of a lot or a pin. The CRDs require it, however malformed the rest of the spec is."""
+    return str(spec.get("policy"))
+
+
+class ClusterState(ObjectCache):
     def __init__(self) -> None:
-        self.policies: dict[Key, WatchedPolicy] = {}
-        self.objects: dict[ResourceType, dict[str, dict[str, CachedResource]]] = {
-            kind: {} for kind in WATCHED
-        }  # by namespace, name
-        self.loaded = False
-        self.may_be_stale = asyncio.Event()  # set while events may have been missed
-        self.changed = asyncio.Event()
-        self.last_contact = 0.0
-        self._tombstones: dict[str, float] = {}
+        super().__init__(WATCHED)
+        self.policies: dict[Key, WatchedPolicy] = {}  # also those that only a lot or a pin names
 
-    @property
-    def is_current(self) -> bool:
-        """Whether the picture is good enough to delete files by."""
-        return (
-            self.loaded and not self.may_be_stale.is_set() and time.monotonic() < self.last_contact + _SILENCE_SECONDS
-        )
+    def on_seen(self, kind: ResourceType, resource: CachedResource, stored: StoredObject) -> None:
+        if kind == POLICIES:
+            self._watched(resource.namespace, resource.name).see_policy(resource)
+        elif kind == PINS:
+            self._watched(resource.namespace, policy_name(stored.spec)).see_pin(resource, read_authorship(stored))
+        elif kind == LOTS:
+            self._watched(resource.namespace, policy_name(stored.spec)).see_lot(resource, read_authorship(stored))
 
-    def find(self, kind: ResourceType, namespace: str, name: str) -> CachedResource | None:
-        return self.within(kind, namespace).get(name)
-
-    def within(self, kind: ResourceType, namespace: str) -> dict[str, CachedResource]:
-        return self.objects[kind].get(namespace, {})
-
-    def all(self, kind: ResourceType) -> list[CachedResource]:
-        return [resource for by_name in self.objects[kind].values() for resource in by_name.values()]
-
-    def has_seen(self, kind: ResourceType, metadata: Json) -> bool:
-        known = self.find(kind, metadata["namespace"], metadata["name"])
-        return metadata["uid"] in self._tombstones or (
-            known is not None and known.version >= int(metadata["resourceVersion"])
-        )
-
-    def see(self, kind: ResourceType, body: Json) -> None:
-        """Lists, watches and the answers to our own writes all come through here, in any order."""
-        metadata = body["metadata"]
-        known = self.find(kind, metadata["namespace"], metadata["name"])
-        if known and known.uid != metadata["uid"] and not self.has_seen(kind, metadata):
-            self.forget(kind, known.namespace, known.name, known.uid)
-        if self.has_seen(kind, metadata):
-            return
-        resource = CachedResource.of(body)
-        self.objects[kind].setdefault(resource.namespace, {})[resource.name] = resource
-        self._tell_policy(kind, resource, gone=False)
-
-    def forget(self, kind: ResourceType, namespace: str, name: str, uid: str) -> None:
-        self._tombstones[uid] = time.monotonic()
-        if (known := self.find(kind, namespace, name)) and known.uid == uid:
-            del self.objects[kind][namespace][name]
-            self._tell_policy(kind, known, gone=True)
-
-    def _tell_policy(self, kind: ResourceType, resource: CachedResource, *, gone: bool) -> None:
-        self.changed.set()
+    def on_gone(self, kind: ResourceType, resource: CachedResource) -> None:
         if kind not in (POLICIES, LOTS, PINS):
             return
-        key = (resource.namespace, resource.name if kind == POLICIES else str(resource.spec.get("policy")))
-        watched = self.policies.get(key) or self.policies.setdefault(key, WatchedPolicy(*key))
+        watched = self._watched(resource.namespace, resource.name if kind == POLICIES else policy_name(resource.spec))
         if kind == POLICIES:
-            watched.see_policy(None if gone else resource)
+            watched.see_policy(None)
         elif kind == PINS:
-            watched.see_pin(resource.name, None if gone else resource)
-        elif gone:
-            watched.forget_lot(resource.name)
+            watched.forget_pin(resource.name)
         else:
-            watched.see_lot(resource)
+            watched.forget_lot(resource.name)
         if not (watched.policy or watched.lots or watched.pins):
-            del self.policies[key]
+            del self.policies[watched.namespace, watched.name]
 
-    def drop_old_tombstones(self) -> None:
-        recent = time.monotonic() - _TOMBSTONE_SECONDS
-        self._tombstones = {uid: when for uid, when in self._tombstones.items() if when > recent}
+    def _watched(self, namespace: str, name: str) -> WatchedPolicy:
+        if (namespace, name) not in self.policies:
+            self.policies[namespace, name] = WatchedPolicy(namespace, name)
+        return self.policies[namespace, name]
 
     def claims_of(self, namespace: str, spec: PolicySpec) -> list[CachedResource]:
         claims = self.within(CLAIMS, namespace).values()
@@ -113,7 +77,7 @@ class ClusterState:
             spec=policy.resource.spec,
             policy=spec,
             accepted=watched.accepted,
-            volumes={claim.name: Volume(claim.name, claim.uid, _size(claim)) for claim in usable},
+            volumes={claim.name: Volume(claim.name, claim.uid, size_of(claim)) for claim in usable},
             grace=spec.purge.grace,
             in_grace=tuple(lot for lot, _ in watched.in_grace(clock())),
             unsettled=watched.worth_waiting_for(clock()),
@@ -129,7 +93,9 @@ class ClusterState:
             if resource.name == name or not other or (own and _age(own) < _age(resource)):
                 continue
             ours, theirs = spec.volumes.sub_path, other.volumes.sub_path
-            for claim in self.claims_of(namespace, spec) if is_within(ours, theirs) or is_within(theirs, ours) else ():
+            if not (is_within(ours, theirs) or is_within(theirs, ours)):
+                continue
+            for claim in self.claims_of(namespace, spec):
                 if other.volumes.selects(claim.name, claim.labels):
                     yield (
                         f"the older policy {resource.name} covers {theirs} of {claim.name}, so this one runs no Job; "
@@ -138,28 +104,7 @@ class ClusterState:
 
 
 def _age(policy: CachedResource) -> tuple[int, bool, str]:
-    # Creation times are whole seconds. Within one, the policy that was barred stays so.
-    conflict = any(condition["reason"] == "VolumeConflict" for condition in policy.status.get("conditions", ()))
-    return policy.created, conflict or not policy.status.get("conditions"), policy.name
-
-
-def obstacle(claim: CachedResource) -> tuple[str, str] | None:
-    """A condition's reason and message, if no Job can work on the claim."""
-    spec = claim.spec
-    if spec.get("volumeMode") == "Block":
-        return "ClaimUnusable", f"{claim.name} is a block device; name a claim with a filesystem"
-    if "ReadWriteOncePod" in spec.get("accessModes", ()):
-        return (
-            "ClaimUnusable",
-            f"{claim.name} is ReadWriteOncePod, which admits no Job beside the cache; use ReadWriteOnce",
-        )
-    if claim.status.get("phase") != "Bound":
-        return "ClaimNotBound", f"{claim.name} is not bound yet"
-    return None
-
-
-def _size(claim: CachedResource) -> int | None:
-    try:
-        return parse_size(claim.status["capacity"]["storage"])
-    except (KeyError, ValueError):
-        return None
+    """Sorts the oldest first. Creation times are whole seconds; within one, the policy that lost stays last."""
+    conditions = policy.status_as(PolicyStatus).conditions
+    has_lost = any(condition.reason == "VolumeConflict" for condition in conditions)
+    return policy.created, has_lost or not conditions, policy.name

@@ -6,8 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 from lotkeeper.clock import clock
-from lotkeeper.controller.state.resources import CachedResource, ParsedResource, compact
+from lotkeeper.controller.state.authorship import Authorship
+from lotkeeper.controller.state.parsed import ParsedResource
 from lotkeeper.keeper.snapshot import AcceptedLots
+from lotkeeper.kube.cache import CachedResource, compact
 from lotkeeper.lots.changes import Change
 from lotkeeper.lots.model import Lot, Phase, Rules
 from lotkeeper.lots.times import MINUTE
@@ -17,6 +19,7 @@ from lotkeeper.manifests.lot import LotSpec
 from lotkeeper.manifests.parsing import parse
 from lotkeeper.manifests.pin import PinSpec
 from lotkeeper.manifests.policy import PolicySpec
+from lotkeeper.manifests.status import LotStatus
 
 _MOST_ARRIVALS = 1000
 _MOST_CHANGES_IN_A_MINUTE = 5
@@ -25,6 +28,7 @@ _MOST_CHANGES_IN_A_MINUTE = 5
 @dataclass(slots=True)
 class LotEntry:
     resource: CachedResource
+    authorship: Authorship | None = None
     desired: Lot | None = None  # None where the spec is malformed
     accepted_text: str = ""  # the spec in force, which the tree holds
     accepted_generation: int = 0
@@ -65,23 +69,27 @@ class WatchedPolicy:
         if _version_of(before) == _version_of(self.policy):
             return
         if self.spec and (rules := self.spec.lot_rules()) != self.tree.rules:
-            self.tree = Tree(rules, [lot for name in self.tree.lots if (lot := self.tree.applied(name))])
+            self.tree = Tree(rules, self.tree.applied_lots())
             self._accepted = None
         self.touched.update(self.lots)
         self.needs_judging, self.changed_at = True, clock()
 
-    def see_pin(self, name: str, resource: CachedResource | None) -> None:
-        before = self.pins.pop(name, None)
-        if resource:
-            self.pins[name] = ParsedResource.of(PinSpec, resource, before)
-        if _version_of(before) != _version_of(self.pins.get(name)):
+    def see_pin(self, resource: CachedResource, authorship: Authorship | None) -> None:
+        before = self.pins.get(resource.name)
+        pin = self.pins[resource.name] = ParsedResource.of(PinSpec, resource, before)
+        pin.authorship = authorship
+        if _version_of(before) != _version_of(pin):
             self.changed_at = clock()
 
-    def see_lot(self, resource: CachedResource) -> None:
+    def forget_pin(self, name: str) -> None:
+        if self.pins.pop(name, None):
+            self.changed_at = clock()
+
+    def see_lot(self, resource: CachedResource, authorship: Authorship | None) -> None:
         entry = self.lots.get(resource.name)
         respecified = entry is None or entry.resource.spec_text != resource.spec_text
         entry = self.lots.setdefault(resource.name, LotEntry(resource))
-        entry.resource = resource
+        entry.resource, entry.authorship = resource, authorship
         if respecified:
             entry.desired, entry.verdict = lot_from(resource.name, resource.spec_text)
             self._arrivals.append((clock(), resource.name, resource.spec_text))
@@ -102,18 +110,24 @@ class WatchedPolicy:
 
     def _follow_status(self, entry: LotEntry) -> None:
         """The leader publishes what it accepted in status. That may lag behind this replica, but never undoes it."""
-        name, status = entry.resource.name, entry.resource.status
-        generation, reclaimed = status.get("acceptedGeneration", 0), status.get("phase") == Phase.RECLAIMED
+        name, status = entry.resource.name, entry.resource.status_as(LotStatus)
+        generation, reclaimed = status.accepted_generation or 0, status.phase == Phase.RECLAIMED
         current = self.tree.applied(name)
         newly_reclaimed = generation == entry.accepted_generation and reclaimed and current and not current.reclaimed
         if generation > entry.accepted_generation or newly_reclaimed:
-            text = compact(status.get("acceptedSpec", {}))
-            same = text == entry.resource.spec_text
-            if lot := entry.desired if same else lot_from(name, text)[0]:
-                entry.accepted_text, entry.accepted_generation = entry.resource.spec_text if same else text, generation
+            text = compact(status.accepted_spec or {})
+            if text == entry.resource.spec_text:
+                text, lot = entry.resource.spec_text, entry.desired  # one copy of the text serves both
+            else:
+                lot, _ = lot_from(name, text)
+            if lot:
+                entry.accepted_text, entry.accepted_generation = text, generation
                 self.put(name, replace(lot, reclaimed=True) if reclaimed else lot)
-        entry.judged_generation = max(entry.judged_generation, status.get("observedGeneration", 0))
-        (self.waiting.add if entry.is_waiting else self.waiting.discard)(name)
+        entry.judged_generation = max(entry.judged_generation, status.observed_generation)
+        if entry.is_waiting:
+            self.waiting.add(name)
+        else:
+            self.waiting.discard(name)
 
     def revert_to_status(self) -> None:
         """A replica that stops leading drops what it accepted and never published."""
@@ -150,8 +164,8 @@ class WatchedPolicy:
         for entry in map(self.lots.__getitem__, self.waiting):
             resource = entry.resource
             if entry.desired and not (only_unjudged and entry.judged_generation >= resource.generation):
-                author, at = resource.authorship or (None, clock())
-                since = at if resource.authorship or entry.accepted_text else resource.created
+                author, at = entry.authorship or (None, clock())
+                since = at if entry.authorship or entry.accepted_text else resource.created
                 change = self.change_of(resource.name, entry.desired, at)._replace(caller=author)
                 changes.append((since, resource.name, change))
         return [change for *_, change in sorted(changes)]

@@ -1,42 +1,23 @@
-"""The Kubernetes API as plain JSON. The generated client's models would cost more memory than all the lots."""
+"""Requests to the API server.
+
+The kubernetes package has a client too, but its models of whole objects would cost more memory than all the lots.
+"""
 
 import json
 import ssl
 from collections.abc import AsyncIterator, Mapping
-from typing import NamedTuple
+from typing import TypeVar
 
 import aiohttp
 
-from lotkeeper.client.kubeconfig import Access
 from lotkeeper.jsontypes import Json
-from lotkeeper.manifests.crds import LOT, PIN, POLICY
-from lotkeeper.manifests.fields import API_VERSION
+from lotkeeper.kube.kubeconfig import Access
+from lotkeeper.kube.objects import KubeModel, KubeObject, ListPage, ObjectMeta
 
-METADATA_ONLY = "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"
+_METADATA_ONLY = "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"
 _PAGE = 500
 
-
-class ResourceType(NamedTuple):
-    api_version: str
-    plural: str
-    name: str = ""
-
-    def url(self, namespace: str | None = None, name: str | None = None) -> str:
-        root = "/api/v1" if self.api_version == "v1" else f"/apis/{self.api_version}"
-        return (
-            root + (f"/namespaces/{namespace}" if namespace else "") + f"/{self.plural}" + (f"/{name}" if name else "")
-        )
-
-
-LOTS, POLICIES, PINS = (ResourceType(API_VERSION, resource.plural, resource.kind) for resource in (LOT, POLICY, PIN))
-CLAIMS = ResourceType("v1", "persistentvolumeclaims")
-CONFIG_MAPS = ResourceType("v1", "configmaps")
-EVENTS = ResourceType("v1", "events")
-JOBS = ResourceType("batch/v1", "jobs")
-LEASES = ResourceType("coordination.k8s.io/v1", "leases")
-NAMESPACES = ResourceType("v1", "namespaces")
-PODS = ResourceType("v1", "pods")
-SECRETS = ResourceType("v1", "secrets")
+Listed = TypeVar("Listed", bound=KubeModel)
 
 
 class KubeError(Exception):
@@ -98,16 +79,21 @@ class KubeClient:
     async def patch(self, url: str, operations: list[Json]) -> Json:
         return await self.request("PATCH", url, operations, headers={"Content-Type": "application/json-patch+json"})
 
-    async def pages(self, url: str, accept: str = "application/json", **query: str) -> AsyncIterator[Json]:
+    async def items(self, url: str, accept: str = "application/json", **query: str) -> AsyncIterator[Json]:
+        """All of a list, a page at a time."""
         query["limit"] = str(_PAGE)
         while True:
-            page = await self.request("GET", url, query=query, headers={"Accept": accept}, seconds=60)
-            yield page
-            if not (token := page["metadata"].get("continue")):
-                return
-            query["continue"] = token
-
-    async def items(self, url: str, accept: str = "application/json", **query: str) -> AsyncIterator[Json]:
-        async for page in self.pages(url, accept, **query):
-            for item in page["items"] or ():
+            answer = await self.request("GET", url, query=query, headers={"Accept": accept}, seconds=60)
+            page = ListPage.model_validate(answer)
+            for item in page.items:
                 yield item
+            if not page.metadata.continue_token:
+                return
+            query["continue"] = page.metadata.continue_token
+
+    async def list_as(self, model: type[Listed], url: str, **query: str) -> list[Listed]:
+        return [model.model_validate(item) async for item in self.items(url, **query)]
+
+    async def list_metadata(self, url: str, **query: str) -> AsyncIterator[ObjectMeta]:
+        async for item in self.items(url, _METADATA_ONLY, **query):
+            yield KubeObject.model_validate(item).metadata

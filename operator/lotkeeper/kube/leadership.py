@@ -7,11 +7,10 @@ from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from datetime import UTC, datetime
 
-from lotkeeper.controller import metrics
-from lotkeeper.controller.kube import LEASES, KubeClient, KubeError
-from lotkeeper.controller.settings import Settings
-from lotkeeper.controller.state.cluster import ClusterState
-from lotkeeper.jsontypes import Json
+from lotkeeper.kube.cache import ObjectCache
+from lotkeeper.kube.client import KubeClient, KubeError
+from lotkeeper.kube.objects import Lease
+from lotkeeper.kube.resource_types import LEASES
 
 _LEASE_SECONDS = 12
 _GIVE_UP_SECONDS = 8  # a leader that cannot renew stops well before another may start
@@ -21,11 +20,13 @@ log = logging.getLogger(__name__)
 
 
 class Election:
-    def __init__(self, kube: KubeClient, cluster: ClusterState, settings: Settings) -> None:
-        self._kube, self._cluster, self._settings = kube, cluster, settings
-        self._url = LEASES.url(settings.namespace, settings.name)
+    def __init__(self, kube: KubeClient, cache: ObjectCache, *, namespace: str, name: str, identity: str) -> None:
+        """Each poll of the Lease also tells the cache whether the API server is within reach."""
+        self._kube, self._cache, self._namespace, self._name, self._identity = kube, cache, namespace, name, identity
+        self._url = LEASES.url(namespace, name)
         # Replicas' clocks may differ, so a lease has run out once it was seen unchanged for its duration.
-        self._seen: tuple[str, float] = ("", 0)
+        self._seen_version = ""
+        self._seen_at = 0.0
         self._renewed = 0.0
 
     async def run(self, lead: Callable[[], Coroutine[None, None, None]]) -> None:
@@ -34,20 +35,19 @@ class Election:
             while True:
                 while not await self._try():  # noqa: ASYNC110 (it polls the API server)
                     await asyncio.sleep(_POLL_SECONDS)
-                log.info("leading as %s", self._settings.identity)
+                log.info("leading as %s", self._identity)
                 await self._lead_while_held(lead)
                 log.warning("no longer leading")
         finally:
             await self._release()
 
     async def _lead_while_held(self, lead: Callable[[], Coroutine[None, None, None]]) -> None:
-        with metrics.LEADER.track_inprogress():
-            async with asyncio.TaskGroup() as tasks:
-                leading = tasks.create_task(lead())
-                while time.monotonic() < self._renewed + _GIVE_UP_SECONDS:
-                    await asyncio.sleep(_POLL_SECONDS)
-                    await self._try()
-                leading.cancel()
+        async with asyncio.TaskGroup() as tasks:
+            leading = tasks.create_task(lead())
+            while time.monotonic() < self._renewed + _GIVE_UP_SECONDS:
+                await asyncio.sleep(_POLL_SECONDS)
+                await self._try()
+            leading.cancel()
 
     async def _try(self) -> bool:
         asked = time.monotonic()
@@ -57,32 +57,31 @@ class Election:
         except (KubeError, TimeoutError) as error:
             if getattr(error, "status", 0) != 409:
                 log.warning("cannot reach the lease: %s", error or "it timed out")
-                self._cluster.may_be_stale.set()
+                self._cache.may_be_stale.set()
             return False
-        self._cluster.last_contact, self._renewed = asked, asked if held else 0
+        self._cache.last_contact, self._renewed = asked, asked if held else 0
         return held
 
     async def _take_or_renew(self, now: float) -> bool:
-        settings = self._settings
-        lease = await self._kube.unless_gone("GET", self._url)
-        stamp = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
-        ours: Json = {"holderIdentity": settings.identity, "leaseDurationSeconds": _LEASE_SECONDS, "renewTime": stamp}
-        if lease is None:
+        body = await self._kube.unless_gone("GET", self._url)
+        renew_time = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+        ours = {"holderIdentity": self._identity, "leaseDurationSeconds": _LEASE_SECONDS, "renewTime": renew_time}
+        if body is None:
             await self._kube.request(
-                "POST", LEASES.url(settings.namespace), {"metadata": {"name": settings.name}, "spec": ours}
+                "POST", LEASES.url(self._namespace), {"metadata": {"name": self._name}, "spec": ours}
             )
             return True
-        if self._seen[0] != lease["metadata"]["resourceVersion"]:
-            self._seen = lease["metadata"]["resourceVersion"], now
-        holder = lease.get("spec", {}).get("holderIdentity")
-        if holder and holder != settings.identity and now < self._seen[1] + _LEASE_SECONDS:
+        lease = Lease.model_validate(body)
+        if lease.metadata.resource_version != self._seen_version:
+            self._seen_version, self._seen_at = lease.metadata.resource_version, now
+        if lease.spec.holder_identity not in ("", self._identity) and now < self._seen_at + _LEASE_SECONDS:
             return False
-        await self._kube.request("PUT", self._url, lease | {"spec": ours})
+        await self._kube.request("PUT", self._url, body | {"spec": ours})
         return True
 
     async def _release(self) -> None:
         holder = "/spec/holderIdentity"
         with suppress(KubeError, TimeoutError):
             async with asyncio.timeout(2):
-                test = {"op": "test", "path": holder, "value": self._settings.identity}
+                test = {"op": "test", "path": holder, "value": self._identity}
                 await self._kube.patch(self._url, [test, {"op": "remove", "path": holder}])

@@ -12,8 +12,8 @@ import yaml
 from kubernetes import config
 from kubernetes.client import Configuration
 
-from lotkeeper.client.oidc import OidcToken
 from lotkeeper.errors import UserError
+from lotkeeper.kube.oidc import OidcToken
 
 _OWN_NAMESPACE = Path("/var/run/secrets/kubernetes.io/serviceaccount/namespace")
 _FILE_FIELDS = ("certificate-authority", "client-certificate", "client-key", "tokenFile")

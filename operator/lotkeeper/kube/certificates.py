@@ -5,12 +5,14 @@ import logging
 import ssl
 import tempfile
 from base64 import b64decode, b64encode
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from urllib.parse import urlsplit
 
-from lotkeeper.controller import metrics, x509
-from lotkeeper.controller.kube import SECRETS, KubeClient, KubeError, ResourceType
-from lotkeeper.controller.settings import Settings
+from lotkeeper.jsontypes import Json
+from lotkeeper.kube import x509
+from lotkeeper.kube.client import KubeClient, KubeError
+from lotkeeper.kube.objects import Secret, WebhookConfiguration
+from lotkeeper.kube.resource_types import SECRETS, ResourceType
 
 _CHECK_SECONDS = 5
 _CONFIGURATIONS = [
@@ -21,13 +23,23 @@ _CONFIGURATIONS = [
 log = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True)
+class CertificateSettings:
+    name: str  # of the webhook configurations; the Secret is NAME-tls
+    namespace: str
+    hosts: list[str]
+    lifetime: timedelta
+    issue: bool  # or else another, such as cert-manager, fills the Secret
+
+
 class Certificates:
     """Every replica does the same. The Secret's resourceVersion decides whose new certificate counts."""
 
-    def __init__(self, kube: KubeClient, settings: Settings) -> None:
+    def __init__(self, kube: KubeClient, settings: CertificateSettings) -> None:
         self._kube, self._settings = kube, settings
         self.tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
         self.authority = ""
+        self.expires_at = 0.0  # in Unix seconds
         self._serving = b""
 
     async def keep_fresh(self) -> None:
@@ -40,18 +52,12 @@ class Certificates:
 
     async def _refresh(self) -> None:
         settings, name = self._settings, f"{self._settings.name}-tls"
-        url = SECRETS.url(settings.namespace, name)
-        secret = await self._kube.unless_gone("GET", url)
-        files = {key: b64decode(value) for key, value in (secret or {}).get("data", {}).items()}
-        if settings.issues_certificate:
-            hosts = [f"{settings.name}.{settings.namespace}.svc", urlsplit(settings.api_url).hostname or ""]
-            lifetime = timedelta(milliseconds=settings.certificate_lifetime)
-            if (fresh := x509.renewed(files, sorted(set(hosts)), lifetime, datetime.now(UTC))) != files:
-                body = (secret or {"metadata": {"name": name}}) | {
-                    "data": {k: b64encode(v).decode() for k, v in fresh.items()}
-                }
-                await self._kube.request(*(("PUT", url) if secret else ("POST", SECRETS.url(settings.namespace))), body)
-                log.info("issued a certificate")
+        body = await self._kube.unless_gone("GET", SECRETS.url(settings.namespace, name))
+        files = {key: b64decode(value) for key, value in Secret.model_validate(body or {}).data.items()}
+        if settings.issue:
+            fresh = x509.renewed(files, settings.hosts, settings.lifetime, datetime.now(UTC))
+            if fresh != files:
+                await self._save(name, body, fresh)
                 files = fresh
             await self._publish(b64encode(files["ca.crt"]).decode())
         if missing := [key for key in ("tls.crt", "tls.key", "ca.crt") if not files.get(key)]:
@@ -60,14 +66,22 @@ class Certificates:
             self._serve(files["tls.crt"], files["tls.key"])
         self.authority = files["ca.crt"].decode()
 
+    async def _save(self, name: str, old: Json | None, files: x509.Files) -> None:
+        namespace, data = self._settings.namespace, {key: b64encode(pem).decode() for key, pem in files.items()}
+        if old:
+            await self._kube.request("PUT", SECRETS.url(namespace, name), old | {"data": data})
+        else:
+            await self._kube.request("POST", SECRETS.url(namespace), {"metadata": {"name": name}, "data": data})
+        log.info("issued a certificate")
+
     async def _publish(self, bundle: str) -> None:
         for kind in _CONFIGURATIONS:
             url = kind.url(name=self._settings.name)
-            webhooks = (await self._kube.unless_gone("GET", url) or {}).get("webhooks", [])
+            webhooks = WebhookConfiguration.model_validate(await self._kube.unless_gone("GET", url) or {}).webhooks
             if operations := [
                 {"op": "add", "path": f"/webhooks/{index}/clientConfig/caBundle", "value": bundle}
                 for index, webhook in enumerate(webhooks)
-                if webhook["clientConfig"].get("caBundle") != bundle
+                if webhook.client_config.ca_bundle != bundle
             ]:
                 await self._kube.patch(url, operations)
 
@@ -78,4 +92,4 @@ class Certificates:
             file.flush()
             self.tls.load_cert_chain(file.name)
         self._serving = certificate
-        metrics.CERTIFICATE_EXPIRY.set(x509.expiry(certificate).timestamp())
+        self.expires_at = x509.expiry(certificate).timestamp()

@@ -1,0 +1,9 @@
+"""Lotkeeper's own types of resource."""
+
+from lotkeeper.kube.resource_types import ResourceType
+from lotkeeper.manifests.crds import LOT, PIN, POLICY
+from lotkeeper.manifests.fields import API_VERSION
+
+LOTS = ResourceType(API_VERSION, LOT.plural, LOT.kind)
+POLICIES = ResourceType(API_VERSION, POLICY.plural, POLICY.kind)
+PINS = ResourceType(API_VERSION, PIN.plural, PIN.kind)

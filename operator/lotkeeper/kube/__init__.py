@@ -1,0 +1,1 @@
+"""What knows only Kubernetes, and nothing of lots: credentials, requests, watches, leadership and certificates."""

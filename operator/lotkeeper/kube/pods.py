@@ -1,0 +1,90 @@
+"""A pod, with only the fields that we use."""
+
+from pydantic import Field
+
+from lotkeeper.jsontypes import Json
+from lotkeeper.kube.objects import KubeCondition, KubeModel, ObjectMeta
+
+
+class SecurityContext(KubeModel):
+    """Of a pod or of a container."""
+
+    run_as_user: int | None = None
+    run_as_group: int | None = None
+    fs_group: int | None = None
+    supplemental_groups: tuple[int, ...] = ()
+    se_linux_options: Json | None = None  # only passed on
+
+    def overridden_by(self, other: "SecurityContext") -> "SecurityContext":
+        return self.model_copy(update=other.model_dump(exclude_unset=True))
+
+
+class VolumeMount(KubeModel):
+    name: str
+    mount_path: str
+    sub_path: str = ""
+    sub_path_expr: str = ""
+    read_only: bool = False
+
+
+class Container(KubeModel):
+    name: str
+    security_context: SecurityContext = Field(default_factory=SecurityContext)
+    volume_mounts: tuple[VolumeMount, ...] = ()
+
+
+class ClaimReference(KubeModel):
+    claim_name: str
+
+
+class PodVolume(KubeModel):
+    name: str
+    persistent_volume_claim: ClaimReference | None = None
+
+
+class PodSpec(KubeModel):
+    node_name: str | None = None
+    security_context: SecurityContext = Field(default_factory=SecurityContext)
+    tolerations: tuple[Json, ...] = ()  # only passed on
+    containers: tuple[Container, ...] = ()
+    volumes: tuple[PodVolume, ...] = ()
+
+
+class LinuxUser(KubeModel):
+    uid: int | None = None
+    gid: int | None = None
+    supplemental_groups: tuple[int, ...] = ()
+
+
+class ContainerUser(KubeModel):
+    linux: LinuxUser = Field(default_factory=LinuxUser)
+
+
+class ContainerState(KubeModel):
+    reason: str = ""
+    message: str = ""
+    exit_code: int | None = None
+
+
+class ContainerStatus(KubeModel):
+    name: str
+    user: ContainerUser = Field(default_factory=ContainerUser)
+    state: dict[str, ContainerState] = Field(default_factory=dict)  # by waiting, running or terminated
+
+
+class PodStatus(KubeModel):
+    phase: str = ""
+    reason: str = ""
+    message: str = ""
+    conditions: tuple[KubeCondition, ...] = ()
+    container_statuses: tuple[ContainerStatus, ...] = ()
+
+
+class Pod(KubeModel):
+    metadata: ObjectMeta
+    spec: PodSpec
+    status: PodStatus = Field(default_factory=PodStatus)
+
+    @property
+    def is_placed(self) -> bool:
+        return self.spec.node_name is not None and self.status.phase in ("Pending", "Running")
