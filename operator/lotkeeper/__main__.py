@@ -1,3 +1,3 @@
-from lotkeeper.cli import main
+from lotkeeper.cli.app import main
 
 main()

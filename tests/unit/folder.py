@@ -12,7 +12,7 @@ from unittest.mock import patch
 
 import yaml
 
-from lotkeeper.cli import main
+from lotkeeper.cli.app import main
 from tests.builders import policy, require
 
 BLOCK = 4096

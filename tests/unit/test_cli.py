@@ -11,7 +11,7 @@ import sys
 
 import pytest
 
-from lotkeeper.cli import VERBS
+from lotkeeper.cli.app import VERBS
 from tests.builders import ROOT, lot, require
 from tests.unit.folder import blocks, cli, sized
 
@@ -20,9 +20,9 @@ PROGRAMS = os.path.dirname(sys.executable)
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, lotkeeper.cli as c; c.app(['--help'], standalone_mode=False); print(*sys.modules)"
+    code = "import sys, lotkeeper.cli.app as c; c.app(['--help'], standalone_mode=False); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
-    assert "lotkeeper.cli.purge" in loaded
+    assert "lotkeeper.cli.verbs.purge" in loaded
     assert not {"pydantic", "sqlalchemy", "kubernetes", "kopf", "rich", "yaml"} & set(loaded)
 
 

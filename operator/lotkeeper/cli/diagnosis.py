@@ -2,16 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from lotkeeper.cli.options import TargetOptions
+from lotkeeper.cli.targets.choice import open_target
+from lotkeeper.cli.targets.connection import Connection
 from lotkeeper.client.api import policy_route
 from lotkeeper.errors import ApiError, UserError
 from lotkeeper.jsontypes import Json
 from lotkeeper.manifests.fields import API_VERSION
-
-if TYPE_CHECKING:
-    from lotkeeper.cli.targets.connection import Connection
 
 _LOOK_AT_OPERATOR = "look at the operator: kubectl get pods -A -l app.kubernetes.io/name=lotkeeper"
 _MENDS = {
@@ -50,7 +48,7 @@ class Check:
 
 def examine_folder(options: TargetOptions) -> Iterator[Check]:
     try:
-        target = options.target()
+        target = open_target(options)
     except UserError as error:
         yield Check("manifests", False, str(error).replace("\n", "; "), "correct them, and run `lotkeeper check`")
         return
@@ -67,7 +65,6 @@ def examine_folder(options: TargetOptions) -> Iterator[Check]:
 
 
 def examine_cluster(options: TargetOptions, *, only_webhook: bool) -> Iterator[Check]:
-    from lotkeeper.cli.targets.connection import Connection
 
     connection = Connection(options)
     if only_webhook:
@@ -90,7 +87,7 @@ def examine_cluster(options: TargetOptions, *, only_webhook: bool) -> Iterator[C
         yield from _members(plural, list(connection.items(plural)))
 
 
-def _webhook(connection: "Connection", *, required: bool) -> Check:
+def _webhook(connection: Connection, *, required: bool) -> Check:
     spec = {"policy": "lotkeeper-doctor", "quota": {"dedicated": "500m"}}
     malformed = {"apiVersion": API_VERSION, "kind": "Lot", "metadata": {"generateName": "doctor-"}, "spec": spec}
     try:
@@ -105,7 +102,7 @@ def _webhook(connection: "Connection", *, required: bool) -> Check:
     return Check("webhook", False, "a malformed Lot would be admitted, so the webhook is not called", mend)
 
 
-def _database(connection: "Connection", policy: Json) -> Check:
+def _database(connection: Connection, policy: Json) -> Check:
     subject = f"API and database of {policy['metadata']['name']}"
     try:
         connection.operator(policy, "GET", policy_route(connection.namespace, policy["metadata"]["name"]) + "/volumes")

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import typer
 
@@ -14,9 +14,6 @@ from lotkeeper.clock import clock
 from lotkeeper.errors import UserError
 from lotkeeper.lots.paths import normalise
 from lotkeeper.lots.times import parse_time
-
-if TYPE_CHECKING:
-    from lotkeeper.cli.targets.base import Target
 
 _WITHOUT_ARGUMENTS = ("check", "scan", "purge", "plan", "tree", "history", "report", "validate", "export", "pins")
 _FILE_OPTIONS = ("-f", "--filename", "--against")
@@ -53,17 +50,6 @@ class TargetOptions:
     context: Annotated[str | None, typer.Option(help="The kubeconfig context.")] = None
     kubeconfig: Annotated[str | None, typer.Option(metavar="FILE", help="Default: as for kubectl.")] = None
     token: Annotated[str | None, typer.Option(envvar="LOTKEEPER_TOKEN", help="For Lotkeeper's API.")] = None
-
-    def target(self) -> "Target":
-        if self.files:
-            from lotkeeper.cli.targets.files import FilesTarget
-
-            return FilesTarget(self)
-        if self.root or self.state:
-            raise UserError("--root and --state work on a folder, and need the manifests; add -f PATH")
-        from lotkeeper.cli.targets.cluster import ClusterTarget
-
-        return ClusterTarget(self)
 
 
 def with_target_options(verb: Callable[..., None]) -> Callable[..., None]:

@@ -4,8 +4,6 @@ import json
 import sys
 from collections.abc import Iterable, Sequence
 
-from lotkeeper.cli.options import Format
-from lotkeeper.jsontypes import Json
 from lotkeeper.lots.paths import printable
 
 
@@ -53,13 +51,3 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]], empty: str 
 
 def short_time(time: str | None) -> str | None:
     return time and f"{time[:19]}Z"
-
-
-def show_holds(answer: Json, kind: str, output: Format) -> None:
-    if output is Format.JSON:
-        show_json(answer)
-        return
-    rows = [
-        (h["holder"], h["path"], h["lot"], h["user"], h["state"], short_time(h["expirationTime"])) for h in answer[kind]
-    ]
-    table(("HOLDER", "PATH", "LOT", "USER", "STATE", "UNTIL"), rows, empty=f"there are no {kind}")

@@ -2,12 +2,12 @@ import typer
 
 from lotkeeper.cli.options import CachePath, Format, Output, TargetOptions, cache_path, with_target_options
 from lotkeeper.cli.output import short_time, show_json, table
+from lotkeeper.cli.targets.choice import open_target
 
 
 @with_target_options
 def command(options: TargetOptions, path: CachePath, output: Output = Format.TEXT) -> None:
-    """List the volumes that hold a file, by the inventory. Exits 1 if none does."""
-    answer = options.target().get("/locate", path=cache_path(path))
+    answer = open_target(options).get("/locate", path=cache_path(path))
     if output is Format.JSON:
         show_json(answer)
     else:

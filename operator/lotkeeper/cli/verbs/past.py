@@ -5,6 +5,7 @@ import typer
 
 from lotkeeper.cli.options import At, Format, Output, TargetOptions, instant_or_now, with_target_options
 from lotkeeper.cli.output import say, show_json
+from lotkeeper.cli.targets.choice import open_target
 from lotkeeper.errors import UserError
 
 
@@ -27,11 +28,10 @@ def command(
     at: At = None,
     output: Output = Format.TEXT,
 ) -> None:
-    """List the lots that are past a limit."""
     if options.files and not options.root and limit not in (Limit.EXPIRATION, Limit.DELETION):
         raise UserError("manifests alone tell no usage; add --root DIR")
     now = instant_or_now(at)
-    names = options.target().ledger(now).past(limit, now, children=children, hierarchical=hierarchical)
+    names = open_target(options).ledger(now).past(limit, now, children=children, hierarchical=hierarchical)
     if output is Format.JSON:
         show_json({"lots": names})
         return

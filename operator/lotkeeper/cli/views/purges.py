@@ -6,6 +6,7 @@ from lotkeeper.cli.options import Format
 from lotkeeper.cli.output import note, say, show_json, table
 from lotkeeper.jsontypes import Json
 from lotkeeper.lots.quantities import round_size
+from lotkeeper.lots.stages import RULES, Stage
 
 FELL_SHORT = 3
 _SUMS = ("freedBytes", "freedObjects", "shortfallBytes", "shortfallInodes")
@@ -13,7 +14,6 @@ _SUMS = ("freedBytes", "freedObjects", "shortfallBytes", "shortfallInodes")
 
 def show_purges(runs: list[Json], output: Format) -> None:
     """Exits with 3 if one fell short."""
-    from lotkeeper.lots.stages import RULES, Stage
 
     total = _summed(runs)
     if output is Format.JSON:

@@ -3,6 +3,7 @@ from typing import Annotated
 
 import typer
 
+from lotkeeper.cli.diagnosis import examine_cluster, examine_folder
 from lotkeeper.cli.options import Format, Output, TargetOptions, with_target_options
 from lotkeeper.cli.output import say, show_json
 
@@ -13,8 +14,6 @@ def command(
     webhook: Annotated[bool, typer.Option("--webhook", help="Only prove that the webhook denies a bad Lot.")] = False,
     output: Output = Format.TEXT,
 ) -> None:
-    """Check the webhook, database, claims and Jobs, and say how to mend each fault. Exits 1 on any."""
-    from lotkeeper.cli.diagnosis import examine_cluster, examine_folder
 
     checks = list(examine_folder(options) if options.files else examine_cluster(options, only_webhook=webhook))
     if output is Format.JSON:

@@ -1,4 +1,4 @@
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -6,9 +6,10 @@ from lotkeeper.cli.options import At, Files, Format, Output, instant_or_now
 from lotkeeper.cli.output import note, say, show_json
 from lotkeeper.errors import UserError
 from lotkeeper.jsontypes import Json
-
-if TYPE_CHECKING:
-    from lotkeeper.manifests.bundle import Finding
+from lotkeeper.lots.ownership import Caller
+from lotkeeper.manifests.bundle import Finding
+from lotkeeper.manifests.documents import load
+from lotkeeper.manifests.review import review
 
 Against = Annotated[
     list[str] | None,
@@ -25,10 +26,6 @@ def command(
     at: At = None,
     output: Output = Format.TEXT,
 ) -> None:
-    """Judge manifests as a whole. Exits 0 if valid, 1 on violations, 2 if unreadable."""
-    from lotkeeper.lots.ownership import Caller
-    from lotkeeper.manifests.documents import load
-    from lotkeeper.manifests.review import review
 
     if not files:
         raise UserError("there is nothing to check; give manifests with -f PATH")
@@ -61,7 +58,7 @@ def command(
         raise typer.Exit(1)
 
 
-def _as_json(finding: "Finding") -> Json:
+def _as_json(finding: Finding) -> Json:
     document, violation = finding
     subject = {"kind": document.kind, "name": document.name}
     place = {"file": document.source, "line": document.line(violation.field)}

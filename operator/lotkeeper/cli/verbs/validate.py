@@ -4,6 +4,7 @@ import typer
 
 from lotkeeper.cli.options import Format, Output, TargetOptions, with_target_options
 from lotkeeper.cli.output import say, show_json, table
+from lotkeeper.cli.targets.choice import open_target
 from lotkeeper.errors import UserError
 
 
@@ -16,8 +17,7 @@ def command(
     ] = False,
     output: Output = Format.TEXT,
 ) -> None:
-    """Compare the volumes with the inventory. Exits 1 on findings, unless it repairs them."""
-    runs = options.target().run("validate", checksums=checksums, repair=repair)
+    runs = open_target(options).run("validate", checksums=checksums, repair=repair)
     findings = [finding | {"volume": run["volume"]} for run in runs for finding in run["findings"]]
     if output is Format.JSON:
         show_json({"findings": findings, "runs": runs})

@@ -1,24 +1,22 @@
 from lotkeeper.cli.options import At, Format, Output, TargetOptions, instant, instant_or_now, with_target_options
 from lotkeeper.cli.output import say, show_json
-from lotkeeper.cli.tree import show_tree
+from lotkeeper.cli.targets.choice import open_target
+from lotkeeper.cli.targets.files import FilesTarget
+from lotkeeper.cli.views.tree import show_tree
 from lotkeeper.errors import UserError
 from lotkeeper.jsontypes import Json
 from lotkeeper.lots.quantities import round_size
+from lotkeeper.lots.usage import Ledger, Tally
 
 
 @with_target_options
 def command(options: TargetOptions, at: At = None, output: Output = Format.TEXT) -> None:
-    """Count each lot's files."""
     if options.files:
-        from lotkeeper.cli.targets.files import FilesTarget
-
         folder = FilesTarget(options)
         ledger, fill = folder.scan(instant("--at", at))
         fills = {folder.volume: fill}
     else:
-        from lotkeeper.lots.usage import Ledger, Tally
-
-        cluster = options.target()
+        cluster = open_target(options)
         for run in cluster.run("scan", at=instant("--at", at)):
             if run["state"] != "Succeeded":
                 raise UserError(f"{run['volume']}: {run['message']}")

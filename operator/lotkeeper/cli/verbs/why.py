@@ -1,12 +1,12 @@
 from lotkeeper.cli.options import At, CachePath, Format, Output, TargetOptions, cache_path, instant, with_target_options
 from lotkeeper.cli.output import say, short_time, show_json
+from lotkeeper.cli.targets.choice import open_target
 from lotkeeper.lots.quantities import round_size
 
 
 @with_target_options
 def command(options: TargetOptions, path: CachePath, at: At = None, output: Output = Format.TEXT) -> None:
-    """Say where a file went, or what protects it."""
-    answer = options.target().why(cache_path(path), instant("--at", at))
+    answer = open_target(options).why(cache_path(path), instant("--at", at))
     if output is Format.JSON:
         show_json(answer)
         return

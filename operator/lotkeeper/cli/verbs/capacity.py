@@ -4,6 +4,9 @@ import typer
 
 from lotkeeper.cli.options import Format, Output, TargetOptions, instant, with_target_options
 from lotkeeper.cli.output import show_json, table
+from lotkeeper.cli.targets.choice import open_target
+from lotkeeper.lots import answers
+from lotkeeper.lots.model import AXIS_FIELDS, format_amount
 
 
 @with_target_options
@@ -14,11 +17,8 @@ def command(
     end: Annotated[str | None, typer.Option("--to", metavar="TIME", help="Default: for ever.")] = None,
     output: Output = Format.TEXT,
 ) -> None:
-    """Show what a lot has left for children in a window of time."""
-    from lotkeeper.lots import answers
-    from lotkeeper.lots.model import AXIS_FIELDS, format_amount
 
-    answer = answers.capacity(options.target().cache.tree(), lot, instant("--from", start), instant("--to", end))
+    answer = answers.capacity(open_target(options).cache.tree(), lot, instant("--from", start), instant("--to", end))
     if output is Format.JSON:
         show_json(answer)
         return

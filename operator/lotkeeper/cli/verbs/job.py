@@ -1,7 +1,13 @@
+import logging
+import signal
+import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from lotkeeper.volume.remote import RemoteCoordinator
+from lotkeeper.volume.worker import carry_out
 
 
 def command(
@@ -11,13 +17,6 @@ def command(
     root: Annotated[str, typer.Option(envvar="LOTKEEPER_ROOT")],
     shard: Annotated[int, typer.Option(envvar="JOB_COMPLETION_INDEX")] = 0,
 ) -> None:
-    """Get an order from the operator and carry it out. This is what a Job's pod runs."""
-    import logging
-    import signal
-    import sys
-
-    from lotkeeper.volume.remote import RemoteCoordinator
-    from lotkeeper.volume.worker import carry_out
 
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     # As a container's first process it would ignore the signal, and go on deleting until it is killed.

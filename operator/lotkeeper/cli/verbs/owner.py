@@ -9,14 +9,14 @@ from lotkeeper.cli.options import (
     with_target_options,
 )
 from lotkeeper.cli.output import show_json, table
+from lotkeeper.cli.targets.choice import open_target
+from lotkeeper.lots import answers
 
 
 @with_target_options
 def command(options: TargetOptions, path: CachePath, at: At = None, output: Output = Format.TEXT) -> None:
-    """Show whose file a path is."""
-    from lotkeeper.lots import answers
 
-    answer = answers.owner(options.target().cache.tree(), cache_path(path), instant_or_now(at))
+    answer = answers.owner(open_target(options).cache.tree(), cache_path(path), instant_or_now(at))
     if output is Format.JSON:
         show_json(answer)
     else:

@@ -1,14 +1,13 @@
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from lotkeeper.cli.options import Format, Output, TargetOptions, with_target_options
 from lotkeeper.cli.output import short_time, show_json, table
+from lotkeeper.cli.targets.base import Target
+from lotkeeper.cli.targets.choice import open_target
 from lotkeeper.jsontypes import Json
 from lotkeeper.lots.quantities import round_size
-
-if TYPE_CHECKING:
-    from lotkeeper.cli.targets.base import Target
 
 
 @with_target_options
@@ -20,8 +19,7 @@ def command(
     limit: Annotated[int, typer.Option(min=1, max=1000, help="The most runs or samples to list.")] = 20,
     output: Output = Format.TEXT,
 ) -> None:
-    """List past runs, the files that one deleted, or a lot's usage."""
-    target = options.target()
+    target = open_target(options)
     if run:
         answer = _deleted_files(target, run)
         headings = ["PATH", "LOT", "STAGE", "BYTES"]
@@ -40,7 +38,7 @@ def command(
         table(headings, rows, empty="nothing is on record")
 
 
-def _deleted_files(target: "Target", run: int) -> Json:
+def _deleted_files(target: Target, run: int) -> Json:
     files, after = [], 0
     while after is not None:
         page = target.get("/runs/{run}/files", {"run": run}, after=after)

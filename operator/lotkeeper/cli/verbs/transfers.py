@@ -1,12 +1,12 @@
 from lotkeeper.cli.options import Format, Output, TargetOptions, with_target_options
 from lotkeeper.cli.output import show_json, table
+from lotkeeper.cli.targets.choice import open_target
 from lotkeeper.lots.quantities import round_size
 
 
 @with_target_options
 def command(options: TargetOptions, output: Output = Format.TEXT) -> None:
-    """List the files that pins and locks fetch."""
-    answer = options.target().get("/transfers")
+    answer = open_target(options).get("/transfers")
     if output is Format.JSON:
         show_json(answer)
         return

@@ -1,8 +1,8 @@
 from lotkeeper.cli.options import Format, Output, TargetOptions, with_target_options
-from lotkeeper.cli.output import show_holds
+from lotkeeper.cli.targets.choice import open_target
+from lotkeeper.cli.views.holds import show_holds
 
 
 @with_target_options
 def command(options: TargetOptions, output: Output = Format.TEXT) -> None:
-    """List the locks on files."""
-    show_holds(options.target().get("/locks"), "locks", output)
+    show_holds(open_target(options).get("/pins"), "pins", output)

@@ -1,10 +1,14 @@
+import os
+import socket
 from typing import Annotated, Any
 
 import typer
 
-from lotkeeper import __version__
+from lotkeeper import __version__, server
 from lotkeeper.cli.options import checked
+from lotkeeper.controller.settings import Settings
 from lotkeeper.lots.times import parse_duration
+from lotkeeper.store.retention import Retention
 
 
 def _setting(name: str, text: str) -> Any:
@@ -31,13 +35,6 @@ def command(
     health_port: int = 8080,
     json_logs: Annotated[bool, _setting("JSON_LOGS", "One JSON object a line.")] = True,
 ) -> None:
-    """Run the operator, as the chart does."""
-    import os
-    import socket
-
-    from lotkeeper import server
-    from lotkeeper.controller.settings import Settings
-    from lotkeeper.store.retention import Retention
 
     settings = Settings(
         name=name,

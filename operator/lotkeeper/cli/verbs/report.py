@@ -6,7 +6,10 @@ import typer
 
 from lotkeeper.cli.options import At, TargetOptions, instant_or_now, with_target_options
 from lotkeeper.cli.output import note, show_json
+from lotkeeper.cli.targets.choice import open_target
 from lotkeeper.errors import UserError
+from lotkeeper.lots import answers
+from lotkeeper.report.page import render
 
 
 @with_target_options
@@ -16,11 +19,8 @@ def command(
     days: Annotated[int, typer.Option(min=1, max=3650, help="How far back the fill is shown.")] = 30,
     at: At = None,
 ) -> None:
-    """Write one HTML page: fill over time, usage against quotas, reservations, and purges."""
-    from lotkeeper.lots import answers
-    from lotkeeper.report.page import render
 
-    target, now = options.target(), instant_or_now(at)
+    target, now = open_target(options), instant_or_now(at)
     on_record = not options.files or options.root or options.state
     runs = target.get("/runs", limit=100)["runs"] if on_record else []
     ledger = target.ledger(now)

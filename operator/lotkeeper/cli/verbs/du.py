@@ -1,12 +1,12 @@
 from lotkeeper.cli.options import CachePath, Format, Output, TargetOptions, cache_path, with_target_options
 from lotkeeper.cli.output import show_json, table
+from lotkeeper.cli.targets.choice import open_target
 from lotkeeper.lots.quantities import round_size
 
 
 @with_target_options
 def command(options: TargetOptions, path: CachePath = "/", output: Output = Format.TEXT) -> None:
-    """Show the size of a folder and of those in it, by the inventory."""
-    answer = options.target().get("/du", path=cache_path(path))
+    answer = open_target(options).get("/du", path=cache_path(path))
     if output is Format.JSON:
         show_json(answer)
         return

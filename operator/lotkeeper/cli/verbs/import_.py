@@ -1,11 +1,17 @@
+import re
 from enum import StrEnum
 from typing import Annotated
 
 import typer
+import yaml
 
 from lotkeeper.cli.options import instant_or_now
 from lotkeeper.cli.output import note, show_json
 from lotkeeper.errors import UserError
+from lotkeeper.manifests.documents import Document
+from lotkeeper.manifests.fields import is_name
+from lotkeeper.manifests.importers.detect import convert
+from lotkeeper.manifests.review import review
 
 
 class ManifestFormat(StrEnum):
@@ -22,13 +28,6 @@ def command(
         ManifestFormat, typer.Option("-o", "--output", help="The format of the manifests.")
     ] = ManifestFormat.YAML,
 ) -> None:
-    """Print manifests for the lots of LotMan or Pelican. Exits 1 if they clash."""
-    import yaml
-
-    from lotkeeper.manifests.documents import Document
-    from lotkeeper.manifests.fields import is_name
-    from lotkeeper.manifests.importers.detect import convert
-    from lotkeeper.manifests.review import review
 
     if not is_name(policy):
         raise UserError(f"--policy: {policy!r} is not a Kubernetes name; use lower-case letters, digits and '-'")
@@ -48,9 +47,6 @@ def command(
 
 
 def _dumper() -> type:
-    import re
-
-    import yaml
 
     class Dumper(yaml.SafeDumper):
         """Also quotes the text that kubectl would read as a boolean or a number, and PyYAML would not."""

@@ -3,7 +3,8 @@ from typing import Annotated
 import typer
 
 from lotkeeper.cli.options import At, DryRun, Format, Output, TargetOptions, cache_path, instant, with_target_options
-from lotkeeper.cli.outcomes import show_purges
+from lotkeeper.cli.targets.choice import open_target
+from lotkeeper.cli.views.purges import show_purges
 
 
 @with_target_options
@@ -15,6 +16,5 @@ def command(
     at: At = None,
     output: Output = Format.TEXT,
 ) -> None:
-    """Empty a path or a lot at once. Pins, locks, purge.keep and purge.minAge still hold."""
     request = {"path": None if path is None else cache_path(path), "lot": lot, "at": instant("--at", at)}
-    show_purges(options.target().run("evict", dryRun=dry_run, **request), output)
+    show_purges(open_target(options).run("evict", dryRun=dry_run, **request), output)

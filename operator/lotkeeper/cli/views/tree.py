@@ -1,29 +1,13 @@
-from typing import TYPE_CHECKING
+"""Shows the lots with their usage, for `tree` and `scan`."""
 
-from lotkeeper.cli.options import At, Format, Output, TargetOptions, instant_or_now, with_target_options
-from lotkeeper.cli.output import is_terminal, show_json, table
+from lotkeeper.cli.output import is_terminal, table
 from lotkeeper.lots.quantities import format_count, round_size
-
-if TYPE_CHECKING:
-    from lotkeeper.lots.usage import Ledger
+from lotkeeper.lots.usage import Ledger
 
 _BAR = 12
 
 
-@with_target_options
-def command(options: TargetOptions, at: At = None, output: Output = Format.TEXT) -> None:
-    """Show the lots, with their usage against their dedicated bytes."""
-    from lotkeeper.lots import answers
-
-    now = instant_or_now(at)
-    ledger = options.target().ledger(now)
-    if output is Format.JSON:
-        show_json(answers.lots(ledger, now))
-    else:
-        show_tree(ledger, now)
-
-
-def show_tree(ledger: "Ledger", at: int) -> None:
+def show_tree(ledger: Ledger, at: int) -> None:
     rows = []
     for depth, lot in ledger.tree.outline():
         used, quota = ledger.total(lot.name), lot.quota

@@ -3,8 +3,9 @@ from typing import Annotated
 import typer
 
 from lotkeeper.cli.options import At, DryRun, Format, Output, TargetOptions, instant, with_target_options
-from lotkeeper.cli.outcomes import show_purges
 from lotkeeper.cli.output import note
+from lotkeeper.cli.targets.choice import open_target
+from lotkeeper.cli.views.purges import show_purges
 from lotkeeper.errors import UserError
 
 
@@ -16,13 +17,12 @@ def command(
     now: Annotated[bool, typer.Option("--now", help="Go down to the low mark, even from below the high one.")] = False,
     output: Output = Format.TEXT,
 ) -> None:
-    """Delete files by the policy's rules. Exits 3 if it falls short."""
     # A forgotten -f must not purge whichever cluster the kubeconfig points at.
     if not (options.files or options.root or now or dry_run):
         raise UserError(
             "on a cluster the operator purges by itself; add --now to start one, or -f and --root for a folder"
         )
-    target = options.target()
+    target = open_target(options)
     if target.cache.policy.purge.suspend and not dry_run:
         note("spec.purge.suspend is set, so nothing is purged")
         show_purges([], output)

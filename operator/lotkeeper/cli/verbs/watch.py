@@ -1,11 +1,16 @@
+import logging
+import signal
+import threading
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from lotkeeper.cli.options import checked
+from lotkeeper.client.api import SERVICE_ACCOUNT_TOKEN, Client
 from lotkeeper.errors import UserError
 from lotkeeper.lots.times import parse_duration
+from lotkeeper.volume.sidecar import watch
 
 
 def command(
@@ -20,13 +25,6 @@ def command(
     token_file: Annotated[Path | None, typer.Option(exists=True, help="Default: the pod's service account.")] = None,
     interval: Annotated[str, typer.Option(help="The time between two reports.")] = "1s",
 ) -> None:
-    """Report a volume's fill and its file events between scans, as a sidecar of the cache."""
-    import logging
-    import signal
-    import threading
-
-    from lotkeeper.client.api import SERVICE_ACCOUNT_TOKEN, Client
-    from lotkeeper.volume.sidecar import watch
 
     seconds = checked("--interval", parse_duration, interval) / 1000
     if not (token := token_file or SERVICE_ACCOUNT_TOKEN).exists():

@@ -1,0 +1,1 @@
+"""The output that several verbs share."""
