@@ -253,7 +253,7 @@ class World:
     def why(self, path):
         _, usage = self._usage_cache.read(self.database, self.snapshot)
         with self.database.read() as session:
-            return explain(session, self.snapshot, usage, path, self.clock.now)
+            return explain(session, self.snapshot, usage, path, self.clock.now).to_json()
 
     def request(self, **request):
         """The numbers of the runs, or none if the request was refused."""

@@ -114,7 +114,7 @@ class Stage:
     def why(self, path):
         _, usage = UsageCache().read(self.database, self.snapshot)
         with self.database.read() as session:
-            return explain(session, self.snapshot, usage, path, clock())
+            return explain(session, self.snapshot, usage, path, clock()).to_json()
 
     def volume_row(self, volume="cache-0"):
         with self.database.read() as session:

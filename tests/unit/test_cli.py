@@ -22,7 +22,7 @@ PROGRAMS = os.path.dirname(sys.executable)
 def test_help_imports_nothing_heavy():
     code = "import sys, lotkeeper.cli.app as c; c.app(['--help'], standalone_mode=False); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
-    assert "lotkeeper.cli.verbs.purge" in loaded
+    assert "purge" in loaded
     assert not {"pydantic", "sqlalchemy", "kubernetes", "kopf", "rich", "yaml"} & set(loaded)
 
 

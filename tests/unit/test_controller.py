@@ -41,8 +41,7 @@ def test_the_openapi_document_is_valid_and_the_manual_has_every_route():
 def test_the_manual_has_every_reason_of_a_condition():
     source = "".join(file.read_text() for file in (ROOT / "operator").rglob("*.py"))
     found = re.findall(
-        r'(?:VolumeFault\(|Cause\(|PinState\(|fault=|problem_reason = |yield |return )\s*"([A-Z][a-z]+[A-Z]\w+)"',
-        source,
+        r'(?:VolumeFault\(|Cause\(|PinState\(|fault=|problem_reason = )\s*"([A-Z][a-z]+[A-Z]\w+)"', source
     )
     page = (ROOT / "docs/operating.md").read_text()
     assert len(set(found)) > 15

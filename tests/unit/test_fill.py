@@ -4,6 +4,7 @@ from fractions import Fraction
 
 import pytest
 
+from lotkeeper.answers.volumes import FillInfo
 from lotkeeper.lots.fill import Disk, Need, Pressure, Watermarks, measure, with_unreleased
 
 MARKS = Watermarks(Fraction(9, 10), None, Fraction(9, 10), Fraction(1, 2))
@@ -54,7 +55,7 @@ def test_a_filesystem_without_an_inode_limit(inodes):
 
 def test_the_cache_must_hold_most_of_the_inodes():
     half, most = (fill_of(Disk(0, 100, 900, 100, inodes_foreign=foreign)) for foreign in (450, 449))
-    assert (half.need(draining=BOTH), half.has_crowded_neighbours, half.to_json()["pressure"]) == ((0, 0), True, False)
+    assert (half.need(draining=BOTH), half.has_crowded_neighbours, FillInfo.of(half).pressure) == ((0, 0), True, False)
     assert "most are not the cache's" in half.remark()
     assert (most.need(), most.has_crowded_neighbours, most.remark()) == ((0, 400), False, "")
     assert not fill_of(Disk(0, 100, 899, 101, inodes_foreign=800)).has_crowded_neighbours

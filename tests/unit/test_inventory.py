@@ -7,7 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from lotkeeper.keeper.queries import answers
+from lotkeeper.keeper.queries import files as file_queries
+from lotkeeper.keeper.queries import history
 from lotkeeper.protocol import AskTurn, Confirm, Counted, MergeBuckets, PurgeGoal, RunKind
 from lotkeeper.store import inventory
 from tests.builders import lot, pin
@@ -32,9 +33,9 @@ def test_a_scan_sends_only_what_differs_and_a_purge_keeps_it_true(database, tmp_
     stage.purge()
     assert [file.path for file in sent] == ["/a/000"]
     with database.read() as session:
-        sizes = answers.folder_sizes(session, stage.snapshot, "/")
-        assert answers.folder_sizes(session, stage.snapshot, "/a")["objects"] == 150
-        assert answers.locate(session, stage.snapshot, "/a\udcff/b/000")["copies"] == []
+        sizes = file_queries.folder_sizes(session, stage.snapshot, "/").to_json()
+        assert file_queries.folder_sizes(session, stage.snapshot, "/a").to_json()["objects"] == 150
+        assert file_queries.locate(session, stage.snapshot, "/a\udcff/b/000").to_json()["copies"] == []
     assert sizes["folders"] == {
         "/a": {"bytes": blocks(151), "objects": 150},
         "/a\udcff": {"bytes": blocks(99), "objects": 99},
@@ -89,7 +90,7 @@ def test_a_file_that_was_rewritten_is_not_corrupt(stage_of):
     for expected in ({"rewritten": 1}, {}):
         stage.carry_out(run := stage.begin(RunKind.VALIDATE, checksums=True, repair=True))
         with stage.database.read() as session:
-            assert (answers.run(session, stage.snapshot, run)["counts"], file.exists()) == (expected, True)
+            assert (history.run(session, stage.snapshot, run).to_json()["counts"], file.exists()) == (expected, True)
 
 
 def test_a_repair_leaves_what_is_protected_or_has_changed(stage_of):

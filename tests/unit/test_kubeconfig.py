@@ -175,7 +175,7 @@ def test_the_token_of_one_who_acts_as_another_is_not_passed_to_the_operator(monk
     monkeypatch.setenv("KUBECONFIG", str(write("first", user={"token": "mine", "as": "ann"})))
     monkeypatch.setattr(Handler, "do_POST", lambda self: self.answer({"message": "forbidden"}, 403))
     with pytest.raises(UserError, match="has none for the user in `as`"):
-        Connection(TargetOptions()).operator({"status": {"api": "home/lotkeeper"}}, "POST", "/runs")
+        Connection(TargetOptions()).operator("home/lotkeeper", "POST", "/runs")
 
 
 def test_a_socks5_proxy_is_used(monkeypatch, servers, write):

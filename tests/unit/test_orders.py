@@ -8,7 +8,7 @@ from lotkeeper.clock import clock
 from lotkeeper.errors import Refused
 from lotkeeper.keeper import records
 from lotkeeper.keeper.holds import locks
-from lotkeeper.keeper.queries import answers
+from lotkeeper.keeper.queries import history
 from lotkeeper.lots.model import Claim, Lot
 from lotkeeper.protocol import AskTurn, Confirm, Counted, Finish, GetOrder, OrderVoid, Outcome, RunKind, Settle
 from lotkeeper.store.database import DatabaseUnavailable
@@ -160,7 +160,7 @@ def test_a_run_killed_in_a_batch_leaves_its_files_explained_and_keeps_others_wai
         stage.carry_out(run, before={Settle: die})
     stage.scheduler.run_pass(stage.snapshot, [], {run: Outcome(fault="JobFailed")}, clock())
     with stage.database.read() as session:
-        files = answers.deleted_files(session, stage.snapshot, run, 0)["files"]
+        files = history.deleted_files(session, stage.snapshot, run, 0).to_json()["files"]
     assert {(file["path"], file["certain"]) for file in files} == {
         (path, False) for path in stage.files - stage.folder.files()
     }
@@ -175,7 +175,7 @@ def test_requests_may_be_repeated(stage):
     run = stage.begin()
     assert stage.carry_out(run).freed() == (blocks(3), 3)
     with stage.database.read() as session:
-        assert len(answers.deleted_files(session, stage.snapshot, run, 0)["files"]) == 3
+        assert len(history.deleted_files(session, stage.snapshot, run, 0).to_json()["files"]) == 3
 
 
 def test_a_lot_just_deleted_costs_neither_its_files_nor_its_parents(database, tmp_path):

@@ -3,12 +3,16 @@
 import re
 from typing import Any
 
+from pydantic import BaseModel
+from pydantic.json_schema import JsonSchemaMode, models_json_schema
+
 from lotkeeper import __version__
 from lotkeeper.api.routes import ROUTES
 from lotkeeper.api.routing import Route
 from lotkeeper.jsontypes import Json
 from lotkeeper.manifests.schema import structural_schema
 
+_SCHEMAS = "#/components/schemas/"
 _ERRORS = {
     "400": "The request is malformed. The message names the field.",
     "401": "The token is missing or not valid.",
@@ -21,6 +25,8 @@ _ERRORS = {
 
 
 def document() -> Json:
+    answers: list[tuple[type[BaseModel], JsonSchemaMode]] = [(route.answer, "serialization") for route in ROUTES]
+    _, schemas = models_json_schema(answers, ref_template=_SCHEMAS + "{model}")
     paths: dict[str, Json] = {}
     for route in ROUTES:
         paths.setdefault(route.path, {})[route.method.lower()] = _operation(route)
@@ -31,6 +37,7 @@ def document() -> Json:
         "security": [{"kubernetes": []}],
         "paths": paths,
         "components": {
+            "schemas": schemas["$defs"],
             "securitySchemes": {
                 "kubernetes": {"type": "http", "scheme": "bearer", "description": "A Kubernetes token"}
             },
@@ -47,17 +54,22 @@ def _operation(route: Route) -> Json:
     schema = _plain(structural_schema(route.input))
     names = re.findall(r"{(\w+)}", route.path)
     parameters = [{"name": name, "in": "path", "required": True, "schema": {"type": "string"}} for name in names]
-    parameters += [
-        {"name": name, "in": "query", "required": name in schema.get("required", ()), "schema": field}
-        for name, field in ({} if route.takes_body else schema["properties"]).items()
-    ]
+    if not route.takes_body:
+        parameters += [
+            {"name": name, "in": "query", "required": name in schema.get("required", ()), "schema": field}
+            for name, field in schema["properties"].items()
+        ]
     errors = {code: {"$ref": f"#/components/responses/{code}"} for code in _ERRORS}
     return {
+        "operationId": route.name,
         "summary": route.summary,
         "description": f"Needs the right to `{route.right}` in the namespace.",
         "parameters": parameters,
         **({"requestBody": _json(schema)} if route.takes_body else {}),
-        "responses": {"200": {"description": "The answer.", **_json({"type": "object"})}, **errors},
+        "responses": {
+            "200": {"description": "The answer.", **_json({"$ref": _SCHEMAS + route.answer.__name__})},
+            **errors,
+        },
     }
 
 

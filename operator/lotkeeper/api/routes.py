@@ -5,22 +5,25 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from lotkeeper.api.routing import ROUTES, Call, NoInput, route
+from lotkeeper.answers.files import CopyList, Explanation, FolderSizes
+from lotkeeper.answers.holds import LockInfo, LockList, PinList, Released, TransferList
+from lotkeeper.answers.lots import CapacityInfo, LotHistory, LotInfo, LotList, LotNames, OwnerInfo, RoomInfo
+from lotkeeper.answers.runs import DeletedFilesPage, RunInfo, RunList, RunNumbers
+from lotkeeper.answers.volumes import ReportReceipt, VolumeList
+from lotkeeper.api.routing import ROUTES, Call, NoInput, find_route, route
 from lotkeeper.clock import clock
 from lotkeeper.controller.rights import LOCK, REPORT, RUN
 from lotkeeper.errors import NotFound
-from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.holds import locks
-from lotkeeper.keeper.queries import answers
+from lotkeeper.keeper.queries import files, held, history, samples
 from lotkeeper.keeper.queries.why import explain
 from lotkeeper.keeper.runs import requests
 from lotkeeper.keeper.usage import reports
-from lotkeeper.lots import answers as tree_answers
 from lotkeeper.lots.times import HOUR, SECOND
 from lotkeeper.manifests.fields import Duration, FilePath, Model, Text, Time, spelled
 from lotkeeper.manifests.parsing import FieldError
 
-__all__ = ["ROUTES"]
+__all__ = ["ROUTES", "find_route"]  # from here, they come with the table filled
 
 _BATCH_POLL_SECONDS = 0.02
 
@@ -87,79 +90,79 @@ class NewLock(LeaseTerm, AtPath):
     """The claim that an absent file is fetched to, where the policy has origins."""
 
 
-@route("GET", "/lots")
-def list_lots(call: Call, given: AtTime) -> Json:
+@route("GET", "/lots", AtTime, LotList)
+def list_lots(call: Call, given: AtTime) -> LotList:
     """The accepted lots, with their quotas and usage."""
-    return tree_answers.lots(call.usage().shown, given.at)
+    return LotList.of(call.usage().shown, given.at)
 
 
-@route("GET", "/lots/{lot}")
-def get_lot(call: Call, given: AtTime) -> Json:
+@route("GET", "/lots/{lot}", AtTime, LotInfo)
+def get_lot(call: Call, given: AtTime) -> LotInfo:
     """One lot."""
-    return tree_answers.lot(call.usage().shown, call.names["lot"], given.at)
+    return LotInfo.of(call.usage().shown, call.names["lot"], given.at)
 
 
-@route("GET", "/lots/{lot}/capacity")
-def get_capacity(call: Call, given: Window) -> Json:
+@route("GET", "/lots/{lot}/capacity", Window, CapacityInfo)
+def get_capacity(call: Call, given: Window) -> CapacityInfo:
     """What a lot's children reserve at their peak in a window, and what that leaves."""
-    return tree_answers.capacity(call.snapshot.tree, call.names["lot"], given.start, given.end)
+    return CapacityInfo.of(call.snapshot.tree, call.names["lot"], given.start, given.end)
 
 
-@route("GET", "/lots/{lot}/history")
-def get_lot_history(call: Call, given: Recent) -> Json:
+@route("GET", "/lots/{lot}/history", Recent, LotHistory)
+def get_lot_history(call: Call, given: Recent) -> LotHistory:
     """A lot's own usage on each volume, as scans found it."""
-    return call.ask(answers.lot_history, call.names["lot"], given.limit)
+    return call.ask(samples.lot_history, call.names["lot"], given.limit)
 
 
-@route("GET", "/owner")
-def get_owner(call: Call, given: PathAtTime) -> Json:
+@route("GET", "/owner", PathAtTime, OwnerInfo)
+def get_owner(call: Call, given: PathAtTime) -> OwnerInfo:
     """The lot that a path belongs to."""
-    return tree_answers.owner(call.snapshot.tree, given.path, given.at)
+    return OwnerInfo.of(call.snapshot.tree, given.path, given.at)
 
 
-@route("GET", "/room")
-def get_room(call: Call, given: AtPath) -> Json:
+@route("GET", "/room", AtPath, RoomInfo)
+def get_room(call: Call, given: AtPath) -> RoomInfo:
     """The bytes and objects that may still be written at a path. null is unlimited."""
-    return tree_answers.room(call.usage().committed, given.path, clock())
+    return RoomInfo.of(call.usage().committed, given.path, clock())
 
 
-@route("GET", "/past")
-def list_past(call: Call, given: Past) -> Json:
+@route("GET", "/past", Past, LotNames)
+def list_past(call: Call, given: Past) -> LotNames:
     """The lots that are past a limit."""
     ledger = call.usage().committed
-    return {"lots": ledger.past(given.limit, given.at, children=given.children, hierarchical=given.hierarchical)}
+    return LotNames(lots=ledger.past(given.limit, given.at, children=given.children, hierarchical=given.hierarchical))
 
 
-@route("GET", "/volumes")
-def list_volumes(call: Call, given: Days) -> Json:
+@route("GET", "/volumes", Days, VolumeList)
+def list_volumes(call: Call, given: Days) -> VolumeList:
     """Each volume's fill and watermarks."""
     found, usage = call.usage_cache.read(call.database, call.snapshot)
     with call.database.read() as session:
-        return answers.volumes(session, found, usage.fills, given.days)
+        return samples.volumes(session, found, usage.fills, given.days)
 
 
-@route("POST", "/volumes/{volume}/reports", REPORT)
-def add_report(call: Call, report: reports.Report) -> Json:
+@route("POST", "/volumes/{volume}/reports", reports.Report, ReportReceipt, REPORT)
+def add_report(call: Call, report: reports.Report) -> ReportReceipt:
     """Tells of the fill, of usage, or of files put and removed."""
-    return {"duplicate": not reports.receive(call.database, call.snapshot, call.names["volume"], report)}
+    return ReportReceipt(duplicate=not reports.receive(call.database, call.snapshot, call.names["volume"], report))
 
 
-@route("GET", "/why")
-def get_explanation(call: Call, given: PathAtTime) -> Json:
+@route("GET", "/why", PathAtTime, Explanation)
+def get_explanation(call: Call, given: PathAtTime) -> Explanation:
     """Where a file went, and what protects it."""
     return call.ask(explain, call.usage(), given.path, given.at)
 
 
-@route("GET", "/runs")
-def list_runs(call: Call, given: RecentRuns) -> Json:
+@route("GET", "/runs", RecentRuns, RunList)
+def list_runs(call: Call, given: RecentRuns) -> RunList:
     """The latest runs."""
-    return call.ask(answers.history, given.limit, scans=given.scans)
+    return call.ask(history.recent_runs, given.limit, scans=given.scans)
 
 
-@route("POST", "/runs", RUN)
-def add_runs(call: Call, request: requests.RunRequest) -> Json:
+@route("POST", "/runs", requests.RunRequest, RunNumbers, RUN)
+def add_runs(call: Call, request: requests.RunRequest) -> RunNumbers:
     """Asks for a scan, purge, eviction or validation, and gives the number of its run on each volume."""
-    return {"runs": [run.id for run in requests.enqueue(call.database, call.snapshot, call.caller, request)]}
+    return RunNumbers(runs=[run.id for run in requests.enqueue(call.database, call.snapshot, call.caller, request)])
 
 
 def _run_number(call: Call) -> int:
@@ -169,74 +172,74 @@ def _run_number(call: Call) -> int:
     return int(text)
 
 
-@route("GET", "/runs/{run}")
-def get_run(call: Call, _: NoInput) -> Json:
+@route("GET", "/runs/{run}", NoInput, RunInfo)
+def get_run(call: Call, _: NoInput) -> RunInfo:
     """A run's progress or result."""
-    return call.ask(answers.run, _run_number(call))
+    return call.ask(history.run, _run_number(call))
 
 
-@route("GET", "/runs/{run}/files")
-def list_deleted_files(call: Call, given: Page) -> Json:
+@route("GET", "/runs/{run}/files", Page, DeletedFilesPage)
+def list_deleted_files(call: Call, given: Page) -> DeletedFilesPage:
     """The files that a run deleted, a page at a time."""
-    return call.ask(answers.deleted_files, _run_number(call), given.after)
+    return call.ask(history.deleted_files, _run_number(call), given.after)
 
 
-@route("GET", "/pins")
-def list_pins(call: Call, _: NoInput) -> Json:
+@route("GET", "/pins", NoInput, PinList)
+def list_pins(call: Call, _: NoInput) -> PinList:
     """The pinned paths."""
-    return call.ask(answers.list_holds, pins=True)
+    return call.ask(held.pins)
 
 
-@route("GET", "/transfers")
-def list_transfers(call: Call, _: NoInput) -> Json:
+@route("GET", "/transfers", NoInput, TransferList)
+def list_transfers(call: Call, _: NoInput) -> TransferList:
     """The files that pins and locks fetch."""
-    return call.ask(answers.list_transfers)
+    return call.ask(held.transfers)
 
 
-@route("GET", "/locks")
-def list_locks(call: Call, _: NoInput) -> Json:
+@route("GET", "/locks", NoInput, LockList)
+def list_locks(call: Call, _: NoInput) -> LockList:
     """The locks."""
-    return call.ask(answers.list_holds, pins=False)
+    return call.ask(held.locks)
 
 
-@route("POST", "/locks", LOCK)
-async def add_lock(call: Call, given: NewLock) -> Json:
+@route("POST", "/locks", NewLock, LockInfo, LOCK)
+async def add_lock(call: Call, given: NewLock) -> LockInfo:
     """Locks a file. If a purge is deleting it just then, the answer waits, and the file may be gone."""
     request = locks.LockRequest(given.path, given.holder or call.caller.user, given.lease, given.bytes, given.volume)
     lock = await asyncio.to_thread(locks.acquire, call.database, call.snapshot, call.caller, request)
     while lock.batch_under_way:
         await asyncio.sleep(_BATCH_POLL_SECONDS)
         lock = await asyncio.to_thread(locks.look_up, call.database, call.snapshot, lock.row.key)
-    return answers.lock_json(lock)
+    return held.lock_info(lock)
 
 
-@route("GET", "/locks/{lock}", LOCK)
-def get_lock(call: Call, _: NoInput) -> Json:
+@route("GET", "/locks/{lock}", NoInput, LockInfo, LOCK)
+def get_lock(call: Call, _: NoInput) -> LockInfo:
     """A lock, with the state of its file's fetch."""
-    return answers.lock_json(locks.look_up(call.database, call.snapshot, call.names["lock"]))
+    return held.lock_info(locks.look_up(call.database, call.snapshot, call.names["lock"]))
 
 
-@route("PUT", "/locks/{lock}", LOCK)
-def renew_lock(call: Call, given: LeaseTerm) -> Json:
+@route("PUT", "/locks/{lock}", LeaseTerm, LockInfo, LOCK)
+def renew_lock(call: Call, given: LeaseTerm) -> LockInfo:
     """Renews a lock's lease."""
     lock = locks.renew(call.database, call.snapshot, call.caller, call.names["lock"], given.lease)
-    return answers.lock_json(lock)
+    return held.lock_info(lock)
 
 
-@route("DELETE", "/locks/{lock}", LOCK)
-def release_lock(call: Call, _: NoInput) -> Json:
+@route("DELETE", "/locks/{lock}", NoInput, Released, LOCK)
+def release_lock(call: Call, _: NoInput) -> Released:
     """Releases a lock."""
     locks.release(call.database, call.snapshot, call.caller, call.names["lock"])
-    return {}
+    return Released()
 
 
-@route("GET", "/locate")
-def locate(call: Call, given: AtPath) -> Json:
+@route("GET", "/locate", AtPath, CopyList)
+def locate(call: Call, given: AtPath) -> CopyList:
     """The volumes that hold a file, by the inventory."""
-    return call.ask(answers.locate, given.path)
+    return call.ask(files.locate, given.path)
 
 
-@route("GET", "/du")
-def get_folder_sizes(call: Call, given: AtPath) -> Json:
+@route("GET", "/du", AtPath, FolderSizes)
+def get_folder_sizes(call: Call, given: AtPath) -> FolderSizes:
     """The size of a folder, by the inventory."""
-    return call.ask(answers.folder_sizes, given.path)
+    return call.ask(files.folder_sizes, given.path)

@@ -1,15 +1,18 @@
 """The checks of `lotkeeper doctor`."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
+from pydantic import Field
+
+from lotkeeper.answers.base import Answer
 from lotkeeper.cli.options import TargetOptions
 from lotkeeper.cli.targets.choice import open_target
+from lotkeeper.cli.targets.cluster import ProxiedApi
 from lotkeeper.cli.targets.connection import Connection
-from lotkeeper.client.api import policy_route
 from lotkeeper.errors import ApiError, UserError
-from lotkeeper.jsontypes import Json
+from lotkeeper.kube.objects import StoredObject
 from lotkeeper.manifests.fields import API_VERSION
+from lotkeeper.manifests.status import Status
 
 _LOOK_AT_OPERATOR = "look at the operator: kubectl get pods -A -l app.kubernetes.io/name=lotkeeper"
 _MENDS = {
@@ -35,51 +38,62 @@ _MENDS = {
     "NothingLeftToTake": "release pins, lower dedicated quotas, remove foreign data, or enlarge the volume",
     "RootsExceedLowMarks": "lower the roots' dedicated bytes, raise the low mark, or enlarge the volume",
 }
+_ALARMS = {"Ready": "False", "PurgeShortfall": "True", "Overcommitted": "True", "OrphansKept": "True"}
+_NO_FAULTS = ("Expired", "Measuring", "Fetching")
 _MOST_LISTED = 10
 
 
-@dataclass
-class Check:
+class Check(Answer):
     subject: str
     ok: bool
     detail: str
-    mend: str = ""
+    fix: str = Field(serialization_alias="mend")  # the key as it was released
+
+
+def _passed(subject: str, detail: str) -> Check:
+    return Check(subject=subject, ok=True, detail=detail, fix="")
+
+
+def _failed(subject: str, detail: str, fix: str) -> Check:
+    return Check(subject=subject, ok=False, detail=detail, fix=fix)
 
 
 def examine_folder(options: TargetOptions) -> Iterator[Check]:
     try:
         target = open_target(options)
     except UserError as error:
-        yield Check("manifests", False, str(error).replace("\n", "; "), "correct them, and run `lotkeeper check`")
+        yield _failed("manifests", str(error).replace("\n", "; "), "correct them, and run `lotkeeper check`")
         return
-    yield Check("manifests", True, f"{len(target.cache.lots)} lots are valid together")
+    yield _passed("manifests", f"{len(target.cache.lots)} lots are valid together")
     if options.root:
         try:
-            (run,) = target.run("purge", dryRun=True)
+            (run,) = target.run("purge", dry_run=True)
         except UserError as error:
-            yield Check("folder and record", False, str(error), "correct --root or --state")
+            yield _failed("folder and record", str(error), "correct --root or --state")
             return
-        problem = run["message"] or run["holding"]
-        mend = _MENDS.get(run["reason"] or "NothingLeftToTake", "check the volume") if problem else ""
-        yield Check("folder and record", not problem, problem or "a dry run works", mend)
+        if problem := run.message or run.holding:
+            yield _failed(
+                "folder and record", problem, _MENDS.get(run.reason or "NothingLeftToTake", "check the volume")
+            )
+        else:
+            yield _passed("folder and record", "a dry run works")
 
 
 def examine_cluster(options: TargetOptions, *, only_webhook: bool) -> Iterator[Check]:
-
     connection = Connection(options)
     if only_webhook:
         yield _webhook(connection, required=True)
         return
     try:
         policies = [
-            policy for policy in connection.items("lotpolicies") if options.policy in (None, policy["metadata"]["name"])
+            policy for policy in connection.items("lotpolicies") if options.policy in (None, policy.metadata.name)
         ]
     except ApiError as error:
-        yield Check("resources", False, str(error), "check the context, your rights, and that the chart is installed")
+        yield _failed("resources", str(error), "check the context, your rights, and that the chart is installed")
         return
     yield _webhook(connection, required=False)
     if not policies:
-        yield Check("policies", False, f"there is none in {connection.namespace}", "apply a LotPolicy, or give -n")
+        yield _failed("policies", f"there is none in {connection.namespace}", "apply a LotPolicy, or give -n")
     for policy in policies:
         yield _database(connection, policy)
         yield from _policy(policy)
@@ -94,61 +108,57 @@ def _webhook(connection: Connection, *, required: bool) -> Check:
         connection.request("POST", connection.url_of("lots") + "?dryRun=All", malformed)
     except ApiError as error:
         if "[Invalid]" in str(error):
-            return Check("webhook", True, "it denies a malformed Lot")
+            return _passed("webhook", "it denies a malformed Lot")
         if error.status == 403 and not required:
-            return Check("webhook", True, "not tried, since you may not create Lots")
-        return Check("webhook", False, str(error), _LOOK_AT_OPERATOR)
+            return _passed("webhook", "not tried, since you may not create Lots")
+        return _failed("webhook", str(error), _LOOK_AT_OPERATOR)
     mend = "run `helm upgrade` to restore it, and check that the chart's `namespaces` has this one"
-    return Check("webhook", False, "a malformed Lot would be admitted, so the webhook is not called", mend)
+    return _failed("webhook", "a malformed Lot would be admitted, so the webhook is not called", mend)
 
 
-def _database(connection: Connection, policy: Json) -> Check:
-    subject = f"API and database of {policy['metadata']['name']}"
+def _database(connection: Connection, policy: StoredObject) -> Check:
+    subject = f"API and database of {policy.metadata.name}"
     try:
-        connection.operator(policy, "GET", policy_route(connection.namespace, policy["metadata"]["name"]) + "/volumes")
+        ProxiedApi(connection, policy).list_volumes()
     except ApiError as error:
         if error.status in (401, 403):
-            return Check(subject, True, f"not tried: {error}")
-        return Check(
-            subject, False, str(error), _MENDS["DatabaseUnavailable"] if "database" in str(error) else _LOOK_AT_OPERATOR
+            return _passed(subject, f"not tried: {error}")
+        return _failed(
+            subject, str(error), _MENDS["DatabaseUnavailable"] if "database" in str(error) else _LOOK_AT_OPERATOR
         )
-    return Check(subject, True, "they answer")
+    return _passed(subject, "they answer")
 
 
-def _conditions(resource: Json) -> dict[str, Json]:
-    current = resource.get("status", {}).get("observedGeneration") == resource["metadata"]["generation"]
-    return {condition["type"]: condition for condition in resource["status"].get("conditions", ())} if current else {}
+def _current_status(resource: StoredObject) -> Status:
+    """Without conditions, unless the operator has looked at the latest spec."""
+    status = Status.model_validate(resource.status)
+    return status if status.observed_generation == resource.metadata.generation else Status()
 
 
-def _policy(policy: Json) -> Iterator[Check]:
-    subject, conditions = f"claims and Jobs of {policy['metadata']['name']}", _conditions(policy)
-    if "Ready" not in conditions:
-        yield Check(subject, False, "no operator has looked at its latest spec", _LOOK_AT_OPERATOR)
+def _policy(policy: StoredObject) -> Iterator[Check]:
+    subject, status = f"claims and Jobs of {policy.metadata.name}", _current_status(policy)
+    if not status.condition("Ready"):
+        yield _failed(subject, "no operator has looked at its latest spec", _LOOK_AT_OPERATOR)
         return
-    alarms = {"Ready": "False"} | dict.fromkeys(("PurgeShortfall", "Overcommitted", "OrphansKept"), "True")
-    for name, bad in alarms.items():
-        condition = conditions.get(name, {})
-        if condition.get("status") == bad:
-            mend = _MENDS.get(condition["reason"], "do as the message says")
-            yield Check(subject, False, f"{condition['reason']}: {condition['message']}", mend)
-        elif name == "Ready":
-            yield Check(subject, True, condition["message"])
+    for name, bad in _ALARMS.items():
+        condition = status.condition(name)
+        if condition and condition.status == bad:
+            mend = _MENDS.get(condition.reason, "do as the message says")
+            yield _failed(subject, f"{condition.reason}: {condition.message}", mend)
+        elif condition and name == "Ready":
+            yield _passed(subject, condition.message)
 
 
-def _members(plural: str, members: list[Json]) -> Iterator[Check]:
-    unready = [(m, ready) for m in members if (ready := _conditions(m).get("Ready", {})).get("status") != "True"]
-    unready = [
-        (member, ready) for member, ready in unready if ready.get("reason") not in ("Expired", "Measuring", "Fetching")
-    ]
-    for member, ready in unready[:_MOST_LISTED]:
-        subject = f"{member['kind']} {member['metadata']['name']}"
-        yield Check(
-            subject,
-            False,
-            ready.get("message", "not judged yet"),
-            "do as the message says" if ready else _LOOK_AT_OPERATOR,
-        )
-    if len(unready) > _MOST_LISTED:
-        yield Check(plural, False, f"{len(unready) - _MOST_LISTED} more are not ready", f"see `kubectl get {plural}`")
-    elif members and not unready:
-        yield Check(plural, True, f"none of {len(members)} has a fault")
+def _members(plural: str, members: list[StoredObject]) -> Iterator[Check]:
+    faults = []
+    for member in members:
+        subject, ready = f"{member.kind} {member.metadata.name}", _current_status(member).condition("Ready")
+        if ready is None:
+            faults.append(_failed(subject, "not judged yet", _LOOK_AT_OPERATOR))
+        elif ready.status != "True" and ready.reason not in _NO_FAULTS:
+            faults.append(_failed(subject, ready.message, "do as the message says"))
+    yield from faults[:_MOST_LISTED]
+    if len(faults) > _MOST_LISTED:
+        yield _failed(plural, f"{len(faults) - _MOST_LISTED} more are not ready", f"see `kubectl get {plural}`")
+    elif members and not faults:
+        yield _passed(plural, f"none of {len(members)} has a fault")

@@ -4,11 +4,12 @@ import json
 import sys
 from collections.abc import Iterable, Sequence
 
+from lotkeeper.answers.base import Answer
 from lotkeeper.lots.paths import printable
 
 
-def show_json(answer: object) -> None:
-    json.dump(answer, sys.stdout, indent=2)
+def show_json(answer: Answer) -> None:
+    json.dump(answer.to_json(), sys.stdout, indent=2)
     print()
 
 

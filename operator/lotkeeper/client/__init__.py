@@ -1,4 +1,4 @@
-"""Talking to Lotkeeper and to Kubernetes from outside."""
+"""Talking to Lotkeeper's HTTP API from Python."""
 
 from lotkeeper.client.api import Client
 from lotkeeper.client.lock import HeldLock

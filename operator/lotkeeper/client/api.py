@@ -1,4 +1,7 @@
-"""A client of the HTTP API, on the standard library alone."""
+"""A client of the HTTP API.
+
+It uses http.client, not urllib3, which would add megabytes to every cache's pod for one kept connection a thread.
+"""
 
 import http.client
 import json
@@ -11,8 +14,10 @@ from typing import Any
 from urllib.parse import quote, urlencode, urlsplit
 
 from lotkeeper.client.lock import HeldLock
+from lotkeeper.client.routes import PolicyApi
 from lotkeeper.clock import clock
 from lotkeeper.errors import ApiError
+from lotkeeper.lots.usage import Room
 
 # The API server's proxy drops the Authorization header, so the kubectl plugin sends this one.
 TOKEN_HEADER = "X-Lotkeeper-Token"
@@ -28,7 +33,7 @@ def with_query(route: str, query: Mapping[str, object] | None) -> str:
     return f"{route}?{urlencode(given, errors='surrogateescape')}" if given else route
 
 
-class Client:
+class Client(PolicyApi):
     """The API of one policy. `token` is a Kubernetes token, or the file that holds one."""
 
     def __init__(
@@ -70,16 +75,15 @@ class Client:
                 raise ApiError(response.status, answer["error"])
             return answer
 
-    def room(self, path: str) -> tuple[int | None, int | None]:
+    def room(self, path: str) -> Room:
         """The bytes and objects that may still be written there. None is unlimited."""
-        answer = self.request("GET", "/room", {"path": path})
-        return answer["bytes"], answer["objects"]
+        answer = self.get_room(path)
+        return Room(answer.bytes, answer.objects)
 
     def report(self, volume: str, **report: object) -> None:
         """Takes the fields of a report, such as `usedBytes`, `usage` and `files`."""
-        body = {"id": uuid.uuid4().hex, "time": clock()} | report
-        self.request("POST", f"/volumes/{quote(volume, safe='')}/reports", body=body)
+        self.add_report(volume, {"id": uuid.uuid4().hex, "time": clock()} | report)
 
     def lock(self, path: str, *, holder: str = "", lease: float = 60, size: int = 0) -> HeldLock:
         """A context manager. It renews the lease, given in seconds, until the block ends."""
-        return HeldLock(self.request, {"path": path, "holder": holder, "bytes": size}, lease)
+        return HeldLock(self, path, holder, lease, size)

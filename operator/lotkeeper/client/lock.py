@@ -2,17 +2,17 @@
 
 import threading
 import time
-from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, Self
+from typing import Self
 
+from lotkeeper.answers.holds import TransferInfo
+from lotkeeper.client.routes import PolicyApi
 from lotkeeper.errors import ApiError
 
 
 class HeldLock:
-    def __init__(self, request: Callable[..., Any], body: dict[str, object], lease: float) -> None:
-        self._request, self._body, self._lease = request, body, lease
-        self._terms = {"lease": f"{int(lease * 1000)}ms"}
+    def __init__(self, api: PolicyApi, path: str, holder: str, lease: float, size: int) -> None:
+        self._api, self._path, self._holder, self._lease, self._size = api, path, holder, lease, size
         self._released = threading.Event()
         self._good_until = 0.0
         self.id = ""
@@ -24,12 +24,12 @@ class HeldLock:
 
     def __enter__(self) -> Self:
         asked = time.monotonic()
-        lock = self._request("POST", "/locks", body=self._body | self._terms)
-        self.id, self._good_until = lock["id"], asked + self._lease
+        lock = self._api.add_lock(self._path, holder=self._holder, lease=self._lease, size=self._size)
+        self.id, self._good_until = lock.id, asked + self._lease
         self._released.clear()
         threading.Thread(target=self._keep_renewing, daemon=True).start()
         try:
-            self._await_fetch(lock["transfer"])
+            self._await_fetch(lock.transfer)
         except BaseException:
             self.__exit__()
             raise
@@ -39,19 +39,19 @@ class HeldLock:
         self._released.set()
         self._good_until = 0
         with suppress(ApiError):  # it lapses by itself
-            self._request("DELETE", f"/locks/{self.id}")
+            self._api.release_lock(self.id)
 
-    def _await_fetch(self, transfer: dict[str, Any] | None) -> None:
-        while transfer and transfer["state"] != "Done":
-            if transfer["state"] == "Failed":
-                raise ApiError(502, f"{transfer['path']} could not be fetched: {transfer['message']}")
+    def _await_fetch(self, transfer: TransferInfo | None) -> None:
+        while transfer and transfer.state != "Done":
+            if transfer.state == "Failed":
+                raise ApiError(502, f"{transfer.path} could not be fetched: {transfer.message}")
             time.sleep(0.5)
-            transfer = self._request("GET", f"/locks/{self.id}")["transfer"]
+            transfer = self._api.get_lock(self.id).transfer
 
     def _keep_renewing(self) -> None:
         while not self._released.wait(self._lease / 4):
             asked = time.monotonic()
             with suppress(ApiError):
-                self._request("PUT", f"/locks/{self.id}", body=self._terms)
+                self._api.renew_lock(self.id, self._lease)
                 if not self._released.is_set():
                     self._good_until = asked + self._lease

@@ -106,10 +106,6 @@ class Fill:
             return "the filesystem is short of inodes, but most are not the cache's, so no purge starts for them"
         return ""
 
-    def to_json(self) -> dict[str, int]:
-        sizes = {"usedBytes": self.used, "capacityBytes": self.capacity, "highBytes": self.high, "lowBytes": self.low}
-        return sizes | {"usedInodes": self.inodes_used, "inodes": self.inodes, "pressure": any(self.at_high_mark())}
-
     def need(self, incoming: int = 0, draining: Pressure = NO_PRESSURE) -> Need:
         """What a purge must free. What is `draining` goes down to its low mark even from below the high one."""
         pressure = self.pressure(incoming).either(draining)

@@ -1,10 +1,11 @@
 """The geometry of the report's charts. Positions are percentages of the drawing's width or height."""
 
+import math
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import NamedTuple
 
-from lotkeeper.jsontypes import Json
+from lotkeeper.answers.volumes import FillPoint
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.times import DAY, HOUR, MINUTE, NEVER, parse_time
 
@@ -25,42 +26,68 @@ class Scale(NamedTuple):
         return [(self(time), datetime.fromtimestamp(time // 1000, UTC).strftime(pattern)) for time in times]
 
 
+class Point(NamedTuple):
+    x: float
+    y: float
+
+
 class FillChart(NamedTuple):
     used: str  # each of these is the points of a polyline
     high: str
     low: str
     top: int  # the percentage of the capacity at the upper edge
-    last: tuple[float, float]
+    last: Point
     purges: list[float]
     ticks: list[tuple[float, str]]
 
 
-def fill_chart(samples: Sequence[Json], purge_times: Sequence[int]) -> FillChart:
-    times = [parse_time(sample["time"]) for sample in samples]
-    across = Scale(times[0] if times[0] < times[-1] else times[0] - MINUTE, times[-1])
+class UsageBar(NamedTuple):
+    """Where each part of the usage ends, and where the limits are."""
 
-    def percent(sample: Json, key: str) -> float:
-        return float(100 * sample[f"{key}Bytes"] / (sample["capacityBytes"] or 1))
-
-    top = max(100, -int(-max(percent(sample, "used") for sample in samples) // 20) * 20)
-
-    def points(key: str) -> list[tuple[float, float]]:
-        heights = [round(100 - Scale(0, top)(percent(sample, key)), 2) for sample in samples]
-        return [(0, heights[0]), *((across(time), height) for time, height in zip(times, heights, strict=True))]
-
-    used, high, low = (" ".join(f"{x},{y}" for x, y in points(key)) for key in ("used", "high", "low"))
-    purges = [across(time) for time in purge_times if across.start <= time]
-    return FillChart(used, high, low, top, points("used")[-1], purges, across.time_ticks())
+    within: float
+    borrowed: float
+    over: float
+    marks: list[float]
 
 
-def usage_bar(lot: Lot, used: int) -> Json:
+def fill_chart(samples: Sequence[FillPoint], purge_times: Sequence[int]) -> FillChart:
+    times = [parse_time(sample.time) for sample in samples]
+    first, last = times[0], times[-1]
+    across = Scale(first if first < last else first - MINUTE, last)
+    used = [_percent(sample.used_bytes, sample) for sample in samples]
+    top = max(100, math.ceil(max(used) / 20) * 20)
+
+    def line(percentages: list[float]) -> list[Point]:
+        heights = [round(100 - Scale(0, top)(percentage), 2) for percentage in percentages]
+        points = [Point(across(time), height) for time, height in zip(times, heights, strict=True)]
+        return [points[0]._replace(x=0), *points]
+
+    return FillChart(
+        used=_polyline(line(used)),
+        high=_polyline(line([_percent(sample.high_bytes, sample) for sample in samples])),
+        low=_polyline(line([_percent(sample.low_bytes, sample) for sample in samples])),
+        top=top,
+        last=line(used)[-1],
+        purges=[across(time) for time in purge_times if across.start <= time],
+        ticks=across.time_ticks(),
+    )
+
+
+def _percent(size: int, sample: FillPoint) -> float:
+    return 100 * size / (sample.capacity_bytes or 1)
+
+
+def _polyline(points: list[Point]) -> str:
+    return " ".join(f"{point.x},{point.y}" for point in points)
+
+
+def usage_bar(lot: Lot, used: int) -> UsageBar:
     """Widths on the lot's own scale, on which its quota and its usage both fit."""
     dedicated = used if lot.quota.dedicated is None else lot.quota.dedicated
     total = max(used, dedicated) if lot.quota.total_bytes is None else lot.quota.total_bytes
     across = Scale(0, max(total, used))
-    edges = {"within": min(used, dedicated), "borrowed": min(used, total), "over": used}
     marks = [across(limit) for limit in (lot.quota.dedicated, lot.quota.total_bytes) if limit]
-    return {name: across(edge) for name, edge in edges.items()} | {"marks": marks}
+    return UsageBar(across(min(used, dedicated)), across(min(used, total)), across(used), marks)
 
 
 def timeline_scale(lots: Sequence[Lot], now: int) -> Scale:

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from lotkeeper.jsontypes import Json
+from lotkeeper.answers.runs import RunInfo
+from lotkeeper.answers.volumes import VolumeInfo
 from lotkeeper.lots.paths import printable
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.times import NEVER, format_second, parse_time
@@ -14,7 +15,7 @@ from lotkeeper.report.charts import fill_chart, timeline_scale, usage_bar
 MOST_LOTS = 300
 
 
-def render(title: str, ledger: Ledger, volumes: Sequence[Json], runs: Sequence[Json], now: int) -> str:
+def render(title: str, ledger: Ledger, volumes: Sequence[VolumeInfo], runs: Sequence[RunInfo], now: int) -> str:
     loader = PackageLoader(__package__, ".")
     environment = Environment(
         loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -22,14 +23,14 @@ def render(title: str, ledger: Ledger, volumes: Sequence[Json], runs: Sequence[J
     environment.filters |= {"size": round_size, "time": format_second, "printable": printable}
     outline = list(ledger.tree.outline())
     # An ancestor uses at least as much as its descendant, so the largest lots still form a tree.
-    largest = sorted(outline, key=lambda entry: (-ledger.total(entry[1].name).bytes, entry[0]))[:MOST_LOTS]
-    names = {lot.name for _, lot in largest}
+    levels = {lot.name: level for level, lot in outline}
+    names = set(sorted(levels, key=lambda name: (-ledger.total(name).bytes, levels[name]))[:MOST_LOTS])
     shown = [(level, lot, ledger.total(lot.name)) for level, lot in outline if lot.name in names]
-    purges = [run for run in runs if run["kind"] in ("purge", "evict") and run["endTime"]]
+    purges = [run for run in runs if run.kind in ("purge", "evict") and run.end_time]
     charts = {
-        volume["name"]: fill_chart(volume["history"], _purge_times(purges, volume["name"]))
+        volume.name: fill_chart(volume.history, _purge_times(purges, volume.name))
         for volume in volumes
-        if volume["history"]
+        if volume.history
     }
     reservations = [lot for _, lot, _ in shown if lot.deletion != NEVER]
     return environment.get_template("report.html.j2").render(
@@ -45,6 +46,6 @@ def render(title: str, ledger: Ledger, volumes: Sequence[Json], runs: Sequence[J
     )
 
 
-def _purge_times(purges: Sequence[Json], volume: str) -> list[int]:
-    real = (run for run in purges if run["volume"] == volume and run["freedObjects"] and not run["dryRun"])
-    return [parse_time(run["endTime"]) for run in real]
+def _purge_times(purges: Sequence[RunInfo], volume: str) -> list[int]:
+    real = (run for run in purges if run.volume == volume and run.freed_objects and not run.dry_run)
+    return [parse_time(run.end_time) for run in real]

@@ -1,12 +1,25 @@
 """What verbs may ask of either target."""
 
-from collections.abc import Sequence
-from typing import Protocol
+from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple, Protocol, Unpack
+
+from lotkeeper.answers.volumes import FillInfo
 from lotkeeper.errors import UserError
-from lotkeeper.jsontypes import Json
 from lotkeeper.lots.usage import Ledger
 from lotkeeper.manifests.bundle import Cache
+
+# Only for types, so that a plain scan need not load the models of every answer.
+if TYPE_CHECKING:
+    from lotkeeper.answers.files import Explanation
+    from lotkeeper.answers.runs import RunInfo
+    from lotkeeper.client.routes import PolicyApi, RunAction, RunOptions
+
+
+class Scanned(NamedTuple):
+    ledger: Ledger
+    fills: dict[str, FillInfo]  # by volume
 
 
 class Target(Protocol):
@@ -14,16 +27,20 @@ class Target(Protocol):
     def cache(self) -> Cache:
         """The policy and the lots in force."""
 
+    @property
+    def api(self) -> PolicyApi:
+        """For the routes that only read."""
+
     def ledger(self, at: int) -> Ledger:
         """The lots with their usage."""
 
-    def get(self, route: str, names: dict[str, object] | None = None, **query: object) -> Json:
-        """An answer of the HTTP API. `names` fill the route's placeholders."""
+    def scan(self, at: int | None) -> Scanned:
+        """Counts the files now."""
 
-    def run(self, action: str, **request: object) -> list[Json]:
+    def run(self, action: RunAction, **options: Unpack[RunOptions]) -> list[RunInfo]:
         """Has a run done on each volume, and waits for their results."""
 
-    def why(self, path: str, at: int | None) -> Json: ...
+    def why(self, path: str, at: int | None) -> Explanation: ...
 
 
 def choose_policy(names: Sequence[str], wanted: str | None, place: str) -> int:

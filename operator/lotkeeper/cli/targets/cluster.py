@@ -1,16 +1,21 @@
 """A policy on a cluster. Its lots come from their status, and the rest from the operator's API."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from urllib.parse import quote
+from typing import Any, Unpack
 
+from lotkeeper.answers.files import Explanation
+from lotkeeper.answers.runs import RunInfo
 from lotkeeper.cli.options import TargetOptions
 from lotkeeper.cli.output import note
-from lotkeeper.cli.targets.base import choose_policy
+from lotkeeper.cli.targets.base import Scanned, choose_policy
 from lotkeeper.cli.targets.connection import Connection
 from lotkeeper.client.api import policy_route, with_query
-from lotkeeper.jsontypes import Json
+from lotkeeper.client.routes import PolicyApi, RunAction, RunOptions
+from lotkeeper.errors import UserError
+from lotkeeper.kube.objects import StoredObject
 from lotkeeper.lots.model import Phase
 from lotkeeper.lots.usage import Ledger, Tally
 from lotkeeper.lots.violations import list_names
@@ -19,62 +24,82 @@ from lotkeeper.manifests.documents import Document
 from lotkeeper.manifests.lot import LotSpec
 from lotkeeper.manifests.parsing import parse
 from lotkeeper.manifests.policy import PolicySpec
-from lotkeeper.manifests.status import Used
+from lotkeeper.manifests.status import LotStatus, PolicyStatus
+
+
+class ProxiedApi(PolicyApi):
+    """Through the API server's proxy, to the Service that the policy's status names."""
+
+    def __init__(self, connection: Connection, policy: StoredObject) -> None:
+        self._connection = connection
+        self._service = PolicyStatus.model_validate(policy.status).api
+        self._prefix = policy_route(connection.namespace, policy.metadata.name)
+
+    def request(self, method: str, route: str, query: Mapping[str, object] | None = None, body: object = None) -> Any:
+        return self._connection.operator(self._service, method, with_query(self._prefix + route, query), body)
 
 
 class ClusterTarget:
     def __init__(self, options: TargetOptions) -> None:
-        self._options, self._connection = options, Connection(options)
+        self._volume = options.volume
+        self._connection = Connection(options)
         policies = list(self._connection.items("lotpolicies"))
-        names = [policy["metadata"]["name"] for policy in policies]
-        position = choose_policy(names, options.policy, f"in the namespace {self._connection.namespace}")
-        self._policy, self._name = policies[position], names[position]
+        names = [policy.metadata.name for policy in policies]
+        self._policy = policies[choose_policy(names, options.policy, f"in the namespace {self._connection.namespace}")]
+        self._own_usage: dict[str, Tally] = {}  # by lot, once `cache` has read them
+        self.api = ProxiedApi(self._connection, self._policy)
 
     @cached_property
     def cache(self) -> Cache:
-        cache = Cache(self._connection.namespace, self._name, parse(PolicySpec, self._policy["spec"], "spec"))
+        cache = Cache(
+            self._connection.namespace, self._policy.metadata.name, parse(PolicySpec, self._policy.spec, "spec")
+        )
         waiting = []
-        for body in self._connection.items("lots"):
-            name, status = body["metadata"]["name"], body.get("status", {})
-            if body["spec"]["policy"] != self._name:
+        for stored in self._connection.items("lots"):
+            if stored.spec.get("policy") != cache.name:
                 continue
-            if status.get("acceptedSpec") != body["spec"]:
+            name = stored.metadata.name
+            status = LotStatus.model_validate(stored.status)
+            if status.accepted_spec != stored.spec:
                 waiting.append(name)
-            if "acceptedSpec" in status:
-                lot = parse(LotSpec, status["acceptedSpec"]).to_lot(name)
-                cache.lots[name] = replace(lot, reclaimed=status["phase"] == Phase.RECLAIMED)
-                cache.documents["Lot", name] = Document(body)
+            if status.accepted_spec is None:
+                continue
+            lot = parse(LotSpec, status.accepted_spec).to_lot(name)
+            cache.lots[name] = replace(lot, reclaimed=status.phase == Phase.RECLAIMED)
+            cache.documents["Lot", name] = Document({"metadata": {"annotations": stored.metadata.annotations}})
+            if status.usage:
+                self._own_usage[name] = status.usage.self.tally()
         if waiting:
             note(f"note: the latest spec of {list_names(waiting)} is not accepted; see `kubectl describe lot`")
         return cache
 
     def ledger(self, at: int) -> Ledger:
-        statuses = {name: document.body["status"] for (_, name), document in self.cache.documents.items()}
-        used = {name: status["usage"]["self"] for name, status in statuses.items() if "usage" in status}
-        if unclaimed := self._policy.get("status", {}).get("defaultLotUsage"):
-            used.setdefault(self.cache.policy.default_lot, unclaimed)
-        return Ledger(self.cache.tree(), {name: Tally(**dict(parse(Used, figures))) for name, figures in used.items()})
+        tree = self.cache.tree()
+        own = dict(self._own_usage)
+        if unclaimed := PolicyStatus.model_validate(self._policy.status).default_lot_usage:
+            own.setdefault(tree.rules.default_lot, unclaimed.tally())
+        return Ledger(tree, own)
 
-    def _ask(self, method: str, route: str, body: object = None) -> Json:
-        return self._connection.operator(
-            self._policy, method, policy_route(self._connection.namespace, self._name) + route, body
-        )
+    def scan(self, at: int | None) -> Scanned:
+        for run in self.run("scan", at=at):
+            if not run.succeeded:
+                raise UserError(f"{run.volume}: {run.message}")
+        own = {lot.name: lot.usage.self.tally() for lot in self.api.list_lots().lots}
+        ledger = Ledger(self.cache.tree(), own)
+        return Scanned(ledger, {volume.name: volume.fill for volume in self.api.list_volumes().volumes if volume.fill})
 
-    def get(self, route: str, names: dict[str, object] | None = None, **query: object) -> Json:
-        filled = route.format_map({key: quote(str(name), safe="") for key, name in (names or {}).items()})
-        return self._ask("GET", with_query(filled, query))
+    def run(self, action: RunAction, **options: Unpack[RunOptions]) -> list[RunInfo]:
+        return [self._await(number) for number in self.api.add_runs(action, self._volume, **options).runs]
 
-    def run(self, action: str, **request: object) -> list[Json]:
-        numbers = self._ask("POST", "/runs", {"action": action, "volume": self._options.volume, **request})["runs"]
-        return [self._await(number) for number in numbers]
-
-    def _await(self, number: int) -> Json:
-        told = ""
-        while not (run := self.get("/runs/{run}", {"run": number}))["endTime"]:
-            if (news := f"{run['volume']}: run {number}: {run['activity'] or run['state'].lower()}") != told:
-                note(told := news)
+    def _await(self, number: int) -> RunInfo:
+        shown = ""
+        while not (run := self.api.get_run(number)).end_time:
+            progress = f"{run.volume}: run {number}: {run.activity or run.state.lower()}"
+            if progress != shown:
+                note(progress)
+                shown = progress
             time.sleep(0.5)
         return run
 
-    def why(self, path: str, at: int | None) -> Json:
-        return self.get("/why", path=path, at=at)
+    def why(self, path: str, at: int | None) -> Explanation:
+        return self.api.get_explanation(path, at)

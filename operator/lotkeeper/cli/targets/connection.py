@@ -13,6 +13,7 @@ from lotkeeper.client.api import TOKEN_HEADER, with_query
 from lotkeeper.errors import ApiError
 from lotkeeper.jsontypes import Json
 from lotkeeper.kube.kubeconfig import Access
+from lotkeeper.kube.objects import ListPage, StoredObject, TokenRequest
 from lotkeeper.manifests.fields import API_VERSION, GROUP, is_name
 
 
@@ -54,24 +55,25 @@ class Connection:
     def url_of(self, plural: str) -> str:
         return f"/apis/{API_VERSION}/namespaces/{self.namespace}/{plural}"
 
-    def items(self, plural: str) -> Iterator[Json]:
+    def items(self, plural: str) -> Iterator[StoredObject]:
         query: dict[str, object] = {"limit": 500}
         while True:
             try:
-                page = self.request("GET", with_query(self.url_of(plural), query))
+                page = ListPage.model_validate(self.request("GET", with_query(self.url_of(plural), query)))
             except ApiError as error:
                 if error.status != 404:
                     raise
                 raise ApiError(
                     404, "Lotkeeper is not installed on this cluster; install its chart, or use -f"
                 ) from None
-            yield from page["items"]
-            if not page["metadata"].get("continue"):
+            yield from map(StoredObject.model_validate, page.items)
+            if not page.metadata.continue_token:
                 return
-            query["continue"] = page["metadata"]["continue"]
+            query["continue"] = page.metadata.continue_token
 
-    def operator(self, policy: Json, method: str, route: str, body: object = None) -> Json:
-        namespace, _, service = policy.get("status", {}).get("api", "").partition("/")
+    def operator(self, api: str | None, method: str, route: str, body: object = None) -> Json:
+        """`api` is the operator's Service, as a policy's status names it."""
+        namespace, _, service = (api or "").partition("/")
         if not service:
             raise ApiError(503, "no operator has looked at the policy yet; run `lotkeeper doctor`")
         url = f"/api/v1/namespaces/{namespace}/services/https:{service}:api/proxy{route}"
@@ -94,5 +96,5 @@ class Connection:
             whose = " for the user in `as`" if self._access.impersonation else ""
             cause = f"this verb needs a token, and your kubeconfig has none{whose} ({error})"
             raise ApiError(401, f"{cause}; {mend}") from None
-        self._token = str(answer["status"]["token"])
+        self._token = TokenRequest.model_validate(answer).status.token
         return self._token

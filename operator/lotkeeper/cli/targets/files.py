@@ -1,5 +1,7 @@
 """Manifests in files, and perhaps the folder that they govern."""
 
+from __future__ import annotations
+
 import fcntl
 import hashlib
 import os
@@ -7,26 +9,28 @@ from collections.abc import Iterable
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Unpack, cast
 
+from lotkeeper.answers.volumes import FillInfo
 from lotkeeper.cli.options import TargetOptions, instant_or_now
 from lotkeeper.cli.output import note
-from lotkeeper.cli.targets.base import choose_policy
+from lotkeeper.cli.targets.base import Scanned, choose_policy
 from lotkeeper.errors import UserError
-from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.snapshot import AcceptedLots, Snapshot, Volume
 from lotkeeper.lots.paths import is_within, printable
 from lotkeeper.lots.usage import Ledger
 from lotkeeper.manifests.bundle import Bundle, Cache, Finding
 from lotkeeper.manifests.documents import Document, load
 from lotkeeper.protocol import Counted, GetOrder, Order, Progress, Reply, Request, RunKind, Task
-from lotkeeper.volume.layouts.objects import HALF
 from lotkeeper.volume.run import open_run
 from lotkeeper.volume.worker import carry_out
 
+# Only for types, so that a plain scan need not load the models of every answer.
 if TYPE_CHECKING:
+    from lotkeeper.answers.files import Explanation
+    from lotkeeper.answers.runs import RunInfo
     from lotkeeper.cli.targets.local_keeper import LocalKeeper
-    from lotkeeper.keeper.queries.why import FileFacts
+    from lotkeeper.client.routes import PolicyApi, RunAction, RunOptions
 
 _GET_GENERATION = 0x80087601  # FS_IOC_GETVERSION
 
@@ -79,12 +83,13 @@ class FilesTarget:
         accepted = AcceptedLots(cache.policy.lot_rules(), cache.lots.values())
         return Snapshot("", cache.name, "", spec, cache.policy, accepted, {self.volume: Volume(self.volume)})
 
-    def _keeper(self, at: int | None) -> "LocalKeeper":
+    def _keeper(self, at: int | None) -> LocalKeeper:
+        # SQLAlchemy takes longer to import than a small scan lasts.
         from lotkeeper.cli.targets.local_keeper import LocalKeeper
 
         return LocalKeeper(self._state_file, self._snapshot(), self.cache, at)
 
-    def scan(self, at: int | None) -> tuple[Ledger, Json]:
+    def scan(self, at: int | None) -> Scanned:
         """Scans the folder. The scan goes on record where there is one."""
         if self._options.state or self.cache.policy.inventory.enabled or self._state_file.exists():
             return self._keeper(at).scan(self.root)
@@ -97,37 +102,25 @@ class FilesTarget:
             note(f"warning: {counted.unreadable} folders could not be read, such as {counted.unreadable_example}")
         disk = counted.disk._replace(inodes_foreign=max(counted.disk.inodes_used - counted.inodes, 0))
         fill = snapshot.fill(self.volume, disk, sum(tally.bytes for tally in counted.lots.values()))
-        return Ledger(snapshot.tree, counted.lots), fill.to_json()
+        return Scanned(Ledger(snapshot.tree, counted.lots), {self.volume: FillInfo.of(fill)})
 
     def ledger(self, at: int) -> Ledger:
-        return self.scan(at)[0] if self._options.root else Ledger(self.cache.tree())
+        return self.scan(at).ledger if self._options.root else Ledger(self.cache.tree())
 
-    def get(self, route: str, names: dict[str, object] | None = None, **query: object) -> Json:
-        return self._keeper(None).get(route, names or {}, query)
+    @property
+    def api(self) -> PolicyApi:
+        return self._keeper(None)
 
-    def run(self, action: str, **request: object) -> list[Json]:
-        return [self._keeper(cast(int | None, request.get("at"))).run(self.root, {"action": action, **request})]
+    def run(self, action: RunAction, **options: Unpack[RunOptions]) -> list[RunInfo]:
+        return [self._keeper(options.get("at")).run(self.root, action, options)]
 
-    def why(self, path: str, at: int | None) -> Json:
+    def why(self, path: str, at: int | None) -> Explanation:
         keeper = self._keeper(at)
         if not self._options.root:
             return keeper.why(path, None)
         keeper.scan(self.root)
-        return keeper.why(path, self._look(path))
-
-    def _look(self, path: str) -> "FileFacts":
-        from lotkeeper.keeper.queries.why import FileFacts
-
         with open_run(_scan_order(self._snapshot(), self.volume, None), _UnrecordedCoordinator(), self.root) as run:
-            try:
-                file = run.look_at(run.layout.object_path(path)) or run.look_at(path)
-                if not file:
-                    return FileFacts(present=os.path.lexists(run.cache.location + path))
-                folder = run.cache.open(file.folder)
-                locked = folder.is_locked(file.name, folder.stat_of(file.name))
-            except OSError:
-                return FileFacts()
-        return FileFacts(True, *file.times, is_locked=locked, is_half=file.oddity == HALF)
+            return keeper.why(path, run)
 
 
 def _scan_order(snapshot: Snapshot, volume: str, at: int | None) -> Order:

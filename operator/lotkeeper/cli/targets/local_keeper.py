@@ -4,27 +4,33 @@ import asyncio
 import fcntl
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+from lotkeeper.answers.files import Explanation
+from lotkeeper.answers.runs import RunInfo
+from lotkeeper.answers.volumes import FillInfo
+from lotkeeper.api.routes import find_route
+from lotkeeper.api.routing import Call
 from lotkeeper.cli.options import instant
 from lotkeeper.cli.output import note
+from lotkeeper.cli.targets.base import Scanned
+from lotkeeper.client.routes import PolicyApi, RunAction, RunOptions, run_request
 from lotkeeper.clock import clock
 from lotkeeper.errors import UserError
-from lotkeeper.jsontypes import Json
 from lotkeeper.keeper import records
 from lotkeeper.keeper.coordinator import RunCoordinator
 from lotkeeper.keeper.holds import pins
-from lotkeeper.keeper.queries import answers
+from lotkeeper.keeper.queries import history
 from lotkeeper.keeper.queries.why import FileFacts, explain
 from lotkeeper.keeper.runs import lifecycle, requests
 from lotkeeper.keeper.runs.schedule import emptied_lots
 from lotkeeper.keeper.snapshot import AcceptedLots, Snapshot
 from lotkeeper.keeper.usage.cache import PolicyUsage, UsageCache
 from lotkeeper.lots.ownership import Caller
-from lotkeeper.lots.usage import Ledger
 from lotkeeper.manifests.bundle import Cache
 from lotkeeper.manifests.parsing import parse
 from lotkeeper.protocol import Progress, Reply, Request
@@ -32,10 +38,12 @@ from lotkeeper.store import mirror, runs
 from lotkeeper.store.database import Database
 from lotkeeper.store.retention import Retention, prune
 from lotkeeper.store.schema import migrate
+from lotkeeper.volume.layouts.objects import HALF
+from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.worker import carry_out
 
 
-class LocalKeeper:
+class LocalKeeper(PolicyApi):
     def __init__(self, file: Path, snapshot: Snapshot, cache: Cache, at: int | None) -> None:
         try:
             file.parent.mkdir(parents=True, exist_ok=True)
@@ -72,35 +80,29 @@ class LocalKeeper:
         _, usage = UsageCache().read(self._database, self._snapshot)
         return usage
 
-    def get(self, path: str, names: dict[str, object], query: dict[str, object]) -> Json:
-        from lotkeeper.api.routes import ROUTES
-        from lotkeeper.api.routing import POLICY_PREFIX, Call
-
-        if path == "/pins":
+    def request(self, method: str, route: str, query: Mapping[str, object] | None = None, body: object = None) -> Any:
+        """Calls the API's own handler."""
+        if route == "/pins":
             self._hold_pins(self._now)
-        route = next(route for route in ROUTES if (route.method, route.path) == ("GET", POLICY_PREFIX + path))
-        call = Call(
-            self._database, UsageCache(), self._snapshot, Caller(""), {key: str(name) for key, name in names.items()}
-        )
+        found, names = find_route(method, route)
+        call = Call(self._database, UsageCache(), self._snapshot, Caller(""), names)
+        return asyncio.run(found.handle(call, parse(found.input, body if found.takes_body else dict(query or {}))))
 
-        async def answer() -> Json:
-            return await route.handle(call, parse(route.input, query))
-
-        return asyncio.run(answer())
-
-    def why(self, path: str, facts: FileFacts | None) -> Json:
+    def why(self, path: str, on_folder: VolumeRun | None) -> Explanation:
+        facts = _look_at(path, on_folder) if on_folder else None
         with self._database.read() as session:
             return explain(session, self._snapshot, self._usage(), path, self._now, facts)
 
-    def scan(self, root: str) -> tuple[Ledger, Json]:
-        if (result := self.run(root, {"action": "scan", "at": self._at}))["state"] != "Succeeded":
-            raise UserError(result["message"])
+    def scan(self, root: str) -> Scanned:
+        result = self.run(root, "scan", {"at": self._at})
+        if not result.succeeded:
+            raise UserError(result.message)
         usage = self._usage()
-        return usage.shown, next(iter(usage.fills.values())).to_json()
+        return Scanned(usage.shown, {name: FillInfo.of(fill) for name, fill in usage.fills.items()})
 
-    def run(self, root: str, request: Json) -> Json:
+    def run(self, root: str, action: RunAction, options: RunOptions) -> RunInfo:
         with _alone_on(root):
-            asked = parse(requests.RunRequest, request)
+            asked = parse(requests.RunRequest, run_request(action, None, options))
             deletes = asked.action != "scan" and not (asked.dry_run or self._snapshot.policy.purge.dry_run)
             self._hold_pins(min(self._now, clock()) if deletes else self._now)
             run_id = self._start(asked)
@@ -114,7 +116,7 @@ class LocalKeeper:
         for warning in filter(None, (volume.unreadable for volume in found.volumes.values())):
             note(f"warning: {warning}")
         with self._database.read() as session:
-            return answers.run(session, self._snapshot, run_id)
+            return history.run(session, self._snapshot, run_id)
 
     def _start(self, request: requests.RunRequest) -> int:
         with self._database.write() as session:
@@ -144,6 +146,18 @@ class LocalKeeper:
             pinned.append(pins.Pin(name, secrets.token_hex(8), paths_only, created))
         with self._database.write() as session:
             pins.synchronise(session, self._snapshot, records.require(session, self._snapshot), pinned, at)
+
+
+def _look_at(path: str, run: VolumeRun) -> FileFacts:
+    try:
+        file = run.look_at(run.layout.object_path(path)) or run.look_at(path)
+        if not file:
+            return FileFacts(present=os.path.lexists(run.cache.location + path))
+        folder = run.cache.open(file.folder)
+        locked = folder.is_locked(file.name, folder.stat_of(file.name))
+    except OSError:
+        return FileFacts()
+    return FileFacts(True, *file.times, is_locked=locked, is_half=file.oddity == HALF)
 
 
 class _ProgressPrinter:

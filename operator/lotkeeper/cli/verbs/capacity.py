@@ -2,11 +2,11 @@ from typing import Annotated
 
 import typer
 
+from lotkeeper.answers.lots import CapacityInfo
 from lotkeeper.cli.options import Format, Output, TargetOptions, instant, with_target_options
 from lotkeeper.cli.output import show_json, table
 from lotkeeper.cli.targets.choice import open_target
-from lotkeeper.lots import answers
-from lotkeeper.lots.model import AXIS_FIELDS, format_amount
+from lotkeeper.lots.model import AXES, AXIS_FIELDS, format_amount
 
 
 @with_target_options
@@ -18,10 +18,10 @@ def command(
     output: Output = Format.TEXT,
 ) -> None:
 
-    answer = answers.capacity(open_target(options).cache.tree(), lot, instant("--from", start), instant("--to", end))
+    answer = CapacityInfo.of(open_target(options).cache.tree(), lot, instant("--from", start), instant("--to", end))
     if output is Format.JSON:
         show_json(answer)
         return
-    figures = enumerate(zip(answer["peak"].values(), answer["available"].values(), strict=True))
-    rows = [(AXIS_FIELDS[axis], format_amount(axis, peak), format_amount(axis, left)) for axis, (peak, left) in figures]
+    peak, available = answer.peak.amounts(), answer.available.amounts()
+    rows = [(AXIS_FIELDS[axis], format_amount(axis, peak[axis]), format_amount(axis, available[axis])) for axis in AXES]
     table(("AXIS", "PEAK RESERVED", "AVAILABLE"), rows)

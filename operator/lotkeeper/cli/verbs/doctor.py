@@ -1,11 +1,16 @@
-from dataclasses import asdict
 from typing import Annotated
 
 import typer
 
-from lotkeeper.cli.diagnosis import examine_cluster, examine_folder
+from lotkeeper.answers.base import Answer
+from lotkeeper.cli.diagnosis import Check, examine_cluster, examine_folder
 from lotkeeper.cli.options import Format, Output, TargetOptions, with_target_options
 from lotkeeper.cli.output import say, show_json
+
+
+class Diagnosis(Answer):
+    healthy: bool
+    checks: list[Check]
 
 
 @with_target_options
@@ -16,12 +21,13 @@ def command(
 ) -> None:
 
     checks = list(examine_folder(options) if options.files else examine_cluster(options, only_webhook=webhook))
+    diagnosis = Diagnosis(healthy=all(check.ok for check in checks), checks=checks)
     if output is Format.JSON:
-        show_json({"healthy": all(check.ok for check in checks), "checks": [asdict(check) for check in checks]})
+        show_json(diagnosis)
     else:
         for check in checks:
             say(f"{'ok   ' if check.ok else 'FAULT'} {check.subject}: {check.detail}")
-            if check.mend:
-                say(f"      mend: {check.mend}")
-    if not all(check.ok for check in checks):
+            if check.fix:
+                say(f"      mend: {check.fix}")
+    if not diagnosis.healthy:
         raise typer.Exit(1)

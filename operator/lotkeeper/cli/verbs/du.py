@@ -6,10 +6,12 @@ from lotkeeper.lots.quantities import round_size
 
 @with_target_options
 def command(options: TargetOptions, path: CachePath = "/", output: Output = Format.TEXT) -> None:
-    answer = open_target(options).get("/du", path=cache_path(path))
+    answer = open_target(options).api.get_folder_sizes(cache_path(path))
     if output is Format.JSON:
         show_json(answer)
         return
-    parts = [*answer["folders"].items(), (answer["path"], answer)]
-    parts += [(f"  on {name}", part) for name, part in answer["volumes"].items() if len(answer["volumes"]) > 1]
-    table(("BYTES", "FILES", "PATH"), [(round_size(part["bytes"]), part["objects"], name) for name, part in parts])
+    rows = [(round_size(size.bytes), size.objects, name) for name, size in answer.folders.items()]
+    rows.append((round_size(answer.bytes), answer.objects, answer.path))
+    if len(answer.volumes) > 1:
+        rows += [(round_size(size.bytes), size.objects, f"  on {name}") for name, size in answer.volumes.items()]
+    table(("BYTES", "FILES", "PATH"), rows)

@@ -16,5 +16,5 @@ def command(
     at: At = None,
     output: Output = Format.TEXT,
 ) -> None:
-    request = {"path": None if path is None else cache_path(path), "lot": lot, "at": instant("--at", at)}
-    show_purges(open_target(options).run("evict", dryRun=dry_run, **request), output)
+    within, judged_at = None if path is None else cache_path(path), instant("--at", at)
+    show_purges(open_target(options).run("evict", dry_run=dry_run, path=within, lot=lot, at=judged_at), output)

@@ -2,11 +2,12 @@ from typing import Annotated
 
 import typer
 
+from lotkeeper.answers.base import Answer
+from lotkeeper.answers.runs import DeletedFiles, RunInfo
 from lotkeeper.cli.options import Format, Output, TargetOptions, with_target_options
 from lotkeeper.cli.output import short_time, show_json, table
-from lotkeeper.cli.targets.base import Target
 from lotkeeper.cli.targets.choice import open_target
-from lotkeeper.jsontypes import Json
+from lotkeeper.client.routes import PolicyApi
 from lotkeeper.lots.quantities import round_size
 
 
@@ -19,36 +20,38 @@ def command(
     limit: Annotated[int, typer.Option(min=1, max=1000, help="The most runs or samples to list.")] = 20,
     output: Output = Format.TEXT,
 ) -> None:
-    target = open_target(options)
+    api = open_target(options).api
+    answer: Answer
+    rows: list[list[object]]
     if run:
-        answer = _deleted_files(target, run)
+        answer = _deleted_files(api, run)
         headings = ["PATH", "LOT", "STAGE", "BYTES"]
-        rows = [[f["path"], f["lot"], f["stage"] + "?" * (not f["certain"]), f["bytes"]] for f in answer["files"]]
+        rows = [[f.path, f.lot, f.stage if f.certain else f"{f.stage}?", f.bytes] for f in answer.files]
     elif lot:
-        answer = target.get("/lots/{lot}/history", {"lot": lot}, limit=limit)
+        answer = api.get_lot_history(lot, limit)
         headings = ["TIME", "VOLUME", "USED", "FILES"]
-        rows = [[short_time(s["time"]), s["volume"], round_size(s["bytes"]), s["objects"]] for s in answer["samples"]]
+        rows = [[short_time(s.time), s.volume, round_size(s.bytes), s.objects] for s in answer.samples]
     else:
-        answer = target.get("/runs", limit=limit, scans=scans)
+        answer = api.list_runs(limit, scans=scans)
         headings = ["RUN", "STARTED", "VOLUME", "KIND", "TRIGGER", "STATE", "FREED", "DETAIL"]
-        rows = [_run_row(each) for each in answer["runs"] if options.volume in (None, each["volume"])]
+        rows = [_run_row(each) for each in answer.runs if options.volume in (None, each.volume)]
     if output is Format.JSON:
         show_json(answer)
     else:
         table(headings, rows, empty="nothing is on record")
 
 
-def _deleted_files(target: Target, run: int) -> Json:
-    files, after = [], 0
-    while after is not None:
-        page = target.get("/runs/{run}/files", {"run": run}, after=after)
-        files += page["files"]
-        after = page["next"]
-    return {"files": files}
+def _deleted_files(api: PolicyApi, run: int) -> DeletedFiles:
+    page = api.list_deleted_files(run)
+    files = list(page.files)
+    while page.next is not None:
+        page = api.list_deleted_files(run, after=page.next)
+        files += page.files
+    return DeletedFiles(files=files)
 
 
-def _run_row(run: Json) -> list[object]:
-    kind = run["kind"] + " (dry)" * run["dryRun"]
-    detail = run["activity"] or run["message"] or (run["summary"] if run["lots"] else "")
-    identity = [run["run"], short_time(run["startTime"]), run["volume"], kind, run["trigger"]]
-    return [*identity, run["state"], round_size(run["freedBytes"]), detail]
+def _run_row(run: RunInfo) -> list[object]:
+    kind = f"{run.kind} (dry)" if run.dry_run else run.kind
+    detail = run.activity or run.message or (run.summary if run.lots else "")
+    started, freed = short_time(run.start_time), round_size(run.freed_bytes)
+    return [run.run, started, run.volume, kind, run.trigger, run.state, freed, detail]

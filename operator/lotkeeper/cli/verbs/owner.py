@@ -1,3 +1,4 @@
+from lotkeeper.answers.lots import OwnerInfo
 from lotkeeper.cli.options import (
     At,
     CachePath,
@@ -10,15 +11,14 @@ from lotkeeper.cli.options import (
 )
 from lotkeeper.cli.output import show_json, table
 from lotkeeper.cli.targets.choice import open_target
-from lotkeeper.lots import answers
 
 
 @with_target_options
 def command(options: TargetOptions, path: CachePath, at: At = None, output: Output = Format.TEXT) -> None:
 
-    answer = answers.owner(open_target(options).cache.tree(), cache_path(path), instant_or_now(at))
+    answer = OwnerInfo.of(open_target(options).cache.tree(), cache_path(path), instant_or_now(at))
     if output is Format.JSON:
         show_json(answer)
     else:
-        above = ", ".join(owner for owner in answer["owners"] if owner != answer["owner"])
-        table(("PATH", "LOT", "OWNER", "OWNERS ABOVE"), [(answer["path"], answer["lot"], answer["owner"], above)])
+        above = ", ".join(owner for owner in answer.owners if owner != answer.owner)
+        table(("PATH", "LOT", "OWNER", "OWNERS ABOVE"), [(answer.path, answer.lot, answer.owner, above)])

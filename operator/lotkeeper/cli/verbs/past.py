@@ -3,6 +3,7 @@ from typing import Annotated
 
 import typer
 
+from lotkeeper.answers.lots import LotNames
 from lotkeeper.cli.options import At, Format, Output, TargetOptions, instant_or_now, with_target_options
 from lotkeeper.cli.output import say, show_json
 from lotkeeper.cli.targets.choice import open_target
@@ -33,7 +34,7 @@ def command(
     now = instant_or_now(at)
     names = open_target(options).ledger(now).past(limit, now, children=children, hierarchical=hierarchical)
     if output is Format.JSON:
-        show_json({"lots": names})
+        show_json(LotNames(lots=names))
         return
     for name in names:
         say(name)

@@ -1,8 +1,13 @@
 from lotkeeper.cli.options import Format, Output, TargetOptions, with_target_options
+from lotkeeper.cli.output import show_json
 from lotkeeper.cli.targets.choice import open_target
 from lotkeeper.cli.views.holds import show_holds
 
 
 @with_target_options
 def command(options: TargetOptions, output: Output = Format.TEXT) -> None:
-    show_holds(open_target(options).get("/pins"), "pins", output)
+    answer = open_target(options).api.list_pins()
+    if output is Format.JSON:
+        show_json(answer)
+    else:
+        show_holds(answer.pins, empty="there are no pins")

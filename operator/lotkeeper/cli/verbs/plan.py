@@ -15,7 +15,7 @@ def command(
     now: Annotated[bool, typer.Option("--now", help="Plan as for `purge --now`.")] = False,
     output: Output = Format.TEXT,
 ) -> None:
-    runs = open_target(options).run("purge", dryRun=True, at=instant("--at", at), now=now)
-    if not now and not any(run["lots"] or run["holding"] or run["message"] for run in runs):
+    runs = open_target(options).run("purge", dry_run=True, at=instant("--at", at), now=now)
+    if not now and not any(run.lots or run.holding or run.message for run in runs):
         note("no volume is at its high mark; --now shows what would go on the way to the low one")
     show_purges(runs, output)

@@ -27,4 +27,4 @@ def command(
         note("spec.purge.suspend is set, so nothing is purged")
         show_purges([], output)
     else:
-        show_purges(target.run("purge", dryRun=dry_run, at=instant("--at", at), now=now), output)
+        show_purges(target.run("purge", dry_run=dry_run, at=instant("--at", at), now=now), output)

@@ -4,12 +4,19 @@ from typing import Annotated
 
 import typer
 
+from lotkeeper.answers.lots import LotList
+from lotkeeper.answers.runs import RunInfo
+from lotkeeper.answers.volumes import VolumeInfo
 from lotkeeper.cli.options import At, TargetOptions, instant_or_now, with_target_options
 from lotkeeper.cli.output import note, show_json
 from lotkeeper.cli.targets.choice import open_target
 from lotkeeper.errors import UserError
-from lotkeeper.lots import answers
 from lotkeeper.report.page import render
+
+
+class ReportData(LotList):
+    volumes: list[VolumeInfo]
+    runs: list[RunInfo]
 
 
 @with_target_options
@@ -22,11 +29,11 @@ def command(
 
     target, now = open_target(options), instant_or_now(at)
     on_record = not options.files or options.root or options.state
-    runs = target.get("/runs", limit=100)["runs"] if on_record else []
+    runs = target.api.list_runs(limit=100).runs if on_record else []
     ledger = target.ledger(now)
-    volumes = target.get("/volumes", days=days)["volumes"] if on_record else []
+    volumes = target.api.list_volumes(days).volumes if on_record else []
     if output == "json":
-        show_json(answers.lots(ledger, now) | {"volumes": volumes, "runs": runs})
+        show_json(ReportData(lots=LotList.of(ledger, now).lots, volumes=volumes, runs=runs))
         return
     page = render("/".join(filter(None, (target.cache.namespace, target.cache.name))), ledger, volumes, runs, now)
     if output == "-":

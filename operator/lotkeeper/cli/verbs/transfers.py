@@ -6,12 +6,9 @@ from lotkeeper.lots.quantities import round_size
 
 @with_target_options
 def command(options: TargetOptions, output: Output = Format.TEXT) -> None:
-    answer = open_target(options).get("/transfers")
+    answer = open_target(options).api.list_transfers()
     if output is Format.JSON:
         show_json(answer)
         return
-    rows = [
-        (each["holder"], each["path"], each["volume"], each["state"], round_size(each["bytesDone"]), each["message"])
-        for each in answer["transfers"]
-    ]
+    rows = [(t.holder, t.path, t.volume, t.state, round_size(t.bytes_done), t.message) for t in answer.transfers]
     table(("HOLDER", "PATH", "VOLUME", "STATE", "DONE", "DETAIL"), rows, empty="there are no transfers")

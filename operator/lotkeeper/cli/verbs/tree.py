@@ -1,8 +1,8 @@
+from lotkeeper.answers.lots import LotList
 from lotkeeper.cli.options import At, Format, Output, TargetOptions, instant_or_now, with_target_options
 from lotkeeper.cli.output import show_json
 from lotkeeper.cli.targets.choice import open_target
 from lotkeeper.cli.views.tree import show_tree
-from lotkeeper.lots import answers
 
 
 @with_target_options
@@ -11,6 +11,6 @@ def command(options: TargetOptions, at: At = None, output: Output = Format.TEXT)
     now = instant_or_now(at)
     ledger = open_target(options).ledger(now)
     if output is Format.JSON:
-        show_json(answers.lots(ledger, now))
+        show_json(LotList.of(ledger, now))
     else:
         show_tree(ledger, now)

@@ -2,10 +2,21 @@ from typing import Annotated
 
 import typer
 
+from lotkeeper.answers.base import Answer
+from lotkeeper.answers.runs import FindingInfo, RunInfo
 from lotkeeper.cli.options import Format, Output, TargetOptions, with_target_options
 from lotkeeper.cli.output import say, show_json, table
 from lotkeeper.cli.targets.choice import open_target
 from lotkeeper.errors import UserError
+
+
+class VolumeFinding(FindingInfo):
+    volume: str
+
+
+class ValidationResult(Answer):
+    findings: list[VolumeFinding]
+    runs: list[RunInfo]
 
 
 @with_target_options
@@ -18,19 +29,23 @@ def command(
     output: Output = Format.TEXT,
 ) -> None:
     runs = open_target(options).run("validate", checksums=checksums, repair=repair)
-    findings = [finding | {"volume": run["volume"]} for run in runs for finding in run["findings"]]
+    findings = [VolumeFinding(**dict(finding), volume=run.volume) for run in runs for finding in run.findings or ()]
     if output is Format.JSON:
-        show_json({"findings": findings, "runs": runs})
+        show_json(ValidationResult(findings=findings, runs=runs))
     else:
-        table(
-            ("VOLUME", "FINDING", "PATH", "DETAIL"),
-            [(f["volume"], f["kind"], f["path"], f["detail"]) for f in findings],
-        )
-        for run in (run for run in runs if run["state"] == "Succeeded"):
-            counts = ", ".join(f"{count} {kind}" for kind, count in run["counts"].items())
-            mended = f"; corrected the inventory, and removed {run['freedObjects']} corrupt files" * repair
-            say(f"{run['volume']}: {counts}{mended}" if counts else f"{run['volume']}: the files match the inventory")
-    for run in (run for run in runs if run["state"] != "Succeeded"):
-        raise UserError(f"{run['volume']}: {run['message']}")
+        table(("VOLUME", "FINDING", "PATH", "DETAIL"), [(f.volume, f.kind, f.path, f.detail) for f in findings])
+        for run in runs:
+            if run.succeeded:
+                say(f"{run.volume}: {_conclusion(run, repaired=repair)}")
+    for run in runs:
+        if not run.succeeded:
+            raise UserError(f"{run.volume}: {run.message}")
     if findings and not repair:
         raise typer.Exit(1)
+
+
+def _conclusion(run: RunInfo, *, repaired: bool) -> str:
+    if not run.counts:
+        return "the files match the inventory"
+    counts = ", ".join(f"{count} {kind}" for kind, count in run.counts.items())
+    return f"{counts}; corrected the inventory, and removed {run.freed_objects} corrupt files" if repaired else counts

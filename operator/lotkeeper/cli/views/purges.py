@@ -1,60 +1,90 @@
 """Shows what purges took, for `purge`, `plan` and `evict`."""
 
+from collections.abc import Sequence
+
 import typer
 
+from lotkeeper.answers.base import Answer
+from lotkeeper.answers.runs import FreedFromLot, FreedInfo, RunInfo
 from lotkeeper.cli.options import Format
 from lotkeeper.cli.output import note, say, show_json, table
-from lotkeeper.jsontypes import Json
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.stages import RULES, Stage
 
 FELL_SHORT = 3
-_SUMS = ("freedBytes", "freedObjects", "shortfallBytes", "shortfallInodes")
 
 
-def show_purges(runs: list[Json], output: Format) -> None:
+class LotTotal(Answer):
+    stages: dict[str, FreedInfo]
+    freed_bytes: int
+    freed_objects: int
+
+
+class PurgeResult(FreedInfo):
+    """The sums over the volumes, and then each volume's run."""
+
+    shortfall_bytes: int
+    shortfall_inodes: int
+    dry_run: bool
+    lots: dict[str, LotTotal]
+    runs: list[RunInfo]
+
+
+def show_purges(runs: list[RunInfo], output: Format) -> None:
     """Exits with 3 if one fell short."""
-
-    total = _summed(runs)
     if output is Format.JSON:
-        show_json(total)
+        show_json(_summed(runs))
     else:
         rows = [
-            (run["volume"], lot, round_size(freed["freedBytes"]), freed["freedObjects"], stage, RULES[Stage(stage)])
+            (run.volume, lot, round_size(freed.freed_bytes), freed.freed_objects, stage, RULES[Stage(stage)])
             for run in runs
-            for lot, taken in run["lots"].items()
-            for stage, freed in taken["stages"].items()
+            for lot, taken in run.lots.items()
+            for stage, freed in taken.stages.items()
         ]
         table(("VOLUME", "LOT", "BYTES", "FILES", "STAGE", "WHY"), rows)
         for run in runs:
             say(_conclusion(run))
     for run in runs:
-        if run["message"]:
-            note(f"{run['volume']}: {run['message']}")
-    if total["shortfallBytes"] or total["shortfallInodes"] or any(run["state"] != "Succeeded" for run in runs):
+        if run.message:
+            note(f"{run.volume}: {run.message}")
+    if any(run.shortfall_bytes or run.shortfall_inodes or not run.succeeded for run in runs):
         raise typer.Exit(FELL_SHORT)
 
 
-def _summed(runs: list[Json]) -> Json:
-    lots: dict[str, Json] = {}
-    for lot, taken in (item for run in runs for item in run["lots"].items()):
-        total = lots.setdefault(lot, {"stages": {}})
-        _add(total, taken)
-        for stage, freed in taken["stages"].items():
-            _add(total["stages"].setdefault(stage, {}), freed)
-    sums = {key: sum(run[key] for run in runs) for key in _SUMS}
-    return sums | {"dryRun": any(run["dryRun"] for run in runs), "lots": lots, "runs": runs}
+def _summed(runs: list[RunInfo]) -> PurgeResult:
+    by_lot: dict[str, list[FreedFromLot]] = {}
+    for run in runs:
+        for lot, taken in run.lots.items():
+            by_lot.setdefault(lot, []).append(taken)
+    return PurgeResult(
+        freed_bytes=sum(run.freed_bytes for run in runs),
+        freed_objects=sum(run.freed_objects for run in runs),
+        shortfall_bytes=sum(run.shortfall_bytes for run in runs),
+        shortfall_inodes=sum(run.shortfall_inodes for run in runs),
+        dry_run=any(run.dry_run for run in runs),
+        lots={lot: _lot_total(parts) for lot, parts in by_lot.items()},
+        runs=runs,
+    )
 
 
-def _add(total: Json, part: Json) -> None:
-    for key in _SUMS[:2]:
-        total[key] = total.get(key, 0) + part[key]
+def _lot_total(parts: list[FreedFromLot]) -> LotTotal:
+    by_stage: dict[str, list[FreedInfo]] = {}
+    for part in parts:
+        for stage, freed in part.stages.items():
+            by_stage.setdefault(stage, []).append(freed)
+    return LotTotal(stages={stage: _sum(freed) for stage, freed in by_stage.items()}, **dict(_sum(parts)))
 
 
-def _conclusion(run: Json) -> str:
-    verb = "would free" if run["dryRun"] else "freed"
-    told = f"{run['volume']}: run {run['run']} {verb} {round_size(run['freedBytes'])} in {run['freedObjects']} files"
-    if run["shortfallBytes"] or run["shortfallInodes"]:
-        missing = round_size(run["shortfallBytes"]) if run["shortfallBytes"] else f"{run['shortfallInodes']} inodes"
-        return f"{told}, {missing} short of the low mark: {run['holding']}"
-    return told
+def _sum(parts: Sequence[FreedInfo]) -> FreedInfo:
+    return FreedInfo(
+        freed_bytes=sum(part.freed_bytes for part in parts), freed_objects=sum(part.freed_objects for part in parts)
+    )
+
+
+def _conclusion(run: RunInfo) -> str:
+    verb = "would free" if run.dry_run else "freed"
+    text = f"{run.volume}: run {run.run} {verb} {round_size(run.freed_bytes)} in {run.freed_objects} files"
+    if run.shortfall_bytes or run.shortfall_inodes:
+        missing = round_size(run.shortfall_bytes) if run.shortfall_bytes else f"{run.shortfall_inodes} inodes"
+        return f"{text}, {missing} short of the low mark: {run.holding}"
+    return text

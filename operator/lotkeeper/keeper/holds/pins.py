@@ -10,7 +10,7 @@ from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.ownership import Caller, may_use
 from lotkeeper.lots.times import format_second
-from lotkeeper.lots.violations import describe, list_names
+from lotkeeper.lots.violations import Cause, describe, list_names
 from lotkeeper.manifests.pin import PinSpec, pin_violations
 from lotkeeper.protocol import TransferState
 from lotkeeper.store import holds, runs
@@ -155,29 +155,27 @@ class _PinSynchroniser:
         self._session.flush()
         return transfers
 
-    def _verdict(
-        self, rows: list[HoldRow], transfers: list[TransferRow], refusal: str, overgrown: str
-    ) -> tuple[str, str]:
+    def _verdict(self, rows: list[HoldRow], transfers: list[TransferRow], refusal: str, overgrown: str) -> Cause:
         if ended := [row for row in rows if row.expires_at <= self._now]:
-            return "Expired", f"its hold in the lot {ended[0].lot} ended at {format_second(ended[0].expires_at)}"
+            return Cause("Expired", f"its hold in the lot {ended[0].lot} ended at {format_second(ended[0].expires_at)}")
         if refusal:
-            return "OverCap", refusal
+            return Cause("OverCap", refusal)
         if any(row.state != HoldState.GRANTED for row in rows):
-            return "Measuring", "it waits for a scan of each volume to measure what it holds"
+            return Cause("Measuring", "it waits for a scan of each volume to measure what it holds")
         if failed := [transfer for transfer in transfers if transfer.state == TransferState.FAILED]:
-            return "FetchFailed", "; ".join(f"{transfer.path}: {transfer.message}" for transfer in failed[:5])
+            return Cause("FetchFailed", "; ".join(f"{transfer.path}: {transfer.message}" for transfer in failed[:5]))
         if (done := sum(transfer.state == TransferState.DONE for transfer in transfers)) < len(transfers):
-            return "Fetching", f"{done} of {len(transfers)} files are there"
+            return Cause("Fetching", f"{done} of {len(transfers)} files are there")
         unheld = {row.id: volume.unheld[row.id] for row in rows for volume in self._volumes if row.id in volume.unheld}
         if overgrown and (lost := [unheld[each.hold_id] for each in transfers if each.hold_id in unheld]):
-            return "OverCap", f"{lost[0]}: {overgrown}"
+            return Cause("OverCap", f"{lost[0]}: {overgrown}")
         notes = sorted(unheld.values())[:3]
         if overgrown:
             told = f"files changed after {format_second(rows[0].fitted_at)} are not pinned: {overgrown}"
-            return "Frozen", "; ".join([told, *notes])
+            return Cause("Frozen", "; ".join([told, *notes]))
         strangers = list_names({name for row in rows for name in row.strangers})
         told = f", apart from those of others' lots: {strangers}" if strangers else ""
-        return "Pinned", "; ".join([f"no purge takes its files{told}", *notes])
+        return Cause("Pinned", "; ".join([f"no purge takes its files{told}", *notes]))
 
 
 def _size_of(row: HoldRow) -> HoldSize:

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from lotkeeper.answers.files import DeletionInfo, Explanation, ProtectionInfo
 from lotkeeper.clock import clock
 from lotkeeper.keeper import records
 from lotkeeper.keeper.holds.rows import as_hold
@@ -16,13 +17,15 @@ from lotkeeper.lots.protection import Hold, ObjectionKind
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.stages import RULES, Stage
 from lotkeeper.lots.times import format_second, rfc3339
+from lotkeeper.lots.violations import Cause
 from lotkeeper.protocol import bucket_of
 from lotkeeper.store import holds, inventory, runs
 from lotkeeper.store import usage as stored_usage
 from lotkeeper.store.database import Session
-from lotkeeper.store.models import HoldRow
+from lotkeeper.store.models import DeletionRow, HoldRow, RunRow
 
 _IN_USE = "InUse"
+_MOST_DELETIONS = 10
 
 
 class FileFacts(NamedTuple):
@@ -37,41 +40,42 @@ class FileFacts(NamedTuple):
 
 def explain(
     session: Session, snapshot: Snapshot, usage: PolicyUsage, path: str, at: int, facts: FileFacts | None = None
-) -> dict[str, Any]:
+) -> Explanation:
     found, asked = records.require(session, snapshot), path
     if snapshot.policy.volumes.layout == "XRootD" and not (facts and facts.is_half):
-        path = path.removesuffix(CINFO)  # it shares its object's fate
+        path = path.removesuffix(CINFO)  # it goes or stays with its object
     facts = facts or _from_inventory(session, snapshot, found, path)
-    deletions = [
-        {
-            "time": rfc3339(deletion.time),
-            "volume": volume,
-            "lot": deletion.lot,
-            "stage": deletion.stage,
-            "rule": RULES[Stage(deletion.stage)],
-            "bytes": deletion.bytes,
-            "run": run.id,
-            "requestedBy": run.requested_by,
-            "certain": deletion.batch <= run.settled_batch,
-        }
-        for name in dict.fromkeys((asked, path))
-        for deletion, run, volume in runs.deletions_of(session, found.policy.id, name, 10)
-    ]
+    names = dict.fromkeys((asked, path))
+    deletions = [past for name in names for past in runs.deletions_of(session, found.policy.id, name, _MOST_DELETIONS)]
     lot = snapshot.tree.holder(path, at, until_emptied=True)
     guaranteed, risk = _guarantee(snapshot, usage, lot, at)
     if facts.is_half:
         guaranteed, risk = False, "it is half of an XRootD object, so a purge may take it as an orphan"
     protections = list(_protections(session, snapshot, found, path, at, facts))
     if guaranteed:
-        protections.append(("Guarantee", risk))
-    return {
-        "path": asked,
-        "lot": lot,
-        "present": facts.present,
-        "deletions": deletions,
-        "protections": [{"kind": kind, "detail": detail} for kind, detail in protections],
-        "risk": None if guaranteed else risk,
-    }
+        protections.append(Cause("Guarantee", risk))
+    return Explanation(
+        path=asked,
+        lot=lot,
+        present=facts.present,
+        deletions=[_deletion_info(*past) for past in deletions],
+        protections=[ProtectionInfo(kind=cause.reason, detail=cause.message) for cause in protections],
+        risk=None if guaranteed else risk,
+    )
+
+
+def _deletion_info(deletion: DeletionRow, run: RunRow, volume: str) -> DeletionInfo:
+    return DeletionInfo(
+        time=rfc3339(deletion.time),
+        volume=volume,
+        lot=deletion.lot,
+        stage=deletion.stage,
+        rule=RULES[Stage(deletion.stage)],
+        bytes=deletion.bytes,
+        run=run.id,
+        requested_by=run.requested_by,
+        certain=deletion.batch <= run.settled_batch,
+    )
 
 
 def _from_inventory(session: Session, snapshot: Snapshot, found: Records, path: str) -> FileFacts:
@@ -83,7 +87,7 @@ def _from_inventory(session: Session, snapshot: Snapshot, found: Records, path: 
 
 def _protections(
     session: Session, snapshot: Snapshot, found: Records, path: str, at: int, facts: FileFacts
-) -> Iterator[tuple[str, str]]:
+) -> Iterator[Cause]:
     policy, volumes, now = found.policy, found.volumes.values(), clock()
     rows = {row.id: row for row in holds.in_force(session, policy.id, at)}
     in_force = {number: as_hold(row) for number, row in rows.items()}
@@ -96,20 +100,20 @@ def _protections(
     told = set()
     for kind, detail, hold in protection.objections(path, facts.written, facts.changed):
         if hold is None:
-            yield kind, detail
+            yield Cause(kind, detail)
         elif hold.id not in told:
             told.add(hold.id)
             unheld = [volume.unheld[hold.id] for volume in volumes if hold.id in volume.unheld]
             way = "" if hold.path == rows[hold.id].path else _through_links(linked, hold.id, path)
             yield _describe(rows[hold.id], hold, way, facts, unheld[:1])
     if is_within(path, STATISTICS) and snapshot.policy.volumes.layout == "XRootD":
-        yield ObjectionKind.KEPT, "XRootD's statistics are left alone"
+        yield Cause(ObjectionKind.KEPT, "XRootD's statistics are left alone")
     if facts.is_locked:
-        yield _IN_USE, "a process holds a lock on it"
+        yield Cause(_IN_USE, "a process holds a lock on it")
     if pause := records.pause(snapshot, policy, at):
         yield pause
     if snapshot.policy.purge.dry_run:
-        yield "DryRun", "spec.purge.dryRun is set, so purges delete nothing"
+        yield Cause("DryRun", "spec.purge.dryRun is set, so purges delete nothing")
 
 
 def _through_links(linked: dict[str, list[Hold]], hold_id: int, path: str) -> str:
@@ -122,12 +126,12 @@ def _through_links(linked: dict[str, list[Hold]], hold_id: int, path: str) -> st
     return ", through a symlink" + (f", but only on {', '.join(sorted(volumes))}" if len(volumes) < len(linked) else "")
 
 
-def _describe(row: HoldRow, hold: Hold, way: str, facts: FileFacts, unheld: list[str]) -> tuple[str, str]:
+def _describe(row: HoldRow, hold: Hold, way: str, facts: FileFacts, unheld: list[str]) -> Cause:
     kind = "Pin" if row.is_pin else "Lock"
     told = f"the {kind.lower()} of {row.holder} holds it until {format_second(row.expires_at)}{way}"
     if hold.frozen_at and facts.changed is None:
         told += f", unless it changed after {format_second(hold.frozen_at)}"
-    return kind, "; ".join([told, *unheld])
+    return Cause(kind, "; ".join([told, *unheld]))
 
 
 def _guarantee(snapshot: Snapshot, usage: PolicyUsage, name: str, at: int) -> tuple[bool, str]:

@@ -1,0 +1,81 @@
+"""Answers about runs."""
+
+from lotkeeper.answers.base import Answer
+
+
+class FreedInfo(Answer):
+    freed_bytes: int
+    freed_objects: int
+
+
+class FreedFromLot(FreedInfo):
+    stages: dict[str, FreedInfo]
+
+
+class FindingInfo(Answer):
+    path: str
+    kind: str
+    """missing, unknown, resized, rewritten or corrupt."""
+    detail: str
+
+
+class RunInfo(Answer):
+    run: int
+    kind: str
+    """scan, purge, evict, validate or fetch."""
+    volume: str
+    trigger: str
+    requested_by: str
+    dry_run: bool
+    state: str
+    """Queued, Starting, Running, Succeeded, Interrupted or Failed."""
+    activity: str
+    start_time: str | None
+    end_time: str | None
+    freed_bytes: int
+    freed_objects: int
+    shortfall_bytes: int
+    shortfall_inodes: int
+    lots: dict[str, FreedFromLot]
+    summary: str
+    holding: str
+    """What holds the space that could not be freed."""
+    reason: str
+    """Why it failed, as a condition's reason."""
+    message: str
+    counts: dict[str, int] | None = None
+    """The findings of each kind. Only a validation that has ended has them, and only when it is asked for by number."""
+    findings: list[FindingInfo] | None = None
+    """With counts, the first 1,000 of them."""
+
+    @property
+    def succeeded(self) -> bool:
+        return self.state == "Succeeded"
+
+
+class RunList(Answer):
+    runs: list[RunInfo]
+    """The latest first."""
+
+
+class RunNumbers(Answer):
+    runs: list[int]
+
+
+class DeletedFile(Answer):
+    path: str
+    lot: str
+    stage: str
+    bytes: int
+    time: str
+    certain: bool
+    """False where the run was cut off, and the file may still be there."""
+
+
+class DeletedFiles(Answer):
+    files: list[DeletedFile]
+
+
+class DeletedFilesPage(DeletedFiles):
+    next: int | None
+    """The `after` of the next page. null on the last."""

@@ -1,0 +1,89 @@
+"""Runs, and the files that they deleted."""
+
+from lotkeeper.answers.runs import DeletedFile, DeletedFilesPage, FindingInfo, FreedFromLot, FreedInfo, RunInfo, RunList
+from lotkeeper.errors import NotFound
+from lotkeeper.keeper.queries.common import MOST_LISTED, policy_id, time_if_any, volume_names
+from lotkeeper.keeper.runs.outcomes import outcome_of, summarise
+from lotkeeper.keeper.snapshot import Snapshot
+from lotkeeper.lots.times import rfc3339
+from lotkeeper.protocol import Outcome, RunKind
+from lotkeeper.store import inventory, runs
+from lotkeeper.store.database import Session
+from lotkeeper.store.models import RunRow
+from lotkeeper.store.runs import FoundRun
+
+
+def recent_runs(session: Session, snapshot: Snapshot, most: int, *, scans: bool) -> RunList:
+    policy = policy_id(session, snapshot)
+    names = volume_names(session, policy)
+    found = runs.recent(session, policy, [kind for kind in RunKind if scans or kind != RunKind.SCAN], most)
+    return RunList(runs=[_run_info(row, names[row.volume_id]) for row in found])
+
+
+def run(session: Session, snapshot: Snapshot, run_id: int) -> RunInfo:
+    row, volume, _ = _own_run(session, snapshot, run_id)
+    info = _run_info(row, volume.name)
+    if row.kind != RunKind.VALIDATE or not row.finished_at:
+        return info
+    counts, first = inventory.findings(session, run_id, MOST_LISTED)
+    findings = [FindingInfo(path=found.path, kind=found.kind, detail=found.detail) for found in first]
+    return info.model_copy(update={"counts": counts, "findings": findings})
+
+
+def deleted_files(session: Session, snapshot: Snapshot, run_id: int, after: int) -> DeletedFilesPage:
+    settled = _own_run(session, snapshot, run_id).run.settled_batch
+    rows = runs.deletions_in(session, run_id, after, MOST_LISTED)
+    files = [
+        DeletedFile(
+            path=row.path,
+            lot=row.lot,
+            stage=row.stage,
+            bytes=row.bytes,
+            time=rfc3339(row.time),
+            certain=row.batch <= settled,
+        )
+        for row in rows
+    ]
+    return DeletedFilesPage(files=files, next=rows[-1].id if len(rows) == MOST_LISTED else None)
+
+
+def _own_run(session: Session, snapshot: Snapshot, run_id: int) -> FoundRun:
+    found = runs.find(session, run_id)
+    if not found or (found.policy.namespace, found.policy.name) != (snapshot.namespace, snapshot.name):
+        raise NotFound(f"the policy has no run {run_id}; see `lotkeeper history`")
+    return found
+
+
+def _run_info(row: RunRow, volume: str) -> RunInfo:
+    outcome = outcome_of(row)
+    freed = outcome.freed()
+    return RunInfo(
+        run=row.id,
+        kind="evict" if row.task.evict_path else row.kind,
+        volume=volume,
+        trigger=row.trigger,
+        requested_by=row.requested_by,
+        dry_run=row.task.dry_run,
+        state=row.state,
+        activity=row.activity,
+        start_time=time_if_any(row.started_at),
+        end_time=time_if_any(row.finished_at),
+        freed_bytes=freed.bytes,
+        freed_objects=freed.objects,
+        shortfall_bytes=outcome.shortfall.bytes,
+        shortfall_inodes=outcome.shortfall.inodes,
+        lots={lot: _freed_from(outcome, lot) for lot in sorted(outcome.taken)},
+        summary=summarise(outcome),
+        holding=outcome.holding,
+        reason=outcome.fault,
+        message=outcome.message,
+    )
+
+
+def _freed_from(outcome: Outcome, lot: str) -> FreedFromLot:
+    total = outcome.freed(lot)
+    stages = {
+        stage: FreedInfo(freed_bytes=freed.bytes, freed_objects=freed.objects)
+        for stage, freed in outcome.taken[lot].items()
+    }
+    return FreedFromLot(freed_bytes=total.bytes, freed_objects=total.objects, stages=stages)

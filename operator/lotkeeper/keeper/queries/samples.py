@@ -1,0 +1,47 @@
+"""The fill of volumes and the usage of lots, over time."""
+
+from lotkeeper.answers.lots import LotHistory, UsagePoint
+from lotkeeper.answers.volumes import FillInfo, FillPoint, VolumeInfo, VolumeList
+from lotkeeper.clock import clock
+from lotkeeper.keeper.queries.common import MOST_LISTED, policy_id, time_if_any, volume_names
+from lotkeeper.keeper.records import Records
+from lotkeeper.keeper.snapshot import Snapshot
+from lotkeeper.lots.fill import Fill
+from lotkeeper.lots.times import DAY, rfc3339
+from lotkeeper.store import usage
+from lotkeeper.store.database import Session
+from lotkeeper.store.models import FillSample
+
+
+def volumes(session: Session, found: Records, fills: dict[str, Fill], days: int) -> VolumeList:
+    listed = []
+    for name, row in found.volumes.items():
+        samples = usage.fill_history(session, row.id, clock() - days * DAY, MOST_LISTED) if days else []
+        volume = VolumeInfo(
+            name=name,
+            last_scan_time=time_if_any(row.scanned_at),
+            fill=FillInfo.of(fills[name]) if name in fills else None,
+            history=[_fill_point(sample) for sample in samples],
+        )
+        listed.append(volume)
+    return VolumeList(volumes=listed)
+
+
+def _fill_point(sample: FillSample) -> FillPoint:
+    return FillPoint(
+        time=rfc3339(sample.time),
+        used_bytes=sample.used,
+        capacity_bytes=sample.capacity,
+        high_bytes=sample.high,
+        low_bytes=sample.low,
+        drift_bytes=sample.drift,
+    )
+
+
+def lot_history(session: Session, snapshot: Snapshot, lot: str, most: int) -> LotHistory:
+    names = volume_names(session, policy_id(session, snapshot))
+    points = [
+        UsagePoint(time=rfc3339(row.time), volume=names[row.volume_id], bytes=row.bytes, objects=row.objects)
+        for row in usage.lot_history(session, names, lot, most)
+    ]
+    return LotHistory(lot=lot, samples=points)
