@@ -1,6 +1,7 @@
 """The engine as a library: manifests and datetimes in, answers out."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any, NamedTuple, Self
 
@@ -46,9 +47,8 @@ class LotTree:
             raise Rejected([Violation(reason, "kind", f"{len(bundle.caches)} LotPolicies given; give exactly one")])
         if findings := bundle.findings or bundle.caches[0].violations(_instant(None)):
             raise Rejected(
-                Violation(found.reason, found.field, f"{found.message} (in {finding.subject})")
+                replace(finding.violation, message=f"{finding.violation.message} (in {finding.subject})")
                 for finding in findings
-                for found in [finding.violation]
             )
         return cls(bundle.caches[0].name, bundle.caches[0].tree())
 
@@ -97,10 +97,11 @@ class LotTree:
 
     def capacity(self, name: str, start: datetime | None = None, end: datetime | None = None) -> Capacity:
         """What the lot's children reserve at their peak in `[start, end)`, and what that leaves."""
-        window = (_instant(start) if start else times.ALWAYS, _instant(end) if end else times.NEVER)
-        if window[0] >= window[1]:
+        first = _instant(start) if start else times.ALWAYS
+        last = _instant(end) if end else times.NEVER
+        if first >= last:
             raise ValueError(f"the window from {start} to {end} is empty; pass an end after the start")
-        return self._tree.capacity(name, *window)
+        return self._tree.capacity(name, first, last)
 
     def set_usage(
         self,
@@ -159,7 +160,8 @@ class LotTree:
     def owners(self, name: str, *, recursive: bool = False) -> list[str]:
         """The lot's owner and, if `recursive`, those of its ancestors."""
         names = [name, *self.parents(name, recursive=True)] if recursive else [name]
-        return list(dict.fromkeys(owner for lot in names if (owner := self._tree[lot].owner)))
+        owners = (self._tree[lot].owner for lot in names)
+        return list(dict.fromkeys(filter(None, owners)))
 
     def paths(self, name: str, *, recursive: bool = False) -> list[Claim]:
         """The lot's paths and, if `recursive`, those of its descendants."""
@@ -183,15 +185,16 @@ class LotTree:
     def most_restrictive(self, name: str) -> dict[str, Restriction]:
         """For each field of the quota and the lifetime, the lot or ancestor that is tightest there."""
         lineage = [self._tree[lot] for lot in (name, *self.parents(name, recursive=True))]
-        values: dict[str, dict[str, int]] = {
-            field: {lot.name: amount for lot in lineage if (amount := lot.quota[axis]) is not None}
-            for axis, field in enumerate(AXIS_FIELDS)
-        }
+        values: dict[str, dict[str, int]] = {}
+        for axis, field in enumerate(AXIS_FIELDS):
+            amounts = {lot.name: lot.quota[axis] for lot in lineage}
+            values[field] = {lot: amount for lot, amount in amounts.items() if amount is not None}
         expiring = [lot for lot in lineage if lot.deletion != times.NEVER]
         for time in ("creation", "expiration", "deletion"):
             values[f"{time}Time"] = {lot.name: getattr(lot, time) for lot in expiring}
         tightest = {}
         for field, by_lot in values.items():
-            lot = (max if field == "creationTime" else min)(by_lot, key=by_lot.__getitem__, default=name)
+            tightest_of = max if field == "creationTime" else min
+            lot = tightest_of(by_lot, key=by_lot.__getitem__, default=name)
             tightest[field] = Restriction(lot, by_lot.get(lot))
         return tightest

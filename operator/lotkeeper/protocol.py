@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar, get_args
 
 from pydantic import TypeAdapter
+from typing_extensions import get_original_bases
 
 from lotkeeper.errors import UserError
 from lotkeeper.jsontypes import Json
@@ -356,4 +357,7 @@ def to_wire(shape: Any, value: object) -> bytes:
 
 
 def reply_shape(request: Request[Any]) -> Any:
-    return get_args(vars(type(request))["__orig_bases__"][0])[0]
+    """The `X` of its base, `Request[X]`."""
+    (base,) = get_original_bases(type(request))
+    (reply,) = get_args(base)
+    return reply

@@ -18,7 +18,7 @@ from lotkeeper.controller import metrics
 from lotkeeper.controller.admission.bookings import Bookings
 from lotkeeper.controller.admission.webhooks import Webhooks
 from lotkeeper.controller.reconcile.loops import Reconciler
-from lotkeeper.controller.reconcile.policies import Services
+from lotkeeper.controller.reconcile.services import Services
 from lotkeeper.controller.reconcile.state_metrics import StateCollector
 from lotkeeper.controller.settings import Settings
 from lotkeeper.controller.state.cluster import WATCHED, ClusterState

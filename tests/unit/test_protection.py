@@ -3,7 +3,7 @@
 import pytest
 
 from lotkeeper.lots.model import Claim, Lot, Rules
-from lotkeeper.lots.overages import Overages
+from lotkeeper.lots.overages import Overages, Stock
 from lotkeeper.lots.protection import Hold, Protection
 from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.times import DAY
@@ -167,7 +167,7 @@ def test_a_parents_own_files_have_what_its_children_do_not_use():
     overages.remove("joint", 26, 0)
     assert overages.over("top", "dedicated") == 0
     overages.remove("joint", 2, 0)
-    assert (overages.over("top", "dedicated"), overages.here["side"]) == (-1, [0, 0])
+    assert (overages.over("top", "dedicated"), overages.here["side"]) == (-1, Stock(0, 0))
     ended = lot("top", dedicated=20), lot("old", "top", dedicated=10, life=(-9, -1, 9))
     assert overages_of(*ended, top=20, old=10).over("top", "dedicated") == 0
     too_large = lot("top", dedicated=5), lot("child", "top", dedicated=-1)
@@ -186,9 +186,9 @@ def test_a_descendant_of_two_children_is_charged_once():
 def test_a_spare_copy_leaves_the_volume_and_not_the_lot():
     overages = overages_of(lot("a", dedicated=5), a=(4, 2), elsewhere={"a": (3, 1)})
     overages.remove("a", 1, 1, spare=True)
-    assert (overages.here["a"], overages.over("a", "dedicated")) == ([3, 1], 2)
+    assert (overages.here["a"], overages.over("a", "dedicated")) == (Stock(3, 1), 2)
     overages.remove("a", 1, 1)
-    assert (overages.here["a"], overages.own["a"]) == ([2, 0], [6, 2])
+    assert (overages.here["a"], overages.own["a"]) == (Stock(2, 0), Stock(6, 2))
 
 
 def test_a_share_on_this_volume_is_a_floor_for_bytes_alone():

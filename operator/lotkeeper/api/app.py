@@ -111,7 +111,8 @@ class Api:
         body = await request.read()
         if not self._cluster.is_current:
             raise ApiError(503, "the operator is not sure that it has seen every change yet")
-        coordinator = RunCoordinator(self._database, self._snapshot(policy.namespace, policy.name)[1], run.id)
+        _, snapshot = self._snapshot(policy.namespace, policy.name)
+        coordinator = RunCoordinator(self._database, snapshot, run.id)
 
         def answer() -> bytes:
             try:

@@ -75,8 +75,9 @@ def spread_files(arguments: list[str]) -> list[str]:
         return arguments
     spread: list[str] = []
     for argument in arguments:
-        if spread[-2:-1] and spread[-2] in _FILE_OPTIONS and (argument == "-" or not argument.startswith("-")):
-            spread.append(spread[-2])
+        last_option = spread[-2] if len(spread) > 1 else ""  # with its one value after it
+        if last_option in _FILE_OPTIONS and (argument == "-" or not argument.startswith("-")):
+            spread.append(last_option)
         spread.append(argument)
     return spread
 

@@ -34,12 +34,18 @@ def is_terminal() -> bool:
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]], empty: str = "") -> None:
     cells = [[printable("-" if cell in (None, "") else str(cell)) for cell in row] for row in rows]
     if not cells:
-        return note(empty) if empty else None
-    if not is_terminal():
+        if empty:
+            note(empty)
+    elif is_terminal():
+        _draw(headings, cells)
+    else:  # rich would wrap or cut a long path to the width of a terminal that is not there
         widths = [max(map(len, column)) for column in zip(headings, *cells, strict=True)]
         for row in (headings, *cells):
             say("  ".join(map(str.ljust, row, widths)).rstrip())
-        return None
+
+
+def _draw(headings: Sequence[str], cells: list[list[str]]) -> None:
+    # rich is slow to import, and only a terminal needs it.
     from rich.console import Console
     from rich.table import Column, Table
     from rich.text import Text
@@ -47,7 +53,7 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]], empty: str 
     drawn = Table(*(Column(heading, overflow="fold") for heading in headings), box=None, pad_edge=False)
     for row in cells:
         drawn.add_row(*map(Text, row))
-    return Console().print(drawn)
+    Console().print(drawn)
 
 
 def short_time(time: str | None) -> str | None:

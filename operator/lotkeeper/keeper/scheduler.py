@@ -7,16 +7,15 @@ from lotkeeper.keeper import records
 from lotkeeper.keeper.holds import pins
 from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.runs import lifecycle
-from lotkeeper.keeper.runs.lifecycle import RunState, Trigger
-from lotkeeper.keeper.runs.schedule import Schedule, emptied_lots, lots_over_limits
-from lotkeeper.keeper.runs.transfers import OPEN_STATES
+from lotkeeper.keeper.runs.schedule import emptied_lots, lots_over_limits
+from lotkeeper.keeper.runs.starter import RunStarter
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.usage.cache import PolicyUsage, UsageCache
 from lotkeeper.lots.violations import Cause
-from lotkeeper.protocol import VERSION, Outcome, RunKind, Task
-from lotkeeper.store import holds, runs
+from lotkeeper.protocol import VERSION, Outcome, RunKind
+from lotkeeper.store import runs
 from lotkeeper.store.database import Database, Session
-from lotkeeper.store.models import HoldState, RunRow, VolumeRow
+from lotkeeper.store.models import RunRow, VolumeRow
 
 _PINS_REST = 10_000  # milliseconds for which settled pins are not looked at again
 
@@ -41,7 +40,8 @@ class Scheduler:
         self._pins: dict[str, pins.PinState] = {}
         self._pins_basis: object = None
         self._pins_good_until = 0
-        self._over_limits: tuple[PolicyUsage | None, set[str]] = (None, set())
+        self._over_limits: set[str] = set()
+        self._over_limits_basis: PolicyUsage | None = None
 
     def run_pass(
         self, snapshot: Snapshot, pinned: Sequence[pins.Pin], failures: Mapping[int, Outcome], now: int
@@ -59,7 +59,7 @@ class Scheduler:
             pause = records.pause(snapshot, found.policy, now)
             # A run that reported since the usage was read would be judged by figures from before it.
             if not snapshot.conflict and _scan_times(found.volumes) == _scan_times(before.volumes):
-                starter = _RunStarter(session, snapshot, found, [run for run in unfinished if not run.finished_at], now)
+                starter = RunStarter(session, snapshot, found, [run for run in unfinished if not run.finished_at], now)
                 starter.start_due(usage, over_limits, may_purge=pause is None)
             running = runs.unfinished(session, found.policy.id)
             purges = [run for run in runs.recent(session, found.policy.id, [RunKind.PURGE], 20) if run.finished_at]
@@ -81,16 +81,16 @@ class Scheduler:
         if basis != self._pins_basis or now >= self._pins_good_until:
             self._pins = pins.synchronise(session, snapshot, found, pinned, now)
             changing = any(state.reason in ("Measuring", "Fetching") for state in self._pins.values())
-            ends = [end for state in self._pins.values() if (end := state.expires_at) and end > now]
+            ends = [state.expires_at for state in self._pins.values() if state.expires_at and state.expires_at > now]
             self._pins_basis, self._pins_good_until = basis, now if changing else min([now + _PINS_REST, *ends])
         return self._pins
 
     def _lots_over_limits(self, snapshot: Snapshot, usage: PolicyUsage, now: int) -> set[str]:
         if not snapshot.policy.purge.enforce_limits:
             return set()
-        if self._over_limits[0] is not usage:
-            self._over_limits = usage, lots_over_limits(snapshot, usage, now)
-        return self._over_limits[1]
+        if self._over_limits_basis is not usage:
+            self._over_limits_basis, self._over_limits = usage, lots_over_limits(snapshot, usage, now)
+        return self._over_limits
 
     @staticmethod
     def _end_lost_runs(
@@ -109,67 +109,3 @@ class Scheduler:
 
 def _scan_times(volumes: Mapping[str, VolumeRow]) -> list[int]:
     return [volume.scanned_at for volume in volumes.values()]
-
-
-class _RunStarter:
-    def __init__(
-        self, session: Session, snapshot: Snapshot, found: Records, unfinished: list[RunRow], now: int
-    ) -> None:
-        self._session, self._snapshot, self._found, self._unfinished, self._now = (
-            session,
-            snapshot,
-            found,
-            unfinished,
-            now,
-        )
-        self._busy = {run.slot: run for run in unfinished if run.slot}
-
-    def start_due(self, usage: PolicyUsage, over_limits: set[str], *, may_purge: bool) -> None:
-        session, policy_id, now = self._session, self._found.policy.id, self._now
-        transfers = [transfer for transfer, _ in holds.transfers(session, policy_id, now, OPEN_STATES)]
-        for transfer in transfers:  # one may have asked since `now`, and a purge that starts here still answers it
-            transfer.room_asked_at = min(transfer.room_asked_at, now)
-        unmeasured = [row.id for row in holds.of_pins(session, policy_id) if row.state != HoldState.GRANTED]
-        waiting = [
-            run.started_at for run in self._busy.values() if run.kind == RunKind.PURGE and not run.task.evict_path
-        ]
-        room_needed = {transfer.volume_id: transfer.room_needed for transfer in transfers if transfer.room_needed}
-        schedule = Schedule(
-            self._snapshot,
-            usage,
-            now,
-            may_purge,
-            over_limits,
-            room_needed,
-            max(unmeasured, default=0),
-            max(waiting, default=0),
-        )
-        for volume in self._found.volumes.values():
-            self._start_files_run(volume, schedule)
-            fetch_due = volume.scanned_at and now >= lifecycle.retry_at(
-                volume, Trigger.FETCH, self._snapshot.changed_at
-            )
-            if (
-                fetch_due
-                and lifecycle.slot_of(volume, RunKind.FETCH) not in self._busy
-                and any(t.volume_id == volume.id for t in transfers)
-            ):
-                lifecycle.start(
-                    lifecycle.enqueue(session, volume, RunKind.FETCH, Trigger.FETCH, Task(), now), volume, now
-                )
-
-    def _start_files_run(self, volume: VolumeRow, schedule: Schedule) -> None:
-        session, now = self._session, self._now
-        wanted, running = schedule.next_run(volume), self._busy.get(lifecycle.slot_of(volume, RunKind.SCAN))
-        urgent = wanted is not None and wanted.trigger == Trigger.PRESSURE
-        if running:
-            reported_since = schedule.usage.reported_at.get(volume.name, 0) > running.started_at
-            if not (urgent and reported_since and running.trigger == Trigger.SCHEDULE):
-                return
-            # A purge counts for itself, so it need not wait for a scan.
-            lifecycle.interrupt(session, running, volume, "a purge took its place", now)
-        queued = [run for run in self._unfinished if run.volume_id == volume.id and run.state == RunState.QUEUED]
-        if queued and not urgent:
-            lifecycle.start(queued[0], volume, now)
-        elif wanted:
-            lifecycle.start(lifecycle.enqueue(session, volume, *wanted, now), volume, now)

@@ -72,6 +72,7 @@ class OidcToken:
 
 def _expiry(token: str) -> float:
     try:
-        return float(json.loads(base64.urlsafe_b64decode(token.split(".")[1] + "=="))["exp"])
-    except (IndexError, KeyError, ValueError, TypeError):
+        _header, claims, *_ = token.split(".")
+        return float(json.loads(base64.urlsafe_b64decode(claims + "=="))["exp"])
+    except (KeyError, ValueError, TypeError):
         return 0

@@ -76,8 +76,19 @@ def _sign(
     lifetime: timedelta,
 ) -> x509.Certificate:
     serial, is_authority = x509.random_serial_number(), authority is None
-    subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, f"lotkeeper{'-ca' * is_authority}-{serial:x}")])
-    usage = x509.KeyUsage(True, False, False, False, False, is_authority, is_authority, False, False)
+    name = f"lotkeeper-ca-{serial:x}" if is_authority else f"lotkeeper-{serial:x}"
+    subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)])
+    usage = x509.KeyUsage(
+        digital_signature=True,
+        content_commitment=False,
+        key_encipherment=False,
+        data_encipherment=False,
+        key_agreement=False,
+        key_cert_sign=is_authority,
+        crl_sign=is_authority,
+        encipher_only=False,
+        decipher_only=False,
+    )
     builder = (
         x509.CertificateBuilder()
         .subject_name(subject)

@@ -47,7 +47,7 @@ def against_children(tree: Tree, lot: Lot) -> Iterator[Violation]:
         for field, own, _ in _times_outside(child, lot):
             outside.setdefault(field, {})[child.name] = own
     for field, times in outside.items():
-        needed = (min if field == "creationTime" else max)(times.values())
+        needed = min(times.values()) if field == "creationTime" else max(times.values())
         mend = "omit the lifetime" if needed in (ALWAYS, NEVER) else f"{format_time(needed)} would fit"
         message = f"the children's times lie outside it ({list_names(times)}); {mend}, or change them too"
         yield Violation(Reason.AXIOM3, f"spec.lifetime.{field}", message)
@@ -88,11 +88,11 @@ def _asks_more(lot: Lot, old: Lot | None, parent: str, axis: int) -> bool:
 
 def _times_outside(child: Lot, parent: Lot) -> Iterator[tuple[str, int, int]]:
     if child.creation < parent.creation:
-        yield TIME_FIELDS[0], child.creation, parent.creation
+        yield "creationTime", child.creation, parent.creation
     if child.expiration > parent.expiration:
-        yield TIME_FIELDS[1], child.expiration, parent.expiration
+        yield "expirationTime", child.expiration, parent.expiration
     if child.deletion > parent.deletion:
-        yield TIME_FIELDS[2], child.deletion, parent.deletion
+        yield "deletionTime", child.deletion, parent.deletion
 
 
 def _too_large(tree: Tree, parent: str, axis: int, share: int | None) -> str:

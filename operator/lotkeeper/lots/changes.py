@@ -78,7 +78,9 @@ def _parents_first(changes: Sequence[Change]) -> list[Change]:
 
     def waiting_parents(name: str) -> list[str]:
         lot = by_name[name].lot
-        return [parent for parent in (lot.shares if lot else ()) if parent in by_name and parent not in ordered]
+        if lot is None:
+            return []
+        return [parent for parent in lot.shares if parent in by_name and parent not in ordered]
 
     for change in changes:
         for name in reversed(reach([change.name], waiting_parents)):
@@ -157,7 +159,7 @@ def _consistency(tree: Tree, change: Change, old: Lot | None) -> Iterator[Violat
 
 def _outgrown(tree: Tree, before: Mapping[str, Lot | None]) -> Iterator[tuple[str, Violation]]:
     """A tree that is too large or too deep is one fault, told of one lot. `before` has the lots that changed."""
-    changed = {name: lot for name in before if (lot := tree.applied(name))}
+    changed = {lot.name: lot for lot in map(tree.applied, before) if lot}
     size = len(tree.lots) - (tree.applied(tree.rules.default_lot) is None)
     if size > MAX_LOTS and (new := [name for name in changed if not before[name]]):
         message = f"the policy would hold {size} lots, and may hold {MAX_LOTS}; remove some first"

@@ -20,12 +20,11 @@ class ClaimIndex:
             entries = self._at.setdefault(claim.path, [])
             entries.append((lot, claim))
             if len(entries) > 1:
-                # In the order that `covering` needs: the latest lot first, and the narrower of one lot's claims.
-                entries.sort(key=lambda entry: (-entry[0].expiration, entry[0].name, entry[1].recursive))
+                entries.sort(key=_precedence)
 
     def remove(self, lot: Lot) -> None:
         for path in {claim.path for claim in lot.claims}:
-            self._at[path] = [entry for entry in self._at[path] if entry[0] is not lot]
+            self._at[path] = [(other, claim) for other, claim in self._at[path] if other is not lot]
             if not self._at[path]:
                 del self._at[path]
                 self._sorted.remove(path)
@@ -59,3 +58,9 @@ class ClaimIndex:
                 return
             path = path[: path.rfind("/")] or "/"
             distance += 1
+
+
+def _precedence(entry: tuple[Lot, Claim]) -> tuple[int, str, bool]:
+    """The order that `covering` needs: the latest lot first, and the narrower of one lot's claims."""
+    lot, claim = entry
+    return -lot.expiration, lot.name, claim.recursive

@@ -17,7 +17,9 @@ def path_conflicts(tree: Tree, lot: Lot, old: Lot | None) -> Iterator[Violation]
     if old and old.shares.keys() - lot.shares.keys():
         # The descendants lose ancestors too, and with them the right to lie under those lots' paths.
         for descendant in map(tree.__getitem__, tree.descendants(lot.name)):
-            for claim in () if descendant.reclaimed else descendant.claims:
+            if descendant.reclaimed:
+                continue
+            for claim in descendant.claims:
                 for other in _trespassed_on(tree, descendant, claim):
                     message = f"{descendant.name}'s {claim.path} would lie under {other.name}, no longer its ancestor"
                     yield Violation(Reason.PATH_CONFLICT, "spec.parents", f"{message}; move that path first")

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from lotkeeper.lots.paths import is_within, join, split, upwards
+from lotkeeper.lots.paths import is_within, join, parent_of, upwards
 from lotkeeper.lots.protection import Protection
 from lotkeeper.lots.usage import EMPTY, Tally
 
@@ -40,12 +40,15 @@ class Weight(NamedTuple):
         return self.minus(self.most_bytes, self.most_objects)
 
 
+_WEIGHTLESS = Weight()
+
+
 class Part(NamedTuple):
     """What is at a path, apart from what other parts have."""
 
-    file: Weight = Weight()  # the path itself, if it is a file
-    inside: Weight = Weight()  # the files directly in it
-    below: Weight = Weight()  # the files in its subfolders
+    file: Weight = _WEIGHTLESS  # the path itself, if it is a file
+    inside: Weight = _WEIGHTLESS  # the files directly in it
+    below: Weight = _WEIGHTLESS  # the files in its subfolders
 
 
 class Found(NamedTuple):
@@ -72,7 +75,7 @@ class Count:
         file, inside, below = self.parts[above]
         if above == path:
             file = file.minus(size, objects)
-        elif above == split(path)[0]:
+        elif above == parent_of(path):
             inside = inside.minus(size, objects)
         else:
             below = below.minus(size, objects)
@@ -80,11 +83,13 @@ class Count:
 
     def by_lot(self, protection: Protection) -> dict[str, Tally]:
         """The least that each lot has. What is within grace may turn out to be another's, and counts for none."""
+        if not self.parts:
+            return {}
         parts = dict(self.parts)
-        for path in protection.claimed_paths - parts.keys() if parts else ():
+        for path in protection.claimed_paths - parts.keys():
             above = self._nearest(path)
             file, inside, below = parts[above]
-            inside = inside.without_its_heaviest() if above == split(path)[0] else inside
+            inside = inside.without_its_heaviest() if above == parent_of(path) else inside
             parts[above] = Part(file, inside, below.without_its_heaviest())
         tallies: dict[str, Tally] = {}
         for path, part in parts.items():
@@ -105,32 +110,40 @@ def in_tree_order(folder: str) -> str:
     return folder.replace("/", "\0")
 
 
+@dataclass(slots=True)
+class _Unfinished:
+    """A folder that is being added up."""
+
+    folder: str
+    inside: Weight = _WEIGHTLESS
+    below: Weight = _WEIGHTLESS
+
+
 def count_up(found: Iterable[Found], claimed_paths: Iterable[str], whole: Tally) -> Count:
     """`found` is in tree order, and has by name each file that is claimed. `whole` is about what it adds up to."""
     parts = dict.fromkeys(("/", *claimed_paths), Part())
-    way = [("/", Part())]  # from the top to the folder that is being added up
+    way = [_Unfinished("/")]  # from the top to the folder that is being added up
 
     def needs_a_part(path: str, size: int, objects: int) -> bool:
         return path in parts or size > whole.bytes // FINENESS or objects > whole.objects // FINENESS + 1
 
     def leave_folder() -> None:
-        folder, part = way.pop()
-        size, objects, *_ = part.inside.plus(part.below)
-        if needs_a_part(folder, size, objects):
-            parts[folder] = part
+        left = way.pop()
+        size, objects, *_ = left.inside.plus(left.below)
+        if needs_a_part(left.folder, size, objects):
+            parts[left.folder] = Part(inside=left.inside, below=left.below)
         else:
-            above, outer = way[-1]
-            way[-1] = above, outer._replace(below=outer.below.plus(Weight(size, objects, size, objects)))
+            way[-1].below = way[-1].below.plus(Weight(size, objects, size, objects))
 
     for folder, name, weight in found:
-        while not is_within(folder, way[-1][0]):
+        while not is_within(folder, way[-1].folder):
             leave_folder()
-        for segment in filter(None, folder[len(way[-1][0]) :].split("/")):
-            way.append((join(way[-1][0], segment), Part()))
+        for segment in filter(None, folder[len(way[-1].folder) :].split("/")):
+            way.append(_Unfinished(join(way[-1].folder, segment)))
         if name and needs_a_part(join(folder, name), weight.bytes, weight.objects):
             parts[join(folder, name)] = Part(file=weight)
         else:
-            way[-1] = folder, way[-1][1]._replace(inside=way[-1][1].inside.plus(weight))
+            way[-1].inside = way[-1].inside.plus(weight)
     while way:
         leave_folder()
     return Count(parts)

@@ -1,5 +1,6 @@
 """How full a volume is, and how much a purge must free."""
 
+import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
@@ -181,6 +182,8 @@ def measure(disk: Disk, file_bytes: int, marks: Watermarks, capacity: int | None
 
 
 def _levels(high: Mark, low: Mark | None, whole: int) -> tuple[int, int]:
-    exact_high = high * whole if isinstance(high, Fraction) else high
-    exact_low = exact_high * Fraction(8, 9) if low is None else low * whole if isinstance(low, Fraction) else low
-    return int(-(-exact_high // 1)), int(exact_low)
+    def exact(mark: Mark) -> Mark:
+        return mark * whole if isinstance(mark, Fraction) else mark
+
+    exact_low = exact(high) * Fraction(8, 9) if low is None else exact(low)
+    return math.ceil(exact(high)), math.floor(exact_low)

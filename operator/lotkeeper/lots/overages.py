@@ -1,11 +1,27 @@
 """How far each lot is over its limits, while a purge takes files from it."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 from lotkeeper.lots.attribution import portion
 from lotkeeper.lots.stages import BYTE_LIMITS, Stage
 from lotkeeper.lots.tree import Tree
-from lotkeeper.lots.usage import LIMITS, Tally, add_up
+from lotkeeper.lots.usage import EMPTY, LIMITS, Tally, add_up
+
+
+@dataclass(slots=True)
+class Stock:
+    """What a lot has. It is changed in place, since that happens for every file taken."""
+
+    bytes: int = 0
+    objects: int = 0
+
+    @staticmethod
+    def of(tally: Tally) -> "Stock":
+        return Stock(tally.bytes, tally.objects)
+
+    def against(self, limit: str) -> int:
+        return self.objects if limit == "objects" else self.bytes
 
 
 class Overages:
@@ -15,16 +31,15 @@ class Overages:
         self, tree: Tree, at: int, volume: str, here: Mapping[str, Tally], elsewhere: Mapping[str, Tally]
     ) -> None:
         self.tree, self._at, self._volume = tree, at, volume
-        # Each figure is [bytes, objects]; plain lists, because they change for every file taken.
-        self.here = {name: [*here.get(name, (0, 0))[:2]] for name in tree.lots}
+        self.here = {name: Stock.of(here.get(name, EMPTY)) for name in tree.lots}
         everywhere = add_up(here, elsewhere)
-        self.own = {name: [*everywhere.get(name, (0, 0))[:2]] for name in tree.lots}
-        self._subtree = {name: [0, 0] for name in tree.lots}
+        self.own = {name: Stock.of(everywhere.get(name, EMPTY)) for name in tree.lots}
+        self._subtree = {name: Stock() for name in tree.lots}
         self._counters = {name: [self._subtree[lot] for lot in (name, *tree.ancestors(name))] for name in tree.lots}
-        for name, (size, objects) in self.own.items():
+        for name, own in self.own.items():
             for counter in self._counters[name]:
-                counter[0] += size
-                counter[1] += objects
+                counter.bytes += own.bytes
+                counter.objects += own.objects
         self._shelters = {name: self._shelters_of(name) for name in tree.lots}
         self._pools: dict[str, list[str]] = {}
         self._drawn: dict[tuple[str, str], dict[str, int]] = {}
@@ -35,8 +50,8 @@ class Overages:
         """Negative figures put back. A `spare` copy leaves the volume, but the lot still has the file."""
         counters = [self.here[name]] if spare else [self.here[name], self.own[name], *self._counters[name]]
         for counter in counters:
-            counter[0] -= size
-            counter[1] -= objects
+            counter.bytes -= size
+            counter.objects -= objects
         self._changed.add(name)
 
     def owes(self, stage: Stage, name: str) -> bool:
@@ -69,8 +84,8 @@ class Overages:
         over = self.over(name, "objects")
         givers: list[str] = []
         with_givers = 0
-        for member in sorted(self.pool(name), key=lambda member: -self.own[member][1]):
-            objects = self.own[member][1]
+        for member in sorted(self.pool(name), key=lambda member: -self.own[member].objects):
+            objects = self.own[member].objects
             if with_givers - objects * len(givers) >= over:
                 break
             givers.append(member)
@@ -82,14 +97,14 @@ class Overages:
         lot, limit_of = self.tree.lots[name], LIMITS[limit]
         if (allowed := limit_of(lot.quota)) is None:
             return 0
-        column = int(limit == "objects")
-        own = sum(self.own[member][1] for member in self.pool(name)) if column else self.own[name][0]
-        if below := self._subtree[name][column] - own:
+        of_objects = limit == "objects"
+        own = sum(self.own[member].objects for member in self.pool(name)) if of_objects else self.own[name].bytes
+        if below := self._subtree[name].against(limit) - own:
             # Two children may share a descendant, which must not be charged twice.
             allowed = max(allowed - min(self._drawn_by_children(name, limit), below), 0)
         over = own - allowed
-        if not column and (share := lot.volume_quotas.get(self._volume)) and (floor := limit_of(share)) is not None:
-            return min(over, self.here[name][0] - floor)
+        if not of_objects and (share := lot.volume_quotas.get(self._volume)) and (floor := limit_of(share)) is not None:
+            return min(over, self.here[name].bytes - floor)
         return over
 
     def pool(self, name: str) -> list[str]:
@@ -101,11 +116,11 @@ class Overages:
         """Whether every parent's whole subtree is within that parent's dedicated bytes."""
         shelters = self._shelters[name]
         for subtree, dedicated in shelters:
-            if dedicated is not None and subtree[0] > dedicated:
+            if dedicated is not None and subtree.bytes > dedicated:
                 return False
         return bool(shelters)
 
-    def _shelters_of(self, name: str) -> list[tuple[list[int], int | None]]:
+    def _shelters_of(self, name: str) -> list[tuple[Stock, int | None]]:
         parents = [self.tree[parent] for parent in self.tree.parents(name)]
         return [(self._subtree[lot.name], lot.quota.dedicated if lot.is_active(self._at) else 0) for lot in parents]
 
@@ -132,7 +147,7 @@ class Overages:
         lot, limit_of = self.tree[child], LIMITS[limit]
         if not lot.is_active(self._at) or (limit == "objects" and lot.inherits_objects):
             return 0
-        used, whole = self._subtree[child][int(limit == "objects")], limit_of(lot.quota)
+        used, whole = self._subtree[child].against(limit), limit_of(lot.quota)
         return portion(
             used if whole is None else min(used, whole), limit_of(lot.shares[parent]), whole, len(lot.shares)
         )

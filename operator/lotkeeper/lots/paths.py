@@ -40,6 +40,11 @@ def split(path: str) -> tuple[str, str]:
     return folder or "/", name
 
 
+def parent_of(path: str) -> str:
+    folder, _ = split(path)
+    return folder
+
+
 def upwards(path: str) -> Iterator[str]:
     """The path itself, then each folder above it."""
     while len(path) > 1:

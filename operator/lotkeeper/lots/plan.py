@@ -36,17 +36,16 @@ class Step(NamedTuple):
 
 
 def steps_for(order: Sequence[Stage], *, enforce_limits: bool) -> list[Step]:
+    stages = list(order) if Stage.DELETED in order else [Stage.DELETED, *order]
+    # Spare copies go before any file that would be lost, apart from those that go in any case.
+    stages.insert(1 if stages[0] == Stage.DELETED else 0, Stage.SPARE)
     steps = [Step(Stage.ORPHAN, exhaustive=True)]
-    for stage in order if Stage.DELETED in order else (Stage.DELETED, *order):
-        if stage == Stage.DELETED:
-            steps.append(Step(stage, exhaustive=True))
-            continue
-        exhaustive = enforce_limits and stage in ENFORCEABLE
+    for stage in stages:
+        exhaustive = stage == Stage.DELETED or (enforce_limits and stage in ENFORCEABLE)
         steps.append(Step(stage, exhaustive, spares_sheltered=stage in BYTE_LIMITS and not exhaustive))
-    steps.insert(2 if steps[1].stage == Stage.DELETED else 1, Step(Stage.SPARE))
     second_round = [Step(step.stage) for step in steps if step.spares_sheltered]
-    last = len(steps) - (steps[-1].stage == Stage.WITHIN_DEDICATED)
-    return [*steps[:last], *second_round, *steps[last:]]
+    last = [steps.pop()] if stages[-1] == Stage.WITHIN_DEDICATED else []
+    return [*steps, *second_round, *last]
 
 
 class Planner(Generic[File]):
@@ -119,11 +118,13 @@ class Planner(Generic[File]):
                 batch.append(pick)
                 heapq.heapreplace(queue, (-self._excess(step, name), name))
             else:
-                exhausted.add(heapq.heappop(queue)[1])
+                heapq.heappop(queue)
+                exhausted.add(name)
         return batch
 
     def _pick(self, stage: Stage, name: str) -> Pick[File] | None:
-        for giver in self._overages.over_their_share(name) if stage is Stage.OVER_OBJECTS else [name]:
+        givers = self._overages.over_their_share(name) if stage is Stage.OVER_OBJECTS else [name]
+        for giver in givers:
             if (file := self._next_file(stage, giver)) is not None:
                 return Pick(stage, giver, file)
         return None
@@ -131,7 +132,7 @@ class Planner(Generic[File]):
     def _excess(self, step: Step, name: str) -> int:
         """The lot's rank in this step: the highest gives first, and a lot at or below zero gives nothing."""
         stage, overages = step.stage, self._overages
-        size, objects = overages.here[name]
+        here = overages.here[name]
         if stage is Stage.OVER_OBJECTS:
             return overages.over(name, "objects")
         if step.spares_sheltered and self._bytes > 0 and overages.is_sheltered(name):
@@ -142,4 +143,4 @@ class Planner(Generic[File]):
             return 0
         if step.exhaustive:
             return 1
-        return size if self._bytes > 0 else objects
+        return here.bytes if self._bytes > 0 else here.objects

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from lotkeeper.lots.claims import ClaimIndex
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.ownership import Caller
-from lotkeeper.lots.paths import SNAPSHOT_FOLDERS, split, upwards
+from lotkeeper.lots.paths import SNAPSHOT_FOLDERS, parent_of, upwards
 from lotkeeper.lots.times import DAY, format_second
 from lotkeeper.lots.tree import Tree
 
@@ -119,7 +119,7 @@ class Protection:
                 self._places.clear()
             lot = self.tree.holder(key, self.at, until_emptied=True)
             in_grace = list(self._in_grace.covering(key))
-            self._places[key] = Place(lot, self._holds_on(key, lot), in_grace, _never_purged(split(key)[0]))
+            self._places[key] = Place(lot, self._holds_on(key, lot), in_grace, _never_purged(parent_of(key)))
         return self._places[key]
 
     def keeps_folder(self, folder: str) -> bool:

@@ -7,8 +7,11 @@ from fractions import Fraction
 LARGEST = 2**63 - 1
 
 _PREFIXES = "KMGTPE"
-_QUANTITY = re.compile(r"\+?([0-9]{1,40}(?:\.[0-9]{0,40})?|\.[0-9]{1,40})(?:[eE]([+-]?[0-9]{1,2}))?\s*([A-Za-z]*)")
-_UNIT = re.compile(r"(?:([KMGTPE])(I)?)?B?")
+_QUANTITY = re.compile(
+    r"\+?(?P<number>[0-9]{1,40}(?:\.[0-9]{0,40})?|\.[0-9]{1,40})"
+    r"(?:[eE](?P<exponent>[+-]?[0-9]{1,2}))?\s*(?P<unit>[A-Za-z]*)"
+)
+_UNIT = re.compile(r"(?:(?P<prefix>[KMGTPE])(?P<binary>I)?)?B?")
 
 
 def parse_size(value: object) -> int | None:
@@ -28,13 +31,13 @@ def _parse(value: object, noun: str, examples: str) -> int | None:
     if text.lower() in ("unlimited", "-1", "-1.0"):
         return None
     match = _QUANTITY.fullmatch(text)
-    if not match or not (unit := _UNIT.fullmatch(match[3].upper())):
+    if not match or not (unit := _UNIT.fullmatch(match["unit"].upper())):
         raise ValueError(f"{value!r} is not a {noun}; write {examples}, or unlimited")
-    if match[3] == "m":
-        raise ValueError(f"{text!r} means thousandths in Kubernetes; write {match[1]}M or {match[1]}Mi")
-    amount = Fraction(match[1]) * Fraction(10) ** int(match[2] or 0)
-    if unit[1]:
-        amount *= (1024 if unit[2] else 1000) ** (_PREFIXES.index(unit[1]) + 1)
+    if match["unit"] == "m":
+        raise ValueError(f"{text!r} means thousandths in Kubernetes; write {match['number']}M or {match['number']}Mi")
+    amount = Fraction(match["number"]) * Fraction(10) ** int(match["exponent"] or 0)
+    if unit["prefix"]:
+        amount *= (1024 if unit["binary"] else 1000) ** (_PREFIXES.index(unit["prefix"]) + 1)
     elif amount.denominator != 1:
         raise ValueError(f"{value!r} is not a whole number; add a unit, or write {math.ceil(amount)}")
     if amount > LARGEST:

@@ -9,12 +9,16 @@ from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from operator import add, itemgetter, sub
 
+from lotkeeper.lots.model import AXES
 from lotkeeper.lots.times import ALWAYS, NEVER
 
 _FANOUT = 16
 _MOST_WAITING = 8
 
-Summary = tuple[int, ...]  # the total on each of the three axes, then the highest running total on each
+# The total on each of the three axes, then the highest running total on each. A flat tuple, since every check of a lot
+# adds up dozens of them.
+Summary = tuple[int, ...]
+_PEAKS = len(AXES)  # where those begin
 _NOTHING: Summary = (0,) * 6
 
 
@@ -22,8 +26,8 @@ def _combine(parts: Sequence[Summary]) -> Summary:
     if len(parts) < 2:
         return parts[0] if parts else _NOTHING
     columns = list(zip(*parts, strict=True))
-    peaks = [max(map(add, accumulate(columns[axis], initial=0), columns[axis + 3])) for axis in range(3)]
-    return (sum(columns[0]), sum(columns[1]), sum(columns[2]), *peaks)
+    peaks = [max(map(add, accumulate(columns[axis], initial=0), columns[_PEAKS + axis])) for axis in AXES]
+    return (*map(sum, columns[:_PEAKS]), *peaks)
 
 
 class _Node:
@@ -60,9 +64,9 @@ class _Node:
         if self.keys[index : index + 1] != [instant]:
             self.keys.insert(index, instant)
             self.changes.insert(index, by)
-        elif any(merged := tuple(map(add, self.changes[index], by))):
-            self.changes[index] = merged
-        else:
+            return
+        self.changes[index] = tuple(map(add, self.changes[index], by))
+        if not any(self.changes[index]):
             del self.keys[index], self.changes[index]
 
     def _change_child(self, index: int, instant: int, by: Summary) -> None:
@@ -109,7 +113,8 @@ class Timeline:
 
     def _insert_waiting(self, first: int, last: int) -> None:
         for instant in [instant for instant in self._waiting if first <= instant <= last]:
-            self._root.change(instant, self._waiting.pop(instant) * 2)
+            change = self._waiting.pop(instant)
+            self._root.change(instant, (*change, *change))
             if len(self._root.keys) > _FANOUT:
                 upper = self._root.split()
                 self._root = _Node([ALWAYS, upper.keys[0]], [], [self._root, upper])
@@ -120,7 +125,7 @@ class Timeline:
         before = [change for instant, change in self._waiting.items() if instant <= start]
         before += self._root.parts(ALWAYS, start + 1)
         rise = _combine(self._root.parts(start + 1, end))
-        return tuple(sum(map(itemgetter(axis), before)) + max(rise[axis + 3], 0) for axis in range(3))
+        return tuple(sum(map(itemgetter(axis), before)) + max(rise[_PEAKS + axis], 0) for axis in AXES)
 
     def busiest(self, axis: int, start: int, end: int) -> tuple[int, int]:
         """The first stretch of the window in which an axis is at its peak."""

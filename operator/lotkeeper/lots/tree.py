@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from lotkeeper.lots.claims import ClaimIndex
-from lotkeeper.lots.model import AXES, Amounts, Lot, Rules
+from lotkeeper.lots.model import Amounts, Lot, Rules
 from lotkeeper.lots.paths import join
 from lotkeeper.lots.quantities import LARGEST, round_size
 from lotkeeper.lots.timeline import Timeline
@@ -96,7 +96,10 @@ class Tree:
             dedicated = LARGEST if lot.quota.dedicated is None else lot.quota.dedicated
             self._roots.reserve(lot.creation, lot.expiration, (sign * dedicated, 0, 0))
         if not lot.reclaimed:
-            (self.claims.add if sign > 0 else self.claims.remove)(lot)
+            if sign > 0:
+                self.claims.add(lot)
+            else:
+                self.claims.remove(lot)
 
     @contextmanager
     def supposing(self, lots: Mapping[str, Lot | None]) -> Iterator[None]:
@@ -118,7 +121,8 @@ class Tree:
         return self._children.get(name, ())
 
     def living_children(self, name: str) -> list[Lot]:
-        return [lot for child in sorted(self.children(name)) if not (lot := self.lots[child]).reclaimed]
+        children = (self.lots[child] for child in sorted(self.children(name)))
+        return [child for child in children if not child.reclaimed]
 
     def ancestors(self, name: str) -> tuple[str, ...]:
         if (known := self._ancestors.get(name)) is None:
@@ -166,12 +170,12 @@ class Tree:
 
     def capacity(self, name: str, start: int, end: int) -> Capacity:
         offer, peak = self.offer(name), self.timeline(name).peak(start, end)
-        available = [None if (whole := offer[axis]) is None else whole - peak[axis] for axis in AXES]
+        available = [None if whole is None else whole - reserved for whole, reserved in zip(offer, peak, strict=True)]
         return Capacity(Amounts(*available), Amounts(*peak))
 
     def overcommitment(self, at: int, low_marks: int) -> str:
         """Says so if, from `at` on, the roots are promised more than the volumes keep after a purge."""
-        promised = self._roots.peak(at, NEVER)[0]
+        promised, _, _ = self._roots.peak(at, NEVER)
         if promised <= low_marks:
             return ""
         return (

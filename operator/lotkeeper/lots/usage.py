@@ -23,10 +23,20 @@ class Tally(NamedTuple):
     objects_being_written: int = 0
 
     def plus(self, other: "Tally") -> "Tally":
-        return Tally(self[0] + other[0], self[1] + other[1], self[2] + other[2], self[3] + other[3])
+        return Tally(
+            self.bytes + other.bytes,
+            self.objects + other.objects,
+            self.bytes_being_written + other.bytes_being_written,
+            self.objects_being_written + other.objects_being_written,
+        )
 
     def minus(self, other: "Tally") -> "Tally":
-        return Tally(self[0] - other[0], self[1] - other[1], self[2] - other[2], self[3] - other[3])
+        return Tally(
+            self.bytes - other.bytes,
+            self.objects - other.objects,
+            self.bytes_being_written - other.bytes_being_written,
+            self.objects_being_written - other.objects_being_written,
+        )
 
     def at_least_zero(self) -> "Tally":
         return self if min(self) >= 0 else Tally(*(max(figure, 0) for figure in self))
@@ -51,6 +61,10 @@ class Room(NamedTuple):
 
     bytes: int | None
     objects: int | None
+
+
+def _figure_for(limit: str) -> Callable[[Tally], int]:
+    return attrgetter("objects" if limit == "objects" else "bytes")
 
 
 def add_up(*tallies: Mapping[str, Tally]) -> dict[str, Tally]:
@@ -128,16 +142,16 @@ class Ledger:
         return sorted(names, key=(lambda name: (-self.tree.depth(name), name)) if hierarchical else None)
 
     def _past_quota(self, limit: str, children: bool, hierarchical: bool) -> list[str]:
-        limit_of, column = LIMITS[limit], int(limit == "objects")
+        limit_of, used_of = LIMITS[limit], _figure_for(limit)
         own, below = self._own, self._descendants_usage()
         names = []
         for name, lot in self.tree.lots.items():
             if (allowed := limit_of(lot.quota)) is None:
                 continue
-            used = own.get(name, EMPTY)[column]
+            used = used_of(own.get(name, EMPTY))
             if name in below:
                 if children:
-                    used += below[name][column]
+                    used += used_of(below[name])
                 elif limit == "objects":
                     used += sum(self.own(member).objects for member in self.tree.object_pool(name)[1:])
                 if hierarchical:
@@ -150,5 +164,5 @@ class Ledger:
         lot, limit_of = self.tree[child], LIMITS[limit]
         if (allowed := limit_of(lot.quota)) is None:
             return 0
-        over = max(self.total(child)[int(limit == "objects")] - allowed, 0)
+        over = max(_figure_for(limit)(self.total(child)) - allowed, 0)
         return portion(over, limit_of(lot.shares[parent]), allowed, len(lot.shares))

@@ -108,13 +108,15 @@ def _files(argument: str) -> Iterator[str]:
 def ours(body: object, source: str = "") -> Iterator[Document]:
     if isinstance(body, list):
         for item in body:
-            yield from ours(item, source) if isinstance(item, Mapping) else ()
+            if isinstance(item, Mapping):
+                yield from ours(item, source)
         return
     if not isinstance(body, Mapping):
         raise Unreadable(source, None, "this is text, not a manifest; it needs apiVersion, kind, metadata and spec")
     # A slip in the envelope must not pass for another API group: the lot's files would lose their guarantee.
     envelope = {str(key).strip().lower(): str(value) for key, value in body.items() if isinstance(value, str)}
-    kind, group = envelope.get("kind", ""), envelope.get("apiversion", "").partition("/")[0]
+    kind = envelope.get("kind", "")
+    group, _, _ = envelope.get("apiversion", "").partition("/")
     if kind.endswith("List") and isinstance(body.get("items"), list):
         yield from ours(body["items"], source)
     elif body.get("kind") in tuple(RESOURCES) and body.get("apiVersion") and group == GROUP:

@@ -88,10 +88,10 @@ def _capacity(value: object) -> int:
 
 
 def _percentage(value: object) -> Fraction:
-    match = re.fullmatch(r"([0-9]{1,3}(?:\.[0-9]{1,9})?)\s*%", str(value).strip())
-    if not match or Fraction(match[1]) > 100:
+    match = re.fullmatch(r"(?P<number>[0-9]{1,3}(?:\.[0-9]{1,9})?)\s*%", str(value).strip())
+    if not match or Fraction(match["number"]) > 100:
         raise ValueError(f"{value!r} is not a percentage; write one from 0% to 100%, with the sign")
-    return Fraction(match[1]) / 100
+    return Fraction(match["number"]) / 100
 
 
 def _mark(value: object) -> Mark:

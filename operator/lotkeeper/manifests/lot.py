@@ -122,8 +122,8 @@ class LotSpec(Model):
 
     def _times(self) -> tuple[int, int, int]:
         life = self.lifetime
-        if life and any(times := (life.creation_time, life.expiration_time, life.deletion_time)):
-            return times
+        if life and (life.creation_time or life.expiration_time or life.deletion_time):
+            return life.creation_time, life.expiration_time, life.deletion_time
         return ALWAYS, NEVER, NEVER
 
     def _flaws(self, quota: Amounts) -> Iterator[tuple[str, str]]:
@@ -140,8 +140,11 @@ class LotSpec(Model):
         for index, entry in enumerate(self.paths):
             if excluded.setdefault((entry.path, entry.recursive), entry.exclude) != entry.exclude:
                 yield f"paths[{index}].path", f"{entry.path} is both included and excluded; remove one of the two"
-        for axis, field in enumerate(("dedicated", "opportunistic") if self.volume_quotas else ()):
+        if not self.volume_quotas:
+            return
+        for axis, field in enumerate(("dedicated", "opportunistic")):
             shares = [getattr(share, field) for share in self.volume_quotas.values()]
-            if exceeds(total := None if UNLIMITED in shares else sum(shares), quota[axis]):
+            total = None if UNLIMITED in shares else sum(shares)
+            if exceeds(total, quota[axis]):
                 sizes = f"{format_size(total)}, more than the lot's {format_size(quota[axis])}"
                 yield "volumeQuotas", f"the {field} shares add up to {sizes}; lower them, or raise the quota"

@@ -46,7 +46,8 @@ def nearest(word: str, choices: Iterable[str]) -> str:
 
 def _violation(model: type[BaseModel], error: ErrorDetails, prefix: str) -> Violation:
     location, context = [part for part in error["loc"] if part != "[key]"], error.get("ctx", {})
-    if isinstance(cause := context.get("error"), FieldError):
+    cause = context.get("error")
+    if isinstance(cause, FieldError):
         location.append(cause.field)
     field = (prefix + "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)).lstrip(".")
     if error["type"] == "extra_forbidden":

@@ -94,6 +94,7 @@ def pin_violations(
         elif file.source and (source := parse_source(file.source)).is_copy:
             paths.setdefault(source.path, f"spec.files[{index}].source")
     for path, field_name in paths.items():
-        if caller and not may_use(tree, caller, lot := tree.holder(path, now, until_emptied=True)):
+        lot = tree.holder(path, now, until_emptied=True)
+        if caller and not may_use(tree, caller, lot):
             message = f"{path} is in the lot {lot}, which {caller.user} does not own; name paths of your own lots"
             yield Violation(Reason.NOT_OWNER, field_name, message)

@@ -259,5 +259,6 @@ class PolicySpec(Model):
         above = [origin for origin in self.origins if paths.is_within(path, origin.path) and path != origin.path]
         if origin := max(above, key=lambda origin: len(origin.path), default=None):
             rest = path[len(origin.path) :].lstrip("/")
-            return f"{origin.url.rstrip('/')}/{rest if origin.url[0] == '/' else quote(rest, errors='surrogateescape')}"
+            spelled_rest = rest if origin.url.startswith("/") else quote(rest, errors="surrogateescape")
+            return f"{origin.url.rstrip('/')}/{spelled_rest}"
         return None

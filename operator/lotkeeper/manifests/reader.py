@@ -113,7 +113,9 @@ def _decode(data: bytes, source: str) -> str:
     text = re.sub("^\ufeff+", "", re.sub("\r+\n?", "\n", text), flags=re.MULTILINE).rstrip("\x1a\0")
     if odd := _ODD_INDENT.search(text):
         line = text.count("\n", 0, odd.start()) + 1
-        raise Unreadable(source, line, f"it is indented with the character U+{ord(odd[0][-1]):04X}; use plain spaces")
+        raise Unreadable(
+            source, line, f"it is indented with the character U+{ord(odd.group()[-1]):04X}; use plain spaces"
+        )
     return text
 
 
@@ -163,7 +165,8 @@ class _Builder:
 
     def documents(self) -> list[Any]:
         starts = (event for event in self._events if isinstance(event, yaml.DocumentStartEvent))
-        return [document for _ in starts if (document := self._value(next(self._events), 0)) is not None]
+        documents = [self._value(next(self._events), 0) for _ in starts]
+        return [document for document in documents if document is not None]
 
     def _value(self, event: Any, depth: int) -> Any:
         size_before = self._size
@@ -180,7 +183,8 @@ class _Builder:
         self._size += 1
         if isinstance(event, yaml.ScalarEvent):
             self._size += len(event.value)
-            value = _plain(event.value) if event.implicit[0] else event.value
+            is_unquoted, _ = event.implicit
+            value = _plain(event.value) if is_unquoted else event.value
         elif isinstance(event, yaml.SequenceStartEvent):
             value = [self._value(item, depth + 1) for item in self._until(yaml.SequenceEndEvent)]
         else:
@@ -213,7 +217,9 @@ class _Builder:
         return fields
 
     def _until(self, end: type) -> Iterator[Any]:
-        while not isinstance(event := next(self._events), end):
+        for event in self._events:
+            if isinstance(event, end):
+                return
             yield event
 
     def _fault(self, event: Any, message: str) -> Unreadable:

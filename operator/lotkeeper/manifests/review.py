@@ -30,7 +30,8 @@ def review(documents: Sequence[Document], in_force: Sequence[Document], at: int,
     counts = {kind: sum(document.kind == kind for document in documents) for kind in RESOURCES}
     if not counts["LotPolicy"]:  # it is a patch, not the whole cache
         patched = {_key(document) for document in documents}
-        documents = [*(old for old in in_force if not patched & {_key(old), (*_key(old)[:2], None)}), *documents]
+        kept = [old for old in in_force if patched.isdisjoint([_key(old), (old.kind, old.name, None)])]
+        documents = [*kept, *documents]
     after = Bundle(documents)
     result = Review(counts, list(after.findings))
     if not documents:

@@ -18,7 +18,7 @@ def _inline(schema: Schema, definitions: dict[str, Schema]) -> Schema:
     if "anyOf" in schema:  # only ever `X | None`
         schema = schema["anyOf"][0] | schema
     if "$ref" in schema:
-        schema = definitions[schema["$ref"].rpartition("/")[2]] | schema
+        schema = definitions[schema["$ref"].removeprefix("#/$defs/")] | schema
     result = {key: value for key, value in schema.items() if key not in ("$ref", "$defs", "anyOf", "title")}
     result.pop("propertyNames", None)
     if result.get("default", []) in (None, []):

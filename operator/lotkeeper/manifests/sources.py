@@ -20,6 +20,10 @@ class Source(NamedTuple):
     path: str
 
     @property
+    def server(self) -> tuple[str, str, int]:
+        return self.scheme, self.host, self.port
+
+    @property
     def is_copy(self) -> bool:
         return self.scheme == "file"
 
@@ -46,7 +50,7 @@ def is_allowed(url: str, allowed_sources: Iterable[str]) -> bool:
     except ValueError:
         return False
     prefixes = map(parse_source, allowed_sources)
-    return any(source[:3] == prefix[:3] and is_within(source.path, prefix.path) for prefix in prefixes)
+    return any(source.server == prefix.server and is_within(source.path, prefix.path) for prefix in prefixes)
 
 
 def _checked(url: str) -> str:

@@ -21,7 +21,12 @@ class Scale(NamedTuple):
 
     def time_ticks(self) -> list[tuple[float, str]]:
         span = self.end - self.start
-        pattern = "%Y-%m-%d" if span > 4 * DAY else "%b %d %H:%M" if span > HOUR // 4 else "%H:%M:%S"
+        if span > 4 * DAY:
+            pattern = "%Y-%m-%d"
+        elif span > HOUR // 4:
+            pattern = "%b %d %H:%M"
+        else:
+            pattern = "%H:%M:%S"
         times = (self.start + span * step // (_TICKS - 1) for step in range(_TICKS))
         return [(self(time), datetime.fromtimestamp(time // 1000, UTC).strftime(pattern)) for time in times]
 

@@ -58,7 +58,9 @@ class Database:
             connection.exec_driver_sql("BEGIN IMMEDIATE")
             return
         calls = [] if lock is None else [f"pg_advisory_xact_lock({(_LOCK_SPACE << 32) + lock:d})"]
-        if calls := calls + ["set_config('synchronous_commit', 'off', true)"] * (not durable):
+        if not durable:
+            calls.append("set_config('synchronous_commit', 'off', true)")
+        if calls:
             connection.exec_driver_sql(f"SELECT {', '.join(calls)}")
 
     @contextmanager

@@ -9,15 +9,15 @@ import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any
 
 from watchdog import events
 from watchdog.observers import Observer
 
 from lotkeeper.clock import clock
 from lotkeeper.errors import ApiError
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.fill import Disk
-from lotkeeper.lots.paths import split
+from lotkeeper.lots.paths import parent_of
 from lotkeeper.lots.times import NEVER, SECOND
 from lotkeeper.lots.usage import EMPTY, Tally
 from lotkeeper.volume.layouts.objects import BLOCK
@@ -37,7 +37,7 @@ _EVENTS: list[type[events.FileSystemEvent]] = [
 log = logging.getLogger(__name__)
 
 
-def watch(root: str, send: Callable[[dict[str, Any]], None], seconds: float, stop: threading.Event) -> None:
+def watch(root: str, send: Callable[[Json], None], seconds: float, stop: threading.Event) -> None:
     tracker, observer = ChangeTracker(os.path.realpath(root)), Observer()
     try:
         observer.schedule(tracker, tracker.root, recursive=True, event_filter=_EVENTS)
@@ -46,19 +46,30 @@ def watch(root: str, send: Callable[[dict[str, Any]], None], seconds: float, sto
         log.warning("reporting only the fill, since the files cannot be watched: %s", error)
     log.info("watching %r", root)
     with open_volume(root, "/") as (volume, _):
-        report: dict[str, Any] | None = None
+        report: Json | None = None
         last_disk: Disk | None = None
         while not stop.wait(seconds):
-            if report is None and ((usage := tracker.take()), (disk := volume.disk())) != ([], last_disk):
-                figures = dict(zip(("usedBytes", "freeBytes", "usedInodes", "freeInodes"), disk[:4], strict=True))
-                report = {"id": uuid.uuid4().hex, "time": tracker.taken_since, "usage": usage, "disk": figures}
-                last_disk = disk
+            if report is None:
+                usage, disk = tracker.take(), volume.disk()
+                if usage or disk != last_disk:
+                    report = _report(tracker.taken_since, usage, disk)
+                    last_disk = disk
             if report and _is_done_with(report, send):  # else it goes again, under the same id
                 report = None
     observer.stop()
 
 
-def _is_done_with(report: dict[str, Any], send: Callable[[dict[str, Any]], None]) -> bool:
+def _report(since: int, usage: list[Json], disk: Disk) -> Json:
+    figures = {
+        "usedBytes": disk.used,
+        "freeBytes": disk.free,
+        "usedInodes": disk.inodes_used,
+        "freeInodes": disk.inodes_free,
+    }
+    return {"id": uuid.uuid4().hex, "time": since, "usage": usage, "disk": figures}
+
+
+def _is_done_with(report: Json, send: Callable[[Json], None]) -> bool:
     try:
         send(report)
     except ApiError as error:
@@ -95,7 +106,7 @@ class ChangeTracker(events.FileSystemEventHandler):
                 if event.dest_path:
                     self._look_at(os.fsdecode(event.dest_path))
 
-    def take(self) -> list[dict[str, Any]]:
+    def take(self) -> list[Json]:
         with self._lock:
             for path, since in list(self._open.items()):
                 if time.monotonic() > since + _QUIET_SECONDS:
@@ -107,7 +118,7 @@ class ChangeTracker(events.FileSystemEventHandler):
             self.taken_since, self._since = min(self._since, clock()), NEVER
             return list(self._drain())
 
-    def _drain(self) -> Iterator[dict[str, Any]]:
+    def _drain(self) -> Iterator[Json]:
         for _ in range(min(len(self._changes), _MOST_FOLDERS)):
             folder, change = self._changes.popitem()
             if any(change):
@@ -125,7 +136,9 @@ class ChangeTracker(events.FileSystemEventHandler):
         return False
 
     def _change(self, path: str, change: Tally) -> None:
-        if any(change):  # a removal may be a purge's, whose result is in before we hear of it
-            self._since = min(self._since, clock() - _LAG * (change.objects < 0))
-        folder = split(path.removeprefix(self.root))[0]
+        if change.objects < 0:  # a removal may be a purge's, whose result is in before we hear of it
+            self._since = min(self._since, clock() - _LAG)
+        elif any(change):
+            self._since = min(self._since, clock())
+        folder = parent_of(path.removeprefix(self.root))
         self._changes[folder] = self._changes.get(folder, EMPTY).plus(change)

@@ -6,7 +6,7 @@ import os
 from array import array
 from collections.abc import Callable, Iterator
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 _MOST_IN_MEMORY = 30_000
 _PAGES_IN_RUN = 200
@@ -17,6 +17,13 @@ Sortable = tuple[Any, ...]
 Sift = Callable[[list[Any]], list[Any]]
 
 
+class _SortedRun(NamedTuple):
+    file: int
+    start: int
+    end: int
+    rows: int
+
+
 class Spool:
     """Each process writes a file of its own in `scratch`. A key's rows lie in sorted runs of small pages."""
 
@@ -24,7 +31,8 @@ class Spool:
         self._scratch = scratch
         self._waiting: dict[Key, list[Sortable]] = {}
         self._waiting_count = 0
-        self.runs: dict[Key, array[int]] = {}  # four numbers for each run: its file, start, end and rows
+        # The fields of each _SortedRun, one after another. As objects, those of 10,000 lots would take tens of MB.
+        self.runs: dict[Key, array[int]] = {}
         self._descriptors: dict[int, int] = {}
 
     def add(self, key: Key, rows: list[Any]) -> None:
@@ -54,11 +62,12 @@ class Spool:
         self.flush()
         if key not in self.runs:
             return iter(())
-        numbers = self.runs[key]
-        runs = [self._read(*numbers[index : index + 3], sift=sift) for index in range(0, len(numbers), 4)]
+        numbers, width = self.runs[key], len(_SortedRun._fields)
+        places = [_SortedRun._make(numbers[index : index + width]) for index in range(0, len(numbers), width)]
+        runs = [self._read(place.file, place.start, place.end, sift=sift) for place in places]
         if len(runs) == 1:
             return runs[0]
-        if sum(numbers[3::4]) > _MOST_IN_MEMORY // 2:
+        if sum(place.rows for place in places) > _MOST_IN_MEMORY // 2:
             return heapq.merge(*runs)
         # Thousands of small keys, each with a page of every run open, would add up to all the rows.
         del self.runs[key]
@@ -75,7 +84,8 @@ class Spool:
 
     def close(self) -> None:
         while self._descriptors:
-            os.close(self._descriptors.popitem()[1])
+            _, descriptor = self._descriptors.popitem()
+            os.close(descriptor)
 
     def _descriptor(self, number: int) -> int:
         if number not in self._descriptors:
@@ -91,7 +101,7 @@ class Spool:
         with open(self._descriptor(os.getpid()), "ab", closefd=False) as file:
             start = file.tell()
             file.writelines(len(page).to_bytes(_LENGTH_BYTES) + page for page in pages)
-            self.runs.setdefault(key, array("q")).extend((os.getpid(), start, file.tell(), len(rows)))
+            self.runs.setdefault(key, array("q")).extend(_SortedRun(os.getpid(), start, file.tell(), len(rows)))
 
     def _read(self, number: int, position: int, end: int, *, sift: Sift) -> Iterator[Sortable]:
         descriptor = self._descriptor(number)

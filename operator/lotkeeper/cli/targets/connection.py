@@ -25,7 +25,8 @@ class Connection:
         except ValueError as error:
             raise ApiError(400, f"the proxy cannot be used ({error}); write an http, https or socks5 URL") from None
         # Under `as:`, the kubeconfig's token is not that of the user whom kubectl would act as.
-        own = "" if self._access.impersonation else self._access.headers().get("Authorization", "").partition(" ")[2]
+        authorization = "" if self._access.impersonation else self._access.headers().get("Authorization", "")
+        _, _, own = authorization.partition(" ")
         self._token: str = options.token or own
         self._given_token = bool(self._token)
         self.namespace = options.namespace or self._access.namespace

@@ -22,5 +22,5 @@ def _bar(used: int, dedicated: int | None) -> str:
     if not dedicated:
         return ""
     full, empty = "█░" if is_terminal() else "#."
-    filled = min(max(used * _BAR // dedicated, bool(used)), _BAR)
+    filled = min(max(used * _BAR // dedicated, 1 if used else 0), _BAR)
     return f"{full * filled}{empty * (_BAR - filled)} {used * 100 // dedicated}%"

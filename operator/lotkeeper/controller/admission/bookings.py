@@ -36,7 +36,8 @@ class Bookings:
 
     def known(self, policy: str) -> list[Booking]:
         now = clock()
-        self._own = {key: live for key, all in self._own.items() if (live := [b for b in all if b.expires_at > now])}
+        live = {key: [booking for booking in own if booking.expires_at > now] for key, own in self._own.items()}
+        self._own = {key: own for key, own in live.items() if own}
         return list(self._own.get(policy, ()))
 
     async def book(self, policy: str, lot: str, spec_text: str) -> list[Booking]:

@@ -45,7 +45,8 @@ class LotAdmission:
             answer = AdmissionResult(
                 list(lot.flaws), [f"there is no valid LotPolicy named {spec.policy}; the Lot waits for it"]
             )
-            answer.denials += _not_theirs(watched, old, caller) if watched and watched.tree.applied(name) else ()
+            if watched and watched.tree.applied(name):
+                answer.denials += _not_theirs(watched, old, caller)
             return answer
         tolerated, key = (*_WAITS, *tolerated_clashes(watched.spec.rules.admission)), f"{namespace}/{spec.policy}"
         answer = AdmissionResult(list(_not_theirs(watched, old, caller)))

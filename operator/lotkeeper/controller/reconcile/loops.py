@@ -9,8 +9,9 @@ from contextlib import suppress
 from lotkeeper.clock import clock
 from lotkeeper.controller import metrics
 from lotkeeper.controller.reconcile.lots import LotReconciler
-from lotkeeper.controller.reconcile.policies import PolicyReconciler, Services
+from lotkeeper.controller.reconcile.policies import PolicyReconciler
 from lotkeeper.controller.reconcile.publisher import Publisher
+from lotkeeper.controller.reconcile.services import Services
 from lotkeeper.controller.state.cluster import Key
 from lotkeeper.controller.state.policy import WatchedPolicy
 from lotkeeper.keeper.records import retire_policies

@@ -5,6 +5,7 @@ import heapq
 import logging
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 from lotkeeper.clock import clock
 from lotkeeper.controller.reconcile.lot_status import lot_status, next_change
@@ -24,11 +25,16 @@ _MOST_IN_A_PASS = 400  # then what arrived meanwhile is judged, so that a flood 
 log = logging.getLogger(__name__)
 
 
+class _Timer(NamedTuple):
+    due: int
+    lot: str
+
+
 class LotReconciler:
     def __init__(self, watched: WatchedPolicy, publisher: Publisher, *, uses_finalizers: bool) -> None:
         self._watched, self._publisher, self._uses_finalizers = watched, publisher, uses_finalizers
         self._usage: dict[str, Usage] = {}
-        self._timers: list[tuple[int, str]] = []
+        self._timers: list[_Timer] = []  # a heap
         self._next_change: dict[str, int] = {}
         self._shrunk: set[str] = set()
         watched.touched.update(watched.lots)
@@ -47,8 +53,8 @@ class LotReconciler:
 
     async def reconcile(self) -> None:
         watched, now = self._watched, clock()
-        while self._timers and self._timers[0][0] <= now:
-            _, name = heapq.heappop(self._timers)
+        while self._timers and self._timers[0].due <= now:
+            name = heapq.heappop(self._timers).lot
             self._next_change.pop(name, None)
             watched.touched.update((name, *(watched.tree[name].shares if name in watched.tree.lots else ())))
         if watched.needs_judging:
@@ -70,13 +76,15 @@ class LotReconciler:
             entry = watched.lots[name]
             entry.judged_generation = entry.resource.generation
             if name in verdicts:
-                watched.touched.update([name] * (entry.verdict != verdicts[name]))
+                if entry.verdict != verdicts[name]:
+                    watched.touched.add(name)
                 entry.verdict = verdicts[name]
             elif name in before:
                 entry.accepted_text, entry.accepted_generation = entry.resource.spec_text, entry.resource.generation
                 entry.verdict = []
                 watched.waiting.remove(name)
-                watched.note_change(name, old := before[name])
+                old = before[name]
+                watched.note_change(name, old)
                 if old and not any(map(exceeds, watched.tree[name].quota, old.quota)):
                     self._shrunk.add(name)
         watched.needs_judging = False
@@ -114,5 +122,5 @@ class LotReconciler:
         now = clock()
         if (change_at := next_change(watched, entry, now)) < self._next_change.get(name, NEVER):
             self._next_change[name] = change_at
-            heapq.heappush(self._timers, (change_at, name))
+            heapq.heappush(self._timers, _Timer(change_at, name))
         await self._publisher.status(LOTS, entry.resource, lot_status(watched, entry, self._usage.get(name), now))

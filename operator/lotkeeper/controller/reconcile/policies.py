@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import time
-from dataclasses import dataclass
 
 from lotkeeper.clock import clock
 from lotkeeper.controller import metrics
@@ -13,9 +12,8 @@ from lotkeeper.controller.reconcile.lots import LotReconciler
 from lotkeeper.controller.reconcile.pin_status import pin_status
 from lotkeeper.controller.reconcile.policy_status import PolicyReporter, halted_status, invalid_status, is_news
 from lotkeeper.controller.reconcile.publisher import Publisher
+from lotkeeper.controller.reconcile.services import Services
 from lotkeeper.controller.resource_types import LOTS, PINS, POLICIES
-from lotkeeper.controller.settings import Settings
-from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.controller.state.parsed import ParsedResource
 from lotkeeper.controller.state.policy import WatchedPolicy
 from lotkeeper.keeper.holds.pins import Pin
@@ -24,29 +22,20 @@ from lotkeeper.keeper.scheduler import PassResult, Scheduler
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.usage.cache import PolicyUsage, UsageCache
 from lotkeeper.kube.cache import CachedResource
-from lotkeeper.kube.certificates import Certificates
-from lotkeeper.kube.client import KubeClient
 from lotkeeper.kube.resource_types import CONFIG_MAPS
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.usage import Usage
 from lotkeeper.manifests.pin import PinSpec
 from lotkeeper.manifests.status import PolicyStatus
-from lotkeeper.store.database import Database, DatabaseUnavailable
+from lotkeeper.protocol import Outcome
+from lotkeeper.store.database import DatabaseUnavailable
+from lotkeeper.store.models import RunRow
 
 AUTHORITY_CONFIG_MAP = "lotkeeper-ca"
 
 _FIGURES_SECONDS = 2
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Services:
-    settings: Settings
-    kube: KubeClient
-    cluster: ClusterState
-    database: Database
-    certificates: Certificates
 
 
 class PolicyReconciler:
@@ -57,8 +46,11 @@ class PolicyReconciler:
             services.kube, services.cluster, services.database, services.settings, services.certificates
         )
         self._api = f"{services.settings.namespace}/{services.settings.name}"
-        self._shown: tuple[PolicyUsage | None, object, float] = (None, None, 0)
-        self._published: tuple[object, float] = (None, 0)
+        self._shown_usage: PolicyUsage | None = None
+        self._shown_scans: list[int] = []
+        self._shown_at = 0.0
+        self._published_news: object = None
+        self._published_at = 0.0
         self._announced_through = clock()
         self._announced: set[int] = set()
         self._shared_authority: object = None
@@ -102,18 +94,17 @@ class PolicyReconciler:
     async def _publish(self, policy: CachedResource, status: PolicyStatus) -> None:
         """News goes out at once. Figures alone, which a stream of reports changes all the time, wait a little."""
         news, when = (status.conditions, status.last_purge), time.monotonic()
-        if news != self._published[0] or when > self._published[1] + _FIGURES_SECONDS:
+        if news != self._published_news or when > self._published_at + _FIGURES_SECONDS:
             await self._publisher.status(POLICIES, policy, status)
-            self._published = news, when
+            self._published_news, self._published_at = news, when
 
     async def _update_lots(self, snapshot: Snapshot, done: PassResult) -> None:
         usage, scans = done.usage, [row.scanned_at for row in done.records.volumes.values()]
-        shown, scans_shown, when = self._shown
-        due = not shown or scans != scans_shown or time.monotonic() > when + _FIGURES_SECONDS
+        due = scans != self._shown_scans or time.monotonic() > self._shown_at + _FIGURES_SECONDS
         # Before every volume is counted, the figures in status are better than a part of the sum.
-        if usage is not shown and due and scans and all(scans):
+        if usage is not self._shown_usage and due and scans and all(scans):
             self._lots.show_usage(await asyncio.to_thread(_usage_by_lot, usage))
-            self._shown = usage, scans, time.monotonic()
+            self._shown_usage, self._shown_scans, self._shown_at = usage, scans, time.monotonic()
         for name in done.emptied:
             if self._lots.mark_reclaimed(snapshot.tree[name]):
                 message = "it is past its deletionTime, and its files are deleted"
@@ -122,21 +113,16 @@ class PolicyReconciler:
     async def _announce_purges(self, policy: CachedResource, done: PassResult) -> None:
         names = {row.id: name for name, row in done.records.volumes.items()}
         ended = [run for run in done.purges if (run.finished_at or 0) > self._announced_through]
-        new, self._announced = [run for run in ended if run.id not in self._announced], {run.id for run in ended}
+        new = [run for run in ended if run.id not in self._announced]
+        self._announced = {run.id for run in ended}
         for run in reversed(new):
-            outcome, dry_run = outcome_of(run), run.task.dry_run
-            metrics.PURGES.labels(policy.namespace, policy.name, "DryRun" if dry_run else run.state).inc()
-            for stage, (size, objects) in (
-                taken for by in outcome.taken.values() for taken in by.items() if not dry_run
-            ):
-                metrics.PURGED_BYTES.labels(policy.namespace, policy.name, stage).inc(size)
-                metrics.PURGED_OBJECTS.labels(policy.namespace, policy.name, stage).inc(objects)
+            outcome = outcome_of(run)
+            _count_purge(policy, run, outcome)
             if is_news(run):
-                freed = (
-                    f"{'would free' if dry_run else 'freed'} {round_size(run.freed_bytes)} in {run.freed_objects} files"
-                )
+                reason, verb = ("WouldPurge", "would free") if run.task.dry_run else ("Purged", "freed")
+                freed = f"{verb} {round_size(run.freed_bytes)} in {run.freed_objects} files"
                 message = f"run {run.id} {freed} on {names.get(run.volume_id, 'a former volume')}: {summarise(outcome)}"
-                await self._publisher.event(POLICIES, policy, "WouldPurge" if dry_run else "Purged", message)
+                await self._publisher.event(POLICIES, policy, reason, message)
 
     async def _share_authority(self, snapshot: Snapshot) -> None:
         """Puts the API's CA where the cache's pods can mount it. It goes with the namespace's last policy."""
@@ -151,6 +137,16 @@ class PolicyReconciler:
                 headers={"Content-Type": "application/apply-patch+yaml"},
             )
             self._shared_authority = (snapshot.uid, authority)
+
+
+def _count_purge(policy: CachedResource, run: RunRow, outcome: Outcome) -> None:
+    metrics.PURGES.labels(policy.namespace, policy.name, "DryRun" if run.task.dry_run else run.state).inc()
+    if run.task.dry_run:
+        return
+    for stages in outcome.taken.values():
+        for stage, freed in stages.items():
+            metrics.PURGED_BYTES.labels(policy.namespace, policy.name, stage).inc(freed.bytes)
+            metrics.PURGED_OBJECTS.labels(policy.namespace, policy.name, stage).inc(freed.objects)
 
 
 def _as_pin(pin: ParsedResource[PinSpec], spec: PinSpec) -> Pin:

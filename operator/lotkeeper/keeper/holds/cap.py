@@ -59,7 +59,8 @@ def excess(
     """Why the granted holds, with `more`, do not fit in the lot or in one above it. Empty if they do."""
     tree = snapshot.tree
     lineage = (lot, *tree.ancestors(lot)) if lot in tree.lots else ()
-    caps = {name: cap for name in lineage if (cap := tree[name].quota.total_bytes) is not None}
+    limits = {name: tree[name].quota.total_bytes for name in lineage}
+    caps = {name: limit for name, limit in limits.items() if limit is not None}
     if not caps:
         return ""
     only = lot if caps.keys() == {lot} and not tree.children(lot) else None

@@ -13,8 +13,9 @@ def holds_in_force(session: Session, policy_id: int, now: int) -> list[Hold]:
 
 
 def as_hold(row: HoldRow) -> Hold:
-    # A refused hold is still measured, in case it comes to fit, but is frozen before any file was made.
-    frozen_at = 0 if row.state == HoldState.REFUSED else row.fitted_at if row.frozen else None
+    frozen_at = row.fitted_at if row.frozen else None
+    if row.state == HoldState.REFUSED:
+        frozen_at = 0  # it is still measured, in case it comes to fit, but is frozen before any file was made
     author = Caller(row.author, row.caller.groups, row.caller.administrator) if row.author else None
     return Hold(row.id, row.path, row.recursive, tuple(row.strangers), frozen_at, author)
 

@@ -9,7 +9,7 @@ from lotkeeper.lots.usage import EMPTY, Tally
 from lotkeeper.protocol import FindSpares, bucket_of
 from lotkeeper.store import inventory, mirror
 from lotkeeper.store.database import Database, Session
-from lotkeeper.store.models import VolumeRow
+from lotkeeper.store.models import FileRow, VolumeRow
 
 
 def find_spares(tx: RunTransaction, request: FindSpares) -> list[str]:
@@ -22,13 +22,14 @@ def spare_among(tx: RunTransaction, paths: list[str]) -> set[str]:
     copies = inventory.copies(tx.session, volume_ids, {path: bucket_of(path) for path in paths})
     here = {copy.path: copy for copy in copies if copy.volume_id == tx.volume.id}
     sparse = tx.snapshot.policy.volumes.layout == "XRootD"
-    return {
-        copy.path
-        for copy in copies
-        if (own := here.get(copy.path)) and copy is not own and copy.length == own.length
-        if not (sparse and copy.bytes < own.bytes)
-        if None in (own.checksum, copy.checksum) or own.checksum == copy.checksum
-    }
+    elsewhere = [copy for copy in copies if copy.volume_id != tx.volume.id and copy.path in here]
+    return {copy.path for copy in elsewhere if _is_as_good(copy, here[copy.path], may_be_sparse=sparse)}
+
+
+def _is_as_good(copy: FileRow, own: FileRow, *, may_be_sparse: bool) -> bool:
+    if copy.length != own.length or (may_be_sparse and copy.bytes < own.bytes):
+        return False
+    return None in (own.checksum, copy.checksum) or own.checksum == copy.checksum
 
 
 def _unique_lots(snapshot: Snapshot) -> set[str]:

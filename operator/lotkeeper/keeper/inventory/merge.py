@@ -70,7 +70,10 @@ def _findings(files: list[Listed], stored: dict[str, Stored], vouched: dict[str,
 
 def _differ(found: str | None, expected: str | None) -> bool:
     """Checksums by different algorithms say nothing."""
-    return bool(found and expected and found != expected and found.partition(":")[0] == expected.partition(":")[0])
+    if not found or not expected:
+        return False
+    algorithm, _, _ = expected.partition(":")
+    return found != expected and found.startswith(f"{algorithm}:")
 
 
 def _replace_or_hand_back(tx: RunTransaction, corrupt: set[str]) -> list[str]:

@@ -79,7 +79,9 @@ class _Audit:
     def not_over(self, file: BatchFile) -> str:
         if not self._is_past_its_limit(file.lot, file.stage):
             return "that lot is not past that limit"
-        for name in file.other_names if file.stage is not Stage.WITHIN_DEDICATED else ():
+        if file.stage is Stage.WITHIN_DEDICATED:
+            return ""
+        for name in file.other_names:
             lot = self._tx.protection.place_of(name).lot
             stages = (Stage.EXPIRED, Stage.OVER_DEDICATED)
             if lot != file.lot and not any(self._is_past_its_limit(lot, stage) for stage in stages):

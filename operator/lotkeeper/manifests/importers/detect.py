@@ -62,7 +62,9 @@ def _from_config_map(source: str, resources: list[Mapping[str, Any]]) -> tuple[s
     found: dict[str, Mapping[str, Any]] = {}
     for resource in resources:
         files, metadata = resource.get("data"), resource.get("metadata")
-        for key, text in files.items() if resource["kind"] == "ConfigMap" and isinstance(files, Mapping) else ():
+        if resource["kind"] != "ConfigMap" or not isinstance(files, Mapping):
+            continue
+        for key, text in files.items():
             place = f"{source} (ConfigMap {metadata.get('name') if isinstance(metadata, Mapping) else ''}, {key})"
             with suppress(*() if key.endswith((".yaml", ".yml")) else (Unreadable,)):  # others need not be YAML
                 documents = read_documents(io.BytesIO(str(text).encode(errors="replace")), place)

@@ -19,7 +19,8 @@ def export(cache: Cache) -> tuple[str, list[str]]:
         names[name] = str(annotations.get(ORIGINAL_NAME, name)) if isinstance(annotations, dict) else name
     lots = sorted(cache.lots.values(), key=lambda lot: (tree.depth(lot.name), lot.name))
     notes = [f"lot {lot.name}: {loss}" for lot in lots for loss in _losses(lot, tree.pools_objects(lot.name))]
-    notes.append(f"the LotPolicy {cache.name}{' and the LotPins' * bool(cache.pins)}: LotMan's JSON holds only lots")
+    others = f"the LotPolicy {cache.name} and the LotPins" if cache.pins else f"the LotPolicy {cache.name}"
+    notes.append(f"{others}: LotMan's JSON holds only lots")
     return "[" + ",".join(f"\n  {_exact_json(_lot(lot, names))}" for lot in lots) + "\n]\n", notes
 
 
@@ -37,7 +38,7 @@ def _lot(lot: Lot, names: dict[str, str]) -> dict[str, Any]:
 
 
 def _amounts(amounts: Amounts) -> dict[str, Any]:
-    sizes = [-1 if size is None else Decimal(size) / GIGABYTE for size in amounts[:2]]
+    sizes = [-1 if size is None else Decimal(size) / GIGABYTE for size in (amounts.dedicated, amounts.opportunistic)]
     return dict(zip(SIZES, sizes, strict=True)) | {
         "max_num_objects": -1 if amounts.objects is None else amounts.objects
     }

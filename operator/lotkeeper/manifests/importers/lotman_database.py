@@ -75,7 +75,8 @@ def _tables(source: str) -> Tables:
     with tempfile.TemporaryDirectory() as folder:
         try:
             for suffix in ("", "-wal", "-journal"):
-                if os.path.exists(original := os.path.realpath(source) + suffix):
+                original = os.path.realpath(source) + suffix
+                if os.path.exists(original):
                     shutil.copyfile(original, f"{folder}/copy{suffix}")
             with closing(sqlite3.connect(f"{folder}/copy")) as connection:
                 connection.row_factory = sqlite3.Row

@@ -21,7 +21,7 @@ _AT_RUN_TIME = {
 
 def is_pelican(document: object) -> bool:
     return isinstance(document, Mapping) and any(
-        plain_key(key).split(".")[0] in ("lotman", "cache") for key in document
+        f"{plain_key(key)}.".startswith(("lotman.", "cache.")) for key in document
     )
 
 

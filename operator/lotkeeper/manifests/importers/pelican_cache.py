@@ -8,6 +8,7 @@ from lotkeeper.jsontypes import Json
 from lotkeeper.lots.paths import is_within
 from lotkeeper.manifests.importers.conversion import Conversion, as_list
 
+_WATERMARK = re.compile(r"(?P<number>[0-9]+(?:\.[0-9]+)?)\s*(?:(?P<percent>%?)|(?P<unit>[kmgtp])i?b?)")
 _DEFAULT_MARKS = {"high": "89%", "low": "85%"}
 _MARK_KEYS = {"high": "HighWaterMark", "low": "LowWaterMark"}
 _FILE_SIZES = ("FilesBaseSize", "FilesNominalSize", "FilesMaxSize")
@@ -72,10 +73,10 @@ def _read_marks(conversion: Conversion, cache: Json) -> None:
 
 
 def _watermark(conversion: Conversion, value: object, where: str) -> str:
-    match = re.fullmatch(r"([0-9]+(?:\.[0-9]+)?)\s*(?:(%?)|([kmgtp])i?b?)", str(value).strip().lower())
-    if not match or (not match[3] and Decimal(match[1]) > 100):
+    match = _WATERMARK.fullmatch(str(value).strip().lower())
+    if not match or (not match["unit"] and Decimal(match["number"]) > 100):
         raise conversion.fault(where, f"{value} is not a watermark; write a percentage (90) or a size (900g)")
-    if match[3]:
-        return f"{match[1]}{match[3].upper()}i"  # here a suffix is a power of two
-    number = Decimal(match[1])
-    return f"{(number * 100 if number < 1 and not match[2] else number).normalize():f}%"
+    if match["unit"]:
+        return f"{match['number']}{match['unit'].upper()}i"  # here a suffix is a power of two
+    number = Decimal(match["number"])
+    return f"{(number * 100 if number < 1 and not match['percent'] else number).normalize():f}%"

@@ -74,6 +74,7 @@ def _fit_in_their_parents_lives(conversion: Conversion, lasting: list[str]) -> N
     """A lot cannot outlast a parent that someone has given an end."""
     specs: dict[str, Any] = {lot["metadata"]["name"]: lot["spec"] for lot in conversion.lots.values()}
     for spec in (conversion.lots[original]["spec"] for original in lasting):
-        lives = [life for parent in spec.get("parents", ()) if (life := specs.get(parent, {}).get("lifetime"))]
+        parents = [specs[parent] for parent in spec.get("parents", ()) if parent in specs]
+        lives = [parent["lifetime"] for parent in parents if parent.get("lifetime")]
         if lives:
             spec["lifetime"] = dict(min(lives, key=lambda life: parse_time(life["expirationTime"])))

@@ -15,7 +15,8 @@ def fit_rounded_shares(conversion: Conversion) -> None:
             children.setdefault(parents[0], []).append(name)
     pending = sorted(specs.keys() - {child for names in children.values() for child in names})
     while pending:  # parents first, since they may lose a byte themselves
-        names = children.get(parent := pending.pop(), [])
+        parent = pending.pop()
+        names = children.get(parent, [])
         pending += names
         for axis in SIZES.values():
             _shave([specs[name] for name in names], axis, _size(specs[parent].get("quota", {}), axis))
@@ -30,7 +31,8 @@ def _size(amounts: Json, axis: str) -> int | None:
 
 
 def _shave(children: list[Json], axis: str, limit: int | None) -> None:
-    sizes = [(spec, size) for spec in children if (size := _size(spec.get("quota", {}), axis))]
+    given = [(spec, _size(spec.get("quota", {}), axis)) for spec in children]
+    sizes = [(spec, size) for spec, size in given if size]
     if limit is not None and 0 < sum(size for _, size in sizes) - limit <= len(sizes):
         for spec, size in sizes:
             spec["quota"][axis] = spell_size(size - 1)

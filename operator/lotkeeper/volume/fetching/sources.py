@@ -65,9 +65,9 @@ def _get(run: VolumeRun, url: str, offset: int, validator: str | None) -> Opened
     current = response.headers.get("Last-Modified") if tag.startswith("W/") else tag
     if response.status != 206:
         return Opened(response, 0, response.length, current)
-    part = re.fullmatch(r"bytes ([0-9]+)-[0-9]+/([0-9]+)", response.headers.get("Content-Range", ""))
-    if part and int(part[1]) == offset and validator in (None, current):
-        return Opened(response, offset, int(part[2]), current)
+    part = re.fullmatch(r"bytes (?P<start>[0-9]+)-[0-9]+/(?P<length>[0-9]+)", response.headers.get("Content-Range", ""))
+    if part and int(part["start"]) == offset and validator in (None, current):
+        return Opened(response, offset, int(part["length"]), current)
     response.close()
     if not offset:
         raise FetchFailed(f"{url} answered with a part of the file that was not asked for")

@@ -10,7 +10,7 @@ from enum import Enum, auto
 from itertools import accumulate, chain
 
 from lotkeeper.lots.counts import Count
-from lotkeeper.lots.paths import printable, split
+from lotkeeper.lots.paths import parent_of, printable
 from lotkeeper.lots.plan import Pick
 from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.stages import BY_NAME
@@ -157,12 +157,14 @@ class Deleter:
         names = [*map(file.named, file.other_names), file]
         try:
             # The names of one file go together, so all are looked at before the first goes.
-            for name in names if self._dry_run or file.other_names else ():
-                run.layout.check(run.cache.open_as_it_is_now(name.folder), name, by_name=by_name)
-            for name in () if self._dry_run else names:
-                run.layout.remove(run.cache.open_as_it_is_now(name.folder), name, by_name=by_name)
-                self._unlinked.add(name.path)
-                self._thinned.add(name.folder)
+            if self._dry_run or file.other_names:
+                for name in names:
+                    run.layout.check(run.cache.open_as_it_is_now(name.folder), name, by_name=by_name)
+            if not self._dry_run:
+                for name in names:
+                    run.layout.remove(run.cache.open_as_it_is_now(name.folder), name, by_name=by_name)
+                    self._unlinked.add(name.path)
+                    self._thinned.add(name.folder)
         except Changed:
             return DeleteResult.STAYS
         except InUse:
@@ -185,7 +187,7 @@ class Deleter:
         run, removed = self._run, 0
         for folder in sorted(self._thinned, reverse=True):
             while folder != "/" and not run.protection.keeps_folder(folder) and run.cache.remove_if_empty(folder):
-                removed, folder = removed + 1, split(folder)[0]
+                removed, folder = removed + 1, parent_of(folder)
         self._thinned.clear()
         return removed
 

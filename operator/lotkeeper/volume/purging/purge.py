@@ -1,5 +1,6 @@
 """A purge: the planner picks from the candidates, and the deleter takes what the overseer confirms."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -117,7 +118,9 @@ class Purge:
         protection, piles = self._run.protection, {stage: piles_of(stage) for stage in Stage}
 
         def next_file(stage: Stage, lot: str) -> File | None:
-            for pile in piles[stage] if lot not in self._closed_lots else ():
+            if lot in self._closed_lots:
+                return None
+            for pile in piles[stage]:
                 for file in map(File._make, candidates.pile(pile, lot)):
                     if file.folder in self._deleter.closed_folders:
                         continue
@@ -187,14 +190,14 @@ class Purge:
     def _what_holds(self, fill: Fill) -> str:
         totals = self._totals
         left = {name: tally.bytes for name, tally in totals.lots.items()}
-        parts = {f"in files {cause}": size for cause, size in totals.staying.items()}
+        parts = Counter({f"in files {cause}": size for cause, size in totals.staying.items()})
         largest = ", ".join(
             f"{name} {round_size(left[name])}" for name in sorted(left, key=lambda n: (-left[n], n))[:3]
         )
         rest = "could not be deleted" if self._deleter.failures else "no stage of purge.order may take"
         parts[f"in files that {rest} (the largest lots: {largest})"] = totals.file_bytes - totals.staying.total()
         parts["on the filesystem, but not in the cache's files"] = fill.used - self._freed - totals.file_bytes
-        told = [f"{round_size(size)} {what}" for what, size in sorted(parts.items(), key=lambda p: -p[1]) if size > 0]
+        told = [f"{round_size(size)} {what}" for what, size in parts.most_common() if size > 0]
         if self._outcome.shortfall.inodes:
             told.append(f"{fill.inodes_used:,} inodes were in use, and the cache keeps {totals.total.objects:,} files")
         return "; ".join(told)

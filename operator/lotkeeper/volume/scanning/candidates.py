@@ -55,7 +55,8 @@ class Candidates:
         if file.links > 1 and file.oddity != ONE_NAME:
             leaving = [name for name in free if self._is_asked_for(name)]
             self._offer_names(file, leaving, frees_its_bytes=frees_its_bytes and leaving == names)
-            if not (rest := [name for name in names if name not in leaving]):
+            rest = [name for name in names if name not in leaving]
+            if not rest:
                 return
             file = file.named(rest[0])._replace(other_names=tuple(rest[1:]))
         if objection := next(filter(None, objections.values()), None):
@@ -70,7 +71,7 @@ class Candidates:
         for name in names:
             alone = file.named(name)._replace(oddity=ONE_NAME)
             if name != file.path or not frees_its_bytes:
-                alone = alone._replace(size=0, inodes=0, objects=int(name == file.path))
+                alone = alone._replace(size=0, inodes=0, objects=1 if name == file.path else 0)
             self._spool.add((NAMES, self._lot_of(name)), [alone.row])
 
     def _lot_of(self, path: str) -> str:
@@ -108,7 +109,8 @@ class Candidates:
     def sort_anew(self, handed_back: list[File]) -> None:
         """Under the lots that the site goes by now."""
         self._spool.flush()
-        piles = [*self._open.values(), *(self._spool.take(key) for key in list(self._spool.runs) if key[0] in _PILES)]
+        unopened = [self._spool.take((pile, lot)) for pile, lot in list(self._spool.runs) if pile in _PILES]
+        piles = [*self._open.values(), *unopened]
         self._open = {}
         for file in chain(handed_back, map(File._make, chain(*piles))):
             self.offer(file)

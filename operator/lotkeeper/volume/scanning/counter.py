@@ -14,6 +14,7 @@ from lotkeeper.volume.layouts.objects import (
     HALF,
     INODE,
     INODES,
+    LENGTH,
     NAME,
     NANOSECONDS,
     ODDITY,
@@ -118,10 +119,10 @@ class FileCounter:
             self._candidates.offer_alike(path, rows, are_free=protection.objects_to_none(place, last_written))
 
     def add_deferred(self) -> None:
-        for _, entries in groupby(self._spool.take(_DEFERRED), itemgetter(0)):
+        for _, entries in groupby(self._spool.take(_DEFERRED), _inode_of):
             rows = [row for _, row in entries]
             files = [File._make(row) for row in rows if row]
-            if not rows[0]:  # a link's target, which is counted with that link
+            if not all(rows):  # an empty row marks a link's target, which is counted with that link
                 files = [file for file in files if file.oddity != HALF or file.inodes > 1]
             if files:
                 self._add_names(sorted(files, key=lambda file: file.path))
@@ -139,22 +140,30 @@ class FileCounter:
             totals.held[tuple(holds)] += file.size
         if file.oddity == HALF:
             kinds = {objection.kind for objection in run.protection.objections(file.path, *file.times)}
-            totals.halves += kinds.isdisjoint((ObjectionKind.YOUNG, ObjectionKind.KEPT))
+            if kinds.isdisjoint((ObjectionKind.YOUNG, ObjectionKind.KEPT)):
+                totals.halves += 1
         if self._notes:
             self._notes.add_linked(file)
-        for name in names if run.policy.inventory.enabled and not file.oddity else ():
-            self._list_in_inventory(name.folder, [(name if name is file else name._replace(size=0)).row])
+        if run.policy.inventory.enabled and not file.oddity:
+            for name in names:
+                self._list_in_inventory(name.folder, [(name if name is file else name._replace(size=0)).row])
         if self._candidates:
             self._candidates.offer(file._replace(other_names=tuple(name.path for name in names[1:])))
 
     def _list_in_inventory(self, folder: str, rows: list[Row]) -> None:
         prefix, digests, entries = join(folder, ""), self.totals.digests, []
-        for _, _, size, _, _, _, name, written, _, length, _, _, _ in rows:
-            number = path_number(path := prefix + name)
+        for row in rows:
+            path = prefix + row[NAME]
+            number, length, size, written = path_number(path), row[LENGTH], row[SIZE], row[WRITTEN]
             # A sum needs no order. Unlike that of text, the hash of numbers is the same in every process.
             digests[number % BUCKETS] += hash((number, length, size, written))
             entries.append((number % BUCKETS, path, length, size, written // NANOSECONDS))
         self._spool.add(INVENTORY, entries)
+
+
+def _inode_of(deferred: tuple[int, Row | tuple[()]]) -> int:
+    inode, _ = deferred
+    return inode
 
 
 def _size(rows: list[Row]) -> int:

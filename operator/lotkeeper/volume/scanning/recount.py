@@ -12,7 +12,7 @@ from operator import attrgetter, itemgetter
 from typing import NamedTuple
 
 from lotkeeper.lots.counts import FINENESS, Count, Found, Weight, count_up, in_tree_order
-from lotkeeper.lots.paths import join, split
+from lotkeeper.lots.paths import join, parent_of
 from lotkeeper.lots.usage import Tally
 from lotkeeper.volume.layouts.objects import CHANGED, HALF, LINKS, NAME, ODDITY, SIZE, File, Row
 from lotkeeper.volume.run import VolumeRun
@@ -58,17 +58,20 @@ class FolderNotes:
     def __init__(self, run: VolumeRun, spool: Spool) -> None:
         self._run, self._spool = run, spool
         self._heavy = run.fill(0).capacity // FINENESS
-        self._with_claims = {split(path)[0] for path in run.protection.claimed_paths}
+        self._with_claims = {parent_of(path) for path in run.protection.claimed_paths}
 
     def add(self, listing: Listing, rows: list[Row]) -> None:
         folder, own = listing.folder.path, listing.folder_stat
         changed = own.st_ctime_ns if own.st_ctime_ns < self._run.began - _RECENTLY else 0
-        same = (in_tree_order(folder), False, folder, identity(own), changed)
-        self._spool.add(_NOTES, [(*same, name, weight[:]) for _, name, weight in self.weigh(folder, rows)])
+        for found in self.weigh(folder, rows):
+            self._add(found, identity(own), changed, is_linked=False)
 
     def add_linked(self, file: File) -> None:
-        note = (in_tree_order(file.folder), True, file.folder, file.inode, 0, file.name, (file.size, 1, file.size, 1))
-        self._spool.add(_NOTES, [note])
+        self._add(Found(file.folder, file.name, Weight(file.size, 1, file.size, 1)), file.inode, 0, is_linked=True)
+
+    def _add(self, found: Found, inode: int, changed: int, *, is_linked: bool) -> None:
+        note = _Note(in_tree_order(found.folder), is_linked, found.folder, inode, changed, found.name, found.weight[:])
+        self._spool.add(_NOTES, [tuple(note)])  # the spool takes only plain tuples
 
     def weigh(self, folder: str, rows: list[Row]) -> Iterator[Found]:
         """Files that are heavy or claimed each by name, and the rest together."""
@@ -87,7 +90,7 @@ def recount(run: VolumeRun, spool: Spool, seen: Tally, claimed_in_the_walk: set[
     """`seen` is what the walk added up to. It may be called again later, and under other lots."""
     claimed = run.protection.claimed_paths
     with run.reopened() as reopened:
-        recounter = _Recounter(reopened, spool, {split(path)[0] for path in claimed - claimed_in_the_walk})
+        recounter = _Recounter(reopened, spool, {parent_of(path) for path in claimed - claimed_in_the_walk})
         count = count_up(recounter.still_there(), claimed, seen)
     return Recount(count, count.bytes + recounter.new_bytes)
 

@@ -7,7 +7,9 @@ from collections import deque
 from collections.abc import Iterable
 from multiprocessing.connection import Connection, wait
 from multiprocessing.sharedctypes import Synchronized
+from typing import NamedTuple
 
+from lotkeeper.lots.violations import Cause
 from lotkeeper.protocol import VolumeFault
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.counter import FileCounter
@@ -47,6 +49,13 @@ def scan_volume(run: VolumeRun, spool: Spool, shard: int) -> ScanTotals:
     return counter.totals
 
 
+class _Share(NamedTuple):
+    """What one worker has counted, and where it has spooled it."""
+
+    totals: ScanTotals
+    runs: "dict[Key, array[int]]"
+
+
 class _Workers:
     """Forked processes that each take the next folder of a list, until none is left."""
 
@@ -75,14 +84,14 @@ class _Workers:
                     _add(self.files, len(listing.names))
             self._spool.flush()
         except VolumeFault as fault:
-            result.send((fault.reason, str(fault)))
+            result.send(Cause(fault.reason, str(fault)))
         except OSError as error:
-            result.send(("ScanFailed", f"a process of the scan failed: {error}"))
+            result.send(Cause("ScanFailed", f"a process of the scan failed: {error}"))
         except KeyboardInterrupt:
             pass  # the parent was interrupted too, and says so
         else:
             counter.totals.inodes += walker.entered
-            result.send((counter.totals, self._spool.runs))
+            result.send(_Share(counter.totals, self._spool.runs))
 
 
 def _add(counter: "Synchronized[int]", amount: int) -> int:
@@ -98,9 +107,9 @@ def _share_out(run: VolumeRun, spool: Spool, totals: ScanTotals, workers: _Worke
             ready = wait(waiting, timeout=1)
             for reader in [reader for reader in waiting if reader in ready]:
                 waiting.remove(reader)
-                part, runs = _result(reader)
-                totals.merge(part)
-                spool.adopt(runs)
+                share = _result(reader)
+                totals.merge(share.totals)
+                spool.adopt(share.runs)
             run.progress(f"counted {counted_before + workers.files.value:,} files")
     finally:
         for process, reader in zip(workers.processes, workers.results, strict=True):
@@ -109,11 +118,11 @@ def _share_out(run: VolumeRun, spool: Spool, totals: ScanTotals, workers: _Worke
             reader.close()
 
 
-def _result(reader: Connection) -> "tuple[ScanTotals, dict[Key, array[int]]]":
+def _result(reader: Connection) -> _Share:
     try:
-        first, second = reader.recv()
+        result: _Share | Cause = reader.recv()
     except EOFError:
         raise VolumeFault("ScanFailed", "a process of the scan died; give the Job more memory (spec.job)") from None
-    if not isinstance(first, ScanTotals):
-        raise VolumeFault(first, second)
-    return first, second
+    if isinstance(result, Cause):
+        raise VolumeFault(*result)
+    return result

@@ -1,0 +1,74 @@
+"""Starts the runs that are due, as far as their volumes are free."""
+
+from lotkeeper.keeper.records import Records
+from lotkeeper.keeper.runs import lifecycle
+from lotkeeper.keeper.runs.lifecycle import RunState, Trigger
+from lotkeeper.keeper.runs.schedule import Schedule
+from lotkeeper.keeper.runs.transfers import OPEN_STATES
+from lotkeeper.keeper.snapshot import Snapshot
+from lotkeeper.keeper.usage.cache import PolicyUsage
+from lotkeeper.protocol import RunKind, Task
+from lotkeeper.store import holds
+from lotkeeper.store.database import Session
+from lotkeeper.store.models import HoldState, RunRow, VolumeRow
+
+
+class RunStarter:
+    def __init__(
+        self, session: Session, snapshot: Snapshot, found: Records, unfinished: list[RunRow], now: int
+    ) -> None:
+        self._session, self._snapshot, self._found, self._unfinished, self._now = (
+            session,
+            snapshot,
+            found,
+            unfinished,
+            now,
+        )
+        self._busy = {run.slot: run for run in unfinished if run.slot}
+
+    def start_due(self, usage: PolicyUsage, over_limits: set[str], *, may_purge: bool) -> None:
+        session, policy_id, now = self._session, self._found.policy.id, self._now
+        transfers = [transfer for transfer, _ in holds.transfers(session, policy_id, now, OPEN_STATES)]
+        for transfer in transfers:  # one may have asked since `now`, and a purge that starts here still answers it
+            transfer.room_asked_at = min(transfer.room_asked_at, now)
+        unmeasured = [row.id for row in holds.of_pins(session, policy_id) if row.state != HoldState.GRANTED]
+        waiting = [
+            run.started_at for run in self._busy.values() if run.kind == RunKind.PURGE and not run.task.evict_path
+        ]
+        room_needed = {transfer.volume_id: transfer.room_needed for transfer in transfers if transfer.room_needed}
+        schedule = Schedule(
+            snapshot=self._snapshot,
+            usage=usage,
+            now=now,
+            may_purge=may_purge,
+            over_limits=over_limits,
+            room_needed=room_needed,
+            last_unmeasured_hold=max(unmeasured, default=0),
+            purge_waiting_since=max(waiting, default=0),
+        )
+        for volume in self._found.volumes.values():
+            self._start_files_run(volume, schedule)
+            if any(transfer.volume_id == volume.id for transfer in transfers):
+                self._start_fetch(volume)
+
+    def _start_fetch(self, volume: VolumeRow) -> None:
+        is_due = volume.scanned_at and self._now >= lifecycle.retry_at(volume, Trigger.FETCH, self._snapshot.changed_at)
+        if is_due and lifecycle.slot_of(volume, RunKind.FETCH) not in self._busy:
+            run = lifecycle.enqueue(self._session, volume, RunKind.FETCH, Trigger.FETCH, Task(), self._now)
+            lifecycle.start(run, volume, self._now)
+
+    def _start_files_run(self, volume: VolumeRow, schedule: Schedule) -> None:
+        session, now = self._session, self._now
+        wanted, running = schedule.next_run(volume), self._busy.get(lifecycle.slot_of(volume, RunKind.SCAN))
+        urgent = wanted is not None and wanted.trigger == Trigger.PRESSURE
+        if running:
+            reported_since = schedule.usage.reported_at.get(volume.name, 0) > running.started_at
+            if not (urgent and reported_since and running.trigger == Trigger.SCHEDULE):
+                return
+            # A purge counts for itself, so it need not wait for a scan.
+            lifecycle.interrupt(session, running, volume, "a purge took its place", now)
+        queued = [run for run in self._unfinished if run.volume_id == volume.id and run.state == RunState.QUEUED]
+        if queued and not urgent:
+            lifecycle.start(queued[0], volume, now)
+        elif wanted:
+            lifecycle.start(lifecycle.enqueue(session, volume, *wanted, now), volume, now)
