@@ -176,7 +176,8 @@ class LotTree:
         return dict(self._tree[name].shares)
 
     def phase(self, name: str, at: datetime | None = None) -> Phase:
-        lot, instant = self._tree[name], _instant(at)
+        lot = self._tree[name]
+        instant = _instant(at)
         return Phase.RECLAIMED if lot.is_due(instant) else lot.phase(instant)
 
     def warnings(self, name: str) -> list[str]:

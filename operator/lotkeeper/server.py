@@ -69,7 +69,8 @@ async def _serve(settings: Settings) -> None:
     access = Access()
     if access.impersonation:
         raise UserError("the operator's watches cannot act `as` another user; give it a kubeconfig of its own")
-    kube, database = KubeClient(access), Database(settings.database_url)
+    kube = KubeClient(access)
+    database = Database(settings.database_url)
     try:
         await _Operator(
             Services(settings, kube, ClusterState(), database, Certificates(kube, settings.certificate()))
@@ -80,8 +81,11 @@ async def _serve(settings: Settings) -> None:
 
 class _Operator:
     def __init__(self, services: Services) -> None:
-        self._services, self._settings = services, services.settings
-        kube, cluster, database = services.kube, services.cluster, services.database
+        self._services = services
+        self._settings = services.settings
+        kube = services.kube
+        cluster = services.cluster
+        database = services.database
         reviewer = AccessReviewer(kube)
         self._watcher = Watcher(kube, cluster, WATCHED, self._settings.namespaces)
         self._webhooks = Webhooks(kube, cluster, reviewer, Bookings(database if self._settings.has_peers else None))
@@ -99,7 +103,8 @@ class _Operator:
         metrics.REGISTRY.register(StateCollector(self._reconciler.state))
 
     async def run(self) -> None:
-        services, settings = self._services, self._settings
+        services = self._services
+        settings = self._settings
         async with AsyncExitStack() as listeners, asyncio.TaskGroup() as tasks:
             await self._listen(listeners, self._health(), settings.health_port, None)
             await self._migrate()
@@ -108,7 +113,8 @@ class _Operator:
             )
             await self._listen(listeners, self._api.application(), settings.api_port, services.certificates.tls)
             await self._watcher.await_resources()
-            kopf_ready, kopf_stop = asyncio.Event(), asyncio.Event()
+            kopf_ready = asyncio.Event()
+            kopf_stop = asyncio.Event()
             watching = tasks.create_task(self._run_kopf(kopf_ready, kopf_stop))
             await kopf_ready.wait()
             for number in (signal.SIGTERM, signal.SIGINT):  # in place of kopf's, which would stop the watches at once
@@ -127,7 +133,9 @@ class _Operator:
             await watching
 
     async def _run_kopf(self, ready: asyncio.Event, stop: asyncio.Event) -> None:
-        registry, settings, namespaces = kopf.OperatorRegistry(), kopf.OperatorSettings(), self._settings.namespaces
+        registry = kopf.OperatorRegistry()
+        settings = kopf.OperatorSettings()
+        namespaces = self._settings.namespaces
         self._watcher.register(registry, settings)
         self._webhooks.register(registry, settings)
 

@@ -55,7 +55,9 @@ log = logging.getLogger(__name__)
 
 class Api:
     def __init__(self, cluster: ClusterState, reviewer: AccessReviewer, database: Database) -> None:
-        self._cluster, self._reviewer, self._database = cluster, reviewer, database
+        self._cluster = cluster
+        self._reviewer = reviewer
+        self._database = database
         self._usage_cache: WeakKeyDictionary[WatchedPolicy, UsageCache] = WeakKeyDictionary()
 
     def application(self) -> web.Application:
@@ -77,8 +79,10 @@ class Api:
         return web.json_response(openapi.document())
 
     async def _serve(self, route: Route, request: web.Request) -> web.Response:
-        user, names = await self._user(request), dict(request.match_info)
-        namespace, policy = names["namespace"], names["policy"]
+        user = await self._user(request)
+        names = dict(request.match_info)
+        namespace = names["namespace"]
+        policy = names["policy"]
         if not await self._reviewer.allows(user, namespace, route.right, "" if route.right == READ else policy):
             raise NotAllowed(f"{user.username} may not {route.right} in {namespace}; ask for a role binding")
         owns_nothing = route.right in (READ, REPORT)

@@ -136,7 +136,8 @@ def _current_status(resource: StoredObject) -> Status:
 
 
 def _policy(policy: StoredObject) -> Iterator[Check]:
-    subject, status = f"claims and Jobs of {policy.metadata.name}", _current_status(policy)
+    subject = f"claims and Jobs of {policy.metadata.name}"
+    status = _current_status(policy)
     if not status.condition("Ready"):
         yield _failed(subject, "no operator has looked at its latest spec", _LOOK_AT_OPERATOR)
         return
@@ -152,7 +153,8 @@ def _policy(policy: StoredObject) -> Iterator[Check]:
 def _members(plural: str, members: list[StoredObject]) -> Iterator[Check]:
     faults = []
     for member in members:
-        subject, ready = f"{member.kind} {member.metadata.name}", _current_status(member).condition("Ready")
+        subject = f"{member.kind} {member.metadata.name}"
+        ready = _current_status(member).condition("Ready")
         if ready is None:
             faults.append(_failed(subject, "not judged yet", _LOOK_AT_OPERATOR))
         elif ready.status != "True" and ready.reason not in _NO_FAULTS:

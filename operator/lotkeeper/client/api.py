@@ -48,15 +48,18 @@ class Client(PolicyApi):
         address = urlsplit(url)
         if address.scheme != "https" or not address.hostname:
             raise ValueError(f"{url!r} is not the API's address; write https://SERVICE.NAMESPACE.svc:8443")
-        self._host, self._route = address.netloc, address.path.rstrip("/") + policy_route(namespace, policy)
-        self._token, self._tls = token, ssl.create_default_context(cafile=ca_file)
+        self._host = address.netloc
+        self._route = address.path.rstrip("/") + policy_route(namespace, policy)
+        self._token = token
+        self._tls = ssl.create_default_context(cafile=ca_file)
         self._local = threading.local()
 
     def request(self, method: str, route: str, query: Mapping[str, object] | None = None, body: object = None) -> Any:
         """`route` starts below the policy, as in `/room`. Raises ApiError."""
         token = self._token.read_text().strip() if isinstance(self._token, Path) else self._token
         headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
-        target, data = with_query(self._route + route, query), None if body is None else json.dumps(body)
+        target = with_query(self._route + route, query)
+        data = None if body is None else json.dumps(body)
         while True:
             reused: http.client.HTTPSConnection | None = getattr(self._local, "connection", None)
             connection = reused or http.client.HTTPSConnection(self._host, context=self._tls, timeout=60)

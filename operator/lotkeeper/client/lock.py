@@ -12,7 +12,11 @@ from lotkeeper.errors import ApiError
 
 class HeldLock:
     def __init__(self, api: PolicyApi, path: str, holder: str, lease: float, size: int) -> None:
-        self._api, self._path, self._holder, self._lease, self._size = api, path, holder, lease, size
+        self._api = api
+        self._path = path
+        self._holder = holder
+        self._lease = lease
+        self._size = size
         self._released = threading.Event()
         self._good_until = 0.0
         self.id = ""
@@ -25,7 +29,8 @@ class HeldLock:
     def __enter__(self) -> Self:
         asked = time.monotonic()
         lock = self._api.add_lock(self._path, holder=self._holder, lease=self._lease, size=self._size)
-        self.id, self._good_until = lock.id, asked + self._lease
+        self.id = lock.id
+        self._good_until = asked + self._lease
         self._released.clear()
         threading.Thread(target=self._keep_renewing, daemon=True).start()
         try:

@@ -37,7 +37,9 @@ _HEARD_AFTER_THE_END = (protocol.Settle,)
 
 class RunCoordinator:
     def __init__(self, database: Database, snapshot: Snapshot, run_id: int) -> None:
-        self._database, self._snapshot, self._run_id = database, snapshot, run_id
+        self._database = database
+        self._snapshot = snapshot
+        self._run_id = run_id
 
     def ask(self, request: Request[Reply]) -> Reply:
         # It reads the whole inventory, so it comes before the mutex, for which locks would wait.

@@ -58,7 +58,9 @@ def register(database: Database, snapshot: Snapshot, now: int) -> Records:
             policy = PolicyRow(namespace=snapshot.namespace, name=snapshot.name, uid=snapshot.uid, first_seen=now)
             session.add(policy)
         elif (policy.uid, policy.deleted_at) != (snapshot.uid, None):
-            policy.uid, policy.first_seen, policy.deleted_at = snapshot.uid, now, None
+            policy.uid = snapshot.uid
+            policy.first_seen = now
+            policy.deleted_at = None
         policy.spec = snapshot.spec
         session.flush()
         rows = mirror.volumes(session, policy.id)
@@ -73,10 +75,16 @@ def register(database: Database, snapshot: Snapshot, now: int) -> Records:
 
 def _forget(session: Session, volume: VolumeRow, identity: str, now: int) -> None:
     """The record of its runs stays."""
-    volume.identity, volume.outdated, volume.draining = identity, True, NO_PRESSURE
+    volume.identity = identity
+    volume.outdated = True
+    volume.draining = NO_PRESSURE
     volume.scanned_at = volume.scan_started_at = volume.counted_from = volume.holds_through = volume.file_bytes = 0
-    volume.orphans_kept, volume.unheld, volume.emptied = None, {}, {}
-    volume.disk, volume.held, volume.backoffs = None, [], {}
+    volume.orphans_kept = None
+    volume.unheld = {}
+    volume.emptied = {}
+    volume.disk = None
+    volume.held = []
+    volume.backoffs = {}
     volume.shortfall = volume.fault = volume.fault_message = volume.unreadable = ""
     usage.replace(session, volume.id, {}, now)
     inventory.clear(session, volume.id)
@@ -102,7 +110,8 @@ def in_grace(session: Session, snapshot: Snapshot, policy_id: int, now: int) -> 
 
 
 def protection(snapshot: Snapshot, holds: Iterable[Hold], in_grace: Iterable[Lot], *, at: int, now: int) -> Protection:
-    keep, min_age = snapshot.policy.purge.keep, snapshot.policy.purge.min_age
+    keep = snapshot.policy.purge.keep
+    min_age = snapshot.policy.purge.min_age
     return Protection(snapshot.tree, at=at, now=now, keep=keep, min_age=min_age, holds=holds, in_grace=in_grace)
 
 

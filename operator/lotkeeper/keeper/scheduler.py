@@ -35,7 +35,8 @@ class PassResult:
 
 class Scheduler:
     def __init__(self, database: Database, usage_cache: UsageCache) -> None:
-        self._database, self._usage_cache = database, usage_cache
+        self._database = database
+        self._usage_cache = usage_cache
         self._mirrored: object = None
         self._pins: dict[str, pins.PinState] = {}
         self._pins_basis: object = None
@@ -82,14 +83,16 @@ class Scheduler:
             self._pins = pins.synchronise(session, snapshot, found, pinned, now)
             changing = any(state.reason in ("Measuring", "Fetching") for state in self._pins.values())
             ends = [state.expires_at for state in self._pins.values() if state.expires_at and state.expires_at > now]
-            self._pins_basis, self._pins_good_until = basis, now if changing else min([now + _PINS_REST, *ends])
+            self._pins_basis = basis
+            self._pins_good_until = now if changing else min([now + _PINS_REST, *ends])
         return self._pins
 
     def _lots_over_limits(self, snapshot: Snapshot, usage: PolicyUsage, now: int) -> set[str]:
         if not snapshot.policy.purge.enforce_limits:
             return set()
         if self._over_limits_basis is not usage:
-            self._over_limits_basis, self._over_limits = usage, lots_over_limits(snapshot, usage, now)
+            self._over_limits_basis = usage
+            self._over_limits = lots_over_limits(snapshot, usage, now)
         return self._over_limits
 
     @staticmethod

@@ -27,7 +27,8 @@ class AcceptedLots:
     """Shared by a policy's snapshots until a lot changes. The first thread that needs the tree builds it."""
 
     def __init__(self, rules: Rules, lots: Iterable[Lot]) -> None:
-        self.rules, self.lots = rules, tuple(lots)
+        self.rules = rules
+        self.lots = tuple(lots)
         self._tree: Tree | None = None
         self._building = threading.Lock()
 

@@ -65,15 +65,14 @@ class RunTransaction:
     @cached_property
     def lots_digest(self) -> str:
         """Changes with anything that bears on whose a file is, and on what its lot may keep."""
-        accepted, claims_in_grace = (
-            self.snapshot.accepted,
-            sorted({claim for lot in self.in_grace for claim in lot.claims}),
-        )
+        accepted = self.snapshot.accepted
+        claims_in_grace = sorted({claim for lot in self.in_grace for claim in lot.claims})
         return fingerprint((accepted.digest, accepted.era(self.at), claims_in_grace))
 
     def measured(self, disk: Disk, file_bytes: int, inodes: int) -> Disk:
         """A run's figures of the filesystem, with what is not the cache's, and what was freed and has not shown."""
-        volume, disk = self.volume, disk._replace(inodes_foreign=max(disk.inodes_used - inodes, 0))
+        volume = self.volume
+        disk = disk._replace(inodes_foreign=max(disk.inodes_used - inodes, 0))
         if not volume.disk:
             return disk
         deleted = volume.deleting_until >= volume.scanned_at

@@ -36,7 +36,8 @@ class Certificates:
     """Every replica does the same. The Secret's resourceVersion decides whose new certificate counts."""
 
     def __init__(self, kube: KubeClient, settings: CertificateSettings) -> None:
-        self._kube, self._settings = kube, settings
+        self._kube = kube
+        self._settings = settings
         self.tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
         self.authority = ""
         self.expires_at = 0.0  # in Unix seconds
@@ -51,7 +52,8 @@ class Certificates:
             await asyncio.sleep(_CHECK_SECONDS if self.authority else 1)
 
     async def _refresh(self) -> None:
-        settings, name = self._settings, f"{self._settings.name}-tls"
+        settings = self._settings
+        name = f"{self._settings.name}-tls"
         body = await self._kube.unless_gone("GET", SECRETS.url(settings.namespace, name))
         files = {key: b64decode(value) for key, value in Secret.model_validate(body or {}).data.items()}
         if settings.issue:
@@ -67,7 +69,8 @@ class Certificates:
         self.authority = files["ca.crt"].decode()
 
     async def _save(self, name: str, old: Json | None, files: x509.Files) -> None:
-        namespace, data = self._settings.namespace, {key: b64encode(pem).decode() for key, pem in files.items()}
+        namespace = self._settings.namespace
+        data = {key: b64encode(pem).decode() for key, pem in files.items()}
         if old:
             await self._kube.request("PUT", SECRETS.url(namespace, name), old | {"data": data})
         else:

@@ -28,7 +28,8 @@ class _Entry(NamedTuple):
 
     def with_absolute_paths(self) -> dict[str, Any]:
         """Paths start at the folder of the file that has them."""
-        folder, fields = os.path.dirname(os.path.abspath(self.file)), dict(self.fields)
+        folder = os.path.dirname(os.path.abspath(self.file))
+        fields = dict(self.fields)
         fields |= {key: os.path.join(folder, fields[key]) for key in _FILE_FIELDS if fields.get(key)}
         if os.sep in (fields.get("exec") or {}).get("command", ""):
             fields["exec"] = fields["exec"] | {"command": os.path.join(folder, fields["exec"]["command"])}
@@ -48,7 +49,8 @@ class Access:
             else:
                 self._use(files, context)
         except (config.ConfigException, OSError, yaml.YAMLError, ValueError, TypeError, AttributeError) as error:
-            cause, fix = " ".join(str(error).split()), "give --kubeconfig and --context, or work on files with -f"
+            cause = " ".join(str(error).split())
+            fix = "give --kubeconfig and --context, or work on files with -f"
             raise UserError(f"cannot find a cluster ({cause}); {fix}") from None
 
     def _use(self, files: dict[str, dict[str, Any]], name: str | None) -> None:
@@ -69,7 +71,8 @@ class Access:
         config.kube_config.KubeConfigLoader(chosen, config_base_path=os.getcwd()).load_and_set(self.configuration)
         if proxy := cluster.get("proxy-url"):
             # kubectl has the proxy look up the server's name, and uses it whatever NO_PROXY says.
-            self.configuration.proxy, self.configuration.no_proxy = proxy.replace("socks5://", "socks5h://", 1), ""
+            self.configuration.proxy = proxy.replace("socks5://", "socks5h://", 1)
+            self.configuration.no_proxy = ""
         self.namespace = context.get("namespace") or "default"
 
     def _credentials(self, entry: _Entry) -> dict[str, Any]:

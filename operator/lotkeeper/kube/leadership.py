@@ -22,7 +22,11 @@ log = logging.getLogger(__name__)
 class Election:
     def __init__(self, kube: KubeClient, cache: ObjectCache, *, namespace: str, name: str, identity: str) -> None:
         """Each poll of the Lease also tells the cache whether the API server is within reach."""
-        self._kube, self._cache, self._namespace, self._name, self._identity = kube, cache, namespace, name, identity
+        self._kube = kube
+        self._cache = cache
+        self._namespace = namespace
+        self._name = name
+        self._identity = identity
         self._url = LEASES.url(namespace, name)
         # Replicas' clocks may differ, so a lease has run out once it was seen unchanged for its duration.
         self._seen_version = ""
@@ -59,7 +63,8 @@ class Election:
                 log.warning("cannot reach the lease: %s", error or "it timed out")
                 self._cache.may_be_stale.set()
             return False
-        self._cache.last_contact, self._renewed = asked, asked if held else 0
+        self._cache.last_contact = asked
+        self._renewed = asked if held else 0
         return held
 
     async def _take_or_renew(self, now: float) -> bool:
@@ -73,7 +78,8 @@ class Election:
             return True
         lease = Lease.model_validate(body)
         if lease.metadata.resource_version != self._seen_version:
-            self._seen_version, self._seen_at = lease.metadata.resource_version, now
+            self._seen_version = lease.metadata.resource_version
+            self._seen_at = now
         if lease.spec.holder_identity not in ("", self._identity) and now < self._seen_at + _LEASE_SECONDS:
             return False
         await self._kube.request("PUT", self._url, body | {"spec": ours})

@@ -25,7 +25,9 @@ _TIMEOUT_SECONDS = 30
 
 class OidcToken:
     def __init__(self, file: str, user: str, settings: Mapping[str, str]) -> None:
-        self._file, self._user, self._settings = os.path.realpath(file), user, dict(settings)
+        self._file = os.path.realpath(file)
+        self._user = user
+        self._settings = dict(settings)
 
     def current(self) -> str:
         if _expiry(self._settings.get("id-token", "")) < time.time() + _MARGIN_SECONDS:

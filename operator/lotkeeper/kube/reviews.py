@@ -36,7 +36,8 @@ class AccessReviewer:
         return status.allowed
 
     async def _review(self, url: str, spec: Json) -> ReviewStatus:
-        key, now = hashlib.sha256(compact(spec).encode()).digest(), time.monotonic()
+        key = hashlib.sha256(compact(spec).encode()).digest()
+        now = time.monotonic()
         known = self._remembered.get(key)
         if known and now < known.until:
             return known.status

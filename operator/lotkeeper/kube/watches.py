@@ -28,19 +28,23 @@ class Watcher:
     ) -> None:
         """`watched` has a label selector for each type, which may be empty."""
         self._watched = watched
-        self._kube, self._cache = kube, cache
+        self._kube = kube
+        self._cache = cache
         self._namespaces = list(namespaces) or [""]
         self._last_event = time.monotonic()
         self._relisted_at = 0.0
 
     def register(self, registry: kopf.OperatorRegistry, settings: kopf.OperatorSettings) -> None:
         """Only `on.event`: kopf's other handlers write to every object, and its indices load in quadratic time."""
-        settings.watching.server_timeout, settings.watching.client_timeout = 300, 330
-        settings.watching.connect_timeout, settings.watching.chunk_size = 10, 500
+        settings.watching.server_timeout = 300
+        settings.watching.client_timeout = 330
+        settings.watching.connect_timeout = 10
+        settings.watching.chunk_size = 500
         settings.queueing.idle_timeout = 0.1  # each object's worker holds on to its last event until then
         # kopf ends when its retries do, but admission should be back the moment that the API server is.
         settings.networking.error_backoffs = itertools.repeat(1)
-        settings.posting.enabled, settings.scanning.disabled = False, True
+        settings.posting.enabled = False
+        settings.scanning.disabled = True
         for kind, selector in self._watched.items():
             if selector:
                 group, _, version = kind.api_version.rpartition("/")
@@ -93,7 +97,9 @@ class Watcher:
                 await asyncio.wait_for(cache.may_be_stale.wait(), _CHECK_SECONDS)
 
     async def _check(self, kind: ResourceType, namespace: str) -> None:
-        cache, url, selector = self._cache, kind.url(namespace), self._watched[kind]
+        cache = self._cache
+        url = kind.url(namespace)
+        selector = self._watched[kind]
         query = {"labelSelector": selector} if selector else {}
         vanished = {known.uid: known for known in cache.all(kind) if namespace in ("", known.namespace)}
         unseen = []

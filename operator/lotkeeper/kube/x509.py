@@ -75,7 +75,8 @@ def _sign(
     now: datetime,
     lifetime: timedelta,
 ) -> x509.Certificate:
-    serial, is_authority = x509.random_serial_number(), authority is None
+    serial = x509.random_serial_number()
+    is_authority = authority is None
     name = f"lotkeeper-ca-{serial:x}" if is_authority else f"lotkeeper-{serial:x}"
     subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)])
     usage = x509.KeyUsage(

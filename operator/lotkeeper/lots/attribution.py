@@ -41,7 +41,8 @@ def _divide_axis(
     open_parents = [parent for parent in parents if parent not in fixed]
     each, spare = divmod(max(rest, 0), len(open_parents) or 1)
     shares = {**{parent: each + (index < spare) for index, parent in enumerate(open_parents)}, **fixed}
-    quota, given = format_amount(axis, total), format_amount(axis, total - rest)
+    quota = format_amount(axis, total)
+    given = format_amount(axis, total - rest)
     fault = ""
     if None in fixed.values():
         fault = f"a share is unlimited, but the quota is {quota}; give shares that add up to it"

@@ -17,9 +17,11 @@ def quota_field(axis: int) -> str:
 
 def against_parents(tree: Tree, lot: Lot, old: Lot | None) -> Iterator[Violation]:
     for name in tree.parents(lot.name):
-        offer, peak = tree.offer(name), tree.timeline(name).peak(lot.creation, lot.expiration)
+        offer = tree.offer(name)
+        peak = tree.timeline(name).peak(lot.creation, lot.expiration)
         for axis in _reserved_axes(lot):
-            share, whole = lot.shares[name][axis], offer[axis]
+            share = lot.shares[name][axis]
+            whole = offer[axis]
             if exceeds(share, whole):
                 yield Violation(Reason.AXIOM1, quota_field(axis), _too_large(tree, name, axis, share))
             if share and whole is not None and peak[axis] > whole and _asks_more(lot, old, name, axis):
@@ -54,7 +56,8 @@ def against_children(tree: Tree, lot: Lot) -> Iterator[Violation]:
 
 
 def _amounts_for_children(tree: Tree, name: str, children: list[Lot], axes: range) -> Iterator[Violation]:
-    offer, peak = tree.offer(name), tree.timeline(name).peak(ALWAYS, NEVER)
+    offer = tree.offer(name)
+    peak = tree.timeline(name).peak(ALWAYS, NEVER)
     for axis in axes:
         has = f"{name} would have {format_amount(axis, offer[axis])}"
         shares = {child.name: child.shares[name][axis] for child in children if axis in _reserved_axes(child)}
@@ -109,7 +112,8 @@ def _no_room(tree: Tree, lot: Lot, parent: str, axis: int, balance: int) -> str:
     start, end = tree.timeline(parent).busiest(axis, lot.creation, lot.expiration)
     holders = [name for name in _holders(tree, parent, axis, start) if name != lot.name]
     held = f" (held by {list_names(holders)})" if holders else ""
-    free, whole = format_amount(axis, max(balance + share, 0)), format_amount(axis, tree.offer(parent)[axis])
+    free = format_amount(axis, max(balance + share, 0))
+    whole = format_amount(axis, tree.offer(parent)[axis])
     return f"{parent} has {free} of {whole} free {format_window(start, end)}{held}; {format_amount(axis, share)} asked"
 
 

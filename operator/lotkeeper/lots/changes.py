@@ -117,7 +117,8 @@ def _without_the_worst(tree: Tree, group: list[Change], verdicts: Verdicts) -> l
 
 
 def _ownership(tree: Tree, trusted: Mapping[str, Lot], change: Change) -> Iterator[Violation]:
-    caller, old = change.caller, tree.applied(change.name)
+    caller = change.caller
+    old = tree.applied(change.name)
     if caller is None or caller.administrator or not tree.rules.enforce_ownership:
         return
     if change.name == tree.rules.default_lot:

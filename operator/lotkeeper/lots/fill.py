@@ -80,7 +80,8 @@ class Fill:
 
     def pressure(self, incoming: int = 0) -> Pressure:
         """What calls for a purge."""
-        used, inodes_used = self.used - self.unreleased.bytes, self.inodes_used - self.unreleased.inodes
+        used = self.used - self.unreleased.bytes
+        inodes_used = self.inodes_used - self.unreleased.inodes
         return Pressure(used + incoming >= self.high, self.owns_inodes and 0 < self.inodes_high <= inodes_used)
 
     def at_high_mark(self) -> Pressure:
@@ -121,8 +122,10 @@ def with_unreleased(before: Disk, disk: Disk, bytes_gone: int, *, after_deleting
     """`disk`, with what was freed since `before` and has not shown. `bytes_gone` is how far the files' bytes fell."""
     inodes_gone = (before.inodes_used - before.inodes_foreign) - (disk.inodes_used - disk.inodes_foreign)
     if not after_deleting:  # what others removed may only have moved out of the cache
-        bytes_gone, inodes_gone = min(bytes_gone, 0), min(inodes_gone, 0)
-    shown, inodes_shown = before.used - disk.used, before.inodes_used - disk.inodes_used
+        bytes_gone = min(bytes_gone, 0)
+        inodes_gone = min(inodes_gone, 0)
+    shown = before.used - disk.used
+    inodes_shown = before.inodes_used - disk.inodes_used
     return disk._replace(
         unreleased=_still_unreleased(before.unreleased, bytes_gone, shown),
         inodes_unreleased=_still_unreleased(before.inodes_unreleased, inodes_gone, inodes_shown),
@@ -135,12 +138,17 @@ def _still_unreleased(unreleased: int, gone: int, shown: int) -> int:
 
 
 def measure(disk: Disk, file_bytes: int, marks: Watermarks, capacity: int | None, claim_size: int | None) -> Fill:
-    used, whole, problem, problem_reason = disk.used, disk.used + disk.free, "", ""
+    used = disk.used
+    whole = disk.used + disk.free
+    problem = ""
+    problem_reason = ""
     shared = claim_size is not None and whole > claim_size * _CLEARLY_LARGER
     if capacity is not None:
-        used, whole = file_bytes, capacity
+        used = file_bytes
+        whole = capacity
     elif claim_size is not None and shared:
-        used, whole = file_bytes, claim_size
+        used = file_bytes
+        whole = claim_size
         if used > 2 * whole:
             problem_reason = "CapacityNeeded"
             problem = (

@@ -30,7 +30,9 @@ class Overages:
     def __init__(
         self, tree: Tree, at: int, volume: str, here: Mapping[str, Tally], elsewhere: Mapping[str, Tally]
     ) -> None:
-        self.tree, self._at, self._volume = tree, at, volume
+        self.tree = tree
+        self._at = at
+        self._volume = volume
         self.here = {name: Stock.of(here.get(name, EMPTY)) for name in tree.lots}
         everywhere = add_up(here, elsewhere)
         self.own = {name: Stock.of(everywhere.get(name, EMPTY)) for name in tree.lots}
@@ -94,7 +96,8 @@ class Overages:
 
     def over(self, name: str, limit: str) -> int:
         """How far the lot's own files are above what `limit` leaves them. Not positive where they are within it."""
-        lot, limit_of = self.tree.lots[name], LIMITS[limit]
+        lot = self.tree.lots[name]
+        limit_of = LIMITS[limit]
         if (allowed := limit_of(lot.quota)) is None:
             return 0
         of_objects = limit == "objects"
@@ -144,10 +147,12 @@ class Overages:
 
     def _draw(self, child: str, parent: str, limit: str) -> int:
         """What a child uses of its share of a parent."""
-        lot, limit_of = self.tree[child], LIMITS[limit]
+        lot = self.tree[child]
+        limit_of = LIMITS[limit]
         if not lot.is_active(self._at) or (limit == "objects" and lot.inherits_objects):
             return 0
-        used, whole = self._subtree[child].against(limit), limit_of(lot.quota)
+        used = self._subtree[child].against(limit)
+        whole = limit_of(lot.quota)
         return portion(
             used if whole is None else min(used, whole), limit_of(lot.shares[parent]), whole, len(lot.shares)
         )

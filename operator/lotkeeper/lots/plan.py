@@ -55,7 +55,8 @@ class Planner(Generic[File]):
     """
 
     def __init__(self, overages: Overages, need: Need, next_file: Callable[[Stage, str], File | None]) -> None:
-        self._overages, self._next_file = overages, next_file
+        self._overages = overages
+        self._next_file = next_file
         self._bytes, self._inodes = need
         self._queue: list[tuple[int, str]] = []  # lots by their rank; empty when they must be ranked anew
         self._is_ranked_by_bytes = False
@@ -104,7 +105,8 @@ class Planner(Generic[File]):
         batch: list[Pick[File]] = []
         by_bytes = self._bytes > 0
         if not self._queue or by_bytes != self._is_ranked_by_bytes:
-            self._queue, self._is_ranked_by_bytes = self._ranked(step, exhausted), by_bytes
+            self._queue = self._ranked(step, exhausted)
+            self._is_ranked_by_bytes = by_bytes
         queue = self._queue
         while queue and len(batch) < size and self._wanted(step) and by_bytes == (self._bytes > 0):
             ranked, name = queue[0]
@@ -131,7 +133,8 @@ class Planner(Generic[File]):
 
     def _excess(self, step: Step, name: str) -> int:
         """The lot's rank in this step: the highest gives first, and a lot at or below zero gives nothing."""
-        stage, overages = step.stage, self._overages
+        stage = step.stage
+        overages = self._overages
         here = overages.here[name]
         if stage is Stage.OVER_OBJECTS:
             return overages.over(name, "objects")

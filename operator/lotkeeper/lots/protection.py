@@ -68,8 +68,11 @@ class Protection:
         holds: Iterable[Hold],
         in_grace: Iterable[Lot],
     ) -> None:
-        self.tree, self.at, self.old_until = tree, at, now - min_age
-        self._now, self._min_age = now, min_age
+        self.tree = tree
+        self.at = at
+        self.old_until = now - min_age
+        self._now = now
+        self._min_age = min_age
         self._globs = [(glob, _compile(glob)) for glob in keep]
         self._holds: dict[str, list[Hold]] = {}
         for hold in holds:

@@ -36,7 +36,9 @@ class _Node:
     __slots__ = ("changes", "children", "keys", "remembered")
 
     def __init__(self, keys: list[int], changes: list[Summary], children: "list[_Node]") -> None:
-        self.keys, self.changes, self.children = keys, changes, children
+        self.keys = keys
+        self.changes = changes
+        self.children = children
         self.remembered: Summary | None = None
 
     def summary(self) -> Summary:
@@ -48,7 +50,8 @@ class _Node:
         """In order, summaries that cover the instants from `low` up to, but without, `high`."""
         if not self.children:
             return self.changes[bisect_left(self.keys, low) : bisect_left(self.keys, high)]
-        first, last = self._child_for(low) if low > ALWAYS else -1, self._child_for(high)
+        first = self._child_for(low) if low > ALWAYS else -1
+        last = self._child_for(high)
         if first == last:
             return self.children[first].parts(low, high)
         head = self.children[first].parts(low, high) if first >= 0 else []
@@ -130,7 +133,8 @@ class Timeline:
     def busiest(self, axis: int, start: int, end: int) -> tuple[int, int]:
         """The first stretch of the window in which an axis is at its peak."""
         self._insert_waiting(ALWAYS, NEVER)
-        peak, level = self.peak(start, end)[axis], 0
+        peak = self.peak(start, end)[axis]
+        level = 0
         since = ALWAYS
         for instant, change in self._root:
             if change[axis]:

@@ -104,7 +104,8 @@ class Tree:
     @contextmanager
     def supposing(self, lots: Mapping[str, Lot | None]) -> Iterator[None]:
         """Shows the tree as it would be with these lots, and then takes them back."""
-        before, shape = {name: self.lots.get(name) for name in lots}, self.shape
+        before = {name: self.lots.get(name) for name in lots}
+        shape = self.shape
         try:
             for name, lot in lots.items():
                 self.put(name, lot)
@@ -169,7 +170,8 @@ class Tree:
         return self._timelines.get(name) or Timeline()
 
     def capacity(self, name: str, start: int, end: int) -> Capacity:
-        offer, peak = self.offer(name), self.timeline(name).peak(start, end)
+        offer = self.offer(name)
+        peak = self.timeline(name).peak(start, end)
         available = [None if whole is None else whole - reserved for whole, reserved in zip(offer, peak, strict=True)]
         return Capacity(Amounts(*available), Amounts(*peak))
 
@@ -212,7 +214,8 @@ class Tree:
 
 
 def _longest_way(name: str, neighbours: Callable[[str], Iterable[str]], most_steps: int) -> int:
-    level, length = {name}, 0
+    level = {name}
+    length = 0
     while level and length <= most_steps:
         level = {neighbour for lot in level for neighbour in neighbours(lot)}
         length += 1

@@ -109,7 +109,8 @@ class Ledger:
 
     def _descendants_usage(self) -> dict[str, Tally]:
         if self._shape != self.tree.shape:
-            self._below, self._shape = {}, self.tree.shape
+            self._below = {}
+            self._shape = self.tree.shape
             for name, tally in self._own.items():
                 if name in self.tree.lots:
                     self._carry_up(name, tally)
@@ -122,7 +123,8 @@ class Ledger:
         return self.own(name).plus(self._descendants_usage().get(name, EMPTY))
 
     def room(self, name: str) -> Room:
-        spare_bytes, spare_objects = [], []
+        spare_bytes = []
+        spare_objects = []
         for lot in map(self.tree.__getitem__, (name, *self.tree.ancestors(name))):
             used = self.total(lot.name)
             if (limit := lot.quota.total_bytes) is not None:
@@ -142,8 +144,10 @@ class Ledger:
         return sorted(names, key=(lambda name: (-self.tree.depth(name), name)) if hierarchical else None)
 
     def _past_quota(self, limit: str, children: bool, hierarchical: bool) -> list[str]:
-        limit_of, used_of = LIMITS[limit], _figure_for(limit)
-        own, below = self._own, self._descendants_usage()
+        limit_of = LIMITS[limit]
+        used_of = _figure_for(limit)
+        own = self._own
+        below = self._descendants_usage()
         names = []
         for name, lot in self.tree.lots.items():
             if (allowed := limit_of(lot.quota)) is None:
@@ -161,7 +165,8 @@ class Ledger:
         return names
 
     def _overage(self, child: str, parent: str, limit: str) -> int:
-        lot, limit_of = self.tree[child], LIMITS[limit]
+        lot = self.tree[child]
+        limit_of = LIMITS[limit]
         if (allowed := limit_of(lot.quota)) is None:
             return 0
         over = max(_figure_for(limit)(self.total(child)) - allowed, 0)

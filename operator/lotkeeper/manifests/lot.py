@@ -115,7 +115,9 @@ class LotSpec(Model):
         )
 
     def _quota(self, *, is_root: bool) -> Amounts:
-        dedicated, opportunistic, objects = self.quota.dedicated or 0, self.quota.opportunistic, self.quota.max_objects
+        dedicated = self.quota.dedicated or 0
+        opportunistic = self.quota.opportunistic
+        objects = self.quota.max_objects
         if opportunistic is None:
             opportunistic = UNLIMITED if is_root or dedicated == UNLIMITED else 0
         return Amounts(bound(dedicated), bound(opportunistic), None if objects is None else bound(objects))

@@ -45,7 +45,8 @@ def nearest(word: str, choices: Iterable[str]) -> str:
 
 
 def _violation(model: type[BaseModel], error: ErrorDetails, prefix: str) -> Violation:
-    location, context = [part for part in error["loc"] if part != "[key]"], error.get("ctx", {})
+    location = [part for part in error["loc"] if part != "[key]"]
+    context = error.get("ctx", {})
     cause = context.get("error")
     if isinstance(cause, FieldError):
         location.append(cause.field)

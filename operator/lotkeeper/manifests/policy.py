@@ -235,7 +235,8 @@ class PolicySpec(Model):
     def _parts_agree(self) -> Self:
         if self.inventory.enabled and self.scan.shards > 1:
             raise FieldError("scan.shards", "the inventory needs one pod to see the whole volume; write 1")
-        capacity, high = self.volumes.capacity, self.watermarks.high
+        capacity = self.volumes.capacity
+        high = self.watermarks.high
         if capacity and not isinstance(high, Fraction) and high > capacity:
             raise FieldError("watermarks.high", "it is above volumes.capacity, so no purge would start; lower it")
         for index, origin in enumerate(self.origins):

@@ -78,7 +78,8 @@ def line_of(value: object, field: str) -> int | None:
     line = value.line if isinstance(value, Fields) else None
     for key, index in re.findall(r"([^.\[\]]+)|\[([0-9]+)\]", field):
         if isinstance(value, Fields) and key in value:
-            line, value = value.line_of(key), value[key]
+            line = value.line_of(key)
+            value = value[key]
         elif isinstance(value, list) and index and int(index) < len(value):
             value = value[int(index)]
             line = value.line if isinstance(value, Fields) else line
@@ -143,9 +144,12 @@ def _json_sequence(text: str, source: str) -> list[Any] | None:
         return fields
 
     decoder = json.JSONDecoder(object_pairs_hook=mapping, parse_float=Decimal)
-    documents, end, start = [], 0, 0
+    documents = []
+    end = 0
+    start = 0
     while found := re.compile(r"\S").search(text, end):
-        line, start = line + text.count("\n", start, found.start()), found.start()
+        line = line + text.count("\n", start, found.start())
+        start = found.start()
         try:
             document, end = decoder.raw_decode(text, start)
         except (ValueError, RecursionError):
@@ -194,12 +198,14 @@ class _Builder:
         return value
 
     def _mapping(self, start: Any, depth: int) -> Fields:
-        fields, merged = Fields(start.start_mark.line + 1), []
+        fields = Fields(start.start_mark.line + 1)
+        merged = []
         for event in self._until(yaml.MappingEndEvent):
             line = event.start_mark.line + 1
             if not isinstance(event, yaml.ScalarEvent):
                 raise self._fault(event, "a key must be plain text; if this is a template, render it first")
-            key, value = event.value, self._value(next(self._events), depth + 1)
+            key = event.value
+            value = self._value(next(self._events), depth + 1)
             self._size += len(key)
             if key == "<<":
                 merged += value if isinstance(value, list) else [value]

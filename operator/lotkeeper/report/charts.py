@@ -57,7 +57,8 @@ class UsageBar(NamedTuple):
 
 def fill_chart(samples: Sequence[FillPoint], purge_times: Sequence[int]) -> FillChart:
     times = [parse_time(sample.time) for sample in samples]
-    first, last = times[0], times[-1]
+    first = times[0]
+    last = times[-1]
     across = Scale(first if first < last else first - MINUTE, last)
     used = [_percent(sample.used_bytes, sample) for sample in samples]
     top = max(100, math.ceil(max(used) / 20) * 20)

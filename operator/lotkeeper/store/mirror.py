@@ -28,7 +28,8 @@ def volumes(session: Session, policy_id: int) -> dict[str, VolumeRow]:
 
 def write_lots(session: Session, policy_id: int, lots: Iterable[Lot], now: int) -> None:
     """Makes the rows match the lots. A row whose lot is gone stays for a while, marked, for the sake of the grace."""
-    unwritten, changed = {lot.name: lot for lot in lots}, []
+    unwritten = {lot.name: lot for lot in lots}
+    changed = []
     query = select(LotRow.__table__).filter_by(policy_id=policy_id).execution_options(yield_per=_ROWS_AT_ONCE)
     for row in map(dict, session.execute(query).mappings()):
         lot = unwritten.pop(row["name"], None)
@@ -65,7 +66,8 @@ def departed_lots(session: Session, policy_id: int, present: Collection[str], si
     """The claims of lots that went after `since`, or whose going the mirror has not even seen yet."""
     recent = select(LotRow.name).filter_by(policy_id=policy_id, reclaimed=False)
     names = session.scalars(recent.where(or_(LotRow.deleted_at.is_(None), LotRow.deleted_at > since)))
-    absent, lots = iter(sorted(name for name in names if name not in present)), []
+    absent = iter(sorted(name for name in names if name not in present))
+    lots = []
     while some := list(islice(absent, _ROWS_AT_ONCE)):
         query = select(LotRow.name, LotRow.paths).filter_by(policy_id=policy_id).where(LotRow.name.in_(some))
         lots += [Lot(name, claims=tuple(Claim(**path) for path in paths)) for name, paths in session.execute(query)]

@@ -56,7 +56,8 @@ def is_in_batch(run: RunRow, now: int) -> bool:
 def write_batch(session: Session, run: RunRow, now: int, files: Iterable[tuple[str, str, str, int]]) -> None:
     """Each file is its path, lot, stage and bytes."""
     session.execute(delete(DeletionRow).filter_by(run_id=run.id, batch=run.batch))
-    row, same = DeletionRow, (run.id, run.batch, now)
+    row = DeletionRow
+    same = (run.id, run.batch, now)
     columns = (row.run_id, row.batch, row.time, row.path, row.lot, row.stage, row.bytes)
     insert_rows(
         session, columns, [(*same, path_bytes(path), lot, str(stage), size) for path, lot, stage, size in files]

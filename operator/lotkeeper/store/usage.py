@@ -35,7 +35,8 @@ def replace(session: Session, volume_id: int, lots: Mapping[str, Tally], now: in
     insert_rows(session, (UsageRow.volume_id, UsageRow.lot, *_FIGURES), rows)
     samples = []
     for lot in old.keys() | lots.keys():
-        before, after = old.get(lot, EMPTY), lots.get(lot, EMPTY)
+        before = old.get(lot, EMPTY)
+        after = lots.get(lot, EMPTY)
         if (before.bytes, before.objects) != (after.bytes, after.objects):
             samples.append((volume_id, now, lot, after.bytes, after.objects))
     columns = (UsageSample.volume_id, UsageSample.time, UsageSample.lot, UsageSample.bytes, UsageSample.objects)

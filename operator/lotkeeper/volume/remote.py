@@ -23,17 +23,20 @@ class RemoteCoordinator:
         url = urlsplit(run_url)
         context = ssl.create_default_context(cadata=authority_pem)
         self._connection = http.client.HTTPSConnection(url.netloc, context=context, timeout=300)
-        self._path, self._token_file = url.path, token_file
+        self._path = url.path
+        self._token_file = token_file
 
     def ask(self, request: Request[Reply]) -> Reply:
         body = to_wire(type(request), request)
-        deadline, pause = time.monotonic() + _PATIENCE_SECONDS, 0.1
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        pause = 0.1
         while True:
             try:
                 status, answer = self._post(type(request).__name__, body)
             except (OSError, ValueError, http.client.HTTPException) as error:
                 self._connection.close()
-                status, answer = 503, {"error": str(error)}
+                status = 503
+                answer = {"error": str(error)}
             if status == 200:
                 return cast(Reply, adapter(reply_shape(request)).validate_python(answer))
             if status < 500:

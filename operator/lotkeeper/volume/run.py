@@ -47,7 +47,8 @@ class VolumeRun:
 
     def go_by(self, lots: list[Lot], in_grace: list[Lot], at: int) -> None:
         """From here on, files are judged by these lots."""
-        tree, holds = Tree(self.policy.lot_rules(), lots), list(self.order.holds)
+        tree = Tree(self.policy.lot_rules(), lots)
+        holds = list(self.order.holds)
         if self.order.kind != RunKind.FETCH:
             for hold in self.order.holds:
                 holds += self.follow(hold, tree, at).holds
@@ -55,7 +56,8 @@ class VolumeRun:
         self.protection = self.protection_by(tree, at, holds, in_grace)
 
     def protection_by(self, tree: Tree, at: int, holds: Iterable[Hold], in_grace: Iterable[Lot]) -> Protection:
-        keep, min_age = self.policy.purge.keep, self.policy.purge.min_age
+        keep = self.policy.purge.keep
+        min_age = self.policy.purge.min_age
         return Protection(tree, at=at, now=self.order.now, keep=keep, min_age=min_age, holds=holds, in_grace=in_grace)
 
     def follow(self, hold: Hold, tree: Tree, at: int) -> Followed:

@@ -38,7 +38,8 @@ log = logging.getLogger(__name__)
 
 
 def watch(root: str, send: Callable[[Json], None], seconds: float, stop: threading.Event) -> None:
-    tracker, observer = ChangeTracker(os.path.realpath(root)), Observer()
+    tracker = ChangeTracker(os.path.realpath(root))
+    observer = Observer()
     try:
         observer.schedule(tracker, tracker.root, recursive=True, event_filter=_EVENTS)
         observer.start()
@@ -50,7 +51,8 @@ def watch(root: str, send: Callable[[Json], None], seconds: float, stop: threadi
         last_disk: Disk | None = None
         while not stop.wait(seconds):
             if report is None:
-                usage, disk = tracker.take(), volume.disk()
+                usage = tracker.take()
+                disk = volume.disk()
                 if usage or disk != last_disk:
                     report = _report(tracker.taken_since, usage, disk)
                     last_disk = disk
@@ -115,7 +117,8 @@ class ChangeTracker(events.FileSystemEventHandler):
                     self._open[path] = time.monotonic()
             while len(self._counted) > _MOST_REMEMBERED:
                 self._counted.popitem(last=False)
-            self.taken_since, self._since = min(self._since, clock()), NEVER
+            self.taken_since = min(self._since, clock())
+            self._since = NEVER
             return list(self._drain())
 
     def _drain(self) -> Iterator[Json]:
@@ -130,7 +133,8 @@ class ChangeTracker(events.FileSystemEventHandler):
             found = os.lstat(path)
             size = found.st_blocks * BLOCK if stat.S_ISREG(found.st_mode) else 0
             now = Tally(0, 0, size, 1) if path in self._open else Tally(size, 1)
-            before, self._counted[path] = self._counted.get(path, EMPTY), now
+            before = self._counted.get(path, EMPTY)
+            self._counted[path] = now
             self._change(path, now.minus(before))
             return now != before
         return False

@@ -62,7 +62,8 @@ class Spool:
         self.flush()
         if key not in self.runs:
             return iter(())
-        numbers, width = self.runs[key], len(_SortedRun._fields)
+        numbers = self.runs[key]
+        width = len(_SortedRun._fields)
         places = [_SortedRun._make(numbers[index : index + width]) for index in range(0, len(numbers), width)]
         runs = [self._read(place.file, place.start, place.end, sift=sift) for place in places]
         if len(runs) == 1:

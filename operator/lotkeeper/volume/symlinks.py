@@ -39,26 +39,33 @@ class Followed(NamedTuple):
 
 class Links:
     def __init__(self, cache: Storage, sub_path: str, mounts: Mounts) -> None:
-        self._cache, self._sub_path, self._mounts = cache, sub_path, mounts
+        self._cache = cache
+        self._sub_path = sub_path
+        self._mounts = mounts
         self._followed: dict[Hold, Followed] = {}
 
     def resolve(self, path: str) -> ResolvedPath:
         """As the kernel would, but only within the cache. What is absent is taken as it is written."""
         links: list[str] = []
-        reached, ahead, changed = "/", path.split("/"), 0
+        reached = "/"
+        ahead = path.split("/")
+        changed = 0
         while ahead:
             name = ahead.pop(0)
             if name == ".." and reached == "/":
                 return ResolvedPath(links, None, changed)
-            above, reached = reached, posixpath.normpath(join(reached, name))
+            above = reached
+            reached = posixpath.normpath(join(reached, name))
             if name in ("", ".", "..") or not (link := self._read_link(above, name)):
                 continue
             links.append(reached)
-            text, changed = link.text, max(changed, link.made_at)
+            text = link.text
+            changed = max(changed, link.made_at)
             destination = self._in_cache(text) if text.startswith("/") else text
             if destination is None or len(links) > _MOST_HOPS:
                 return ResolvedPath(links, None, changed)
-            reached, ahead = "/" if text.startswith("/") else above, destination.split("/") + ahead
+            reached = "/" if text.startswith("/") else above
+            ahead = destination.split("/") + ahead
         return ResolvedPath(links, reached, changed)
 
     def _read_link(self, folder: str, name: str) -> _Symlink | None:
@@ -90,7 +97,9 @@ class Links:
             above = (held[folder] for folder in upwards(path) if folder in held)
             return any((each.recursive or each.path == path) and lot_of(path) not in each.strangers for each in above)
 
-        held, pending, unheld = {hold.path: hold}, [hold], list[str]()
+        held = {hold.path: hold}
+        pending = [hold]
+        unheld = list[str]()
         while pending:
             for name in self._names_under(pending.pop()):
                 way = self.resolve(name)

@@ -30,7 +30,8 @@ class Walker:
         self._storage = storage
         self.entered = 0  # folders
         self._unread = unread
-        self._shard, self._shards = shard, shards
+        self._shard = shard
+        self._shards = shards
 
     def walk(self, top: str, *, only_links: bool = False) -> Iterator[Listing]:
         pending = [top]

@@ -41,7 +41,8 @@ def carry_out(coordinator: Coordinator, root: str, shard: int = 0) -> Outcome:
 
 
 def _work(run: VolumeRun, shard: int) -> Finish:
-    order, walked_by = run.order, run.protection
+    order = run.order
+    walked_by = run.protection
     if order.kind == RunKind.FETCH:
         from lotkeeper.volume.fetching.fetch import fetch_all
 

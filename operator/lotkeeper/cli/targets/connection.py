@@ -37,7 +37,8 @@ class Connection:
     def request(self, method: str, url: str, body: object = None, headers: Mapping[str, str] | None = None) -> Any:
         sent = urllib3.HTTPHeaderDict(self._access.impersonation)
         sent.update({"Content-Type": "application/json", **self._access.headers(), **(headers or {})})
-        data, timeout = None if body is None else json.dumps(body), urllib3.Timeout(connect=5, read=120)
+        data = None if body is None else json.dumps(body)
+        timeout = urllib3.Timeout(connect=5, read=120)
         try:
             response = self._pool.request(
                 method, self._access.server + url, body=data, headers=sent, timeout=timeout, retries=False

@@ -93,7 +93,8 @@ class FilesTarget:
         """Scans the folder. The scan goes on record where there is one."""
         if self._options.state or self.cache.policy.inventory.enabled or self._state_file.exists():
             return self._keeper(at).scan(self.root)
-        snapshot, coordinator = self._snapshot(), _UnrecordedCoordinator()
+        snapshot = self._snapshot()
+        coordinator = _UnrecordedCoordinator()
         coordinator.order = _scan_order(snapshot, self.volume, at)
         outcome = carry_out(coordinator, self.root)
         if not (counted := coordinator.counted):

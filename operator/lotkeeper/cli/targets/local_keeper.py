@@ -49,7 +49,10 @@ class LocalKeeper(PolicyApi):
             file.parent.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise UserError(f"cannot keep the record in {file.parent} ({error.strerror}); give --state FILE") from None
-        self._database, self._snapshot, self._cache, self._at = Database(file), snapshot, cache, at
+        self._database = Database(file)
+        self._snapshot = snapshot
+        self._cache = cache
+        self._at = at
         migrate(self._database)
         with self._database.read() as session:
             policy = mirror.find_policy(session, snapshot.namespace, snapshot.name)

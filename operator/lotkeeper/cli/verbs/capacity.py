@@ -22,6 +22,7 @@ def command(
     if output is Format.JSON:
         show_json(answer)
         return
-    peak, available = answer.peak.amounts(), answer.available.amounts()
+    peak = answer.peak.amounts()
+    available = answer.available.amounts()
     rows = [(AXIS_FIELDS[axis], format_amount(axis, peak[axis]), format_amount(axis, available[axis])) for axis in AXES]
     table(("AXIS", "PEAK RESERVED", "AVAILABLE"), rows)

@@ -16,5 +16,6 @@ def command(
     at: At = None,
     output: Output = Format.TEXT,
 ) -> None:
-    within, judged_at = None if path is None else cache_path(path), instant("--at", at)
+    within = None if path is None else cache_path(path)
+    judged_at = instant("--at", at)
     show_purges(open_target(options).run("evict", dry_run=dry_run, path=within, lot=lot, at=judged_at), output)

@@ -53,5 +53,6 @@ def _deleted_files(api: PolicyApi, run: int) -> DeletedFiles:
 def _run_row(run: RunInfo) -> list[object]:
     kind = f"{run.kind} (dry)" if run.dry_run else run.kind
     detail = run.activity or run.message or (run.summary if run.lots else "")
-    started, freed = short_time(run.start_time), round_size(run.freed_bytes)
+    started = short_time(run.start_time)
+    freed = round_size(run.freed_bytes)
     return [run.run, started, run.volume, kind, run.trigger, run.state, freed, detail]

@@ -27,7 +27,8 @@ def command(
     at: At = None,
 ) -> None:
 
-    target, now = open_target(options), instant_or_now(at)
+    target = open_target(options)
+    now = instant_or_now(at)
     on_record = not options.files or options.root or options.state
     runs = target.api.list_runs(limit=100).runs if on_record else []
     ledger = target.ledger(now)

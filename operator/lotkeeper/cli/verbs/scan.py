@@ -26,7 +26,8 @@ def command(options: TargetOptions, at: At = None, output: Output = Format.TEXT)
 
 
 def _described(fill: FillInfo) -> str:
-    used, capacity = round_size(fill.used_bytes), round_size(fill.capacity_bytes)
+    used = round_size(fill.used_bytes)
+    capacity = round_size(fill.capacity_bytes)
     percent = fill.used_bytes * 100 // (fill.capacity_bytes or 1)
     marks = f"high mark {round_size(fill.high_bytes)}, low mark {round_size(fill.low_bytes)}"
     text = f"{used} of {capacity} ({percent}%); {marks}"

@@ -10,7 +10,8 @@ _BAR = 12
 def show_tree(ledger: Ledger, at: int) -> None:
     rows = []
     for depth, lot in ledger.tree.outline():
-        used, quota = ledger.total(lot.name), lot.quota
+        used = ledger.total(lot.name)
+        quota = lot.quota
         name = "  " * depth + lot.name + (f" (of {', '.join(lot.shares)})" if len(lot.shares) > 1 else "")
         files = str(used.objects) + (f"/{format_count(quota.objects)}" if quota.objects is not None else "")
         sizes = map(round_size, (used.bytes, quota.dedicated, quota.opportunistic))

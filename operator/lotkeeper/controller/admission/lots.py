@@ -33,14 +33,18 @@ _DELETED = "null"  # the spec that a deletion books
 
 class LotAdmission:
     def __init__(self, kube: KubeClient, cluster: ClusterState, bookings: Bookings) -> None:
-        self._kube, self._cluster, self._bookings = kube, cluster, bookings
+        self._kube = kube
+        self._cluster = cluster
+        self._bookings = bookings
 
     async def write(self, new: KubeObject, old: KubeObject | None, caller: Caller, *, dry_run: bool) -> AdmissionResult:
-        namespace, name = new.metadata.namespace, new.metadata.name
+        namespace = new.metadata.namespace
+        name = new.metadata.name
         spec = parse(LotSpec, new.spec, "spec")
         if old is None:
             await self._forget_if_gone(namespace, name)
-        lot, watched = spec.to_lot(name), self._cluster.policies.get((namespace, spec.policy))
+        lot = spec.to_lot(name)
+        watched = self._cluster.policies.get((namespace, spec.policy))
         if not watched or not watched.spec:
             answer = AdmissionResult(
                 list(lot.flaws), [f"there is no valid LotPolicy named {spec.policy}; the Lot waits for it"]
@@ -48,7 +52,8 @@ class LotAdmission:
             if watched and watched.tree.applied(name):
                 answer.denials += _not_theirs(watched, old, caller)
             return answer
-        tolerated, key = (*_WAITS, *tolerated_clashes(watched.spec.rules.admission)), f"{namespace}/{spec.policy}"
+        tolerated = (*_WAITS, *tolerated_clashes(watched.spec.rules.admission))
+        key = f"{namespace}/{spec.policy}"
         answer = AdmissionResult(list(_not_theirs(watched, old, caller)))
         change = watched.change_of(name, lot, clock())._replace(caller=caller)
         violations = judge(watched.tree, [change]).get(name, [])
@@ -64,7 +69,8 @@ class LotAdmission:
         return answer
 
     async def delete(self, old: KubeObject, caller: Caller, *, dry_run: bool) -> AdmissionResult:
-        namespace, name = old.metadata.namespace, old.metadata.name
+        namespace = old.metadata.namespace
+        name = old.metadata.name
         watched = self._cluster.policies.get((namespace, policy_name(old.spec)))
         if not watched or not watched.policy or watched.policy.resource.deleting or old.metadata.deleting:
             return AdmissionResult()
@@ -90,8 +96,10 @@ def _not_theirs(watched: WatchedPolicy, old: KubeObject | None, caller: Caller) 
     """The tree judges who may touch an accepted lot. One that still waits is its author's, and its parents' owners'."""
     if old is None or caller.administrator or not watched.tree.rules.enforce_ownership:
         return
-    name, authorship = old.metadata.name, read_authorship(old)
-    accepted, entry = watched.tree.applied(name), watched.lots.get(name)
+    name = old.metadata.name
+    authorship = read_authorship(old)
+    accepted = watched.tree.applied(name)
+    entry = watched.lots.get(name)
     if accepted and watched.spec:
         return
     lot = accepted or (entry and entry.desired)

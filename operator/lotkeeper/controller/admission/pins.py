@@ -17,7 +17,8 @@ async def admit_pin(
     kube: KubeClient, cluster: ClusterState, pin: KubeObject, old: KubeObject | None, caller: Caller, *, deleting: bool
 ) -> AdmissionResult:
     spec = None if deleting else parse(PinSpec, pin.spec, "spec")
-    namespace, policy = pin.metadata.namespace, policy_name(pin.spec)
+    namespace = pin.metadata.namespace
+    policy = policy_name(pin.spec)
     watched = cluster.policies.get((namespace, policy))
     answer = AdmissionResult()
     if not watched or not watched.spec:
@@ -33,7 +34,8 @@ async def admit_pin(
 
 
 def _may_change(watched: WatchedPolicy, old: KubeObject, caller: Caller) -> bool:
-    authorship, known = read_authorship(old), watched.pins.get(old.metadata.name)
+    authorship = read_authorship(old)
+    known = watched.pins.get(old.metadata.name)
     if (authorship and authorship.author.user == caller.user) or not known or not known.spec:
         return True
     holders = {watched.tree.holder(path, clock(), until_emptied=True) for path in known.spec.fields_by_path()}

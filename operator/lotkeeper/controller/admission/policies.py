@@ -20,8 +20,10 @@ _MOST_LISTED = 20
 async def admit_policy(
     cluster: ClusterState, reviewer: AccessReviewer, new: KubeObject, user: UserInfo
 ) -> AdmissionResult:
-    namespace, name = new.metadata.namespace, new.metadata.name
-    spec, answer = parse(PolicySpec, new.spec, "spec"), AdmissionResult()
+    namespace = new.metadata.namespace
+    name = new.metadata.name
+    spec = parse(PolicySpec, new.spec, "spec")
+    answer = AdmissionResult()
     if not await reviewer.allows(user, namespace, CREATE_JOBS):
         message = f"a policy makes the operator run Jobs, which {user.username} may not create in {namespace}"
         answer.denials.append(Violation(Reason.NOT_OWNER, "spec", f"{message}; ask for that right"))
@@ -33,7 +35,8 @@ async def admit_policy(
 
 def _broken_by(watched: WatchedPolicy, spec: PolicySpec) -> list[Violation]:
     """What the lots in force would violate under stricter rules."""
-    old, new = watched.tree.rules, spec.lot_rules()
+    old = watched.tree.rules
+    new = spec.lot_rules()
     if new.strict_hierarchy <= old.strict_hierarchy and new.default_lot == old.default_lot:
         return []
     changes = [Change(lot.name, lot, clock()) for lot in watched.tree.applied_lots()]

@@ -35,7 +35,9 @@ Answer = TypeVar("Answer")
 
 class Webhooks:
     def __init__(self, kube: KubeClient, cluster: ClusterState, reviewer: AccessReviewer, bookings: Bookings) -> None:
-        self._kube, self._cluster, self._reviewer = kube, cluster, reviewer
+        self._kube = kube
+        self._cluster = cluster
+        self._reviewer = reviewer
         self._lots = LotAdmission(kube, cluster, bookings)
         self._ids: dict[str, ResourceType] = {}
         self._review: kopf.WebhookFn | None = None
@@ -70,7 +72,8 @@ class Webhooks:
         if not self._review or not self.is_serving:
             raise web.HTTPServiceUnavailable(text="Lotkeeper is still loading the lots")
         try:
-            review, name = json.loads(await request.read()), request.match_info["id"]
+            review = json.loads(await request.read())
+            name = request.match_info["id"]
             if name not in self._ids or review["request"]["resource"]["resource"] != self._ids[name].plural:
                 raise web.HTTPNotFound(text="there is no such webhook for this resource")
             with metrics.ADMISSION_SECONDS.time():
@@ -82,7 +85,8 @@ class Webhooks:
         # The schema is checked after this, and refuses an object whose spec is missing or no mapping.
         if new is None or not isinstance(new.get("spec"), Mapping):
             return
-        before, after = _parsed(old), KubeObject.model_validate(dict(new))
+        before = _parsed(old)
+        after = KubeObject.model_validate(dict(new))
         if before and before.spec == after.spec:
             text = authorship_text(before)
         else:

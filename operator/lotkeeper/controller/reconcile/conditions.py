@@ -14,11 +14,14 @@ def timestamp(instant: int) -> str:
 
 class Conditions:
     def __init__(self, old: Status, generation: int, now: int) -> None:
-        self._old, self._generation, self._now = old, generation, now
+        self._old = old
+        self._generation = generation
+        self._now = now
         self.all: list[Condition] = []
 
     def set(self, name: str, holds: bool | None, reason: str, message: str) -> None:
-        old, status = self._old.condition(name), _STATUSES[holds]
+        old = self._old.condition(name)
+        status = _STATUSES[holds]
         condition = Condition(
             type=name,
             status=status,

@@ -26,7 +26,8 @@ def job_manifest(
     *,
     one_node: bool,
 ) -> Json:
-    job, shards = snapshot.policy.job, run.task.shards
+    job = snapshot.policy.job
+    shards = run.task.shards
     labels = {"app.kubernetes.io/name": "lotkeeper-job", POLICY_LABEL: snapshot.uid, f"{GROUP}/kind": run.kind}
     pod_security, container_security = _security(snapshot, volume, cache_pod)
     read_only = run.kind == RunKind.SCAN or run.task.dry_run or (run.kind == RunKind.VALIDATE and not run.task.repair)

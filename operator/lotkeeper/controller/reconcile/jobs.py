@@ -42,8 +42,11 @@ class JobRunner:
         settings: Settings,
         certificates: Certificates,
     ) -> None:
-        self._kube, self._cluster, self._database = kube, cluster, database
-        self._settings, self._certificates = settings, certificates
+        self._kube = kube
+        self._cluster = cluster
+        self._database = database
+        self._settings = settings
+        self._certificates = certificates
         self.failures: dict[int, Outcome] = {}  # by run, for the next round to record
         self.obstacles: dict[int, str] = {}  # why a run's pod has not started
         self._looked_into: dict[int, int] = {}
@@ -98,7 +101,8 @@ class JobRunner:
         return None
 
     async def _check(self, snapshot: Snapshot, run: RunRow) -> Outcome | None:
-        job, now = self._cluster.find(JOBS, snapshot.namespace, run.job_name), clock()
+        job = self._cluster.find(JOBS, snapshot.namespace, run.job_name)
+        now = clock()
         if job is None:
             gone = await self._kube.unless_gone("GET", JOBS.url(snapshot.namespace, run.job_name)) is None
             return Outcome(interrupted=True, message="its Job was deleted") if gone else None

@@ -92,7 +92,8 @@ class Reconciler:
             await asyncio.sleep(backoff or max(seconds, 2 * worked))
 
     async def _prune(self) -> None:
-        database, settings = self._services.database, self._services.settings
+        database = self._services.database
+        settings = self._services.settings
         present = {key for key, watched in self._services.cluster.policies.items() if watched.policy}
         with suppress(DatabaseUnavailable):  # each policy's status tells of that
             await asyncio.to_thread(retire_policies, database, present, clock())

@@ -15,7 +15,8 @@ from lotkeeper.manifests.status import LotStatus, LotUsage, QuotaStatus
 
 def lot_status(watched: WatchedPolicy, entry: LotEntry, usage: Usage | None, now: int) -> LotStatus:
     """Without `usage`, the figures stay as they were."""
-    resource, old = entry.resource, entry.resource.status_as(LotStatus)
+    resource = entry.resource
+    old = entry.resource.status_as(LotStatus)
     lot = watched.tree.applied(resource.name)
     conditions = Conditions(old, resource.generation, now)
     refusal = _refusal(watched, entry, now)
@@ -40,7 +41,8 @@ def lot_status(watched: WatchedPolicy, entry: LotEntry, usage: Usage | None, now
 
 
 def _figures(amounts: Amounts, *, pooled: bool = False) -> QuotaStatus:
-    dedicated, opportunistic = format_size(amounts.dedicated), format_size(amounts.opportunistic)
+    dedicated = format_size(amounts.dedicated)
+    opportunistic = format_size(amounts.opportunistic)
     objects = "shared with its parents" if pooled else format_count(amounts.objects)
     return QuotaStatus(dedicated=dedicated, opportunistic=opportunistic, max_objects=objects)
 

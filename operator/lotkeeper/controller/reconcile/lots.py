@@ -32,7 +32,9 @@ class _Timer(NamedTuple):
 
 class LotReconciler:
     def __init__(self, watched: WatchedPolicy, publisher: Publisher, *, uses_finalizers: bool) -> None:
-        self._watched, self._publisher, self._uses_finalizers = watched, publisher, uses_finalizers
+        self._watched = watched
+        self._publisher = publisher
+        self._uses_finalizers = uses_finalizers
         self._usage: dict[str, Usage] = {}
         self._timers: list[_Timer] = []  # a heap
         self._next_change: dict[str, int] = {}
@@ -52,7 +54,8 @@ class LotReconciler:
         return unchanged
 
     async def reconcile(self) -> None:
-        watched, now = self._watched, clock()
+        watched = self._watched
+        now = clock()
         while self._timers and self._timers[0].due <= now:
             name = heapq.heappop(self._timers).lot
             self._next_change.pop(name, None)
@@ -80,7 +83,8 @@ class LotReconciler:
                     watched.touched.add(name)
                 entry.verdict = verdicts[name]
             elif name in before:
-                entry.accepted_text, entry.accepted_generation = entry.resource.spec_text, entry.resource.generation
+                entry.accepted_text = entry.resource.spec_text
+                entry.accepted_generation = entry.resource.generation
                 entry.verdict = []
                 watched.waiting.remove(name)
                 old = before[name]

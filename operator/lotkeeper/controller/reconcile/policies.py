@@ -40,7 +40,10 @@ log = logging.getLogger(__name__)
 
 class PolicyReconciler:
     def __init__(self, services: Services, watched: WatchedPolicy, publisher: Publisher, lots: LotReconciler) -> None:
-        self._services, self._watched, self._publisher, self._lots = services, watched, publisher, lots
+        self._services = services
+        self._watched = watched
+        self._publisher = publisher
+        self._lots = lots
         self._scheduler = Scheduler(services.database, UsageCache())
         self._jobs = JobRunner(
             services.kube, services.cluster, services.database, services.settings, services.certificates
@@ -57,12 +60,11 @@ class PolicyReconciler:
         self.last_pass: PassResult | None = None
 
     async def reconcile(self) -> None:
-        watched, cluster = self._watched, self._services.cluster
-        snapshot, policy, pins = (
-            cluster.snapshot(watched),
-            watched.policy and watched.policy.resource,
-            list(watched.pins.values()),
-        )
+        watched = self._watched
+        cluster = self._services.cluster
+        snapshot = cluster.snapshot(watched)
+        policy = watched.policy and watched.policy.resource
+        pins = list(watched.pins.values())
         if not snapshot or not policy:
             self.last_pass = None
             if policy and not policy.deleting:
@@ -93,18 +95,23 @@ class PolicyReconciler:
 
     async def _publish(self, policy: CachedResource, status: PolicyStatus) -> None:
         """News goes out at once. Figures alone, which a stream of reports changes all the time, wait a little."""
-        news, when = (status.conditions, status.last_purge), time.monotonic()
+        news = (status.conditions, status.last_purge)
+        when = time.monotonic()
         if news != self._published_news or when > self._published_at + _FIGURES_SECONDS:
             await self._publisher.status(POLICIES, policy, status)
-            self._published_news, self._published_at = news, when
+            self._published_news = news
+            self._published_at = when
 
     async def _update_lots(self, snapshot: Snapshot, done: PassResult) -> None:
-        usage, scans = done.usage, [row.scanned_at for row in done.records.volumes.values()]
+        usage = done.usage
+        scans = [row.scanned_at for row in done.records.volumes.values()]
         due = scans != self._shown_scans or time.monotonic() > self._shown_at + _FIGURES_SECONDS
         # Before every volume is counted, the figures in status are better than a part of the sum.
         if usage is not self._shown_usage and due and scans and all(scans):
             self._lots.show_usage(await asyncio.to_thread(_usage_by_lot, usage))
-            self._shown_usage, self._shown_scans, self._shown_at = usage, scans, time.monotonic()
+            self._shown_usage = usage
+            self._shown_scans = scans
+            self._shown_at = time.monotonic()
         for name in done.emptied:
             if self._lots.mark_reclaimed(snapshot.tree[name]):
                 message = "it is past its deletionTime, and its files are deleted"

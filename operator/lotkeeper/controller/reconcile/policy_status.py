@@ -74,7 +74,8 @@ class PolicyReporter:
         )
 
     def _troubles(self) -> Iterator[Cause]:
-        snapshot, usage = self.snapshot, self.last_pass.usage
+        snapshot = self.snapshot
+        usage = self.last_pass.usage
         if snapshot.conflict:
             yield Cause("VolumeConflict", snapshot.conflict)
             return
@@ -102,10 +103,8 @@ class PolicyReporter:
         if self.last_pass.pause:
             yield self.last_pass.pause.message
         if in_grace := [(lot.name, until) for lot, until in self.watched.in_grace(self.now) if lot.claims]:
-            names, until = (
-                list_names({name for name, _ in in_grace}),
-                format_second(max(until for _, until in in_grace)),
-            )
+            names = list_names({name for name, _ in in_grace})
+            until = format_second(max(until for _, until in in_grace))
             yield f"the paths of {names}, just deleted or not yet accepted, are left alone until {until}"
 
     def _pause(self) -> tuple[bool, str, str]:

@@ -28,7 +28,8 @@ log = logging.getLogger(__name__)
 
 class Publisher:
     def __init__(self, kube: KubeClient, cluster: ClusterState) -> None:
-        self._kube, self._cluster = kube, cluster
+        self._kube = kube
+        self._cluster = cluster
 
     async def status(self, kind: ResourceType, resource: CachedResource, status: Status) -> None:
         wanted = status.model_dump(mode="json", exclude_none=True)

@@ -12,7 +12,8 @@ from lotkeeper.kube.resource_types import JOBS
 
 async def release_everything(namespaces: Sequence[str]) -> int:
     """Strips the finalizers and deletes the Jobs. Returns the number of lots released."""
-    kube, released = KubeClient(Access()), 0
+    kube = KubeClient(Access())
+    released = 0
     try:
         for namespace in namespaces or [""]:
             async for job in kube.list_metadata(JOBS.url(namespace), labelSelector=JOB_SELECTOR):

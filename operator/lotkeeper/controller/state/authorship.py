@@ -18,7 +18,9 @@ class Authorship(NamedTuple):
     at: int
 
     def text(self, spec: Json) -> str:
-        user, groups, administrator = self.author.user, self.author.groups, self.author.administrator
+        user = self.author.user
+        groups = self.author.groups
+        administrator = self.author.administrator
         fields = {"user": user, "groups": groups, "administrator": administrator, "time": rfc3339(self.at)}
         return json.dumps(fields | {"spec": _digest(spec)}, separators=(",", ":"))
 

@@ -64,7 +64,8 @@ class ClusterState(ObjectCache):
         return [claim for claim in claims if spec.volumes.selects(claim.name, claim.labels) and not claim.deleting]
 
     def snapshot(self, watched: WatchedPolicy) -> Snapshot | None:
-        policy, spec = watched.policy, watched.spec
+        policy = watched.policy
+        spec = watched.spec
         if not policy or not spec or policy.resource.deleting:
             return None
         claims = self.claims_of(watched.namespace, spec)
@@ -92,7 +93,8 @@ class ClusterState(ObjectCache):
             other = self.policies[namespace, resource.name].spec
             if resource.name == name or not other or (own and _age(own) < _age(resource)):
                 continue
-            ours, theirs = spec.volumes.sub_path, other.volumes.sub_path
+            ours = spec.volumes.sub_path
+            theirs = other.volumes.sub_path
             if not (is_within(ours, theirs) or is_within(theirs, ours)):
                 continue
             for claim in self.claims_of(namespace, spec):

@@ -42,7 +42,8 @@ class LotEntry:
 
 class WatchedPolicy:
     def __init__(self, namespace: str, name: str) -> None:
-        self.namespace, self.name = namespace, name
+        self.namespace = namespace
+        self.name = name
         self.policy: ParsedResource[PolicySpec] | None = None
         self.lots: dict[str, LotEntry] = {}
         self.pins: dict[str, ParsedResource[PinSpec]] = {}
@@ -65,14 +66,16 @@ class WatchedPolicy:
         return self._accepted
 
     def see_policy(self, resource: CachedResource | None) -> None:
-        before, self.policy = self.policy, ParsedResource.of(PolicySpec, resource, self.policy) if resource else None
+        before = self.policy
+        self.policy = ParsedResource.of(PolicySpec, resource, self.policy) if resource else None
         if _version_of(before) == _version_of(self.policy):
             return
         if self.spec and (rules := self.spec.lot_rules()) != self.tree.rules:
             self.tree = Tree(rules, self.tree.applied_lots())
             self._accepted = None
         self.touched.update(self.lots)
-        self.needs_judging, self.changed_at = True, clock()
+        self.needs_judging = True
+        self.changed_at = clock()
 
     def see_pin(self, resource: CachedResource, authorship: Authorship | None) -> None:
         before = self.pins.get(resource.name)
@@ -89,7 +92,8 @@ class WatchedPolicy:
         entry = self.lots.get(resource.name)
         respecified = entry is None or entry.resource.spec_text != resource.spec_text
         entry = self.lots.setdefault(resource.name, LotEntry(resource))
-        entry.resource, entry.authorship = resource, authorship
+        entry.resource = resource
+        entry.authorship = authorship
         if respecified:
             entry.desired, entry.verdict = lot_from(resource.name, resource.spec_text)
             self._arrivals.append((clock(), resource.name, resource.spec_text))
@@ -110,18 +114,22 @@ class WatchedPolicy:
 
     def _follow_status(self, entry: LotEntry) -> None:
         """The leader publishes what it accepted in status. That may lag behind this replica, but never undoes it."""
-        name, status = entry.resource.name, entry.resource.status_as(LotStatus)
-        generation, reclaimed = status.accepted_generation or 0, status.phase == Phase.RECLAIMED
+        name = entry.resource.name
+        status = entry.resource.status_as(LotStatus)
+        generation = status.accepted_generation or 0
+        reclaimed = status.phase == Phase.RECLAIMED
         current = self.tree.applied(name)
         newly_reclaimed = generation == entry.accepted_generation and reclaimed and current and not current.reclaimed
         if generation > entry.accepted_generation or newly_reclaimed:
             text = compact(status.accepted_spec or {})
             if text == entry.resource.spec_text:
-                text, lot = entry.resource.spec_text, entry.desired  # one copy of the text serves both
+                text = entry.resource.spec_text  # so that one copy of it serves both
+                lot = entry.desired
             else:
                 lot, _ = lot_from(name, text)
             if lot:
-                entry.accepted_text, entry.accepted_generation = text, generation
+                entry.accepted_text = text
+                entry.accepted_generation = generation
                 self.put(name, replace(lot, reclaimed=True) if reclaimed else lot)
         entry.judged_generation = max(entry.judged_generation, status.observed_generation)
         if entry.is_waiting:
@@ -132,7 +140,9 @@ class WatchedPolicy:
     def revert_to_status(self) -> None:
         """A replica that stops leading drops what it accepted and never published."""
         for name, entry in self.lots.items():
-            entry.accepted_text, entry.accepted_generation, entry.judged_generation = "", 0, 0
+            entry.accepted_text = ""
+            entry.accepted_generation = 0
+            entry.judged_generation = 0
             self.put(name, None)
             self._follow_status(entry)
 
@@ -144,7 +154,9 @@ class WatchedPolicy:
 
     def note_change(self, name: str, old: Lot | None) -> None:
         """Call it once the tree holds the change."""
-        self._accepted, self.needs_judging, self.changed_at = None, True, clock()
+        self._accepted = None
+        self.needs_judging = True
+        self.changed_at = clock()
         self.touched.update((name, *self.tree.children(name)))
         for lot in filter(None, (old, self.tree.applied(name))):
             self.touched.update(lot.shares)

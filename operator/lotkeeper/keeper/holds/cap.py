@@ -22,7 +22,8 @@ def _held_by_lot(volumes: Iterable[VolumeRow], chosen: Sequence[HoldSize]) -> Co
     Bytes that several cover count for the lot of the first.
     """
     positions = {hold.id: position for position, hold in enumerate(chosen)}
-    held, measured = Counter[str](), Counter[str]()
+    held = Counter[str]()
+    measured = Counter[str]()
     for ids, size in (group for volume in volumes for group in volume.held):
         if covering := [chosen[position] for position in sorted(positions[n] for n in ids if n in positions)]:
             held[covering[0].lot] += size
@@ -64,7 +65,8 @@ def excess(
     if not caps:
         return ""
     only = lot if caps.keys() == {lot} and not tree.children(lot) else None
-    granted, volumes = [*holds.granted(session, policy_id, now, only), *more], list(volumes)
+    granted = [*holds.granted(session, policy_id, now, only), *more]
+    volumes = list(volumes)
     for name, cap in caps.items():
         if (held := _held_within(tree, volumes, granted, name)) > cap:
             return (

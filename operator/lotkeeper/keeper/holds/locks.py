@@ -40,7 +40,8 @@ def acquire(database: Database, snapshot: Snapshot, caller: Caller, request: Loc
             f"volume: the policy has no claim named {request.volume!r}; name one of {', '.join(snapshot.volumes)}"
         )
     with database.write(snapshot.mutex) as session:
-        now, (policy, volumes) = clock(), records.require(session, snapshot)
+        now = clock()
+        policy, volumes = records.require(session, snapshot)
         if lot.is_due(now):
             raise Refused(f"{request.path} is in the lot {lot.name}, which is past its deletionTime")
         size = request.size
@@ -91,7 +92,8 @@ def look_up(database: Database, snapshot: Snapshot, key: str) -> Lock:
 
 def renew(database: Database, snapshot: Snapshot, caller: Caller, key: str, lease: int) -> Lock:
     with database.write(snapshot.mutex) as session:
-        now, row = clock(), _living(session, snapshot, key)
+        now = clock()
+        row = _living(session, snapshot, key)
         lot = snapshot.tree[snapshot.tree.holder(row.path, now, until_emptied=True)]
         _check_author(row, caller)
         if not may_use(snapshot.tree, caller, lot.name):

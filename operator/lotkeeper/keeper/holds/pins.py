@@ -55,7 +55,10 @@ def synchronise(
 
 class _PinSynchroniser:
     def __init__(self, session: Session, snapshot: Snapshot, records: Records, now: int) -> None:
-        self._session, self._snapshot, self._records, self._now = session, snapshot, records, now
+        self._session = session
+        self._snapshot = snapshot
+        self._records = records
+        self._now = now
         self._volumes = list(records.volumes.values())
 
     def drop(self, rows: dict[str, HoldRow]) -> None:
@@ -76,10 +79,12 @@ class _PinSynchroniser:
         self.drop({path: rows.pop(path) for path in rows.keys() - wanted.keys()})
         own = [self._hold(pin, path, rows.get(path)) for path in wanted]
         self._session.flush()
-        refusal, overgrown = self._grant(own), self._freeze(own)
+        refusal = self._grant(own)
+        overgrown = self._freeze(own)
         transfers = self._transfers(pin, own)
         state = PinState(*self._verdict(own, transfers, refusal, overgrown), min(row.expires_at for row in own))
-        state.held_bytes, state.transfers = cap.held_bytes(self._volumes, list(map(_size_of, own))), transfers
+        state.held_bytes = cap.held_bytes(self._volumes, list(map(_size_of, own)))
+        state.transfers = transfers
         return state
 
     def _hold(self, pin: Pin, path: str, row: HoldRow | None) -> HoldRow:
@@ -88,11 +93,15 @@ class _PinSynchroniser:
         end = min(pin.created + pin.spec.ttl, lot.deletion)
         if row is None:
             row = HoldRow(policy_id=self._records.policy.id, is_pin=True, key=pin.uid, holder=pin.name, path=path)
-            row.recursive, row.state, row.fitted_at, row.expires_at = True, HoldState.MEASURING, self._now, end
+            row.recursive = True
+            row.state = HoldState.MEASURING
+            row.fitted_at = self._now
+            row.expires_at = end
             row.expected_bytes = next((file.size or 0 for file in pin.spec.files if file.path == path), 0)
             self._session.add(row)
         elif row.expires_at <= self._now < end:
-            row.state, row.frozen = HoldState.REFUSED, False  # it had lapsed, and has to fit again
+            row.state = HoldState.REFUSED  # it had lapsed, and has to fit again
+            row.frozen = False
         if not row.frozen or end < row.expires_at:  # above the cap there is no renewal
             row.expires_at = end
         row.lot = lot.name
@@ -116,9 +125,11 @@ class _PinSynchroniser:
             if refusal:
                 row.state = HoldState.REFUSED
             elif row.state == HoldState.REFUSED:
-                row.state, row.fitted_at = HoldState.MEASURING, self._now
+                row.state = HoldState.MEASURING
+                row.fitted_at = self._now
             elif not purging or purging.batch_confirmed_at > row.fitted_at:  # else that batch did not know of it
-                row.state, row.fitted_at = HoldState.GRANTED, self._now
+                row.state = HoldState.GRANTED
+                row.fitted_at = self._now
         return refusal
 
     def _freeze(self, rows: list[HoldRow]) -> str:
@@ -136,10 +147,12 @@ class _PinSynchroniser:
         if not self._records.volumes:
             return []
         volume = self._records.volumes[pin.spec.volume or min(self._records.volumes)]
-        existing, by_path = holds.transfers_of(self._session, rows), {row.path: row for row in rows}
+        existing = holds.transfers_of(self._session, rows)
+        by_path = {row.path: row for row in rows}
         transfers = []
         for file in pin.spec.files:
-            hold, source = by_path[file.path], file.source or self._snapshot.policy.origin_of(file.path)
+            hold = by_path[file.path]
+            source = file.source or self._snapshot.policy.origin_of(file.path)
             wanted = {"volume_id": volume.id, "source": source, "checksum": file.checksum, "size": file.size}
             transfer = existing.get(hold.id)
             if transfer is None or any(getattr(transfer, key) != value for key, value in wanted.items()):

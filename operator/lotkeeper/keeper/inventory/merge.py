@@ -16,7 +16,8 @@ def compare_buckets(tx: RunTransaction, request: CompareBuckets) -> list[int]:
 
 
 def merge_buckets(tx: RunTransaction, request: MergeBuckets) -> list[str]:
-    session, volume_id = tx.session, tx.volume.id
+    session = tx.session
+    volume_id = tx.volume.id
     stored = inventory.in_buckets(session, volume_id, request.digests.keys())
     corrupt: set[str] = set()
     validating = tx.run.kind == RunKind.VALIDATE
@@ -28,7 +29,8 @@ def merge_buckets(tx: RunTransaction, request: MergeBuckets) -> list[str]:
         corrupt = {finding.path for finding in findings if finding.kind == "corrupt"}
     # A validation changes nothing unless it repairs, apart from noting the checksums of files that are as listed.
     correcting = not validating or tx.task.repair
-    outdated, fresh = [], []
+    outdated = []
+    fresh = []
     for file in request.files:
         old = stored.pop(file.path, None)
         unchanged = old is not None and _is_unchanged(old, file)
@@ -84,7 +86,8 @@ def _replace_or_hand_back(tx: RunTransaction, corrupt: set[str]) -> list[str]:
     for transfer, _ in holds.transfers(tx.session, tx.policy.id, tx.now):
         can_fetch_again = transfer.volume_id == tx.volume.id and transfer.source and transfer.checksum
         if transfer.path in corrupt and can_fetch_again:
-            transfer.state, transfer.bytes_done = TransferState.QUEUED, 0
+            transfer.state = TransferState.QUEUED
+            transfer.bytes_done = 0
             removable.discard(transfer.path)
     return sorted(removable)
 

@@ -33,7 +33,8 @@ def folder_sizes(session: Session, snapshot: Snapshot, path: str) -> FolderSizes
     """The total, and that of each volume and of each folder directly below."""
     require_inventory(snapshot)
     prefix = join(path, "")
-    volumes, folders = _Sizes(), _Sizes()
+    volumes = _Sizes()
+    folders = _Sizes()
     for name, volume in records.require(session, snapshot).volumes.items():
         for file, size in inventory.within(session, volume.id, path):
             volumes.add(name, size)

@@ -41,7 +41,8 @@ class FileFacts(NamedTuple):
 def explain(
     session: Session, snapshot: Snapshot, usage: PolicyUsage, path: str, at: int, facts: FileFacts | None = None
 ) -> Explanation:
-    found, asked = records.require(session, snapshot), path
+    found = records.require(session, snapshot)
+    asked = path
     if snapshot.policy.volumes.layout == "XRootD" and not (facts and facts.is_half):
         path = path.removesuffix(CINFO)  # it goes or stays with its object
     facts = facts or _from_inventory(session, snapshot, found, path)
@@ -50,7 +51,8 @@ def explain(
     lot = snapshot.tree.holder(path, at, until_emptied=True)
     guaranteed, risk = _guarantee(snapshot, usage, lot, at)
     if facts.is_half:
-        guaranteed, risk = False, "it is half of an XRootD object, so a purge may take it as an orphan"
+        guaranteed = False
+        risk = "it is half of an XRootD object, so a purge may take it as an orphan"
     protections = list(_protections(session, snapshot, found, path, at, facts))
     if guaranteed:
         protections.append(Cause("Guarantee", risk))
@@ -88,7 +90,9 @@ def _from_inventory(session: Session, snapshot: Snapshot, found: Records, path: 
 def _protections(
     session: Session, snapshot: Snapshot, found: Records, path: str, at: int, facts: FileFacts
 ) -> Iterator[Cause]:
-    policy, volumes, now = found.policy, found.volumes.values(), clock()
+    policy = found.policy
+    volumes = found.volumes.values()
+    now = clock()
     rows = {row.id: row for row in holds.in_force(session, policy.id, at)}
     in_force = {number: as_hold(row) for number, row in rows.items()}
     linked = {volume.name: stored_usage.linked_on(session, volume.id) for volume in volumes}
@@ -136,8 +140,10 @@ def _describe(row: HoldRow, hold: Hold, way: str, facts: FileFacts, unheld: list
 
 def _guarantee(snapshot: Snapshot, usage: PolicyUsage, name: str, at: int) -> tuple[bool, str]:
     """Whether the lot's guarantee holds, and why, or else what may take its files."""
-    tree, ledger = snapshot.tree, usage.committed
-    lot, stages = tree[name], snapshot.policy.purge.stages()
+    tree = snapshot.tree
+    ledger = usage.committed
+    lot = tree[name]
+    stages = snapshot.policy.purge.stages()
     overages = Overages(tree, at, "", {other: ledger.own(other) for other in tree.lots}, {})
     oldest = "when the volume fills, a purge takes its least recently used files"
     if overages.owes(Stage.DELETED, name):

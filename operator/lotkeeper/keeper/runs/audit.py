@@ -26,10 +26,14 @@ def unexplained(tx: RunTransaction, allowance: Allowance, files: list[BatchFile]
 
 class _Audit:
     def __init__(self, tx: RunTransaction, allowance: Allowance) -> None:
-        self._tx, self._tree, self._purge = (tx, tx.snapshot.tree, tx.snapshot.policy.purge)
+        self._tx = tx
+        self._tree = tx.snapshot.tree
+        self._purge = tx.snapshot.policy.purge
         self._stages = self._stages_asked_for()
-        (self._bytes_needed, self._inodes_needed), self._orphans = allowance.need, allowance.orphans
-        self._bytes, self._objects = Counter[str](), Counter[str]()  # of each lot with its descendants
+        self._bytes_needed, self._inodes_needed = allowance.need
+        self._orphans = allowance.orphans
+        self._bytes = Counter[str]()  # of each lot with its descendants
+        self._objects = Counter[str]()
         for name, tally in add_up(allowance.here, allowance.elsewhere).items():
             self._add(name, tally.bytes, tally.objects)
 
@@ -89,8 +93,10 @@ class _Audit:
         return ""
 
     def _is_past_its_limit(self, name: str, stage: Stage) -> bool:
-        lot, at = self._tree[name], self._tx.at
-        dedicated, total = lot.quota.dedicated, lot.quota.total_bytes
+        lot = self._tree[name]
+        at = self._tx.at
+        dedicated = lot.quota.dedicated
+        total = lot.quota.total_bytes
         match stage:
             case Stage.DELETED:
                 return lot.deletion <= at

@@ -21,13 +21,15 @@ _BATCH_MARGIN = 10 * SECOND
 
 
 def confirm(tx: RunTransaction, request: Confirm) -> Verdict:
-    run, snapshot = tx.run, tx.snapshot
+    run = tx.run
+    snapshot = tx.snapshot
     turns.check_order(tx)
     if tx.policy.turn_run != run.id or request.batch <= run.settled_batch:
         raise OrderVoid("it is not this run's turn to delete")
     if unjudged := snapshot.unsettled & {file.lot for file in request.files}:
         return Verdict(unjudged=min(unjudged))
-    allowance, protection = turns.present_allowance(tx, request.count), tx.protection
+    allowance = turns.present_allowance(tx, request.count)
+    protection = tx.protection
     files = dict(enumerate(request.files))
     outdated = _take_out(files, [at for at, file in files.items() if protection.place_of(file.path).lot != file.lot])
     refused = _take_out(files, [at for at, file in files.items() if _is_protected(protection, file)])
@@ -75,8 +77,10 @@ def _not_owed(tx: RunTransaction, allowance: Allowance, files: dict[int, BatchFi
 
 
 def open_batch(tx: RunTransaction, batch: int, files: list[BatchFile]) -> None:
-    run, place_of = tx.run, tx.protection.place_of
-    run.batch, run.batch_confirmed_at = batch, tx.now
+    run = tx.run
+    place_of = tx.protection.place_of
+    run.batch = batch
+    run.batch_confirmed_at = tx.now
     run.batch_deadline = tx.now + BATCH_SECONDS * SECOND + _BATCH_MARGIN
     rows = [(file.path, file.lot, file.stage, file.size) for file in files]
     rows += [(name, place_of(name).lot, Stage.HARD_LINK, 0) for file in files for name in file.other_names]
@@ -84,7 +88,9 @@ def open_batch(tx: RunTransaction, batch: int, files: list[BatchFile]) -> None:
 
 
 def settle(tx: RunTransaction, request: Settle) -> None:
-    session, run, volume = tx.session, tx.run, tx.volume
+    session = tx.session
+    run = tx.run
+    volume = tx.volume
     if request.batch != run.batch or run.settled_batch == run.batch:
         return
     runs.strike_from_batch(session, run, request.spared)

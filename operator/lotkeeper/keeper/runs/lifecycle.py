@@ -78,7 +78,9 @@ def enqueue(
 def start(run: RunRow, volume: VolumeRow, now: int) -> None:
     _change_state(run, RunState.STARTING)
     run.slot = slot_of(volume, run.kind)
-    run.started_at, run.heard_at, run.protocol = now, now, VERSION
+    run.started_at = now
+    run.heard_at = now
+    run.protocol = VERSION
     # The random part keeps it apart from the Job of a run with the same number in a database that was lost.
     stem = volume.name[:28].replace(".", "-").rstrip("-")
     run.job_name = f"{stem}-{run.kind}-{run.id}-{secrets.token_hex(3)}"
@@ -97,8 +99,12 @@ def end(session: Session, run: RunRow, volume: VolumeRow, outcome: Outcome, now:
         _change_state(run, RunState.FAILED)
     else:
         _change_state(run, RunState.INTERRUPTED if outcome.interrupted else RunState.SUCCEEDED)
-    run.finished_at, run.slot, run.activity, run.shards = now, None, "", {}
-    run.outcome, run.shortfall_bytes = asdict(outcome), outcome.shortfall.bytes
+    run.finished_at = now
+    run.slot = None
+    run.activity = ""
+    run.shards = {}
+    run.outcome = asdict(outcome)
+    run.shortfall_bytes = outcome.shortfall.bytes
     run.freed_bytes, run.freed_objects = outcome.freed()
     session.flush()  # frees the slot for a run that starts in the same transaction
     if not outcome.interrupted:

@@ -23,7 +23,10 @@ from lotkeeper.store import holds
 
 
 def give_order(tx: RunTransaction, _: GetOrder) -> Order:
-    session, snapshot, run, volume = tx.session, tx.snapshot, tx.run, tx.volume
+    session = tx.session
+    snapshot = tx.snapshot
+    run = tx.run
+    volume = tx.volume
     if snapshot.conflict:
         raise OrderVoid(snapshot.conflict)
     if not run.ordered_at:  # the first shard's order is the oldest
@@ -60,7 +63,8 @@ def note_progress(tx: RunTransaction, progress: Progress) -> None:
 
 
 def finish(tx: RunTransaction, finish: Finish) -> None:
-    run, outcome = tx.run, finish.outcome
+    run = tx.run
+    outcome = finish.outcome
     if run.protocol != VERSION:  # its figures are not those that this release goes by
         outcome = Outcome(outcome.taken, interrupted=True, message=lifecycle.OTHER_RELEASE)
         lifecycle.end(tx.session, run, tx.volume, outcome, tx.now)

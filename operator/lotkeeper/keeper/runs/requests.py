@@ -46,7 +46,8 @@ def enqueue(database: Database, snapshot: Snapshot, caller: Caller | None, reque
         )
     kind, task = _task(snapshot, caller, request)
     with database.write(snapshot.mutex) as session:
-        now, found = clock(), records.require(session, snapshot)
+        now = clock()
+        found = records.require(session, snapshot)
         deletes = (kind == RunKind.PURGE and not task.dry_run) or task.repair
         if (pause := records.pause(snapshot, found.policy, now)) and (deletes or snapshot.conflict):
             raise Refused(pause.message)

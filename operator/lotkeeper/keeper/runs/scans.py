@@ -11,7 +11,9 @@ from lotkeeper.store.models import FillSample, VolumeRow
 
 
 def note_scan(tx: RunTransaction, counted: Counted) -> None:
-    run, volume, shards = tx.run, tx.volume, tx.task.shards
+    run = tx.run
+    volume = tx.volume
+    shards = tx.task.shards
     parts = [counted]
     if shards > 1:
         run.shards = run.shards | {counted.shard: counted}
@@ -25,24 +27,28 @@ def note_scan(tx: RunTransaction, counted: Counted) -> None:
     fill = record_usage(tx, parts)
     if before is not None and elapsed >= SECOND:
         volume.bytes_per_hour = (fill.used - before) * HOUR // elapsed
-    volume.scan_started_at, volume.scan_duration = _judged_at(tx), tx.now - run.ordered_at
+    volume.scan_started_at = _judged_at(tx)
+    volume.scan_duration = tx.now - run.ordered_at
     volume.counted_from = run.ordered_at if _is_exact(tx, counted) else 0
     volume.top_owner = counted.owner
     _note_holds(tx, parts)
     _note_troubles(volume, parts)
     if not any(fill.need(draining=Pressure(bytes=True, inodes=True))):
-        volume.draining, volume.shortfall = NO_PRESSURE, ""
+        volume.draining = NO_PRESSURE
+        volume.shortfall = ""
 
 
 def _is_exact(tx: RunTransaction, counted: Counted) -> bool:
     """Whether other volumes may be purged by this count, and by the inventory as the run has left it."""
-    run, inventoried = tx.run, tx.snapshot.policy.inventory.enabled
+    run = tx.run
+    inventoried = tx.snapshot.policy.inventory.enabled
     only_compared = inventoried and run.kind == RunKind.VALIDATE and not tx.task.repair
     return bool(counted.count.parts) and run.policy_digest == tx.snapshot.digest and not only_compared
 
 
 def _note_holds(tx: RunTransaction, parts: list[Counted]) -> None:
-    volume, found = tx.volume, parts[0].holds  # every shard follows all the links
+    volume = tx.volume
+    found = parts[0].holds  # every shard follows all the links
     volume.holds_through = tx.run.holds_through
     volume.held = [held for part in parts for held in part.held]
     volume.unheld = found.unheld
@@ -52,9 +58,11 @@ def _note_holds(tx: RunTransaction, parts: list[Counted]) -> None:
 
 
 def _note_troubles(volume: VolumeRow, parts: list[Counted]) -> None:
-    unreadable, worst = sum(part.unreadable for part in parts), max(parts, key=lambda part: part.unreadable)
+    unreadable = sum(part.unreadable for part in parts)
+    worst = max(parts, key=lambda part: part.unreadable)
     told = f"{unreadable} folders of {volume.name} could not be read, such as {worst.unreadable_example}"
-    volume.unreadable, volume.unreadable_reason = told if unreadable else "", worst.unreadable_reason
+    volume.unreadable = told if unreadable else ""
+    volume.unreadable_reason = worst.unreadable_reason
     volume.orphans_kept = next((part.orphans_kept for part in parts if part.orphans_kept), None)
 
 
@@ -69,7 +77,9 @@ def _is_supposition(tx: RunTransaction) -> bool:
 
 def record_usage(tx: RunTransaction, parts: list[Counted]) -> Fill:
     """`parts` has what each shard counted."""
-    session, volume, now = tx.session, tx.volume, tx.now
+    session = tx.session
+    volume = tx.volume
+    now = tx.now
     lots = add_up(*(part.lots for part in parts))
     file_bytes = sum(tally.bytes for tally in lots.values())
     estimate = Estimate(volume, usage.of_volume(session, volume.id))
@@ -77,7 +87,10 @@ def record_usage(tx: RunTransaction, parts: list[Counted]) -> Fill:
     drift = file_bytes - estimate.file_bytes if estimate.reported_at else None
     usage.replace(session, volume.id, lots, now)
     disk = tx.measured(parts[-1].disk, file_bytes, sum(part.inodes for part in parts))
-    volume.disk, volume.file_bytes, volume.scanned_at, volume.outdated = disk, file_bytes, now, False
+    volume.disk = disk
+    volume.file_bytes = file_bytes
+    volume.scanned_at = now
+    volume.outdated = False
     usage.keep_count(session, volume.id, parts[0].count)
     volume.emptied = dict(set.intersection(*(set(part.emptied.items()) for part in parts)))
     fill = tx.snapshot.fill(volume.name, disk, file_bytes)

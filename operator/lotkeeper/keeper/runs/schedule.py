@@ -70,7 +70,8 @@ class Schedule:
         due = [lot for lot in self.snapshot.accepted.due(self.now) if not _is_emptied(lot, volume)]
         if self.may_purge and fill and not fill.problem:
             # A report can start a purge, but only a run's own count can set a volume draining.
-            dry_run, draining = self.snapshot.policy.purge.dry_run, volume.draining
+            dry_run = self.snapshot.policy.purge.dry_run
+            draining = volume.draining
             task = Task(dry_run, draining=draining)
             if incoming := self.room_needed.get(volume.id):
                 yield DueRun(RunKind.PURGE, Trigger.ROOM, Task(dry_run, draining=draining, incoming=incoming))

@@ -17,17 +17,17 @@ class RunStarter:
     def __init__(
         self, session: Session, snapshot: Snapshot, found: Records, unfinished: list[RunRow], now: int
     ) -> None:
-        self._session, self._snapshot, self._found, self._unfinished, self._now = (
-            session,
-            snapshot,
-            found,
-            unfinished,
-            now,
-        )
+        self._session = session
+        self._snapshot = snapshot
+        self._found = found
+        self._unfinished = unfinished
+        self._now = now
         self._busy = {run.slot: run for run in unfinished if run.slot}
 
     def start_due(self, usage: PolicyUsage, over_limits: set[str], *, may_purge: bool) -> None:
-        session, policy_id, now = self._session, self._found.policy.id, self._now
+        session = self._session
+        policy_id = self._found.policy.id
+        now = self._now
         transfers = [transfer for transfer, _ in holds.transfers(session, policy_id, now, OPEN_STATES)]
         for transfer in transfers:  # one may have asked since `now`, and a purge that starts here still answers it
             transfer.room_asked_at = min(transfer.room_asked_at, now)
@@ -58,8 +58,10 @@ class RunStarter:
             lifecycle.start(run, volume, self._now)
 
     def _start_files_run(self, volume: VolumeRow, schedule: Schedule) -> None:
-        session, now = self._session, self._now
-        wanted, running = schedule.next_run(volume), self._busy.get(lifecycle.slot_of(volume, RunKind.SCAN))
+        session = self._session
+        now = self._now
+        wanted = schedule.next_run(volume)
+        running = self._busy.get(lifecycle.slot_of(volume, RunKind.SCAN))
         urgent = wanted is not None and wanted.trigger == Trigger.PRESSURE
         if running:
             reported_since = schedule.usage.reported_at.get(volume.name, 0) > running.started_at

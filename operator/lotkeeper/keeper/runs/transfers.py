@@ -44,8 +44,10 @@ def _wanted(tx: RunTransaction, transfer_id: int) -> tuple[TransferRow, HoldRow]
 def give_room(tx: RunTransaction, request: AskRoom) -> RoomGrant:
     if not (found := _wanted(tx, request.transfer)):
         return RoomGrant(granted=False, refusal="the pin or lock has ended")
-    (transfer, hold), volume = found, tx.volume
-    volumes, more = [volume, *tx.other_volumes], [HoldSize(hold.id, hold.path, request.size, hold.lot)]
+    transfer, hold = found
+    volume = tx.volume
+    volumes = [volume, *tx.other_volumes]
+    more = [HoldSize(hold.id, hold.path, request.size, hold.lot)]
     if excess := cap.excess(tx.session, tx.snapshot, volumes, tx.policy.id, hold.lot, tx.now, more):
         return RoomGrant(granted=False, refusal=excess)
     disk = volume.disk.after_report(request.disk) if volume.disk else request.disk
@@ -55,15 +57,19 @@ def give_room(tx: RunTransaction, request: AskRoom) -> RoomGrant:
         # Nobody is purged for a file that cannot fit, nor for one that may never end.
         may_purge = request.is_whole and request.size <= fill.capacity
         if may_purge and not _purged_since(tx, transfer.room_asked_at):
-            transfer.room_needed, transfer.state = request.missing, TransferState.QUEUED
+            transfer.room_needed = request.missing
+            transfer.state = TransferState.QUEUED
             transfer.message = f"waiting for a purge to make room for {round_size(request.missing)}"
             return RoomGrant(granted=False)
     if fill.used + request.missing > fill.capacity and not fill.problem:
-        needed, free = round_size(request.missing), round_size(max(fill.capacity - fill.used, 0))
+        needed = round_size(request.missing)
+        free = round_size(max(fill.capacity - fill.used, 0))
         if not request.is_whole:
             return RoomGrant(False, f"only {free} is free, and the source does not tell its size; give the file's size")
         return RoomGrant(False, f"it needs {needed}, {free} is free, and no purge can make that much room")
-    hold.expected_bytes, transfer.room_needed, transfer.room_asked_at = request.size, 0, 0
+    hold.expected_bytes = request.size
+    transfer.room_needed = 0
+    transfer.room_asked_at = 0
     volume.file_bytes += request.missing  # so that the next file sees it, before any scan does
     return RoomGrant(granted=True)
 
@@ -82,8 +88,11 @@ def note_update(tx: RunTransaction, update: TransferUpdate) -> bool:
     if not (found := _wanted(tx, update.transfer)):
         return False
     transfer, hold = found
-    transfer.state, transfer.bytes_done, transfer.validator = update.state, update.bytes_done, update.validator
-    transfer.message, transfer.room_needed = update.message[:1000], 0
+    transfer.state = update.state
+    transfer.bytes_done = update.bytes_done
+    transfer.validator = update.validator
+    transfer.message = update.message[:1000]
+    transfer.room_needed = 0
     if update.state not in OPEN_STATES:
         hold.expected_bytes = update.bytes_done if update.state == TransferState.DONE else 0
         # It was given room within the cap, so it is held even if its blocks then take the lot above that.
@@ -95,7 +104,8 @@ def allow_replacing(tx: RunTransaction, request: Replace) -> str:
     """Why not. A file that is replaced is a file deleted, except that the pin which asks for it does not object."""
     if not (found := _wanted(tx, request.transfer)):
         return "the pin or lock has ended"
-    (transfer, hold), session = found, tx.session
+    transfer, hold = found
+    session = tx.session
     if pause := records.pause(tx.snapshot, tx.policy, tx.now):
         return pause.message
     if tx.snapshot.policy.purge.dry_run:

@@ -27,7 +27,8 @@ def check_order(tx: RunTransaction) -> None:
 
 
 def give_turn(tx: RunTransaction, request: AskTurn) -> Turn:
-    policy, run = tx.policy, tx.run
+    policy = tx.policy
+    run = tx.run
     if not tx.task.dry_run:
         check_order(tx)
         if policy.turn_run not in (None, run.id) and _is_deleting(tx, policy.turn_run):
@@ -36,7 +37,8 @@ def give_turn(tx: RunTransaction, request: AskTurn) -> Turn:
     if _goes_by_usage(tx) and any(_worth_waiting_for(tx, row) for row in stale):
         return Turn(granted=False)
     if not tx.task.dry_run:
-        policy.turn_run, tx.volume.outdated = run.id, True
+        policy.turn_run = run.id
+        tx.volume.outdated = True
     lots = None if request.lots_digest == tx.lots_digest else list(tx.snapshot.accepted.lots)
     return Turn(True, tx.lots_digest, tx.at, lots, [] if lots is None else tx.in_grace)
 
@@ -56,7 +58,8 @@ def _worth_waiting_for(tx: RunTransaction, other: VolumeRow) -> bool:
 
 
 def give_goal(tx: RunTransaction, request: AskNeed) -> PurgeGoal:
-    volume, task = tx.volume, tx.task
+    volume = tx.volume
+    task = tx.task
     disk = tx.measured(request.disk, request.file_bytes, request.inodes)
     fill = tx.snapshot.fill(volume.name, disk, request.file_bytes)
     if fill.problem:
@@ -65,7 +68,8 @@ def give_goal(tx: RunTransaction, request: AskNeed) -> PurgeGoal:
         volume.draining = volume.draining.either(fill.pressure())
     draining = task.draining.either(Allowance.of(tx.run).draining).either(fill.pressure())
     allowance = _with_present_usage(tx, Allowance(), request.count)
-    allowance.need, allowance.draining = fill.need(min(request.incoming, task.incoming), draining), draining
+    allowance.need = fill.need(min(request.incoming, task.incoming), draining)
+    allowance.draining = draining
     allowance.orphans = max(sum(weight.objects for part in request.count.parts.values() for weight in part) // 4, 2)
     allowance.is_planned_by = request.lots_digest == tx.lots_digest
     allowance.store(tx.run)
@@ -86,7 +90,8 @@ def _basis(tx: RunTransaction) -> str:
 
 
 def _with_present_usage(tx: RunTransaction, allowance: Allowance, count: Count) -> Allowance:
-    here, elsewhere = count.by_lot(tx.protection), _usage_elsewhere(tx)
+    here = count.by_lot(tx.protection)
+    elsewhere = _usage_elsewhere(tx)
     return replace(allowance, here=here, elsewhere=elsewhere, basis=_basis(tx), is_planned_by=False)
 
 

@@ -94,7 +94,9 @@ def receive(database: Database, snapshot: Snapshot, volume: str, report: Report)
 
 
 def _file_changes(snapshot: Snapshot, files: list[FileEvent], time: int) -> dict[str, Tally]:
-    tree, sizes, objects = snapshot.tree, defaultdict[str, int](int), defaultdict[str, int](int)
+    tree = snapshot.tree
+    sizes = defaultdict[str, int](int)
+    objects = defaultdict[str, int](int)
     for index, file in enumerate(files):
         try:
             path = normalise(file["path"])

@@ -50,7 +50,9 @@ def plain_key(key: object) -> str:
 
 class Conversion:
     def __init__(self, source: str, policy: str, now: int) -> None:
-        self.source, self.policy, self.now = source, policy, now
+        self.source = source
+        self.policy = policy
+        self.now = now
         self.policy_spec: Json = {"volumes": {"claimNames": [policy]}}
         self.lots: dict[str, Json] = {}  # manifests, by original name
         self.notes = [f"the policy names the claim {policy}, which is a guess; set spec.volumes"]
@@ -80,7 +82,8 @@ class Conversion:
         if not isinstance(value, Mapping):
             raise self.fault(where, f"{value!r} is not a mapping; write its fields")
         self._line = value.line if isinstance(value, Fields) else self._line
-        by_plain_key, found = {plain_key(key): key for key in known}, {}
+        by_plain_key = {plain_key(key): key for key in known}
+        found = {}
         for key, item in value.items():
             if (name := by_plain_key.get(plain_key(key))) in found:
                 raise self.fault(where, f"{key} is given twice, in different cases; keep one")
@@ -95,7 +98,8 @@ class Conversion:
         if given.get("lot_name", "") == "":
             raise self.fault(where, "it has no lot_name; give one")
         original = self._text(given["lot_name"], f"{where}: lot_name")
-        name, where = kubernetes_name(original), f"lot {original!r}"
+        name = kubernetes_name(original)
+        where = f"lot {original!r}"
         if original in self.lots:
             raise self.fault(where, "it is listed twice; keep one")
         parents = [kubernetes_name(self._text(parent, f"{where}: parents")) for parent in as_list(given.get("parents"))]
@@ -111,7 +115,8 @@ class Conversion:
             "lifetime": self._lifetime(attributes, where, is_default=name == "default"),
             "parentAttributions": self._attributions(given.get("parent_attributions", {}), where),
         }
-        metadata, spec = metadata_for(original), {key: item for key, item in spec.items() if item}
+        metadata = metadata_for(original)
+        spec = {key: item for key, item in spec.items() if item}
         self.lots[original] = {"apiVersion": API_VERSION, "kind": "Lot", "metadata": metadata, "spec": spec}
 
     def _text(self, value: object, where: str) -> str:

@@ -61,7 +61,8 @@ def _from_config_map(source: str, resources: list[Mapping[str, Any]]) -> tuple[s
     """The one Pelican configuration among the ConfigMaps' files, and how to name it in messages."""
     found: dict[str, Mapping[str, Any]] = {}
     for resource in resources:
-        files, metadata = resource.get("data"), resource.get("metadata")
+        files = resource.get("data")
+        metadata = resource.get("metadata")
         if resource["kind"] != "ConfigMap" or not isinstance(files, Mapping):
             continue
         for key, text in files.items():

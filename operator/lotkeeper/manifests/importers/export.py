@@ -13,7 +13,8 @@ from lotkeeper.manifests.importers.conversion import GIGABYTE, ORIGINAL_NAME, SI
 
 def export(cache: Cache) -> tuple[str, list[str]]:
     """The JSON, and what it could not carry."""
-    tree, names = cache.tree(), {}
+    tree = cache.tree()
+    names = {}
     for name in cache.lots:
         annotations = cache.documents["Lot", name].metadata.get("annotations")
         names[name] = str(annotations.get(ORIGINAL_NAME, name)) if isinstance(annotations, dict) else name

@@ -59,7 +59,9 @@ def read_database(conversion: Conversion) -> set[str]:
 def _read_attributions(rows: list[dict[str, Any]], lots: dict[str, dict[str, Any]]) -> None:
     """Each row is the fraction of one axis that a lot has from one parent. The last parent gets the rest."""
     for row in rows:
-        child, parent, axis = row["child_lot_name"], row["parent_lot_name"], row["mpa_key"]
+        child = row["child_lot_name"]
+        parent = row["parent_lot_name"]
+        axis = row["mpa_key"]
         lot = lots.get(child, {})
         others = [name for name in lot.get("parents", ()) if name != child]
         whole = lot.get("management_policy_attrs", {}).get(axis) if axis in AMOUNTS else None

@@ -22,7 +22,10 @@ def merge_renewals(conversion: Conversion, reclaimed: set[str]) -> None:
     chains = _chains(conversion)
     # A database that Pelican left some days ago is read as of its newest lots.
     last_renewal = max((link.creation for chain in chains.values() for link in chain), default=0)
-    now, renamed, lasting, ended = min(conversion.now, last_renewal), dict[str, str](), [], []
+    now = min(conversion.now, last_renewal)
+    renamed = dict[str, str]()
+    lasting = []
+    ended = []
     for paths, chain in chains.items():
         lots = {link.original: conversion.lots.pop(link.original) for link in chain}
         living = [link for link in chain if now < link.expiration and link.original not in reclaimed]
@@ -52,7 +55,8 @@ def _chains(conversion: Conversion) -> dict[tuple[str, ...], list[_Link]]:
     """By their paths: lots that follow one another, or a single one that looks like the first of such."""
     by_paths: dict[tuple[str, ...], list[_Link]] = {}
     for original, lot in conversion.lots.items():
-        life, paths = lot["spec"].get("lifetime"), sorted(path["path"] for path in lot["spec"].get("paths", ()))
+        life = lot["spec"].get("lifetime")
+        paths = sorted(path["path"] for path in lot["spec"].get("paths", ()))
         if life and paths:
             link = _Link(parse_time(life["creationTime"]), parse_time(life["expirationTime"]), original)
             by_paths.setdefault(tuple(paths), []).append(link)

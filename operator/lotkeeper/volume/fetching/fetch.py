@@ -42,18 +42,22 @@ def fetch_all(run: VolumeRun) -> None:
 
 class _Fetch:
     def __init__(self, run: VolumeRun, transfer: Transfer, batches: Iterator[int]) -> None:
-        self._run, self._transfer, self._batches = run, transfer, batches
+        self._run = run
+        self._transfer = transfer
+        self._batches = batches
         self._folder, self._name = split(transfer.path)
         self._partial = f".lotkeeper-{hashlib.sha256(os.fsencode(self._name)).hexdigest()[:24]}.partial"
         self._validator = transfer.validator
         self._done = self._changed = 0
 
     def carry_out(self) -> None:
-        state, message = TransferState.DONE, ""
+        state = TransferState.DONE
+        message = ""
         try:
             self._attempt_with_retries()
         except FetchFailed as failure:
-            state, message = TransferState.FAILED, str(failure)
+            state = TransferState.FAILED
+            message = str(failure)
         with suppress(OSError):
             self._run.cache.open(self._folder).unlink(self._partial)
         self._tell(state, message)
@@ -72,7 +76,8 @@ class _Fetch:
                 time.sleep(pause)
 
     def _attempt(self) -> None:
-        run, transfer = self._run, self._transfer
+        run = self._run
+        transfer = self._transfer
         old = run.look_through_links(transfer.path)
         if not (cause := self._mismatch(old) if old else "the file is absent"):
             return
@@ -95,7 +100,8 @@ class _Fetch:
         self._changed = folder.stat_of(self._name).st_ctime_ns // NANOSECONDS
 
     def _fetch(self) -> None:
-        run, transfer = self._run, self._transfer
+        run = self._run
+        transfer = self._transfer
         folder = run.cache.open(self._folder, create=True)
         partial = folder.stat_if_there(self._partial)
         if partial and partial.st_nlink > 1:  # a fetch was cut off just after it had put this file in place
@@ -118,7 +124,9 @@ class _Fetch:
             raise FetchFailed(f"the file that is there does not match, and may not be replaced: {refusal}")
 
     def _replace(self, old: File) -> None:
-        run, batch, spared = self._run, next(self._batches), [old.path]
+        run = self._run
+        batch = next(self._batches)
+        spared = [old.path]
         deadline = time.monotonic() + BATCH_SECONDS
         self._ask_to_replace(old, batch)
         try:
@@ -138,7 +146,8 @@ class _Fetch:
         self._done = source.offset
         allowed = self._await_room(source.offset + _PIECE if length is None else length, is_whole=length is not None)
         with self._run.cache.open(self._folder, create=True).open_to_write(self._partial, source.offset) as file:
-            self._validator, told = source.validator, time.monotonic()
+            self._validator = source.validator
+            told = time.monotonic()
             self._tell(TransferState.TRANSFERRING)
             while piece := source.stream.read(_PIECE):
                 if self._done + len(piece) > allowed:
@@ -167,7 +176,9 @@ class _Fetch:
 
     def _mismatch(self, file: File) -> str:
         """How the file differs from the size and checksum that were given. Empty if it does not."""
-        run, size, checksum = self._run, self._transfer.size, self._transfer.checksum
+        run = self._run
+        size = self._transfer.size
+        checksum = self._transfer.checksum
         if size is not None and file.length != size:
             return f"the file has {file.length} bytes, but the size given is {size}"
         if checksum and (found := checksum_of(run, file.path, checksum)) != checksum:

@@ -12,7 +12,9 @@ from lotkeeper.volume.walk import Listing
 class PlainLayout(Layout):
     def rows(self, listing: Listing) -> list[Row]:
         """Sockets, pipes and devices are no objects. A symlink is one itself, whatever it points to."""
-        folder, is_file, is_link = listing.folder.path, stat.S_ISREG, stat.S_ISLNK
+        folder = listing.folder.path
+        is_file = stat.S_ISREG
+        is_link = stat.S_ISLNK
         return [
             (
                 s.st_atime_ns if s.st_atime_ns > s.st_mtime_ns else s.st_mtime_ns,  # used

@@ -44,7 +44,9 @@ class XRootDLayout(Layout):
     fetch_refusal = "XRootD serves only what it fetched itself; read the file through the cache instead"
 
     def __init__(self, volume: Storage, sub_path: str, mounts: Mounts) -> None:
-        self._volume, self._sub_path, self._mounts = volume, sub_path, mounts
+        self._volume = volume
+        self._sub_path = sub_path
+        self._mounts = mounts
         self._seen = SeenLinks()
 
     def rows(self, listing: Listing) -> list[Row]:
@@ -72,7 +74,8 @@ class XRootDLayout(Layout):
                 self._seen.targets.append(identity(half.content))
 
     def take_seen_links(self) -> SeenLinks:
-        seen, self._seen = self._seen, SeenLinks()
+        seen = self._seen
+        self._seen = SeenLinks()
         return seen
 
     def object_path(self, path: str) -> str:

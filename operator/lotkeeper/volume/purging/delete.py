@@ -77,7 +77,8 @@ class Deleter:
         waiting = list(picks)
         while waiting:  # more than once only where paths are very long, or the storage very slow
             fitting = _fitting_one_request(waiting)
-            batch, waiting = waiting[:fitting], waiting[fitting:]
+            batch = waiting[:fitting]
+            waiting = waiting[fitting:]
             results = self._remove_all(batch, {}) if self._dry_run else self._delete_confirmed(batch, count)
             waiting[:0] = [pick for pick, result in zip(batch, results, strict=True) if result is DeleteResult.TOO_LATE]
             yield from (
@@ -113,7 +114,8 @@ class Deleter:
 
     def _held_through_links(self, files: list[BatchFile], holds: list[Hold]) -> list[int]:
         """Only a run can see where the links lead that were pinned or locked since its order."""
-        run, at = self._run, self._run.protection.at
+        run = self._run
+        at = self._run.protection.at
         new = set(holds).difference(run.order.holds)
         if not (targets := [target for hold in new for target in run.follow(hold, run.tree, at).holds]):
             return []
@@ -132,9 +134,11 @@ class Deleter:
 
     def _remove_side_by_side(self, picks: list[Pick[File]]) -> list[DeleteResult]:
         if not self._is_slow:
-            began, worked_before = time.monotonic(), time.thread_time()
+            began = time.monotonic()
+            worked_before = time.thread_time()
             results = self._remove_in_turn(picks)
-            took, worked = time.monotonic() - began, time.thread_time() - worked_before
+            took = time.monotonic() - began
+            worked = time.thread_time() - worked_before
             self._is_slow = len(picks) > _THREADS and took > _SLOW_RATIO * worked
             return results
         size = len(picks) // _THREADS + 1
@@ -153,7 +157,8 @@ class Deleter:
     def _remove(self, run: VolumeRun, pick: Pick[File]) -> DeleteResult:
         if time.monotonic() > self._deadline:
             return DeleteResult.TOO_LATE
-        file, by_name = pick.file, pick.stage in BY_NAME
+        file = pick.file
+        by_name = pick.stage in BY_NAME
         names = [*map(file.named, file.other_names), file]
         try:
             # The names of one file go together, so all are looked at before the first goes.
@@ -184,10 +189,12 @@ class Deleter:
 
     def prune(self) -> int:
         """Removes the folders that the deletions so far have emptied, except lots' own. Returns how many."""
-        run, removed = self._run, 0
+        run = self._run
+        removed = 0
         for folder in sorted(self._thinned, reverse=True):
             while folder != "/" and not run.protection.keeps_folder(folder) and run.cache.remove_if_empty(folder):
-                removed, folder = removed + 1, parent_of(folder)
+                removed = removed + 1
+                folder = parent_of(folder)
         self._thinned.clear()
         return removed
 

@@ -29,18 +29,22 @@ class Purge:
 
     def __init__(self, run: VolumeRun, spool: Spool, totals: ScanTotals, count: Count) -> None:
         self.count = count
-        self._run, self._spool, self._totals = run, spool, totals
+        self._run = run
+        self._spool = spool
+        self._totals = totals
         self._task = run.order.task
         self._walked_by = run.protection
         self._lots_digest = run.order.lots_digest
-        self._candidates, self._deleter = Candidates(run, spool, totals.staying), Deleter(run)
+        self._candidates = Candidates(run, spool, totals.staying)
+        self._deleter = Deleter(run)
         self._outdated: list[File] | None = None  # what the last plan left to the next; None before the first
         self._closed_lots: set[str] = set()
         self._outcome = Outcome()
         self._freed = self._deleted = 0
 
     def run(self) -> Outcome:
-        outcome, fill = self._outcome, self._run.fill(self._totals.file_bytes)
+        outcome = self._outcome
+        fill = self._run.fill(self._totals.file_bytes)
         if fill.problem:
             return Outcome(fault=fill.problem_reason, message=fill.problem)
         try:
@@ -49,21 +53,24 @@ class Purge:
                 # With no free byte, root's reserved blocks may have been in use, and passed for capacity.
                 self._purge()
         except OrderVoid as void:
-            outcome.interrupted, outcome.message = True, str(void)
+            outcome.interrupted = True
+            outcome.message = str(void)
             return outcome
         self._totals.inodes -= self._deleter.prune()
         outcome.fault, outcome.message = self._deleter.fault()
         if any(outcome.shortfall):
             outcome.holding = self._what_holds(fill)
         elif goal.fill.awaits_release and not any(goal.need):
-            outcome.shortfall, outcome.holding = replace(goal.fill, unreleased=Need()).need(), goal.fill.remark()
+            outcome.shortfall = replace(goal.fill, unreleased=Need()).need()
+            outcome.holding = goal.fill.remark()
         return outcome
 
     def _purge(self) -> PurgeGoal:
         """Plans anew whenever the overseer strikes files out because the lots have changed."""
         fruitless = 0
         while True:
-            goal, deleted_before = self._get_goal(), self._deleted
+            goal = self._get_goal()
+            deleted_before = self._deleted
             planner = self._planner(goal, goal.need, self._candidates)
             if self._free(planner, goal.need, may_plan_anew=fruitless < _MOST_FRUITLESS_PLANS):
                 self._outcome.shortfall = planner.shortfall
@@ -71,13 +78,15 @@ class Purge:
             fruitless = 0 if self._deleted > deleted_before else fruitless + 1
 
     def _get_goal(self) -> PurgeGoal:
-        run, totals = self._run, self._totals
+        run = self._run
+        totals = self._totals
         turn = wait_for_turn(run, self._lots_digest)
         if turn.lots is not None:
             run.go_by(turn.lots, turn.in_grace, turn.at)
         if turn.lots is not None or self._outdated is not None:
             self._candidates.sort_anew(self._outdated or [])
-        self._lots_digest, self._outdated = turn.lots_digest, []
+        self._lots_digest = turn.lots_digest
+        self._outdated = []
         if self._task.evict_path:
             return PurgeGoal(run.fill(totals.file_bytes), Need(), {})
         # As late as can be, since the wait may have been long.
@@ -115,7 +124,8 @@ class Purge:
         return [step for step in steps if step.stage is not Stage.ORPHAN or collects_orphans]
 
     def _next_file_from(self, candidates: Candidates, overages: Overages) -> Callable[[Stage, str], File | None]:
-        protection, piles = self._run.protection, {stage: piles_of(stage) for stage in Stage}
+        protection = self._run.protection
+        piles = {stage: piles_of(stage) for stage in Stage}
 
         def next_file(stage: Stage, lot: str) -> File | None:
             if lot in self._closed_lots:
@@ -179,7 +189,8 @@ class Purge:
         self._deleted += 1
 
     def _strike_off(self, file: File, result: DeleteResult) -> None:
-        totals, path = self._totals, file.path
+        totals = self._totals
+        path = file.path
         lot = self._walked_by.place_of(path).lot
         totals.lots[lot] = totals.lots.get(lot, EMPTY).minus(Tally(file.size, file.objects)).at_least_zero()
         totals.inodes -= file.inodes

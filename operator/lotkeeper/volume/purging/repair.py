@@ -14,7 +14,8 @@ from lotkeeper.volume.spool import Spool
 
 
 def remove_corrupt(run: VolumeRun, spool: Spool) -> Outcome:
-    outcome, deleter = Outcome(), Deleter(run)
+    outcome = Outcome()
+    deleter = Deleter(run)
     picks = filter(None, (_pick(run, path, written) for path, written in spool.take(CORRUPT)))
     while batch := list(islice(picks, BATCH)):
         wait_for_turn(run, run.order.lots_digest)

@@ -32,8 +32,11 @@ _PAGE = 8000
 
 class Candidates:
     def __init__(self, run: VolumeRun, spool: Spool, staying: Counter[str]) -> None:
-        self._run, self._spool, self._staying = run, spool, staying
-        self._evict_path, self._evict_lots = run.order.task.evict_path, set(run.order.task.evict_lots)
+        self._run = run
+        self._spool = spool
+        self._staying = staying
+        self._evict_path = run.order.task.evict_path
+        self._evict_lots = set(run.order.task.evict_lots)
         self._counts_files = run.fill(0).counts_files
         self._open: dict[Key, Iterator[Row]] = {}
 
@@ -47,7 +50,8 @@ class Candidates:
 
     def offer(self, file: File) -> None:
         """Puts it on its pile, or notes why it stays."""
-        protection, names = self._run.protection, [file.path, *file.other_names]
+        protection = self._run.protection
+        names = [file.path, *file.other_names]
         objections = {name: protection.objection(name, *file.times) for name in names}
         free = [name for name in names if not objections[name]]
         # A name outside the cache keeps the blocks in use, but not in the cache's own count.

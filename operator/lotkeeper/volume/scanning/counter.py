@@ -38,8 +38,10 @@ _ANY_NAME = "\0"
 
 class FileCounter:
     def __init__(self, run: VolumeRun, spool: Spool) -> None:
-        order, self.totals = run.order, ScanTotals()
-        self._run, self._spool = run, spool
+        order = run.order
+        self.totals = ScanTotals()
+        self._run = run
+        self._spool = spool
         purging = order.kind == RunKind.PURGE
         self._candidates = Candidates(run, spool, self.totals.staying) if purging else None
         self._notes = FolderNotes(run, spool) if order.exact or (purging and not order.task.evict_path) else None
@@ -56,12 +58,14 @@ class FileCounter:
         totals.unread_lots |= self._run.tree.holders_within(folder, self._run.protection.at)
 
     def add(self, listing: Listing) -> None:
-        totals, folder = self.totals, listing.folder.path
+        totals = self.totals
+        folder = listing.folder.path
         if self._only_counts and folder not in self._named and self._are_ordinary(listing.stats):
             count = len(listing.stats)
             size = sum(map(attrgetter("st_blocks"), listing.stats)) * BLOCK
             self._count(join(folder, _ANY_NAME), Tally(size, count), count)
-            totals.files, totals.inodes = totals.files + count, totals.inodes + count
+            totals.files = totals.files + count
+            totals.inodes = totals.inodes + count
             return
         rows = self._run.layout.rows(listing)
         totals.files += len(rows)
@@ -94,13 +98,16 @@ class FileCounter:
         )
 
     def _take_in_links(self, pairs: int) -> None:
-        totals, seen = self.totals, self._run.layout.take_seen_links()
+        totals = self.totals
+        seen = self._run.layout.take_seen_links()
         self._spool.add(_DEFERRED, [(inode, ()) for inode in seen.targets])
-        totals.pairs, totals.unresolved = totals.pairs + pairs, totals.unresolved + seen.unresolved
+        totals.pairs = totals.pairs + pairs
+        totals.unresolved = totals.unresolved + seen.unresolved
         totals.unresolved_example = totals.unresolved_example or seen.unresolved_example
 
     def _count(self, path: str, tally: Tally, names: int) -> Place:
-        totals, place = self.totals, self._run.protection.place_of(path)
+        totals = self.totals
+        place = self._run.protection.place_of(path)
         totals.lots[place.lot] = totals.lots.get(place.lot, EMPTY).plus(tally)
         totals.names[place.lot] += names
         if place.holds:
@@ -109,7 +116,8 @@ class FileCounter:
 
     def _add_alike(self, path: str, rows: list[Row]) -> None:
         """`path` stands for all the rows: they share their lot, holds and doubts."""
-        protection, young = self._run.protection, []
+        protection = self._run.protection
+        young = []
         last_written = max(map(itemgetter(WRITTEN), rows)) // NANOSECONDS
         if last_written > protection.old_until:
             young = [row for row in rows if protection.is_young(*File._make(row).times)]
@@ -129,7 +137,9 @@ class FileCounter:
 
     def _add_names(self, names: list[File]) -> None:
         """Those of one file. It counts for the lot of the first."""
-        run, totals, file = self._run, self.totals, names[0]
+        run = self._run
+        totals = self.totals
+        file = names[0]
         young = Tally(0, 0, file.size, 1) if run.protection.is_young(*file.times) else EMPTY
         totals.inodes += file.inodes
         places = [self._count(name.path, EMPTY, 1) for name in names]
@@ -151,10 +161,15 @@ class FileCounter:
             self._candidates.offer(file._replace(other_names=tuple(name.path for name in names[1:])))
 
     def _list_in_inventory(self, folder: str, rows: list[Row]) -> None:
-        prefix, digests, entries = join(folder, ""), self.totals.digests, []
+        prefix = join(folder, "")
+        digests = self.totals.digests
+        entries = []
         for row in rows:
             path = prefix + row[NAME]
-            number, length, size, written = path_number(path), row[LENGTH], row[SIZE], row[WRITTEN]
+            number = path_number(path)
+            length = row[LENGTH]
+            size = row[SIZE]
+            written = row[WRITTEN]
             # A sum needs no order. Unlike that of text, the hash of numbers is the same in every process.
             digests[number % BUCKETS] += hash((number, length, size, written))
             entries.append((number % BUCKETS, path, length, size, written // NANOSECONDS))

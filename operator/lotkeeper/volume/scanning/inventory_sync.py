@@ -37,7 +37,9 @@ def _in_requests(buckets: list[int], entries: Iterator[Entry]) -> Iterator[tuple
     """Merges the two sorted lists into whole buckets, the empty ones too, as many as fit a request."""
     groups = groupby(entries, itemgetter(_BUCKET))
     next_bucket, in_it = next(groups, (None, iter(())))
-    chosen, listed, size = list[int](), list[Entry](), 0
+    chosen = list[int]()
+    listed = list[Entry]()
+    size = 0
     for bucket in buckets:
         found = []
         if next_bucket == bucket:
@@ -48,7 +50,9 @@ def _in_requests(buckets: list[int], entries: Iterator[Entry]) -> Iterator[tuple
         size += sum(map(len, map(itemgetter(_PATH), found))) + _ENTRY_OVERHEAD * (len(found) + 1)
         if size >= PATH_BUDGET or bucket == buckets[-1]:
             yield chosen, listed
-            chosen, listed, size = [], [], 0
+            chosen = []
+            listed = []
+            size = 0
 
 
 def _checksum(run: VolumeRun, path: str) -> str | None:

@@ -56,12 +56,14 @@ def _is_linked(row: Row) -> bool:
 
 class FolderNotes:
     def __init__(self, run: VolumeRun, spool: Spool) -> None:
-        self._run, self._spool = run, spool
+        self._run = run
+        self._spool = spool
         self._heavy = run.fill(0).capacity // FINENESS
         self._with_claims = {parent_of(path) for path in run.protection.claimed_paths}
 
     def add(self, listing: Listing, rows: list[Row]) -> None:
-        folder, own = listing.folder.path, listing.folder_stat
+        folder = listing.folder.path
+        own = listing.folder_stat
         changed = own.st_ctime_ns if own.st_ctime_ns < self._run.began - _RECENTLY else 0
         for found in self.weigh(folder, rows):
             self._add(found, identity(own), changed, is_linked=False)
@@ -77,7 +79,8 @@ class FolderNotes:
         """Files that are heavy or claimed each by name, and the rest together."""
         sizes = list(map(itemgetter(SIZE), rows))
         if folder in self._with_claims or max(sizes, default=0) > self._heavy:
-            sizes, claimed = [], self._run.protection.claimed_paths
+            sizes = []
+            claimed = self._run.protection.claimed_paths
             for row in rows:
                 if row[SIZE] > self._heavy or join(folder, row[NAME]) in claimed:
                     yield Found(folder, row[NAME], Weight(row[SIZE], 1, row[SIZE], 1))
@@ -97,8 +100,11 @@ def recount(run: VolumeRun, spool: Spool, seen: Tally, claimed_in_the_walk: set[
 
 class _Recounter:
     def __init__(self, run: VolumeRun, spool: Spool, with_new_claims: set[str]) -> None:
-        self._run, self._spool, self._with_new_claims = run, spool, with_new_claims
-        self._notes, self._walker = FolderNotes(run, spool), Walker(run.cache, lambda *_: None)
+        self._run = run
+        self._spool = spool
+        self._with_new_claims = with_new_claims
+        self._notes = FolderNotes(run, spool)
+        self._walker = Walker(run.cache, lambda *_: None)
         self.new_bytes = 0
 
     def still_there(self) -> Iterator[Found]:
@@ -110,7 +116,8 @@ class _Recounter:
                 continue  # it is gone, or cannot be read any more
 
     def _in_folder(self, folder: str, notes: Iterator[_Note]) -> Iterator[Found]:
-        first, now = next(notes), self._run.cache.open(folder).stat()
+        first = next(notes)
+        now = self._run.cache.open(folder).stat()
         if identity(now) != first.inode:
             return
         is_unchanged = now.st_ctime_ns == first.changed and folder not in self._with_new_claims

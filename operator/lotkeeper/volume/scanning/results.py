@@ -18,7 +18,9 @@ def counted(
     shard: int = 0,
     holds: HoldFindings | None = None,
 ) -> Counted:
-    top, tree, at = run.cache.open("/").stat(), walked_by.tree, walked_by.at
+    top = run.cache.open("/").stat()
+    tree = walked_by.tree
+    at = walked_by.at
     due = [name for name, lot in tree.lots.items() if lot.is_due(at) and name not in totals.unread_lots]
     # A shard sees the halves whose links another has.
     orphans_kept = why_orphans_stay(totals) if run.order.task.shards == 1 or totals.unresolved else None
@@ -41,7 +43,8 @@ def counted(
 
 def held(run: VolumeRun) -> HoldFindings:
     """Where the holds' links lead, and whether the files that pins and locks have fetched are still there."""
-    found, length = HoldFindings(), 0
+    found = HoldFindings()
+    length = 0
     for hold in run.order.holds:
         followed = run.follow(hold, run.tree, run.protection.at)
         if followed.unheld:

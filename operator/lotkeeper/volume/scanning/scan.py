@@ -61,10 +61,14 @@ class _Workers:
 
     def __init__(self, run: VolumeRun, spool: Spool, shard: int, folders: list[str], count: int) -> None:
         context = multiprocessing.get_context("fork")
-        self._run, self._spool, self._shard, self._folders = run, spool, shard, folders
+        self._run = run
+        self._spool = spool
+        self._shard = shard
+        self._folders = folders
         self._next: Synchronized[int] = context.Value("q", 0)
         self.files: Synchronized[int] = context.Value("q", 0)
-        self.processes, self.results = [], []
+        self.processes = []
+        self.results = []
         for _ in range(count):
             reader, writer = context.Pipe(duplex=False)
             process = context.Process(target=self._work, args=(writer, os.getpid()), daemon=True)
@@ -101,7 +105,8 @@ def _add(counter: "Synchronized[int]", amount: int) -> int:
 
 
 def _share_out(run: VolumeRun, spool: Spool, totals: ScanTotals, workers: _Workers) -> None:
-    counted_before, waiting = totals.files, list(workers.results)
+    counted_before = totals.files
+    waiting = list(workers.results)
     try:
         while waiting:
             ready = wait(waiting, timeout=1)

@@ -117,7 +117,8 @@ class PosixStorage(Storage):
 
     def disk(self) -> Disk:
         figures = os.fstatvfs(self._top.descriptor)
-        used, free = (figures.f_blocks - figures.f_bfree) * figures.f_frsize, figures.f_bavail * figures.f_frsize
+        used = (figures.f_blocks - figures.f_bfree) * figures.f_frsize
+        free = figures.f_bavail * figures.f_frsize
         if not 0 <= figures.f_ffree <= figures.f_files:  # such as the -1 of CephFS, which has no limit
             return Disk(used, free, 0, 0)
         return Disk(used, free, figures.f_files - figures.f_ffree, figures.f_favail)

@@ -19,13 +19,11 @@ _NO_HARD_LINKS = (errno.EPERM, errno.ENOSYS, errno.EOPNOTSUPP)
 class PosixFolder(Folder):
     def __init__(self, path: str, name: str, descriptor: int, opened_as: Stat, mounted: Collection[str]) -> None:
         """`mounted` has the names in it at which something else is mounted."""
-        self.path, self.name, self.descriptor, self.opened_as, self._mounted = (
-            path,
-            name,
-            descriptor,
-            opened_as,
-            mounted,
-        )
+        self.path = path
+        self.name = name
+        self.descriptor = descriptor
+        self.opened_as = opened_as
+        self._mounted = mounted
 
     def stat(self) -> Stat:
         return os.fstat(self.descriptor)
@@ -47,7 +45,8 @@ class PosixFolder(Folder):
         return os.lstat(name, dir_fd=self.descriptor)
 
     def stat_all(self, names: list[str]) -> tuple[list[str], list[Stat]]:
-        lstat, descriptor = os.lstat, self.descriptor
+        lstat = os.lstat
+        descriptor = self.descriptor
         try:
             return names, [lstat(name, dir_fd=descriptor) for name in names]
         except FileNotFoundError:
