@@ -11,7 +11,10 @@ import sys
 
 import pytest
 
+from lotkeeper import Reason
+from lotkeeper.cli import fixes
 from lotkeeper.cli.app import VERBS
+from lotkeeper.lots.model import Phase
 from tests.builders import ROOT, lot, require
 from tests.unit.folder import blocks, cli, sized
 
@@ -172,3 +175,18 @@ def test_the_manuals_links_lead_somewhere():
                 page,
                 anchor,
             )
+
+
+def test_doctor_has_a_fix_for_each_reason_in_the_manual():
+    page = (ROOT / "docs/operating.md").read_text()
+    tables = [table for table in page.split("\n\n") if table.startswith("|") and "`" in table]
+    policy, lots, pins = (
+        {reason for cell in re.findall(r"(?m)^\| (`.*?) \|", table) for reason in re.findall(r"`(\w+)`", cell)}
+        for telling in ("`ClaimUnusable`", "`Axiom1`", "`FetchFailed`")
+        for table in tables
+        if telling in table
+    )
+    assert policy - fixes.POLICY_FIXES.keys() <= {"Watching"}
+    assert lots - fixes.LOT_FIXES.keys() <= set(Phase)
+    assert pins - fixes.PIN_FIXES.keys() == {"Pinned", "Frozen", "Measuring", "Fetching", "Expired"}
+    assert set(Reason) <= fixes.LOT_FIXES.keys()

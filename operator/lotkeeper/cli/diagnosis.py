@@ -1,10 +1,11 @@
 """The checks of `lotkeeper doctor`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from pydantic import Field
 
 from lotkeeper.answers.base import Answer
+from lotkeeper.cli.fixes import LOT_FIXES, PIN_FIXES, POLICY_FIXES, fix_for
 from lotkeeper.cli.options import TargetOptions
 from lotkeeper.cli.targets.choice import open_target
 from lotkeeper.cli.targets.cluster import ProxiedApi
@@ -15,29 +16,6 @@ from lotkeeper.manifests.fields import API_VERSION
 from lotkeeper.manifests.status import Status
 
 _LOOK_AT_OPERATOR = "look at the operator: kubectl get pods -A -l app.kubernetes.io/name=lotkeeper"
-_MENDS = {
-    "DatabaseUnavailable": "start the database, or correct the URL in its Secret; the operator recovers by itself",
-    "ClaimNotFound": "create the claim, or correct spec.volumes",
-    "ClaimNotBound": "see `kubectl describe pvc`; a claim may wait for its first pod",
-    "ClaimUnusable": "give the cache a ReadWriteOnce or ReadWriteMany claim with a filesystem",
-    "CapacityNeeded": "set spec.volumes.capacity to the space that the cache may use",
-    "WatermarksDoNotFit": "correct spec.watermarks",
-    "VolumeConflict": "delete one of the two policies, or give each its own subPath",
-    "FolderMissing": "create the folder, or correct spec.volumes.subPath",
-    "PermissionDenied": "set spec.job.runAsUser and runAsGroup to the owner of the files",
-    "JobCannotStart": "mend what keeps the pod from starting: see `kubectl describe pod -l lotkeeper.io/kind`",
-    "JobRefused": "see the namespace's quotas and admission policies, and spec.job",
-    "JobFailed": "if it ran out of memory or scratch space, raise spec.job.resources; it is tried again",
-    "FolderUnreadable": "check the storage; a stale NFS mount needs the node to mount it anew",
-    "Unexplained": "report it as a bug; meanwhile `lotkeeper plan` shows what the next purge would ask to take",
-    "SpaceNotReleased": "remove snapshots or clones, restart what holds deleted files open, or set volumes.capacity",
-    "LinksUnresolved": "set spec.volumes.mountPath, and keep each oss.space on the cache's claim",
-    "FoldersUnreadable": "set spec.job.runAsUser and runAsGroup to the owner of the files",
-    "TooManyOrphans": "correct spec.volumes.layout or subPath",
-    "Scanning": "wait for the first scan",
-    "NothingLeftToTake": "release pins, lower dedicated quotas, remove foreign data, or enlarge the volume",
-    "RootsExceedLowMarks": "lower the roots' dedicated bytes, raise the low mark, or enlarge the volume",
-}
 _ALARMS = {"Ready": "False", "PurgeShortfall": "True", "Overcommitted": "True", "OrphansKept": "True"}
 _NO_FAULTS = ("Expired", "Measuring", "Fetching")
 _MOST_LISTED = 10
@@ -73,7 +51,7 @@ def examine_folder(options: TargetOptions) -> Iterator[Check]:
             return
         if problem := run.message or run.holding:
             yield _failed(
-                "folder and record", problem, _MENDS.get(run.reason or "NothingLeftToTake", "check the volume")
+                "folder and record", problem, POLICY_FIXES.get(run.reason or "NothingLeftToTake", "check the volume")
             )
         else:
             yield _passed("folder and record", "a dry run works")
@@ -97,8 +75,8 @@ def examine_cluster(options: TargetOptions, *, only_webhook: bool) -> Iterator[C
     for policy in policies:
         yield _database(connection, policy)
         yield from _policy(policy)
-    for plural in ("lots", "lotpins"):
-        yield from _members(plural, list(connection.items(plural)))
+    for plural, fixes in (("lots", LOT_FIXES), ("lotpins", PIN_FIXES)):
+        yield from _members(plural, list(connection.items(plural)), fixes)
 
 
 def _webhook(connection: Connection, *, required: bool) -> Check:
@@ -124,7 +102,7 @@ def _database(connection: Connection, policy: StoredObject) -> Check:
         if error.status in (401, 403):
             return _passed(subject, f"not tried: {error}")
         return _failed(
-            subject, str(error), _MENDS["DatabaseUnavailable"] if "database" in str(error) else _LOOK_AT_OPERATOR
+            subject, str(error), POLICY_FIXES["DatabaseUnavailable"] if "database" in str(error) else _LOOK_AT_OPERATOR
         )
     return _passed(subject, "they answer")
 
@@ -144,13 +122,12 @@ def _policy(policy: StoredObject) -> Iterator[Check]:
     for name, bad in _ALARMS.items():
         condition = status.condition(name)
         if condition and condition.status == bad:
-            mend = _MENDS.get(condition.reason, "do as the message says")
-            yield _failed(subject, f"{condition.reason}: {condition.message}", mend)
+            yield _failed(subject, f"{condition.reason}: {condition.message}", fix_for(condition.reason, POLICY_FIXES))
         elif condition and name == "Ready":
             yield _passed(subject, condition.message)
 
 
-def _members(plural: str, members: list[StoredObject]) -> Iterator[Check]:
+def _members(plural: str, members: list[StoredObject], fixes: Mapping[str, str]) -> Iterator[Check]:
     faults = []
     for member in members:
         subject = f"{member.kind} {member.metadata.name}"
@@ -158,7 +135,7 @@ def _members(plural: str, members: list[StoredObject]) -> Iterator[Check]:
         if ready is None:
             faults.append(_failed(subject, "not judged yet", _LOOK_AT_OPERATOR))
         elif ready.status != "True" and ready.reason not in _NO_FAULTS:
-            faults.append(_failed(subject, ready.message, "do as the message says"))
+            faults.append(_failed(subject, ready.message, fix_for(ready.reason, fixes)))
     yield from faults[:_MOST_LISTED]
     if len(faults) > _MOST_LISTED:
         yield _failed(plural, f"{len(faults) - _MOST_LISTED} more are not ready", f"see `kubectl get {plural}`")

@@ -1,0 +1,61 @@
+"""What `lotkeeper doctor` advises for each reason of a condition."""
+
+from collections.abc import Mapping
+
+POLICY_FIXES = {
+    "Invalid": "correct that field with `kubectl edit lotpolicy`; the spec was written past the webhook",
+    "DatabaseUnavailable": "start the database, or correct the URL in its Secret; the operator recovers by itself",
+    "ClaimNotFound": "create the claim, or correct spec.volumes",
+    "ClaimNotBound": "see `kubectl describe pvc`; a claim may wait for its first pod",
+    "ClaimUnusable": "give the cache a ReadWriteOnce or ReadWriteMany claim with a filesystem",
+    "CapacityNeeded": "set spec.volumes.capacity to the space that the cache may use",
+    "WatermarksDoNotFit": "correct spec.watermarks",
+    "VolumeConflict": "delete one of the two policies, or give each its own subPath",
+    "FolderMissing": "create the folder, or correct spec.volumes.subPath",
+    "PermissionDenied": "set spec.job.runAsUser and runAsGroup to the owner of the files",
+    "JobCannotStart": "check its mounts, image, node and Pod Security: `kubectl describe pod -l lotkeeper.io/kind`",
+    "JobRefused": "see the namespace's quotas and admission policies, and spec.job",
+    "JobFailed": "if it ran out of memory or scratch space, raise spec.job.resources; it is tried again",
+    "ScanFailed": "if it ran out of memory, raise spec.job.resources; it is tried again",
+    "RunFailed": "check the volume, and raise ephemeral-storage in spec.job.resources; it is tried again",
+    "DeleteFailed": "check whether the volume is read-only or damaged",
+    "ScratchOnCache": "set TMPDIR to a folder outside the cache",
+    "FolderUnreadable": "check the storage; a stale NFS mount needs the node to mount it anew",
+    "Unexplained": "report it as a bug; meanwhile `lotkeeper plan` shows what the next purge would ask to take",
+    "SpaceNotReleased": "remove snapshots or clones, restart what holds deleted files open, or set volumes.capacity",
+    "LinksUnresolved": "set spec.volumes.mountPath, and keep each oss.space on the cache's claim",
+    "FoldersUnreadable": "set spec.job.runAsUser and runAsGroup to the owner of the files",
+    "TooManyOrphans": "correct spec.volumes.layout or subPath",
+    "Scanning": "wait for the first scan",
+    "NothingLeftToTake": "release pins, lower dedicated quotas, remove foreign data, or enlarge the volume",
+    "RootsExceedLowMarks": "lower the roots' dedicated bytes, raise the low mark, or enlarge the volume",
+}
+_CORRECT_THE_FIELD = "correct that field in the manifest, try it with `lotkeeper check`, and apply it again"
+_ASK_FOR_LESS = "lower the lot's quota, or raise its parent's; `lotkeeper capacity PARENT` shows what is left"
+_APPLY_THE_POLICY = "apply the LotPolicy in this namespace, or make it anew with the right spec.policy"
+LOT_FIXES = {
+    "Invalid": _CORRECT_THE_FIELD,
+    "PolicyNotFound": _APPLY_THE_POLICY,
+    "ParentNotFound": "apply the parent, or correct spec.parents",
+    "Cycle": "remove from spec.parents the lot that descends from this one",
+    "Attribution": "make spec.parentAttributions add up to the quota, or leave one parent open",
+    "Axiom1": _ASK_FOR_LESS,
+    "Axiom2": _ASK_FOR_LESS,
+    "Axiom3": "keep spec.lifetime within the parent's, or lengthen the parent's",
+    "PathConflict": "exclude the path in the upper lot, make that lot a parent, or choose other times",
+    "Contraction": "restore the spec until the lot ends, or ask an administrator to use rules.adminOverride",
+    "NotOwner": "have an owner of the parent, or an administrator, change the spec or make the Lot anew",
+    "HasChildren": "delete its children, or give them another parent",
+}
+PIN_FIXES = {
+    "Invalid": _CORRECT_THE_FIELD,
+    "PolicyNotFound": _APPLY_THE_POLICY,
+    "NotOwner": "pin only paths of your own lots, or have their owner make the pin",
+    "VolumeNotFound": "set spec.volume to one of the policy's bound claims, or omit it",
+    "OverCap": "release other pins (see `lotkeeper pins`), or raise the lot's quota",
+    "FetchFailed": "correct the file's source, size or checksum; `lotkeeper transfers` lists each file",
+}
+
+
+def fix_for(reason: str, fixes: Mapping[str, str]) -> str:
+    return fixes.get(reason, f"this release does not know {reason}; run the `lotkeeper` of the operator's release")
