@@ -152,7 +152,7 @@ spec:
                       description: The objects that come from this parent.
                   type: object
               volumeQuotas:
-                description: By claim name, the share that stays on that volume when the lot has to give.
+                description: By claim name, the share that stays on that volume when a purge takes files of the lot.
                 type: object
                 additionalProperties:
                   properties:

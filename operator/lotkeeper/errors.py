@@ -2,7 +2,7 @@
 
 
 class UserError(Exception):
-    """A fault that the user can mend. Its text says how."""
+    """A fault that the user can fix. Its text says how."""
 
 
 class NotFound(UserError):

@@ -1,4 +1,4 @@
-"""What a run and its overseer say to each other: over HTTP on a cluster, by plain calls without one."""
+"""What a run and its coordinator say to each other: over HTTP on a cluster, by plain calls without one."""
 
 import json
 import zlib
@@ -21,7 +21,7 @@ from lotkeeper.lots.usage import Tally
 from lotkeeper.lots.violations import Cause
 
 VERSION = 3
-# A run deletes only this long after it asked to. The overseer allows a margin before it takes the batch for over.
+# A run deletes only this long after it asked to. The coordinator allows a margin before it takes the batch for over.
 BATCH_SECONDS = 20
 BUCKETS = 2**16
 # The characters of all the paths in one request. Even escaped, they stay within the API's limit.
@@ -90,7 +90,7 @@ class Order:
     holds: list[Hold] = field(default_factory=list)
     in_grace: list[Lot] = field(default_factory=list)
     checksums: dict[str, str] = field(default_factory=dict)  # of the files that pins vouch for
-    lots_digest: str = ""  # stands for the lots, their phases and the doubts
+    lots_digest: str = ""  # stands for the lots, their phases, and those in grace
     exact: bool = False  # whether other volumes' purges will need its count
     wait: int = 0  # milliseconds for which a run that was cut off may still be deleting
     fetched: list[FetchedFile] = field(default_factory=list)

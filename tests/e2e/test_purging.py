@@ -131,7 +131,7 @@ def test_a_job_that_may_not_delete_says_so(space):
     message = space.expect("LotPolicy", "cache", status="False", reason="PermissionDenied")
     assert "user 4242 could not delete /data/" in message
     doctor = space.lotkeeper("doctor", check=False)
-    assert (doctor.returncode, "mend: set spec.job.runAsUser" in doctor.stdout) == (1, True)
+    assert (doctor.returncode, "fix: set spec.job.runAsUser" in doctor.stdout) == (1, True)
     assert space.files() == files
     space.apply(quick_policy(volumes=SMALL))
     space.expect("LotPolicy", "cache")

@@ -94,7 +94,7 @@ def test_the_database_stops_and_comes_back_empty(database, space):
         files = space.fill("/junk", 19)
         space.settle(lot("child", "parent", dedicated=10))
         assert "[Axiom2]" in space.denial(lot("rival", "parent", dedicated=1))
-        assert "mend: start the database" in space.lotkeeper("doctor", check=False).stdout
+        assert "fix: start the database" in space.lotkeeper("doctor", check=False).stdout
         assert space.files() == files
     finally:
         database.start()

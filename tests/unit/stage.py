@@ -56,7 +56,7 @@ class Stage:
         return self.scheduler.run_pass(self.snapshot, self.pins, {}, clock() + later)
 
     def keep_pins(self):
-        """Without a round, which would start runs."""
+        """Without a pass, which would start runs."""
         with self.database.write() as session:
             pins.synchronise(session, self.snapshot, records.require(session, self.snapshot), self.pins, clock())
 
@@ -97,7 +97,7 @@ class Stage:
         return self.carry_out(self.begin(RunKind.SCAN, volume), volume)
 
     def settle(self, later=0):
-        """Does rounds, and the runs that they start, until none starts. Returns each run's kind and trigger."""
+        """Makes passes, and the runs that they start, until none starts. Returns each run's kind and trigger."""
         done = []
         while (last := self.run_pass(later)).running:
             names = {row.id: name for name, row in last.records.volumes.items()}
@@ -121,7 +121,7 @@ class Stage:
             return records.require(session, self.snapshot).volumes[volume]
 
     def end_grace(self):
-        """So that a view with a grace can doubt lots, and still purge."""
+        """So that a snapshot with a grace can have lots in it, and still purge."""
         with self.database.write() as session:
             records.require(session, self.snapshot).policy.first_seen = 0
 

@@ -130,31 +130,31 @@ def test_a_stamp_holds_only_for_the_spec_that_it_was_made_for():
 
 
 @pytest.fixture
-def picture():
+def state():
     cluster = ClusterState()
     cluster.see(POLICIES, stored(policy(), 1))
     return cluster
 
 
-def test_events_that_come_late_undo_nothing(picture):
-    tree = lambda: picture.policies["n", "cache"].tree  # noqa: E731
-    picture.see(LOTS, accepted(lot("a", dedicated=2), 5))
-    picture.see(LOTS, accepted(lot("a", dedicated=1), 4))
+def test_events_that_come_late_undo_nothing(state):
+    tree = lambda: state.policies["n", "cache"].tree  # noqa: E731
+    state.see(LOTS, accepted(lot("a", dedicated=2), 5))
+    state.see(LOTS, accepted(lot("a", dedicated=1), 4))
     assert tree()["a"].quota.dedicated == 2
-    picture.see(LOTS, stored(lot("a", dedicated=3), 9, uid="made anew"))  # its deletion was never seen
-    picture.see(LOTS, accepted(lot("a", dedicated=2), 6))
+    state.see(LOTS, stored(lot("a", dedicated=3), 9, uid="made anew"))  # its deletion was never seen
+    state.see(LOTS, accepted(lot("a", dedicated=2), 6))
     assert "a" not in tree().lots
-    picture.forget(LOTS, "n", "a", "a")
-    assert picture.policies["n", "cache"].waiting == {"a"}
+    state.forget(LOTS, "n", "a", "a")
+    assert state.policies["n", "cache"].waiting == {"a"}
 
 
-def test_the_oldest_waiting_change_wins_and_a_trespasser_shields_nothing(picture):
+def test_the_oldest_waiting_change_wins_and_a_trespasser_shields_nothing(state):
     ana = Caller("ana")
-    picture.see(LOTS, accepted(lot("parent", dedicated=5, owner="ana"), 2))
-    picture.see(LOTS, stored(lot("a-newer", "parent", dedicated=5), 3, author=ana, at=clock()))
-    picture.see(LOTS, stored(lot("z-older", "parent", dedicated=5), 4, author=ana, at=clock() - 1000))
-    picture.see(LOTS, stored(lot("grabber", paths=["/"]), 5, author=ana))
-    watched = picture.policies["n", "cache"]
+    state.see(LOTS, accepted(lot("parent", dedicated=5, owner="ana"), 2))
+    state.see(LOTS, stored(lot("a-newer", "parent", dedicated=5), 3, author=ana, at=clock()))
+    state.see(LOTS, stored(lot("z-older", "parent", dedicated=5), 4, author=ana, at=clock() - 1000))
+    state.see(LOTS, stored(lot("grabber", paths=["/"]), 5, author=ana))
+    watched = state.policies["n", "cache"]
     verdicts = settle(watched.tree, watched.waiting_changes())
     assert {name: found[0].reason for name, found in verdicts.items()} == {"a-newer": "Axiom2", "grabber": "NotOwner"}
     watched.lots["grabber"].verdict = verdicts["grabber"]
@@ -170,12 +170,12 @@ def test_the_oldest_waiting_change_wins_and_a_trespasser_shields_nothing(picture
         (["first"], False, ["Axiom2"]),  # it stays in force for its child
     ],
 )
-def test_room_is_free_once_a_deletion_is_admitted_though_the_watch_is_behind(picture, deleted, dry_run, denials):
+def test_room_is_free_once_a_deletion_is_admitted_though_the_watch_is_behind(state, deleted, dry_run, denials):
     lots = [lot("top", dedicated=10), lot("first", "top", dedicated=10), lot("child", "first")]
     bodies = {each["metadata"]["name"]: accepted(each, 2) for each in lots}
     for body in bodies.values():
-        picture.see(LOTS, body)
-    admission, root = LotAdmission(None, picture, Bookings(None)), Caller("root", administrator=True)
+        state.see(LOTS, body)
+    admission, root = LotAdmission(None, state, Bookings(None)), Caller("root", administrator=True)
 
     for name in deleted:
         assert not asyncio.run(admission.delete(parsed(bodies[name]), root, dry_run=dry_run)).denials
@@ -185,16 +185,16 @@ def test_room_is_free_once_a_deletion_is_admitted_though_the_watch_is_behind(pic
     assert [violation.reason for violation in answer.denials] == denials
 
 
-def test_a_lot_that_is_made_again_takes_its_room_back(picture):
+def test_a_lot_that_is_made_again_takes_its_room_back(state):
     first, second = (accepted(lot(name, "top", dedicated=10), 2) for name in ("first", "second"))
-    picture.see(LOTS, accepted(lot("top", dedicated=10), 1))
-    picture.see(LOTS, first)
-    admission, root = LotAdmission(None, picture, Bookings(None)), Caller("root", administrator=True)
+    state.see(LOTS, accepted(lot("top", dedicated=10), 1))
+    state.see(LOTS, first)
+    admission, root = LotAdmission(None, state, Bookings(None)), Caller("root", administrator=True)
 
     asyncio.run(admission.delete(parsed(first), root, dry_run=False))
-    picture.forget(LOTS, "n", "first", "first")
+    state.forget(LOTS, "n", "first", "first")
     assert not asyncio.run(admission.write(parsed(first), None, root, dry_run=False)).denials
-    picture.see(LOTS, accepted(lot("first", "top", dedicated=10), 3, uid="made anew"))
+    state.see(LOTS, accepted(lot("first", "top", dedicated=10), 3, uid="made anew"))
     assert "held by first" in str(asyncio.run(admission.write(parsed(second), None, root, dry_run=False)).denials[0])
 
 

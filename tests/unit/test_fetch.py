@@ -92,7 +92,7 @@ def test_a_fetch_never_writes_through_a_link(database, tmp_path, server):
     assert os.listdir(tmp_path / "outside") == []
 
 
-@pytest.mark.parametrize("lag", [0, 2000], ids=["at once", "by a round that began before the fetch asked"])
+@pytest.mark.parametrize("lag", [0, 2000], ids=["at once", "by a pass that began before the fetch asked"])
 def test_room_is_made_first_by_one_purge(database, tmp_path, server, lag):
     stage = staged(database, tmp_path, server, f"URL/files/{blocks(10)}/x", capacity=100)
     stage.folder.fill("/junk", 85)

@@ -125,7 +125,7 @@ def test_a_refused_pin_does_not_hide_the_bytes_of_one_below_it(database, tmp_pat
     assert [state.reason for state in stage.run_pass().pins.values()] == ["OverCap", "OverCap", "Pinned"]
 
 
-def test_without_a_word_from_the_overseer_nothing_is_deleted(stage):
+def test_without_a_word_from_the_coordinator_nothing_is_deleted(stage):
     def fail():
         raise DatabaseUnavailable("it is away")
 

@@ -182,8 +182,8 @@ spec:
                     type: array
                   grace:
                     default: 15m
-                    description: 'How long a doubt protects files: a new policy, an empty database, or a Lot just deleted
-                      or not yet accepted.'
+                    description: How long files stay after a new policy or an empty database, and under a Lot just deleted
+                      or not yet accepted.
                     x-kubernetes-int-or-string: true
                   enforceLimits:
                     default: false
@@ -463,7 +463,7 @@ spec:
                     description: The bytes that it could not free.
                     type: integer
                   summary:
-                    description: Which lots gave, under which rule.
+                    description: Which lots lost files, under which rule.
                     type: string
                 required:
                 - run

@@ -90,8 +90,8 @@ def _webhook(connection: Connection, *, required: bool) -> Check:
         if error.status == 403 and not required:
             return _passed("webhook", "not tried, since you may not create Lots")
         return _failed("webhook", str(error), _LOOK_AT_OPERATOR)
-    mend = "run `helm upgrade` to restore it, and check that the chart's `namespaces` has this one"
-    return _failed("webhook", "a malformed Lot would be admitted, so the webhook is not called", mend)
+    fix = "run `helm upgrade` to restore it, and check that the chart's `namespaces` has this one"
+    return _failed("webhook", "a malformed Lot would be admitted, so the webhook is not called", fix)
 
 
 def _database(connection: Connection, policy: StoredObject) -> Check:

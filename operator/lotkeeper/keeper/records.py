@@ -1,4 +1,4 @@
-"""Keeps a policy's rows in step with its view, and says when it may not purge."""
+"""Keeps a policy's rows in step with its snapshot, and says when it may not purge."""
 
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
@@ -20,11 +20,11 @@ _REGISTRY_LOCK = -2
 
 class Records(NamedTuple):
     policy: PolicyRow
-    volumes: dict[str, VolumeRow]  # only those in the view
+    volumes: dict[str, VolumeRow]  # only those in the snapshot
 
 
 def find(session: Session, snapshot: Snapshot) -> Records | None:
-    """None unless the rows are in step with the view."""
+    """None unless the rows are in step with the snapshot."""
     policy = mirror.find_policy(session, snapshot.namespace, snapshot.name)
     if policy is None or (policy.uid, policy.deleted_at) != (snapshot.uid, None):
         return None

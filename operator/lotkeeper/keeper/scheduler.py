@@ -1,4 +1,4 @@
-"""The leader's round over one policy: mirror it, keep its pins, and start the runs that are due."""
+"""One pass over a policy, which the leader repeats: mirror it, keep its pins, and start the runs that are due."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -31,8 +31,8 @@ def against_parents(tree: Tree, lot: Lot, old: Lot | None) -> Iterator[Violation
                 message = f"the lot never expires, but {name} expires at {format_time(tree[name].expiration)}"
                 yield Violation(Reason.AXIOM3, "spec.lifetime", f"{message}; give it a lifetime within that")
                 break
-            side, mend = ("before", "later") if own < theirs else ("after", "earlier")
-            message = f"{format_time(own)} is {side} {name}'s {format_time(theirs)}; write that time, or one {mend}"
+            side, fix = ("before", "later") if own < theirs else ("after", "earlier")
+            message = f"{format_time(own)} is {side} {name}'s {format_time(theirs)}; write that time, or one {fix}"
             yield Violation(Reason.AXIOM3, f"spec.lifetime.{field}", message)
 
 
@@ -50,8 +50,8 @@ def against_children(tree: Tree, lot: Lot) -> Iterator[Violation]:
             outside.setdefault(field, {})[child.name] = own
     for field, times in outside.items():
         needed = min(times.values()) if field == "creationTime" else max(times.values())
-        mend = "omit the lifetime" if needed in (ALWAYS, NEVER) else f"{format_time(needed)} would fit"
-        message = f"the children's times lie outside it ({list_names(times)}); {mend}, or change them too"
+        fix = "omit the lifetime" if needed in (ALWAYS, NEVER) else f"{format_time(needed)} would fit"
+        message = f"the children's times lie outside it ({list_names(times)}); {fix}, or change them too"
         yield Violation(Reason.AXIOM3, f"spec.lifetime.{field}", message)
 
 

@@ -109,7 +109,7 @@ def _without_the_blamed(_: Tree, group: list[Change], verdicts: Verdicts) -> lis
 
 
 def _without_the_worst(tree: Tree, group: list[Change], verdicts: Verdicts) -> list[Change]:
-    """Without the one whose absence mends the most; of equals, the newest."""
+    """Without the one whose absence fixes the most; of equals, the newest."""
     if len(group) * len(verdicts) > _MOST_TRIALS:
         return []
     others = ([change for change in group if change.name != name] for name in reversed(verdicts))

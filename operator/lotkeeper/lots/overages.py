@@ -79,9 +79,9 @@ class Overages:
         return stage is not Stage.SPARE and (name == giver or stage is Stage.WITHIN_DEDICATED or is_exposed)
 
     def over_their_share(self, name: str) -> list[str]:
-        """Those that must give for the lot's object limit, the one with the most files first.
+        """Those that lose files for the lot's object limit, the one with the most files first.
 
-        Each gives only down to the level that all would end at. It does not pay for one whose files cannot go.
+        Each loses only down to the level that all would end at. It does not pay for one whose files cannot go.
         """
         over = self.over(name, "objects")
         givers: list[str] = []

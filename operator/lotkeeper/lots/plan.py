@@ -132,7 +132,7 @@ class Planner(Generic[File]):
         return None
 
     def _excess(self, step: Step, name: str) -> int:
-        """The lot's rank in this step: the highest gives first, and a lot at or below zero gives nothing."""
+        """The lot's rank in this step: the highest loses files first, and a lot at or below zero loses none."""
         stage = step.stage
         overages = self._overages
         here = overages.here[name]

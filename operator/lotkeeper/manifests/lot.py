@@ -84,7 +84,7 @@ class LotSpec(Model):
     parent_attributions: dict[Name, Attribution] = Field(default_factory=dict)
     """How the quota is divided among the parents. What is left open is split equally."""
     volume_quotas: dict[Name, VolumeQuota] = Field(default_factory=dict)
-    """By claim name, the share that stays on that volume when the lot has to give."""
+    """By claim name, the share that stays on that volume when a purge takes files of the lot."""
     counting: Literal["Copies", "Unique"] = "Copies"
     """Under Unique, a path on several volumes counts once, and spare copies go first. It needs the inventory."""
 

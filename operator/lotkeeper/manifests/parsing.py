@@ -1,4 +1,4 @@
-"""Turns what pydantic finds wrong into violations that name the field and the mend."""
+"""Turns what pydantic finds wrong into violations that name the field and the fix."""
 
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches

@@ -127,7 +127,7 @@ class PurgeSettings(Model):
     keep: list[Text] = Field(default=[])
     """Globs of files and folders that are never deleted. One without a slash matches a name at any depth."""
     grace: Duration = spelled("15m")
-    """How long a doubt protects files: a new policy, an empty database, or a Lot just deleted or not yet accepted."""
+    """How long files stay after a new policy or an empty database, and under a Lot just deleted or not yet accepted."""
     enforce_limits: bool = False
     """Whether OverOpportunistic and OverObjects also run below the high mark."""
     dry_run: bool = False

@@ -38,7 +38,7 @@ _LIKELY_CAUSES = {
     r"(?m)^```": "remove the Markdown fence",
     r"(?m)^\s*//": "remove the // comment, or write it with #",
 }
-_USUAL_MEND = "check the indentation, quotes and brackets"
+_USUAL_FIX = "check the indentation, quotes and brackets"
 
 
 class Unreadable(UserError):
@@ -124,8 +124,8 @@ def _explained(error: yaml.YAMLError, text: str, source: str) -> Unreadable:
     if isinstance(error, yaml.MarkedYAMLError) and error.problem_mark:
         number = error.problem_mark.line
         nearby = "\n".join(text.split("\n")[max(number - 1, 0) : number + 1])
-        mend = next((mend for sign, mend in _LIKELY_CAUSES.items() if re.search(sign, nearby)), _USUAL_MEND)
-        return Unreadable(source, number + 1, f"this is not YAML or JSON ({error.problem}); {mend}")
+        fix = next((fix for sign, fix in _LIKELY_CAUSES.items() if re.search(sign, nearby)), _USUAL_FIX)
+        return Unreadable(source, number + 1, f"this is not YAML or JSON ({error.problem}); {fix}")
     control = re.search(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f]", text)
     line = text.count("\n", 0, control.start()) + 1 if control else None
     return Unreadable(source, line, "it holds a control character; remove it, and save the file as UTF-8 text")
@@ -210,8 +210,8 @@ class _Builder:
             if key == "<<":
                 merged += value if isinstance(value, list) else [value]
             elif key in fields:
-                mend = "keep one, or put --- between two documents"
-                raise self._fault(event, f"the key {key!r} is repeated (first on line {fields.line_of(key)}); {mend}")
+                fix = "keep one, or put --- between two documents"
+                raise self._fault(event, f"the key {key!r} is repeated (first on line {fields.line_of(key)}); {fix}")
             else:
                 fields.put(key, value, line)
         for other in merged:

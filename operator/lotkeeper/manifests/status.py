@@ -135,7 +135,7 @@ class LastPurge(StatusModel):
     shortfall_bytes: int
     """The bytes that it could not free."""
     summary: str
-    """Which lots gave, under which rule."""
+    """Which lots lost files, under which rule."""
 
 
 class PolicyStatus(Status):

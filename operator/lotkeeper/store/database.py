@@ -77,15 +77,15 @@ class Database:
 
 
 def _parse(url: str) -> URL:
-    mend = "write postgresql://USER:PASSWORD@HOST/DATABASE or sqlite:////PATH"
+    fix = "write postgresql://USER:PASSWORD@HOST/DATABASE or sqlite:////PATH"
     try:
         parsed = make_url(url.strip())
     except (exc.ArgumentError, ValueError):
-        raise UserError(f"the database URL is malformed; {mend}") from None  # never echoed: it holds a password
+        raise UserError(f"the database URL is malformed; {fix}") from None  # never echoed: it holds a password
     if parsed.get_backend_name() in ("postgres", "postgresql"):
         return parsed.set(drivername="postgresql+psycopg")
     if parsed.get_backend_name() != "sqlite" or not parsed.database:
-        raise UserError(f"the database URL names neither PostgreSQL nor a SQLite file; {mend}")
+        raise UserError(f"the database URL names neither PostgreSQL nor a SQLite file; {fix}")
     return parsed
 
 

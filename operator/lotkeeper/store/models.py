@@ -127,7 +127,7 @@ class UsageRow(Base):
 
 
 class CountRow(Base):
-    """The large results of a volume's last walk, apart from its row because that one is read in every round."""
+    """The large results of a volume's last walk, apart from its row because that one is read in every pass."""
 
     __tablename__ = "counts"
 

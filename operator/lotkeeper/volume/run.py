@@ -84,7 +84,7 @@ class VolumeRun:
         return self.policy.measure(self.cache.disk(), file_bytes, self.order.claim_size)
 
     def progress(self, activity: str) -> None:
-        """Tells the overseer now and then, which also shows that the run is alive."""
+        """Tells the coordinator now and then, which also shows that the run is alive."""
         if time.monotonic() - self._last_progress >= _PROGRESS_SECONDS:
             log.info("%s", activity)
             self.coordinator.ask(Progress(activity))

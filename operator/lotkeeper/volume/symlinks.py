@@ -119,8 +119,8 @@ class Links:
                     strangers = tuple(sorted(lot for lot in tree.holders_within(way.target, at) if not may_hold(lot)))
                     held[way.target] = hold._replace(path=way.target, strangers=strangers)
                     pending.append(held[way.target])
-        told = f"the targets of {len(unheld)} links are not held: {min(unheld)}" if unheld else ""
-        return Followed([each for each in held.values() if each is not hold], told)
+        summary = f"the targets of {len(unheld)} links are not held: {min(unheld)}" if unheld else ""
+        return Followed([each for each in held.values() if each is not hold], summary)
 
     def _names_under(self, hold: Hold) -> Iterator[str]:
         """The path itself, which may lead through links, and the links below it."""
@@ -128,7 +128,7 @@ class Links:
         if hold.recursive and not self._read_link(*split(hold.path)):
             storage = self._cache.reopened()  # resolving a link moves on from the folder that is being listed
             try:
-                # The census reports the folders that cannot be read.
+                # The scan reports the folders that cannot be read.
                 for listing in Walker(storage, lambda *_: None).walk(hold.path, only_links=True):
                     yield from (join(listing.folder.path, name) for name in listing.names)
             finally:

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 
 def carry_out(coordinator: Coordinator, root: str, shard: int = 0) -> Outcome:
-    """Raises OrderVoid if there is no order to be had. Every other end is reported to the overseer."""
+    """Raises OrderVoid if there is no order to be had. Every other end is reported to the coordinator."""
     order = coordinator.ask(GetOrder())
     log.info("run %d: %s of %s", order.run, order.kind, order.volume)
     if order.wait:

@@ -94,9 +94,9 @@ class Connection:
         try:
             answer = self.request("POST", url, {"spec": {"audiences": [GROUP], "expirationSeconds": 600}})
         except ApiError as error:
-            mend = "pass one with --token, such as from `kubectl create token ACCOUNT`"
+            fix = "pass one with --token, such as from `kubectl create token ACCOUNT`"
             whose = " for the user in `as`" if self._access.impersonation else ""
             cause = f"this verb needs a token, and your kubeconfig has none{whose} ({error})"
-            raise ApiError(401, f"{cause}; {mend}") from None
+            raise ApiError(401, f"{cause}; {fix}") from None
         self._token = TokenRequest.model_validate(answer).status.token
         return self._token

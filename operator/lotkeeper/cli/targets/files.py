@@ -132,7 +132,7 @@ def _scan_order(snapshot: Snapshot, volume: str, at: int | None) -> Order:
 
 
 class _UnrecordedCoordinator:
-    """The overseer of a scan that is not recorded."""
+    """The coordinator of a scan that is not recorded."""
 
     order: Order
     counted: Counted | None = None

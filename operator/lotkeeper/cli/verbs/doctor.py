@@ -28,6 +28,6 @@ def command(
         for check in checks:
             say(f"{'ok   ' if check.ok else 'FAULT'} {check.subject}: {check.detail}")
             if check.fix:
-                say(f"      mend: {check.fix}")
+                say(f"      fix: {check.fix}")
     if not diagnosis.healthy:
         raise typer.Exit(1)

@@ -57,7 +57,7 @@ class LotAdmission:
         answer = AdmissionResult(list(_not_theirs(watched, old, caller)))
         change = watched.change_of(name, lot, clock())._replace(caller=caller)
         violations = judge(watched.tree, [change]).get(name, [])
-        # What no other change could mend is never booked, so no request is judged by a trespasser's word.
+        # What no other change could fix is never booked, so no request is judged by a trespasser's word.
         if not answer.denials and all(violation.reason in (*_WAITS, *CROSS_OBJECT) for violation in violations):
             booked = [] if dry_run else await self._bookings.book(key, name, compact(new.spec))
             earlier = _in_flight(watched, self._bookings.known(key) if dry_run else booked[:-1], name)

@@ -47,7 +47,7 @@ class JobRunner:
         self._database = database
         self._settings = settings
         self._certificates = certificates
-        self.failures: dict[int, Outcome] = {}  # by run, for the next round to record
+        self.failures: dict[int, Outcome] = {}  # by run, for the next pass to record
         self.obstacles: dict[int, str] = {}  # why a run's pod has not started
         self._looked_into: dict[int, int] = {}
 

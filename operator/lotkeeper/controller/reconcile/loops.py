@@ -1,4 +1,4 @@
-"""What the leader does: two loops for each family, so that lots are accepted even while the database is away."""
+"""What the leader does: two loops for each policy, so that lots are accepted even while the database is away."""
 
 import asyncio
 import logging
@@ -84,7 +84,7 @@ class Reconciler:
             try:
                 await step()
                 backoff = 0
-            except Exception as error:  # one family's trouble must not stop the others
+            except Exception as error:  # one policy's trouble must not stop the others
                 expected = isinstance(error, KubeError | DatabaseUnavailable)
                 log.warning("%s; trying again", error, exc_info=not expected)
                 backoff = min(2 * backoff or _PASS_SECONDS, _LONGEST_BACKOFF_SECONDS)

@@ -1,4 +1,4 @@
-"""The last word on a family's lots: accepts what waits, and publishes it."""
+"""The last word on a policy's lots: accepts what waits, and publishes it."""
 
 import asyncio
 import heapq

@@ -1,4 +1,4 @@
-"""Looks after one family's volumes: has the steward do its round, runs the Jobs, and publishes what came of it."""
+"""Looks after one policy's volumes: has the scheduler make a pass, runs the Jobs, and publishes what came of it."""
 
 import asyncio
 import logging

@@ -122,10 +122,10 @@ class PolicyReporter:
                 conditions.set(name, None, "NotMeasured", "no volume has been scanned yet")
             return
         if kept := {name: row.orphans_kept for name, row in rows.items() if row.orphans_kept}:
-            told = ". ".join(f"{name}: {cause.message}" for name, cause in kept.items())
-            conditions.set("OrphansKept", True, min(cause.reason for cause in kept.values()), told)
+            text = ". ".join(f"{name}: {cause.message}" for name, cause in kept.items())
+            conditions.set("OrphansKept", True, min(cause.reason for cause in kept.values()), text)
         else:
-            conditions.set("OrphansKept", False, "NoDoubt", "nothing casts doubt on the layout")
+            conditions.set("OrphansKept", False, "NoDoubt", "nothing suggests that the layout is set wrongly")
         if full := [name for name, fill in usage.fills.items() if any(fill.at_high_mark())]:
             reason = "Bytes" if any(usage.fills[name].at_high_mark().bytes for name in full) else "Inodes"
             conditions.set("Pressure", True, reason, f"at or above the high mark: {list_names(full)}")

@@ -184,11 +184,11 @@ class _PinSynchroniser:
             return Cause("OverCap", f"{lost[0]}: {overgrown}")
         notes = sorted(unheld.values())[:3]
         if overgrown:
-            told = f"files changed after {format_second(rows[0].fitted_at)} are not pinned: {overgrown}"
-            return Cause("Frozen", "; ".join([told, *notes]))
+            text = f"files changed after {format_second(rows[0].fitted_at)} are not pinned: {overgrown}"
+            return Cause("Frozen", "; ".join([text, *notes]))
         strangers = list_names({name for row in rows for name in row.strangers})
-        told = f", apart from those of others' lots: {strangers}" if strangers else ""
-        return Cause("Pinned", "; ".join([f"no purge takes its files{told}", *notes]))
+        exceptions = f", apart from those of others' lots: {strangers}" if strangers else ""
+        return Cause("Pinned", "; ".join([f"no purge takes its files{exceptions}", *notes]))
 
 
 def _size_of(row: HoldRow) -> HoldSize:

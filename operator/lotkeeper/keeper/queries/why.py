@@ -101,12 +101,12 @@ def _protections(
     ]
     in_grace = records.in_grace(session, snapshot, policy.id, max(at, now))
     protection = records.protection(snapshot, [*in_force.values(), *targets], in_grace, at=at, now=now)
-    told = set()
+    listed = set()
     for kind, detail, hold in protection.objections(path, facts.written, facts.changed):
         if hold is None:
             yield Cause(kind, detail)
-        elif hold.id not in told:
-            told.add(hold.id)
+        elif hold.id not in listed:
+            listed.add(hold.id)
             unheld = [volume.unheld[hold.id] for volume in volumes if hold.id in volume.unheld]
             way = "" if hold.path == rows[hold.id].path else _through_links(linked, hold.id, path)
             yield _describe(rows[hold.id], hold, way, facts, unheld[:1])
@@ -132,10 +132,10 @@ def _through_links(linked: dict[str, list[Hold]], hold_id: int, path: str) -> st
 
 def _describe(row: HoldRow, hold: Hold, way: str, facts: FileFacts, unheld: list[str]) -> Cause:
     kind = "Pin" if row.is_pin else "Lock"
-    told = f"the {kind.lower()} of {row.holder} holds it until {format_second(row.expires_at)}{way}"
+    text = f"the {kind.lower()} of {row.holder} holds it until {format_second(row.expires_at)}{way}"
     if hold.frozen_at and facts.changed is None:
-        told += f", unless it changed after {format_second(hold.frozen_at)}"
-    return Cause(kind, "; ".join([told, *unheld]))
+        text += f", unless it changed after {format_second(hold.frozen_at)}"
+    return Cause(kind, "; ".join([text, *unheld]))
 
 
 def _guarantee(snapshot: Snapshot, usage: PolicyUsage, name: str, at: int) -> tuple[bool, str]:
@@ -162,7 +162,7 @@ def _guarantee(snapshot: Snapshot, usage: PolicyUsage, name: str, at: int) -> tu
     used = f"{name} uses {round_size(ledger.total(name).bytes)} of its {round_size(lot.quota.dedicated)} dedicated"
     if Stage.WITHIN_DEDICATED in stages:
         return False, f"{used}, but the policy's WithinDedicated stage may take the file once nothing else is left"
-    told = f"{used}, and its own files are within what is theirs"
+    text = f"{used}, and its own files are within what is theirs"
     if overages.owes(Stage.SPARE, name) and snapshot.policy.inventory.enabled and len(snapshot.volumes) > 1:
-        told += "; of several copies, only one is guaranteed"
-    return True, told
+        text += "; of several copies, only one is guaranteed"
+    return True, text

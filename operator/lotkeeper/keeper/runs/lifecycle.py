@@ -144,7 +144,7 @@ def _note_backoff(volume: VolumeRow, run: RunRow, outcome: Outcome, now: int) ->
 
 
 def retry_at(volume: VolumeRow, trigger: Trigger, changed_at: int) -> int:
-    """After a run that failed or fell short. A change to the policy or its lots may have mended the cause."""
+    """After a run that failed or fell short. A change to the policy or its lots may have fixed the cause."""
     failures, last = volume.backoffs.get(trigger, Backoff())
     if not failures:
         return 0

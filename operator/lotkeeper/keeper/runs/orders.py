@@ -88,8 +88,8 @@ def _conclude_purge(tx: RunTransaction, outcome: Outcome, fill: Fill) -> None:
         for transfer, _ in holds.transfers(tx.session, tx.policy.id, tx.now, OPEN_STATES):
             if transfer.volume_id == volume.id and transfer.room_asked_at <= tx.run.created_at:
                 transfer.room_needed = 0
-    told = f"{volume.name} is {outcome.shortfall} short of its low mark: {outcome.holding}"
-    volume.shortfall = told if any(outcome.shortfall) else ""
+    text = f"{volume.name} is {outcome.shortfall} short of its low mark: {outcome.holding}"
+    volume.shortfall = text if any(outcome.shortfall) else ""
     # Only a scan can tell freed space that has not shown from what was written during the purge.
     volume.outdated = fill.awaits_release and bool(outcome.taken)
     if not outcome.message and not any(outcome.shortfall):

@@ -60,8 +60,8 @@ def _note_holds(tx: RunTransaction, parts: list[Counted]) -> None:
 def _note_troubles(volume: VolumeRow, parts: list[Counted]) -> None:
     unreadable = sum(part.unreadable for part in parts)
     worst = max(parts, key=lambda part: part.unreadable)
-    told = f"{unreadable} folders of {volume.name} could not be read, such as {worst.unreadable_example}"
-    volume.unreadable = told if unreadable else ""
+    text = f"{unreadable} folders of {volume.name} could not be read, such as {worst.unreadable_example}"
+    volume.unreadable = text if unreadable else ""
     volume.unreadable_reason = worst.unreadable_reason
     volume.orphans_kept = next((part.orphans_kept for part in parts if part.orphans_kept), None)
 

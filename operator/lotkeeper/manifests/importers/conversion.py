@@ -65,8 +65,8 @@ class Conversion:
 
     def note_the_rest(self) -> None:
         if self._rounded:
-            told = "are no whole number of bytes or objects, and are rounded so that they fit their parents"
-            self.notes.append(f"the quotas of {list_names(self._rounded)} {told}")
+            summary = "are no whole number of bytes or objects, and are rounded so that they fit their parents"
+            self.notes.append(f"the quotas of {list_names(self._rounded)} {summary}")
         if issuers := {lot["spec"]["owner"] for lot in self.lots.values() if "://" in lot["spec"].get("owner", "")}:
             self.notes.append(
                 f"owners such as {list_names(issuers, 2)} are token issuers; write Kubernetes users or groups"

@@ -147,7 +147,7 @@ class _Fetch:
         allowed = self._await_room(source.offset + _PIECE if length is None else length, is_whole=length is not None)
         with self._run.cache.open(self._folder, create=True).open_to_write(self._partial, source.offset) as file:
             self._validator = source.validator
-            told = time.monotonic()
+            reported_at = time.monotonic()
             self._tell(TransferState.TRANSFERRING)
             while piece := source.stream.read(_PIECE):
                 if self._done + len(piece) > allowed:
@@ -157,9 +157,9 @@ class _Fetch:
                 if file.write(piece) < len(piece):
                     raise OSError("the volume is full")
                 self._done += len(piece)
-                if time.monotonic() - told > 1:
+                if time.monotonic() - reported_at > 1:
                     self._tell(TransferState.TRANSFERRING)
-                    told = time.monotonic()
+                    reported_at = time.monotonic()
         if source.length is not None and self._done < source.length:
             raise OSError(f"the connection ended after {self._done} of {source.length} bytes")
 

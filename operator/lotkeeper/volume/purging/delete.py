@@ -1,4 +1,4 @@
-"""Deletes files in batches. The overseer confirms each batch, and each file is looked at again first."""
+"""Deletes files in batches. The coordinator confirms each batch, and each file is looked at again first."""
 
 import errno
 import os
@@ -73,7 +73,7 @@ class Deleter:
         self._thinned: set[str] = set()
 
     def delete(self, picks: list[Pick[File]], count: Count) -> Iterator[tuple[Pick[File], DeleteResult]]:
-        """Yields what became of each pick. Raises OrderVoid if the overseer withdraws the order."""
+        """Yields what became of each pick. Raises OrderVoid if the coordinator withdraws the order."""
         waiting = list(picks)
         while waiting:  # more than once only where paths are very long, or the storage very slow
             fitting = _fitting_one_request(waiting)

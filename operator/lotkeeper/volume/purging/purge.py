@@ -1,4 +1,4 @@
-"""A purge: the planner picks from the candidates, and the deleter takes what the overseer confirms."""
+"""A purge: the planner picks from the candidates, and the deleter takes what the coordinator confirms."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -25,7 +25,7 @@ _MOST_FRUITLESS_PLANS = 3
 
 
 class Purge:
-    """Keeps the census and `count` up to date with what it deletes."""
+    """Keeps the totals and `count` up to date with what it deletes."""
 
     def __init__(self, run: VolumeRun, spool: Spool, totals: ScanTotals, count: Count) -> None:
         self.count = count
@@ -66,7 +66,7 @@ class Purge:
         return outcome
 
     def _purge(self) -> PurgeGoal:
-        """Plans anew whenever the overseer strikes files out because the lots have changed."""
+        """Plans anew whenever the coordinator strikes files out because the lots have changed."""
         fruitless = 0
         while True:
             goal = self._get_goal()
@@ -208,7 +208,9 @@ class Purge:
         rest = "could not be deleted" if self._deleter.failures else "no stage of purge.order may take"
         parts[f"in files that {rest} (the largest lots: {largest})"] = totals.file_bytes - totals.staying.total()
         parts["on the filesystem, but not in the cache's files"] = fill.used - self._freed - totals.file_bytes
-        told = [f"{round_size(size)} {what}" for what, size in parts.most_common() if size > 0]
+        causes = [f"{round_size(size)} {what}" for what, size in parts.most_common() if size > 0]
         if self._outcome.shortfall.inodes:
-            told.append(f"{fill.inodes_used:,} inodes were in use, and the cache keeps {totals.total.objects:,} files")
-        return "; ".join(told)
+            causes.append(
+                f"{fill.inodes_used:,} inodes were in use, and the cache keeps {totals.total.objects:,} files"
+            )
+        return "; ".join(causes)

@@ -111,7 +111,7 @@ class Candidates:
             self._spool.add((ORDINARY, lot), [file.row for file in page if file.path not in spares])
 
     def sort_anew(self, handed_back: list[File]) -> None:
-        """Under the lots that the site goes by now."""
+        """Under the lots that the run goes by now."""
         self._spool.flush()
         unopened = [self._spool.take((pile, lot)) for pile, lot in list(self._spool.runs) if pile in _PILES]
         piles = [*self._open.values(), *unopened]

@@ -115,7 +115,7 @@ class FileCounter:
         return place
 
     def _add_alike(self, path: str, rows: list[Row]) -> None:
-        """`path` stands for all the rows: they share their lot, holds and doubts."""
+        """`path` stands for all the rows: they share their lot, holds and grace."""
         protection = self._run.protection
         young = []
         last_written = max(map(itemgetter(WRITTEN), rows)) // NANOSECONDS

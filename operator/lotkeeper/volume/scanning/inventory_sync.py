@@ -1,4 +1,4 @@
-"""Brings the overseer's list of this volume's files up to date, sending only the buckets that differ."""
+"""Brings the coordinator's list of this volume's files up to date, sending only the buckets that differ."""
 
 from collections.abc import Iterator
 from itertools import groupby

@@ -1,4 +1,4 @@
-"""What a run tells the overseer of the volume."""
+"""What a run tells the coordinator of the volume."""
 
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.model import fingerprint
@@ -57,7 +57,7 @@ def held(run: VolumeRun) -> HoldFindings:
         try:
             file = run.look_through_links(path)
         except OSError:
-            continue  # the census reports the folders that cannot be read
+            continue  # the scan reports the folders that cannot be read
         if file is None:
             found.missing.append(transfer)
         elif not any(each.hold and each.hold.id == hold_id for each in run.protection.objections(path, *file.times)):

@@ -1,4 +1,4 @@
-"""Takes the census of a volume, in as many processes as help."""
+"""Counts the files of a volume, in as many processes as help."""
 
 import multiprocessing
 import os

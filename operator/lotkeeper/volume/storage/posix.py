@@ -146,11 +146,11 @@ def open_volume(root: str, sub_path: str) -> Iterator[tuple[Storage, Storage]]:
         volume.close()
 
 
-def _fault(error: OSError, folder: str, mend: str) -> VolumeFault:
+def _fault(error: OSError, folder: str, fix: str) -> VolumeFault:
     if isinstance(error, PermissionError):
         message = f"user {os.getuid()} may not read {printable(folder)}; run as its owner (spec.job.runAsUser)"
         return VolumeFault("PermissionDenied", message)
-    return VolumeFault("FolderMissing", f"cannot open the folder {printable(folder)} ({error.strerror}); {mend}")
+    return VolumeFault("FolderMissing", f"cannot open the folder {printable(folder)} ({error.strerror}); {fix}")
 
 
 def _share_a_mount(first: int, second: int) -> bool:
