@@ -1,6 +1,6 @@
 """A client of the HTTP API.
 
-It uses http.client, not urllib3, which would add megabytes to every cache's pod for one kept connection a thread.
+It keeps one connection for each thread, which http.client does without loading urllib3 into every cache's process.
 """
 
 import http.client

@@ -1,4 +1,17 @@
-"""Leadership by a Lease. Every replica watches and admits; only the leader writes."""
+"""Leadership by a Lease. Every replica watches and admits; only the leader writes.
+
+The guarantee: a replica stops leading before another starts, unless it is frozen or very slow. It holds because:
+
+- The Lease is replaced under its resourceVersion, so of two replicas that try at once, one fails.
+- No two clocks are compared. A replica takes over once it has itself seen the Lease unchanged for 12 s, and a leader
+  gives up at its first poll that ends 8 s or more after it asked for its last renewal.
+
+A frozen leader may wake and act before it notices, so nothing that deletes files relies on there being one leader: runs
+and batches are kept apart in SQL.
+
+The kubernetes package has an election too. It times the Lease by the wall clock, goes on leading for as long as a
+renewal hangs, and never releases the Lease, so that each restart would leave the cluster without a leader for 12 s.
+"""
 
 import asyncio
 import logging

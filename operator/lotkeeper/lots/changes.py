@@ -1,4 +1,16 @@
-"""Judging changes to a tree. The webhook, the reconciler, the library and the CLI all come through here."""
+"""Judges changes to a tree. The webhook, the reconciler, the library and the CLI all come through here.
+
+The guarantee: a change is made only if the tree is valid with it, as far as the change bears on it, and a refused
+change leaves nothing behind. It holds because:
+
+- `judge` puts all the changes into the tree, checks each against its parents, its children and the lots on its paths,
+  and takes them out again. So changes that are valid only together pass, and their order does not matter.
+- Ownership is judged on the lots as they were, so no change can give its author the right to make it.
+- `commit` makes all of the changes or none, and `settle` only calls `commit`.
+
+`settle` tries the changes together, then one by one with the oldest first, then the rest in groups. That search is
+bounded, so it may leave waiting a group that would be valid. It never accepts one that is not.
+"""
 
 from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence

@@ -1,4 +1,7 @@
-"""Sizes and counts, as people spell them. None stands for unlimited."""
+"""Sizes and counts, as people spell them. None stands for unlimited.
+
+The kubernetes package parses quantities too, but refuses 500GB, and reads 500m as half a byte.
+"""
 
 import math
 import re

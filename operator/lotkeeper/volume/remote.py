@@ -1,4 +1,7 @@
-"""A Job's line to the operator."""
+"""A Job's line to the operator.
+
+It does not use urllib3's retries: each attempt must read the token anew, and they end at a time, not after a count.
+"""
 
 import http.client
 import json

@@ -1,4 +1,16 @@
-"""Changes that were admitted but are not seen yet, so that a racing request is denied too."""
+"""Changes that were admitted and are not seen yet, so that a racing request is denied too.
+
+The API server stores a Lot only after its webhook has answered, and the watch tells of it later still. In between, a
+second request could be admitted for the same room.
+
+The guarantee: of two such requests, the later is judged as if the earlier were in force. It holds because a request
+books first and is judged after, against the bookings before its own. With several replicas, bookings are rows that are
+numbered under one lock, so all agree on the order. A request that is denied cancels its booking, and any other lapses
+after 5 s, since the API server may still have refused it.
+
+This only makes the answer come early. Where the database is away, or the watch is more than 5 s behind, both requests
+may be admitted, and the reconciler then refuses the later one.
+"""
 
 import asyncio
 import itertools

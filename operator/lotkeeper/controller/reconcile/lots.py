@@ -1,4 +1,14 @@
-"""The last word on a policy's lots: accepts what waits, and publishes it."""
+"""Accepts the changes to a policy's lots that wait, and publishes them in status.
+
+The guarantee: a spec is in force only once it has been judged here, whatever the webhooks let through, and while it is
+refused the last accepted spec stays in force. It holds because:
+
+- Only the leader runs this, and it judges on the event loop without awaiting, so nothing changes the tree meanwhile.
+- The accepted spec is written to the Lot's own status. Every replica builds its tree from there, and so does the next
+  leader. A leader that steps down forgets what it accepted and never published.
+- Statuses are written one Lot at a time, so their order matters: lots that shrank go first, and then parents before
+  their children. Room is thus given back before it is given out.
+"""
 
 import asyncio
 import heapq

@@ -1,8 +1,22 @@
-"""The last word before files are deleted.
+"""Confirms each batch of files before a run deletes it.
 
-A run plans by the lots that it was last told of. A batch is judged here by the lots, pins and locks as they are now,
-under the mutex that locks are granted under. What has become protected, or is no longer owed, is struck out, and the
-rest goes ahead: so no change to a lot can stall a purge. The batch is on record before the run hears of the verdict.
+The guarantee: when a file's batch was confirmed, nothing protected the file and its lot owed it, by the lots, pins and
+locks of that moment. And no lock or pin is granted on a file that a confirmed batch may still take. It holds because:
+
+- A run plans by the lots that it was last sent, and each file is judged again here. What has become protected, or is
+  no longer owed, is struck out and the rest goes ahead, so no change to a lot can stall a purge.
+- A replica that may have missed a change answers no Job (api/app.py), and a batch waits for a change to its lots that
+  is still to be judged.
+- This runs under the policy's mutex, as the granting of holds does, and the batch is on record before the run hears
+  the verdict. So of a batch and a hold, the later sees the earlier. A later hold waits until the batch is over.
+- A batch is over when the run settles it, or at its deadline. The run stops deleting BATCH_SECONDS after it asked, by
+  its own clock, and the deadline here is that long after the answer, plus a margin for a slow unlink.
+- One run of a policy has the turn to delete (turns.py), so two volumes never take the same overage, nor each other's
+  last copy.
+- Plain sums must explain the batch too (audit.py), or the run ends.
+
+A Lot that is accepted after a confirmation does not stop that batch. Whether each file is still the one that was
+confirmed is for the run to check (volume/purging/delete.py).
 """
 
 from lotkeeper.keeper.inventory import copies, merge

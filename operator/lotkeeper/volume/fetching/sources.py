@@ -1,4 +1,7 @@
-"""Opens the source of a fetch, from some byte on. Every address is checked against the policy, redirects too."""
+"""Opens the source of a fetch, from some byte on. Every address is checked against the policy, redirects too.
+
+It uses urllib, not urllib3, since that follows the proxy variables of the environment by itself.
+"""
 
 import re
 import urllib.error

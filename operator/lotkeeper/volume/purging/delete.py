@@ -1,4 +1,8 @@
-"""Deletes files in batches. The coordinator confirms each batch, and each file is looked at again first."""
+"""Deletes files in batches, each of which the coordinator confirms first (keeper/runs/batches.py).
+
+A file goes only before its batch's time is over, and only if it is still the file that was picked: in the same folder,
+with the same inode and modification time, and not locked. That is checked just before each unlink.
+"""
 
 import errno
 import os
