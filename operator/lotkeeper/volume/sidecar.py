@@ -20,7 +20,7 @@ from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.paths import parent_of
 from lotkeeper.lots.times import NEVER, SECOND
 from lotkeeper.lots.usage import EMPTY, Tally
-from lotkeeper.volume.layouts.objects import BLOCK
+from lotkeeper.volume.storage.base import BLOCK
 from lotkeeper.volume.storage.posix import open_volume
 
 _MOST_REMEMBERED = 200_000

@@ -10,9 +10,8 @@ from lotkeeper.lots.ownership import may_use
 from lotkeeper.lots.paths import is_within, join, printable, split, upwards
 from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.tree import Tree
-from lotkeeper.volume.layouts.objects import NANOSECONDS
 from lotkeeper.volume.mounts import Mounts
-from lotkeeper.volume.storage.base import Storage
+from lotkeeper.volume.storage.base import NANOSECONDS, Storage
 from lotkeeper.volume.walk import Walker
 
 _MOST_HOPS = 40  # as in Linux

@@ -25,9 +25,10 @@ from lotkeeper.protocol import (
 from lotkeeper.volume.checksums import checksum_of
 from lotkeeper.volume.fetching.sources import FetchFailed, Opened, open_source
 from lotkeeper.volume.layouts.base import Changed, InUse
-from lotkeeper.volume.layouts.objects import NANOSECONDS, File
+from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.purging.delete import batch_file
 from lotkeeper.volume.run import VolumeRun
+from lotkeeper.volume.storage.base import NANOSECONDS
 
 _PAUSES_SECONDS = (1, 2, 4, 8, 16)
 _PIECE = 2**18

@@ -3,9 +3,7 @@
 from typing import Final, NamedTuple
 
 from lotkeeper.lots.paths import join, split
-
-BLOCK = 512
-NANOSECONDS = 10**6  # in a millisecond
+from lotkeeper.volume.storage.base import NANOSECONDS
 
 # What may be odd about an object. They are plain text, since rows are spooled with marshal.
 SOUND: Final = ""

@@ -4,8 +4,8 @@ import stat
 from typing import BinaryIO
 
 from lotkeeper.volume.layouts.base import Changed, InUse, Layout
-from lotkeeper.volume.layouts.objects import BLOCK, SOUND, File, Row
-from lotkeeper.volume.storage.base import Folder, identity
+from lotkeeper.volume.layouts.objects import SOUND, File, Row
+from lotkeeper.volume.storage.base import BLOCK, Folder, identity
 from lotkeeper.volume.walk import Listing
 
 

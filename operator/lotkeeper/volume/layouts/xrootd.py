@@ -8,9 +8,9 @@ from typing import BinaryIO, NamedTuple
 from lotkeeper.lots.paths import CINFO, STATISTICS, is_within, join, printable, split
 from lotkeeper.protocol import VolumeFault
 from lotkeeper.volume.layouts.base import Changed, InUse, Layout, SeenLinks
-from lotkeeper.volume.layouts.objects import BLOCK, HALF, SOUND, UNRESOLVED, File, Row
+from lotkeeper.volume.layouts.objects import HALF, SOUND, UNRESOLVED, File, Row
 from lotkeeper.volume.mounts import Mounts
-from lotkeeper.volume.storage.base import GONE, Folder, Stat, Storage, identity
+from lotkeeper.volume.storage.base import BLOCK, GONE, Folder, Stat, Storage, identity
 from lotkeeper.volume.walk import Listing
 
 _LONGEST_NAME = 255

@@ -6,11 +6,12 @@ from lotkeeper.lots.counts import Count
 from lotkeeper.lots.plan import Pick
 from lotkeeper.lots.stages import Stage
 from lotkeeper.protocol import Outcome
-from lotkeeper.volume.layouts.objects import NANOSECONDS, File
+from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.purging.delete import BATCH, Deleter, DeleteResult, wait_for_turn
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.inventory_sync import CORRUPT
 from lotkeeper.volume.spool import Spool
+from lotkeeper.volume.storage.base import NANOSECONDS
 
 
 def remove_corrupt(run: VolumeRun, spool: Spool) -> Outcome:

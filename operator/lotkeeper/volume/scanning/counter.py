@@ -9,25 +9,13 @@ from lotkeeper.lots.paths import join, printable, split
 from lotkeeper.lots.protection import ObjectionKind, Place
 from lotkeeper.lots.usage import EMPTY, Tally
 from lotkeeper.protocol import BUCKETS, RunKind, path_number
-from lotkeeper.volume.layouts.objects import (
-    BLOCK,
-    HALF,
-    INODE,
-    INODES,
-    LENGTH,
-    NAME,
-    NANOSECONDS,
-    ODDITY,
-    SIZE,
-    WRITTEN,
-    File,
-    Row,
-)
+from lotkeeper.volume.layouts.objects import HALF, INODE, INODES, LENGTH, NAME, ODDITY, SIZE, WRITTEN, File, Row
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.candidates import Candidates
 from lotkeeper.volume.scanning.recount import FolderNotes, split_off_linked
 from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Spool
+from lotkeeper.volume.storage.base import BLOCK, NANOSECONDS
 from lotkeeper.volume.walk import Listing
 
 INVENTORY = ("inventory", "")

@@ -17,6 +17,8 @@ GONE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EXDEV)
 
 # A scan reads a million of them, so they stay as the system call gives them. Other storage can build its own.
 Stat = os.stat_result
+BLOCK = 512  # the bytes in each of its st_blocks
+NANOSECONDS = 10**6  # in a millisecond
 
 
 def identity(found: Stat) -> int:
