@@ -7,7 +7,7 @@ READY := .venv/ready
 COMPILED := .venv/compiled
 LOCK := $(UV) pip compile --quiet --universal --generate-hashes --no-header --no-annotate --python-version 3.11
 
-.PHONY: demo test unit simulate mutate lint generate lock bench cluster-demo cluster-bench
+.PHONY: demo test unit simulate mutate lint hooks generate lock bench cluster-demo cluster-bench
 
 demo: $(READY)
 	@$(BIN)/python hack/demo.py
@@ -31,6 +31,9 @@ lint: $(READY)
 	$(BIN)/lint-imports --no-logo
 	$(BIN)/python hack/generate.py --check
 	hack/helm.sh lint --strict --kube-version 1.30.0 charts/lotkeeper
+
+hooks: $(READY)
+	$(BIN)/pre-commit install
 
 generate: $(READY)
 	$(BIN)/python hack/generate.py
