@@ -78,6 +78,7 @@ def test_a_restart_writes_to_no_lot_and_lots_written_past_the_webhook_are_judged
         assert "the webhook is not called" in eventually(
             lambda: (d := space.lotkeeper("doctor", "--webhook", check=False)).returncode and d.stdout
         )
+        assert not [name for name in space.all("Lot") if name.startswith("doctor-")], "its trial is a dry run"
         assert cluster.run("helm", "test", "-n", HOME, "lotkeeper", check=False).returncode
         space.settle(lot("first", "parent", dedicated=6))
         space.apply(
