@@ -153,6 +153,8 @@ def test_a_lock_fetches_an_absent_file_and_lapses_when_its_holder_dies(space, so
         assert (space.folders["cache-0"] / "data/remote/x").read_bytes() == origin.content(1000)
         time.sleep(12)
         assert [each["holder"] for each in space.as_json("locks")["locks"]] == ["analysis"]
+        assert [each.id for each in client.list_locks().locks] == [lock.id]
+        assert [each.kind for each in client.get_explanation("/data/remote/x").protections][:1] == ["Lock"]
         space.lotkeeper("evict", "/data")
         assert lock.held
         assert space.files() == {"/data/remote/x"}
