@@ -1,6 +1,7 @@
 """The rules of the source that neither ruff nor import-linter can hold."""
 
 import ast
+import re
 from collections import Counter
 
 from tests.builders import ROOT
@@ -27,3 +28,11 @@ def test_no_comprehension_hides_an_assignment():
         if isinstance(inner, ast.NamedExpr)
     ]
     assert hidden == []
+
+
+def test_the_files_that_the_architecture_and_the_comments_name_are_there():
+    source = ROOT / "operator/lotkeeper"
+    texts = [file.read_text() for file in (ROOT / "docs/architecture.md", *source.rglob("*.py"))]
+    named = {name for text in texts for name in re.findall(r"\b\w+/[\w/]+\.py\b", text)}
+    assert len(named) > 30
+    assert [name for name in named if not (source / name).exists()] == []
