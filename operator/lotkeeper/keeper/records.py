@@ -103,9 +103,9 @@ def pause(snapshot: Snapshot, policy: PolicyRow, now: int) -> Cause | None:
 
 
 def in_grace(session: Session, snapshot: Snapshot, policy_id: int, now: int) -> list[Lot]:
-    departed = (
-        mirror.departed_lots(session, policy_id, snapshot.tree.lots, now - snapshot.grace) if snapshot.grace else []
-    )
+    if not snapshot.grace:
+        return list(snapshot.in_grace)
+    departed = mirror.departed_lots(session, policy_id, snapshot.tree.lots, now - snapshot.grace)
     return [*snapshot.in_grace, *departed]
 
 

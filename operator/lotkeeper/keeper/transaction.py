@@ -77,7 +77,6 @@ class RunTransaction:
             return disk
         deleted = volume.deleting_until >= volume.scanned_at
         disk = with_unreleased(volume.disk, disk, volume.file_bytes - file_bytes, after_deleting=deleted)
-        unreleased = self.snapshot.fill(
-            volume.name, disk, file_bytes
-        ).unreleased  # no more than lies above the low marks
+        # No more than lies above the low marks.
+        unreleased = self.snapshot.fill(volume.name, disk, file_bytes).unreleased
         return disk._replace(unreleased=unreleased.bytes, inodes_unreleased=unreleased.inodes)

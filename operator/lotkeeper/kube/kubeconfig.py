@@ -5,7 +5,7 @@ The kubernetes package turns one context into credentials. It merges files diffe
 
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from urllib.parse import quote
 
 import yaml
@@ -13,6 +13,7 @@ from kubernetes import config
 from kubernetes.client import Configuration
 
 from lotkeeper.errors import UserError
+from lotkeeper.jsontypes import Json
 from lotkeeper.kube.oidc import OidcToken
 
 _OWN_NAMESPACE = Path("/var/run/secrets/kubernetes.io/serviceaccount/namespace")
@@ -24,9 +25,9 @@ class _Entry(NamedTuple):
 
     file: str
     name: str
-    fields: dict[str, Any]
+    fields: Json
 
-    def with_absolute_paths(self) -> dict[str, Any]:
+    def with_absolute_paths(self) -> Json:
         """Paths start at the folder of the file that has them."""
         folder = os.path.dirname(os.path.abspath(self.file))
         fields = dict(self.fields)
@@ -53,7 +54,7 @@ class Access:
             fix = "give --kubeconfig and --context, or work on files with -f"
             raise UserError(f"cannot find a cluster ({cause}); {fix}") from None
 
-    def _use(self, files: dict[str, dict[str, Any]], name: str | None) -> None:
+    def _use(self, files: dict[str, Json], name: str | None) -> None:
         name = name or next(filter(None, (content.get("current-context") for content in files.values())), None)
         if not name:
             raise config.ConfigException("no current-context is set" if files else "there is no kubeconfig")
@@ -75,7 +76,7 @@ class Access:
             self.configuration.no_proxy = ""
         self.namespace = context.get("namespace") or "default"
 
-    def _credentials(self, entry: _Entry) -> dict[str, Any]:
+    def _credentials(self, entry: _Entry) -> Json:
         user = entry.with_absolute_paths()
         if "tokenFile" in user:  # it comes before a token beside it, and may end in a newline
             user["token"] = Path(user.pop("tokenFile")).read_text().strip()
@@ -100,19 +101,19 @@ class Access:
         return {"Authorization": bearer["value"]} if bearer and bearer["value"] else {}
 
 
-def _read(kubeconfig: str | None) -> dict[str, dict[str, Any]]:
+def _read(kubeconfig: str | None) -> dict[str, Json]:
     """A file that is named must be there. Of those in KUBECONFIG, absent ones are passed over."""
     listed = (os.environ.get("KUBECONFIG") or os.path.expanduser("~/.kube/config")).split(os.pathsep)
     files = [kubeconfig] if kubeconfig else filter(os.path.exists, listed)
     return {file: _load(file) for file in files}
 
 
-def _load(file: str) -> dict[str, Any]:
+def _load(file: str) -> Json:
     with open(file, "rb") as stream:  # an error in a stream names the file, and quotes no line with a token in it
         return yaml.safe_load(stream) or {}
 
 
-def _find(files: dict[str, dict[str, Any]], kind: str, name: object) -> _Entry:
+def _find(files: dict[str, Json], kind: str, name: object) -> _Entry:
     """The first file that has the name wins, with all of its fields and none of the others'."""
     for file, content in files.items():
         for entry in content.get(f"{kind}s") or ():

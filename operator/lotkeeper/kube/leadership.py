@@ -41,7 +41,6 @@ class Election:
         self._name = name
         self._identity = identity
         self._url = LEASES.url(namespace, name)
-        # Replicas' clocks may differ, so a lease has run out once it was seen unchanged for its duration.
         self._seen_version = ""
         self._seen_at = 0.0
         self._renewed = 0.0

@@ -1,7 +1,8 @@
 """The CustomResourceDefinitions, generated from the models."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from lotkeeper.jsontypes import Json
 from lotkeeper.manifests.fields import GROUP, VERSION, Model
 from lotkeeper.manifests.lot import LotSpec
 from lotkeeper.manifests.pin import PinSpec
@@ -59,7 +60,7 @@ PIN = CustomResource(
 RESOURCES = {resource.kind: resource for resource in (POLICY, LOT, PIN)}
 
 
-def definition(resource: CustomResource) -> dict[str, Any]:
+def definition(resource: CustomResource) -> Json:
     spec = structural_schema(resource.spec)
     # Flux takes an object without a status for ready. The default marks a new one as not looked at yet.
     status = structural_schema(resource.status) | {"default": {"observedGeneration": -1}}

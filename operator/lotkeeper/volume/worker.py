@@ -44,6 +44,7 @@ def _work(run: VolumeRun, shard: int) -> Finish:
     order = run.order
     walked_by = run.protection
     if order.kind == RunKind.FETCH:
+        # urllib is slow to import, and only a fetch needs it.
         from lotkeeper.volume.fetching.fetch import fetch_all
 
         fetch_all(run)

@@ -46,9 +46,8 @@ class LotAdmission:
         lot = spec.to_lot(name)
         watched = self._cluster.policies.get((namespace, spec.policy))
         if not watched or not watched.spec:
-            answer = AdmissionResult(
-                list(lot.flaws), [f"there is no valid LotPolicy named {spec.policy}; the Lot waits for it"]
-            )
+            warning = f"there is no valid LotPolicy named {spec.policy}; the Lot waits for it"
+            answer = AdmissionResult(list(lot.flaws), [warning])
             if watched and watched.tree.applied(name):
                 answer.denials += _not_theirs(watched, old, caller)
             return answer
@@ -85,10 +84,8 @@ class LotAdmission:
     async def _forget_if_gone(self, namespace: str, name: str) -> None:
         """A Lot that is made anew is not judged as a change to the deleted one, of which the watch has yet to tell."""
         known = self._cluster.find(LOTS, namespace, name)
-        # The operator may list Lots, but not get them.
-        if known and not await self._kube.list_as(
-            KubeObject, LOTS.url(namespace), fieldSelector=f"metadata.name={name}"
-        ):
+        by_name = f"metadata.name={name}"  # the operator may list Lots, but not get them
+        if known and not await self._kube.list_as(KubeObject, LOTS.url(namespace), fieldSelector=by_name):
             self._cluster.forget(LOTS, namespace, name, known.uid)
 
 
@@ -103,9 +100,8 @@ def _not_theirs(watched: WatchedPolicy, old: KubeObject | None, caller: Caller) 
     if accepted and watched.spec:
         return
     lot = accepted or (entry and entry.desired)
-    if (lot and may_manage(watched.tree.lots, caller, lot)) or (
-        not accepted and authorship and authorship.author.user == caller.user
-    ):
+    is_its_author = not accepted and authorship and authorship.author.user == caller.user
+    if is_its_author or (lot and may_manage(watched.tree.lots, caller, lot)):
         return
     yield Violation(Reason.NOT_OWNER, "metadata.name", f"{name} is not {caller.user}'s to change; ask an administrator")
 

@@ -58,9 +58,10 @@ class JobRunner:
         self._looked_into = {number: when for number, when in self._looked_into.items() if number in started}
         volumes = {volume.id: volume for volume in last_pass.records.volumes.values()}
         for run in started.values():
-            failure = await (
-                self._check(snapshot, run) if run.job_uid else self._create(snapshot, volumes[run.volume_id], run)
-            )
+            if run.job_uid:
+                failure = await self._check(snapshot, run)
+            else:
+                failure = await self._create(snapshot, volumes[run.volume_id], run)
             if failure:
                 self.failures[run.id] = failure
         wanted = {run.job_name for run in started.values()}

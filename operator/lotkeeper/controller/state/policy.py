@@ -4,6 +4,7 @@ import json
 from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from lotkeeper.clock import clock
 from lotkeeper.controller.state.authorship import Authorship
@@ -40,6 +41,17 @@ class LotEntry:
         return self.accepted_text != self.resource.spec_text
 
 
+class _Arrival(NamedTuple):
+    at: int
+    lot: str
+    spec_text: str
+
+
+class _Departure(NamedTuple):
+    at: int
+    lot: Lot
+
+
 class WatchedPolicy:
     def __init__(self, namespace: str, name: str) -> None:
         self.namespace = namespace
@@ -52,8 +64,8 @@ class WatchedPolicy:
         self.touched: set[str] = set()  # lots whose status or finalizer may be out of date
         self.needs_judging = False
         self.changed_at = clock()
-        self._departed: list[tuple[int, Lot]] = []
-        self._arrivals: deque[tuple[int, str, str]] = deque(maxlen=_MOST_ARRIVALS)
+        self._departed: list[_Departure] = []
+        self._arrivals: deque[_Arrival] = deque(maxlen=_MOST_ARRIVALS)
         self._accepted: AcceptedLots | None = None
 
     @property
@@ -96,7 +108,7 @@ class WatchedPolicy:
         entry.authorship = authorship
         if respecified:
             entry.desired, entry.verdict = lot_from(resource.name, resource.spec_text)
-            self._arrivals.append((clock(), resource.name, resource.spec_text))
+            self._arrivals.append(_Arrival(clock(), resource.name, resource.spec_text))
         self._follow_status(entry)
         self.needs_judging |= entry.is_waiting and (respecified or entry.judged_generation < resource.generation)
         self.touched.add(resource.name)
@@ -109,7 +121,7 @@ class WatchedPolicy:
         self.lots.pop(name, None)
         self.waiting.discard(name)
         if (lot := self.tree.applied(name)) and not lot.reclaimed:
-            self._departed.append((clock(), lot))
+            self._departed.append(_Departure(clock(), lot))
         self.put(name, None)
 
     def _follow_status(self, entry: LotEntry) -> None:
@@ -196,8 +208,8 @@ class WatchedPolicy:
         """The lots whose paths are left alone, each with the time at which that ends."""
         grace = self.spec.purge.grace if self.spec else 0
         if self.spec:
-            self._departed = [(gone, lot) for gone, lot in self._departed if now < gone + grace]
-        yield from ((lot, gone + grace) for gone, lot in self._departed)
+            self._departed = [each for each in self._departed if now < each.at + grace]
+        yield from ((each.lot, each.at + grace) for each in self._departed)
         for entry in map(self.lots.__getitem__, sorted(self.waiting)):
             if entry.desired and (until := self.grace_until(entry)) > now:
                 yield entry.desired, until

@@ -3,8 +3,8 @@
 import json
 from collections.abc import Iterator
 from decimal import Decimal
-from typing import Any
 
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.model import Amounts, Lot
 from lotkeeper.lots.times import NEVER
 from lotkeeper.manifests.bundle import Cache
@@ -25,7 +25,7 @@ def export(cache: Cache) -> tuple[str, list[str]]:
     return "[" + ",".join(f"\n  {_exact_json(_lot(lot, names))}" for lot in lots) + "\n]\n", notes
 
 
-def _lot(lot: Lot, names: dict[str, str]) -> dict[str, Any]:
+def _lot(lot: Lot, names: dict[str, str]) -> Json:
     times = (lot.creation, lot.expiration, lot.deletion) if lot.deletion != NEVER else (0, 0, 0)
     parents = [*lot.shares, *([lot.name] if lot.self_parent or not lot.shares else [])]
     shares = {names.get(parent, parent): _amounts(share) for parent, share in lot.shares.items()}
@@ -38,7 +38,7 @@ def _lot(lot: Lot, names: dict[str, str]) -> dict[str, Any]:
     } | ({"parent_attributions": shares} if len(shares) > 1 else {})
 
 
-def _amounts(amounts: Amounts) -> dict[str, Any]:
+def _amounts(amounts: Amounts) -> Json:
     sizes = [-1 if size is None else Decimal(size) / GIGABYTE for size in (amounts.dedicated, amounts.opportunistic)]
     return dict(zip(SIZES, sizes, strict=True)) | {
         "max_num_objects": -1 if amounts.objects is None else amounts.objects

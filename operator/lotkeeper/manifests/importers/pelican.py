@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.times import DAY, parse_time, rfc3339
 from lotkeeper.lots.violations import list_names
 from lotkeeper.manifests.importers.conversion import Conversion, as_list, plain_key
@@ -51,7 +52,7 @@ def read_pelican(conversion: Conversion, document: Mapping[str, Any]) -> None:
     _read_policy(conversion, policies[names.index(enabled)], f"policy {enabled!r}")
 
 
-def _undotted(document: Mapping[str, Any]) -> dict[str, Any]:
+def _undotted(document: Mapping[str, Any]) -> Json:
     """Pelican also takes `Cache.HighWaterMark: 90` at the top."""
     nested = {key: value for key, value in document.items() if "." not in key}
     for key in document.keys() - nested.keys():
@@ -86,7 +87,7 @@ def _fill_in_times(conversion: Conversion) -> None:
         )
 
 
-def _read_policy(conversion: Conversion, policy: dict[str, Any], where: str) -> None:
+def _read_policy(conversion: Conversion, policy: Json, where: str) -> None:
     for key, consequence in _AT_RUN_TIME.items():
         if conversion.flag(policy.get(key, False), f"{where}: {key}"):
             conversion.notes.append(f"{where}: {key} is not carried over: {consequence}")
