@@ -2,7 +2,6 @@
 rules:
   Both sides of the zip have a fixed length:
     - "lots.counts.Count.by_lot: for example, weight in zip(examples, part, strict=False):"
-    - "lots.fill.Fill.need: of_bytes, of_inodes = (now or still for now, still in zip(self.pressure(incoming), draining, strict=False))"
   A whole number is above a fraction exactly when it is above the fraction rounded down:
     - "lots.counts.count_up: return path in parts or size > whole.bytes / FINENESS or objects > whole.objects // FINENESS + 1"
     - "lots.counts.count_up: return path in parts or size > whole.bytes // FINENESS or objects > whole.objects / FINENESS + 1"
@@ -12,6 +11,8 @@ rules:
     - "lots.plan.Planner.__init__: self._queue: list[tuple[int, str]] = None  # lots by their rank; empty when they must be ranked anew"
     - "lots.plan.Planner.batches: self._queue = None"
     - "lots.plan.Planner.put_back: self._queue = None"
+  It only ranks the lots anew more often:
+    - "lots.plan.Planner._fill_batch: self._is_ranked_by_bytes = None"
   Every lot of such a step has the same rank, whichever it is:
     - "lots.plan.Planner._excess: return 2"
 keeper:
@@ -24,13 +25,12 @@ volume:
     - "volume.purging.delete.Deleter._remove_side_by_side: self._is_slow = len(picks) > _THREADS and took >= _SLOW_RATIO * worked"
     - "volume.purging.delete.Deleter._remove_side_by_side: self._is_slow = len(picks) >= _THREADS and took > _SLOW_RATIO * worked"
     - "volume.purging.delete.Deleter._remove_side_by_side: size = len(picks) // _THREADS + 2"
-    - "volume.purging.delete.Deleter._remove_side_by_side: took, worked = time.monotonic() + began, time.thread_time() - worked_before"
-    - "volume.purging.delete.Deleter._remove_side_by_side: took, worked = time.monotonic() - began, time.thread_time() + worked_before"
+    - "volume.purging.delete.Deleter._remove_side_by_side: took = time.monotonic() + began"
+    - "volume.purging.delete.Deleter._remove_side_by_side: worked = time.thread_time() + worked_before"
   The threads stop either way, since the time is past or cannot be compared:
     - "volume.purging.delete.Deleter._remove_side_by_side: self._deadline = 1  # stops the threads"
     - "volume.purging.delete.Deleter._remove_side_by_side: self._deadline = None  # stops the threads"
   It adds or moves work that does not change which files go:
-    - "volume.purging.delete.Deleter._remove: for name in names if (self._dry_run or file.other_names) or True else ():"
     - "volume.purging.delete.Deleter.delete: if len(self._thinned) >= _MOST_THINNED:"
     - "volume.purging.delete.Deleter.prune: for folder in sorted(self._thinned, reverse=False):"
     - "volume.purging.purge.Purge._free: if need.inodes or not self._task.dry_run:"
@@ -38,38 +38,38 @@ volume:
     - "volume.scanning.recount.FolderNotes.weigh: if folder in self._with_claims or max(sizes, default=1) > self._heavy:"
     - "volume.scanning.recount.split_off_linked: if max(map(itemgetter(LINKS), rows), default=2) == 1 and HALF not in map(itemgetter(ODDITY), rows):"
   The value is never read, or only for being empty:
-    - "volume.scanning.candidates.Candidates.__init__: self._counts_files = site.fill(1).counts_files"
+    - "volume.scanning.candidates.Candidates.__init__: self._counts_files = run.fill(1).counts_files"
     - 'volume.purging.delete.Deleter.__init__: self._last_failure: OSError | None = ""'
     - "volume.purging.delete.Deleter.__init__: self._unlinked: set[str] = None  # in this batch"
-    - "volume.purging.purge.Purge._count_inodes_anew: planner.need_at_most(self._site.fill(0).need(draining=(True, True)).inodes)"
-    - "volume.purging.purge.Purge._count_inodes_anew: planner.need_at_most(self._site.fill(1).need(draining=(False, True)).inodes)"
-    - "volume.scanning.recount.FolderNotes.__init__: self._heavy = site.fill(1).capacity // FINENESS"
-    - "volume.scanning.recount.FolderNotes.add_linked: note = (in_tree_order(file.folder), True, file.folder, file.inode, 1, file.name, (file.size, 1, file.size, 1))"
-    - "volume.scanning.recount._Recounter.__init__: self._notes, self._walker = Notes(site, spool), Walker(site.cache, lambda *_: 0)"
+    - "volume.purging.purge.Purge._count_inodes_anew: planner.need_at_most(self._run.fill(1).need(draining=Pressure(inodes=True)).inodes)"
+    - "volume.scanning.recount.FolderNotes.__init__: self._heavy = run.fill(1).capacity // FINENESS"
+    - "volume.scanning.recount.FolderNotes.add_linked: self._add(Found(file.folder, file.name, Weight(file.size, 1, file.size, 1)), file.inode, 1, is_linked=True)"
+    - "volume.scanning.recount._Recounter.__init__: self._walker = Walker(run.cache, lambda *_: 0)"
   Both sides of the zip come from one list:
-    - "volume.purging.delete.Deleter._remove_all: fates = decided | dict(zip(positions, results, strict=False))"
-    - "volume.purging.delete.Deleter.delete: waiting[:0] = [pick for pick, fate in zip(batch, fates, strict=False) if fate is Fate.TOO_LATE]"
-    - "volume.purging.delete.Deleter.delete: yield from ((pick, fate) for pick, fate in zip(batch, fates, strict=False) if fate is not Fate.TOO_LATE)"
+    - "volume.purging.delete.Deleter._remove_all: results = decided | dict(zip(positions, removals, strict=False))"
+    - "volume.purging.delete.Deleter.delete: waiting[:0] = [pick for pick, result in zip(batch, results, strict=False) if result is DeleteResult.TOO_LATE]"
+    - "volume.purging.delete.Deleter.delete: for pick, result in zip(batch, results, strict=False)"
   A whole number is above a fraction exactly when it is above the fraction rounded down:
-    - "volume.scanning.orphans.doubt_about_orphans: if census.halves > (min(max(census.pairs / 5, 2), _MOST_ORPHANS) if census.pairs else 0):"
-    - "volume.scanning.recount.FolderNotes.__init__: self._heavy = site.fill(0).capacity / FINENESS"
+    - "volume.scanning.orphans.why_orphans_stay: if totals.halves > (min(max(totals.pairs / 5, 2), _MOST_ORPHANS) if totals.pairs else 0):"
+    - "volume.scanning.recount.FolderNotes.__init__: self._heavy = run.fill(0).capacity / FINENESS"
   It differs only if a clock reads exactly that, to the nanosecond:
     - "volume.purging.delete.Deleter._remove: if time.monotonic() >= self._deadline:"
-    - "volume.scanning.recount.FolderNotes.add: changed = own.st_ctime_ns if own.st_ctime_ns < self._site.began - _RECENTLY else 1"
-    - "volume.scanning.recount.FolderNotes.add: changed = own.st_ctime_ns if own.st_ctime_ns <= self._site.began - _RECENTLY else 0"
-    - "volume.scanning.recount._Recounter._list_anew: self.new_bytes += sum(row[SIZE] for row in rows if row[CHANGED] >= site.began)"
-    - "volume.scanning.recount._Recounter._list_anew: yield from self._notes.weigh(folder, [row for row in rows if row[CHANGED] < site.began])"
-  It sorts the files anew before the first plan too, which changes no pile:
+    - "volume.scanning.recount.FolderNotes.add: changed = own.st_ctime_ns if own.st_ctime_ns < self._run.began - _RECENTLY else 1"
+    - "volume.scanning.recount.FolderNotes.add: changed = own.st_ctime_ns if own.st_ctime_ns <= self._run.began - _RECENTLY else 0"
+    - "volume.scanning.recount._Recounter._list_anew: self.new_bytes += sum(row[SIZE] for row in rows if row[CHANGED] >= run.began)"
+    - "volume.scanning.recount._Recounter._list_anew: yield from self._notes.weigh(folder, [row for row in rows if row[CHANGED] < run.began])"
+  It adds or leaves out a sorting under the same lots, which changes no pile's order:
     - 'volume.purging.purge.Purge.__init__: self._outdated: list[File] | None = ""  # what the last plan left to the next; None before the first'
+    - "volume.purging.purge.Purge._get_goal: self._outdated = None"
   Three plans that free nothing are allowed, and two would do as well:
     - "volume.purging.purge.Purge._purge: fruitless = 1"
   It changes only the words of a message:
     - 'volume.purging.delete.Deleter.fault: cause = f"user {os.getuid()} could not delete {printable(str(failure.filename)[:201])} ({failure.strerror})"'
-    - 'volume.purging.purge.Purge._what_holds: told = [f"{round_size(size)} {what}" for what, size in sorted(parts.items(), key=lambda p: -p[1]) if size > 1]'
+    - 'volume.purging.purge.Purge._what_holds: causes = [f"{round_size(size)} {what}" for what, size in parts.most_common() if size > 1]'
 folders:
   It opens folders again that have not moved, which only takes longer:
     - "volume.storage.posix.PosixStorage._has_moved: above = None"
-    - 'volume.storage.posix.PosixStorage._has_moved: if self._way and self._way[0].folder.count("/") >= 1:  # its first folders are closed, so there is no telling'
+    - 'volume.storage.posix.PosixStorage._has_moved: if self._way and self._way[0].path.count("/") >= 1:  # its first folders are closed, so there is no telling'
     - "volume.storage.posix.PosixStorage._has_moved: return True"
   Only an emptied btrfs subvolume reaches it. That stays either way, and is only counted as one inode freed:
     - "volume.storage.posix.PosixStorage.remove_if_empty: return True"
