@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.builders import eventually, from_now, lot, pin, require, unpack_released
+from tests.builders import ROOT, eventually, from_now, lot, pin, require, unpack_released
 from tests.e2e import cluster
 from tests.e2e.cluster import HOME, kubectl, on_node, run
 from tests.e2e.space import Space, files_in, fill_directly, quick_policy
@@ -15,10 +15,11 @@ pytestmark = [pytest.mark.disruptive, on_node]
 
 
 def uninstall_and_forget():
-    """The released operator refuses a database that this one has used."""
+    """The release refuses a database that this operator has used, and Helm the CRDs that kubectl has applied."""
     if cluster.is_installed():
         run("helm", "uninstall", "-n", HOME, "lotkeeper", "--wait")
     eventually(lambda: not cluster.operator_pods())
+    kubectl("delete", "-f", ROOT / "crds", "--ignore-not-found", "--timeout=120s")
     for file in Path(cluster.NODE, "volumes", f"{HOME}-lotkeeper").glob("*"):
         file.unlink()
 
