@@ -7,6 +7,7 @@ import pytest
 
 from lotkeeper.clock import clock
 from lotkeeper.errors import UserError
+from lotkeeper.keeper.scheduler import Scheduler
 from lotkeeper.keeper.usage import reports
 from lotkeeper.keeper.usage.cache import UsageCache
 from lotkeeper.lots.times import MINUTE, SECOND
@@ -33,6 +34,24 @@ def test_a_scan_then_a_purge_then_rest_until_the_interval_is_over(stage):
     assert stage.settle() == [SCAN, PRESSURE]
     assert stage.settle(later=4 * MINUTE) == []
     assert stage.settle(later=5 * MINUTE) == [SCAN]
+
+
+def test_a_purge_that_ends_during_a_pass_is_not_shown_beside_the_fill_from_before_it(stage):
+    class OvertakenByThePurge(UsageCache):
+        def read(self, database, snapshot):
+            found = super().read(database, snapshot)
+            stage.carry_out(purge)
+            return found
+
+    def shown(done):
+        return [run.id for run in done.purges], done.usage.fills["cache-0"].used
+
+    stage.folder.fill("/junk", 90)
+    stage.scan()
+    purge = stage.begin()
+    overtaken = Scheduler(stage.database, OvertakenByThePurge()).run_pass(stage.snapshot, [], {}, clock())
+    assert shown(overtaken) == ([], blocks(90))
+    assert shown(stage.run_pass()) == ([purge], blocks(80))
 
 
 def test_a_purge_that_falls_short_backs_off_longer_each_time(stage):  # Kubernetes 71869

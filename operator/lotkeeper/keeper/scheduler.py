@@ -28,7 +28,7 @@ class PassResult:
     usage: PolicyUsage
     pause: Cause | None
     running: list[RunRow]
-    purges: list[RunRow]  # the latest that have ended, newest first
+    purges: list[RunRow]  # the latest that have ended and show in the usage, newest first
     pins: dict[str, pins.PinState]  # by uid
     emptied: list[str]  # lots past their deletion time that can now be marked reclaimed
 
@@ -63,7 +63,7 @@ class Scheduler:
                 starter = RunStarter(session, snapshot, found, [run for run in unfinished if not run.finished_at], now)
                 starter.start_due(usage, over_limits, may_purge=pause is None)
             running = runs.unfinished(session, found.policy.id)
-            purges = [run for run in runs.recent(session, found.policy.id, [RunKind.PURGE], 20) if run.finished_at]
+            purges = _ended_purges(session, before, found)
         # A claim that is away may still hold files of a lot that is due.
         emptied = emptied_lots(snapshot, before, now) if snapshot.is_whole else []
         return PassResult(before, usage, pause, running, purges, states, emptied)
@@ -108,6 +108,14 @@ class Scheduler:
                     lifecycle.interrupt(session, run, volume, lifecycle.OTHER_RELEASE, now)
             elif run.id in failures:
                 lifecycle.end(session, run, volume, failures[run.id], now)
+
+
+def _ended_purges(session: Session, before: Records, found: Records) -> list[RunRow]:
+    """One that has brought its figures since `before` waits for the next pass, so that status shows both at once."""
+    known = {(row.id, row.scanned_at) for row in before.volumes.values()}
+    late = {(row.id, row.scanned_at) for row in found.volumes.values()} - known
+    recent = runs.recent(session, found.policy.id, [RunKind.PURGE], 20)
+    return [run for run in recent if run.finished_at and (run.volume_id, run.finished_at) not in late]
 
 
 def _scan_times(volumes: Mapping[str, VolumeRow]) -> list[int]:
