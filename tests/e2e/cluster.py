@@ -104,6 +104,11 @@ def is_installed():
     return run("helm", "status", "-n", HOME, "lotkeeper", check=False).returncode == 0
 
 
+def uninstall():
+    if is_installed():
+        run("helm", "uninstall", "-n", HOME, "lotkeeper", "--wait")
+
+
 def operator_pods():
     return api("GET", f"/api/v1/namespaces/{HOME}/pods?labelSelector=app.kubernetes.io/name=lotkeeper")["items"]
 

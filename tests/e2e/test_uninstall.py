@@ -24,7 +24,7 @@ def test_a_release_for_one_namespace_is_uninstalled_and_nothing_hangs(spaces):
     assert other.kubectl("auth", "can-i", "list", "pods", operator, check=False).stdout == "no\n"
     assert space.kubectl("auth", "can-i", "get", "secrets", operator, check=False).stdout == "no\n"
 
-    run("helm", "uninstall", "-n", HOME, "lotkeeper", "--wait")
+    cluster.uninstall()
     assert set(space.all("Lot")) == {"parent", "child"}, "the definitions and the Lots are kept"
     kubectl("delete", "namespace", space.name, "--timeout=120s")
 
@@ -43,8 +43,7 @@ def installed_from(source, folder):
 @on_node
 @pytest.mark.parametrize("form", ["wheel", "git"])
 def test_an_installed_package_runs_the_operator_and_a_purge(form, tmp_path):
-    if cluster.is_installed():
-        run("helm", "uninstall", "-n", HOME, "lotkeeper", "--wait")
+    cluster.uninstall()
     if form == "wheel":
         run(cluster.PROGRAMS / "python", "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT)
     program = installed_from(next(tmp_path.glob("*.whl")) if form == "wheel" else f"git+file://{ROOT}", tmp_path)

@@ -7,7 +7,7 @@ import pytest
 
 from tests.builders import ROOT, eventually, from_now, lot, pin, require, unpack_released
 from tests.e2e import cluster
-from tests.e2e.cluster import HOME, kubectl, on_node, run
+from tests.e2e.cluster import HOME, kubectl, on_node
 from tests.e2e.space import Space, files_in, fill_directly, quick_policy
 from tests.postgresql import PostgreSQL, find_programs
 
@@ -16,8 +16,7 @@ pytestmark = [pytest.mark.disruptive, on_node]
 
 def uninstall_and_forget():
     """The release refuses a database that this operator has used, and Helm the CRDs that kubectl has applied."""
-    if cluster.is_installed():
-        run("helm", "uninstall", "-n", HOME, "lotkeeper", "--wait")
+    cluster.uninstall()
     eventually(lambda: not cluster.operator_pods())
     kubectl("delete", "-f", ROOT / "crds", "--ignore-not-found", "--timeout=120s")
     for file in Path(cluster.NODE, "volumes", f"{HOME}-lotkeeper").glob("*"):
