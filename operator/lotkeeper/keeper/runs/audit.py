@@ -27,6 +27,8 @@ def unexplained(tx: RunTransaction, allowance: Allowance, files: list[BatchFile]
 class _Audit:
     def __init__(self, tx: RunTransaction, allowance: Allowance) -> None:
         self._tx = tx
+        self._task = tx.task
+        self._at = tx.at
         self._tree = tx.snapshot.tree
         self._purge = tx.snapshot.policy.purge
         self._stages = self._stages_asked_for()
@@ -38,7 +40,7 @@ class _Audit:
             self._add(name, tally.bytes, tally.objects)
 
     def _stages_asked_for(self) -> set[Stage]:
-        task = self._tx.task
+        task = self._task
         if task.evict_path:
             return {Stage.EVICTED}
         if self._tx.run.kind != RunKind.PURGE:
@@ -64,7 +66,7 @@ class _Audit:
             self._add(file.lot, -file.size, -objects)
 
     def not_asked_for(self, file: BatchFile) -> str:
-        task = self._tx.task
+        task = self._task
         if file.stage not in self._stages:
             return "that stage is no part of this run"
         if task.evict_path and not (
@@ -94,19 +96,18 @@ class _Audit:
 
     def _is_past_its_limit(self, name: str, stage: Stage) -> bool:
         lot = self._tree[name]
-        at = self._tx.at
-        dedicated = lot.quota.dedicated
-        total = lot.quota.total_bytes
         match stage:
             case Stage.DELETED:
-                return lot.deletion <= at
+                return lot.deletion <= self._at
             case Stage.EXPIRED:
-                return lot.expiration <= at
+                return lot.expiration <= self._at
             case Stage.SPARE:
                 return lot.counts_unique
             case Stage.OVER_DEDICATED:
+                dedicated = lot.quota.dedicated
                 return dedicated == 0 or (dedicated is not None and self._bytes[name] > dedicated)
             case Stage.OVER_OPPORTUNISTIC:
+                total = lot.quota.total_bytes
                 return total is not None and self._bytes[name] > total
             case Stage.OVER_OBJECTS:
                 limits = {above: self._tree[above].quota.objects for above in self._lineage(name)}
