@@ -62,6 +62,8 @@ class PosixStorage(Storage):
         self._go_up_towards(path)
         if self._has_moved():
             self.rewind()
+        if self._way and self._way[-1].path == path:  # as for most files, since a batch goes folder by folder
+            return self._way[-1]
         return self.open(path)
 
     def _go_up_towards(self, path: str) -> None:
