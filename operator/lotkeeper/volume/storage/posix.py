@@ -36,6 +36,9 @@ class PosixStorage(Storage):
 
     def open(self, path: str, *, create: bool = False) -> PosixFolder:
         self._go_up_towards(path)
+        return self._go_down_to(path, create=create)
+
+    def _go_down_to(self, path: str, *, create: bool = False) -> PosixFolder:
         folder = self._way[-1] if self._way else self._top
         for name in filter(None, path[len(folder.path) :].split("/")):
             if create:
@@ -62,9 +65,7 @@ class PosixStorage(Storage):
         self._go_up_towards(path)
         if self._has_moved():
             self.rewind()
-        if self._way and self._way[-1].path == path:  # as for most files, since a batch goes folder by folder
-            return self._way[-1]
-        return self.open(path)
+        return self._go_down_to(path)
 
     def _go_up_towards(self, path: str) -> None:
         while self._way and not is_within(path, self._way[-1].path):
