@@ -99,6 +99,10 @@ spec:
                       default: false
                       description: Whether it is left out of the lot's other paths.
                       type: boolean
+                    prefix:
+                      default: false
+                      description: Whether it stands for every name in its folder that starts so, as /hub/models--org-- does.
+                      type: boolean
                   required:
                   - path
                   type: object

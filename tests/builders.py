@@ -39,18 +39,21 @@ def policy(name="cache", volumes=None, **spec):
     return manifest("LotPolicy", name, {"volumes": {"claimNames": ["cache-0"], **(volumes or {})}, **spec})
 
 
+def _lot_path(text):
+    path = {"path": text.lstrip("!").removesuffix("*"), "recursive": not text.endswith("/*"), "exclude": text[0] == "!"}
+    return path | {"path": path["path"].rstrip("~/"), "prefix": True} if path["path"].endswith(("~", "~/")) else path
+
+
 def lot(name, *parents, paths=(), life=None, dedicated=None, opportunistic=None, objects=None, **spec):
-    """`life` is two or three days or datetimes. A path is text, "!" before it excludes, "/*" after it is flat."""
+    """`life` is two or three days or datetimes. A path is text: "!" before it excludes, "/*" after it is flat, and
+    "~" after its name makes that a prefix."""
     quota = {"dedicated": dedicated, "opportunistic": opportunistic, "maxObjects": objects}
     spec = {"policy": "cache", "owner": "owner", **spec}
     spec["quota"] = {axis: amount for axis, amount in quota.items() if amount is not None}
     if parents:
         spec["parents"] = list(parents)
     if paths:
-        spec["paths"] = [
-            {"path": p.lstrip("!").removesuffix("*"), "recursive": not p.endswith("/*"), "exclude": p.startswith("!")}
-            for p in paths
-        ]
+        spec["paths"] = list(map(_lot_path, paths))
     if life:
         times = [day(moment) if isinstance(moment, int) else moment for moment in (*life, life[-1])[:3]]
         fields = ("creationTime", "expirationTime", "deletionTime")

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple, Self
 
 from lotkeeper.lots import times
 from lotkeeper.lots.changes import Change, commit, judge
-from lotkeeper.lots.conflicts import renewal_gaps
+from lotkeeper.lots.conflicts import renewal_gaps, wildcards
 from lotkeeper.lots.model import AXIS_FIELDS, Amounts, Claim, Phase
 from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.paths import normalise
+from lotkeeper.lots.prefixes import path_of
 from lotkeeper.lots.tree import Capacity, Tree
 from lotkeeper.lots.usage import Ledger, Room, Tally, Usage
 from lotkeeper.lots.violations import Reason, Rejected, Violation
@@ -28,6 +29,14 @@ class Restriction(NamedTuple):
 
 def _instant(moment: datetime | None) -> int:
     return times.from_datetime(moment or datetime.now(UTC))
+
+
+class _PrefixClaim(Claim):
+    """With its path as it was written. It stays a tuple of three, which programs unpack."""
+
+    @property
+    def prefix(self) -> bool:
+        return True
 
 
 class LotTree:
@@ -166,7 +175,8 @@ class LotTree:
     def paths(self, name: str, *, recursive: bool = False) -> list[Claim]:
         """The lot's paths and, if `recursive`, those of its descendants."""
         names = [name, *self.children(name, recursive=True)] if recursive else [name]
-        return [claim for lot in names for claim in self._tree[lot].claims]
+        claims = [claim for lot in names for claim in self._tree[lot].claims]
+        return [_PrefixClaim(*claim._replace(path=path_of(claim.path))) if claim.prefix else claim for claim in claims]
 
     def quota(self, name: str) -> Amounts:
         return self._tree[name].quota
@@ -181,7 +191,8 @@ class LotTree:
         return Phase.RECLAIMED if lot.is_due(instant) else lot.phase(instant)
 
     def warnings(self, name: str) -> list[str]:
-        return list(renewal_gaps(self._tree, self._tree[name]))
+        lot = self._tree[name]
+        return [*wildcards(lot), *renewal_gaps(self._tree, lot)]
 
     def most_restrictive(self, name: str) -> dict[str, Restriction]:
         """For each field of the quota and the lifetime, the lot or ancestor that is tightest there."""

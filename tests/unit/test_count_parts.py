@@ -13,8 +13,8 @@ from tests.builders import lot
 from tests.unit.trees import protection_of
 
 folders = st.lists(st.sampled_from(["a", "a.b", "b"]), max_size=3).map(lambda names: "".join(f"/{n}" for n in names))
-paths = st.builds("{}/{}".format, folders, st.sampled_from("fg"))
-claims = st.sets(st.tuples(folders.filter(bool) | paths, st.sampled_from(["", "/*"])), max_size=4)
+paths = st.builds("{}/{}".format, folders, st.sampled_from(["f", "g", "a.f"]))
+claims = st.sets(st.tuples(folders.filter(bool) | paths, st.sampled_from(["", "/*", "~", "~/*"])), max_size=4)
 
 
 def count_of(files, claimed, whole):
@@ -26,7 +26,7 @@ def claiming(claims):
     return protection_of(*(lot(f"lot-{n}", paths=[path + flat]) for n, (path, flat) in enumerate(sorted(claims))))
 
 
-@settings(max_examples=150, derandomize=True)
+@settings(max_examples=400, derandomize=True)
 @given(st.dictionaries(paths, st.integers(0, 9), max_size=12), claims, claims, st.integers(0, 9), st.integers(0, 3))
 def test_a_count_is_exact_under_its_own_lots_and_never_too_high_under_others(files, then, now, coarseness, removed):
     count = count_of(files, claiming(then).claimed_paths, Tally(1000 * coarseness, 1000 * coarseness))

@@ -26,6 +26,8 @@ class PathInfo(Answer):
     path: str
     recursive: bool
     exclude: bool
+    prefix: bool = False
+    """Left out unless it is set."""
 
 
 class LifetimeInfo(Answer):
@@ -62,7 +64,7 @@ class LotInfo(Answer):
             owner=lot.owner,
             phase=lot.phase(at),
             parents=list(lot.shares),
-            paths=[PathInfo(**claim._asdict()) for claim in lot.claims],
+            paths=[PathInfo(**claim.as_written()) for claim in lot.claims],
             quota=AmountsInfo.of(lot.quota),
             lifetime=None if lot.deletion == NEVER else LifetimeInfo.of(lot),
             usage=LotUsage.of(ledger.usage(name)),

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from lotkeeper.lots.model import Claim, Lot
-from lotkeeper.lots.paths import upwards
+from lotkeeper.lots.prefixes import spell
 from lotkeeper.lots.times import NEVER, format_time, format_window
 from lotkeeper.lots.tree import Tree
 from lotkeeper.lots.violations import Reason, Violation
@@ -21,30 +21,32 @@ def path_conflicts(tree: Tree, lot: Lot, old: Lot | None) -> Iterator[Violation]
                 continue
             for claim in descendant.claims:
                 for other in _trespassed_on(tree, descendant, claim):
-                    message = f"{descendant.name}'s {claim.path} would lie under {other.name}, no longer its ancestor"
+                    path = spell(claim.path)
+                    message = f"{descendant.name}'s {path} would lie under {other.name}, no longer its ancestor"
                     yield Violation(Reason.PATH_CONFLICT, "spec.parents", f"{message}; move that path first")
 
 
 def _conflicts_of(tree: Tree, lot: Lot, claim: Claim) -> Iterator[str]:
+    path = spell(claim.path)
     for other, theirs in tree.claims.at(claim.path):
         if other is not lot and not theirs.exclude and other.overlaps(lot):
             window = format_window(max(lot.creation, other.creation), min(lot.expiration, other.expiration))
-            yield f"{other.name} claims {claim.path} too, {window}; choose another path, or times that do not overlap"
+            yield f"{other.name} claims {path} too, {window}; choose another path, or times that do not overlap"
     for other in _trespassed_on(tree, lot, claim):
         yield (
-            f"{claim.path} lies under a path of {other.name}; make this lot a descendant of {other.name}, "
+            f"{path} lies under a path of {other.name}; make this lot a descendant of {other.name}, "
             "or exclude the path there"
         )
     if claim.recursive:
         for other, theirs in tree.claims.below(claim.path):
             if _trespasses(tree, other, theirs, lot):
-                yield f"{claim.path} takes in {other.name}'s {theirs.path}; exclude it, or make that lot a descendant"
+                yield f"{path} takes in {other.name}'s {spell(theirs.path)}; exclude it, or make that lot a descendant"
 
 
 def _trespassed_on(tree: Tree, lot: Lot, claim: Claim) -> Iterator[Lot]:
     above = {
         other.name: other
-        for folder in upwards(claim.path)
+        for folder in tree.claims.prefixes.above(claim.path)
         if folder != claim.path
         for other, theirs in tree.claims.at(folder)
         if theirs.recursive and not theirs.exclude
@@ -58,6 +60,18 @@ def _trespasses(tree: Tree, lot: Lot, claim: Claim, upper: Lot) -> bool:
     return upper.covers(claim.path, directly=True) or (claim.recursive and upper.covers(claim.path, directly=False))
 
 
+def wildcards(lot: Lot) -> Iterator[str]:
+    """Warnings for the paths that look like globs."""
+    for index, claim in enumerate(lot.claims):
+        start, star, _ = claim.path.partition("*")
+        if star:
+            fix = f"path: {start.rstrip('/') or '/'}" + ("" if start.endswith("/") else " with prefix: true")
+            yield (
+                f"spec.paths[{index}].path: the * in {spell(claim.path)} of {lot.name} is no wildcard, and matches "
+                f"only a *; for every name that starts so, write {fix}"
+            )
+
+
 def renewal_gaps(tree: Tree, lot: Lot) -> Iterator[str]:
     """Warnings for the times at which a path lies between one lot and its renewal."""
     for path in dict.fromkeys(claim.path for claim in lot.claims if not claim.exclude):
@@ -67,6 +81,6 @@ def renewal_gaps(tree: Tree, lot: Lot) -> Iterator[str]:
         for earlier, later in ((before, lot), (lot, after)):
             if earlier and later and earlier.expiration < later.creation < NEVER:
                 yield (
-                    f"{path}: {earlier.name} expires at {format_time(earlier.expiration)}, but {later.name} begins at "
-                    f"{format_time(later.creation)}; the files may be purged in the gap"
+                    f"{spell(path)}: {earlier.name} expires at {format_time(earlier.expiration)}, but {later.name} "
+                    f"begins at {format_time(later.creation)}; the files may be purged in the gap"
                 )

@@ -3,14 +3,16 @@
 Lots come and go while a volume is walked and purged, and a guarantee may be lifted only on bytes that are certain to
 be the lot's now. So a count keeps a part for each path that a lot claimed, and for each file or folder that weighs a
 thousandth of the volume. The rest is added to the part above. When a new lot claims a path within a part, that part
-loses the most that one name in it can weigh.
+loses the most that one name in it can weigh; and all that it has in that folder, if the claim is a prefix.
 """
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
-from lotkeeper.lots.paths import is_within, join, parent_of, upwards
+from lotkeeper.lots.paths import is_within, join, parent_of
+from lotkeeper.lots.prefixes import Prefixes, is_prefix, names
 from lotkeeper.lots.protection import Protection
 from lotkeeper.lots.usage import EMPTY, Tally
 
@@ -36,6 +38,9 @@ class Weight(NamedTuple):
     def minus(self, size: int, objects: int) -> "Weight":
         return Weight(max(self.bytes - size, 0), max(self.objects - objects, 0), self.most_bytes, self.most_objects)
 
+    def as_one_name(self) -> "Weight":
+        return Weight(self.bytes, self.objects, self.bytes, self.objects)
+
     def without_its_heaviest(self) -> "Weight":
         return self.minus(self.most_bytes, self.most_objects)
 
@@ -49,6 +54,15 @@ class Part(NamedTuple):
     file: Weight = _WEIGHTLESS  # the path itself, if it is a file
     inside: Weight = _WEIGHTLESS  # the files directly in it
     below: Weight = _WEIGHTLESS  # the files in its subfolders
+
+    def without_a_claim(self, own: str, claim: str) -> "Part":
+        """The least that is left of the part at `own` when something in it is claimed."""
+        file, inside, below = self
+        if names(own, claim):  # a prefix loses one of its names, or any number to a longer prefix
+            return Part() if is_prefix(claim) else Part(*map(Weight.without_its_heaviest, self))
+        if not names(own, parent_of(claim)):
+            return Part(file, inside, below.without_its_heaviest())
+        return Part(file) if is_prefix(claim) else Part(file, *map(Weight.without_its_heaviest, (inside, below)))
 
 
 class Found(NamedTuple):
@@ -73,9 +87,9 @@ class Count:
             return
         above = self._nearest(path)
         file, inside, below = self.parts[above]
-        if above == path:
+        if names(above, path):
             file = file.minus(size, objects)
-        elif above == parent_of(path):
+        elif names(above, parent_of(path)):
             inside = inside.minus(size, objects)
         else:
             below = below.minus(size, objects)
@@ -88,9 +102,7 @@ class Count:
         parts = dict(self.parts)
         for path in protection.claimed_paths - parts.keys():
             above = self._nearest(path)
-            file, inside, below = parts[above]
-            inside = inside.without_its_heaviest() if above == parent_of(path) else inside
-            parts[above] = Part(file, inside, below.without_its_heaviest())
+            parts[above] = parts[above].without_a_claim(above, path)
         tallies: dict[str, Tally] = {}
         for path, part in parts.items():
             examples = (path, join(path, _ANY_NAME), join(join(path, _ANY_NAME), _ANY_NAME))
@@ -101,8 +113,12 @@ class Count:
                         tallies[place.lot] = tallies.get(place.lot, EMPTY).plus(Tally(weight.bytes, weight.objects))
         return tallies
 
+    @cached_property
+    def _prefixes(self) -> Prefixes:
+        return Prefixes(self.parts)
+
     def _nearest(self, path: str) -> str:
-        return next(above for above in upwards(path) if above in self.parts)
+        return next(above for above in self._prefixes.above(path) if above in self.parts)
 
 
 def in_tree_order(folder: str) -> str:
@@ -120,28 +136,36 @@ class _Unfinished:
 
 
 def count_up(found: Iterable[Found], claimed_paths: Iterable[str], whole: Tally) -> Count:
-    """`found` is in tree order, and has by name each file that is claimed. `whole` is about what it adds up to."""
+    """`found` is in tree order, and names each file that is claimed, or its prefix. `whole` is about its sum."""
     parts = dict.fromkeys(("/", *claimed_paths), Part())
+    prefixes = Prefixes(parts)
     way = [_Unfinished("/")]  # from the top to the folder that is being added up
 
-    def needs_a_part(path: str, size: int, objects: int) -> bool:
-        return path in parts or size > whole.bytes // FINENESS or objects > whole.objects // FINENESS + 1
+    def needs_a_part(path: str, weight: Weight) -> bool:
+        return path in parts or weight.bytes > whole.bytes // FINENESS or weight.objects > whole.objects // FINENESS + 1
+
+    def add_to(key: str, part: Part) -> None:
+        parts[key] = Part(*map(Weight.plus, parts.get(key, Part()), part))
 
     def leave_folder() -> None:
         left = way.pop()
-        size, objects, *_ = left.inside.plus(left.below)
-        if needs_a_part(left.folder, size, objects):
-            parts[left.folder] = Part(inside=left.inside, below=left.below)
+        whole_folder = left.inside.plus(left.below).as_one_name()
+        if needs_a_part(left.folder, whole_folder):
+            add_to(left.folder, Part(inside=left.inside, below=left.below))
+        elif keys := prefixes.of(left.folder):
+            add_to(keys[0], Part(inside=left.inside.as_one_name(), below=left.below.as_one_name()))
         else:
-            way[-1].below = way[-1].below.plus(Weight(size, objects, size, objects))
+            way[-1].below = way[-1].below.plus(whole_folder)
 
     for folder, name, weight in found:
         while not is_within(folder, way[-1].folder):
             leave_folder()
         for segment in filter(None, folder[len(way[-1].folder) :].split("/")):
             way.append(_Unfinished(join(way[-1].folder, segment)))
-        if name and needs_a_part(join(folder, name), weight.bytes, weight.objects):
-            parts[join(folder, name)] = Part(file=weight)
+        if name and needs_a_part(join(folder, name), weight):
+            add_to(join(folder, name), Part(file=weight))
+        elif name and (keys := prefixes.of(join(folder, name))):
+            add_to(keys[0], Part(file=weight))
         else:
             way[-1].inside = way[-1].inside.plus(weight)
     while way:

@@ -3,9 +3,9 @@
 import hashlib
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from lotkeeper.lots.paths import is_within
+from lotkeeper.lots import prefixes
 from lotkeeper.lots.quantities import format_count, format_size
 from lotkeeper.lots.times import ALWAYS, NEVER
 from lotkeeper.lots.violations import Violation
@@ -44,9 +44,30 @@ def format_amount(axis: int, amount: int | None) -> str:
 
 
 class Claim(NamedTuple):
-    path: str
+    path: str  # or the key of a prefix
     recursive: bool = True
     exclude: bool = False
+
+    @staticmethod
+    def written_as(path: str, recursive: bool = True, exclude: bool = False, prefix: bool = False) -> "Claim":
+        return Claim(prefixes.prefix_key(path) if prefix else path, recursive, exclude)
+
+    @property
+    def prefix(self) -> bool:
+        return prefixes.is_prefix(self.path)
+
+    def as_written(self) -> dict[str, Any]:
+        """`prefix` is left out unless it is set, so that an earlier release can read the rest."""
+        return self._asdict() | ({"path": prefixes.path_of(self.path), "prefix": True} if self.prefix else {})
+
+    def applies_to(self, folder: str, *, directly: bool) -> bool:
+        if self.recursive:
+            return prefixes.takes_in(self.path, folder)
+        return directly and prefixes.names(self.path, folder)
+
+    def narrowness(self) -> tuple[int, bool, bool]:
+        """Of two claims that apply, the narrower decides."""
+        return len(prefixes.path_of(self.path)), not self.prefix, not self.recursive
 
 
 class Phase(StrEnum):
@@ -109,9 +130,5 @@ class Lot:
 
     def covers(self, folder: str, *, directly: bool) -> bool:
         """Whether its paths take in the files `directly` in a folder, or else those in unnamed folders below it."""
-        applying = [
-            claim
-            for claim in self.claims
-            if (is_within(folder, claim.path) if claim.recursive else directly and claim.path == folder)
-        ]
-        return bool(applying) and not max(applying, key=lambda claim: (len(claim.path), not claim.recursive)).exclude
+        applying = [claim for claim in self.claims if claim.applies_to(folder, directly=directly)]
+        return bool(applying) and not max(applying, key=Claim.narrowness).exclude

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from lotkeeper.lots.axioms import quota_field
 from lotkeeper.lots.model import AXES, OBJECTS, Amounts, Lot
+from lotkeeper.lots.prefixes import spell
 from lotkeeper.lots.quantities import exceeds
 from lotkeeper.lots.tree import Tree, reach
 from lotkeeper.lots.violations import Reason, Violation
@@ -92,4 +93,4 @@ def _paths_not_theirs(owned: list[Lot], old: Lot | None, new: Lot) -> Iterator[s
             new.covers(path, directly=directly) and not any(lot.covers(path, directly=directly) for lot in granted)
             for directly in (True, False)
         ):
-            yield path
+            yield spell(path)

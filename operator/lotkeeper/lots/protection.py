@@ -14,6 +14,7 @@ from lotkeeper.lots.claims import ClaimIndex
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.paths import SNAPSHOT_FOLDERS, parent_of, upwards
+from lotkeeper.lots.prefixes import Prefixes
 from lotkeeper.lots.times import DAY, format_second
 from lotkeeper.lots.tree import Tree
 
@@ -82,6 +83,7 @@ class Protection:
             self._in_grace.add(lot)
         self.claimed_paths = {*tree.claims, *self._in_grace}
         self.named_paths = self.claimed_paths | self._holds.keys()
+        self.prefixes = Prefixes(self.claimed_paths)
         self._places: dict[str, Place] = {}
 
     def objections(self, path: str, written: int | None, changed: int | None) -> Iterator[Objection]:
@@ -116,7 +118,7 @@ class Protection:
         return written > self._now + DAY
 
     def place_of(self, path: str) -> Place:
-        key = path if path in self.named_paths else path[: path.rfind("/") + 1] + "\0"
+        key = self.prefixes.stand_in(path, self.named_paths)
         if key not in self._places:
             if len(self._places) == _MOST_REMEMBERED:
                 self._places.clear()

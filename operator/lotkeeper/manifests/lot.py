@@ -1,9 +1,10 @@
 """The Lot resource."""
 
 from collections.abc import Iterator
-from typing import Literal
+from posixpath import basename
+from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from lotkeeper.lots.attribution import divide
 from lotkeeper.lots.model import MAX_PARENTS, MAX_PATHS, Amounts, Claim, Lot
@@ -11,6 +12,7 @@ from lotkeeper.lots.quantities import exceeds, format_size
 from lotkeeper.lots.times import ALWAYS, NEVER, format_time
 from lotkeeper.lots.violations import Reason, Violation
 from lotkeeper.manifests.fields import UNLIMITED, Count, Model, Name, Owner, Path, Size, Time, bound
+from lotkeeper.manifests.parsing import FieldError
 
 
 class LotPath(Model):
@@ -20,6 +22,19 @@ class LotPath(Model):
     """Whether it takes in all folders below. If false, it holds only the files directly in it."""
     exclude: bool = False
     """Whether it is left out of the lot's other paths."""
+    prefix: bool = False
+    """Whether it stands for every name in its folder that starts so, as /hub/models--org-- does."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _prefix_is_of_a_name(cls, given: Any) -> Any:
+        # Before the slash is dropped, or /hub/ would claim /hub2 as well.
+        if isinstance(given, dict) and given.get("prefix") and basename(str(given.get("path"))) in ("", "."):
+            raise FieldError("path", "a prefix ends with the start of a name; to claim a folder, leave prefix out")
+        return given
+
+    def claim(self) -> Claim:
+        return Claim.written_as(self.path, self.recursive, self.exclude, self.prefix)
 
 
 class Quota(Model):
@@ -102,7 +117,7 @@ class LotSpec(Model):
             inherits_objects=self.quota.max_objects is None,
             shares=shares,
             self_parent=name in self.parents,
-            claims=tuple(Claim(entry.path, entry.recursive, entry.exclude) for entry in self.paths),
+            claims=tuple(path.claim() for path in self.paths),
             creation=creation,
             expiration=expiration,
             deletion=deletion,
@@ -140,7 +155,7 @@ class LotSpec(Model):
             yield "lifetime.deletionTime", f"it is before expirationTime; write {format_time(expiration)} or later"
         excluded: dict[tuple[str, bool], bool] = {}
         for index, entry in enumerate(self.paths):
-            if excluded.setdefault((entry.path, entry.recursive), entry.exclude) != entry.exclude:
+            if excluded.setdefault((entry.claim().path, entry.recursive), entry.exclude) != entry.exclude:
                 yield f"paths[{index}].path", f"{entry.path} is both included and excluded; remove one of the two"
         if not self.volume_quotas:
             return

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from lotkeeper.errors import UserError
-from lotkeeper.lots.conflicts import renewal_gaps
+from lotkeeper.lots.conflicts import renewal_gaps, wildcards
 from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.times import format_time
@@ -62,6 +62,7 @@ def _key(document: Document) -> tuple[str, str, object]:
 def _warnings(cache: Cache, tree: Tree, at: int) -> Iterator[str]:
     volumes = cache.policy.volumes
     for lot in cache.lots.values():
+        yield from wildcards(lot)
         yield from renewal_gaps(tree, lot)
         if lot.deletion <= at:
             yield f"the deletionTime of {lot.name}, {format_time(lot.deletion)}, has passed"

@@ -57,7 +57,7 @@ def _columns(policy_id: int, lot: Lot) -> dict[str, Any]:
         "deletion_time": lot.deletion if expires else None,
         "reclaimed": lot.reclaimed,
         "parents": list(lot.shares),
-        "paths": [claim._asdict() for claim in lot.claims],
+        "paths": [claim.as_written() for claim in lot.claims],
         "deleted_at": None,
     }
 
@@ -70,7 +70,8 @@ def departed_lots(session: Session, policy_id: int, present: Collection[str], si
     lots = []
     while some := list(islice(absent, _ROWS_AT_ONCE)):
         query = select(LotRow.name, LotRow.paths).filter_by(policy_id=policy_id).where(LotRow.name.in_(some))
-        lots += [Lot(name, claims=tuple(Claim(**path) for path in paths)) for name, paths in session.execute(query)]
+        for name, paths in session.execute(query):
+            lots.append(Lot(name, claims=tuple(Claim.written_as(**path) for path in paths)))
     return lots
 
 

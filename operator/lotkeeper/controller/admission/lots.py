@@ -15,7 +15,7 @@ from lotkeeper.kube.cache import compact
 from lotkeeper.kube.client import KubeClient
 from lotkeeper.kube.objects import KubeObject
 from lotkeeper.lots.changes import Change, judge
-from lotkeeper.lots.conflicts import renewal_gaps
+from lotkeeper.lots.conflicts import renewal_gaps, wildcards
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.ownership import Caller, may_manage
 from lotkeeper.lots.times import format_time
@@ -142,6 +142,7 @@ def _judge_after(tree: Tree, earlier: list[Change], change: Change) -> list[Viol
 
 
 def _warnings(watched: WatchedPolicy, lot: Lot, spec: LotSpec) -> Iterator[str]:
+    yield from wildcards(lot)
     yield from renewal_gaps(watched.tree, lot)
     if lot.reclaimed:
         yield f"its deletionTime, {format_time(lot.deletion)}, has passed: it is Reclaimed at once, and deletes nothing"

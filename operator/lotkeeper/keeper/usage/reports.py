@@ -102,8 +102,8 @@ def _file_changes(snapshot: Snapshot, files: list[FileEvent], time: int) -> dict
             path = normalise(file["path"])
         except ValueError as error:
             raise UserError(f"files[{index}].path: {error}") from None
-        # Files that share a folder share a lot, unless one is claimed by name.
-        place = path if path in tree.claims else path[: path.rfind("/") + 1] + "\0"
+        # Files that share a folder share a lot, unless one is claimed by name or prefix.
+        place = tree.claims.prefixes.stand_in(path, tree.claims)
         sign = 1 if file["event"] == "put" else -1
         sizes[place] += sign * file["bytes"]
         objects[place] += sign

@@ -6,6 +6,7 @@ from decimal import Decimal
 
 from lotkeeper.jsontypes import Json
 from lotkeeper.lots.model import Amounts, Lot
+from lotkeeper.lots.prefixes import spell
 from lotkeeper.lots.times import NEVER
 from lotkeeper.manifests.bundle import Cache
 from lotkeeper.manifests.importers.conversion import GIGABYTE, ORIGINAL_NAME, SIZES, TIMES
@@ -33,7 +34,7 @@ def _lot(lot: Lot, names: dict[str, str]) -> Json:
         "lot_name": names[lot.name],
         "owner": lot.owner,
         "parents": [names.get(parent, parent) for parent in parents],
-        "paths": [claim._asdict() for claim in lot.claims],
+        "paths": [claim.as_written() for claim in lot.claims if not claim.prefix],
         "management_policy_attrs": _amounts(lot.quota) | dict(zip(TIMES, times, strict=True)),
     } | ({"parent_attributions": shares} if len(shares) > 1 else {})
 
@@ -48,6 +49,9 @@ def _amounts(amounts: Amounts) -> Json:
 def _losses(lot: Lot, pools_objects: bool) -> Iterator[str]:
     if lot.volume_quotas:
         yield "LotMan has no volumeQuotas"
+    for claim in lot.claims:
+        if claim.prefix:
+            yield f"LotMan has no claims by prefix, so {spell(claim.path)} is left out"
     if lot.counts_unique:
         yield "LotMan has no Unique counting"
     if pools_objects:

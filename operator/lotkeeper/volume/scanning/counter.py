@@ -5,7 +5,7 @@ import stat
 from itertools import groupby
 from operator import attrgetter, itemgetter
 
-from lotkeeper.lots.paths import join, printable, split
+from lotkeeper.lots.paths import join, parent_of, printable
 from lotkeeper.lots.protection import ObjectionKind, Place
 from lotkeeper.lots.usage import EMPTY, Tally
 from lotkeeper.protocol import BUCKETS, RunKind, path_number
@@ -34,9 +34,8 @@ class FileCounter:
         self._candidates = Candidates(run, spool, self.totals.staying) if purging else None
         self._notes = FolderNotes(run, spool) if order.exact or (purging and not order.task.evict_path) else None
         self._only_counts = not (purging or order.exact or run.layout.has_halves or run.policy.inventory.enabled)
-        self._named: dict[str, set[str]] = {}
-        for folder, name in map(split, run.protection.named_paths | {order.task.evict_path or "/"}):
-            self._named.setdefault(folder, set()).add(name)
+        self._named = run.protection.named_paths | {order.task.evict_path or "/"}
+        self._with_names = set(map(parent_of, self._named))  # the folders whose files may differ by their names
 
     def note_unread(self, folder: str, error: OSError) -> None:
         totals = self.totals
@@ -48,7 +47,7 @@ class FileCounter:
     def add(self, listing: Listing) -> None:
         totals = self.totals
         folder = listing.folder.path
-        if self._only_counts and folder not in self._named and self._are_ordinary(listing.stats):
+        if self._only_counts and folder not in self._with_names and self._are_ordinary(listing.stats):
             count = len(listing.stats)
             size = sum(map(attrgetter("st_blocks"), listing.stats)) * BLOCK
             self._count(join(folder, _ANY_NAME), Tally(size, count), count)
@@ -69,13 +68,18 @@ class FileCounter:
             self._list_in_inventory(
                 folder, [row for row in rows if not row[ODDITY]] if self._run.layout.has_halves else rows
             )
-        if named := self._named.get(folder):
-            for row in rows:
-                if row[NAME] in named:
-                    self._add_alike(join(folder, row[NAME]), [row])
-            rows = [row for row in rows if row[NAME] not in named]
-        if rows:
-            self._add_alike(join(folder, _ANY_NAME), rows)
+        for path, alike in self._by_place(folder, rows).items():
+            self._add_alike(path, alike)
+
+    def _by_place(self, folder: str, rows: list[Row]) -> dict[str, list[Row]]:
+        if folder not in self._with_names:
+            return {join(folder, _ANY_NAME): rows} if rows else {}
+        stand_in = self._run.protection.prefixes.stand_in
+        start = join(folder, "")
+        places: dict[str, list[Row]] = {}
+        for row in rows:
+            places.setdefault(stand_in(start + row[NAME], self._named), []).append(row)
+        return places
 
     def _are_ordinary(self, stats: list[os.stat_result]) -> bool:
         """Regular files, old, and with one name each. Then a scan needs no rows, which saves a sixth of its time."""

@@ -80,9 +80,10 @@ class FolderNotes:
         sizes = list(map(itemgetter(SIZE), rows))
         if folder in self._with_claims or max(sizes, default=0) > self._heavy:
             sizes = []
-            claimed = self._run.protection.claimed_paths
+            protection = self._run.protection
             for row in rows:
-                if row[SIZE] > self._heavy or join(folder, row[NAME]) in claimed:
+                path = join(folder, row[NAME])
+                if row[SIZE] > self._heavy or path in protection.claimed_paths or protection.prefixes.of(path):
                     yield Found(folder, row[NAME], Weight(row[SIZE], 1, row[SIZE], 1))
                 else:
                     sizes.append(row[SIZE])
