@@ -31,6 +31,8 @@ class Names(NamedTuple):
 
     files: list[str]  # all that is not a folder
     subfolders: list[str]
+    mounted: int = 0  # how many were left out, since something else is mounted there
+    is_all: bool = False  # whether the folder has no others
 
 
 class OpenFile(NamedTuple):
@@ -72,6 +74,24 @@ class Folder(ABC):
         """Whether a process holds a lock on the file."""
 
     @abstractmethod
+    def lock(self, name: str, *, as_record: bool = False) -> AbstractContextManager[None]:
+        """Holds an exclusive flock or fcntl lock on the file. Raises BlockingIOError where it would have to wait."""
+
+    @abstractmethod
+    def born(self, name: str) -> int | None:
+        """When the file was made, in nanoseconds, if the storage knows."""
+
+    @abstractmethod
+    def is_writable(self) -> bool: ...
+
+    @abstractmethod
+    def is_own(self) -> bool:
+        """Whether this process may make it writable."""
+
+    @abstractmethod
+    def make_writable(self) -> None: ...
+
+    @abstractmethod
     def open_to_read(self, name: str) -> OpenFile:
         """Only a regular file, and if possible without counting as a use of it."""
 
@@ -83,8 +103,12 @@ class Folder(ABC):
     def unlink(self, name: str) -> None: ...
 
     @abstractmethod
+    def remove_folder(self, name: str) -> None:
+        """Fails unless it is empty."""
+
+    @abstractmethod
     def replace(self, source: str, name: str) -> None:
-        """Renames `source` over the file `name`, in one step."""
+        """Renames `source` in one step, over the file `name` if there is one."""
 
     @abstractmethod
     def rename_if_absent(self, source: str, name: str) -> None:

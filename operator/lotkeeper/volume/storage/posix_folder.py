@@ -4,12 +4,13 @@ import errno
 import os
 import stat
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from itertools import islice
 from typing import BinaryIO
 
 from lotkeeper.volume.storage.base import Folder, Names, OpenFile, Stat
-from lotkeeper.volume.storage.file_locks import is_locked
+from lotkeeper.volume.storage.birth_time import birth_time
+from lotkeeper.volume.storage.file_locks import holding_lock, is_locked
 
 _PIECE = 1024
 _FILE_FLAGS = os.O_NOFOLLOW | os.O_NONBLOCK | os.O_CLOEXEC
@@ -30,7 +31,9 @@ class PosixFolder(Folder):
 
     def names(self, *, only_links: bool = False) -> Iterator[Names]:
         with os.scandir(self.descriptor) as entries:
+            is_first = True
             while piece := list(islice(entries, _PIECE)):
+                listed = len(piece)
                 if self._mounted:
                     piece = [entry for entry in piece if entry.name not in self._mounted]
                 files = [entry.name for entry in piece if not entry.is_dir(follow_symlinks=False)]
@@ -39,7 +42,8 @@ class PosixFolder(Folder):
                     subfolders = [entry.name for entry in piece if entry.is_dir(follow_symlinks=False)]
                 if only_links:
                     files = [entry.name for entry in piece if entry.is_symlink()]
-                yield Names(files, subfolders)
+                yield Names(files, subfolders, listed - len(piece), is_first and listed < _PIECE)
+                is_first = False
 
     def stat_of(self, name: str) -> Stat:
         return os.lstat(name, dir_fd=self.descriptor)
@@ -58,6 +62,22 @@ class PosixFolder(Folder):
 
     def is_locked(self, name: str, found: Stat) -> bool:
         return is_locked(self.descriptor, name, found)
+
+    def lock(self, name: str, *, as_record: bool = False) -> AbstractContextManager[None]:
+        return holding_lock(self.descriptor, name, as_record=as_record)
+
+    def born(self, name: str) -> int | None:
+        return birth_time(self.descriptor, name)
+
+    def is_writable(self) -> bool:
+        return os.access(".", os.W_OK, dir_fd=self.descriptor, effective_ids=True)
+
+    def is_own(self) -> bool:
+        return self.stat().st_uid == os.geteuid()
+
+    def make_writable(self) -> None:
+        if not self.is_writable():
+            os.fchmod(self.descriptor, stat.S_IMODE(self.stat().st_mode) | stat.S_IWUSR)
 
     def open_to_read(self, name: str) -> OpenFile:
         flags = os.O_RDONLY | _FILE_FLAGS
@@ -81,6 +101,9 @@ class PosixFolder(Folder):
 
     def unlink(self, name: str) -> None:
         os.unlink(name, dir_fd=self.descriptor)
+
+    def remove_folder(self, name: str) -> None:
+        os.rmdir(name, dir_fd=self.descriptor)
 
     def replace(self, source: str, name: str) -> None:
         os.rename(source, name, src_dir_fd=self.descriptor, dst_dir_fd=self.descriptor)
