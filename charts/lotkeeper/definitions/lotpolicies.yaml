@@ -200,6 +200,28 @@ spec:
                 type: object
                 default: {}
                 description: What a purge takes.
+              entries:
+                properties:
+                  detect:
+                    default: true
+                    description: Whether the caches of known tools are recognised, such as Hugging Face's, Go's, uv's and
+                      Zarr stores.
+                    type: boolean
+                  folders:
+                    description: Globs of folders that are entries, such as /datasets/*. A * does not match a slash.
+                    items:
+                      type: string
+                    maxItems: 100
+                    type: array
+                  markers:
+                    description: A folder that holds a file of one of these names is an entry. .lotkeeper-entry always counts.
+                    items:
+                      type: string
+                    maxItems: 100
+                    type: array
+                type: object
+                default: {}
+                description: The folders that are of no use in part, and go whole or stay whole.
               rules:
                 properties:
                   strictHierarchy:

@@ -4,12 +4,14 @@ import re
 from collections.abc import Iterator
 
 MAX_PATH_BYTES = 4096
+MAX_NAME_BYTES = 255
 # Where NetApp, GPFS and Snapper, CephFS and ZFS show old versions of the files. They are not part of the cache.
 SNAPSHOT_FOLDERS = frozenset({".snapshot", ".snapshots", ".snap", ".zfs"})
 # In an XRootD cache: the ending of an object's second file, and the folder of the server's own statistics.
 CINFO = ".cinfo"
 STATISTICS = "/pfc-stats"
 
+_HIDDEN = re.compile(r"/\.lotkeeper-[0-9a-f]+-\d+\.removing\Z")
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*://")
 
 
@@ -55,6 +57,25 @@ def upwards(path: str) -> Iterator[str]:
 
 def is_within(path: str, folder: str) -> bool:
     return folder == "/" or path == folder or path.startswith(f"{folder}/")
+
+
+def is_entry_folder(path: str) -> bool:
+    """The path of an entry that is a folder ends in a slash. It stands for all that is in it."""
+    return path[-1] == "/" and path != "/"
+
+
+def entries_around(path: str) -> list[str]:
+    """The paths of the entries that it could be, or be in."""
+    return [path, *(f"{folder}/" for folder in upwards(path) if folder != "/")]
+
+
+def hidden_name(began: int, number: int) -> str:
+    """What a run renames an entry to, before it removes it."""
+    return f".lotkeeper-{began:x}-{number}.removing"
+
+
+def is_hidden(path: str) -> bool:
+    return path.endswith(".removing") and bool(_HIDDEN.search(path))
 
 
 def printable(text: str) -> str:

@@ -2,19 +2,25 @@
 
 A run asks it to choose its files, and the keeper asks it again, with the lots and holds as they are then, before each
 batch. Whether the file's lot has anything to give is the other half of the answer: see `Overages.owes`.
+
+An entry is asked about as one file: by its path, the last time that any of its files was written, and the earliest
+time at which one changed. What protects a path in it protects all of it.
 """
 
 import fnmatch
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from enum import StrEnum
+from itertools import takewhile
 from typing import NamedTuple
+
+from sortedcontainers import SortedList
 
 from lotkeeper.lots.claims import ClaimIndex
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.ownership import Caller
-from lotkeeper.lots.paths import SNAPSHOT_FOLDERS, parent_of, upwards
-from lotkeeper.lots.prefixes import Prefixes
+from lotkeeper.lots.paths import SNAPSHOT_FOLDERS, is_entry_folder, parent_of, printable, upwards
+from lotkeeper.lots.prefixes import Prefixes, spell
 from lotkeeper.lots.times import DAY, format_second
 from lotkeeper.lots.tree import Tree
 
@@ -27,6 +33,7 @@ class ObjectionKind(StrEnum):
     KEPT = "Keep"
     HELD = "Held"
     GRACE = "Grace"
+    ENTRY = "Entry"  # it can go only with an entry that has to stay
 
 
 class Hold(NamedTuple):
@@ -47,6 +54,7 @@ class Place(NamedTuple):
     holds: list[Hold]
     in_grace: list[Lot]
     kept: str  # why every file there stays
+    stranger: str = ""  # for an entry: a claim inside it, of a lot that is no relative of its own
 
 
 class Objection(NamedTuple):
@@ -78,6 +86,7 @@ class Protection:
         self._holds: dict[str, list[Hold]] = {}
         for hold in holds:
             self._holds.setdefault(hold.path, []).append(hold)
+        self._held_paths = SortedList(self._holds)
         self._in_grace = ClaimIndex()
         for lot in in_grace:
             self._in_grace.add(lot)
@@ -92,9 +101,11 @@ class Protection:
         for hold in place.holds:
             if hold.frozen_at is None or (hold.frozen_at and (changed is None or changed <= hold.frozen_at)):
                 yield Objection(ObjectionKind.HELD, "it is pinned or locked", hold)
+        if place.stranger:
+            yield Objection(ObjectionKind.ENTRY, place.stranger)
         if kept := place.kept or self._matching_glob(path):
             yield Objection(ObjectionKind.KEPT, kept)
-        last_write = changed if written is not None and self._is_forged(written) else written
+        last_write = changed if written is not None and self.is_forged(written) else written
         if last_write is not None and last_write > self.old_until:
             until = format_second(last_write + self._min_age)
             yield Objection(ObjectionKind.YOUNG, f"it counts as being written until {until}")
@@ -111,13 +122,15 @@ class Protection:
         return not (place.holds or place.in_grace or place.kept or self._globs) and last_written <= self.old_until
 
     def is_young(self, written: int, changed: int) -> bool:
-        return (changed if self._is_forged(written) else written) > self.old_until
+        return (changed if self.is_forged(written) else written) > self.old_until
 
-    def _is_forged(self, written: int) -> bool:
+    def is_forged(self, written: int) -> bool:
         """A date far ahead would keep a file for ever. Then the change time counts, which cannot be set."""
         return written > self._now + DAY
 
     def place_of(self, path: str) -> Place:
+        if is_entry_folder(path):
+            return self._place_of_entry(path)
         key = self.prefixes.stand_in(path, self.named_paths)
         if key not in self._places:
             if len(self._places) == _MOST_REMEMBERED:
@@ -126,6 +139,37 @@ class Protection:
             in_grace = list(self._in_grace.covering(key))
             self._places[key] = Place(lot, self._holds_on(key, lot), in_grace, _never_purged(parent_of(key)))
         return self._places[key]
+
+    def _place_of_entry(self, entry: str) -> Place:
+        """It is all its folder's lot's. Otherwise a tenant could shield a large entry with a small lot inside it."""
+        lot, holds, in_grace, kept, _ = self.place_of(entry + "\0")
+        folder = entry.removesuffix("/")
+        if self._holds and not self.tree[lot].is_due(self.at):
+            inside = takewhile(lambda path: path.startswith(entry), self._held_paths.irange(entry))
+            holds = holds + [hold for path in inside for hold in self._holds[path]]
+            holds += [hold for hold in self._holds.get(folder, ()) if not hold.recursive]
+        in_grace = in_grace + [other for other, claim in self._in_grace.below(folder) if not claim.exclude]
+        # Only an administrator can put a lot of another tree there, and a stray marker must not cost it its files.
+        for other, path in self.claims_inside(entry):
+            if set(self.tree.lineage(other)).isdisjoint(self.tree.lineage(lot)):
+                stranger = f"the lot {other} claims {printable(spell(path)[:200])} inside it"
+                return Place(lot, holds, in_grace, kept, stranger)
+        return Place(lot, holds, in_grace, kept)
+
+    def claims_inside(self, entry: str) -> Iterator[tuple[str, str]]:
+        """The lots, other than the entry's own, that would have files in it, and by which paths."""
+        for lot, claim in self.tree.claims.below(entry.removesuffix("/") or "/"):
+            if self.place_of(entry + "\0").lot != lot.name == self.place_of(claim.path).lot:
+                yield lot.name, claim.path
+
+    def why_kept(self, paths: Iterable[str]) -> str:
+        """For the files of one folder in an entry, whose names the keeper is not told. Empty if nothing keeps any."""
+        for path in paths:
+            if kept := _never_purged(parent_of(path)) or self._matching_glob(path):
+                return f"{printable(path[:200])} is in it, and {kept}"
+            if not self._globs:  # the rest are in the same folder
+                break
+        return ""
 
     def keeps_folder(self, folder: str) -> bool:
         """Whether it stays even when it is empty."""

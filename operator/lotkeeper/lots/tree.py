@@ -130,6 +130,9 @@ class Tree:
             known = self._ancestors[name] = tuple(reach(self.parents(name), self.parents))
         return known
 
+    def lineage(self, name: str) -> tuple[str, ...]:
+        return name, *self.ancestors(name)
+
     def descendants(self, name: str) -> list[str]:
         return reach(self.children(name), self.children)
 

@@ -27,6 +27,10 @@ from lotkeeper.manifests.fields import (
 from lotkeeper.manifests.parsing import FieldError
 from lotkeeper.manifests.sources import Url, is_allowed
 
+ENTRY_MARKER = ".lotkeeper-entry"
+
+_MOST_PATTERNS = 100
+
 StageName = Literal["Deleted", "Expired", "OverOpportunistic", "OverObjects", "OverDedicated", "WithinDedicated"]
 SubPath = Annotated[Text, AfterValidator(lambda path: paths.normalise(path or "/"))]
 Id = Annotated[int, Field(ge=0, le=2**31 - 1)]
@@ -147,6 +151,29 @@ class PurgeSettings(Model):
         return [Stage(name) for name in self.order]
 
 
+def _folder_glob(glob: str) -> str:
+    if "**" in glob:
+        raise ValueError("** is not supported; write one /* for each level, or use markers for any depth")
+    if not glob.startswith("/") or (normal := paths.normalise(glob)) == "/":
+        raise ValueError("it must name folders from the root of the cache, such as /datasets/*")
+    return normal
+
+
+def _marker(name: str) -> str:
+    if name in ("", ".", "..") or set(name) & set("/*\0") or len(name.encode()) > paths.MAX_NAME_BYTES:
+        raise ValueError("a marker is the exact name of a file, such as _SUCCESS; for a glob of folders, use folders")
+    return name
+
+
+class EntrySettings(Model):
+    detect: bool = True
+    """Whether the caches of known tools are recognised, such as Hugging Face's, Go's, uv's and Zarr stores."""
+    folders: list[Annotated[Text, AfterValidator(_folder_glob)]] = Field(default=[], max_length=_MOST_PATTERNS)
+    """Globs of folders that are entries, such as /datasets/*. A * does not match a slash."""
+    markers: list[Annotated[Text, AfterValidator(_marker)]] = Field(default=[], max_length=_MOST_PATTERNS)
+    """A folder that holds a file of one of these names is an entry. .lotkeeper-entry always counts."""
+
+
 class LotRules(Model):
     strict_hierarchy: bool = True
     """Whether children must fit in their parents: the three axioms."""
@@ -218,6 +245,8 @@ class PolicySpec(Model):
     """How usage is measured."""
     purge: PurgeSettings = spelled({})
     """What a purge takes."""
+    entries: EntrySettings = spelled({})
+    """The folders that are of no use in part, and go whole or stay whole."""
     rules: LotRules = spelled({})
     """Which lots are accepted."""
     default_lot: Name = "default"
@@ -235,6 +264,8 @@ class PolicySpec(Model):
     def _parts_agree(self) -> Self:
         if self.inventory.enabled and self.scan.shards > 1:
             raise FieldError("scan.shards", "the inventory needs one pod to see the whole volume; write 1")
+        if self.volumes.layout == "XRootD" and (self.entries.folders or self.entries.markers):
+            raise FieldError("entries", "XRootD fetches each missing file anew, so it has none; remove them")
         capacity = self.volumes.capacity
         high = self.watermarks.high
         if capacity and not isinstance(high, Fraction) and high > capacity:

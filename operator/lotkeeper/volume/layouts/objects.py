@@ -1,6 +1,6 @@
 """An object in a cache, whatever its layout."""
 
-from typing import Final, NamedTuple
+from typing import Any, Final, NamedTuple
 
 from lotkeeper.lots.paths import join, split
 from lotkeeper.volume.storage.base import NANOSECONDS
@@ -10,10 +10,16 @@ SOUND: Final = ""
 HALF: Final = "half"  # of an XRootD object
 UNRESOLVED: Final = "unresolved"  # its content lies where the run cannot reach it
 ONE_NAME: Final = "one name"  # of a file with several, of which the others may stay
+TOOLS_OWN: Final = "tool's own"  # a lock or a marker
+BLOB: Final = "blob"  # that no entry named when it was found
+SHARING: Final = "sharing"  # an entry that has bytes in common with others, which stay
 
 
 class File(NamedTuple):
-    """Sorts the least recently used first. Times are in nanoseconds."""
+    """A file, or a whole entry. Sorts the least recently used first. Times are in nanoseconds.
+
+    An entry that is a folder has no name, so its path ends in a slash. Its length is all its bytes, shared ones too.
+    """
 
     used: int
     inode: int  # with its device
@@ -28,6 +34,27 @@ class File(NamedTuple):
     links: int
     oddity: str
     other_names: tuple[str, ...]  # hard links that go or stay with it
+    facts: tuple[Any, ...] = ()  # of an entry or a blob: an EntryFacts, as a bare tuple
+
+    @property
+    def entry(self) -> "EntryFacts":
+        return EntryFacts._make(self.facts)
+
+    @property
+    def is_entry(self) -> bool:
+        return bool(self.facts) and self.oddity != BLOB
+
+    @property
+    def companions(self) -> list["File"]:
+        return list(map(File._make, self.entry.companions)) if self.facts else []
+
+    @property
+    def whole_size(self) -> int | None:
+        return self.length if self.is_entry else None
+
+    @property
+    def is_sharing(self) -> bool:
+        return self.oddity == SHARING
 
     @property
     def path(self) -> str:
@@ -47,9 +74,20 @@ class File(NamedTuple):
         return self._replace(folder=folder, name=name, other_names=())
 
 
+class EntryFacts(NamedTuple):
+    kind: str
+    store: str  # the top of the one that it is in
+    companions: tuple["Row", ...] = ()
+    stamp: int = 0  # changes with any name or content in its folder
+    size: int = 0  # these three leave out all that has other names, or lies outside its folder
+    objects: int = 0
+    inodes: int = 0
+
+
 # A File as a bare tuple, which is several times cheaper to make and to spool. Only the loops that see every file of
 # a scan read one, by these positions. All else takes a File.
-Row = tuple[int, int, int, int, int, str, str, int, int, int, int, str, tuple[str, ...]]
+Row = tuple[int, int, int, int, int, str, str, int, int, int, int, str, tuple[str, ...], tuple[Any, ...]]
+USED: Final = 0
 INODE: Final = 1
 SIZE: Final = 2
 INODES: Final = 4

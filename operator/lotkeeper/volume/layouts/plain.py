@@ -30,6 +30,7 @@ class PlainLayout(Layout):
                 s.st_nlink,  # links
                 SOUND,  # oddity
                 (),  # other_names
+                (),  # facts
             )
             for name, s in zip(listing.names, listing.stats, strict=True)
             if is_file(s.st_mode) or is_link(s.st_mode)

@@ -5,15 +5,13 @@ import posixpath
 import stat
 from typing import BinaryIO, NamedTuple
 
-from lotkeeper.lots.paths import CINFO, STATISTICS, is_within, join, printable, split
+from lotkeeper.lots.paths import CINFO, MAX_NAME_BYTES, STATISTICS, is_within, join, printable, split
 from lotkeeper.protocol import VolumeFault
 from lotkeeper.volume.layouts.base import Changed, InUse, Layout, SeenLinks
 from lotkeeper.volume.layouts.objects import HALF, SOUND, UNRESOLVED, File, Row
 from lotkeeper.volume.mounts import Mounts
 from lotkeeper.volume.storage.base import BLOCK, GONE, Folder, Stat, Storage, identity
 from lotkeeper.volume.walk import Listing
-
-_LONGEST_NAME = 255
 
 
 class _Half(NamedTuple):
@@ -153,7 +151,7 @@ def _is_half(entry: Stat | None) -> bool:
 
 
 def _stat_if_possible(folder: Folder, name: str) -> Stat | None:
-    return folder.stat_if_there(name) if len(os.fsencode(name)) <= _LONGEST_NAME else None
+    return folder.stat_if_there(name) if len(os.fsencode(name)) <= MAX_NAME_BYTES else None
 
 
 def _oddity(halves: _Halves) -> str:

@@ -1,0 +1,71 @@
+"""Walks one entry: for the scan, and again just before the entry goes."""
+
+import stat
+from collections.abc import Callable, Iterator
+from operator import attrgetter
+
+from lotkeeper.lots.protection import Protection
+from lotkeeper.volume.entries.base import EntryKind
+from lotkeeper.volume.storage.base import NANOSECONDS, Stat, Storage, identity
+from lotkeeper.volume.walk import Listing, Walker
+
+_NEVER = 2**63
+
+
+def last_use(stats: list[Stat], kind: EntryKind) -> int:
+    """A symlink's access time says nothing, since a scan may read the link."""
+    files = [found for found in stats if stat.S_ISREG(found.st_mode)]
+    times = [*map(attrgetter("st_mtime_ns"), stats), *map(attrgetter("st_atime_ns"), files)]
+    if kind.is_used_by_linking:
+        times += map(attrgetter("st_ctime_ns"), files)
+    return max(times, default=0)
+
+
+def last_write(stats: list[Stat], protection: Protection) -> int:
+    """As `purge.minAge` goes by it."""
+    newest = max(map(attrgetter("st_mtime_ns"), stats), default=0)
+    if not protection.is_forged(newest // NANOSECONDS):
+        return newest
+    return max(s.st_ctime_ns if protection.is_forged(s.st_mtime_ns // NANOSECONDS) else s.st_mtime_ns for s in stats)
+
+
+class Survey:
+    """Its figures are complete once `listings` has ended. Times are in nanoseconds."""
+
+    def __init__(self, folder: str, kind: EntryKind, protection: Protection) -> None:
+        self.inode = 0
+        self.used = 0
+        self.written = 0
+        self.changed = _NEVER  # the earliest of its files' change times
+        self.stamp = 0
+        self.folders = 0
+        self.names = 0  # other than folders
+        self.is_complete = False  # whether all that is in it was seen
+        self._folder = folder
+        self._kind = kind
+        self._protection = protection
+
+    def listings(self, cache: Storage, unread: Callable[[str, OSError], None]) -> Iterator[Listing]:
+        """At least one for each folder."""
+        walker = Walker(cache, unread, lists_every_folder=True)
+        last_folder = None
+        for listing in walker.walk(self._folder):
+            if listing.folder.path != last_folder:
+                last_folder = listing.folder.path
+                self._add_folder(listing.folder_stat)
+            self._add_files(listing.stats)
+            yield listing
+        self.is_complete = not walker.left_out
+
+    def _add_folder(self, found: Stat) -> None:
+        self.inode = self.inode or identity(found)
+        self.folders += 1
+        self.stamp += hash((identity(found), found.st_ctime_ns))
+
+    def _add_files(self, stats: list[Stat]) -> None:
+        self.names += len(stats)
+        self.used = max(self.used, last_use(stats, self._kind))
+        self.written = max(self.written, last_write(stats, self._protection))
+        self.changed = min([self.changed, *map(attrgetter("st_ctime_ns"), stats)])
+        # Not by the files' change times, which also move when a hard link in another entry goes.
+        self.stamp += sum(map(attrgetter("st_mtime_ns"), stats)) + sum(map(attrgetter("st_size"), stats))
