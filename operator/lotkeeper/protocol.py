@@ -20,12 +20,13 @@ from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.usage import Tally
 from lotkeeper.lots.violations import Cause
 
-VERSION = 3
+VERSION = 4
 # A run deletes only this long after it asked to. The coordinator allows a margin before it takes the batch for over.
 BATCH_SECONDS = 20
 BUCKETS = 2**16
 # The characters of all the paths in one request. Even escaped, they stay within the API's limit.
 PATH_BUDGET = 10**6
+MOST_ENTRIES_TOLD = 50
 
 
 class RunKind(StrEnum):
@@ -68,6 +69,7 @@ class Task:
     shards: int = 1
     mount_path: str | None = None  # where the cache's pod has the whole volume
     sub_mounts: dict[str, str] = field(default_factory=dict)  # the folders that it has elsewhere, by mount path
+    explain: str | None = None  # a path whose entry the scan is to tell of, however small
 
 
 class FetchedFile(NamedTuple):
@@ -134,6 +136,26 @@ class FolderOwner(NamedTuple):
     group: int
 
 
+class SeenEntry(NamedTuple):
+    path: str
+    kind: str
+    size: int
+    files: int
+    used: int
+    written: int
+    changed: int
+    parts: tuple[str, ...] = ()  # the files outside it that it is charged for
+    stays: Cause | None = None  # a protection that only a run can see
+    is_left_alone: bool = False  # its files count for the lots of their own paths, and no purge takes them
+
+
+@dataclass(frozen=True)
+class EntryFindings:
+    notable: list[SeenEntry] = field(default_factory=list)  # those that are held or in trouble, and the largest
+    leftovers: int = 0  # that a purge could remove
+    problem: Cause | None = None
+
+
 @dataclass(frozen=True)
 class Counted(Request[None]):
     shard: int
@@ -149,6 +171,7 @@ class Counted(Request[None]):
     emptied: dict[str, str] = field(default_factory=dict)  # the fingerprint of each due lot that has no file
     orphans_kept: Cause | None = None
     holds: HoldFindings = field(default_factory=HoldFindings)
+    entries: EntryFindings = field(default_factory=EntryFindings)
 
 
 @dataclass(frozen=True)
@@ -192,6 +215,8 @@ class FindSpares(Request[list[str]]):
 
 
 class BatchFile(NamedTuple):
+    """A file, or a whole entry. The figures of an entry take in the companions and blobs that go with it."""
+
     path: str
     lot: str
     stage: Stage
@@ -199,10 +224,15 @@ class BatchFile(NamedTuple):
     written: int
     changed: int
     other_names: tuple[str, ...] = ()
+    companions: tuple[str, ...] = ()
+    objects: int = 1
+    entry_kind: str = ""
+    is_last_resort: bool = False
+    blob_of: str = ""  # the entry that it follows, which went in an earlier batch
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self.path, *self.other_names
+        return self.path, *self.other_names, *self.companions
 
 
 @dataclass(frozen=True)
@@ -221,6 +251,7 @@ class Confirm(Request[Verdict]):
     batch: int
     files: list[BatchFile]
     count: Count  # as it is before them
+    has_handed_on: bool = False  # whether shared bytes have passed from one lot to another since the last batch
 
 
 @dataclass(frozen=True)
@@ -235,6 +266,7 @@ class Listed(NamedTuple):
     length: int
     size: int
     written: int
+    entry: str | None = None  # that it is charged to
     checksum: str | None = None
 
 
@@ -317,6 +349,15 @@ class Freed(NamedTuple):
     objects: int = 0
 
 
+class TakenEntry(NamedTuple):
+    size: int
+    path: str
+    kind: str
+    lot: str
+    stage: str
+    files: int
+
+
 @dataclass
 class Outcome:
     taken: dict[str, dict[str, Freed]] = field(default_factory=dict)  # by lot, and then by stage
@@ -325,11 +366,17 @@ class Outcome:
     fault: str = ""  # a condition's reason
     message: str = ""
     interrupted: bool = False
+    entries: int = 0  # how many went
+    largest_entries: list[TakenEntry] = field(default_factory=list)  # of those, the largest first
 
     def add(self, lot: str, stage: Stage, size: int, objects: int) -> None:
         stages = self.taken.setdefault(lot, {})
         before = stages.get(stage) or Freed()
         stages[stage] = Freed(before.bytes + size, before.objects + objects)
+
+    def add_entry(self, entry: TakenEntry) -> None:
+        self.entries += 1
+        self.largest_entries = sorted([*self.largest_entries, entry], reverse=True)[:MOST_ENTRIES_TOLD]
 
     def freed(self, lot: str | None = None) -> Freed:
         lots = self.taken.values() if lot is None else [self.taken[lot]]

@@ -17,7 +17,7 @@ parts:
   request: >-
     run: int, kind: str, volume: str, trigger: str, requestedBy: str, dryRun: bool, state: str, activity: str
   run: '$request, startTime: str, endTime: str, $sums'
-  remarks: 'summary: str, holding: str, reason: str, message: str'
+  remarks: 'summary: str, holding: str, reason: str, message: str, freedEntries: int, entries: []'
   purge: '{$run, lots: {a: {$freed, stages: {OverOpportunistic: {$freed}}}}, $remarks}'
   eviction: '{$run, lots: {a: {$freed, stages: {Evicted: {$freed}}}}, $remarks}'
   validation: >-
@@ -27,15 +27,16 @@ parts:
   levels: 'usedBytes: int, capacityBytes: int, highBytes: int, lowBytes: int'
   fill: '{$levels, usedInodes: int, inodes: int, pressure: bool}'
   volumes: >-
-    [{name: str, lastScanTime: str, fill: $fill, history: [{time: str, $levels, driftBytes: null}]}]
+    [{name: str, lastScanTime: str, fill: $fill, history: [{time: str, $levels, driftBytes: null}], entries: []}]
   deletion: >-
     {time: str, volume: str, lot: str, stage: str, rule: str, bytes: int, run: int, requestedBy: str, certain:
-    bool}
+    bool, entry: null, entryKind: null}
+  deleted: '{path: str, lot: str, stage: str, bytes: int, time: str, certain: bool, objects: int, entryKind: null}'
 routes:
-  GET /volumes before a scan: '{volumes: [{name: str, lastScanTime: null, fill: null, history: []}]}'
+  GET /volumes before a scan: '{volumes: [{name: str, lastScanTime: null, fill: null, history: [], entries: []}]}'
   GET /runs: '{runs: [$purge, {$run, lots: {}, $remarks}]}'
   GET /runs/{run}/files: >-
-    {files: [{path: str, lot: str, stage: str, bytes: int, time: str, certain: bool}], next: null}
+    {files: [$deleted], next: null}
   GET /runs/{run}: $purge
   POST /runs: '{runs: [int]}'
   GET /runs/{run} of a queued validation: '{$request, startTime: null, endTime: null, $sums, lots: {}, $remarks}'
@@ -54,11 +55,10 @@ routes:
   GET /owner: '{path: str, lot: str, owner: str, owners: [str]}'
   GET /room: '{path: str, lot: str, bytes: int, objects: null}'
   GET /why: >-
-    {path: str, lot: str, present: bool, deletions: [], protections: [{kind: str, detail: str}], risk: str}
+    {path: str, lot: str, present: bool, deletions: [], protections: [{kind: str, detail: str}], risk: str, entry: null}
   GET /locate: >-
     {path: str, copies: [{volume: str, size: int, bytes: int, checksum: null, modificationTime: str}]}
-  GET /why of a deleted file: '{path: str, lot: str, present: bool, deletions: [$deletion], protections: [], risk:
-    str}'
+  GET /why of a deleted file: '{path: str, lot: str, present: bool, deletions: [$deletion], protections: [], risk: str, entry: null}'
   GET /du: >-
     {path: str, bytes: int, objects: int, volumes: {cache-0: {bytes: int, objects: int}}, folders: {/a/d: {bytes:
     int, objects: int}}}
@@ -82,11 +82,11 @@ verbs:
     {$sums, dryRun: bool, lots: {a: {stages: {OverOpportunistic: {$freed}}, $freed}}, runs: [$purge]}
   evict /a/008: '{$sums, dryRun: bool, lots: {a: {stages: {Evicted: {$freed}}, $freed}}, runs: [$eviction]}'
   history: '{runs: [$eviction, $purge]}'
-  history --run 5: '{files: [{path: str, lot: str, stage: str, bytes: int, time: str, certain: bool}]}'
+  history --run 5: '{files: [$deleted]}'
   history --lot a: '{lot: str, samples: [{time: str, volume: str, bytes: int, objects: int}]}'
-  why /a/000: '{path: str, lot: str, present: bool, deletions: [$deletion], protections: [], risk: str}'
+  why /a/000: '{path: str, lot: str, present: bool, deletions: [$deletion], protections: [], risk: str, entry: null}'
   why /a/009: >-
-    {path: str, lot: str, present: bool, deletions: [], protections: [{kind: str, detail: str}], risk: str}
+    {path: str, lot: str, present: bool, deletions: [], protections: [{kind: str, detail: str}], risk: str, entry: null}
   pins: '{pins: [{$hold}]}'
   locks: '{locks: []}'
   transfers: '{transfers: []}'

@@ -19,7 +19,7 @@ from tests.unit.trees import protection_of
 def ripen(request, monkeypatch):
     """Folders that changed just before the walk are listed anew in any case. Those that have settled are not."""
     if request.param == "settled":
-        monkeypatch.setattr("lotkeeper.volume.scanning.recount._RECENTLY", 0)
+        monkeypatch.setattr("lotkeeper.volume.run._LONGEST_TICK", 0)
     return lambda: time.sleep(0.015)
 
 
@@ -121,7 +121,7 @@ def test_a_file_with_two_names_is_certain_while_it_is_as_it_was(stage_of, ripen,
 
 def test_a_folder_that_changed_just_before_the_walk_is_listed_anew(stage_of, monkeypatch):
     stage, listed, scandir = guaranteed(stage_of), Counter(), os.scandir
-    monkeypatch.setattr("lotkeeper.volume.scanning.recount._RECENTLY", 60 * 10**9)
+    monkeypatch.setattr("lotkeeper.volume.run._LONGEST_TICK", 60 * 10**9)
     monkeypatch.setattr(os, "scandir", lambda where: (listed.update([os.stat(where).st_ino]), scandir(where))[1])
     stage.purge()
     assert listed[(stage.folder.root / "a/early").stat().st_ino] == 2
@@ -143,7 +143,7 @@ def test_a_count_knows_how_much_one_name_can_weigh(stage_of):
 
 
 def test_a_settled_folder_is_not_listed_twice(stage_of, monkeypatch):
-    monkeypatch.setattr("lotkeeper.volume.scanning.recount._RECENTLY", 0)
+    monkeypatch.setattr("lotkeeper.volume.run._LONGEST_TICK", 0)
     stage, listed, scandir = guaranteed(stage_of), Counter(), os.scandir
     time.sleep(0.015)
     monkeypatch.setattr(os, "scandir", lambda where: (listed.update([os.stat(where).st_ino]), scandir(where))[1])

@@ -20,6 +20,24 @@ class File(NamedTuple):
     size: int
     objects: int = 1
     inodes: int = 1
+    whole_size: int | None = None
+    is_sharing: bool = False
+
+
+class Piles:
+    def __init__(self, files):
+        self._files, self._postponed = {lot: list(pile) for lot, pile in files.items()}, []
+
+    def next_file(self, _, lot):
+        return self._files[lot].pop(0) if self._files.get(lot) else None
+
+    def postpone(self, lot, file):
+        self._postponed.append((lot, file))
+
+    def resume(self):
+        while self._postponed:
+            lot, file = self._postponed.pop()
+            self._files[lot].insert(0, file)
 
 
 def planner_of(need, *lots, **sizes):
@@ -27,7 +45,7 @@ def planner_of(need, *lots, **sizes):
     here = {name: Tally(sum(files), len(files)) for name, files in sizes.items()}
     piles = {name: map(File, files) for name, files in sizes.items()}
     overages = Overages(tree_of(*lots), NOW, "cache-0", here, {})
-    return Planner(overages, Need(*need), lambda _, name: next(piles.get(name, iter(())), None))
+    return Planner(overages, Need(*need), Piles(piles))
 
 
 def givers(planner, *steps, size=99):
@@ -36,7 +54,9 @@ def givers(planner, *steps, size=99):
 
 
 def spelled(steps):
-    return [step.stage + "!" * step.exhaustive + "?" * step.spares_sheltered for step in steps]
+    return [
+        step.stage + "!" * step.exhaustive + "?" * step.spares_sheltered for step in steps if not step.is_last_resort
+    ]
 
 
 @pytest.mark.parametrize(
@@ -50,7 +70,11 @@ def spelled(steps):
     ],
 )
 def test_the_steps(order, enforce, steps):
-    assert spelled(steps_for(list(map(Stage, order.split())), enforce_limits=enforce)) == ["Orphan!", *steps.split()]
+    assert spelled(steps_for(list(map(Stage, order.split())), enforce_limits=enforce)) == [
+        "Leftover!",
+        "Orphan!",
+        *steps.split(),
+    ]
 
 
 def test_the_furthest_over_gives_first_in_batches_and_no_more_than_is_needed():
@@ -92,8 +116,7 @@ def test_a_file_that_stays_is_made_up_for_by_the_lot_that_is_then_furthest_over(
 
 def test_a_lot_whose_files_cannot_go_is_passed_over():
     overages = Overages(tree_of(lot("a"), lot("b")), NOW, "", {"a": Tally(9, 9), "b": Tally(2, 2)}, {})
-    files = {"a": iter(()), "b": iter([File(1), File(1)])}
-    planner = Planner(overages, Need(9), lambda _, name: next(files[name], None))
+    planner = Planner(overages, Need(9), Piles({"b": [File(1), File(1)]}))
     assert givers(planner, DEDICATED, size=1) == ["b", "b"]
 
 
@@ -120,8 +143,7 @@ def test_the_lot_with_the_most_files_gives_for_a_shared_object_limit():
 
 def test_a_further_name_is_no_object_and_a_pair_is_two_inodes():
     overages = Overages(tree_of(lot("a", objects=1)), NOW, "", {"a": Tally(0, 2)}, {})
-    files = iter([File(0, 0, 0), File(0, 1, 2), File(0)])
-    planner = Planner(overages, Need(0, 9), lambda *_: next(files))
+    planner = Planner(overages, Need(0, 9), Piles({"a": [File(0, 0, 0), File(0, 1, 2), File(0)]}))
     assert (givers(planner, OBJECTS), planner.shortfall) == (["aa"], (0, 7))
 
 

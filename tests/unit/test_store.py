@@ -54,7 +54,7 @@ def test_the_record_that_the_last_release_kept_of_a_folder_is_read_and_continued
     (record,) = (tmp_path / "state").rglob("*.sqlite")
     with closing(sqlite3.connect(record)) as connection:
         assert connection.execute("SELECT * FROM alembic_version").fetchall() == [("0001",)]
-    assert folder.answer("history")["runs"] == before
+    assert folder.answer("history")["runs"] == [run | {"freedEntries": 0, "entries": []} for run in before]
     assert (folder.answer("du")["objects"], folder.answer("why", "/a/001")["deletions"][0]["run"]) == (8, 1)
     folder.fill("/b", 2)
     assert folder.purge() == {"a": 2}

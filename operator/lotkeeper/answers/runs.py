@@ -1,5 +1,7 @@
 """Answers about runs."""
 
+from pydantic import Field
+
 from lotkeeper.answers.base import Answer
 
 
@@ -10,6 +12,13 @@ class FreedInfo(Answer):
 
 class FreedFromLot(FreedInfo):
     stages: dict[str, FreedInfo]
+
+
+class FreedEntry(FreedInfo):
+    path: str
+    kind: str
+    lot: str
+    stage: str
 
 
 class FindingInfo(Answer):
@@ -43,6 +52,10 @@ class RunInfo(Answer):
     reason: str
     """Why it failed, as a condition's reason."""
     message: str
+    freed_entries: int = 0
+    """How many entries went whole. Their files are among freedObjects."""
+    entries: list[FreedEntry] = Field(default=[])
+    """The 50 largest of them."""
     counts: dict[str, int] | None = None
     """The findings of each kind. Only a validation that has ended has them, and only when it is asked for by number."""
     findings: list[FindingInfo] | None = None
@@ -70,6 +83,9 @@ class DeletedFile(Answer):
     time: str
     certain: bool
     """False where the run was cut off, and the file may still be there."""
+    objects: int = 1
+    entry_kind: str | None = None
+    """Set where the path is that of an entry, which went whole."""
 
 
 class DeletedFiles(Answer):

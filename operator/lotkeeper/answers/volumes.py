@@ -1,6 +1,9 @@
 """Answers about volumes."""
 
+from pydantic import Field
+
 from lotkeeper.answers.base import Answer
+from lotkeeper.answers.files import EntryInfo
 from lotkeeper.lots.fill import Fill
 
 
@@ -43,6 +46,8 @@ class VolumeInfo(Answer):
     fill: FillInfo | None
     """null until it has been measured."""
     history: list[FillPoint]
+    entries: list[EntryInfo] = Field(default=[])
+    """The 20 largest."""
 
 
 class VolumeList(Answer):

@@ -138,7 +138,7 @@ def list_volumes(call: Call, given: Days) -> VolumeList:
     """Each volume's fill and watermarks."""
     found, usage = call.usage_cache.read(call.database, call.snapshot)
     with call.database.read() as session:
-        return samples.volumes(session, found, usage.fills, given.days)
+        return samples.volumes(session, call.snapshot, found, usage.fills, given.days)
 
 
 @route("POST", "/volumes/{volume}/reports", reports.Report, ReportReceipt, REPORT)

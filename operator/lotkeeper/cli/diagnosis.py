@@ -16,7 +16,7 @@ from lotkeeper.manifests.fields import API_VERSION
 from lotkeeper.manifests.status import Status
 
 _LOOK_AT_OPERATOR = "look at the operator: kubectl get pods -A -l app.kubernetes.io/name=lotkeeper"
-_ALARMS = {"Ready": "False", "PurgeShortfall": "True", "Overcommitted": "True", "OrphansKept": "True"}
+_ALARMS = {"Ready": "False"} | dict.fromkeys(("PurgeShortfall", "Overcommitted", "OrphansKept", "EntryProblem"), "True")
 _NO_FAULTS = ("Expired", "Measuring", "Fetching")
 _MOST_LISTED = 10
 

@@ -79,7 +79,8 @@ def _forget(session: Session, volume: VolumeRow, identity: str, now: int) -> Non
     volume.outdated = True
     volume.draining = NO_PRESSURE
     volume.scanned_at = volume.scan_started_at = volume.counted_from = volume.holds_through = volume.file_bytes = 0
-    volume.orphans_kept = None
+    volume.orphans_kept = volume.entry_problem = None
+    volume.leftovers = 0
     volume.unheld = {}
     volume.emptied = {}
     volume.disk = None
@@ -87,6 +88,7 @@ def _forget(session: Session, volume: VolumeRow, identity: str, now: int) -> Non
     volume.backoffs = {}
     volume.shortfall = volume.fault = volume.fault_message = volume.unreadable = ""
     usage.replace(session, volume.id, {}, now)
+    usage.keep_entries(session, volume.id, [])
     inventory.clear(session, volume.id)
     holds.fetch_again(session, volume.id)
 

@@ -6,9 +6,10 @@ thousandth of the volume. The rest is added to the part above. When a new lot cl
 loses the most that one name in it can weigh; and all that it has in that folder, if the claim is a prefix.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
+from operator import add
 from typing import NamedTuple
 
 from lotkeeper.lots.paths import is_within, join, parent_of
@@ -82,17 +83,24 @@ class Count:
         return sum(weight.bytes for part in self.parts.values() for weight in part)
 
     def remove(self, path: str, size: int, objects: int) -> None:
-        """A file is gone."""
+        """A file or an entry is gone."""
+        self._change(path, lambda weight: weight.minus(size, objects))
+
+    def add(self, path: str, size: int, objects: int) -> None:
+        """An entry has got these from another."""
+        self._change(path, lambda weight: Weight(*map(add, weight, (size, objects, size, objects))))
+
+    def _change(self, path: str, changed: Callable[[Weight], Weight]) -> None:
         if not self.parts:
             return
         above = self._nearest(path)
         file, inside, below = self.parts[above]
         if names(above, path):
-            file = file.minus(size, objects)
+            file = changed(file)
         elif names(above, parent_of(path)):
-            inside = inside.minus(size, objects)
+            inside = changed(inside)
         else:
-            below = below.minus(size, objects)
+            below = changed(below)
         self.parts[above] = Part(file, inside, below)
 
     def by_lot(self, protection: Protection) -> dict[str, Tally]:

@@ -73,6 +73,14 @@ class Overages:
             return protects_nothing or self.over(name, BYTE_LIMITS[stage]) > 0
         return True
 
+    def owes_half(self, stage: Stage, name: str, size: int, objects: int) -> bool:
+        """Whether at least half of an entry is overage, where the stage goes by one."""
+        if stage is Stage.OVER_OBJECTS:
+            return any(2 * self.over(head, "objects") >= objects for head in self.tree.lineage(name))
+        if stage not in BYTE_LIMITS or (stage is Stage.OVER_DEDICATED and self.tree[name].quota.dedicated == 0):
+            return True
+        return 2 * self.over(name, BYTE_LIMITS[stage]) >= size
+
     def may_lose_link(self, stage: Stage, name: str, giver: str) -> bool:
         """Whether the lot may lose its name for a file that the stage takes from `giver`."""
         is_exposed = self.owes(Stage.EXPIRED, name) or self.owes(Stage.OVER_DEDICATED, name)

@@ -1,13 +1,15 @@
 """Which file a purge takes next, and under which rule."""
 
 import heapq
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from lotkeeper.lots.fill import Need
 from lotkeeper.lots.overages import Overages
-from lotkeeper.lots.stages import BYTE_LIMITS, ENFORCEABLE, Stage
+from lotkeeper.lots.stages import BYTE_LIMITS, ENFORCEABLE, OVER_STAGES, Stage
+
+_NO_SLACK = Need()
 
 
 class Candidate(Protocol):
@@ -17,6 +19,13 @@ class Candidate(Protocol):
     def objects(self) -> int: ...
     @property
     def inodes(self) -> int: ...
+    @property
+    def whole_size(self) -> int | None:
+        """Of an entry, with all that it shares. None for a file."""
+
+    @property
+    def is_sharing(self) -> bool:
+        """Whether it leaves bytes to other entries, so that the figures must be corrected before the next pick."""
 
 
 File = TypeVar("File", bound=Candidate)
@@ -27,46 +36,71 @@ class Pick(Generic[File]):
     stage: Stage
     lot: str
     file: File
+    is_last_resort: bool = False
+
+
+class Supply(Protocol[File]):
+    def next_file(self, stage: Stage, lot: str) -> File | None:
+        """The lot's least recently used file or entry that may be deleted. Each comes once."""
+
+    def postpone(self, lot: str, file: File) -> None:
+        """It comes again after `resume`."""
+
+    def resume(self) -> None: ...
 
 
 class Step(NamedTuple):
     stage: Stage
     exhaustive: bool = False  # goes on when nothing more needs freeing
     spares_sheltered: bool = False
+    is_last_resort: bool = False  # takes an entry however little of it is overage, while the volume is at a high mark
 
 
 def steps_for(order: Sequence[Stage], *, enforce_limits: bool) -> list[Step]:
     stages = list(order) if Stage.DELETED in order else [Stage.DELETED, *order]
     # Spare copies go before any file that would be lost, apart from those that go in any case.
     stages.insert(1 if stages[0] == Stage.DELETED else 0, Stage.SPARE)
-    steps = [Step(Stage.ORPHAN, exhaustive=True)]
+    steps = [Step(Stage.LEFTOVER, exhaustive=True), Step(Stage.ORPHAN, exhaustive=True)]
     for stage in stages:
         exhaustive = stage == Stage.DELETED or (enforce_limits and stage in ENFORCEABLE)
         steps.append(Step(stage, exhaustive, spares_sheltered=stage in BYTE_LIMITS and not exhaustive))
     second_round = [Step(step.stage) for step in steps if step.spares_sheltered]
     last = [steps.pop()] if stages[-1] == Stage.WITHIN_DEDICATED else []
-    return [*steps, *second_round, *last]
+    large_entries = [Step(stage, is_last_resort=True) for stage in stages if stage in OVER_STAGES]
+    return [*steps, *second_round, *large_entries, *last]
 
 
 class Planner(Generic[File]):
     """Picks files in batches, as if each will be deleted. The caller corrects it before asking for the next batch.
 
-    `next_file(stage, lot)` hands out the lot's least recently used file that may be deleted, each file once.
+    `slack` is the way from the high marks down to the low ones.
     """
 
-    def __init__(self, overages: Overages, need: Need, next_file: Callable[[Stage, str], File | None]) -> None:
+    def __init__(self, overages: Overages, need: Need, supply: Supply[File], slack: Need = _NO_SLACK) -> None:
         self._overages = overages
-        self._next_file = next_file
+        self._supply = supply
+        self._slack = slack
+        self._postponed: set[tuple[Stage, str]] = set()  # the stages that an entry was too large for, by lot
         self._bytes, self._inodes = need
         self._queue: list[tuple[int, str]] = []  # lots by their rank; empty when they must be ranked anew
         self._is_ranked_by_bytes = False
 
     @property
     def shortfall(self) -> Need:
-        return Need(max(self._bytes, 0), max(self._inodes, 0))
+        return Need() if self.spares_large_entries else Need(max(self._bytes, 0), max(self._inodes, 0))
+
+    @property
+    def spares_large_entries(self) -> list[str]:
+        """The lots that keep an entry which is too large for their overage, if the purge stops short for those."""
+        if self._is_at_high_mark() or (self._bytes <= 0 and self._inodes <= 0):
+            return []
+        return sorted({lot for stage, lot in self._postponed if self._overages.owes(stage, lot)})
 
     def batches(self, steps: Iterable[Step], size: int) -> Iterator[list[Pick[File]]]:
         for step in steps:
+            if step.stage is Stage.WITHIN_DEDICATED and self.spares_large_entries:
+                return  # no guarantee is broken for room that an overage could give
+            self._supply.resume()
             exhausted: set[str] = set()
             self._queue = []
             while batch := self._fill_batch(step, exhausted, size):
@@ -75,6 +109,12 @@ class Planner(Generic[File]):
     def put_back(self, pick: Pick[File]) -> None:
         """The file stays after all."""
         self._account(pick, -1)
+        self._queue = []
+
+    def hand_on(self, giver: str, heir: str, size: int, objects: int) -> None:
+        """What an entry shared is charged to another, now that it is gone."""
+        self._overages.remove(giver, size, objects)
+        self._overages.remove(heir, -size, -objects)
         self._queue = []
 
     def credit(self, size: int, inodes: int) -> None:
@@ -91,7 +131,12 @@ class Planner(Generic[File]):
         self.credit(sign * file.size, sign * file.inodes)
 
     def _wanted(self, step: Step) -> bool:
+        if step.is_last_resort:
+            return bool(self._postponed) and self._is_at_high_mark()
         return step.exhaustive or self._bytes > 0 or self._inodes > 0
+
+    def _is_at_high_mark(self) -> bool:
+        return self._bytes >= max(self._slack.bytes, 1) or self._inodes >= max(self._slack.inodes, 1)
 
     def _ranked(self, step: Step, exhausted: set[str]) -> list[tuple[int, str]]:
         queue = [(-self._excess(step, name), name) for name in self._overages.tree.lots.keys() - exhausted]
@@ -115,20 +160,27 @@ class Planner(Generic[File]):
                 heapq.heappop(queue)
             elif excess != -ranked:
                 heapq.heapreplace(queue, (-excess, name))
-            elif pick := self._pick(step.stage, name):
+            elif pick := self._pick(step, name):
                 self._account(pick, +1)
                 batch.append(pick)
                 heapq.heapreplace(queue, (-self._excess(step, name), name))
+                if pick.file.is_sharing:
+                    break
             else:
                 heapq.heappop(queue)
                 exhausted.add(name)
         return batch
 
-    def _pick(self, stage: Stage, name: str) -> Pick[File] | None:
+    def _pick(self, step: Step, name: str) -> Pick[File] | None:
+        stage = step.stage
         givers = self._overages.over_their_share(name) if stage is Stage.OVER_OBJECTS else [name]
         for giver in givers:
-            if (file := self._next_file(stage, giver)) is not None:
-                return Pick(stage, giver, file)
+            while (file := self._supply.next_file(stage, giver)) is not None:
+                size = file.whole_size
+                if size is None or step.is_last_resort or self._overages.owes_half(stage, giver, size, file.objects):
+                    return Pick(stage, giver, file, step.is_last_resort)
+                self._supply.postpone(giver, file)
+                self._postponed.add((stage, giver))
         return None
 
     def _excess(self, step: Step, name: str) -> int:

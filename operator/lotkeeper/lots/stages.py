@@ -17,6 +17,8 @@ class Stage(StrEnum):
     CORRUPT = "Corrupt"
     REPLACED = "Replaced"
     HARD_LINK = "HardLink"
+    ENTRY_PART = "EntryPart"
+    LEFTOVER = "Leftover"
 
 
 RULES = {
@@ -32,8 +34,11 @@ RULES = {
     Stage.CORRUPT: "its content did not match its checksum, and a repair was asked for",
     Stage.REPLACED: "it did not match a pin's size or checksum, and was fetched again",
     Stage.HARD_LINK: "it was a further name of a file that a purge took",
+    Stage.ENTRY_PART: "it belonged to an entry that a purge took, and no other entry needed it",
+    Stage.LEFTOVER: "it was what remained of an entry whose removal was cut off",
 }
 # These take a name because it was asked for, not for the sake of room. So its use and its other names do not matter.
-BY_NAME = (Stage.DELETED, Stage.EVICTED, Stage.CORRUPT, Stage.REPLACED)
+BY_NAME = (Stage.DELETED, Stage.EVICTED, Stage.CORRUPT, Stage.REPLACED, Stage.ENTRY_PART, Stage.LEFTOVER)
 ENFORCEABLE = (Stage.OVER_OPPORTUNISTIC, Stage.OVER_OBJECTS)  # with purge.enforceLimits, also without pressure
+OVER_STAGES = (Stage.OVER_OPPORTUNISTIC, Stage.OVER_OBJECTS, Stage.OVER_DEDICATED)
 BYTE_LIMITS = {Stage.OVER_OPPORTUNISTIC: "opportunistic", Stage.OVER_DEDICATED: "dedicated"}

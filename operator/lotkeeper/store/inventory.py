@@ -22,6 +22,7 @@ class Stored(NamedTuple):
     length: int
     bytes: int
     written_at: int
+    entry: str | None
     checksum: str | None
 
 
@@ -44,15 +45,27 @@ def set_digests(session: Session, volume_id: int, by_bucket: Mapping[int, int]) 
 
 def in_buckets(session: Session, volume_id: int, buckets: Collection[int]) -> dict[str, Stored]:
     row = FileRow
-    query = select(row.path, row.id, row.length, row.bytes, row.written_at, row.checksum).filter_by(volume_id=volume_id)
-    rows = session.connection().execute(query.where(row.bucket.in_(buckets)))
+    query = select(row.path, row.id, row.length, row.bytes, row.written_at, row.entry, row.checksum)
+    rows = session.connection().execute(query.where(row.volume_id == volume_id, row.bucket.in_(buckets)))
     return {path: Stored._make(rest) for path, *rest in rows}
 
 
 def add(session: Session, volume_id: int, files: Iterable[Listed]) -> None:
     row = FileRow
-    columns = (row.volume_id, row.bucket, row.path, row.length, row.bytes, row.written_at, row.checksum)
-    rows = [(volume_id, f.bucket, path_bytes(f.path), f.length, f.size, f.written, f.checksum) for f in files]
+    columns = (row.volume_id, row.bucket, row.path, row.length, row.bytes, row.written_at, row.entry, row.checksum)
+    rows = [
+        (
+            volume_id,
+            f.bucket,
+            path_bytes(f.path),
+            f.length,
+            f.size,
+            f.written,
+            path_bytes(f.entry) if f.entry else None,
+            f.checksum,
+        )
+        for f in files
+    ]
     insert_rows(session, columns, rows)
 
 
@@ -72,11 +85,31 @@ def copies(session: Session, volume_ids: Collection[int], buckets_by_path: Mappi
 
 
 def by_path(session: Session, volume_ids: Collection[int]) -> Iterator[tuple[str, dict[int, int]]]:
-    """Streams each path, with the bytes of its copy on each volume."""
-    query = select(FileRow.path, FileRow.volume_id, FileRow.bytes).where(FileRow.volume_id.in_(volume_ids))
-    rows = session.execute(query.order_by(FileRow.bucket, FileRow.path).execution_options(yield_per=5000))
-    for path, found in groupby(rows, attrgetter("path")):
-        yield path, {volume_id: size for _, volume_id, size in found}
+    """Streams each file: the path or entry that it counts for, and the bytes of its copy on each volume."""
+    row = FileRow
+    query = select(row.path, row.entry, row.volume_id, row.bytes).where(row.volume_id.in_(volume_ids))
+    rows = session.execute(query.order_by(row.bucket, row.path, row.entry).execution_options(yield_per=5000))
+    for (path, entry), found in groupby(rows, attrgetter("path", "entry")):
+        yield entry or path, {volume_id: size for *_, volume_id, size in found}
+
+
+def copies_in_entries(
+    session: Session, volume_ids: Collection[int], entries: Collection[str]
+) -> Iterator[list[FileRow]]:
+    """Streams the copies of each file that counts for one of the entries. It reads the whole inventory."""
+    query = select(FileRow).where(FileRow.volume_id.in_(volume_ids), FileRow.entry.in_(entries))
+    rows = session.scalars(query.order_by(FileRow.bucket, FileRow.path).execution_options(yield_per=5000))
+    for _, found in groupby(rows, attrgetter("path")):
+        yield list(found)
+
+
+def remove_folders(session: Session, volume_id: int, entries: Collection[str]) -> set[int]:
+    """The files in these entries' folders. Returns their buckets."""
+    is_inside = func.substr(FileRow.path, 1, func.length(FileRow.entry)) == FileRow.entry
+    chosen = (FileRow.volume_id == volume_id, FileRow.entry.in_(entries), is_inside)
+    buckets = set(session.scalars(select(FileRow.bucket).where(*chosen).distinct()))
+    session.connection().execute(delete(FileRow).where(*chosen))
+    return buckets
 
 
 def within(session: Session, volume_id: int, path: str) -> Iterator[tuple[str, int]]:

@@ -13,7 +13,7 @@ from lotkeeper.lots.fill import NO_PRESSURE, Disk, Pressure
 from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.usage import Tally
 from lotkeeper.lots.violations import Cause
-from lotkeeper.protocol import Counted, FolderOwner, HeldBytes, Task
+from lotkeeper.protocol import Counted, FolderOwner, HeldBytes, SeenEntry, Task
 from lotkeeper.store.columns import FileName, JsonOf, OptionalTuple
 from lotkeeper.store.values import AuthorRights, Backoff, MergedReport
 
@@ -103,6 +103,8 @@ class VolumeRow(Base):
     unreadable: Mapped[Blank]
     unreadable_reason: Mapped[Blank]
     orphans_kept: Mapped[Cause | None] = _optional(Cause)
+    entry_problem: Mapped[Cause | None] = _optional(Cause)
+    leftovers: Mapped[Zero]  # of entries, which a purge could remove
     held: Mapped[list[HeldBytes]] = _json(list[HeldBytes], list)
     unheld: Mapped[dict[int, str]] = _json(dict[int, str], dict)  # by hold: what it names, and does not hold
     holds_through: Mapped[Zero]  # the last hold that `held` takes in
@@ -134,6 +136,7 @@ class CountRow(Base):
     volume_id: Mapped[VolumeId] = mapped_column(primary_key=True)
     parts: Mapped[dict[str, Part]] = _json(dict[str, Part], dict)  # the bytes that are certain, by path
     linked: Mapped[list[Hold]] = _json(list[Hold], list)  # what holds cover through symlinks
+    entries: Mapped[list[SeenEntry]] = _json(list[SeenEntry], list)  # the notable ones
 
 
 class UsageSample(Base):
@@ -222,6 +225,8 @@ class DeletionRow(Base):
     lot: Mapped[str]
     stage: Mapped[str]
     bytes: Mapped[int]
+    objects: Mapped[int]
+    entry_kind: Mapped[str]  # empty unless it is a whole entry
 
 
 class HoldState(StrEnum):
@@ -284,6 +289,7 @@ class FileRow(Base):
     length: Mapped[int]
     bytes: Mapped[int]
     written_at: Mapped[int]
+    entry: Mapped[str | None] = mapped_column(FileName)  # that it counts for
     checksum: Mapped[str | None]
 
 

@@ -1,11 +1,13 @@
 """Runs, and the files that they deleted."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from sqlalchemy import Select, delete, func, select, update
 from sqlalchemy.orm import Session
 
+from lotkeeper.lots.paths import entries_around
+from lotkeeper.lots.stages import Stage
 from lotkeeper.protocol import Freed
 from lotkeeper.store.bulk import insert_rows
 from lotkeeper.store.columns import path_bytes
@@ -53,14 +55,14 @@ def is_in_batch(run: RunRow, now: int) -> bool:
     return run.batch > run.settled_batch and run.batch_deadline > now
 
 
-def write_batch(session: Session, run: RunRow, now: int, files: Iterable[tuple[str, str, str, int]]) -> None:
-    """Each file is its path, lot, stage and bytes."""
+def write_batch(session: Session, run: RunRow, now: int, files: Iterable[tuple[str, str, str, int, int, str]]) -> None:
+    """Each file is its path, lot, stage, bytes, objects, and kind of entry."""
     session.execute(delete(DeletionRow).filter_by(run_id=run.id, batch=run.batch))
     row = DeletionRow
     same = (run.id, run.batch, now)
-    columns = (row.run_id, row.batch, row.time, row.path, row.lot, row.stage, row.bytes)
+    columns = (row.run_id, row.batch, row.time, row.path, row.lot, row.stage, row.bytes, row.objects, row.entry_kind)
     insert_rows(
-        session, columns, [(*same, path_bytes(path), lot, str(stage), size) for path, lot, stage, size in files]
+        session, columns, [(*same, path_bytes(path), lot, str(stage), *rest) for path, lot, stage, *rest in files]
     )
 
 
@@ -69,7 +71,14 @@ def batch_paths(session: Session, run: RunRow) -> list[str]:
 
 
 def batch_holds(session: Session, run: RunRow, path: str) -> bool:
-    return session.scalar(select(DeletionRow.id).filter_by(run_id=run.id, batch=run.batch, path=path)) is not None
+    query = select(DeletionRow.id).filter_by(run_id=run.id, batch=run.batch)
+    return session.scalar(query.where(DeletionRow.path.in_(entries_around(path))).limit(1)) is not None
+
+
+def taken_entries(session: Session, run: RunRow, paths: Collection[str]) -> set[str]:
+    """Those of the paths that the run has taken as entries."""
+    query = select(DeletionRow.path).where(DeletionRow.run_id == run.id, DeletionRow.batch <= run.settled_batch)
+    return set(session.scalars(query.where(DeletionRow.entry_kind != "", DeletionRow.path.in_(paths))))
 
 
 def strike_from_batch(session: Session, run: RunRow, paths: Sequence[str]) -> None:
@@ -81,18 +90,19 @@ def strike_from_batch(session: Session, run: RunRow, paths: Sequence[str]) -> No
 
 def taken_by(session: Session, run: RunRow, first_batch: int = 1) -> dict[str, dict[str, Freed]]:
     """By lot and stage, from the record: for a run that did not live to tell."""
-    query = select(DeletionRow.lot, DeletionRow.stage, func.sum(DeletionRow.bytes), func.count())
+    query = select(DeletionRow.lot, DeletionRow.stage, func.sum(DeletionRow.bytes), func.sum(DeletionRow.objects))
+    query = query.where(DeletionRow.stage != Stage.ENTRY_PART)  # its entry's figures take it in
     query = query.where(DeletionRow.run_id == run.id, DeletionRow.batch.between(first_batch, run.settled_batch))
     taken: dict[str, dict[str, Freed]] = {}
     for lot, stage, size, objects in session.execute(query.group_by(DeletionRow.lot, DeletionRow.stage)):
-        taken.setdefault(lot, {})[stage] = Freed(int(size), objects)
+        taken.setdefault(lot, {})[stage] = Freed(int(size), int(objects))
     return taken
 
 
 def deletions_of(session: Session, policy_id: int, path: str, most: int) -> list[PastDeletion]:
-    """The latest first."""
+    """Those of the entries around it too. The latest first."""
     query = select(DeletionRow, RunRow, VolumeRow.name).select_from(DeletionRow).join(RunRow).join(VolumeRow)
-    query = query.where(VolumeRow.policy_id == policy_id, DeletionRow.path == path)
+    query = query.where(VolumeRow.policy_id == policy_id, DeletionRow.path.in_(entries_around(path)))
     return [PastDeletion(*row) for row in session.execute(query.order_by(DeletionRow.id.desc()).limit(most))]
 
 

@@ -9,6 +9,7 @@ from sqlalchemy.orm import Session
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.usage import EMPTY, Tally
+from lotkeeper.protocol import SeenEntry
 from lotkeeper.store.bulk import insert_rows
 from lotkeeper.store.models import CountRow, FillSample, ReportRow, UsageRow, UsageSample, VolumeRow
 from lotkeeper.store.values import MergedReport
@@ -45,7 +46,7 @@ def replace(session: Session, volume_id: int, lots: Mapping[str, Tally], now: in
 
 
 def _count_row(session: Session, volume_id: int) -> CountRow:
-    row = session.get(CountRow, volume_id) or CountRow(volume_id=volume_id, parts={}, linked=[])
+    row = session.get(CountRow, volume_id) or CountRow(volume_id=volume_id, parts={}, linked=[], entries=[])
     session.add(row)
     return row
 
@@ -56,6 +57,14 @@ def keep_count(session: Session, volume_id: int, count: Count) -> None:
 
 def keep_linked(session: Session, volume_id: int, linked: list[Hold]) -> None:
     _count_row(session, volume_id).linked = linked
+
+
+def keep_entries(session: Session, volume_id: int, entries: list[SeenEntry]) -> None:
+    _count_row(session, volume_id).entries = entries
+
+
+def entries_on(session: Session, volume_id: int) -> list[SeenEntry]:
+    return session.scalar(select(CountRow.entries).filter_by(volume_id=volume_id)) or []
 
 
 def count_of(session: Session, volume_id: int) -> Count:

@@ -1,6 +1,7 @@
 """Everything that a run works with: its order, made ready for use, and the volume."""
 
 import logging
+import math
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
@@ -19,11 +20,12 @@ from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.layouts.plain import PlainLayout
 from lotkeeper.volume.layouts.xrootd import XRootDLayout
 from lotkeeper.volume.mounts import Mounts
-from lotkeeper.volume.storage.base import GONE, Storage
+from lotkeeper.volume.storage.base import GONE, Stat, Storage
 from lotkeeper.volume.storage.posix import open_volume
 from lotkeeper.volume.symlinks import Followed, Links
 
 _PROGRESS_SECONDS = 2
+_LONGEST_TICK = 2 * 10**9  # of a filesystem's clock, in nanoseconds
 
 log = logging.getLogger(__name__)
 
@@ -79,6 +81,10 @@ class VolumeRun:
         target = path if self.layout.owns_symlinks else self.links.resolve(path).target
         return self.look_at(target) if target else None
 
+    def may_have_changed(self, folder: Stat) -> bool:
+        """Whether a folder's names may have changed since the run began, or may do so within the same tick."""
+        return folder.st_ctime_ns >= self.began - _LONGEST_TICK
+
     def fill(self, file_bytes: int) -> Fill:
         """By the filesystem's figures as they are. What a purge must free is for the keeper to say."""
         return self.policy.measure(self.cache.disk(), file_bytes, self.order.claim_size)
@@ -91,11 +97,13 @@ class VolumeRun:
             self._last_progress = time.monotonic()
 
     @contextmanager
-    def reopened(self) -> Iterator["VolumeRun"]:
-        """The same run, with storage of its own: for one batch, in one thread."""
+    def reopened(self, *, is_silent: bool = False) -> Iterator["VolumeRun"]:
+        """The same run, with storage of its own. In another process it must be silent: the connection is not its."""
         with closing(self.volume.reopened()) as volume, closing(self.cache.reopened()) as cache:
             other = replace(self, volume=volume, cache=cache, layout=_layout(self.order, self.policy, volume))
             other.protection = self.protection
+            if is_silent:
+                other._last_progress = math.inf
             yield other
 
 
@@ -103,7 +111,7 @@ class VolumeRun:
 def open_run(order: Order, coordinator: Coordinator, root: str) -> Iterator[VolumeRun]:
     policy = parse(PolicySpec, order.policy, "spec")
     with open_volume(root, policy.volumes.sub_path) as (volume, cache):
-        links = Links(cache, policy.volumes.sub_path, _mounts(order, policy, volume))
+        links = Links(cache, policy.volumes.sub_path, _mounts(order, policy, volume), sees_blobs=policy.entries.detect)
         run = VolumeRun(
             order, coordinator, policy, volume, cache, _layout(order, policy, volume), links, time.time_ns()
         )

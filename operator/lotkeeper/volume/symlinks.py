@@ -10,6 +10,7 @@ from lotkeeper.lots.ownership import may_use
 from lotkeeper.lots.paths import is_within, join, printable, split, upwards
 from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.tree import Tree
+from lotkeeper.volume.entries.huggingface import is_link_to_blob
 from lotkeeper.volume.mounts import Mounts
 from lotkeeper.volume.storage.base import NANOSECONDS, Storage
 from lotkeeper.volume.walk import Walker
@@ -37,7 +38,8 @@ class Followed(NamedTuple):
 
 
 class Links:
-    def __init__(self, cache: Storage, sub_path: str, mounts: Mounts) -> None:
+    def __init__(self, cache: Storage, sub_path: str, mounts: Mounts, *, sees_blobs: bool) -> None:
+        self._sees_blobs = sees_blobs
         self._cache = cache
         self._sub_path = sub_path
         self._mounts = mounts
@@ -105,6 +107,8 @@ class Links:
                 # A frozen hold takes in nothing new. A refused one, frozen at 0, holds nothing but is measured.
                 if not way.links or not is_held(name) or way.changed > (hold.frozen_at or way.changed):
                     continue
+                if self._sees_blobs and way.target and is_link_to_blob(way.links[-1], way.target):
+                    way = way._replace(target=way.links[-1])  # its entry keeps the blob, in whichever lot that lies
                 if way.target is None or not may_hold(lot_of(way.target)):
                     where = f"to {way.target}, in another's lot" if way.target else "out of the cache"
                     unheld.append(printable(f"{name[:200]} leads {where[:300]}"))

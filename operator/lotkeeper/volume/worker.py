@@ -56,7 +56,7 @@ def _work(run: VolumeRun, shard: int) -> Finish:
         count = recount(run, spool, totals.total, walked_by.claimed_paths).certain if order.exact else Count()
         run.coordinator.ask(counted(run, walked_by, totals, count, shard, held(run)))
         if order.kind != RunKind.PURGE:
-            return Finish(remove_corrupt(run, spool) if order.task.repair else Outcome())
+            return Finish(remove_corrupt(run, spool, totals) if order.task.repair else Outcome())
         purge = Purge(run, spool, totals, count)
         outcome = purge.run()
         return Finish(outcome, None if order.task.dry_run else counted(run, walked_by, totals, purge.count))

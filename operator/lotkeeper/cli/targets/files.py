@@ -101,6 +101,8 @@ class FilesTarget:
             raise UserError(outcome.message)
         if counted.unreadable:
             note(f"warning: {counted.unreadable} folders could not be read, such as {counted.unreadable_example}")
+        if counted.entries.problem:
+            note(f"warning: {counted.entries.problem.message}")
         disk = counted.disk._replace(inodes_foreign=max(counted.disk.inodes_used - counted.inodes, 0))
         fill = snapshot.fill(self.volume, disk, sum(tally.bytes for tally in counted.lots.values()))
         return Scanned(Ledger(snapshot.tree, counted.lots), {self.volume: FillInfo.of(fill)})
@@ -119,7 +121,7 @@ class FilesTarget:
         keeper = self._keeper(at)
         if not self._options.root:
             return keeper.why(path, None)
-        keeper.scan(self.root)
+        keeper.scan(self.root, explain=path)
         with open_run(_scan_order(self._snapshot(), self.volume, None), _UnrecordedCoordinator(), self.root) as run:
             return keeper.why(path, run)
 

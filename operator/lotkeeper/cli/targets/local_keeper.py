@@ -96,19 +96,19 @@ class LocalKeeper(PolicyApi):
         with self._database.read() as session:
             return explain(session, self._snapshot, self._usage(), path, self._now, facts)
 
-    def scan(self, root: str) -> Scanned:
-        result = self.run(root, "scan", {"at": self._at})
+    def scan(self, root: str, explain: str | None = None) -> Scanned:
+        result = self.run(root, "scan", {"at": self._at}, explain)
         if not result.succeeded:
             raise UserError(result.message)
         usage = self._usage()
         return Scanned(usage.shown, {name: FillInfo.of(fill) for name, fill in usage.fills.items()})
 
-    def run(self, root: str, action: RunAction, options: RunOptions) -> RunInfo:
+    def run(self, root: str, action: RunAction, options: RunOptions, explain: str | None = None) -> RunInfo:
         with _alone_on(root):
             asked = parse(requests.RunRequest, run_request(action, None, options))
             deletes = asked.action != "scan" and not (asked.dry_run or self._snapshot.policy.purge.dry_run)
             self._hold_pins(min(self._now, clock()) if deletes else self._now)
-            run_id = self._start(asked)
+            run_id = self._start(asked, explain)
             carry_out(_ProgressPrinter(RunCoordinator(self._database, self._snapshot, run_id)), root)
             with self._database.read() as session:
                 found = records.require(session, self._snapshot)
@@ -118,10 +118,13 @@ class LocalKeeper(PolicyApi):
             prune(self._database, Retention(), clock())
         for warning in filter(None, (volume.unreadable for volume in found.volumes.values())):
             note(f"warning: {warning}")
+        for volume in found.volumes.values():
+            if volume.entry_problem and asked.action == "scan":  # a purge has it in its message
+                note(f"warning: {volume.entry_problem.message}")
         with self._database.read() as session:
             return history.run(session, self._snapshot, run_id)
 
-    def _start(self, request: requests.RunRequest) -> int:
+    def _start(self, request: requests.RunRequest, explain: str | None) -> int:
         with self._database.write() as session:
             for run in runs.unfinished(session, self._policy_id):  # its process is dead, or it would hold the lock
                 found = runs.find(session, run.id)
@@ -134,6 +137,7 @@ class LocalKeeper(PolicyApi):
         (queued,) = requests.enqueue(self._database, self._snapshot, None, request)
         with self._database.write() as session:
             (volume,) = records.require(session, self._snapshot).volumes.values()
+            queued.task = replace(queued.task, explain=explain)
             lifecycle.start(session.merge(queued), volume, clock())
         return queued.id
 

@@ -14,7 +14,7 @@ from lotkeeper.lots.quantities import round_size
 @with_target_options
 def command(
     options: TargetOptions,
-    run: Annotated[int | None, typer.Option(min=1, help="List the files that this run deleted.")] = None,
+    run: Annotated[int | None, typer.Option(min=1, help="List the files and entries that this run deleted.")] = None,
     lot: Annotated[str | None, typer.Option(help="List this lot's usage over time.")] = None,
     scans: Annotated[bool, typer.Option("--scans", help="List scans too.")] = False,
     limit: Annotated[int, typer.Option(min=1, max=1000, help="The most runs or samples to list.")] = 20,
@@ -27,6 +27,10 @@ def command(
         answer = _deleted_files(api, run)
         headings = ["PATH", "LOT", "STAGE", "BYTES"]
         rows = [[f.path, f.lot, f.stage if f.certain else f"{f.stage}?", f.bytes] for f in answer.files]
+        if any(file.entry_kind for file in answer.files):
+            headings.append("ENTRY")
+            for row, file in zip(rows, answer.files, strict=True):
+                row.append(file.entry_kind and f"{file.entry_kind}, {file.objects} files")
     elif lot:
         answer = api.get_lot_history(lot, limit)
         headings = ["TIME", "VOLUME", "USED", "FILES"]

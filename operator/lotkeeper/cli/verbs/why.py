@@ -23,12 +23,17 @@ def _show_deletion(path: str, deletion: DeletionInfo) -> None:
     verb = "was deleted" if deletion.certain else "was about to be deleted when the run was cut off,"
     asked = f", asked for by {deletion.requested_by}" if deletion.requested_by else ""
     say(f"{path} {verb} at {short_time(deletion.time)} on {deletion.volume} (run {deletion.run}{asked})")
+    if deletion.entry:
+        say(f"  with all of the {deletion.entry_kind} {deletion.entry}")
     say(f"  lot {deletion.lot}, {round_size(deletion.bytes)}, stage {deletion.stage}: {deletion.rule}")
 
 
 def _show_protections(answer: Explanation) -> None:
     belongs = f"{answer.path} belongs to the lot {answer.lot}"
     say(belongs if answer.present else f"{belongs}, and no purge on record deleted it")
+    if entry := answer.entry:
+        figures = f"{round_size(entry.bytes)} in {entry.objects} files, last used {short_time(entry.last_use_time)}"
+        say(f"  it goes or stays with all of the {entry.kind} {entry.path} ({figures})")
     for protection in answer.protections:
         say(f"  protected ({protection.kind}): {protection.detail}")
     if answer.risk:

@@ -42,6 +42,7 @@ def show_purges(runs: list[RunInfo], output: Format) -> None:
             for stage, freed in taken.stages.items()
         ]
         table(("VOLUME", "LOT", "BYTES", "FILES", "STAGE", "WHY"), rows)
+        _show_entries(runs)
         for run in runs:
             say(_conclusion(run))
     for run in runs:
@@ -49,6 +50,17 @@ def show_purges(runs: list[RunInfo], output: Format) -> None:
             note(f"{run.volume}: {run.message}")
     if any(run.shortfall_bytes or run.shortfall_inodes or not run.succeeded for run in runs):
         raise typer.Exit(FELL_SHORT)
+
+
+def _show_entries(runs: list[RunInfo]) -> None:
+    rows = [
+        (run.volume, each.lot, round_size(each.freed_bytes), each.freed_objects, each.stage, each.path, each.kind)
+        for run in runs
+        for each in run.entries
+    ]
+    if rows:
+        say("")
+        table(("VOLUME", "LOT", "BYTES", "FILES", "STAGE", "ENTRY", "KIND"), rows)
 
 
 def _summed(runs: list[RunInfo]) -> PurgeResult:
@@ -84,6 +96,8 @@ def _sum(parts: Sequence[FreedInfo]) -> FreedInfo:
 def _conclusion(run: RunInfo) -> str:
     verb = "would free" if run.dry_run else "freed"
     text = f"{run.volume}: run {run.run} {verb} {round_size(run.freed_bytes)} in {run.freed_objects} files"
+    if run.freed_entries:
+        text += ", with 1 whole entry" if run.freed_entries == 1 else f", with {run.freed_entries} whole entries"
     if run.shortfall_bytes or run.shortfall_inodes:
         missing = round_size(run.shortfall_bytes) if run.shortfall_bytes else f"{run.shortfall_inodes} inodes"
         return f"{text}, {missing} short of the low mark: {run.holding}"

@@ -18,7 +18,7 @@ from lotkeeper.lots.violations import Cause, describe, list_names
 from lotkeeper.manifests.status import LastPurge, PolicyStatus, Used, VolumeStatus
 from lotkeeper.store.models import RunRow, VolumeRow
 
-_MEASURED = ("Pressure", "PurgeShortfall", "Overcommitted", "OrphansKept")
+_MEASURED = ("Pressure", "PurgeShortfall", "Overcommitted", "OrphansKept", "EntryProblem")
 _UNREADABLE = {
     "PermissionDenied": "run Jobs as their owner (spec.job.runAsUser)",
     "FolderUnreadable": "check the volume, since their files are neither counted nor purged",
@@ -121,11 +121,14 @@ class PolicyReporter:
             for name in _MEASURED:
                 conditions.set(name, None, "NotMeasured", "no volume has been scanned yet")
             return
-        if kept := {name: row.orphans_kept for name, row in rows.items() if row.orphans_kept}:
-            text = ". ".join(f"{name}: {cause.message}" for name, cause in kept.items())
-            conditions.set("OrphansKept", True, min(cause.reason for cause in kept.values()), text)
+        if kept := _merged({name: row.orphans_kept for name, row in rows.items()}):
+            conditions.set("OrphansKept", True, *kept)
         else:
             conditions.set("OrphansKept", False, "NoDoubt", "nothing suggests that the layout is set wrongly")
+        if problem := _merged({name: row.entry_problem for name, row in rows.items()}):
+            conditions.set("EntryProblem", True, *problem)
+        else:
+            conditions.set("EntryProblem", False, "NoProblem", "every entry lies in one lot, and can go whole")
         if full := [name for name, fill in usage.fills.items() if any(fill.at_high_mark())]:
             reason = "Bytes" if any(usage.fills[name].at_high_mark().bytes for name in full) else "Inodes"
             conditions.set("Pressure", True, reason, f"at or above the high mark: {list_names(full)}")
@@ -181,6 +184,12 @@ class PolicyReporter:
             shortfall_bytes=run.shortfall_bytes,
             summary=summarise(outcome_of(run)),
         )
+
+
+def _merged(by_volume: dict[str, Cause | None]) -> Cause | None:
+    causes = {name: cause for name, cause in by_volume.items() if cause}
+    text = ". ".join(f"{name}: {cause.message}" for name, cause in causes.items())
+    return Cause(min(cause.reason for cause in causes.values()), text) if causes else None
 
 
 def is_news(purge: RunRow) -> bool:

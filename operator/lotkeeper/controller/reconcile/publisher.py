@@ -19,7 +19,7 @@ FINALIZER = f"{GROUP}/children"
 
 # The status of each condition that is worth a warning, and the reasons for it that are not.
 _ALARMS = {"Accepted": "False", "Ready": "False"} | dict.fromkeys(
-    ("Pressure", "PurgeShortfall", "Overcommitted", "OrphansKept"), "True"
+    ("Pressure", "PurgeShortfall", "Overcommitted", "OrphansKept", "EntryProblem"), "True"
 )
 _ROUTINE = ("Scanning", "Measuring", "Fetching", "PolicyNotFound", "ParentNotFound", "ClaimNotBound")
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from lotkeeper.keeper import records
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.transaction import RunTransaction
+from lotkeeper.lots.paths import is_entry_folder
 from lotkeeper.lots.usage import EMPTY, Tally
 from lotkeeper.protocol import FindSpares, bucket_of
 from lotkeeper.store import inventory, mirror
@@ -20,10 +21,24 @@ def spare_among(tx: RunTransaction, paths: list[str]) -> set[str]:
     """Those of which a copy that is as long, and no less complete, was seen elsewhere since this run began."""
     volume_ids = [tx.volume.id, *(row.id for row in tx.fresh_volumes)]
     copies = inventory.copies(tx.session, volume_ids, {path: bucket_of(path) for path in paths})
-    here = {copy.path: copy for copy in copies if copy.volume_id == tx.volume.id}
+    here = {copy.path: copy for copy in copies if copy.volume_id == tx.volume.id and not copy.entry}
+    entries = [copy.path for copy in copies if copy.volume_id == tx.volume.id and copy.entry]
+    entries += filter(is_entry_folder, paths)
     sparse = tx.snapshot.policy.volumes.layout == "XRootD"
     elsewhere = [copy for copy in copies if copy.volume_id != tx.volume.id and copy.path in here]
-    return {copy.path for copy in elsewhere if _is_as_good(copy, here[copy.path], may_be_sparse=sparse)}
+    spares = {copy.path for copy in elsewhere if _is_as_good(copy, here[copy.path], may_be_sparse=sparse)}
+    return spares | _spare_entries(tx, volume_ids, entries) if entries else spares
+
+
+def _spare_entries(tx: RunTransaction, volume_ids: list[int], entries: list[str]) -> set[str]:
+    """Those of which one other volume has every file."""
+    having_all: dict[str, set[int]] = {}
+    for copies in inventory.copies_in_entries(tx.session, volume_ids, entries):
+        for own in copies:
+            if own.volume_id == tx.volume.id and own.entry:
+                good = {c.volume_id for c in copies if c is not own and _is_as_good(c, own, may_be_sparse=False)}
+                having_all[own.entry] = having_all.get(own.entry, good) & good
+    return {entry for entry, volumes in having_all.items() if volumes}
 
 
 def _is_as_good(copy: FileRow, own: FileRow, *, may_be_sparse: bool) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from lotkeeper.keeper.transaction import RunTransaction
+from lotkeeper.lots.paths import is_entry_folder
 from lotkeeper.protocol import CompareBuckets, Listed, MergeBuckets, RunKind, TransferState, bucket_of
 from lotkeeper.store import holds, inventory
 from lotkeeper.store.inventory import Discrepancy, Stored
@@ -50,7 +51,7 @@ def merge_buckets(tx: RunTransaction, request: MergeBuckets) -> list[str]:
 
 
 def _is_unchanged(old: Stored, file: Listed) -> bool:
-    return (old.length, old.bytes, old.written_at) == (file.length, file.size, file.written)
+    return (old.length, old.bytes, old.written_at, old.entry) == (file.length, file.size, file.written, file.entry)
 
 
 def _findings(files: list[Listed], stored: dict[str, Stored], vouched: dict[str, str]) -> Iterator[Discrepancy]:
@@ -95,4 +96,6 @@ def _replace_or_hand_back(tx: RunTransaction, corrupt: set[str]) -> list[str]:
 def forget(tx: RunTransaction, paths: list[str]) -> None:
     buckets = {path: bucket_of(path) for path in paths}
     inventory.remove(tx.session, [row.id for row in inventory.copies(tx.session, [tx.volume.id], buckets)])
-    inventory.set_digests(tx.session, tx.volume.id, dict.fromkeys(buckets.values(), _UNKNOWN_DIGEST))
+    folders = list(filter(is_entry_folder, paths))
+    thinned = inventory.remove_folders(tx.session, tx.volume.id, folders) if folders else set()
+    inventory.set_digests(tx.session, tx.volume.id, dict.fromkeys(thinned.union(buckets.values()), _UNKNOWN_DIGEST))

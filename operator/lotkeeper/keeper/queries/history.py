@@ -1,12 +1,21 @@
 """Runs, and the files that they deleted."""
 
-from lotkeeper.answers.runs import DeletedFile, DeletedFilesPage, FindingInfo, FreedFromLot, FreedInfo, RunInfo, RunList
+from lotkeeper.answers.runs import (
+    DeletedFile,
+    DeletedFilesPage,
+    FindingInfo,
+    FreedEntry,
+    FreedFromLot,
+    FreedInfo,
+    RunInfo,
+    RunList,
+)
 from lotkeeper.errors import NotFound
 from lotkeeper.keeper.queries.common import MOST_LISTED, policy_id, time_if_any, volume_names
 from lotkeeper.keeper.runs.outcomes import outcome_of, summarise
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.times import rfc3339
-from lotkeeper.protocol import Outcome, RunKind
+from lotkeeper.protocol import Outcome, RunKind, TakenEntry
 from lotkeeper.store import inventory, runs
 from lotkeeper.store.database import Session
 from lotkeeper.store.models import RunRow
@@ -41,6 +50,8 @@ def deleted_files(session: Session, snapshot: Snapshot, run_id: int, after: int)
             bytes=row.bytes,
             time=rfc3339(row.time),
             certain=row.batch <= settled,
+            objects=row.objects,
+            entry_kind=row.entry_kind or None,
         )
         for row in rows
     ]
@@ -77,7 +88,14 @@ def _run_info(row: RunRow, volume: str) -> RunInfo:
         holding=outcome.holding,
         reason=outcome.fault,
         message=outcome.message,
+        freed_entries=outcome.entries,
+        entries=list(map(_freed_entry, outcome.largest_entries)),
     )
+
+
+def _freed_entry(entry: TakenEntry) -> FreedEntry:
+    size, path, kind, lot, stage, files = entry
+    return FreedEntry(freed_bytes=size, freed_objects=files, path=path, kind=kind, lot=lot, stage=stage)
 
 
 def _freed_from(outcome: Outcome, lot: str) -> FreedFromLot:

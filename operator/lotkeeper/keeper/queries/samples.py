@@ -1,5 +1,6 @@
 """The fill of volumes and the usage of lots, over time."""
 
+from lotkeeper.answers.files import EntryInfo
 from lotkeeper.answers.lots import LotHistory, UsagePoint
 from lotkeeper.answers.volumes import FillInfo, FillPoint, VolumeInfo, VolumeList
 from lotkeeper.clock import clock
@@ -8,23 +9,32 @@ from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.fill import Fill
 from lotkeeper.lots.times import DAY, rfc3339
+from lotkeeper.protocol import SeenEntry
 from lotkeeper.store import usage
 from lotkeeper.store.database import Session
 from lotkeeper.store.models import FillSample
 
+_MOST_ENTRIES = 20
 
-def volumes(session: Session, found: Records, fills: dict[str, Fill], days: int) -> VolumeList:
+
+def volumes(session: Session, snapshot: Snapshot, found: Records, fills: dict[str, Fill], days: int) -> VolumeList:
     listed = []
     for name, row in found.volumes.items():
         samples = usage.fill_history(session, row.id, clock() - days * DAY, MOST_LISTED) if days else []
+        largest = sorted(usage.entries_on(session, row.id), key=lambda seen: -seen.size)
         volume = VolumeInfo(
             name=name,
             last_scan_time=time_if_any(row.scanned_at),
             fill=FillInfo.of(fills[name]) if name in fills else None,
             history=[_fill_point(sample) for sample in samples],
+            entries=[_entry_info(snapshot, seen) for seen in largest[:_MOST_ENTRIES]],
         )
         listed.append(volume)
     return VolumeList(volumes=listed)
+
+
+def _entry_info(snapshot: Snapshot, seen: SeenEntry) -> EntryInfo:
+    return EntryInfo.of(seen, snapshot.tree.holder(seen.path, clock(), until_emptied=True))
 
 
 def _fill_point(sample: FillSample) -> FillPoint:

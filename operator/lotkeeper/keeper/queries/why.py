@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import chain
 from typing import NamedTuple
 
-from lotkeeper.answers.files import DeletionInfo, Explanation, ProtectionInfo
+from lotkeeper.answers.files import DeletionInfo, EntryInfo, Explanation, ProtectionInfo
 from lotkeeper.clock import clock
 from lotkeeper.keeper import records
 from lotkeeper.keeper.holds.rows import as_hold
@@ -12,13 +12,13 @@ from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.usage.cache import PolicyUsage
 from lotkeeper.lots.overages import Overages
-from lotkeeper.lots.paths import CINFO, STATISTICS, is_within
+from lotkeeper.lots.paths import CINFO, STATISTICS, entries_around, is_within, printable
 from lotkeeper.lots.protection import Hold, ObjectionKind
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.stages import RULES, Stage
 from lotkeeper.lots.times import format_second, rfc3339
 from lotkeeper.lots.violations import Cause
-from lotkeeper.protocol import bucket_of
+from lotkeeper.protocol import SeenEntry, bucket_of
 from lotkeeper.store import holds, inventory, runs
 from lotkeeper.store import usage as stored_usage
 from lotkeeper.store.database import Session
@@ -48,12 +48,18 @@ def explain(
     facts = facts or _from_inventory(session, snapshot, found, path)
     names = dict.fromkeys((asked, path))
     deletions = [past for name in names for past in runs.deletions_of(session, found.policy.id, name, _MOST_DELETIONS)]
+    entry = _entry_around(session, found, path)
+    if entry and not entry.is_left_alone:  # from here on the entry stands for the file
+        path = entry.path
+        facts = facts._replace(written=entry.written, changed=entry.changed)
     lot = snapshot.tree.holder(path, at, until_emptied=True)
     guaranteed, risk = _guarantee(snapshot, usage, lot, at)
     if facts.is_half:
         guaranteed = False
         risk = "it is half of an XRootD object, so a purge may take it as an orphan"
     protections = list(_protections(session, snapshot, found, path, at, facts))
+    if entry and entry.stays:
+        protections.append(entry.stays)
     if guaranteed:
         protections.append(Cause("Guarantee", risk))
     return Explanation(
@@ -63,7 +69,15 @@ def explain(
         deletions=[_deletion_info(*past) for past in deletions],
         protections=[ProtectionInfo(kind=cause.reason, detail=cause.message) for cause in protections],
         risk=None if guaranteed else risk,
+        entry=EntryInfo.of(entry, lot) if entry else None,
     )
+
+
+def _entry_around(session: Session, found: Records, path: str) -> SeenEntry | None:
+    """Of those that the last scans told of. One that is left alone as the whole cache has the path /."""
+    around = {"/", *entries_around(path)}
+    entries = (seen for volume in found.volumes.values() for seen in stored_usage.entries_on(session, volume.id))
+    return next((seen for seen in entries if seen.path in around or path in seen.parts), None)
 
 
 def _deletion_info(deletion: DeletionRow, run: RunRow, volume: str) -> DeletionInfo:
@@ -77,6 +91,8 @@ def _deletion_info(deletion: DeletionRow, run: RunRow, volume: str) -> DeletionI
         run=run.id,
         requested_by=run.requested_by,
         certain=deletion.batch <= run.settled_batch,
+        entry=deletion.path if deletion.entry_kind else None,
+        entry_kind=deletion.entry_kind or None,
     )
 
 
@@ -108,7 +124,9 @@ def _protections(
         elif hold.id not in listed:
             listed.add(hold.id)
             unheld = [volume.unheld[hold.id] for volume in volumes if hold.id in volume.unheld]
-            way = "" if hold.path == rows[hold.id].path else _through_links(linked, hold.id, path)
+            way = "" if hold.path == rows[hold.id].path else _through_links(linked, hold)
+            if not is_within(path, hold.path):
+                way = f", by {printable(hold.path[:200])} in the same entry{way}"
             yield _describe(rows[hold.id], hold, way, facts, unheld[:1])
     if is_within(path, STATISTICS) and snapshot.policy.volumes.layout == "XRootD":
         yield Cause(ObjectionKind.KEPT, "XRootD's statistics are left alone")
@@ -120,12 +138,12 @@ def _protections(
         yield Cause("DryRun", "spec.purge.dryRun is set, so purges delete nothing")
 
 
-def _through_links(linked: dict[str, list[Hold]], hold_id: int, path: str) -> str:
+def _through_links(linked: dict[str, list[Hold]], hold: Hold) -> str:
     """A link holds only the copy on its own volume."""
     volumes = [
         name
         for name, targets in linked.items()
-        if any(target.id == hold_id and is_within(path, target.path) for target in targets)
+        if any(target.id == hold.id and is_within(hold.path, target.path) for target in targets)
     ]
     return ", through a symlink" + (f", but only on {', '.join(sorted(volumes))}" if len(volumes) < len(linked) else "")
 

@@ -8,15 +8,16 @@ from collections import Counter
 
 from lotkeeper.keeper.runs.allowance import Allowance
 from lotkeeper.keeper.transaction import RunTransaction
-from lotkeeper.lots.paths import is_within, printable
+from lotkeeper.lots.paths import is_hidden, is_within, printable
 from lotkeeper.lots.stages import BY_NAME, ENFORCEABLE, Stage
 from lotkeeper.lots.usage import add_up
 from lotkeeper.protocol import BatchFile, RunKind
+from lotkeeper.store import runs
 
 
 def unexplained(tx: RunTransaction, allowance: Allowance, files: list[BatchFile]) -> str:
     """The first file that nothing explains, and why not. Empty if there is none."""
-    audit = _Audit(tx, allowance)
+    audit = _Audit(tx, allowance, {file.blob_of for file in files if file.blob_of})
     for file in files:
         if cause := audit.not_asked_for(file) or audit.not_needed(file) or audit.not_over(file):
             return f"{printable(file.path[:200])} from {file.lot} as {file.stage}, although {cause}"
@@ -25,8 +26,9 @@ def unexplained(tx: RunTransaction, allowance: Allowance, files: list[BatchFile]
 
 
 class _Audit:
-    def __init__(self, tx: RunTransaction, allowance: Allowance) -> None:
+    def __init__(self, tx: RunTransaction, allowance: Allowance, followed: set[str]) -> None:
         self._tx = tx
+        self._entries_gone = runs.taken_entries(tx.session, tx.run, followed) if followed else set()
         self._task = tx.task
         self._at = tx.at
         self._tree = tx.snapshot.tree
@@ -46,18 +48,15 @@ class _Audit:
         if self._tx.run.kind != RunKind.PURGE:
             return {Stage.CORRUPT} if task.repair else set()
         orphans = [Stage.ORPHAN] if self._tx.snapshot.policy.volumes.layout == "XRootD" else []
-        return {Stage.DELETED, Stage.SPARE, *orphans, *self._purge.stages()}
-
-    def _lineage(self, name: str) -> tuple[str, ...]:
-        return name, *self._tree.ancestors(name)
+        return {Stage.LEFTOVER, Stage.DELETED, Stage.SPARE, *orphans, *self._purge.stages()}
 
     def _add(self, name: str, size: int, objects: int) -> None:
-        for lot in self._lineage(name):
+        for lot in self._tree.lineage(name):
             self._bytes[lot] += size
             self._objects[lot] += objects
 
     def take(self, file: BatchFile) -> None:
-        objects = 0 if file.stage in BY_NAME else 1  # what goes by name may be a further hard link
+        objects = 0 if file.stage in BY_NAME else file.objects  # what goes by name may be a further hard link
         self._bytes_needed -= file.size
         self._inodes_needed -= objects
         if file.stage is Stage.ORPHAN:
@@ -67,10 +66,16 @@ class _Audit:
 
     def not_asked_for(self, file: BatchFile) -> str:
         task = self._task
+        if file.stage is Stage.ENTRY_PART or file.blob_of:
+            follows = file.stage is Stage.ENTRY_PART and file.blob_of in self._entries_gone
+            return "" if follows else "it follows no entry that this run took"
         if file.stage not in self._stages:
             return "that stage is no part of this run"
+        if file.stage is Stage.LEFTOVER and not is_hidden(file.path.removesuffix("/")):
+            return "no run has hidden it"
         if task.evict_path and not (
-            file.lot in task.evict_lots and all(is_within(name, task.evict_path) for name in file.names)
+            file.lot in task.evict_lots
+            and all(is_within(name, task.evict_path) for name in (file.path, *file.other_names))
         ):
             return "the eviction does not name it"
         return ""
@@ -110,6 +115,6 @@ class _Audit:
                 total = lot.quota.total_bytes
                 return total is not None and self._bytes[name] > total
             case Stage.OVER_OBJECTS:
-                limits = {above: self._tree[above].quota.objects for above in self._lineage(name)}
+                limits = {above: self._tree[above].quota.objects for above in self._tree.lineage(name)}
                 return any(limit is not None and self._objects[above] > limit for above, limit in limits.items())
         return True

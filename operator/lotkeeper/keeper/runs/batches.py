@@ -13,6 +13,7 @@ locks of that moment. And no lock or pin is granted on a file that a confirmed b
   its own clock, and the deadline here is that long after the answer, plus a margin for a slow unlink.
 - One run of a policy has the turn to delete (turns.py), so two volumes never take the same overage, nor each other's
   last copy.
+- An entry is judged as one file, with all that protects a path in it. Its blobs follow in later batches.
 - Plain sums must explain the batch too (audit.py), or the run ends.
 
 A Lot that is accepted after a confirmation does not stop that batch. Whether each file is still the one that was
@@ -42,10 +43,10 @@ def confirm(tx: RunTransaction, request: Confirm) -> Verdict:
         raise OrderVoid("it is not this run's turn to delete")
     if unjudged := snapshot.unsettled & {file.lot for file in request.files}:
         return Verdict(unjudged=min(unjudged))
-    allowance = turns.present_allowance(tx, request.count)
+    allowance = turns.present_allowance(tx, request)
     protection = tx.protection
     files = dict(enumerate(request.files))
-    outdated = _take_out(files, [at for at, file in files.items() if protection.place_of(file.path).lot != file.lot])
+    outdated = _take_out(files, [at for at, file in files.items() if _is_anothers(protection, file)])
     refused = _take_out(files, [at for at, file in files.items() if _is_protected(protection, file)])
     refused += _take_out(files, _last_copies(tx, files))
     if not allowance.is_planned_by:
@@ -65,6 +66,11 @@ def _take_out(files: dict[int, BatchFile], positions: list[int]) -> list[int]:
     return positions
 
 
+def _is_anothers(protection: Protection, file: BatchFile) -> bool:
+    """A blob follows its entry, in whichever lot it lies."""
+    return not file.blob_of and protection.place_of(file.path).lot != file.lot
+
+
 def _is_protected(protection: Protection, file: BatchFile) -> bool:
     return any(protection.objection(name, file.written, file.changed) for name in file.names)
 
@@ -82,9 +88,14 @@ def _not_owed(tx: RunTransaction, allowance: Allowance, files: dict[int, BatchFi
     overages = Overages(tx.snapshot.tree, tx.at, tx.volume.name, allowance.here, allowance.elsewhere)
     positions = []
     for position, file in files.items():
+        if file.blob_of:
+            continue
         others = [tx.protection.place_of(name).lot for name in file.other_names]
-        if overages.owes(file.stage, file.lot) and all(overages.may_lose_link(file.stage, o, file.lot) for o in others):
-            overages.remove(file.lot, file.size, 1, spare=file.stage is Stage.SPARE)
+        is_owed = overages.owes(file.stage, file.lot)
+        if file.entry_kind and not file.is_last_resort:
+            is_owed = is_owed and overages.owes_half(file.stage, file.lot, file.size, file.objects)
+        if is_owed and all(overages.may_lose_link(file.stage, other, file.lot) for other in others):
+            overages.remove(file.lot, file.size, file.objects, spare=file.stage is Stage.SPARE)
         else:
             positions.append(position)
     return positions
@@ -96,8 +107,9 @@ def open_batch(tx: RunTransaction, batch: int, files: list[BatchFile]) -> None:
     run.batch = batch
     run.batch_confirmed_at = tx.now
     run.batch_deadline = tx.now + BATCH_SECONDS * SECOND + _BATCH_MARGIN
-    rows = [(file.path, file.lot, file.stage, file.size) for file in files]
-    rows += [(name, place_of(name).lot, Stage.HARD_LINK, 0) for file in files for name in file.other_names]
+    rows = [(file.path, file.lot, file.stage, file.size, file.objects, file.entry_kind) for file in files]
+    rows += [(name, place_of(name).lot, Stage.HARD_LINK, 0, 1, "") for file in files for name in file.other_names]
+    rows += [(name, file.lot, Stage.ENTRY_PART, 0, 0, "") for file in files for name in file.companions]
     runs.write_batch(tx.session, run, tx.now, rows)
 
 

@@ -92,6 +92,10 @@ def record_usage(tx: RunTransaction, parts: list[Counted]) -> Fill:
     volume.scanned_at = now
     volume.outdated = False
     usage.keep_count(session, volume.id, parts[0].count)
+    entries = [part.entries for part in parts]
+    usage.keep_entries(session, volume.id, [seen for found in entries for seen in found.notable])
+    volume.leftovers = sum(found.leftovers for found in entries)
+    volume.entry_problem = next((found.problem for found in entries if found.problem), None)
     volume.emptied = dict(set.intersection(*(set(part.emptied.items()) for part in parts)))
     fill = tx.snapshot.fill(volume.name, disk, file_bytes)
     session.add(

@@ -77,7 +77,10 @@ class Schedule:
                 yield DueRun(RunKind.PURGE, Trigger.ROOM, Task(dry_run, draining=draining, incoming=incoming))
             if any(fill.pressure()) or any(draining):
                 yield DueRun(RunKind.PURGE, Trigger.PRESSURE, task)
-            if any(lots.get(lot.name, EMPTY).objects or volume.scan_started_at >= lot.deletion for lot in due):
+            has_due_files = any(
+                lots.get(lot.name, EMPTY).objects or volume.scan_started_at >= lot.deletion for lot in due
+            )
+            if has_due_files or volume.leftovers:
                 yield DueRun(RunKind.PURGE, Trigger.RECLAIM, task)
             if any(lots.get(name, EMPTY).objects for name in self.over_limits):
                 yield DueRun(RunKind.PURGE, Trigger.LIMITS, task)

@@ -10,7 +10,7 @@ from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.times import MINUTE
 from lotkeeper.lots.usage import EMPTY, Tally, add_up
-from lotkeeper.protocol import AskNeed, AskTurn, OrderVoid, PurgeGoal, RunKind, Turn
+from lotkeeper.protocol import AskNeed, AskTurn, Confirm, OrderVoid, PurgeGoal, RunKind, Turn
 from lotkeeper.store import runs, usage
 from lotkeeper.store.models import RunRow, VolumeRow
 
@@ -76,11 +76,11 @@ def give_goal(tx: RunTransaction, request: AskNeed) -> PurgeGoal:
     return PurgeGoal(fill, allowance.need, allowance.elsewhere)
 
 
-def present_allowance(tx: RunTransaction, count: Count) -> Allowance:
-    """The run's allowance, with its usage worked out anew if the lots or the other volumes' counts have changed."""
+def present_allowance(tx: RunTransaction, request: Confirm) -> Allowance:
+    """The run's allowance, with its usage worked out anew if the lots or a volume's count have changed."""
     allowance = Allowance.of(tx.run)
-    if _goes_by_usage(tx) and allowance.basis != _basis(tx):
-        allowance = _with_present_usage(tx, allowance, count)
+    if _goes_by_usage(tx) and (allowance.basis != _basis(tx) or request.has_handed_on):
+        allowance = _with_present_usage(tx, allowance, request.count)
         allowance.store(tx.run)
     return allowance
 

@@ -1,7 +1,7 @@
 """A purge: the planner picks from the candidates, and the deleter takes what the coordinator confirms."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 
 from lotkeeper.lots.counts import Count
@@ -11,12 +11,15 @@ from lotkeeper.lots.plan import Pick, Planner, Step, steps_for
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.usage import EMPTY, Tally
+from lotkeeper.lots.violations import list_names
 from lotkeeper.protocol import AskNeed, FindSpares, OrderVoid, Outcome, PurgeGoal
+from lotkeeper.volume.entries.recognition import LEFTOVER
 from lotkeeper.volume.layouts.objects import File
-from lotkeeper.volume.purging.delete import BATCH, Deleter, DeleteResult, wait_for_turn
+from lotkeeper.volume.purging.delete import BATCH, BlobPick, Deleter, DeleteResult, add_to_outcome, wait_for_turn
+from lotkeeper.volume.purging.supply import CandidateSupply
 from lotkeeper.volume.run import VolumeRun
-from lotkeeper.volume.scanning.candidates import HALVES, IN_USE, Candidates, piles_of
-from lotkeeper.volume.scanning.orphans import may_be_storage, why_orphans_stay
+from lotkeeper.volume.scanning.candidates import IN_USE, Candidates
+from lotkeeper.volume.scanning.orphans import why_orphans_stay
 from lotkeeper.volume.scanning.recount import recount
 from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Spool
@@ -35,10 +38,12 @@ class Purge:
         self._task = run.order.task
         self._walked_by = run.protection
         self._lots_digest = run.order.lots_digest
-        self._candidates = Candidates(run, spool, totals.staying)
-        self._deleter = Deleter(run)
+        self._candidates = Candidates(run, spool, totals)
+        self._deleter = Deleter(run, totals.shares)
         self._outdated: list[File] | None = None  # what the last plan left to the next; None before the first
         self._closed_lots: set[str] = set()
+        self._busy_lots: set[str] = set()
+        self._lots_with_large_entries: list[str] = []  # for whose sake it stops above the low mark
         self._outcome = Outcome()
         self._freed = self._deleted = 0
 
@@ -58,6 +63,7 @@ class Purge:
             return outcome
         self._totals.inodes -= self._deleter.prune()
         outcome.fault, outcome.message = self._deleter.fault()
+        outcome.message = outcome.message or "; ".join(self._remarks())
         if any(outcome.shortfall):
             outcome.holding = self._what_holds(fill)
         elif goal.fill.awaits_release and not any(goal.need):
@@ -65,15 +71,28 @@ class Purge:
             outcome.holding = goal.fill.remark()
         return outcome
 
+    def _remarks(self) -> Iterator[str]:
+        totals = self._totals
+        if totals.eviction_note:
+            yield totals.eviction_note
+        if lots := list_names(self._lots_with_large_entries):
+            yield f"it stopped above the low mark, since the next entries of {lots} are more than twice the overage"
+        if lots := list_names(self._busy_lots):
+            yield f"entries of {lots} were in use, and stay"
+        if not self._task.evict_path and (problem := totals.entry_problem()):
+            yield problem.message
+
     def _purge(self) -> PurgeGoal:
         """Plans anew whenever the coordinator strikes files out because the lots have changed."""
         fruitless = 0
         while True:
             goal = self._get_goal()
             deleted_before = self._deleted
-            planner = self._planner(goal, goal.need, self._candidates)
+            slack = Need(goal.fill.high - goal.fill.low, goal.fill.inodes_high - goal.fill.inodes_low)
+            planner = self._planner(goal, goal.need, self._candidates, slack)
             if self._free(planner, goal.need, may_plan_anew=fruitless < _MOST_FRUITLESS_PLANS):
                 self._outcome.shortfall = planner.shortfall
+                self._lots_with_large_entries = planner.spares_large_entries
                 return goal
             fruitless = 0 if self._deleted > deleted_before else fruitless + 1
 
@@ -104,16 +123,19 @@ class Purge:
     def _can_make_room(self, goal: PurgeGoal) -> bool:
         """Nobody loses files to a fetch that would be refused all the same."""
         missing = Need(goal.fill.used + self._task.incoming - goal.fill.capacity)
-        trial = self._planner(goal, missing, self._candidates.for_a_trial())
+        trial = self._planner(goal, missing, self._candidates.for_a_trial(), Need())
         for _ in trial.batches(self._steps(), BATCH):
             self._run.progress("looking for room")
         return not any(trial.shortfall)
 
-    def _planner(self, goal: PurgeGoal, need: Need, candidates: Candidates) -> Planner[File]:
+    def _planner(self, goal: PurgeGoal, need: Need, candidates: Candidates, slack: Need) -> Planner[File]:
         run = self._run
         here = self.count.by_lot(run.protection)
         overages = Overages(run.tree, run.protection.at, run.order.volume, here, goal.elsewhere)
-        return Planner(overages, need, self._next_file_from(candidates, overages))
+        closed = (self._closed_lots, self._deleter.closed_folders)
+        return Planner(
+            overages, need, CandidateSupply(candidates, self._totals, run.protection, overages, *closed), slack
+        )
 
     def _steps(self) -> list[Step]:
         if self._task.evict_path:
@@ -122,27 +144,6 @@ class Purge:
         steps = steps_for(purge.stages(), enforce_limits=purge.enforce_limits)
         collects_orphans = self._run.layout.has_halves and not why_orphans_stay(self._totals)
         return [step for step in steps if step.stage is not Stage.ORPHAN or collects_orphans]
-
-    def _next_file_from(self, candidates: Candidates, overages: Overages) -> Callable[[Stage, str], File | None]:
-        protection = self._run.protection
-        piles = {stage: piles_of(stage) for stage in Stage}
-
-        def next_file(stage: Stage, lot: str) -> File | None:
-            if lot in self._closed_lots:
-                return None
-            for pile in piles[stage]:
-                for file in map(File._make, candidates.pile(pile, lot)):
-                    if file.folder in self._deleter.closed_folders:
-                        continue
-                    if pile == HALVES and may_be_storage(self._totals, file.name):
-                        continue
-                    others = [protection.place_of(name).lot for name in file.other_names]
-                    if not others or all(overages.may_lose_link(stage, other, lot) for other in others):
-                        return file
-                    candidates.pass_over(file, lot)
-            return None
-
-        return next_file
 
     def _free(self, planner: Planner[File], need: Need, *, may_plan_anew: bool) -> bool:
         """False if it stops for a new plan."""
@@ -173,20 +174,38 @@ class Purge:
                 self._record(pick)
             if result in (DeleteResult.REMOVED, DeleteResult.VANISHED):
                 self._strike_off(pick.file, result)
+                if pick.file.is_entry:
+                    self._strike_off_entry(pick.file, planner)
                 continue
             planner.put_back(pick)
             if result is DeleteResult.IN_USE:
-                self._totals.staying[IN_USE] += pick.file.size
+                self._note_in_use(pick)
             elif result is DeleteResult.OUTDATED:
                 outdated.append(pick)
+        for blob in self._deleter.finish_entries(self.count):
+            self._note_staying_blob(blob)
         return outdated
 
+    def _note_in_use(self, pick: Pick[File]) -> None:
+        if pick.file.facts:
+            self._busy_lots.add(pick.lot)
+        cause = f"of {pick.lot} whose entries are in use" if pick.file.facts else IN_USE
+        self._totals.staying[cause] += pick.file.size
+
+    def _note_staying_blob(self, pick: BlobPick) -> None:
+        """Its entry was counted with it. The plan goes on as if it had gone, and the next purge makes up for it."""
+        blob = pick.file
+        lot = self._walked_by.place_of(blob.path).lot
+        self._outcome.add(pick.lot, pick.follows.stage, -blob.size, -1)
+        self._totals.lots[lot] = self._totals.lots.get(lot, EMPTY).plus(Tally(blob.size, 1))
+        self._freed -= blob.size
+
     def _record(self, pick: Pick[File]) -> None:
-        self._outcome.add(pick.lot, pick.stage, pick.file.size, pick.file.objects)
+        add_to_outcome(self._outcome, pick)
         for name in pick.file.other_names:
             self._outcome.add(self._run.protection.place_of(name).lot, Stage.HARD_LINK, 0, 1)
         self._freed += pick.file.size
-        self._deleted += 1
+        self._deleted += max(pick.file.objects, 1)
 
     def _strike_off(self, file: File, result: DeleteResult) -> None:
         totals = self._totals
@@ -195,8 +214,25 @@ class Purge:
         totals.lots[lot] = totals.lots.get(lot, EMPTY).minus(Tally(file.size, file.objects)).at_least_zero()
         totals.inodes -= file.inodes
         self.count.remove(path, file.size, file.objects)
-        if result is DeleteResult.REMOVED:  # one that has vanished may only have moved, and then its lot is not empty
+        # One that has vanished may only have moved, and a part of an entry is no name of its own.
+        if result is DeleteResult.REMOVED and not totals.eviction_note:
             totals.names[lot] -= 1
+
+    def _strike_off_entry(self, entry: File, planner: Planner[File]) -> None:
+        totals = self._totals
+        totals.notable_entries = [seen for seen in totals.notable_entries if seen.path != entry.path]
+        if entry.entry.kind == LEFTOVER.name:
+            totals.leftovers -= 1
+        for heir, size, objects in totals.shares.release(entry.path):
+            self.count.remove(entry.path, size, objects)
+            self.count.add(heir, size, objects)
+            for path, sign in ((entry.path, -1), (heir, +1)):
+                lot = self._walked_by.place_of(path).lot
+                totals.lots[lot] = totals.lots.get(lot, EMPTY).plus(Tally(sign * size, sign * objects)).at_least_zero()
+            giver, taker = (self._run.protection.place_of(path).lot for path in (entry.path, heir))
+            if giver != taker:
+                planner.hand_on(giver, taker, size, objects)
+                self._deleter.has_handed_on = True
 
     def _what_holds(self, fill: Fill) -> str:
         totals = self._totals

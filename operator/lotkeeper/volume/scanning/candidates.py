@@ -1,14 +1,15 @@
 """The files that a purge may take: a pile for each lot, the least recently used first."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator
 from itertools import chain, islice
 
 from lotkeeper.lots.paths import is_within
 from lotkeeper.lots.protection import ObjectionKind
 from lotkeeper.lots.stages import Stage
-from lotkeeper.volume.layouts.objects import HALF, ONE_NAME, UNRESOLVED, File, Row
+from lotkeeper.volume.entries.recognition import LEFTOVER
+from lotkeeper.volume.layouts.objects import HALF, ONE_NAME, TOOLS_OWN, UNRESOLVED, File, Row
 from lotkeeper.volume.run import VolumeRun
+from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Key, Spool
 
 ORDINARY = "candidates"
@@ -16,29 +17,36 @@ HALVES = "halves"
 SPARES = "spares"
 NAMES = "names"  # deleting them may free nothing, so they go only when they are asked for
 PASSED = "passed over"  # since one of their other names is in a guaranteed lot
+POSTPONED = "postponed"  # entries that are too large for their lot's overage
+LEFTOVERS = "leftovers"
 
 # Why files stay, as a shortfall says it.
 LINKED = "with a hard link that has to stay"
 IN_USE = "that a process has locked"
-_CAUSES = {
+TOOLS_FILES = "that are a tool's locks and markers"
+CAUSES = {
     ObjectionKind.HELD: "pinned or locked",
     ObjectionKind.KEPT: "matching purge.keep",
     ObjectionKind.YOUNG: "younger than purge.minAge",
     ObjectionKind.GRACE: "within purge.grace",
+    ObjectionKind.ENTRY: "of entries that cannot go whole",
 }
-_PILES = (ORDINARY, HALVES, SPARES, NAMES, PASSED)
+_PILES = (ORDINARY, HALVES, SPARES, NAMES, PASSED, POSTPONED, LEFTOVERS)
+_PILE_OF = {HALF: HALVES, UNRESOLVED: NAMES, ONE_NAME: NAMES, TOOLS_OWN: NAMES}  # by oddity
 _PAGE = 8000
 
 
 class Candidates:
-    def __init__(self, run: VolumeRun, spool: Spool, staying: Counter[str]) -> None:
+    def __init__(self, run: VolumeRun, spool: Spool, totals: ScanTotals) -> None:
         self._run = run
         self._spool = spool
-        self._staying = staying
+        self._staying = totals.staying
+        self._shares = totals.shares
         self._evict_path = run.order.task.evict_path
         self._evict_lots = set(run.order.task.evict_lots)
         self._counts_files = run.fill(0).counts_files
         self._open: dict[Key, Iterator[Row]] = {}
+        self._postponed: set[str] = set()  # lots
 
     def offer_alike(self, path: str, rows: list[Row], *, are_free: bool) -> None:
         """`path` stands for all the rows. They `are_free` if nothing protects any of them."""
@@ -50,6 +58,9 @@ class Candidates:
 
     def offer(self, file: File) -> None:
         """Puts it on its pile, or notes why it stays."""
+        if file.facts:
+            self._offer_entry(file)
+            return
         protection = self._run.protection
         names = [file.path, *file.other_names]
         objections = {name: protection.objection(name, *file.times) for name in names}
@@ -64,12 +75,34 @@ class Candidates:
                 return
             file = file.named(rest[0])._replace(other_names=tuple(rest[1:]))
         if objection := next(filter(None, objections.values()), None):
-            self._staying[_CAUSES[objection.kind]] += file.size
+            self._staying[CAUSES[objection.kind]] += file.size
         elif not frees_its_bytes and file.oddity != ONE_NAME:
             self._staying[LINKED] += file.size
         elif self._evict_path is None or self._is_asked_for(file.path):
-            pile = {HALF: HALVES, UNRESOLVED: NAMES, ONE_NAME: NAMES}.get(file.oddity, ORDINARY)
-            self._spool.add((pile, self._lot_of(file.path)), [file.row])
+            self._spool.add((_PILE_OF.get(file.oddity, ORDINARY), self._lot_of(file.path)), [file.row])
+
+    def _offer_entry(self, entry: File) -> None:
+        """Or a blob that no entry needs."""
+        protection = self._run.protection
+        paths = [entry.path, *(companion.path for companion in entry.companions)]
+        pile = ORDINARY
+        if objection := next(filter(None, (protection.objection(path, *entry.times) for path in paths)), None):
+            self._staying[CAUSES[objection.kind]] += entry.size
+            return
+        if self._evict_path is not None and not self._is_asked_for(entry.path):
+            return
+        if entry.entry.kind == LEFTOVER.name and self._evict_path is None:
+            pile = LEFTOVERS
+        elif 2 * self._shares.linked_outside[entry.path] > entry.size and not self._is_asked_for(entry.path):
+            self._staying[LINKED] += entry.size  # taking it would cost more than it frees
+            return
+        self._spool.add((pile, self._lot_of(entry.path)), [entry.row])
+
+    def offer_by_name(self, file: File) -> None:
+        """It goes only if it is asked for, and not for the sake of room."""
+        if self._is_asked_for(file.path) and not self._run.protection.objection(file.path, *file.times):
+            alone = file if file.links == 1 else file._replace(size=0, objects=0, inodes=0)
+            self._spool.add((NAMES, self._lot_of(file.path)), [alone._replace(oddity=ONE_NAME).row])
 
     def _offer_names(self, file: File, names: list[str], *, frees_its_bytes: bool) -> None:
         for name in names:
@@ -98,17 +131,30 @@ class Candidates:
         self._staying[LINKED] += file.size
         self._spool.add((PASSED, lot), [file.row])
 
+    def postpone(self, entry: File, lot: str) -> None:
+        self._spool.add((POSTPONED, lot), [entry.row])
+        self._postponed.add(lot)
+
+    def resume(self) -> None:
+        """Puts the postponed entries back in front, where they came from."""
+        while self._postponed:
+            lot = self._postponed.pop()
+            self._open[ORDINARY, lot] = chain(self._spool.take((POSTPONED, lot)), self.pile(ORDINARY, lot))
+
     def for_a_trial(self) -> "Candidates":
         """The same piles, in a copy from which taking changes nothing. None may have been opened yet."""
-        return Candidates(self._run, self._spool.copy(), Counter())
+        return Candidates(self._run, self._spool.copy(), ScanTotals())
 
     def set_spares_aside(self, lot: str, find_spares: Callable[[list[str]], list[str]]) -> None:
-        """A file with further names is never spare: those may be on no other volume."""
+        """A file with further names is never spare, since those may be on no other volume. Nor is what shares."""
         files = map(File._make, self._spool.take((ORDINARY, lot)))
         while page := list(islice(files, _PAGE)):
-            spares = set(find_spares([file.path for file in page if not file.other_names]))
+            spares = set(find_spares([file.path for file in page if not (file.other_names or self._is_sharing(file))]))
             self._spool.add((SPARES, lot), [file.row for file in page if file.path in spares])
             self._spool.add((ORDINARY, lot), [file.row for file in page if file.path not in spares])
+
+    def _is_sharing(self, file: File) -> bool:
+        return bool(file.facts) and self._shares.sized(file).is_sharing
 
     def sort_anew(self, handed_back: list[File]) -> None:
         """Under the lots that the run goes by now."""
@@ -123,7 +169,7 @@ class Candidates:
 
 def piles_of(stage: Stage) -> list[str]:
     """Those that a stage takes from, in order. Halves are left there only where they are not taken for orphans."""
-    if stage in (Stage.ORPHAN, Stage.SPARE):
-        return [HALVES if stage is Stage.ORPHAN else SPARES]
+    if only := {Stage.ORPHAN: HALVES, Stage.SPARE: SPARES, Stage.LEFTOVER: LEFTOVERS}.get(stage):
+        return [only]
     first = {Stage.DELETED: [NAMES], Stage.EVICTED: [NAMES], Stage.WITHIN_DEDICATED: [PASSED]}.get(stage, [])
     return [*first, ORDINARY, HALVES]

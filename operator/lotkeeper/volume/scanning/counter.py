@@ -4,14 +4,29 @@ import os
 import stat
 from itertools import groupby
 from operator import attrgetter, itemgetter
+from typing import NamedTuple
 
-from lotkeeper.lots.paths import join, parent_of, printable
+from lotkeeper.lots.paths import is_entry_folder, join, parent_of, printable
 from lotkeeper.lots.protection import ObjectionKind, Place
 from lotkeeper.lots.usage import EMPTY, Tally
 from lotkeeper.protocol import BUCKETS, RunKind, path_number
-from lotkeeper.volume.layouts.objects import HALF, INODE, INODES, LENGTH, NAME, ODDITY, SIZE, WRITTEN, File, Row
+from lotkeeper.volume.layouts.objects import (
+    BLOB,
+    HALF,
+    INODE,
+    INODES,
+    LENGTH,
+    NAME,
+    ODDITY,
+    SIZE,
+    UNRESOLVED,
+    WRITTEN,
+    File,
+    Row,
+)
 from lotkeeper.volume.run import VolumeRun
-from lotkeeper.volume.scanning.candidates import Candidates
+from lotkeeper.volume.scanning.candidates import LINKED, Candidates
+from lotkeeper.volume.scanning.link_use import with_link_use
 from lotkeeper.volume.scanning.recount import FolderNotes, split_off_linked
 from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Spool
@@ -22,6 +37,15 @@ INVENTORY = ("inventory", "")
 
 _DEFERRED = ("deferred", "")
 _ANY_NAME = "\0"
+_LEFT_ALONE = ("",)  # in the place of the entries that hold a file
+
+
+class _Name(NamedTuple):
+    """One name of a file that is counted only after the walk."""
+
+    file: File
+    holders: tuple[str, ...]  # the entries that it is a part of
+    is_apart: bool  # whether it lies in a store's folder for parts
 
 
 class FileCounter:
@@ -31,9 +55,10 @@ class FileCounter:
         self._run = run
         self._spool = spool
         purging = order.kind == RunKind.PURGE
-        self._candidates = Candidates(run, spool, self.totals.staying) if purging else None
+        self.candidates = Candidates(run, spool, self.totals) if purging else None
         self._notes = FolderNotes(run, spool) if order.exact or (purging and not order.task.evict_path) else None
         self._only_counts = not (purging or order.exact or run.layout.has_halves or run.policy.inventory.enabled)
+        self._counts_files = run.fill(0).counts_files
         self._named = run.protection.named_paths | {order.task.evict_path or "/"}
         self._with_names = set(map(parent_of, self._named))  # the folders whose files may differ by their names
 
@@ -55,21 +80,51 @@ class FileCounter:
             totals.inodes = totals.inodes + count
             return
         rows = self._run.layout.rows(listing)
-        totals.files += len(rows)
+        if self.candidates and not self._run.layout.has_halves:
+            rows = with_link_use(listing, rows)
+        for path, alike in self._by_place(folder, self._take_in(listing, rows, ())).items():
+            place, last_written = self._count_alike(path, alike, len(alike))
+            if self.candidates:
+                are_free = self._run.protection.objects_to_none(place, last_written)
+                self.candidates.offer_alike(path, alike, are_free=are_free)
+
+    def add_to_entry(self, listing: Listing, entry: str) -> list[Row]:
+        """Returns the rows that it has counted. Those with further names come later, as shares."""
+        rows = self._take_in(listing, self._run.layout.rows(listing), (entry,))
+        if rows:
+            self._count_alike(entry, rows, 0)
+        return rows
+
+    def add_left_alone(self, listing: Listing, cause: str, *, may_go_by_name: bool) -> None:
+        """The files count for the lots of their own paths, and none goes to make room."""
+        rows = self._run.layout.rows(listing)
+        for path, alike in self._by_place(listing.folder.path, self._take_in(listing, rows, _LEFT_ALONE)).items():
+            self._count_alike(path, alike, len(alike))
+            self.totals.staying[cause] += _size(alike)
+        if self.candidates and may_go_by_name:
+            for row in rows:
+                self.candidates.offer_by_name(File._make(row))
+
+    def add_apart(self, file: File, holders: tuple[str, ...]) -> None:
+        """A file in a store's folder for parts, which these entries need."""
+        self._spool.add(_DEFERRED, [(file.inode, file.row, holders, True)])
+
+    def _take_in(self, listing: Listing, rows: list[Row], holders: tuple[str, ...]) -> list[Row]:
+        """Returns the rows that are to be counted now."""
+        self.totals.files += len(rows)
+        entry = holders[0] if holders else ""
         # Hard links, and halves that may be another object's storage, are judged once all their names are known.
         rows, linked = split_off_linked(rows)
         if linked:
-            self._spool.add(_DEFERRED, [(row[INODE], row) for row in linked])
+            self._spool.add(_DEFERRED, [(row[INODE], row, holders, False) for row in linked])
         if self._run.layout.has_halves:
             self._take_in_links(len(rows))
         if self._notes:
-            self._notes.add(listing, rows)
+            self._notes.add(listing, rows, entry)
         if self._run.policy.inventory.enabled:
-            self._list_in_inventory(
-                folder, [row for row in rows if not row[ODDITY]] if self._run.layout.has_halves else rows
-            )
-        for path, alike in self._by_place(folder, rows).items():
-            self._add_alike(path, alike)
+            sound = [row for row in rows if not row[ODDITY]] if self._run.layout.has_halves else rows
+            self._list_in_inventory(listing.folder.path, sound, entry)
+        return rows
 
     def _by_place(self, folder: str, rows: list[Row]) -> dict[str, list[Row]]:
         if folder not in self._with_names:
@@ -92,7 +147,7 @@ class FileCounter:
     def _take_in_links(self, pairs: int) -> None:
         totals = self.totals
         seen = self._run.layout.take_seen_links()
-        self._spool.add(_DEFERRED, [(inode, ()) for inode in seen.targets])
+        self._spool.add(_DEFERRED, [(inode, (), (), False) for inode in seen.targets])
         totals.pairs = totals.pairs + pairs
         totals.unresolved = totals.unresolved + seen.unresolved
         totals.unresolved_example = totals.unresolved_example or seen.unresolved_example
@@ -102,60 +157,92 @@ class FileCounter:
         place = self._run.protection.place_of(path)
         totals.lots[place.lot] = totals.lots.get(place.lot, EMPTY).plus(tally)
         totals.names[place.lot] += names
-        if place.holds:
+        if place.holds and not is_entry_folder(path):  # an entry's are known only with those on its parts
             totals.held[tuple(hold.id for hold in place.holds)] += tally.bytes
         return place
 
-    def _add_alike(self, path: str, rows: list[Row]) -> None:
-        """`path` stands for all the rows: they share their lot, holds and grace."""
+    def _count_alike(self, path: str, rows: list[Row], names: int) -> tuple[Place, int]:
+        """`path` stands for all the rows: they share their place. Returns that, and when the last was written."""
         protection = self._run.protection
         young = []
         last_written = max(map(itemgetter(WRITTEN), rows)) // NANOSECONDS
         if last_written > protection.old_until:
             young = [row for row in rows if protection.is_young(*File._make(row).times)]
-        place = self._count(path, Tally(_size(rows), len(rows), _size(young), len(young)), len(rows))
+        place = self._count(path, Tally(_size(rows), len(rows), _size(young), len(young)), names)
         self.totals.inodes += sum(map(itemgetter(INODES), rows))
-        if self._candidates:
-            self._candidates.offer_alike(path, rows, are_free=protection.objects_to_none(place, last_written))
+        return place, last_written
 
     def add_deferred(self) -> None:
-        for _, entries in groupby(self._spool.take(_DEFERRED), _inode_of):
-            rows = [row for _, row in entries]
-            files = [File._make(row) for row in rows if row]
-            if not all(rows):  # an empty row marks a link's target, which is counted with that link
-                files = [file for file in files if file.oddity != HALF or file.inodes > 1]
-            if files:
-                self._add_names(sorted(files, key=lambda file: file.path))
+        for _, group in groupby(self._spool.take(_DEFERRED), itemgetter(0)):
+            deferred = list(group)
+            names = [_Name(File._make(row), holders, is_apart) for _, row, holders, is_apart in deferred if row]
+            if len(names) < len(deferred):  # an empty row marks a link's target, which is counted with that link
+                names = [name for name in names if name.file.oddity != HALF or name.file.inodes > 1]
+            if names:
+                self._add_names(sorted(names, key=lambda name: name.file.path))
+            self._run.progress("counting hard links")
 
-    def _add_names(self, names: list[File]) -> None:
-        """Those of one file. It counts for the lot of the first."""
+    def _add_names(self, names: list[_Name]) -> None:
+        """Those of one file. It counts for the lot of the first, or for that of the first entry that holds it."""
         run = self._run
         totals = self.totals
-        file = names[0]
+        file, holders, is_apart = names[0]
+        entry = holders[0] if holders else ""
         young = Tally(0, 0, file.size, 1) if run.protection.is_young(*file.times) else EMPTY
         totals.inodes += file.inodes
-        places = [self._count(name.path, EMPTY, 1) for name in names]
-        lot = places[0].lot
-        totals.lots[lot] = totals.lots[lot].plus(Tally(file.size, 1)).plus(young)
-        # Whichever name is held, the whole file stays, and so it counts against the cap.
-        if holds := sorted({hold.id for place in places for hold in place.holds}):
-            totals.held[tuple(holds)] += file.size
-        if file.oddity == HALF:
+        lot = run.protection.place_of(entry or file.path).lot
+        totals.lots[lot] = totals.lots.get(lot, EMPTY).plus(Tally(file.size, 1)).plus(young)
+        loose = [name.file for name in names if not any(name.holders)]
+        places = [self._count(name.path, EMPTY, 1) for name in loose]
+        holds = {hold.id for place in places for hold in place.holds}
+        if len(loose) < len(names):
+            self._share(names, holds)
+        elif holds:  # whichever name is held, the whole file stays, and so it counts against the cap
+            totals.held[tuple(sorted(holds))] += file.size
+        if file.oddity == HALF and not holders:
             kinds = {objection.kind for objection in run.protection.objections(file.path, *file.times)}
             if kinds.isdisjoint((ObjectionKind.YOUNG, ObjectionKind.KEPT)):
                 totals.halves += 1
-        if self._notes:
-            self._notes.add_linked(file)
-        if run.policy.inventory.enabled and not file.oddity:
-            for name in names:
-                self._list_in_inventory(name.folder, [(name if name is file else name._replace(size=0)).row])
-        if self._candidates:
-            self._candidates.offer(file._replace(other_names=tuple(name.path for name in names[1:])))
+        if self._notes and is_apart:
+            self._notes.add_apart(file, entry or file.path)
+        elif self._notes:
+            self._notes.add_linked(file, entry)
+        if run.policy.inventory.enabled and file.oddity not in (HALF, UNRESOLVED):
+            for name, its_holders, _ in names:
+                row = (name if name is file else name._replace(size=0)).row
+                self._list_in_inventory(name.folder, [row], its_holders[0] if its_holders else "")
+        if self.candidates:
+            self._offer_names(self.candidates, names)
 
-    def _list_in_inventory(self, folder: str, rows: list[Row]) -> None:
+    def _share(self, names: list[_Name], holds: set[int]) -> None:
+        file = names[0].file
+        shares = self.totals.shares
+        stand_in = self._run.protection.prefixes.stand_in
+        holders: list[str] = []
+        for name in names:
+            holders += name.holders if any(name.holders) else [stand_in(name.file.path, self._named)]
+        blobs = [name.file for name in names if name.file.oddity == BLOB]
+        shares.add(tuple(dict.fromkeys(holders)), file.size, blobs, holds)
+        if len(names) < file.links and not self._counts_files:
+            shares.linked_outside.update(dict.fromkeys(holders, file.size))
+
+    def _offer_names(self, candidates: Candidates, names: list[_Name]) -> None:
+        """A name in an entry goes only with that entry, so the other names cannot go as one file."""
+        first, *others = (name.file for name in names)
+        if not any(name.holders for name in names):
+            candidates.offer(first._replace(other_names=tuple(other.path for other in others)))
+            return
+        if not any(names[0].holders):
+            self.totals.staying[LINKED] += first.size
+        for name in names:
+            if not name.holders:
+                candidates.offer_by_name(name.file)
+
+    def _list_in_inventory(self, folder: str, rows: list[Row], entry: str) -> None:
         prefix = join(folder, "")
         digests = self.totals.digests
-        entries = []
+        of_entry = path_number(entry)  # 0 for none
+        listed = []
         for row in rows:
             path = prefix + row[NAME]
             number = path_number(path)
@@ -163,14 +250,9 @@ class FileCounter:
             size = row[SIZE]
             written = row[WRITTEN]
             # A sum needs no order. Unlike that of text, the hash of numbers is the same in every process.
-            digests[number % BUCKETS] += hash((number, length, size, written))
-            entries.append((number % BUCKETS, path, length, size, written // NANOSECONDS))
-        self._spool.add(INVENTORY, entries)
-
-
-def _inode_of(deferred: tuple[int, Row | tuple[()]]) -> int:
-    inode, _ = deferred
-    return inode
+            digests[number % BUCKETS] += hash((number + of_entry, length, size, written))
+            listed.append((number % BUCKETS, path, length, size, written // NANOSECONDS, entry or None))
+        self._spool.add(INVENTORY, listed)
 
 
 def _size(rows: list[Row]) -> int:

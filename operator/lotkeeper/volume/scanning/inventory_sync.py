@@ -12,11 +12,11 @@ from lotkeeper.volume.scanning.counter import INVENTORY
 from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Spool
 
-_ENTRY_OVERHEAD = 80  # characters beside the path
+_ROW_OVERHEAD = 80  # characters beside its path, and that of its entry
 CORRUPT = ("corrupt", "")
 
-# The first five fields of a Listed, as a bare tuple, since one is spooled for every file.
-Entry = tuple[int, str, int, int, int]
+# A Listed without its checksum, as a bare tuple, since one is spooled for every file.
+ListedRow = tuple[int, str, int, int, int, str | None]
 _BUCKET: Final = 0
 _PATH: Final = 1
 
@@ -25,20 +25,20 @@ def synchronise(run: VolumeRun, spool: Spool, totals: ScanTotals) -> None:
     digests = [totals.digests[n] % 2**62 + 1 if n in totals.digests else 0 for n in range(BUCKETS)]
     differing = list(range(BUCKETS)) if run.order.task.checksums else run.coordinator.ask(CompareBuckets(digests))
     wanted = set(differing)
-    in_those = spool.take(INVENTORY, lambda page: [entry for entry in page if entry[_BUCKET] in wanted])
-    for buckets, entries in _in_requests(differing, in_those):
+    in_those = spool.take(INVENTORY, lambda page: [row for row in page if row[_BUCKET] in wanted])
+    for buckets, rows in _in_requests(differing, in_those):
         run.progress(f"comparing with the inventory: {buckets[0] * 100 // BUCKETS}%")
-        files = [Listed(*entry, _checksum(run, entry[_PATH])) for entry in entries]
+        files = [Listed(*row, _checksum(run, row[_PATH])) for row in rows]
         if corrupt := set(run.coordinator.ask(MergeBuckets({bucket: digests[bucket] for bucket in buckets}, files))):
-            spool.add(CORRUPT, [(file.path, file.written) for file in files if file.path in corrupt])
+            spool.add(CORRUPT, [(file.path, file.written, file.entry or "") for file in files if file.path in corrupt])
 
 
-def _in_requests(buckets: list[int], entries: Iterator[Entry]) -> Iterator[tuple[list[int], list[Entry]]]:
+def _in_requests(buckets: list[int], rows: Iterator[ListedRow]) -> Iterator[tuple[list[int], list[ListedRow]]]:
     """Merges the two sorted lists into whole buckets, the empty ones too, as many as fit a request."""
-    groups = groupby(entries, itemgetter(_BUCKET))
+    groups = groupby(rows, itemgetter(_BUCKET))
     next_bucket, in_it = next(groups, (None, iter(())))
     chosen = list[int]()
-    listed = list[Entry]()
+    listed = list[ListedRow]()
     size = 0
     for bucket in buckets:
         found = []
@@ -47,7 +47,7 @@ def _in_requests(buckets: list[int], entries: Iterator[Entry]) -> Iterator[tuple
             next_bucket, in_it = next(groups, (None, iter(())))
         chosen.append(bucket)
         listed += found
-        size += sum(map(len, map(itemgetter(_PATH), found))) + _ENTRY_OVERHEAD * (len(found) + 1)
+        size += 2 * sum(map(len, map(itemgetter(_PATH), found))) + _ROW_OVERHEAD * (len(found) + 1)
         if size >= PATH_BUDGET or bucket == buckets[-1]:
             yield chosen, listed
             chosen = []

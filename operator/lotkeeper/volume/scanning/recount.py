@@ -12,7 +12,7 @@ from operator import attrgetter, itemgetter
 from typing import NamedTuple
 
 from lotkeeper.lots.counts import FINENESS, Count, Found, Weight, count_up, in_tree_order
-from lotkeeper.lots.paths import join, parent_of
+from lotkeeper.lots.paths import join, parent_of, split
 from lotkeeper.lots.usage import Tally
 from lotkeeper.volume.layouts.objects import CHANGED, HALF, LINKS, NAME, ODDITY, SIZE, File, Row
 from lotkeeper.volume.run import VolumeRun
@@ -21,20 +21,21 @@ from lotkeeper.volume.storage.base import identity
 from lotkeeper.volume.walk import Listing, Walker
 
 _NOTES = ("notes", "")
-# A folder that changed so lately may change again within the same tick of the filesystem's clock.
-_RECENTLY = 2 * 10**9
+# What a note is of, in the order in which those of one folder sort.
+_LISTING, _LINKED, _APART = range(3)
 
 
 class _Note(NamedTuple):
-    """Some files of one folder. Those of the folder's listings sort before those of its linked files."""
+    """Some files of one folder; or one file of a store that lies apart from what it counts for."""
 
     order: str
-    is_linked: bool
-    folder: str
+    kind: int
+    folder: str  # for a file apart, the path that it counts for
     inode: int  # of the folder, or of the linked file
     changed: int  # the folder's change time, or 0 if that proves nothing
-    name: str
+    name: str  # for a file apart, its path
     weight: tuple[int, int, int, int]
+    entry: str = ""  # that the folder is in
 
 
 class Recount(NamedTuple):
@@ -61,18 +62,22 @@ class FolderNotes:
         self._heavy = run.fill(0).capacity // FINENESS
         self._with_claims = {parent_of(path) for path in run.protection.claimed_paths}
 
-    def add(self, listing: Listing, rows: list[Row]) -> None:
+    def add(self, listing: Listing, rows: list[Row], entry: str) -> None:
         folder = listing.folder.path
         own = listing.folder_stat
-        changed = own.st_ctime_ns if own.st_ctime_ns < self._run.began - _RECENTLY else 0
-        for found in self.weigh(folder, rows):
-            self._add(found, identity(own), changed, is_linked=False)
+        changed = 0 if self._run.may_have_changed(own) else own.st_ctime_ns
+        for _, name, weight in self.weigh(folder, rows):
+            self._add(_Note(in_tree_order(folder), _LISTING, folder, identity(own), changed, name, weight[:], entry))
 
-    def add_linked(self, file: File) -> None:
-        self._add(Found(file.folder, file.name, Weight(file.size, 1, file.size, 1)), file.inode, 0, is_linked=True)
+    def add_linked(self, file: File, entry: str) -> None:
+        weight = (file.size, 1, file.size, 1)
+        self._add(_Note(in_tree_order(file.folder), _LINKED, file.folder, file.inode, 0, file.name, weight, entry))
 
-    def _add(self, found: Found, inode: int, changed: int, *, is_linked: bool) -> None:
-        note = _Note(in_tree_order(found.folder), is_linked, found.folder, inode, changed, found.name, found.weight[:])
+    def add_apart(self, file: File, counts_for: str) -> None:
+        order = in_tree_order(parent_of(counts_for))
+        self._add(_Note(order, _APART, counts_for, file.inode, 0, file.path, (file.size, 1, file.size, 1)))
+
+    def _add(self, note: _Note) -> None:
         self._spool.add(_NOTES, [tuple(note)])  # the spool takes only plain tuples
 
     def weigh(self, folder: str, rows: list[Row]) -> Iterator[Found]:
@@ -109,15 +114,36 @@ class _Recounter:
         self.new_bytes = 0
 
     def still_there(self) -> Iterator[Found]:
-        for folder, notes in groupby(map(_Note._make, self._spool.read(_NOTES)), attrgetter("folder")):
+        for _, notes in groupby(map(_Note._make, self._spool.read(_NOTES)), attrgetter("folder")):
             self._run.progress("checking the count")
             try:
-                yield from self._in_folder(folder, notes)
+                yield from self._judged(notes)
             except OSError:
                 continue  # it is gone, or cannot be read any more
 
-    def _in_folder(self, folder: str, notes: Iterator[_Note]) -> Iterator[Found]:
+    def _judged(self, notes: Iterator[_Note]) -> Iterator[Found]:
         first = next(notes)
+        if first.kind == _APART:
+            yield self._apart(first.folder, chain([first], notes))
+        elif first.entry:
+            yield from (Found(*split(first.entry), found.weight) for found in self._in_folder(first, notes))
+        else:
+            yield from self._in_folder(first, notes)
+
+    def _apart(self, counts_for: str, notes: Iterator[_Note]) -> Found:
+        folder, name = split(counts_for)
+        opened = self._run.cache.open(folder)
+        if name:
+            opened.stat_of(name)
+        weight = Weight()
+        for note in notes:
+            if (file := self._run.look_at(note.name)) and (file.inode, file.size) == (note.inode, note.weight[0]):
+                weight = weight.plus(Weight(*note.weight))
+            self._run.progress("checking the count")
+        return Found(folder, name, weight.as_one_name())
+
+    def _in_folder(self, first: _Note, notes: Iterator[_Note]) -> Iterator[Found]:
+        folder = first.folder
         now = self._run.cache.open(folder).stat()
         if identity(now) != first.inode:
             return
@@ -125,7 +151,7 @@ class _Recounter:
         if not is_unchanged:
             yield from self._list_anew(folder)
         for note in chain([first], notes):
-            if is_unchanged or (note.is_linked and self._is_still_linked(note)):
+            if is_unchanged or (note.kind == _LINKED and self._is_still_linked(note)):
                 yield Found(folder, note.name, Weight(*note.weight))
 
     def _list_anew(self, folder: str) -> Iterator[Found]:

@@ -4,7 +4,7 @@ from lotkeeper.lots.counts import Count
 from lotkeeper.lots.model import fingerprint
 from lotkeeper.lots.paths import printable
 from lotkeeper.lots.protection import Protection
-from lotkeeper.protocol import PATH_BUDGET, Counted, FolderOwner, HeldBytes, HoldFindings
+from lotkeeper.protocol import PATH_BUDGET, Counted, EntryFindings, FolderOwner, HeldBytes, HoldFindings
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.orphans import why_orphans_stay
 from lotkeeper.volume.scanning.totals import ScanTotals
@@ -38,6 +38,7 @@ def counted(
         emptied={name: fingerprint(tree[name]) for name in due if not totals.names[name]},
         orphans_kept=orphans_kept,
         holds=holds or HoldFindings(),
+        entries=EntryFindings(totals.notable_entries, totals.leftovers, totals.entry_problem()),
     )
 
 

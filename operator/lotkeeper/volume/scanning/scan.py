@@ -4,18 +4,23 @@ import multiprocessing
 import os
 from array import array
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterator
+from contextlib import closing
 from multiprocessing.connection import Connection, wait
 from multiprocessing.sharedctypes import Synchronized
 from typing import NamedTuple
 
 from lotkeeper.lots.violations import Cause
 from lotkeeper.protocol import VolumeFault
+from lotkeeper.volume.entries.recognition import FoundEntry, FoundStores, Recogniser
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.counter import FileCounter
+from lotkeeper.volume.scanning.entry_counter import EntryCounter
+from lotkeeper.volume.scanning.entry_offers import EntryOffers
 from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Key, Spool
-from lotkeeper.volume.walk import Listing, Walker
+from lotkeeper.volume.storage.base import Folder, Names
+from lotkeeper.volume.walk import Walker
 
 _MOST_PROCESSES = 4
 _FOLDERS_TO_SHARE = 64
@@ -23,33 +28,61 @@ _FILES_WORTH_SHARING = 5000
 
 
 def scan_volume(run: VolumeRun, spool: Spool, shard: int) -> ScanTotals:
-    counter = FileCounter(run, spool)
-    walker = Walker(run.cache, counter.note_unread, shard, run.order.task.shards)
-
-    def count(listings: Iterable[Listing]) -> None:
-        for listing in listings:
-            counter.add(listing)
-            run.progress(f"counted {counter.totals.files:,} files")
-
-    processes = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1, _MOST_PROCESSES)
-    pending = deque(["/"])
-    # Breadth first, until there are enough folders to share out evenly. A small cache is done before that.
-    while pending and (
-        processes == 1 or len(pending) < _FOLDERS_TO_SHARE or counter.totals.files < _FILES_WORTH_SHARING
-    ):
-        subfolders: list[str] = []
-        count(walker.list(pending.popleft() if len(pending) < _FOLDERS_TO_SHARE else pending.pop(), subfolders))
-        pending += subfolders
-    if pending:
-        spool.flush()
-        _share_out(run, spool, counter.totals, _Workers(run, spool, shard, list(pending), processes))
+    with closing(_FolderCounter(run, spool, shard)) as folders:
+        _count_all(run, spool, shard, folders)
+    counter = folders.files
     counter.add_deferred()
+    EntryOffers(run, spool, counter.totals, counter.candidates).make()
     spool.flush()
-    counter.totals.inodes += walker.entered
     return counter.totals
 
 
-class _Share(NamedTuple):
+class _FolderCounter:
+    """One process's part of a scan."""
+
+    def __init__(self, run: VolumeRun, spool: Spool, shard: int) -> None:
+        self.files = FileCounter(run, spool)
+        self._storage = run.cache.reopened()
+        self._recogniser = Recogniser(run.policy, self._storage)
+        self._entries = EntryCounter(run, spool, self.files, self._recogniser)
+        self._walker = Walker(run.cache, self.files.note_unread, shard, run.order.task.shards, stops_at=self._stops_at)
+        self._found: list[FoundEntry | FoundStores] = []
+
+    def count(self, folder: str, subfolders: list[str]) -> Iterator[int]:
+        """One folder, or all of it if it is an entry or a store. Yields how many names it has dealt with meanwhile."""
+        for listing in self._walker.list(folder, subfolders):
+            self.files.add(listing)
+            yield len(listing.names)
+        while self._found:
+            yield from self._entries.count(self._found.pop())
+
+    def _stops_at(self, folder: Folder, names: Names | None) -> bool:
+        found = self._recogniser.recognise(folder, names)
+        if found and self._walker.is_ours(folder.path):
+            self._found.append(found)
+        return found is not None
+
+    def close(self) -> None:
+        self.files.totals.inodes += self._walker.entered
+        self._storage.close()
+
+
+def _count_all(run: VolumeRun, spool: Spool, shard: int, folders: _FolderCounter) -> None:
+    totals = folders.files.totals
+    processes = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1, _MOST_PROCESSES)
+    pending = deque(["/"])
+    # Breadth first, until there are enough folders to share out evenly. A small cache is done before that.
+    while pending and (processes == 1 or len(pending) < _FOLDERS_TO_SHARE or totals.files < _FILES_WORTH_SHARING):
+        subfolders: list[str] = []
+        for _ in folders.count(pending.popleft() if len(pending) < _FOLDERS_TO_SHARE else pending.pop(), subfolders):
+            run.progress(f"counted {totals.files:,} files")
+        pending += subfolders
+    if pending:
+        spool.flush()
+        _share_out(run, spool, totals, _Workers(run, spool, shard, list(pending), processes))
+
+
+class _WorkerResult(NamedTuple):
     """What one worker has counted, and where it has spooled it."""
 
     totals: ScanTotals
@@ -79,13 +112,13 @@ class _Workers:
 
     def _work(self, result: Connection, parent: int) -> None:
         self._spool.runs = {}
-        counter = FileCounter(self._run, self._spool)
-        walker = Walker(self._run.cache.reopened(), counter.note_unread, self._shard, self._run.order.task.shards)
         try:
-            while os.getppid() == parent and (index := _add(self._next, 1)) < len(self._folders):
-                for listing in walker.walk(self._folders[index]):
-                    counter.add(listing)
-                    _add(self.files, len(listing.names))
+            with (
+                self._run.reopened(is_silent=True) as run,
+                closing(_FolderCounter(run, self._spool, self._shard)) as folders,
+            ):
+                while os.getppid() == parent and (index := _add(self._next, 1)) < len(self._folders):
+                    self._count_below(self._folders[index], folders)
             self._spool.flush()
         except VolumeFault as fault:
             result.send(Cause(fault.reason, str(fault)))
@@ -94,8 +127,13 @@ class _Workers:
         except KeyboardInterrupt:
             pass  # the parent was interrupted too, and says so
         else:
-            counter.totals.inodes += walker.entered
-            result.send(_Share(counter.totals, self._spool.runs))
+            result.send(_WorkerResult(folders.files.totals, self._spool.runs))
+
+    def _count_below(self, top: str, folders: _FolderCounter) -> None:
+        pending = [top]
+        while pending:
+            for names in folders.count(pending.pop(), pending):
+                _add(self.files, names)
 
 
 def _add(counter: "Synchronized[int]", amount: int) -> int:
@@ -123,9 +161,9 @@ def _share_out(run: VolumeRun, spool: Spool, totals: ScanTotals, workers: _Worke
             reader.close()
 
 
-def _result(reader: Connection) -> _Share:
+def _result(reader: Connection) -> _WorkerResult:
     try:
-        result: _Share | Cause = reader.recv()
+        result: _WorkerResult | Cause = reader.recv()
     except EOFError:
         raise VolumeFault("ScanFailed", "a process of the scan died; give the Job more memory (spec.job)") from None
     if isinstance(result, Cause):

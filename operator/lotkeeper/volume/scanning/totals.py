@@ -4,6 +4,11 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from lotkeeper.lots.usage import Tally, add_up
+from lotkeeper.lots.violations import Cause
+from lotkeeper.protocol import SeenEntry
+from lotkeeper.volume.scanning.shares import Shares
+
+_MOST_PROBLEMS = 3
 
 
 @dataclass
@@ -23,6 +28,24 @@ class ScanTotals:
     unreadable_example: str = ""
     unreadable_reason: str = ""
     unread_lots: set[str] = field(default_factory=set)  # which may have files in those
+    entry_problems: list[Cause] = field(default_factory=list)  # the first few
+    entry_problem_count: int = 0
+    eviction_note: str = ""  # how an eviction bears on an entry that it does not take whole
+    # These are filled in after the walk, by the first process.
+    shares: Shares = field(default_factory=Shares)
+    notable_entries: list[SeenEntry] = field(default_factory=list)
+    leftovers: int = 0
+
+    def note_entry_problem(self, reason: str, message: str) -> None:
+        self.entry_problem_count += 1
+        self.entry_problems = sorted([*self.entry_problems, Cause(reason, message)])[:_MOST_PROBLEMS]
+
+    def entry_problem(self) -> Cause | None:
+        if not self.entry_problems:
+            return None
+        more = self.entry_problem_count - len(self.entry_problems)
+        messages = [problem.message for problem in self.entry_problems] + ([f"And {more} more"] if more else [])
+        return Cause(self.entry_problems[0].reason, ". ".join(messages))
 
     def merge(self, other: "ScanTotals") -> None:
         self.lots = add_up(self.lots, other.lots)
@@ -40,6 +63,9 @@ class ScanTotals:
         self.unreadable_example = self.unreadable_example or other.unreadable_example
         self.unreadable_reason = self.unreadable_reason or other.unreadable_reason
         self.unread_lots |= other.unread_lots
+        self.entry_problems = sorted([*self.entry_problems, *other.entry_problems])[:_MOST_PROBLEMS]
+        self.entry_problem_count += other.entry_problem_count
+        self.eviction_note = self.eviction_note or other.eviction_note
 
     @property
     def total(self) -> Tally:

@@ -1,0 +1,198 @@
+"""Takes an entry so that no reader finds a half of it, wherever the run is cut off.
+
+1. Under its tool's locks, the entry is walked again. It stays if it was changed or used since the scan.
+2. Its companions go, which the tool can do without or fetch again.
+3. It is renamed to a hidden sibling. Only this far must it get within its batch's time.
+4. The blobs that were its alone go, in batches of their own. The hidden entry still names them, for a later run.
+5. The hidden entry is removed, however long that takes. A later run finishes it as a leftover.
+
+Where the walk of step 1 outlasts the batch, the entry is confirmed anew and goes first, without a further walk.
+"""
+
+import errno
+import itertools
+import time
+from contextlib import suppress
+from typing import NamedTuple
+
+from lotkeeper.lots.paths import hidden_name, is_entry_folder, is_hidden, join, split
+from lotkeeper.lots.plan import Pick
+from lotkeeper.lots.stages import BY_NAME
+from lotkeeper.volume.entries.base import Store, StoreKind
+from lotkeeper.volume.entries.locks import ToolLocks
+from lotkeeper.volume.entries.recognition import KINDS
+from lotkeeper.volume.entries.survey import Survey, last_use
+from lotkeeper.volume.layouts.base import Changed, InUse
+from lotkeeper.volume.layouts.objects import File
+from lotkeeper.volume.run import VolumeRun
+from lotkeeper.volume.storage.base import Stat, identity
+
+
+class TooLate(Exception):
+    """The batch's time is over."""
+
+
+class _Checked(NamedTuple):
+    path: str
+    changed: int  # of its top
+
+
+def _top_of(entry: File) -> str:
+    return entry.path.removesuffix("/")
+
+
+class EntryRemover:
+    def __init__(self, run: VolumeRun) -> None:
+        self._run = run
+        self._dry_run = run.order.task.dry_run
+        self._numbers = itertools.count(1)
+        self._checked_too_late: _Checked | None = None
+        self._checked_before: _Checked | None = None
+
+    def begin_batch(self) -> None:
+        self._checked_before = self._checked_too_late
+        self._checked_too_late = None
+
+    def hide(self, pick: Pick[File], blobs: list[File], deadline: float, unlinked: set[str]) -> str:
+        """Steps 1 to 3. Returns the hidden entry's path, or raises Changed, InUse, TooLate or OSError.
+
+        The companions that go are added to `unlinked`.
+        """
+        cache = self._run.cache
+        entry = pick.file
+        top = _top_of(entry)
+        folder, name = split(top)
+        checked = _Checked(entry.path, self._stat_top(entry).st_ctime_ns)
+        with ToolLocks(cache) as locks:
+            if not self._is_overdue(pick.lot) and not is_hidden(top):
+                KINDS[entry.entry.kind].lock(locks, Store(cache, entry.entry.store), entry.path)
+            if checked != self._checked_before:
+                self._check(pick, blobs)
+            if self._dry_run:
+                return entry.path
+            if not cache.open_as_it_is_now(folder).is_writable():
+                raise PermissionError(errno.EACCES, "Permission denied", folder)
+            if time.monotonic() > deadline:
+                self._checked_too_late = checked
+                raise TooLate
+            self._unlink_companions(entry, unlinked)
+            if self._stat_top(entry).st_ctime_ns != checked.changed:
+                raise Changed
+            if is_hidden(top):
+                return entry.path
+            hidden = hidden_name(self._run.began, next(self._numbers))
+            cache.open_as_it_is_now(folder).replace(name, hidden)
+        return join(folder, hidden) + ("/" if is_entry_folder(entry.path) else "")
+
+    def remove_blob(self, pick: Pick[File], deadline: float, unlinked: set[str]) -> None:
+        """Raises as `hide` does. No lock is overruled here, since whoever holds it is about to name the blob."""
+        run = self._run
+        blob = pick.file
+        kind = KINDS[blob.entry.kind]
+        with ToolLocks(run.cache) as locks:
+            if isinstance(kind, StoreKind):
+                kind.lock_blob(locks, Store(run.cache, blob.entry.store), blob.path)
+            if time.monotonic() > deadline:
+                raise TooLate
+            take = run.layout.check if self._dry_run else run.layout.remove
+            take(run.cache.open_as_it_is_now(blob.folder), blob, by_name=pick.stage in BY_NAME)
+            if not self._dry_run:
+                self._unlink_companions(blob, unlinked)
+
+    def _is_overdue(self, lot: str) -> bool:
+        """Otherwise a tool that is always running would keep a lot for ever."""
+        run = self._run
+        return run.tree[lot].deletion + run.policy.purge.grace <= run.protection.at
+
+    def _stat_top(self, entry: File) -> Stat:
+        folder, name = split(_top_of(entry))
+        found = self._run.cache.open_as_it_is_now(folder).stat_of(name)
+        if identity(found) != entry.inode:
+            raise Changed
+        return found
+
+    def _check(self, pick: Pick[File], blobs: list[File]) -> None:
+        entry = pick.file
+        if is_entry_folder(entry.path):
+            self._check_folder(pick)
+        else:
+            self._check_part(pick, entry._replace(written=entry.entry.stamp))
+        for part in (*entry.companions, *blobs):
+            with suppress(FileNotFoundError):
+                self._check_part(pick, part)
+            self._run.progress("checking an entry")
+
+    def _check_folder(self, pick: Pick[File]) -> None:
+        run = self._run
+        entry = pick.file
+        survey = Survey(entry.folder, KINDS[entry.entry.kind], run.protection)
+        heeds_locks = not self._is_overdue(pick.lot)
+        for listing in survey.listings(run.cache, lambda *_: None):
+            folder = listing.folder
+            if not (self._dry_run or folder.is_own() or folder.is_writable()):  # or it would be hidden, and not freed
+                raise PermissionError(errno.EACCES, "Permission denied", folder.path)
+            for name, found in zip(listing.names, listing.stats, strict=True) if heeds_locks else ():
+                try:
+                    if folder.is_locked(name, found):
+                        raise InUse
+                except FileNotFoundError:
+                    raise Changed from None
+            run.progress("checking an entry")
+        if not survey.is_complete or (survey.inode, survey.stamp) != (entry.inode, entry.entry.stamp):
+            raise Changed
+        if survey.used > entry.used and pick.stage not in BY_NAME:
+            raise Changed
+
+    def _check_part(self, pick: Pick[File], part: File) -> None:
+        folder = self._run.cache.open_as_it_is_now(part.folder)
+        found = folder.stat_of(part.name)
+        if (identity(found), found.st_mtime_ns) != (part.inode, part.written):
+            raise Changed
+        used = last_use([found], KINDS[pick.file.entry.kind])
+        if used > max(part.used, pick.file.used) and pick.stage not in BY_NAME:
+            raise Changed
+        if folder.is_locked(part.name, found) and not self._is_overdue(pick.lot):
+            raise InUse
+
+    def _unlink_companions(self, owner: File, unlinked: set[str]) -> None:
+        for companion in owner.companions:
+            with suppress(FileNotFoundError):
+                folder = self._run.cache.open_as_it_is_now(companion.folder)
+                found = folder.stat_of(companion.name)
+                if (identity(found), found.st_mtime_ns) == (companion.inode, companion.written):
+                    folder.unlink(companion.name)
+                    unlinked.add(companion.path)
+
+    def remove_hidden(self, path: str) -> None:
+        """Step 5. Raises OSError."""
+        cache = self._run.cache
+        top = path.removesuffix("/")
+        folder, name = split(top)
+        cache.open_as_it_is_now(folder).sync()  # after a power cut, the unlinks must not show without the rename
+        if not is_entry_folder(path):
+            cache.open_as_it_is_now(folder).unlink(name)
+            return
+        pending = [top]
+        while pending:
+            try:
+                if subfolders := self._unlink_files_in(pending[-1]):
+                    pending += subfolders
+                    continue
+                folder, name = split(pending[-1])
+                cache.open_as_it_is_now(folder).remove_folder(name)
+            except FileNotFoundError:
+                pass
+            pending.pop()
+
+    def _unlink_files_in(self, path: str) -> list[str]:
+        """Returns its subfolders."""
+        folder = self._run.cache.open_as_it_is_now(path)
+        folder.make_writable()
+        subfolders = []
+        for piece in folder.names():
+            subfolders += [join(path, name) for name in piece.subfolders]
+            for name in piece.files:
+                with suppress(FileNotFoundError):
+                    folder.unlink(name)
+            self._run.progress("removing an entry")
+        return subfolders

@@ -1,0 +1,188 @@
+"""Counts the entries and stores at which a walk stops. Each is walked by one process, so it is counted once."""
+
+from collections.abc import Generator, Iterator
+from itertools import compress, islice
+from operator import itemgetter
+
+from lotkeeper.lots.paths import is_within, join, printable, upwards
+from lotkeeper.lots.prefixes import spell
+from lotkeeper.lots.protection import ObjectionKind
+from lotkeeper.lots.violations import Cause
+from lotkeeper.volume.entries.indexed import IndexedKind
+from lotkeeper.volume.entries.recognition import LEFTOVER, FoundEntry, FoundStores, Recogniser
+from lotkeeper.volume.entries.survey import Survey
+from lotkeeper.volume.layouts.objects import SIZE, SOUND, EntryFacts, File
+from lotkeeper.volume.run import VolumeRun
+from lotkeeper.volume.scanning.candidates import CAUSES, TOOLS_FILES
+from lotkeeper.volume.scanning.counter import FileCounter
+from lotkeeper.volume.scanning.entry_offers import partly_evicted, spool_entry
+from lotkeeper.volume.scanning.store_parts import CountedEntry, StoreParts
+from lotkeeper.volume.spool import Spool
+from lotkeeper.volume.storage.base import BLOCK, Folder, Names
+from lotkeeper.volume.walk import Listing, Walker
+
+_CLAIM_ALL = "claim all of it instead, or remove what marks it as an entry"
+
+_Counting = Generator[int, None, CountedEntry | None]
+
+
+class EntryCounter:
+    """Its methods yield the number of names that they have dealt with, now and then."""
+
+    def __init__(self, run: VolumeRun, spool: Spool, files: FileCounter, recogniser: Recogniser) -> None:
+        self._run = run
+        self._spool = spool
+        self._files = files
+        self._totals = files.totals
+        self._recogniser = recogniser
+
+    def count(self, found: FoundEntry | FoundStores) -> Iterator[int]:
+        return self._count_entry(found, None) if isinstance(found, FoundEntry) else self._count_stores(found.top)
+
+    def _count_stores(self, top: str) -> Iterator[int]:
+        stores: dict[str, StoreParts] = {}  # by their tops; one may lie in another
+        entries: list[FoundEntry] = []
+
+        def stores_around(path: str) -> list[StoreParts]:
+            return [stores[folder] for folder in upwards(path) if folder in stores]
+
+        def stops_at(folder: Folder, names: Names | None) -> bool:
+            above = [store.found for store in reversed(stores_around(folder.path))]
+            found = self._recogniser.recognise(folder, names, above)
+            if isinstance(found, FoundStores):
+                stores[found.top] = StoreParts(self._run, found)
+            elif found:
+                entries.append(found)
+            return isinstance(found, FoundEntry)
+
+        walker = Walker(self._run.cache, self._files.note_unread, stops_at=stops_at)
+        pending = [top]
+        while pending:
+            for listing in walker.list(pending.pop(), pending):
+                self._add_to_store(listing, stores_around(listing.folder.path))
+                yield len(listing.names)
+            while entries:
+                found = entries.pop()
+                around = stores_around(found.folder if found.kind is LEFTOVER else found.store)
+                yield from self._count_entry(found, around[0] if around else None)
+        self._totals.inodes += walker.entered
+        for store in stores.values():
+            self._finish_store(store)
+
+    def _add_to_store(self, listing: Listing, stores: list[StoreParts]) -> None:
+        if any(store.take(listing) for store in stores):
+            self._totals.files += len(listing.names)
+            return
+        paths = [join(listing.folder.path, name) for name in listing.names]
+        are_own = [any(store.is_own_file(path) for store in stores) for path in paths]
+        if any(are_own):
+            self._files.add_left_alone(_part_of(listing, are_own), TOOLS_FILES, may_go_by_name=True)
+        if not all(are_own):
+            self._files.add(_part_of(listing, [not is_own for is_own in are_own]))
+
+    def _finish_store(self, store: StoreParts) -> None:
+        for file, holders in store.assign():
+            self._files.add_apart(file, holders)
+        for entry in store.entries.values():
+            spool_entry(self._spool, entry)
+        if store.doubt:
+            top = printable(store.found.top[:200])
+            self._totals.note_entry_problem(
+                "StoreUnreadable", f"nothing in {top} is purged, since {store.doubt}; remove it"
+            )
+
+    def _count_entry(self, found: FoundEntry, store: StoreParts | None) -> Iterator[int]:
+        path = join(found.folder, "")
+        survey = Survey(found.folder, found.kind, self._run.protection)
+        trouble = self._why_left_alone(found, path)
+        entry = (
+            yield from self._count_left_alone(found, survey, trouble) if trouble else self._count_whole(found, survey)
+        )
+        self._totals.inodes += survey.folders
+        if entry and store:  # even one that is left alone keeps its blobs
+            store.entries[path] = entry
+        elif entry:
+            spool_entry(self._spool, entry)
+
+    def _count_whole(self, found: FoundEntry, survey: Survey) -> _Counting:
+        run = self._run
+        path = join(found.folder, "")
+        size = objects = 0
+        kept = ""
+        for listing in survey.listings(run.cache, self._files.note_unread):
+            rows = self._files.add_to_entry(listing, path)
+            size += sum(map(itemgetter(SIZE), rows))
+            objects += len(rows)
+            kept = kept or run.protection.why_kept(join(listing.folder.path, name) for name in listing.names)
+            yield len(listing.names)
+        if not survey.names and not (found.kind is LEFTOVER and survey.folders):
+            return None  # an empty folder stays, as any other does
+        self._note_claims_inside(found, path)
+        file = _as_file(found, survey, size, objects)
+        if not survey.is_complete:
+            cause = "it holds a mount, a snapshot or a folder that cannot be read"
+            return CountedEntry(file, Cause(ObjectionKind.ENTRY, cause))
+        return CountedEntry(file, Cause(ObjectionKind.KEPT, kept) if kept else None)
+
+    def _why_left_alone(self, found: FoundEntry, path: str) -> Cause | None:
+        what = _describe(found)
+        if isinstance(found.kind, IndexedKind):
+            fix = f"let it limit itself ({found.kind.own_limit})"
+            return Cause("OwnIndex", f"{what} keeps its own index, so it is counted and left alone; {fix}")
+        if found.folder == "/":
+            fix = "set spec.volumes.subPath to the folder above it, or move it into a folder"
+            return Cause("WholeCache", f"the whole cache is one {found.kind.name}, so nothing is purged; {fix}")
+        if stranger := self._run.protection.place_of(path).stranger:
+            return Cause("ClaimInside", f"{what} is left alone, since {stranger}; {_CLAIM_ALL}")
+        return None
+
+    def _count_left_alone(self, found: FoundEntry, survey: Survey, trouble: Cause) -> _Counting:
+        run = self._run
+        totals = self._totals
+        evict_path = run.order.task.evict_path
+        is_evicted = bool(evict_path) and not isinstance(found.kind, IndexedKind)
+        if evict_path and (is_within(evict_path, found.folder) or is_within(found.folder, evict_path)):
+            totals.eviction_note = partly_evicted(found.kind.name, found.folder) if is_evicted else trouble.message
+        size = 0
+        for listing in survey.listings(run.cache, self._files.note_unread):
+            self._files.add_left_alone(listing, CAUSES[ObjectionKind.ENTRY], may_go_by_name=is_evicted)
+            size += sum(each.st_blocks for each in listing.stats) * BLOCK
+            yield len(listing.names)
+        totals.note_entry_problem(*trouble)
+        file = _as_file(found, survey, size, survey.names)
+        return CountedEntry(file, Cause(ObjectionKind.ENTRY, trouble.message), is_left_alone=True)
+
+    def _note_claims_inside(self, found: FoundEntry, path: str) -> None:
+        protection = self._run.protection
+        for lot, claim in islice(protection.claims_inside(path), 1):
+            loss = f"the lot {lot} gets no guarantee from {printable(spell(claim)[:200])}"
+            cause = f"{_describe(found)} counts for {protection.place_of(path).lot}, and goes whole"
+            self._totals.note_entry_problem("ClaimInside", f"{loss}, since {cause}; {_CLAIM_ALL}")
+
+
+def _as_file(found: FoundEntry, survey: Survey, size: int, objects: int) -> File:
+    facts = EntryFacts(found.kind.name, found.store, (), survey.stamp, size, objects, objects + survey.folders)
+    return File(
+        used=survey.used,
+        inode=survey.inode,
+        size=size,
+        objects=objects,
+        inodes=facts.inodes,
+        folder=found.folder,
+        name="",
+        written=survey.written,
+        changed=survey.changed if survey.names else 0,
+        length=size,
+        links=1,
+        oddity=SOUND,
+        other_names=(),
+        facts=facts[:],
+    )
+
+
+def _describe(found: FoundEntry) -> str:
+    return f"the {found.kind.name} {printable(found.folder[:200])}"
+
+
+def _part_of(listing: Listing, chosen: list[bool]) -> Listing:
+    return listing._replace(names=list(compress(listing.names, chosen)), stats=list(compress(listing.stats, chosen)))
