@@ -58,7 +58,7 @@ def explain(
         guaranteed = False
         risk = "it is half of an XRootD object, so a purge may take it as an orphan"
     protections = list(_protections(session, snapshot, found, path, at, facts))
-    if entry and entry.stays:
+    if entry and entry.stays and entry.stays.reason not in {cause.reason for cause in protections}:
         protections.append(entry.stays)
     if guaranteed:
         protections.append(Cause("Guarantee", risk))

@@ -76,6 +76,10 @@ class StoreKind(EntryKind):
         """Raises UnknownBlobs, or OSError where only this entry has to stay."""
         return ()
 
+    def read_by_listings(self, store: Store, entry: str) -> Iterable[str]:
+        """The files that the tool reads whenever it lists its entries. Reading them is no use of this one."""
+        return ()
+
     def lock_blob(self, locks: ToolLocks, store: Store, blob: str) -> None:
         """As `lock`. It also raises InUse if an entry names the blob now, or if there is no telling."""
         return

@@ -51,6 +51,12 @@ class OllamaStore(StoreKind):
         layers = [manifest.config, *(manifest.layers or ())]
         return [store.path(f"blobs/{layer.digest.replace(':', '-')}") for layer in layers]
 
+    def read_by_listings(self, store: Store, entry: str) -> list[str]:
+        try:
+            return [entry, *self.blobs_of(store, entry)[:1]]  # the first is its config
+        except UnknownBlobs:
+            return []
+
     def lock(self, locks: ToolLocks, store: Store, entry: str) -> None:
         _check_no_pull(locks, store)
         self._blobs_in_use(store)  # without them no blob could follow the manifest

@@ -115,8 +115,10 @@ class EntryRemover:
         entry = pick.file
         if is_entry_folder(entry.path):
             self._check_folder(pick)
-        else:
-            self._check_part(pick, entry._replace(written=entry.entry.stamp))
+        elif self._stat_top(entry).st_mtime_ns != entry.entry.stamp:
+            raise Changed
+        elif self._is_locked(pick, entry, self._stat_top(entry)):
+            raise InUse
         for part in (*entry.companions, *blobs):
             with suppress(FileNotFoundError):
                 self._check_part(pick, part)
@@ -144,15 +146,17 @@ class EntryRemover:
             raise Changed
 
     def _check_part(self, pick: Pick[File], part: File) -> None:
-        folder = self._run.cache.open_as_it_is_now(part.folder)
-        found = folder.stat_of(part.name)
+        found = self._run.cache.open_as_it_is_now(part.folder).stat_of(part.name)
         if (identity(found), found.st_mtime_ns) != (part.inode, part.written):
             raise Changed
         used = last_use([found], KINDS[pick.file.entry.kind])
         if used > max(part.used, pick.file.used) and pick.stage not in BY_NAME:
             raise Changed
-        if folder.is_locked(part.name, found) and not self._is_overdue(pick.lot):
+        if self._is_locked(pick, part, found):
             raise InUse
+
+    def _is_locked(self, pick: Pick[File], file: File, found: Stat) -> bool:
+        return not self._is_overdue(pick.lot) and self._run.cache.open(file.folder).is_locked(file.name, found)
 
     def _unlink_companions(self, owner: File, unlinked: set[str]) -> None:
         for companion in owner.companions:

@@ -194,11 +194,15 @@ class Purge:
 
     def _note_staying_blob(self, pick: BlobPick) -> None:
         """Its entry was counted with it. The plan goes on as if it had gone, and the next purge makes up for it."""
-        blob = pick.file
-        lot = self._walked_by.place_of(blob.path).lot
-        self._outcome.add(pick.lot, pick.follows.stage, -blob.size, -1)
-        self._totals.lots[lot] = self._totals.lots.get(lot, EMPTY).plus(Tally(blob.size, 1))
-        self._freed -= blob.size
+        for file in (pick.file, *pick.file.companions):
+            self._outcome.add(pick.lot, pick.follows.stage, -file.size, -1)
+            self._add_to_totals(file.path, file.size, 1)
+            self._freed -= file.size
+
+    def _add_to_totals(self, path: str, size: int, objects: int) -> None:
+        lots = self._totals.lots
+        lot = self._walked_by.place_of(path).lot
+        lots[lot] = lots.get(lot, EMPTY).plus(Tally(size, objects)).at_least_zero()
 
     def _record(self, pick: Pick[File]) -> None:
         add_to_outcome(self._outcome, pick)
@@ -210,13 +214,12 @@ class Purge:
     def _strike_off(self, file: File, result: DeleteResult) -> None:
         totals = self._totals
         path = file.path
-        lot = self._walked_by.place_of(path).lot
-        totals.lots[lot] = totals.lots.get(lot, EMPTY).minus(Tally(file.size, file.objects)).at_least_zero()
+        self._add_to_totals(path, -file.size, -file.objects)
         totals.inodes -= file.inodes
         self.count.remove(path, file.size, file.objects)
         # One that has vanished may only have moved, and a part of an entry is no name of its own.
         if result is DeleteResult.REMOVED and not totals.eviction_note:
-            totals.names[lot] -= 1
+            totals.names[self._walked_by.place_of(path).lot] -= 1
 
     def _strike_off_entry(self, entry: File, planner: Planner[File]) -> None:
         totals = self._totals
@@ -226,9 +229,8 @@ class Purge:
         for heir, size, objects in totals.shares.release(entry.path):
             self.count.remove(entry.path, size, objects)
             self.count.add(heir, size, objects)
-            for path, sign in ((entry.path, -1), (heir, +1)):
-                lot = self._walked_by.place_of(path).lot
-                totals.lots[lot] = totals.lots.get(lot, EMPTY).plus(Tally(sign * size, sign * objects)).at_least_zero()
+            self._add_to_totals(entry.path, -size, -objects)
+            self._add_to_totals(heir, size, objects)
             giver, taker = (self._run.protection.place_of(path).lot for path in (entry.path, heir))
             if giver != taker:
                 planner.hand_on(giver, taker, size, objects)

@@ -44,10 +44,11 @@ class EntryCounter:
         entries: list[FoundEntry] = []
 
         def stores_around(path: str) -> list[StoreParts]:
-            return [stores[folder] for folder in upwards(path) if folder in stores]
+            """The outermost first."""
+            return [stores[folder] for folder in upwards(path) if folder in stores][::-1]
 
         def stops_at(folder: Folder, names: Names | None) -> bool:
-            above = [store.found for store in reversed(stores_around(folder.path))]
+            above = [store.found for store in stores_around(folder.path)]
             found = self._recogniser.recognise(folder, names, above)
             if isinstance(found, FoundStores):
                 stores[found.top] = StoreParts(self._run, found)
@@ -64,7 +65,7 @@ class EntryCounter:
             while entries:
                 found = entries.pop()
                 around = stores_around(found.folder if found.kind is LEFTOVER else found.store)
-                yield from self._count_entry(found, around[0] if around else None)
+                yield from self._count_entry(found, around[-1] if around else None)
         self._totals.inodes += walker.entered
         for store in stores.values():
             self._finish_store(store)

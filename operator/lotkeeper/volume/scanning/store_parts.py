@@ -34,6 +34,7 @@ class StoreParts:
         self._store = Store(run.cache, found.top)
         self._files: dict[str, tuple[StoreKind, File]] = {}
         self._holders: dict[str, list[str]] = {}  # by file
+        self._read_by_listings: set[str] = set()
 
     def is_own_file(self, path: str) -> bool:
         relative = self._store.relative(path)
@@ -55,7 +56,7 @@ class StoreParts:
 
     def _add_file_as_entry(self, file: File, kind: EntryKind, written: int) -> None:
         facts = EntryFacts(kind.name, self.found.top, stamp=file.written)
-        self.entries[file.path] = CountedEntry(file._replace(written=written, links=1, facts=facts[:]))
+        self.entries[file.path] = CountedEntry(file._replace(used=written, written=written, links=1, facts=facts[:]))
         self._holders[file.path] = [file.path]
 
     def assign(self) -> Iterator[tuple[File, tuple[str, ...]]]:
@@ -82,6 +83,7 @@ class StoreParts:
     def _blobs_of(self, path: str) -> set[str]:
         entry = self.entries[path]
         kinds = [kind for kind in self.found.kinds if entry.file.entry.kind in (kind.name, LEFTOVER.name)]
+        self._read_by_listings.update(file for kind in kinds for file in kind.read_by_listings(self._store, path))
         try:
             named = {blob for kind in kinds for blob in kind.blobs_of(self._store, path)}
         except UnknownBlobs as error:
@@ -128,8 +130,9 @@ class StoreParts:
             entry.holds.update(hold.id for hold in protection.place_of(path).holds)
             if objection and not entry.stays and path != entry.file.path:
                 entry.stays = Cause(objection.kind, f"it needs {printable(path[:200])}, and {objection.detail}")
-        user = max(entries, key=lambda entry: entry.file.used)
-        user.file = user.file._replace(used=max(user.file.used, part.used))
+        if path not in self._read_by_listings:
+            user = max(entries, key=lambda entry: entry.file.used)
+            user.file = user.file._replace(used=max(user.file.used, part.used))
 
 
 def _with_companion(owner: File, companion: File) -> File:
