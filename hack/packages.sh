@@ -1,12 +1,12 @@
 #!/usr/bin/env bash
-# Installs the Debian packages that the tests use: the test cluster's runtime, filesystems, PostgreSQL, XRootD and
-# a browser.
+# Installs the Debian packages that the tests use: the test cluster's runtime, filesystems, PostgreSQL, XRootD, a
+# browser, and tools whose caches are purged.
 set -euo pipefail
 source "$(dirname "$0")/common.sh"
 packages=(
   containerd runc containernetworking-plugins nftables iptables conntrack busybox-static buildah mmdebstrap
   iproute2 e2fsprogs btrfs-progs xfsprogs openssl procps git lua5.4 postgresql
-  xrootd-server xrootd-server-plugins xrootd-client chromium
+  xrootd-server xrootd-server-plugins xrootd-client chromium maven cargo-web
 )
 if [ "$(id -u)" != 0 ] || ! grep -qs '^ID=debian' /etc/os-release; then
   echo "Not root on Debian, so no packages are installed. Tests that lack a program say so."
@@ -16,6 +16,7 @@ missing=()
 for package in "${packages[@]}"; do
   # Docker brings its own containerd and runc, which Debian's would replace.
   if [[ $package =~ ^(containerd|runc)$ ]] && has "$package"; then continue; fi
+  if [ "$package" = cargo-web ] && has cargo; then continue; fi
   dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
 done
 [ ${#missing[@]} = 0 ] && exit

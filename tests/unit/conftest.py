@@ -1,5 +1,6 @@
 import itertools
 import shutil
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,7 @@ from lotkeeper.store.database import Database
 from lotkeeper.store.schema import migrate
 from tests.builders import require
 from tests.postgresql import PostgreSQL, find_programs
+from tests.tools import Origin
 from tests.unit.folder import Folder
 from tests.unit.stage import Stage
 
@@ -67,3 +69,11 @@ def folder(tmp_path):
 def _no_outside_state(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
     monkeypatch.setenv("KUBECONFIG", str(tmp_path / "no-kubeconfig"))
+
+
+@pytest.fixture
+def tool_of(tmp_path):
+    """Makes a tool of tests/tools.py, with its cache in a folder."""
+    (tmp_path / "origin").mkdir()
+    with closing(Origin(tmp_path / "origin")) as origin:
+        yield lambda kind, cache: kind(cache, origin, tmp_path)

@@ -69,6 +69,11 @@ class Folder:
             self.write(path, size, age + count - number)
         return set(paths)
 
+    def entry(self, folder, size, age=3600):
+        """An entry of that many blocks, each a file, and its empty marker. Returns their paths."""
+        self.write(f"{folder}/.lotkeeper-entry", 0, age)
+        return self.fill(f"{folder}/deep", size, age=age) | {f"{folder}/.lotkeeper-entry"}
+
     def files(self):
         return {f"{folder}/{name}"[len(str(self.root)) :] for folder, _, names in os.walk(self.root) for name in names}
 

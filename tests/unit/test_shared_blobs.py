@@ -1,0 +1,304 @@
+"""What entries share is charged once, and goes with the last of them."""
+
+import fcntl
+import json
+import os
+import time
+
+import pytest
+
+from lotkeeper import Caller
+from lotkeeper.lots.fill import Pressure
+from lotkeeper.protocol import Confirm, Counted, Settle
+from tests.builders import lot, pin, policy
+from tests.unit.folder import BLOCK, blocks, in_own_mounts, sized
+from tests.unit.stage import TWO
+
+HASH = "ab" * 32
+DRAINING = Pressure(bytes=True)
+
+
+class Hub:
+    """Each model has one block of its own. The blob has four, and its .refs file one."""
+
+    blob, size = f"/blobs/ab/{HASH}", 5
+
+    def __init__(self, folder):
+        self.folder = folder
+
+    def path(self, name):
+        return f"/models--{name}--model/"
+
+    def claim(self, name):
+        return f"/models--{name}--~"
+
+    def add(self, name, age):
+        root = self.folder.root
+        (link := root / f"{self.path(name)[1:]}blobs/etag").parent.mkdir(parents=True)
+        link.symlink_to(f"../..{self.blob}")
+        self.folder.write(f"{self.path(name)}refs/main", 0 if link.lstat().st_blocks else 1, age)
+        if not (root / self.blob[1:]).exists():
+            self.folder.write(self.blob, 4, age=age)
+            self.folder.write("/blobs/.huggingface-shared-blobs", 0)
+        with open(f"{root}{self.blob}.refs", "a") as refs:
+            refs.write(f"{self.path(name)[1:]}blobs/etag\n")
+        for path in (link, f"{root}{self.blob}.refs"):
+            os.utime(path, (time.time() - 9999,) * 2, follow_symlinks=False)
+
+    def has_blob(self):
+        return self.blob in self.folder.files()
+
+
+class Ollama(Hub):
+    blob = f"/blobs/sha256-{HASH}"
+
+    def path(self, name):
+        return f"/manifests/host/{name}/model/latest"
+
+    def claim(self, name):
+        return f"/manifests/host/{name}"
+
+    def add(self, name, age):
+        manifest = self.folder.write(self.path(name))
+        manifest.write_text(json.dumps({"config": {}, "layers": [{"digest": f"sha256:{HASH}"}]}))
+        os.utime(manifest, (time.time() - age,) * 2)
+        if not self.has_blob():
+            self.folder.write(self.blob, 5, age=age)
+
+
+class HardLinks(Hub):
+    def path(self, name):
+        return f"/{name}/model/"
+
+    def claim(self, name):
+        return f"/{name}"
+
+    def add(self, name, age):
+        self.folder.write(f"{self.path(name)}.lotkeeper-entry", age=age)
+        if other := next(self.folder.root.rglob("shared"), None):
+            os.link(other, f"{self.folder.root}{self.path(name)}shared")
+        else:
+            self.folder.write(f"{self.path(name)}shared", 5, age=9999)
+
+    def has_blob(self):
+        return any(self.folder.root.rglob("shared"))
+
+
+all_kinds = pytest.mark.parametrize("kind", [Hub, Ollama, HardLinks])
+with_blobs = pytest.mark.parametrize("kind", [Hub, Ollama])
+
+
+def two_models(stage_of, kind, marks, *, a=None, b=None, more=()):
+    """`a` and `b` are the dedicated blocks of their lots, if they have any. The first is the colder."""
+    lots = [
+        lot(name, paths=[kind(None).claim(name)], dedicated=blocks(size))
+        for name, size in (("a", a), ("b", b))
+        if size is not None
+    ]
+    stage = stage_of(marks, *lots, *more)
+    store = kind(stage.folder)
+    store.add("a", 9000)
+    store.add("b", 8000)
+    return stage, store
+
+
+def usage(stage):
+    return {
+        name: tally.bytes // BLOCK for name, tally in stage.run_pass().usage.by_volume["cache-0"].items() if tally.bytes
+    }
+
+
+def gone(outcome):
+    return {entry.path: entry.size // BLOCK for entry in outcome.largest_entries}
+
+
+@all_kinds
+def test_in_one_lot_it_counts_once_and_goes_after_the_last(stage_of, kind):
+    stage, store = two_models(stage_of, kind, sized(7, high=7, low=6))
+    assert gone(stage.purge()) == {store.path("a"): 1}
+    assert (store.has_blob(), stage.volume_row().file_bytes) == (True, blocks(6))
+    stage.govern(sized(6, low=0))
+    assert gone(stage.purge()) == {store.path("b"): 6}
+    assert (store.has_blob(), stage.volume_row().file_bytes) == (False, 0)
+    assert not [path for path in stage.folder.files() if not path.endswith("shared-blobs")]
+
+
+@all_kinds
+def test_both_go_in_one_purge_as_the_plan_said(stage_of, kind):
+    stage, store = two_models(stage_of, kind, sized(7, low=0), a=0, b=2)
+    plan = stage.purge(dry_run=True)
+    outcome = stage.purge()
+    assert gone(outcome) == {store.path("a"): 1, store.path("b"): 6}
+    assert (outcome, outcome.fault, any(outcome.shortfall), store.has_blob()) == (plan, "", False, False)
+
+
+@all_kinds
+def test_in_two_lots_the_first_is_charged_and_hands_it_on(stage_of, kind):
+    stage, store = two_models(stage_of, kind, sized(100, low=0), a=1, b=6)
+    stage.scan()
+    assert usage(stage) == {"a": 6, "b": 1}
+    assert gone(stage.purge(draining=DRAINING)) == {store.path("a"): 1}
+    assert (usage(stage), store.has_blob()) == ({"b": 6}, True)
+
+
+@all_kinds
+def test_a_lot_that_has_handed_it_on_is_within_its_guarantee_again(stage_of, kind):
+    stage, store = two_models(stage_of, kind, sized(100, low=0), a=2, b=6)
+    kept = stage.folder.fill(store.claim("a").replace("~", "files"), 2, age=1000)
+    stage.purge(draining=DRAINING)
+    assert stage.folder.files() >= kept
+    assert usage(stage) == {"a": 2, "b": 6}
+
+
+@with_blobs
+def test_a_blob_is_guaranteed_with_its_model_wherever_it_lies(stage_of, kind):
+    stage, store = two_models(stage_of, kind, sized(7, low=0), a=6, b=0)
+    assert gone(stage.purge()) == {store.path("b"): 1}
+    why = stage.why(store.blob)
+    assert (why["lot"], why["entry"]["path"], why["protections"][0]["kind"]) == ("a", store.path("a"), "Guarantee")
+    assert "go only with it" in stage.purge(evict_path="/blobs", evict_lots=["default"]).message
+    assert store.has_blob()
+
+
+@with_blobs
+def test_a_blob_follows_its_model_out_of_a_lot_within_its_guarantee(stage_of, kind):
+    stage, store = two_models(stage_of, kind, sized(7, low=0), more=[lot("store", paths=["/blobs"], dedicated="1Gi")])
+    stage.purge()
+    (deletion,) = stage.why(store.blob)["deletions"]
+    assert (store.has_blob(), deletion["stage"], deletion["lot"]) == (False, "EntryPart", "default")
+
+
+@with_blobs
+def test_reading_a_shared_blob_keeps_the_model_that_was_used_last(stage_of, kind):
+    stage, store = two_models(stage_of, kind, sized(10, high=9, low=7))
+    stage.folder.fill("/files", 3, age=5000)
+    (stage.folder.root / store.blob[1:]).read_bytes()
+    assert gone(stage.purge()) == {store.path("a"): 1}
+
+
+@all_kinds
+def test_a_pin_counts_it_against_the_cap_and_holds_only_its_own_model(stage_of, kind):
+    held = pin("work", kind(None).path("b"))
+    stage, store = two_models(stage_of, kind, sized(7, low=0), a=0, b=0, more=[held])
+    stage.pins = [each._replace(author=Caller("owner")) for each in stage.pins]
+    stage.keep_pins()
+    assert gone(stage.purge()) == {store.path("a"): 1}
+    stage.keep_pins()
+    state = stage.run_pass().pins["work"]
+    assert (state.held_bytes, state.message) == (blocks(6), "no purge takes its files")
+
+
+@with_blobs
+def test_what_protects_a_blob_protects_its_models(stage_of, kind):
+    stage, _ = two_models(stage_of, kind, sized(7, low=0, purge={"keep": [kind.blob]}))
+    assert gone(stage.purge()) == {}
+
+
+@with_blobs
+@pytest.mark.parametrize("moment", ["after the walk", "after its last model"])
+def test_a_blob_that_a_new_model_names_stays(stage_of, kind, moment):
+    stage, store = two_models(stage_of, kind, sized(7, low=0))
+    settled = []
+
+    def add_late(request):
+        settled.append(isinstance(request, Settle))
+        is_time = isinstance(request, Counted) if moment == "after the walk" else settled[-1] and sum(settled) == 2
+        if is_time:
+            store.add("new", 10)
+
+    stage.listen(add_late)
+    outcome = stage.purge()
+    assert (store.has_blob(), outcome.freed().bytes <= blocks(3), outcome.fault) == (True, True, "")
+
+
+@with_blobs
+def test_a_blob_that_no_model_names_is_a_file_of_its_lot_and_is_looked_at_again(stage_of, kind):
+    stage = stage_of(sized(5, low=0))
+    (store := kind(stage.folder)).add("a", 9000)
+    evicted = f"{stage.folder.root}{store.path('a').rstrip('/')}"
+    os.rename(evicted, away := stage.folder.root.parent / "away")
+    stage.purge(before={Confirm: lambda: os.rename(away, evicted)})
+    assert store.has_blob()
+    os.rename(evicted, away)
+    assert stage.purge().taken == {"default": {"OverDedicated": (blocks(5), 2 if kind is Hub else 1)}}
+    assert not store.has_blob()
+
+
+def test_a_blob_whose_list_of_links_is_missing_is_checked_against_every_repository(stage_of):
+    stage, hub = two_models(stage_of, Hub, sized(7, low=0))
+    refs = stage.folder.root / f"{hub.blob[1:]}.refs"
+    refs.unlink()
+    stage.purge(after={Counted: lambda: (hub.add("new", 10), refs.unlink())}, draining=DRAINING)
+    assert hub.has_blob()
+
+
+def test_a_blob_whose_lock_is_held_stays(stage_of):
+    stage, hub = two_models(stage_of, Hub, sized(7, low=0))
+    with stage.folder.write(f"{hub.blob}.lock", 0).open() as held:
+        fcntl.flock(held, fcntl.LOCK_EX)
+        stage.purge()
+    assert (hub.has_blob(), stage.volume_row().file_bytes) == (True, blocks(5))
+
+
+@pytest.mark.parametrize("content", ["", "{", "[]", '{"layers": []}', '{"config": {"digest": 5}}', "\udcff"])
+def test_a_manifest_that_cannot_be_read_keeps_its_whole_store(stage_of, content):
+    stage, ollama = two_models(stage_of, Ollama, sized(7, low=0))
+    stage.folder.write(ollama.path("odd")).write_text(content, errors="surrogateescape")
+    stage.folder.write(f"/blobs/sha256-{'cd' * 32}")
+    before = stage.folder.files()
+    assert "since /manifests/host/odd/model/latest is no manifest; remove it" in stage.purge().message
+    assert (stage.folder.files(), stage.volume_row().entry_problem.reason) == (before, "StoreUnreadable")
+
+
+def test_a_manifest_cannot_name_a_file_that_is_no_blob(stage_of):
+    stage = stage_of(sized(3, low=0), lot("safe", paths=["/blobs", "/safe"], dedicated="1Gi"))
+    kept = stage.folder.fill("/safe", 1) | stage.folder.fill("/blobs", 1)
+    manifest = stage.folder.write("/manifests/host/a/model/latest")
+    manifest.write_text(json.dumps({"config": {"digest": "../safe/000"}, "layers": [{"digest": "000"}]}))
+    os.utime(manifest, (1, 1))
+    stage.purge()
+    assert stage.folder.files() == kept
+
+
+@pytest.mark.parametrize(("age", "models"), [(10, 0), (1000, 2)])
+def test_ollama_is_busy_while_a_pull_writes(stage_of, age, models):
+    stage, _ = two_models(stage_of, Ollama, sized(7, low=0))
+    stage.folder.write(f"/blobs/sha256-{'cd' * 32}-partial", 0, age=age)
+    assert stage.purge().entries == models
+
+
+def test_a_unique_lot_counts_the_copies_of_its_blobs_once(stage_of):
+    unique = lot("a", paths=[Hub(None).claim("a")], dedicated=blocks(8), counting="Unique")
+    stage = stage_of(sized(100, low=0, inventory={"enabled": True}), unique, volumes=TWO)
+    for folder in stage.folders.values():
+        Hub(folder).add("a", 9000)
+    stage.folder.write("/models--a--model/only-here", 2, age=9000)
+    kept = stage.folder.files()
+    run = stage.begin(draining=DRAINING)
+    stage.scan("cache-1")
+    stage.carry_out(run)
+    assert stage.folder.files() == kept
+    stage.govern(stage.manifests[0], lot("a", paths=[Hub(None).claim("a")], dedicated=blocks(4), counting="Unique"))
+    run = stage.begin(draining=DRAINING)
+    stage.scan("cache-1")
+    assert stage.carry_out(run).entries == 1
+
+
+def test_a_plain_name_of_an_entrys_file_goes_only_after_the_entry(stage_of):
+    stage = stage_of(sized(5, low=0))
+    stage.folder.entry("/model", 5)
+    os.link(stage.folder.root / "model/deep/000", stage.folder.root / "installed")
+    assert gone(stage.purge()) == {"/model/": 4}
+    stage.purge(draining=DRAINING)
+    assert stage.folder.files() == set()
+
+
+def test_an_entry_stays_if_links_outside_the_cache_would_keep_most_of_it_in_use(folder):
+    folder.govern(policy(volumes={"subPath": "cache"}, watermarks={"high": "50%", "low": "1%"}))
+    script = """
+        mount -t tmpfs -o size=1m none .; cd "$PWD"; mkdir -p cache/linked cache/free work
+        for name in linked free; do touch cache/$name/.lotkeeper-entry; head -c 300000 /dev/zero > cache/$name/f; done
+        ln cache/linked/f work/f; touch -d yesterday cache/*/f cache/*/.lotkeeper-entry; $PURGE || true
+    """
+    (run,) = in_own_mounts(folder, script)["runs"]
+    assert ([entry["path"] for entry in run["entries"]], "with a hard link" in run["holding"]) == (["/free/"], True)
