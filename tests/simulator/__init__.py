@@ -1,5 +1,6 @@
 """A simulator: the real keeper, store and volume code on real folders, under any order of events.
 
 `machine` draws the events, `world` plays the cluster, `runs` advances a run one step at a time, `disk` is the volumes
-with their writers, and `oracle` judges what happens. Only the clock and the order of steps are simulated.
+with their writers, and `oracle` judges what happens, with `entries`. Only the clock and the order of steps are
+simulated.
 """

@@ -6,7 +6,8 @@ import shutil
 import stat
 from pathlib import Path
 
-from tests.simulator.oracle import BLOCK, Entry
+from tests.simulator.entries import lock_of
+from tests.simulator.oracle import BLOCK, File
 
 EPOCH = 3_786_912_000_000  # 2090-01-01, in milliseconds
 MILLISECOND = 10**6
@@ -26,7 +27,7 @@ class Clock:
 class Disk:
     def __init__(self, root, clock):
         self.root, self._clock = Path(root), clock
-        self.files = {}  # each path's Entry, as of the last `look`
+        self.files = {}  # each path's File, as of the last `look`
         self.folders = []
         self._changes = {}  # by inode: what it was like, and since when
         self._rotten = {}  # the mtime of each inode whose content has rotted
@@ -41,37 +42,37 @@ class Disk:
             self.folders.append(folder or "/")
             own, names = os.lstat(f"{self.root}{folder}"), sorted(os.listdir(f"{self.root}{folder}"))
             for name in names:
-                entry = self._stat(f"{folder}/{name}")
-                shapes.setdefault(own.st_ino, []).append((name, entry.st_ino))
-                shapes.setdefault(entry.st_ino, []).append((own.st_ino, name))
-                if stat.S_ISDIR(entry.st_mode):
+                seen = self._stat(f"{folder}/{name}")
+                shapes.setdefault(own.st_ino, []).append((name, seen.st_ino))
+                shapes.setdefault(seen.st_ino, []).append((own.st_ino, name))
+                if stat.S_ISDIR(seen.st_mode):
                     pending.append(f"{folder}/{name}")
                 else:
-                    found[f"{folder}/{name}"] = entry
-                    shapes[entry.st_ino].append((entry.st_size, entry.st_mtime_ns))
+                    found[f"{folder}/{name}"] = seen
+                    shapes[seen.st_ino].append((seen.st_size, seen.st_mtime_ns))
         for inode, shape in shapes.items():
             if inode not in self._changes or self._changes[inode][0] != shape:
                 self._changes[inode] = (shape, self._clock.now)
-        self.files = {path: self._entry(path, entry) for path, entry in found.items()}
+        self.files = {path: self._file(path, seen) for path, seen in found.items()}
 
     def _stat(self, path):
-        entry = os.lstat(f"{self.root}{path}")
-        if not stat.S_ISDIR(entry.st_mode) and entry.st_mtime_ns < EPOCH * MILLISECOND // 10 * 9:
+        seen = os.lstat(f"{self.root}{path}")
+        if not stat.S_ISDIR(seen.st_mode) and seen.st_mtime_ns < EPOCH * MILLISECOND // 10 * 9:
             self._date(path, 0)  # written by a fetch, under the real clock
             return os.lstat(f"{self.root}{path}")
-        return entry
+        return seen
 
-    def _entry(self, path, entry):
-        target = os.readlink(f"{self.root}{path}") if stat.S_ISLNK(entry.st_mode) else None
-        return Entry(
-            inode=entry.st_ino,
-            size=entry.st_blocks * 512,
-            length=entry.st_size,
-            written=entry.st_mtime_ns // MILLISECOND,
-            changed=self.changed_at(entry.st_ino),
+    def _file(self, path, seen):
+        target = os.readlink(f"{self.root}{path}") if stat.S_ISLNK(seen.st_mode) else None
+        return File(
+            inode=seen.st_ino,
+            size=seen.st_blocks * 512,
+            length=seen.st_size,
+            written=seen.st_mtime_ns // MILLISECOND,
+            changed=self.changed_at(seen.st_ino),
             target=target and os.path.normpath(os.path.join(os.path.dirname(path), target)),
-            rotten=self._rotten.get(entry.st_ino) == entry.st_mtime_ns,
-            flocked=entry.st_ino in self._flocked,
+            rotten=self._rotten.get(seen.st_ino) == seen.st_mtime_ns,
+            flocked=seen.st_ino in self._flocked,
         )
 
     def changed_at(self, inode):
@@ -130,6 +131,24 @@ class Disk:
         if not self.files[path].target and not self.files[path].flocked:
             descriptor = self._flocked[self.files[path].inode] = os.open(f"{self.root}{path}", os.O_RDONLY)
             fcntl.flock(descriptor, fcntl.LOCK_EX)
+
+    def download(self, repository, blob, age):
+        """As huggingface_hub does it. Two repositories with the same `blob` share it."""
+        hub, _, name = repository.rpartition("/")
+        path = f"{hub}/blobs/{blob[:2]}/{blob}"
+        if f"{repository}/blobs/etag" in self.files:
+            return
+        for own in (f"{hub}/blobs/.huggingface-shared-blobs", lock_of(repository)):
+            if own not in self.files:
+                self.add(own, 0, age)
+        if path not in self.files:
+            self.add(path, 2, age)
+        with open(f"{self.root}{path}.refs", "a") as refs:
+            refs.write(f"{name}/blobs/etag\n")
+        self._date(f"{path}.refs", age)
+        self.symlink(path, f"{repository}/blobs/etag", age)
+        self.add(f"{repository}/refs/main", 1, age)
+        self.look()
 
     def wipe(self):
         self.root.mkdir(exist_ok=True)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
 from tests.simulator.disk import SOURCES
+from tests.simulator.entries import MARKER, is_hidden, is_of_the_hub, lock_of
 from tests.simulator.oracle import BLOCK, GRACE, HIGH, NEVER, Lot, Rules, expect, fill, with_lot, within
 from tests.simulator.world import World
 
@@ -16,10 +17,13 @@ LOTS = {
     "b": (None, "/b"),
     "one": ("a", "/a/one"),
     "two": ("a", "/a/two"),
+    "org": ("a", "/a/models--org--"),
     "deep": ("one", "/a/one/deep"),
     "default": (None, None),
 }
 FOLDERS = ["/a", "/a/x", "/a/one", "/a/one/deep", "/a/two", "/b", "/b/x/y", "/junk"]
+ENTRIES = ["/a/x", "/a/two", "/a/one", "/a/one/model", "/b/x", "/b/model", "/junk/model"]
+REPOSITORIES = ["/a/models--org--x", "/a/models--org--y", "/a/models--other--z"]
 MOMENTS = [
     "walking",
     "after Counted",
@@ -30,7 +34,7 @@ MOMENTS = [
     "before Finish",
 ]
 BEFORE_DELETING = ["walking", "after Counted", "before Confirm"]
-_MOST_STEPS = 1500
+_MOST_STEPS = 5000  # purges that fall short are tried again, at first within seconds
 
 index = st.integers(0, 11)
 folders = st.sampled_from(FOLDERS)
@@ -38,6 +42,8 @@ paths = st.builds("{}/{}".format, folders, st.sampled_from(["f0", "f1", "f2", "f
 ages = st.sampled_from([HOUR, 2 * HOUR, 3 * HOUR, 4 * HOUR, 0])
 sizes = st.sampled_from([1, 2, 1, 3, 0])
 files = st.tuples(paths, sizes, ages)
+entries = st.tuples(st.sampled_from(ENTRIES), st.lists(sizes, max_size=3), ages)
+models = st.tuples(st.sampled_from(REPOSITORIES), st.sampled_from(["a" * 64, "b" * 64]), ages)
 quotas = st.fixed_dictionaries(
     {
         "dedicated": st.sampled_from([blocks * BLOCK for blocks in (6, 0, 3, 10, 16, 40)]),
@@ -81,10 +87,11 @@ class Simulation(RuleBasedStateMachine):
         volumes=st.integers(1, 3),
         lots=st.dictionaries(st.sampled_from(list(LOTS)), quotas, min_size=2),
         content=st.lists(st.tuples(files, st.integers(1, 7)), min_size=6, max_size=14),
+        wholes=st.lists(st.tuples(entries | models, st.integers(1, 7)), max_size=5),
         switched_on=st.sets(st.sampled_from(["inventory", "enforce_limits", "keep"])),
         xrootd=st.sampled_from([False] * 5 + [True]),
     )
-    def begin(self, volumes, lots, content, switched_on, xrootd):
+    def begin(self, volumes, lots, content, wholes, switched_on, xrootd):
         rules = Rules(xrootd=xrootd, **dict.fromkeys(switched_on, True))
         self.world = World(*self._place, [f"cache-{number}" for number in range(volumes)], rules)
         self.world.clock.tick(GRACE)
@@ -94,6 +101,10 @@ class Simulation(RuleBasedStateMachine):
             for number, disk in enumerate(self.world.disks.values()):
                 if number == 0 or holders >> number & 1:
                     self._add(disk, *file)
+        for entry, holders in wholes:
+            for number, disk in enumerate(self.world.disks.values()):
+                if number == 0 or holders >> number & 1:
+                    self._add_entry(disk, *entry)
         self.world.look()
 
     def teardown(self):
@@ -154,7 +165,7 @@ class Simulation(RuleBasedStateMachine):
     def the_operator_suffers(self, what):
         getattr(self.world, what)()
 
-    @event(path=folders)
+    @event(path=folders | st.sampled_from(REPOSITORIES))
     def evict(self, path):
         self.world.request(action="evict", path=path)
 
@@ -205,7 +216,11 @@ class Simulation(RuleBasedStateMachine):
         rules = self.world.rules
         self.world.govern(replace(rules, **{setting: not getattr(rules, setting)}))
 
-    @event(name=st.sampled_from("pqr"), path=folders | paths, ttl=st.sampled_from(["9h", "4m"]))
+    @event(
+        name=st.sampled_from("pqr"),
+        path=folders | paths | st.sampled_from(REPOSITORIES),
+        ttl=st.sampled_from(["9h", "4m"]),
+    )
     def pin_a_path(self, name, path, ttl):
         self.world.pin(name, paths=[{"path": path}], ttl=ttl)
 
@@ -228,20 +243,32 @@ class Simulation(RuleBasedStateMachine):
 
     @event(mostly=["before Confirm", "after Confirm"], number=index, lease=st.sampled_from([HOUR, 5 * SECOND]))
     def lock_a_file(self, number, lease):
-        self.world.lock(self._file(0, number)[1] or "/a/f0", lease)
+        self.world.lock(self._file(0, number, of_the_hub=True)[1] or "/a/f0", lease)
 
     # Writers
 
-    def _file(self, volume, number):
+    def _file(self, volume, number, *, of_the_hub=False):
         """A volume, and one of its files: the least recently written first, as those are the next to go."""
         disk = choose(volume, list(self.world.disks.values()))
         own = [path for path in disk.files if not within(path, "/source") and not path.endswith((".partial", ".cinfo"))]
+        own = [path for path in own if not is_hidden(path) and (of_the_hub or not is_of_the_hub(path))]
         return disk, choose(number, sorted(own, key=lambda path: disk.files[path].written))
 
     def _add(self, disk, path, blocks, age):
         disk.add(path, blocks, age)
         if self.world.rules.xrootd and not path.endswith("index"):
             disk.add(f"{path}.cinfo", 0, age)
+
+    def _add_entry(self, disk, folder, content, age):
+        disk.look()
+        if self.world.rules.xrootd:
+            return
+        if folder in REPOSITORIES:
+            disk.download(folder, content, age)
+            return
+        for number, blocks in enumerate(content):
+            disk.add(f"{folder}/{'deep/' * (number % 2)}f{number}", blocks, age)
+        disk.add(f"{folder}/{MARKER}", 0, age)
 
     def _fill(self, disk, folder, age):
         disk.look()
@@ -251,6 +278,17 @@ class Simulation(RuleBasedStateMachine):
     @event(volume=index, file=files)
     def add_a_file(self, volume, file):
         self._add(self._file(volume, 0)[0], *file)
+
+    @event(mostly=[None, "after Counted", "deleting"], volume=index, entry=entries | models)
+    def add_an_entry(self, volume, entry):
+        self._add_entry(self._file(volume, 0)[0], *entry)
+
+    @event(mostly=BEFORE_DELETING, volume=index, repository=st.sampled_from(REPOSITORIES))
+    def a_download_hangs(self, volume, repository):
+        disk, _ = self._file(volume, 0)
+        disk.look()
+        if lock_of(repository) in disk.files:
+            disk.flock(lock_of(repository))
 
     @event(volume=index, folder=folders, age=ages)
     def fill_a_volume(self, volume, folder, age):
@@ -287,7 +325,8 @@ class Simulation(RuleBasedStateMachine):
     def move_a_folder(self, volume, number, destination):
         disk, _ = self._file(volume, 0)
         disk.look()  # a run may have removed folders
-        if folder := choose(number, sorted(set(disk.folders) - {"/", "/source"})):
+        movable = [folder for folder in disk.folders if not (is_hidden(f"{folder}/") or is_of_the_hub(folder))]
+        if folder := choose(number, sorted(set(movable) - {"/", "/source"})):
             disk.move(folder, f"{destination}/moved-{next(self._numbers)}")
 
     @event(volume=index)
@@ -314,7 +353,7 @@ class Simulation(RuleBasedStateMachine):
             world.clock.tick(16 * MINUTE)  # longer than any grace or pause between attempts
             rules = world.rules
             if with_new_lots:  # a purge that falls short is tried again after each change, so runs need not end
-                for run in itertools.islice(self._steps(), _MOST_STEPS // 5):
+                for run in itertools.islice(self._steps(), 300):
                     self._add_a_sub_lot(run)
             else:
                 self._finish_runs()

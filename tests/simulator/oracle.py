@@ -8,6 +8,8 @@ import itertools
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from tests.simulator.entries import blob_of, entry_of, home_of, is_hidden, is_tools_own, lock_of, needing, parts_of
+
 BLOCK = 4096
 CAPACITY, HIGH, LOW = 24 * BLOCK, 18 * BLOCK, 12 * BLOCK
 MIN_AGE, GRACE, BATCH_TIME = 60_000, 120_000, 20_000
@@ -29,7 +31,7 @@ def within(path, folder):
     return f"{path}/".startswith(f"{folder.rstrip('/')}/")
 
 
-class Entry(NamedTuple):
+class File(NamedTuple):
     inode: int
     size: int
     length: int
@@ -51,6 +53,9 @@ class Lot(NamedTuple):
     deletes: int = NEVER
     unique: bool = False
     reclaimed: bool = False
+
+    def claims(self, path):
+        return bool(self.path) and (path.startswith(self.path) if self.path.endswith("--") else within(path, self.path))
 
 
 class Hold(NamedTuple):
@@ -79,7 +84,7 @@ class Rules:
     keep: bool = False  # /b/[!f]*
 
     def lot_of(self, path):
-        claiming = [lot for lot in self.lots.values() if lot.path and within(path, lot.path) and not lot.reclaimed]
+        claiming = [lot for lot in self.lots.values() if lot.claims(path) and not lot.reclaimed]
         return max(claiming, key=lambda lot: len(lot.path), default=self.lots["default"])
 
     def lineage(self, lot):
@@ -89,7 +94,13 @@ class Rules:
         return [other for other in self.lots.values() if lot in self.lineage(other)]
 
     def is_doubted(self, path):
-        return any(within(path, folder) and self.now < until for folder, until in self.doubts.items())
+        return any(Lot("", path=claim).claims(path) and self.now < until for claim, until in self.doubts.items())
+
+    def entry_of(self, path, files):
+        return None if self.xrootd else entry_of(path, files)
+
+    def home_of(self, path, files):
+        return path if self.xrootd else home_of(path, files)
 
     def is_kept(self, path):
         return within(path, "/source") or (self.keep and within(path, "/b") and path[len("/b/")] != "f")
@@ -100,7 +111,7 @@ class Rules:
 
     def objects(self, files):
         """Each object's bytes, by its path. Hard links count once, and so does a file with its .cinfo."""
-        first_names = {entry.inode: path for path, entry in sorted(files.items(), reverse=True)}
+        first_names = {file.inode: path for path, file in sorted(files.items(), reverse=True)}
         return {path: files[path].size for path in first_names.values() if not self.is_info(path, files)}
 
     def is_info(self, path, files):
@@ -114,8 +125,10 @@ class Rules:
         counted = {}
         for number, files in enumerate(volumes):
             for path, size in self.objects(files).items():
-                if (lot := self.lot_of(path)) in lots and not self.is_doubted(path):
-                    key = path if lot.unique and self.inventory else (number, path)
+                home = self.home_of(path, files)
+                if (lot := self.lot_of(home)) in lots and not self.is_doubted(home):
+                    is_copy = lot.unique and self.inventory and not self.is_half(path, files)
+                    key = (home, path) if is_copy else (number, path)
                     counted[key] = max(counted.get(key, 0), size)
         return sum(counted.values()), len(counted)
 
@@ -147,7 +160,8 @@ class Batch:
     rules: Rules
     stages: dict  # by path
     states: dict  # by volume: each state that it has had since the run began
-    gone: dict = field(default_factory=dict)
+    followed: set = field(default_factory=set)  # the blobs that went after their entries
+    gone: dict = field(default_factory=dict)  # the files that went, by the path of each file or entry taken
 
 
 class Oracle:
@@ -166,7 +180,7 @@ class Oracle:
     def states(self, volume, since):
         history = self._history[volume]
         first = max((index for index, (time, _) in enumerate(history) if time < since), default=0)
-        distinct = {tuple((path, *entry[:3]) for path, entry in files.items()): files for _, files in history[first:]}
+        distinct = {tuple((path, *file[:3]) for path, file in files.items()): files for _, files in history[first:]}
         return [dict(files) for files in reversed(distinct.values())]
 
     def confirmed(self, rules, began, stages):
@@ -175,9 +189,9 @@ class Oracle:
     def deleted(self, volume, path):
         """What Lotkeeper took can never again be a reason to take more."""
         inode = self.files(volume)[path].inode
-        last_name = sum(entry.inode == inode for entry in self.files(volume).values()) == 1
+        last_name = sum(file.inode == inode for file in self.files(volume).values()) == 1
         for _, files in self._history[volume]:
-            for name in [name for name, entry in files.items() if entry.inode == inode and (last_name or name == path)]:
+            for name in [name for name, file in files.items() if file.inode == inode and (last_name or name == path)]:
                 del files[name]
 
     def check_deletion(self, volume, path, batch, request, holds, now):
@@ -185,22 +199,73 @@ class Oracle:
         if batch and batch.rules.is_info(path, files) and path not in batch.stages:
             return self.check_deletion(volume, path.removesuffix(".cinfo"), batch, request, holds, now)
         # A process can be stopped between any two system calls, so what it has begun to remove it may finish.
-        is_begun = batch and any(gone.inode == files[path].inode for gone in batch.gone.values())
+        is_begun = batch and any(
+            gone[name].inode == files[path].inode for name, gone in batch.gone.items() if name in gone
+        )
+        if batch and path.endswith(".refs") and blob_of(path) in (*batch.gone, *batch.followed):
+            return None  # it is of no use without its blob
         if is_begun and batch.rules.xrootd:
             return None  # it was judged when its .cinfo went, and is of no use without that, wherever it is now
-        expect(batch and path in batch.stages, "every deletion is explained", f"{path} was in no confirmed batch")
-        rules, stage, entry = batch.rules, batch.stages[path], files[path]
-        what = f"{volume}:{path} went as {stage}"
-        expect(is_begun or now <= rules.now + BATCH_TIME + 100, "a confirmation lapses", what)
-        expect(not rules.is_paused, "nothing goes while purges are paused", what)
-        expect(not rules.is_kept(path), "kept files stay", what)
-        expect(not rules.is_doubted(path), "files within grace stay", what)
-        expect(entry.written <= now - MIN_AGE, "young files stay", what)
-        expect(not entry.flocked, "files under flock stay", what)
+        what = self._check_batch(volume, path, batch, now, is_begun)
+        rules, stage = batch.rules, batch.stages[path]
+        self._check_unprotected(path, files[path], rules, now, what)
+        expect(not files[path].flocked, "files under flock stay", what)
         if rules.lot_of(path).deletes > rules.now and stage != "Replaced" and not is_begun:
             self._check_holds(volume, path, batch, [hold for hold in holds if hold.until > now], what)
-        batch.gone[path] = entry
+        if stage not in ("Evicted", "Replaced"):
+            always = all(rules.entry_of(path, state) for state in batch.states[volume] if path in state)
+            expect(not always, "an entry goes whole or stays whole", what)
+        if stage not in ("Evicted", "Deleted"):
+            expect(not is_tools_own(path), "a tool's locks stay", what)
+        if (blob := blob_of(path)) and not rules.entry_of(path, files):
+            return self._check_blob(volume, path, blob, batch, request, what)
+        batch.gone[path] = {path: files[path]}
         return self._check_stage(volume, path, batch, request, what)
+
+    @staticmethod
+    def _check_batch(volume, path, batch, now, is_begun=False):
+        expect(batch and path in batch.stages, "every deletion is explained", f"{path} was in no confirmed batch")
+        what = f"{volume}:{path} went as {batch.stages[path]}"
+        expect(is_begun or now <= batch.rules.now + BATCH_TIME + 100, "a confirmation lapses", what)
+        expect(not batch.rules.is_paused, "nothing goes while purges are paused", what)
+        return what
+
+    @staticmethod
+    def _check_unprotected(path, file, rules, now, what):
+        expect(not rules.is_kept(path), "kept files stay", what)
+        expect(not rules.is_doubted(path), "files within grace stay", what)
+        expect(file.written <= now - MIN_AGE, "young files stay", what)
+
+    def _check_blob(self, volume, path, blob, batch, request, what):
+        files = self.files(volume)
+        if path == blob:
+            expect(all(map(is_hidden, needing(blob, files))), "a blob goes after the last of its entries", what)
+        if batch.stages[path] == "EntryPart":
+            batch.followed.add(path)
+        else:
+            batch.gone[path] = {name: files[name] for name in (path, f"{path}.refs") if name in files}
+            self._check_stage(volume, path, batch, request, what)
+
+    def check_entry(self, volume, entry, batch, checked, request, holds, now):
+        """A run takes it. `checked` are the files as they were when it was first confirmed, and so before its check."""
+        files, what = self.files(volume), self._check_batch(volume, entry, batch, now)
+        rules = batch.rules
+        outermost = any(rules.entry_of(entry, state) == entry for state in batch.states[volume])
+        expect(outermost, "an entry goes whole or stays whole", what)
+        lot, holds = rules.lot_of(entry), [hold for hold in holds if hold.until > now]
+        parts = {path: files[path] for path in parts_of(entry, files) if checked.get(path) == files[path]}
+        for path in (path for path in parts if path.startswith(entry)):
+            self._check_unprotected(path, files[path], rules, now, f"{what}, with {path}")
+            if lot.deletes > rules.now:
+                self._check_holds(volume, path, batch, holds, f"{what}, with {path}")
+        if lot.deletes + GRACE > now:
+            locks = [checked[path] for path in (*parts, lock_of(entry)) if path in checked and path in files]
+            expect(not any(file.flocked for file in locks), "a busy entry stays", what)
+        batch.gone[entry] = {path: file for path, file in checked.items() if path in parts_of(entry, checked)}
+        if batch.stages[entry] == "Leftover":
+            expect(is_hidden(entry), "only what was hidden is a leftover", what)
+        else:
+            self._check_stage(volume, entry, batch, request, what)
 
     def _check_holds(self, volume, path, batch, holds, what):
         files = self.files(volume)
@@ -218,9 +283,12 @@ class Oracle:
         if stage == "Evicted":
             expect(request.evict and within(path, request.evict), "only what was asked for is evicted", what)
         elif stage == "Corrupt":
-            expect(request.repair and batch.gone[path].rotten, "a repair takes only corrupt files", what)
+            rotten = any(
+                file.rotten for files in here for name, file in files.items() if within(name, path) or blob_of(name)
+            )
+            expect(request.repair and rotten, "a repair takes only corrupt files", what)
         elif stage == "Replaced":
-            expect(not batch.gone[path].target, "a fetch replaces no symlink", what)
+            expect(not batch.gone[path][path].target, "a fetch replaces no symlink", what)
         elif stage == "Deleted":
             expect(lot.deletes <= rules.now, "only a lot that is due is emptied", what)
         elif stage == "Orphan":
@@ -229,7 +297,7 @@ class Oracle:
             expect(few, "a cache is not taken for orphans", what)
         else:
             self._check_need(volume, path, batch, request, what)
-            self._check_guarantee(volume, path, batch, what)
+            self._check_guarantee(volume, path, batch, request, what)
 
     @staticmethod
     def _orphans(rules, files):
@@ -241,34 +309,53 @@ class Oracle:
             return
         expect(request.incoming <= CAPACITY, "no room is made for a file that cannot fit", what)
         expect(self._fullest[volume] + request.incoming >= HIGH, "only a full volume is purged", what)
-        alike = {name: entry for name, entry in batch.gone.items() if batch.stages[name] == batch.stages[path]}
+        alike = {name: gone for name, gone in batch.gone.items() if batch.stages[name] == batch.stages[path]}
         fullest = max(fill(_without_all_but_one(files, alike)) for files in batch.states[volume])
         expect(fullest + request.incoming > LOW, "a purge stops at the low mark", what)
 
-    def _check_guarantee(self, volume, path, batch, what):
+    def _check_guarantee(self, volume, path, batch, request, what):
         rules, stage = batch.rules, batch.stages[path]
         lot = rules.lot_of(path)
         elsewhere = [states for name, states in batch.states.items() if name != volume]
         if stage == "Spare":
-            length = batch.gone[path].length
-            copied = any(path in files and files[path].length == length for states in elsewhere for files in states)
+            lengths = {name: file.length for name, file in batch.gone[path].items()}
+            copied = any(
+                all(name in files and files[name].length == length for name, length in lengths.items())
+                for states in elsewhere
+                for files in states
+            )
             expect(lot.unique and copied, "a last copy is not spare", what)
         elif stage == "WithinDedicated":
             expect(rules.within_dedicated, "only stages of the policy run", what)
         else:
-            own = {name: entry for name, entry in batch.gone.items() if rules.lot_of(name) == lot}
+            own = {name: gone for name, gone in batch.gone.items() if rules.lot_of(name) == lot}
             here = [_without_all_but_one(files, own) for files in batch.states[volume]]
             is_over = any(
                 not rules.is_guaranteed(lot, volumes) or rules.is_over_objects(lot, volumes)
                 for volumes in itertools.product(here, *elsewhere)
             )
             expect(is_over, "a guarantee is a guarantee", f"{what} from {lot}")
+            if stage == "OverDedicated" and lot.dedicated and path.endswith("/"):
+                self._check_half(volume, path, batch, request, f"{what} from {lot}")
+
+    @staticmethod
+    def _check_half(volume, entry, batch, request, what):
+        rules, states = batch.rules, batch.states
+        lot = rules.lot_of(entry)
+        most = max(rules.usage(rules.family(lot), volumes)[0] for volumes in itertools.product(*states.values()))
+        is_full = any(fill(files) + request.incoming >= HIGH for files in states[volume])
+        expect(
+            is_full or 2 * (most - lot.dedicated) >= fill(batch.gone[entry]),
+            "a small overage costs no large entry",
+            what,
+        )
 
     def check_at_rest(self, volume, rules, held_paths, shortfall):
         """Once things are quiet: the volume is below its high mark, or says truly that nothing more may go."""
         files, volumes = self.files(volume), [self.files(name) for name in self._history]
         for path in self._unprotected(files, rules, held_paths):
-            lot = rules.lot_of(path)
+            lot = rules.lot_of(rules.home_of(path, files))
+            expect(not is_hidden(path), "a later run finishes leftovers", f"{volume}:{path} is still there")
             expect(lot.deletes > rules.now, "a lot that is due is emptied", f"{volume}:{path} of {lot} is still there")
             if fill(files) >= HIGH and files[path].size:
                 may_go = lot.expires <= rules.now or rules.usage([lot], volumes)[0] > lot.dedicated
@@ -277,20 +364,35 @@ class Oracle:
 
     @staticmethod
     def _unprotected(files, rules, held_paths):
-        inodes, targets = [entry.inode for entry in files.values()], {entry.target for entry in files.values()}
+        inodes, targets = [file.inode for file in files.values()], {file.target for file in files.values()}
+
+        def may_stay(path):
+            file = files[path]
+            is_shielded = rules.is_kept(path) or rules.is_doubted(path) or file.written > rules.now - 2 * MIN_AGE
+            is_linked = inodes.count(file.inode) > 1 or (path in targets and not blob_of(path)) or is_tools_own(path)
+            return is_shielded or is_linked or file.flocked or any(within(path, held) for held in held_paths)
+
         for path in rules.objects(files):
-            entry = files[path]
-            is_shielded = rules.is_kept(path) or rules.is_doubted(path) or entry.written > rules.now - 2 * MIN_AGE
-            is_linked = inodes.count(entry.inode) > 1 or path in targets
-            if not (is_shielded or is_linked or entry.flocked or any(within(path, held) for held in held_paths)):
+            home, parts = rules.home_of(path, files), [path]
+            if home.endswith("/"):
+                inside = [*held_paths, *rules.doubts, *filter(None, targets)]
+                if any(each.startswith(home) for each in inside) or (
+                    lock_of(home) in files and files[lock_of(home)].flocked
+                ):
+                    continue
+                parts = [name for name in files if name.startswith(home) or blob_of(name)]
+            elif blob_of(path):
+                parts = [name for name in files if blob_of(name) == blob_of(path)]
+            if not any(map(may_stay, parts)):
                 yield path
 
     def check_reclaimed(self, rules, lot):
         """Files that came after its deletion time may have come after the last look, too."""
         for volume in self._history:
-            for path, entry in self.files(volume).items():
-                was_there = all(files.get(path) == entry for files in self.states(volume, lot.deletes))
-                is_its = was_there and rules.lot_of(path) == lot
+            for path, file in self.files(volume).items():
+                states = self.states(volume, lot.deletes)
+                was_there = all(files.get(path) == file for files in states)
+                is_its = was_there and all(rules.lot_of(rules.home_of(path, files)) == lot for files in states)
                 expect(not is_its, "a lot is due until it is empty", f"{volume}:{path} of {lot} is still there")
 
     def check_cap(self, rules, pinned_paths):
@@ -298,24 +400,26 @@ class Oracle:
         for lot in (lot for lot in rules.lots.values() if lot.opportunistic is not None):
             family, cap = rules.family(lot), lot.dedicated + lot.opportunistic
             paths = [path for path in pinned_paths if rules.lot_of(path) in family]
-            held = sum(
-                size
-                for volume in self._history
-                for name, size in rules.objects(self.files(volume)).items()
-                if any(within(name, path) for path in paths) and rules.lot_of(name).deletes > rules.now
-            )
+            held = 0
+            for files in map(self.files, self._history):
+                for name, size in rules.objects(files).items():
+                    home = rules.home_of(name, files)
+                    is_held = any(
+                        within(home, path) or (home.endswith("/") and path.startswith(home)) for path in paths
+                    )
+                    held += size if is_held and rules.lot_of(home).deletes > rules.now else 0
             expect(held <= cap, "nobody hoards", f"{paths} hold {held} bytes in {lot}")
 
 
 def fill(files):
-    return sum({entry.inode: entry.size for entry in files.values()}.values())
+    return sum({file.inode: file.size for file in files.values()}.values())
 
 
 def _without_all_but_one(files, gone):
-    """A batch is deleted in any order, so its largest file may have been the last to be chosen."""
-    last = max(gone.values(), key=lambda entry: entry.size).inode
-    inodes = {entry.inode for entry in gone.values()} - {last}
-    return {path: entry for path, entry in files.items() if not (entry.inode in inodes and path in gone)}
+    """A batch is deleted in any order, so its largest file or entry may have been the last to be chosen."""
+    last = {file.inode for file in max(gone.values(), key=fill).values()}
+    inodes = {path: file.inode for taken in gone.values() for path, file in taken.items() if file.inode not in last}
+    return {path: file for path, file in files.items() if inodes.get(path) != file.inode}
 
 
 def with_lot(rules, lot):

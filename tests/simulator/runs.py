@@ -26,6 +26,8 @@ class Run(threading.Thread):
         self.epoch, self.began = world.epoch, row.started_at
         self.moment, self.over, self.outcome = "start", False, None
         self.batch = None  # the oracle's record of what was last confirmed
+        self.checked = {}  # by entry: the files as they were when it was first confirmed
+        self.taken_entries = set()  # the hidden folders that it may empty
         self._killed, self._error = False, None
         self._go, self._paused = threading.Semaphore(0), threading.Semaphore(0)
         self.start()
@@ -115,6 +117,10 @@ def interposed(clock):
         return changing(run, run.path_of(dir_fd, name), lambda: real(name, dir_fd=dir_fd))
 
     def rename(run, real, old, new, **folders):
+        if str(new).endswith(".removing"):
+            with run.world.hiding(run, *(f"{run.path_of(folders['src_dir_fd'], name)}/" for name in (old, new))):
+                real(old, new, **folders)
+            return run.pause("deleting")
         return changing(run, run.path_of(folders.get("dst_dir_fd"), new), lambda: real(old, new, **folders))
 
     hooks = {

@@ -28,6 +28,7 @@ from lotkeeper.protocol import OrderVoid, Outcome, reply_shape
 from lotkeeper.store.models import Base, RunRow
 from tests.simulator import oracle
 from tests.simulator.disk import EPOCH, Clock, Disk
+from tests.simulator.entries import is_hidden
 from tests.simulator.oracle import GRACE, NEVER, Hold, Oracle, Request, expect
 from tests.simulator.runs import Run, interposed
 from tests.unit.stage import over_the_wire
@@ -48,6 +49,7 @@ def policy_spec(rules, volumes):
             "order": [*STAGES, "WithinDedicated"] if rules.within_dedicated else STAGES,
             "minAge": f"{oracle.MIN_AGE // 1000}s",
             "keep": ["/source", "/b/[!f]*"] if rules.keep else ["/source"],
+            "grace": f"{GRACE // 1000}s",
             "dryRun": rules.dry_run,
             "suspend": rules.suspend,
             "enforceLimits": rules.enforce_limits,
@@ -65,7 +67,7 @@ def real_lot(lot):
     spec = {
         "policy": "cache",
         "parents": [lot.parent] if lot.parent else [],
-        "paths": [{"path": lot.path}] if lot.path else [],
+        "paths": [{"path": lot.path, "prefix": lot.path.endswith("--")}] if lot.path else [],
         "quota": quota if lot.objects is None else quota | {"maxObjects": lot.objects},
         "counting": "Unique" if lot.unique else "Copies",
     }
@@ -122,7 +124,9 @@ class World:
             self._accepted,
             {name: Volume(name) for name in self.disks},
             grace=GRACE,
-            in_grace=tuple(RealLot("in-doubt", claims=(Claim(path),)) for path in paths),
+            in_grace=tuple(
+                RealLot("in-doubt", claims=(Claim.written_as(path, prefix=path.endswith("--")),)) for path in paths
+            ),
             changed_at=self._changed_at,
         )
 
@@ -212,6 +216,8 @@ class World:
             if type(request).__name__ in ("Confirm", "Replace"):
                 stages = {name: file.stage for file in request.files for name in file.names}
                 run.batch = self.oracle.confirmed(self.rules, run.began, stages)
+                for path in stages:
+                    run.checked.setdefault(path, dict(run.disk.files))
             return over_the_wire(reply_shape(request), reply)
 
     @contextmanager
@@ -228,25 +234,47 @@ class World:
         with self._judging():
             self.look()
             is_real = path in run.disk.files and not (run.row.kind == "fetch" and path.endswith(".partial"))
-            if is_real:
-                self._check_removal(run, path)
+            if is_real and is_hidden(path) and run.row.kind != "fetch":
+                self._check_is_taken(run, path[: path.index(".removing/")] + ".removing/")
+            elif is_real:
+                self.oracle.check_deletion(run.volume, path, run.batch, *self._circumstances(run))
+                self._check_why(run, path)
             yield
             if is_real:
                 self.oracle.deleted(run.volume, path)
             self.look()
 
-    def _check_removal(self, run, path):
+    @contextmanager
+    def hiding(self, run, entry, hidden):
+        """Around the rename with which an entry goes."""
+        with self._judging():
+            self.look()
+            self.oracle.check_entry(run.volume, entry, run.batch, run.checked.get(entry), *self._circumstances(run))
+            self._check_why(run, entry)
+            yield
+            run.taken_entries.add(hidden)
+            self.look()
+
+    def _check_is_taken(self, run, hidden):
+        """A leftover is not renamed again, and may be emptied once its batch is over."""
+        is_taken = hidden in run.taken_entries or hidden in run.checked
+        expect(is_taken, "every deletion is explained", f"{hidden} was in no confirmed batch")
+
+    def _circumstances(self, run):
         task = run.row.task
-        request = Request(task.evict_path, task.repair, task.incoming)
         holds = [hold for hold in (*self._ready_pins.values(), *self._locks.values()) if hold.since != NEVER]
-        self.oracle.check_deletion(run.volume, path, run.batch, request, holds, self.clock.now)
+        return Request(task.evict_path, task.repair, task.incoming), holds, self.clock.now
+
+    def _check_why(self, run, path):
         if run.epoch == self.epoch and (stage := run.batch.stages.get(path)):
-            answer = self.why(path)
+            answer = self.why(path.rstrip("/"))
             told = {each["stage"] for each in answer["deletions"] if each["run"] == run.row.id}
-            expect(told & {stage, "HardLink"}, "every deletion is explained", f"{path} as {stage}: {answer}")
+            expect(
+                told & {stage, "HardLink", "EntryPart"}, "every deletion is explained", f"{path} as {stage}: {answer}"
+            )
             protections = [each for each in answer["protections"] if _holds_on(run.volume, each["detail"])]
-            # Neither a spare copy nor half an object is a file lost, and the operator cannot see which it is.
-            if stage in ("Spare", "Orphan"):
+            # These are no file lost, and the operator cannot see which a file is.
+            if stage in ("Spare", "Orphan", "EntryPart", "Leftover"):
                 protections = [each for each in protections if each["kind"] != "Guarantee"]
             expect(not (self._is_alone and protections), "why agrees with the purge", f"{path} as {stage}: {answer}")
 

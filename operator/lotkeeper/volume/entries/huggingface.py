@@ -30,7 +30,7 @@ class HubRepository(EntryKind):
     """One that was copied out of its cache."""
 
     name = "Hugging Face repository"
-    clues = ("snapshots",)
+    clues = ("snapshots", "blobs", "refs")
 
     def is_at(self, folder: Contents) -> bool:
         _, name = split(folder.path)

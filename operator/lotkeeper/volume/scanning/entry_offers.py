@@ -23,7 +23,9 @@ _MOST_NOTABLE = 1000
 
 
 def spool_entry(spool: Spool, entry: CountedEntry) -> None:
-    spool.add(_ENTRIES, [(entry.file.row, tuple(map(str, entry.stays or ())), sorted(entry.holds), entry.is_left_alone)])
+    spool.add(
+        _ENTRIES, [(entry.file.row, tuple(map(str, entry.stays or ())), sorted(entry.holds), entry.is_left_alone)]
+    )
 
 
 def counted_entries(spool: Spool) -> Iterator[CountedEntry]:

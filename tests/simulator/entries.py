@@ -1,0 +1,67 @@
+"""What the oracle knows of entries. `files` is always a volume's files, by path.
+
+An entry is a folder with a marker, a repository of a Hugging Face cache, or a leftover. Its path ends in a slash.
+"""
+
+import re
+
+MARKER = ".lotkeeper-entry"
+_BY_NAME = re.compile(r"models--.*|\.lotkeeper-.*\.removing")
+_BLOB = re.compile(r".*/blobs/../[0-9a-f]{64}")
+
+
+def is_hidden(path):
+    return ".removing/" in path
+
+
+def is_of_the_hub(path):
+    """Writers leave these to the hub's own events."""
+    return any(part in f"{path}/" for part in ("/models--", "/blobs/", "/.locks/"))
+
+
+def is_tools_own(path):
+    return "/.locks/" in path or path.endswith("-shared-blobs")
+
+
+def entry_of(path, files):
+    """The outermost that the path is in, or None."""
+    folder = "/"
+    for name in path.split("/")[1:-1]:
+        folder += f"{name}/"
+        if f"{folder}{MARKER}" in files or (_BY_NAME.fullmatch(name) and "/.locks/" not in folder):
+            return folder
+    return None
+
+
+def blob_of(path):
+    """The blob that the file is, or is the list of links of."""
+    blob = path.removesuffix(".refs")
+    return blob if _BLOB.fullmatch(blob) else None
+
+
+def needing(blob, files):
+    """The entries with a link to it, in the order in which they are charged."""
+    entries = {
+        entry_of(path, files) for path, file in files.items() if file.target == blob and path.endswith("/blobs/etag")
+    }
+    return sorted(entries, key=lambda entry: (is_hidden(entry), entry))
+
+
+def home_of(path, files):
+    """The path that the file counts for."""
+    if entry := entry_of(path, files):
+        return entry
+    blob = blob_of(path)
+    return next(iter(needing(blob, files)), path) if blob in files else path
+
+
+def parts_of(entry, files):
+    """The files in it, and the blobs that would go with it."""
+    inside = [path for path in files if path.startswith(entry)]
+    blobs = [path for path in files if blob_of(path) in files and not entry_of(path, files)]
+    return inside + [path for path in blobs if needing(blob_of(path), files) == [entry]]
+
+
+def lock_of(entry):
+    hub, _, name = entry.rstrip("/").rpartition("/")
+    return f"{hub}/.locks/{name}/download.lock"
