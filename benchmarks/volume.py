@@ -83,6 +83,24 @@ def inventory(cache: Cache, plain: list[tuple[float, int]]) -> None:
     compare("The inventory with 1% changed; a plain `scan`", later, plain)
 
 
+def one_entry(cache: Cache, plain: list[tuple[float, int]]) -> None:
+    """The same files as one entry, which the purge takes whole."""
+    (entry := cache.root.with_name("entry")).mkdir()
+    cache.root.rename(entry / "all")
+    entry.rename(cache.root)
+    (marker := cache.root / "all/.lotkeeper-entry").touch()
+    os.utime(marker, (LONG_AGO, LONG_AGO))
+    compare(
+        "`scan`, one entry of 1,000,000 files; a plain `scan`",
+        [cache.run("scan", MILLION, 10) for _ in range(5)],
+        plain,
+    )
+    ours = cache.run("purge", MILLION, 10)
+    cache.root.rmdir()  # which fails if anything is left
+    cache.fill(MILLION)
+    compare("`purge` of that entry; `rm -r`", [ours], [timed_command(f"rm -r {cache.root}")])
+
+
 def main() -> None:
     heading("A volume", "Ours; theirs", "Ours", "Theirs", "Ratio", "Peak memory")
     with tempfile.TemporaryDirectory() as scratch:
@@ -95,6 +113,7 @@ def main() -> None:
                 scans(cache, files, 10_000)
                 purges(cache, files, 10_000)
                 inventory(cache, plain)
+                one_entry(cache, plain)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Every example applies as it is. The HTTP cache's chart has a test of its own."""
+"""Every example applies as it is. The HTTP cache's chart, and the model and build caches, have tests of their own."""
 
 import pytest
 

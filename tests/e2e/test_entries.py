@@ -1,0 +1,85 @@
+"""The examples for model and build caches, on claims that the real tools have filled."""
+
+from contextlib import closing
+
+import pytest
+import yaml
+
+from tests import tools
+from tests.builders import ROOT, eventually, lot
+from tests.e2e import cluster
+from tests.e2e.cluster import USER, on_node
+
+pytestmark = on_node
+
+
+@pytest.fixture
+def tool_of(tmp_path):
+    with closing(tools.Origin(tmp_path)) as origin:
+        yield lambda kind, cache: kind(cache, origin, tmp_path)
+
+
+def give_to_the_cache(top):
+    """Only what is not its user's yet, since a chown looks like a use to uv."""
+    cluster.run("find", top, "!", "-user", USER, "-exec", "chown", "-h", f"{USER}:{USER}", "{}", "+")
+
+
+def apply_example(space, name, top, percent):
+    """With its gibibytes as kibibytes, a short grace, and a capacity of which the files take that much."""
+    give_to_the_cache(top)
+    policy, *lots = yaml.safe_load_all((ROOT / "examples" / name / "lots.yaml").read_text().replace("Gi}", "Ki}"))
+    used = sum(path.lstat().st_blocks * 512 for path in top.rglob("*") if path.is_symlink() or path.is_file())
+    policy["spec"]["volumes"]["capacity"] = used * 100 // percent
+    policy["spec"]["purge"] = policy["spec"].get("purge", {}) | {"grace": "1s", "suspend": True}
+    space.settle(policy, *lots)
+    del policy["spec"]["purge"]["suspend"]
+    space.apply(policy)
+
+
+def finished_purge(space, policy):
+    return eventually(lambda: [run for run in space.purges(policy) if run["state"] == "Succeeded" and run["entries"]])[
+        0
+    ]
+
+
+def test_a_shared_hugging_face_cache_with_a_lot_for_each_organisation(space, tool_of):
+    space.cache("models")
+    hub = tool_of(tools.HuggingFace, space.folders["models"] / "hub")
+    models = ["speech/old", "speech/older", "vision/one", "vision/two", "vision/three", "others/any"]
+    hub.fill(*models)
+    hub.use("vision/one", offline=True)
+    apply_example(space, "huggingface", space.folders["models"], 100)
+
+    taken = {entry["path"]: entry["lot"] for entry in finished_purge(space, "models")["entries"]}
+    assert taken == {"/models--vision--two/": "vision", "/models--others--any/": "default"}
+    assert hub.listed() == ["speech/old", "speech/older", "vision/one", "vision/three"]
+    told = space.lotkeeper("why", "/models--vision--two/refs/main").stdout
+    assert "with all of the Hugging Face repository /models--vision--two/" in told
+    hub.use("vision/one", offline=True)
+    hub.use("vision/two")
+
+    space.expect("LotPolicy", "models", "EntryProblem", "False")
+    space.settle(lot("inside", "speech", paths=["/models--speech--old/blobs"], policy="models"))
+    space.ask("/runs", {"action": "scan"}, policy="models")
+    assert "inside gets no guarantee" in space.expect("LotPolicy", "models", "EntryProblem", reason="ClaimInside")
+    starred = lot("starred", policy="models") | {"spec": {"policy": "models", "paths": [{"path": "/models--x--*"}]}}
+    assert "with prefix: true" in space.apply(starred).stderr
+
+
+def test_a_ci_volume_with_go_cargo_and_uv(space, tool_of):
+    space.cache("ci")
+    top = space.folders["ci"]
+    go, cargo, uv = (tool_of(kind, top / kind.__name__.lower()) for kind in (tools.Go, tools.Cargo, tools.Uv))
+    for tool in (go, cargo, uv):
+        tool.fill("first", "second")
+    give_to_the_cache(top)
+    for tool in (go, cargo, uv):
+        tool.use("first", offline=True)
+    apply_example(space, "ci-volume", top, 200)
+
+    assert {entry["lot"] for entry in finished_purge(space, "ci")["entries"]} == {"go", "cargo", "uv"}
+    for tool in (go, cargo, uv):
+        assert tool.holding("first", "second") == ["first"]
+        tool.use("first")
+        tool.use("second")
+    assert not list(top.rglob("*.removing"))
