@@ -284,6 +284,15 @@ def test_a_unique_lot_counts_the_copies_of_its_blobs_once(stage_of):
     assert stage.carry_out(run).entries == 1
 
 
+def test_taking_an_environment_is_no_use_of_the_package_that_it_had_links_to(stage_of):
+    stage = stage_of(sized(5, low=0))
+    package = stage.folder.write("/uv/archive-v0/x/lib.so", 5)
+    stage.folder.write("/venv/pyvenv.cfg", 0)
+    os.link(package, stage.folder.root / "venv/lib.so")
+    time.sleep(0.02)  # a tick of the filesystem's clock
+    assert gone(stage.purge()) == {"/venv/": 0, "/uv/archive-v0/x/": 5}
+
+
 def test_a_plain_name_of_an_entrys_file_goes_only_after_the_entry(stage_of):
     stage = stage_of(sized(5, low=0))
     stage.folder.entry("/model", 5)

@@ -12,7 +12,7 @@ from functools import cached_property
 from operator import add
 from typing import NamedTuple
 
-from lotkeeper.lots.paths import is_within, join, parent_of
+from lotkeeper.lots.paths import is_within, join, parent_of, upwards
 from lotkeeper.lots.prefixes import Prefixes, is_prefix, names
 from lotkeeper.lots.protection import Protection
 from lotkeeper.lots.usage import EMPTY, Tally
@@ -126,7 +126,8 @@ class Count:
         return Prefixes(self.parts)
 
     def _nearest(self, path: str) -> str:
-        return next(above for above in self._prefixes.above(path) if above in self.parts)
+        way = self._prefixes.above(path) if self._prefixes.folders else upwards(path)
+        return next(filter(self.parts.__contains__, way))
 
 
 def in_tree_order(folder: str) -> str:

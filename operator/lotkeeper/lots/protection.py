@@ -129,20 +129,21 @@ class Protection:
         return written > self._now + DAY
 
     def place_of(self, path: str) -> Place:
-        if is_entry_folder(path):
-            return self._place_of_entry(path)
-        key = self.prefixes.stand_in(path, self.named_paths)
+        key = path if path[-1] == "/" else self.prefixes.stand_in(path, self.named_paths)
         if key not in self._places:
             if len(self._places) == _MOST_REMEMBERED:
                 self._places.clear()
-            lot = self.tree.holder(key, self.at, until_emptied=True)
-            in_grace = list(self._in_grace.covering(key))
-            self._places[key] = Place(lot, self._holds_on(key, lot), in_grace, _never_purged(parent_of(key)))
+            self._places[key] = self._place_of_entry(key) if is_entry_folder(key) else self._place_of_file(key)
         return self._places[key]
+
+    def _place_of_file(self, path: str) -> Place:
+        lot = self.tree.holder(path, self.at, until_emptied=True)
+        in_grace = list(self._in_grace.covering(path))
+        return Place(lot, self._holds_on(path, lot), in_grace, _never_purged(parent_of(path)))
 
     def _place_of_entry(self, entry: str) -> Place:
         """It is all its folder's lot's. Otherwise a tenant could shield a large entry with a small lot inside it."""
-        lot, holds, in_grace, kept, _ = self.place_of(entry + "\0")
+        lot, holds, in_grace, kept, _ = self._place_of_file(entry + "\0")
         folder = entry.removesuffix("/")
         if self._holds and not self.tree[lot].is_due(self.at):
             inside = takewhile(lambda path: path.startswith(entry), self._held_paths.irange(entry))
@@ -150,7 +151,7 @@ class Protection:
             holds += [hold for hold in self._holds.get(folder, ()) if not hold.recursive]
         in_grace = in_grace + [other for other, claim in self._in_grace.below(folder) if not claim.exclude]
         # Only an administrator can put a lot of another tree there, and a stray marker must not cost it its files.
-        for other, path in self.claims_inside(entry):
+        for other, path in self._claims_inside(entry, lot):
             if set(self.tree.lineage(other)).isdisjoint(self.tree.lineage(lot)):
                 stranger = f"the lot {other} claims {printable(spell(path)[:200])} inside it"
                 return Place(lot, holds, in_grace, kept, stranger)
@@ -158,8 +159,11 @@ class Protection:
 
     def claims_inside(self, entry: str) -> Iterator[tuple[str, str]]:
         """The lots, other than the entry's own, that would have files in it, and by which paths."""
+        return self._claims_inside(entry, self.place_of(entry).lot)
+
+    def _claims_inside(self, entry: str, own: str) -> Iterator[tuple[str, str]]:
         for lot, claim in self.tree.claims.below(entry.removesuffix("/") or "/"):
-            if self.place_of(entry + "\0").lot != lot.name == self.place_of(claim.path).lot:
+            if lot.name != own and lot.name == self.tree.holder(claim.path, self.at, until_emptied=True):
                 yield lot.name, claim.path
 
     def why_kept(self, paths: Iterable[str]) -> str:

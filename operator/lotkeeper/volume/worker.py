@@ -59,7 +59,7 @@ def _work(run: VolumeRun, shard: int) -> Finish:
             return Finish(remove_corrupt(run, spool, totals) if order.task.repair else Outcome())
         purge = Purge(run, spool, totals, count)
         outcome = purge.run()
-        return Finish(outcome, None if order.task.dry_run else counted(run, walked_by, totals, purge.count))
+        return Finish(outcome, None if order.task.dry_run else counted(run, walked_by, totals, purge.books.count))
 
 
 @contextmanager

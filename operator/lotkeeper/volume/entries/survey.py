@@ -5,18 +5,17 @@ from collections.abc import Callable, Iterator
 from operator import attrgetter
 
 from lotkeeper.lots.protection import Protection
-from lotkeeper.volume.entries.base import EntryKind
 from lotkeeper.volume.storage.base import NANOSECONDS, Stat, Storage, identity
 from lotkeeper.volume.walk import Listing, Walker
 
 _NEVER = 2**63
 
 
-def last_use(stats: list[Stat], kind: EntryKind) -> int:
+def last_use(stats: list[Stat], *, counts_links: bool) -> int:
     """A symlink's access time says nothing, since a scan may read the link."""
     files = [found for found in stats if stat.S_ISREG(found.st_mode)]
     times = [*map(attrgetter("st_mtime_ns"), stats), *map(attrgetter("st_atime_ns"), files)]
-    if kind.is_used_by_linking:
+    if counts_links:
         times += map(attrgetter("st_ctime_ns"), files)
     return max(times, default=0)
 
@@ -32,7 +31,7 @@ def last_write(stats: list[Stat], protection: Protection) -> int:
 class Survey:
     """Its figures are complete once `listings` has ended. Times are in nanoseconds."""
 
-    def __init__(self, folder: str, kind: EntryKind, protection: Protection) -> None:
+    def __init__(self, folder: str, protection: Protection, *, counts_links: bool) -> None:
         self.inode = 0
         self.used = 0
         self.written = 0
@@ -42,7 +41,7 @@ class Survey:
         self.names = 0  # other than folders
         self.is_complete = False  # whether all that is in it was seen
         self._folder = folder
-        self._kind = kind
+        self._counts_links = counts_links
         self._protection = protection
 
     def listings(self, cache: Storage, unread: Callable[[str, OSError], None]) -> Iterator[Listing]:
@@ -64,7 +63,7 @@ class Survey:
 
     def _add_files(self, stats: list[Stat]) -> None:
         self.names += len(stats)
-        self.used = max(self.used, last_use(stats, self._kind))
+        self.used = max(self.used, last_use(stats, counts_links=self._counts_links))
         self.written = max(self.written, last_write(stats, self._protection))
         self.changed = min([self.changed, *map(attrgetter("st_ctime_ns"), stats)])
         # Not by the files' change times, which also move when a hard link in another entry goes.

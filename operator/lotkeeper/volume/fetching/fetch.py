@@ -26,7 +26,7 @@ from lotkeeper.volume.checksums import checksum_of
 from lotkeeper.volume.fetching.sources import FetchFailed, Opened, open_source
 from lotkeeper.volume.layouts.base import Changed, InUse
 from lotkeeper.volume.layouts.objects import File
-from lotkeeper.volume.purging.delete import batch_file
+from lotkeeper.volume.purging.picks import batch_file
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.storage.base import NANOSECONDS
 

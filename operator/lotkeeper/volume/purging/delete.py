@@ -6,21 +6,17 @@ confirmed as one file, and goes by the steps of volume/purging/entry_removal.py.
 """
 
 import errno
-import os
 import time
 from bisect import bisect
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from enum import Enum, auto
 from itertools import accumulate, chain
 
 from lotkeeper.lots.counts import Count
-from lotkeeper.lots.paths import parent_of, printable
 from lotkeeper.lots.plan import Pick
 from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.stages import BY_NAME, Stage
-from lotkeeper.lots.violations import Cause
 from lotkeeper.protocol import (
     BATCH_SECONDS,
     PATH_BUDGET,
@@ -28,25 +24,23 @@ from lotkeeper.protocol import (
     BatchFile,
     Confirm,
     OrderVoid,
-    Outcome,
     Settle,
-    TakenEntry,
     Turn,
     Verdict,
 )
-from lotkeeper.volume.entries.base import StoreKind
-from lotkeeper.volume.entries.recognition import KINDS
 from lotkeeper.volume.layouts.base import Changed, InUse
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.purging.entry_removal import EntryRemover, TooLate
+from lotkeeper.volume.purging.failures import Failures
 from lotkeeper.volume.purging.new_entries import NewEntries
+from lotkeeper.volume.purging.picks import BlobPick, batch_file
+from lotkeeper.volume.purging.pruning import Pruner
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.shares import Shares
 from lotkeeper.volume.storage.base import GONE
 
 BATCH = 8000
 
-_MOST_THINNED = 50_000
 # Where deleting takes this many times its CPU time, threads wait side by side. Otherwise they only slow it down.
 _SLOW_RATIO = 3
 _THREADS = 8
@@ -70,30 +64,6 @@ def wait_for_turn(run: VolumeRun, lots_digest: str) -> Turn:
     return turn
 
 
-@dataclass(slots=True, kw_only=True)
-class BlobPick(Pick[File]):
-    follows: Pick[File]  # an entry, whose figures take it in
-
-
-def batch_file(pick: Pick[File]) -> BatchFile:
-    file = pick.file
-    asked = BatchFile(file.path, pick.lot, pick.stage, file.size, *file.times, file.other_names)
-    if not file.facts:
-        return asked
-    asked = asked._replace(companions=tuple(companion.path for companion in file.companions))
-    if isinstance(pick, BlobPick):
-        return asked._replace(size=0, objects=0, blob_of=pick.follows.file.path)
-    kind = file.entry.kind if file.is_entry else ""
-    return asked._replace(objects=file.objects, entry_kind=kind, is_last_resort=pick.is_last_resort)
-
-
-def add_to_outcome(outcome: Outcome, pick: Pick[File]) -> None:
-    file = pick.file
-    outcome.add(pick.lot, pick.stage, file.size, file.objects)
-    if file.is_entry:
-        outcome.add_entry(TakenEntry(file.size, file.path, file.entry.kind, pick.lot, pick.stage, file.objects))
-
-
 def _fitting_one_request(picks: list[Pick[File]]) -> int:
     return max(bisect(list(accumulate(_length_of_names(pick.file) for pick in picks)), PATH_BUDGET), 1)
 
@@ -107,7 +77,8 @@ class Deleter:
     """In a dry run it looks at each file as it would, and asks and deletes nothing."""
 
     def __init__(self, run: VolumeRun, shares: Shares) -> None:
-        self.failures = 0
+        self.failures = Failures(run.cache)
+        self.pruner = Pruner(run)
         self.has_handed_on = False  # see Confirm
         self.closed_folders: set[str] = set()  # in which nothing may be deleted
         self._run = run
@@ -115,15 +86,12 @@ class Deleter:
         self._batch = 0
         self._deadline = float("inf")
         self._is_slow = False
-        self._last_failure: OSError | None = None
         self._unlinked: set[str] = set()  # in this batch
-        self._thinned: set[str] = set()
         self._shares = shares
-        self._entries = EntryRemover(run)
+        self._entries = EntryRemover(run, shares)
         self._new_entries = NewEntries(run)
         self._hidden: list[str] = []
         self._blobs: list[Pick[File]] = []  # of the hidden entries
-        self._store_tops: set[str] = set()
 
     def delete(self, picks: list[Pick[File]], count: Count) -> Iterator[tuple[Pick[File], DeleteResult]]:
         """Yields what became of each pick. Raises OrderVoid if the coordinator withdraws the order."""
@@ -140,8 +108,7 @@ class Deleter:
                 for pick, result in zip(batch, results, strict=True)
                 if result is not DeleteResult.TOO_LATE
             )
-        if len(self._thinned) > _MOST_THINNED:
-            self.prune()
+        self.pruner.prune_if_many()
 
     def finish_entries(self, count: Count) -> list[BlobPick]:
         """Removes the entries that `delete` has hidden, and their blobs. Returns the blobs that had to stay."""
@@ -158,16 +125,13 @@ class Deleter:
                 self._entries.remove_hidden(path)
             except OSError as error:
                 if error.errno not in GONE:
-                    self._note_failure(path, error)
+                    self.failures.note(path, error)
         return staying
 
     def _delete_confirmed(self, picks: list[Pick[File]], count: Count) -> list[DeleteResult]:
         self._batch += 1
         files = list(map(batch_file, picks))
-        # An owner may evict a part of an entry.
-        in_new_entries = (
-            [] if self._run.order.task.evict_path else self._new_entries.among([pick.file for pick in picks])
-        )
+        in_new_entries = self._new_entries.among([pick.file for pick in picks])
         verdict = self._confirm(Confirm(self._batch, files, count, self.has_handed_on))
         self.has_handed_on = False
         refused = [*verdict.refused, *in_new_entries, *self._held_through_links(files, verdict.holds)]
@@ -253,7 +217,7 @@ class Deleter:
         except OSError as error:
             if error.errno in GONE and not (file.facts and error.errno == errno.EXDEV):  # which a rename may say too
                 return DeleteResult.STAYS if file.other_names else DeleteResult.VANISHED
-            self._note_failure(file.path, error)
+            self.failures.note(file.path, error)
             if error.errno in (errno.EACCES, errno.EROFS) and not (file.facts or file.other_names):
                 self.closed_folders.add(file.folder)
             return DeleteResult.STAYS
@@ -271,59 +235,19 @@ class Deleter:
             for name in names:
                 run.layout.remove(run.cache.open_as_it_is_now(name.folder), name, by_name=by_name)
                 self._unlinked.add(name.path)
-                self._thinned.add(name.folder)
+                self.pruner.note_gone(name)
 
     def _take_entry(self, pick: Pick[File]) -> None:
         """Or a blob."""
         file = pick.file
         if file.is_entry:
-            blobs = self._shares.last_blobs(file.path)
-            hidden = self._entries.hide(pick, blobs, self._deadline, self._unlinked)
+            hidden = self._entries.hide(pick, self._deadline, self._unlinked)
             if not self._dry_run:
+                blobs = self._shares.last_blobs(file.path)
                 self._hidden.append(hidden)
                 self._blobs += [BlobPick(Stage.ENTRY_PART, pick.lot, blob, follows=pick) for blob in blobs]
         else:
             self._entries.remove_blob(pick, self._deadline, self._unlinked)
         if not self._dry_run:
             self._unlinked.add(file.path)
-            self._thinned.update(parent_of(each.path.removesuffix("/")) for each in (file, *file.companions))
-            if isinstance(KINDS[file.entry.kind], StoreKind):
-                self._store_tops.add(file.entry.store)
-
-    def _note_failure(self, path: str, error: OSError) -> None:
-        self.failures += 1
-        self._last_failure = OSError(error.errno, error.strerror, path)
-
-    def prune(self) -> int:
-        """Removes the folders that the deletions so far have emptied, except lots' own. Returns how many."""
-        removed = 0
-        for folder in sorted(self._thinned, reverse=True):
-            while not self._keeps_folder(folder) and self._run.cache.remove_if_empty(folder):
-                removed = removed + 1
-                folder = parent_of(folder)
-        self._thinned.clear()
-        return removed
-
-    def _keeps_folder(self, folder: str) -> bool:
-        """A store is recognised by the folders at its top."""
-        return folder == "/" or parent_of(folder) in self._store_tops or self._run.protection.keeps_folder(folder)
-
-    def fault(self) -> Cause:
-        """Empty unless some files could not be deleted."""
-        if not (failure := self._last_failure):
-            return Cause("", "")
-        cause = f"user {os.getuid()} could not delete {printable(str(failure.filename)[:200])} ({failure.strerror})"
-        cause += f" and {self.failures - 1} more" if self.failures > 1 else ""
-        if isinstance(failure, PermissionError) and self._is_in_own_read_only_folder(str(failure.filename)):
-            fix = "its folder is read-only: make that writable, or make it an entry (spec.entries)"
-            return Cause("PermissionDenied", f"{cause}; {fix}")
-        if isinstance(failure, PermissionError):
-            return Cause("PermissionDenied", f"{cause}; run as the owner of the files (spec.job.runAsUser)")
-        return Cause("DeleteFailed", f"{cause}; check the volume")
-
-    def _is_in_own_read_only_folder(self, path: str) -> bool:
-        try:
-            folder = self._run.cache.open_as_it_is_now(parent_of(path.removesuffix("/")))
-            return folder.is_own() and not folder.is_writable()
-        except OSError:
-            return False
+            self.pruner.note_gone(file)

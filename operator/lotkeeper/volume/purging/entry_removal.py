@@ -25,6 +25,7 @@ from lotkeeper.volume.entries.survey import Survey, last_use
 from lotkeeper.volume.layouts.base import Changed, InUse
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.run import VolumeRun
+from lotkeeper.volume.scanning.shares import Shares
 from lotkeeper.volume.storage.base import Stat, identity
 
 
@@ -42,8 +43,9 @@ def _top_of(entry: File) -> str:
 
 
 class EntryRemover:
-    def __init__(self, run: VolumeRun) -> None:
+    def __init__(self, run: VolumeRun, shares: Shares) -> None:
         self._run = run
+        self._shares = shares
         self._dry_run = run.order.task.dry_run
         self._numbers = itertools.count(1)
         self._checked_too_late: _Checked | None = None
@@ -53,7 +55,7 @@ class EntryRemover:
         self._checked_before = self._checked_too_late
         self._checked_too_late = None
 
-    def hide(self, pick: Pick[File], blobs: list[File], deadline: float, unlinked: set[str]) -> str:
+    def hide(self, pick: Pick[File], deadline: float, unlinked: set[str]) -> str:
         """Steps 1 to 3. Returns the hidden entry's path, or raises Changed, InUse, TooLate or OSError.
 
         The companions that go are added to `unlinked`.
@@ -67,7 +69,7 @@ class EntryRemover:
             if not self._is_overdue(pick.lot) and not is_hidden(top):
                 KINDS[entry.entry.kind].lock(locks, Store(cache, entry.entry.store), entry.path)
             if checked != self._checked_before:
-                self._check(pick, blobs)
+                self._check(pick)
             if self._dry_run:
                 return entry.path
             if not cache.open_as_it_is_now(folder).is_writable():
@@ -111,7 +113,7 @@ class EntryRemover:
             raise Changed
         return found
 
-    def _check(self, pick: Pick[File], blobs: list[File]) -> None:
+    def _check(self, pick: Pick[File]) -> None:
         entry = pick.file
         if is_entry_folder(entry.path):
             self._check_folder(pick)
@@ -119,7 +121,7 @@ class EntryRemover:
             raise Changed
         elif self._is_locked(pick, entry, self._stat_top(entry)):
             raise InUse
-        for part in (*entry.companions, *blobs):
+        for part in (*entry.companions, *self._shares.last_blobs(entry.path)):
             with suppress(FileNotFoundError):
                 self._check_part(pick, part)
             self._run.progress("checking an entry")
@@ -127,7 +129,9 @@ class EntryRemover:
     def _check_folder(self, pick: Pick[File]) -> None:
         run = self._run
         entry = pick.file
-        survey = Survey(entry.folder, KINDS[entry.entry.kind], run.protection)
+        # Where this run has removed other names of its files, their change times say nothing.
+        counts_links = KINDS[entry.entry.kind].is_used_by_linking and not self._shares.has_lost_holders(entry.path)
+        survey = Survey(entry.folder, run.protection, counts_links=counts_links)
         heeds_locks = not self._is_overdue(pick.lot)
         for listing in survey.listings(run.cache, lambda *_: None):
             folder = listing.folder
@@ -149,7 +153,7 @@ class EntryRemover:
         found = self._run.cache.open_as_it_is_now(part.folder).stat_of(part.name)
         if (identity(found), found.st_mtime_ns) != (part.inode, part.written):
             raise Changed
-        used = last_use([found], KINDS[pick.file.entry.kind])
+        used = last_use([found], counts_links=False)
         if used > max(part.used, pick.file.used) and pick.stage not in BY_NAME:
             raise Changed
         if self._is_locked(pick, part, found):

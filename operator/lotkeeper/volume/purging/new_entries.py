@@ -19,6 +19,8 @@ class NewEntries:
 
     def among(self, files: list[File]) -> list[int]:
         """The positions of those that are within one."""
+        if self._run.order.task.evict_path:  # which may take a part
+            return []
         if len(self._is_within_one) > _MOST_REMEMBERED:
             self._is_within_one.clear()
         folders = [file.folder if file.name else parent_of(file.folder) for file in files]

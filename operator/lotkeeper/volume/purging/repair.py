@@ -8,7 +8,8 @@ from lotkeeper.lots.plan import Pick
 from lotkeeper.lots.stages import Stage
 from lotkeeper.protocol import Outcome
 from lotkeeper.volume.layouts.objects import File
-from lotkeeper.volume.purging.delete import BATCH, Deleter, DeleteResult, add_to_outcome, wait_for_turn
+from lotkeeper.volume.purging.delete import BATCH, Deleter, DeleteResult, wait_for_turn
+from lotkeeper.volume.purging.picks import add_to_outcome
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.entry_offers import counted_entries
 from lotkeeper.volume.scanning.inventory_sync import CORRUPT
@@ -27,8 +28,8 @@ def remove_corrupt(run: VolumeRun, spool: Spool, totals: ScanTotals) -> Outcome:
                 add_to_outcome(outcome, pick)
                 totals.shares.release(pick.file.path)
         deleter.finish_entries(Count())
-    deleter.prune()
-    outcome.fault, outcome.message = deleter.fault()
+    deleter.pruner.prune()
+    outcome.fault, outcome.message = deleter.failures.fault()
     return outcome
 
 

@@ -94,7 +94,7 @@ class EntryCounter:
 
     def _count_entry(self, found: FoundEntry, store: StoreParts | None) -> Iterator[int]:
         path = join(found.folder, "")
-        survey = Survey(found.folder, found.kind, self._run.protection)
+        survey = Survey(found.folder, self._run.protection, counts_links=found.kind.is_used_by_linking)
         trouble = self._why_left_alone(found, path)
         entry = (
             yield from self._count_left_alone(found, survey, trouble) if trouble else self._count_whole(found, survey)

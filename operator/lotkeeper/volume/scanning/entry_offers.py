@@ -57,7 +57,8 @@ class EntryOffers:
         for share in self._shares.all.values():
             if holds := share.holds.union(*(self._holds.get(holder, ()) for holder in share.holders)):
                 self._totals.held[tuple(sorted(holds))] += share.size
-        self._totals.notable_entries = _within_budget([seen for *_, seen in sorted(self._notable, reverse=True)])
+        ranked = [seen for *_, seen in sorted(self._notable, reverse=True)]
+        self._totals.notable_entries = {seen.path: seen for seen in _within_budget(ranked)}
 
     def _judge(self, entry: CountedEntry) -> None:
         totals = self._totals

@@ -38,7 +38,7 @@ def counted(
         emptied={name: fingerprint(tree[name]) for name in due if not totals.names[name]},
         orphans_kept=orphans_kept,
         holds=holds or HoldFindings(),
-        entries=EntryFindings(totals.notable_entries, totals.leftovers, totals.entry_problem()),
+        entries=EntryFindings(list(totals.notable_entries.values()), totals.leftovers, totals.entry_problem()),
     )
 
 

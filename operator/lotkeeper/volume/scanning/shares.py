@@ -19,6 +19,7 @@ class Share:
     objects: int = 0
     blobs: list[File] = field(default_factory=list)
     holds: set[int] = field(default_factory=set)  # on its own names
+    has_lost_holders: bool = False
 
 
 class HandedOn(NamedTuple):
@@ -50,6 +51,9 @@ class Shares:
     def charged_to(self, entry: str) -> list[Share]:
         return [share for share in self.of(entry) if share.holders[0] == entry]
 
+    def has_lost_holders(self, entry: str) -> bool:
+        return any(share.has_lost_holders for share in self.of(entry))
+
     def last_blobs(self, entry: str) -> list[File]:
         """Those that no other entry needs."""
         return [blob for share in self.of(entry) if len(share.holders) == 1 for blob in share.blobs]
@@ -74,6 +78,7 @@ class Shares:
         for share in self._by_holder.pop(entry, []):
             was_charged = share.holders[0] == entry
             share.holders.remove(entry)
+            share.has_lost_holders = True
             if was_charged and share.holders:
                 handed_on.append(HandedOn(share.holders[0], share.size, share.objects))
         return handed_on

@@ -48,7 +48,7 @@ class StoreParts:
             return False
         stats = {identity(found): found for found in listing.stats}
         for file in map(File._make, self._run.layout.rows(listing)):
-            self._files[file.path] = kind, file._replace(used=last_use([stats[file.inode]], kind))
+            self._files[file.path] = kind, file._replace(used=last_use([stats[file.inode]], counts_links=False))
             if is_hidden(file.path) or kind.entries.fullmatch(relative + file.name):
                 written = last_write([stats[file.inode]], self._run.protection)
                 self._add_file_as_entry(file, LEFTOVER if is_hidden(file.path) else kind, written)

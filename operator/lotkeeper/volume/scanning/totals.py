@@ -33,7 +33,7 @@ class ScanTotals:
     eviction_note: str = ""  # how an eviction bears on an entry that it does not take whole
     # These are filled in after the walk, by the first process.
     shares: Shares = field(default_factory=Shares)
-    notable_entries: list[SeenEntry] = field(default_factory=list)
+    notable_entries: dict[str, SeenEntry] = field(default_factory=dict)  # by path
     leftovers: int = 0
 
     def note_entry_problem(self, reason: str, message: str) -> None:
