@@ -18,7 +18,8 @@ import yaml
 ROOT = Path(__file__).resolve().parent.parent
 MUTMUT = str(Path(sys.executable).with_name("mutmut"))
 # They need a server or run another process, which would not have the mutant.
-LEFT_OUT = "not postgresql and not real_cache and not unreadable_folder"
+LEFT_OUT = "not (postgresql or real_cache or unreadable_folder or another_user or read_only_folder or links_outside)"
+ENTRY_TESTS = ["entry_removal", "shared_blobs", "entries"]
 
 
 class Group(NamedTuple):
@@ -30,23 +31,35 @@ class Group(NamedTuple):
 
 GROUPS = {
     "rules": Group(
-        ["lots.protection", "lots.overages", "lots.plan", "lots.fill", "lots.counts"],
-        ["protection", "plan", "fill", "count_parts"],
+        ["lots.protection", "lots.overages", "lots.plan", "lots.fill", "lots.counts", "lots.prefixes"],
+        ["protection", "plan", "fill", "count_parts", "entry_rules"],
     ),
     "keeper": Group(
         ["keeper.runs.batches", "keeper.runs.audit", "keeper.runs.allowance", "keeper.runs.turns"],
-        ["audit", "turns", "changing_lots", "orders"],
+        ["audit", "turns", "changing_lots", "orders", "entry_removal", "shared_blobs"],
     ),
     "volume": Group(
         [
             "volume.purging.purge",
             "volume.scanning.candidates",
             "volume.purging.delete",
+            "volume.purging.supply",
+            "volume.purging.books",
+            "volume.purging.pruning",
             "volume.scanning.recount",
             "volume.scanning.orphans",
             "volume.storage.file_locks",
         ],
-        ["links", "counts", "changing_lots", "orphans", "deleting"],
+        ["links", "counts", "changing_lots", "orphans", "deleting", *ENTRY_TESTS],
+    ),
+    "entries": Group(
+        [
+            "volume.purging.entry_removal",
+            "volume.purging.new_entries",
+            "volume.scanning.shares",
+            "volume.scanning.store_parts",
+        ],
+        ENTRY_TESTS,
     ),
     "files": Group(
         [

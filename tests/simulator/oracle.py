@@ -215,7 +215,7 @@ class Oracle:
         if stage not in ("Evicted", "Replaced"):
             always = all(rules.entry_of(path, state) for state in batch.states[volume] if path in state)
             expect(not always, "an entry goes whole or stays whole", what)
-        if stage not in ("Evicted", "Deleted"):
+        if stage not in ("Evicted", "Deleted", "OverObjects"):
             expect(not is_tools_own(path), "a tool's locks stay", what)
         if (blob := blob_of(path)) and not rules.entry_of(path, files):
             return self._check_blob(volume, path, blob, batch, request, what)

@@ -364,6 +364,15 @@ def test_a_tools_locks_and_markers_do_not_go_to_make_room(folder):
     assert folder.files() == set()
 
 
+def test_a_tenant_cannot_keep_files_under_the_names_of_locks(folder):
+    folder.govern(sized(3, low=0, purge={"enforceLimits": True}), lot("a", paths=["/"], objects=2))
+    folder.write("/hub/blobs/.huggingface-shared-blobs", 0)
+    folder.write("/hub/.locks/large", 3)
+    folder.fill("/hub/.locks/many", 5, size=0)
+    assert folder.purge() == {"a": 5}
+    assert "/hub/.locks/large" not in folder.files()
+
+
 def test_an_entry_with_a_mount_or_a_folder_of_another_user_stays_whole(folder):
     folder.govern(sized(6, low=0))
     kept = folder.entry("/mounted", 2) | folder.entry("/foreign", 2) | folder.entry("/closed", 2)

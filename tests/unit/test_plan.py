@@ -1,7 +1,5 @@
 """The order in which the planner picks, without any files."""
 
-from typing import NamedTuple
-
 import pytest
 
 from lotkeeper.lots.fill import Need
@@ -10,34 +8,11 @@ from lotkeeper.lots.plan import Planner, Step, steps_for
 from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.usage import Tally
 from tests.builders import lot
+from tests.unit.picks import File, Piles
 from tests.unit.trees import NOW, tree_of
 
 OPPORTUNISTIC, OBJECTS, DEDICATED = Stage.OVER_OPPORTUNISTIC, Stage.OVER_OBJECTS, Stage.OVER_DEDICATED
 EXPIRED = (-9, -1, 9)
-
-
-class File(NamedTuple):
-    size: int
-    objects: int = 1
-    inodes: int = 1
-    whole_size: int | None = None
-    is_sharing: bool = False
-
-
-class Piles:
-    def __init__(self, files):
-        self._files, self._postponed = {lot: list(pile) for lot, pile in files.items()}, []
-
-    def next_file(self, _, lot):
-        return self._files[lot].pop(0) if self._files.get(lot) else None
-
-    def postpone(self, lot, file):
-        self._postponed.append((lot, file))
-
-    def resume(self):
-        while self._postponed:
-            lot, file = self._postponed.pop()
-            self._files[lot].insert(0, file)
 
 
 def planner_of(need, *lots, **sizes):

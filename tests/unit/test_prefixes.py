@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from lotkeeper import Caller, LotTree
 from lotkeeper.clock import clock
 from lotkeeper.keeper import records
-from tests.builders import lot, policy
+from tests.builders import lot, pin, policy
 from tests.unit.folder import blocks, cli, sized
 from tests.unit.stage import Stage
 from tests.unit.trees import NOW, protection_of
@@ -92,6 +92,12 @@ def test_a_star_gets_a_warning_with_the_fix(folder):
         "path: /hub/models--org-- with prefix: true",
         "path: /data",
     )
+
+
+def test_a_star_in_a_pin_gets_a_warning_too(folder):
+    folder.govern(policy(), pin("work", "/plain", "/hub/models--*"))
+    (warning,) = cli("check", "-f", folder.manifests, "-o", "json").json["warnings"]
+    assert warning.startswith("spec.paths[1].path: the * in /hub/models--* is no wildcard")
 
 
 def test_a_prefix_guarantees_files_and_folders(folder):

@@ -247,6 +247,7 @@ def test_a_manifest_that_cannot_be_read_keeps_its_whole_store(stage_of, content)
     stage.folder.write(f"/blobs/sha256-{'cd' * 32}")
     before = stage.folder.files()
     assert "since /manifests/host/odd/model/latest is no manifest; remove it" in stage.purge().message
+    stage.purge(evict_path="/blobs", evict_lots=["default"])
     assert (stage.folder.files(), stage.volume_row().entry_problem.reason) == (before, "StoreUnreadable")
 
 

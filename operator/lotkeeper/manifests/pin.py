@@ -77,6 +77,14 @@ class PinSpec(Model):
             raise FieldError("files", "a path is listed twice; list each once")
         return self
 
+    def wildcards(self) -> list[str]:
+        """Warnings for the paths that look like globs."""
+        return [
+            f"{field}: the * in {path} is no wildcard, and matches only a *; name each path, or a folder above"
+            for path, field in self.fields_by_path().items()
+            if "*" in path
+        ]
+
     def fields_by_path(self) -> dict[str, str]:
         folders = {entry.path: f"spec.paths[{index}].path" for index, entry in enumerate(self.paths)}
         return folders | {file.path: f"spec.files[{index}].path" for index, file in enumerate(self.files)}

@@ -66,6 +66,8 @@ def _warnings(cache: Cache, tree: Tree, at: int) -> Iterator[str]:
         yield from renewal_gaps(tree, lot)
         if lot.deletion <= at:
             yield f"the deletionTime of {lot.name}, {format_time(lot.deletion)}, has passed"
+    for spec in cache.pins.values():
+        yield from spec.wildcards()
     if volumes.capacity and not volumes.selector:
         low = cache.policy.measure(Disk(0, 0, 0, 0), file_bytes=0).low
         if overcommitment := tree.overcommitment(at, low * len(set(volumes.claim_names))):

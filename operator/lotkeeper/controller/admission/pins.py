@@ -30,6 +30,7 @@ async def admit_pin(
         answer.denials.append(Violation(Reason.NOT_OWNER, "metadata.name", message))
     if spec:
         answer.denials += pin_violations(watched.tree, watched.spec, spec, caller, clock())
+        answer.warnings += spec.wildcards()
     return answer
 
 

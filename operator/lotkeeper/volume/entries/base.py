@@ -66,7 +66,7 @@ class StoreKind(EntryKind):
     entries: re.Pattern[str]
     part_folders = NOTHING  # which hold companions, blobs, and the entries that are files
     blobs = NOTHING
-    own_files = NOTHING  # locks and markers, which never go to make room
+    own_files = NOTHING  # locks and markers, which do not go for their bytes
 
     def owner_of(self, store: Store, path: str) -> str | None:
         """The entry or blob whose companion the file would be."""

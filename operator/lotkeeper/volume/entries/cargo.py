@@ -18,7 +18,7 @@ class CargoRegistry(StoreKind):
     # By its place, since .cargo-ok comes last, and the files before it bear old dates.
     entries = re.compile(rf"(?:registry/)?src/{_SOURCE}/[^/]+/|git/db/{_SOURCE}/|git/checkouts/{_SOURCE}/[^/]+/")
     part_folders = re.compile(rf"(?:registry/)?cache/{_SOURCE}/")
-    own_files = re.compile(r"\.package-cache(?:-mutate)?|\.global-cache.*|(?:registry/)?index/[^/]+/config\.json")
+    own_files = re.compile(r"\.package-cache(?:-mutate)?|(?:registry/)?index/[^/]+/config\.json")
 
     def is_at(self, folder: Contents) -> bool:
         is_registry = any(re.fullmatch(_SOURCE, name) for name in folder.subfolders("index"))

@@ -19,11 +19,11 @@ NAMES = "names"  # deleting them may free nothing, so they go only when they are
 PASSED = "passed over"  # since one of their other names is in a guaranteed lot
 POSTPONED = "postponed"  # entries that are too large for their lot's overage
 LEFTOVERS = "leftovers"
+OWN_FILES = "own files"  # of tools. No stage takes them for their bytes
 
 # Why files stay, as a shortfall says it.
 LINKED = "with a hard link that has to stay"
 IN_USE = "that a process has locked"
-TOOLS_FILES = "that are a tool's locks and markers"
 CAUSES = {
     ObjectionKind.HELD: "pinned or locked",
     ObjectionKind.KEPT: "matching purge.keep",
@@ -31,8 +31,8 @@ CAUSES = {
     ObjectionKind.GRACE: "within purge.grace",
     ObjectionKind.ENTRY: "of entries that cannot go whole",
 }
-_PILES = (ORDINARY, HALVES, SPARES, NAMES, PASSED, POSTPONED, LEFTOVERS)
-_PILE_OF = {HALF: HALVES, UNRESOLVED: NAMES, ONE_NAME: NAMES, TOOLS_OWN: NAMES}  # by oddity
+_PILES = (ORDINARY, HALVES, SPARES, NAMES, PASSED, POSTPONED, LEFTOVERS, OWN_FILES)
+_PILE_OF = {HALF: HALVES, UNRESOLVED: NAMES, ONE_NAME: NAMES, TOOLS_OWN: OWN_FILES}  # by oddity
 _PAGE = 8000
 
 
@@ -172,4 +172,5 @@ def piles_of(stage: Stage) -> list[str]:
     if only := {Stage.ORPHAN: HALVES, Stage.SPARE: SPARES, Stage.LEFTOVER: LEFTOVERS}.get(stage):
         return [only]
     first = {Stage.DELETED: [NAMES], Stage.EVICTED: [NAMES], Stage.WITHIN_DEDICATED: [PASSED]}.get(stage, [])
-    return [*first, ORDINARY, HALVES]
+    last = [OWN_FILES] if stage in (Stage.DELETED, Stage.EVICTED, Stage.OVER_OBJECTS) else []
+    return [*first, ORDINARY, HALVES, *last]

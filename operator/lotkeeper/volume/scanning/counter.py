@@ -19,15 +19,17 @@ from lotkeeper.volume.layouts.objects import (
     NAME,
     ODDITY,
     SIZE,
+    TOOLS_OWN,
     UNRESOLVED,
     WRITTEN,
     File,
     Row,
 )
 from lotkeeper.volume.run import VolumeRun
-from lotkeeper.volume.scanning.candidates import LINKED, Candidates
+from lotkeeper.volume.scanning.candidates import CAUSES, LINKED, Candidates
 from lotkeeper.volume.scanning.link_use import with_link_use
 from lotkeeper.volume.scanning.recount import FolderNotes, split_off_linked
+from lotkeeper.volume.scanning.shares import LEFT_ALONE
 from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Spool
 from lotkeeper.volume.storage.base import BLOCK, NANOSECONDS
@@ -37,7 +39,6 @@ INVENTORY = ("inventory", "")
 
 _DEFERRED = ("deferred", "")
 _ANY_NAME = "\0"
-_LEFT_ALONE = ("",)  # in the place of the entries that hold a file
 
 
 class _Name(NamedTuple):
@@ -95,12 +96,19 @@ class FileCounter:
             self._count_alike(entry, rows, 0)
         return rows
 
-    def add_left_alone(self, listing: Listing, cause: str, *, may_go_by_name: bool) -> None:
+    def add_tools_own(self, listing: Listing) -> None:
+        rows = [File._make(row)._replace(oddity=TOOLS_OWN).row for row in self._run.layout.rows(listing)]
+        for path, alike in self._by_place(listing.folder.path, self._take_in(listing, rows, ())).items():
+            self._count_alike(path, alike, len(alike))
+            if self.candidates:
+                self.candidates.offer_alike(path, alike, are_free=False)
+
+    def add_left_alone(self, listing: Listing, *, may_go_by_name: bool) -> None:
         """The files count for the lots of their own paths, and none goes to make room."""
         rows = self._run.layout.rows(listing)
-        for path, alike in self._by_place(listing.folder.path, self._take_in(listing, rows, _LEFT_ALONE)).items():
+        for path, alike in self._by_place(listing.folder.path, self._take_in(listing, rows, LEFT_ALONE)).items():
             self._count_alike(path, alike, len(alike))
-            self.totals.staying[cause] += _size(alike)
+            self.totals.staying[CAUSES[ObjectionKind.ENTRY]] += _size(alike)
         if self.candidates and may_go_by_name:
             for row in rows:
                 self.candidates.offer_by_name(File._make(row))

@@ -13,7 +13,6 @@ from lotkeeper.volume.entries.recognition import LEFTOVER, FoundEntry, FoundStor
 from lotkeeper.volume.entries.survey import Survey
 from lotkeeper.volume.layouts.objects import SIZE, SOUND, EntryFacts, File
 from lotkeeper.volume.run import VolumeRun
-from lotkeeper.volume.scanning.candidates import CAUSES, TOOLS_FILES
 from lotkeeper.volume.scanning.counter import FileCounter
 from lotkeeper.volume.scanning.entry_offers import partly_evicted, spool_entry
 from lotkeeper.volume.scanning.store_parts import CountedEntry, StoreParts
@@ -74,10 +73,12 @@ class EntryCounter:
         if any(store.take(listing) for store in stores):
             self._totals.files += len(listing.names)
             return
-        paths = [join(listing.folder.path, name) for name in listing.names]
-        are_own = [any(store.is_own_file(path) for store in stores) for path in paths]
+        are_own = [
+            any(store.is_own_file(join(listing.folder.path, name), found.st_size) for store in stores)
+            for name, found in zip(listing.names, listing.stats, strict=True)
+        ]
         if any(are_own):
-            self._files.add_left_alone(_part_of(listing, are_own), TOOLS_FILES, may_go_by_name=True)
+            self._files.add_tools_own(_part_of(listing, are_own))
         if not all(are_own):
             self._files.add(_part_of(listing, [not is_own for is_own in are_own]))
 
@@ -146,7 +147,7 @@ class EntryCounter:
             totals.eviction_note = partly_evicted(found.kind.name, found.folder) if is_evicted else trouble.message
         size = 0
         for listing in survey.listings(run.cache, self._files.note_unread):
-            self._files.add_left_alone(listing, CAUSES[ObjectionKind.ENTRY], may_go_by_name=is_evicted)
+            self._files.add_left_alone(listing, may_go_by_name=is_evicted)
             size += sum(each.st_blocks for each in listing.stats) * BLOCK
             yield len(listing.names)
         totals.note_entry_problem(*trouble)

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 from lotkeeper.volume.layouts.objects import SHARING, SOUND, File
 
+LEFT_ALONE = ("",)  # in the place of the entries that hold a file
+
 
 @dataclass(slots=True)
 class Share:

@@ -9,10 +9,13 @@ from lotkeeper.lots.violations import Cause
 from lotkeeper.volume.entries.base import EntryKind, Store, StoreKind, UnknownBlobs
 from lotkeeper.volume.entries.recognition import LEFTOVER, FoundStores
 from lotkeeper.volume.entries.survey import last_use, last_write
-from lotkeeper.volume.layouts.objects import BLOB, TOOLS_OWN, EntryFacts, File
+from lotkeeper.volume.layouts.objects import BLOB, ONE_NAME, TOOLS_OWN, EntryFacts, File
 from lotkeeper.volume.run import VolumeRun
+from lotkeeper.volume.scanning.shares import LEFT_ALONE
 from lotkeeper.volume.storage.base import identity
 from lotkeeper.volume.walk import Listing
+
+_LONGEST_OWN_FILE = 4096
 
 
 @dataclass(slots=True)
@@ -36,9 +39,10 @@ class StoreParts:
         self._holders: dict[str, list[str]] = {}  # by file
         self._read_by_listings: set[str] = set()
 
-    def is_own_file(self, path: str) -> bool:
+    def is_own_file(self, path: str, length: int) -> bool:
+        """Only a small one, or a tenant could keep anything under such a name."""
         relative = self._store.relative(path)
-        return any(kind.own_files.fullmatch(relative) for kind in self.found.kinds)
+        return length <= _LONGEST_OWN_FILE and any(kind.own_files.fullmatch(relative) for kind in self.found.kinds)
 
     def take(self, listing: Listing) -> bool:
         """False unless that folder is one for parts."""
@@ -75,8 +79,12 @@ class StoreParts:
         for path, (_, file) in self._files.items():
             holders = self._holders.get(path, [])
             is_loose_blob = file.oddity == BLOB and holders == [path]
-            if self.is_own_file(path) or (is_loose_blob and (self.doubt or file.links > 1)):
-                yield file._replace(oddity=TOOLS_OWN, facts=()), ()
+            if is_loose_blob and self.doubt:
+                yield file, LEFT_ALONE
+            elif is_loose_blob and file.links > 1:  # as one of a file's names, it would not be looked at again
+                yield file._replace(oddity=ONE_NAME, facts=()), ()
+            elif self.is_own_file(path, file.length):
+                yield file._replace(oddity=TOOLS_OWN), ()
             else:
                 yield file, () if is_loose_blob else tuple(holders)
 
@@ -109,8 +117,8 @@ class StoreParts:
             self._holders.setdefault(path, [path])
 
     def _give_to_owner(self, kind: StoreKind, path: str) -> None:
-        owner = None if self.is_own_file(path) else kind.owner_of(self._store, path)
         _, companion = self._files[path]
+        owner = None if self.is_own_file(path, companion.length) else kind.owner_of(self._store, path)
         if owner in self.entries:
             self.entries[owner].file = _with_companion(self.entries[owner].file, companion)
             self._holders[path] = [owner]
