@@ -2,12 +2,12 @@
 
 import pytest
 
-from lotkeeper.lots.counts import Count, Part, Weight
+from lotkeeper.lots.counts import Count, Found, Part, Weight, count_up
 from lotkeeper.lots.fill import Need
 from lotkeeper.lots.model import Claim, Lot
 from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.plan import Planner, steps_for
-from lotkeeper.lots.prefixes import Prefixes, prefix_key
+from lotkeeper.lots.prefixes import Prefixes, prefix_key, takes_in
 from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.usage import Tally
@@ -159,3 +159,32 @@ def test_a_prefix_that_is_discarded_is_found_no_more():
     for key in (other, long, "/d/plain"):
         prefixes.discard(key)
     assert not prefixes.folders
+
+
+def test_an_entry_that_is_too_large_for_one_stage_may_go_in_the_next():
+    order = (Stage.OVER_OPPORTUNISTIC, Stage.OVER_DEDICATED)
+    picks, _ = plan((2, 0), (5, 0), lot("a", dedicated=1, opportunistic=8), order=order, a=[entry(10)])
+    assert picks == [["a10"]]
+
+
+def test_claims_beside_an_entry_are_not_inside_it_and_one_that_is_due_still_is():
+    protection = protection_of(A, lot("b", paths=["/a/m2"]), lot("due", paths=["/a/m/x~"], life=DUE))
+    (objection,) = protection.objections("/a/m/", 0, 0)
+    assert objection.detail == "the lot due claims /a/m/x (as a prefix) inside it"
+    assert (
+        protection_of(A, lot("b", paths=["/a/m/x"])).place_of("/a/m/").stranger == "the lot b claims /a/m/x inside it"
+    )
+
+
+def test_a_whole_name_takes_in_no_longer_one():
+    assert (takes_in("/a", "/ab"), takes_in(prefix_key("/a"), "/ab")) == (False, True)
+
+
+@pytest.mark.parametrize(
+    ("counted", "new", "left"), [("/d", "/d/j~", 0), ("/d/j~", "/d/j1~", 0), ("/d/j~", "/d/j1", 9)]
+)
+def test_a_new_prefix_may_have_all_that_a_count_does_not_tell_apart(counted, new, left):
+    old = lot("old", paths=[counted])
+    found = [Found(f"/d/j{number}", "", Weight(1, 1, 1, 1)) for number in range(10)]
+    count = count_up(found, protection_of(old).claimed_paths, Tally(10**6, 10**6))
+    assert count.by_lot(protection_of(old, lot("new", paths=[new]))).get("old", Tally()).bytes == left
