@@ -168,7 +168,7 @@ def test_an_entry_that_is_too_large_for_one_stage_may_go_in_the_next():
 
 
 def test_claims_beside_an_entry_are_not_inside_it_and_one_that_is_due_still_is():
-    protection = protection_of(A, lot("b", paths=["/a/m2"]), lot("due", paths=["/a/m/x~"], life=DUE))
+    protection = protection_of(lot("b", paths=["/a/m2"]), lot("due", paths=["/a/m/x~"], life=DUE))
     (objection,) = protection.objections("/a/m/", 0, 0)
     assert objection.detail == "the lot due claims /a/m/x (as a prefix) inside it"
     assert (

@@ -87,7 +87,6 @@ class EntryFacts(NamedTuple):
 # A File as a bare tuple, which is several times cheaper to make and to spool. Only the loops that see every file of
 # a scan read one, by these positions. All else takes a File.
 Row = tuple[int, int, int, int, int, str, str, int, int, int, int, str, tuple[str, ...], tuple[Any, ...]]
-USED: Final = 0
 INODE: Final = 1
 SIZE: Final = 2
 INODES: Final = 4

@@ -2,31 +2,26 @@
 
 import os
 import stat
-from itertools import groupby
 from operator import attrgetter, itemgetter
-from typing import NamedTuple
 
 from lotkeeper.lots.paths import is_entry_folder, join, parent_of, printable
 from lotkeeper.lots.protection import ObjectionKind, Place
 from lotkeeper.lots.usage import EMPTY, Tally
-from lotkeeper.protocol import BUCKETS, RunKind, path_number
+from lotkeeper.protocol import RunKind
 from lotkeeper.volume.layouts.objects import (
-    BLOB,
-    HALF,
-    INODE,
     INODES,
-    LENGTH,
     NAME,
     ODDITY,
     SIZE,
     TOOLS_OWN,
-    UNRESOLVED,
     WRITTEN,
     File,
     Row,
 )
 from lotkeeper.volume.run import VolumeRun
-from lotkeeper.volume.scanning.candidates import CAUSES, LINKED, Candidates
+from lotkeeper.volume.scanning.candidates import CAUSES, Candidates
+from lotkeeper.volume.scanning.deferred import DeferredFiles
+from lotkeeper.volume.scanning.inventory_sync import list_in_inventory
 from lotkeeper.volume.scanning.link_use import with_link_use
 from lotkeeper.volume.scanning.recount import FolderNotes, split_off_linked
 from lotkeeper.volume.scanning.shares import LEFT_ALONE
@@ -35,18 +30,7 @@ from lotkeeper.volume.spool import Spool
 from lotkeeper.volume.storage.base import BLOCK, NANOSECONDS
 from lotkeeper.volume.walk import Listing
 
-INVENTORY = ("inventory", "")
-
-_DEFERRED = ("deferred", "")
 _ANY_NAME = "\0"
-
-
-class _Name(NamedTuple):
-    """One name of a file that is counted only after the walk."""
-
-    file: File
-    holders: tuple[str, ...]  # the entries that it is a part of
-    is_apart: bool  # whether it lies in a store's folder for parts
 
 
 class FileCounter:
@@ -59,7 +43,7 @@ class FileCounter:
         self.candidates = Candidates(run, spool, self.totals) if purging else None
         self._notes = FolderNotes(run, spool) if order.exact or (purging and not order.task.evict_path) else None
         self._only_counts = not (purging or order.exact or run.layout.has_halves or run.policy.inventory.enabled)
-        self._counts_files = run.fill(0).counts_files
+        self.deferred = DeferredFiles(run, spool, self.totals, self._notes, self.candidates)
         self._named = run.protection.named_paths | {order.task.evict_path or "/"}
         self._with_names = set(map(parent_of, self._named))  # the folders whose files may differ by their names
 
@@ -113,10 +97,6 @@ class FileCounter:
             for row in rows:
                 self.candidates.offer_by_name(File._make(row))
 
-    def add_apart(self, file: File, holders: tuple[str, ...]) -> None:
-        """A file in a store's folder for parts, which these entries need."""
-        self._spool.add(_DEFERRED, [(file.inode, file.row, holders, True)])
-
     def _take_in(self, listing: Listing, rows: list[Row], holders: tuple[str, ...]) -> list[Row]:
         """Returns the rows that are to be counted now."""
         self.totals.files += len(rows)
@@ -124,14 +104,14 @@ class FileCounter:
         # Hard links, and halves that may be another object's storage, are judged once all their names are known.
         rows, linked = split_off_linked(rows)
         if linked:
-            self._spool.add(_DEFERRED, [(row[INODE], row, holders, False) for row in linked])
+            self.deferred.add(linked, holders)
         if self._run.layout.has_halves:
             self._take_in_links(len(rows))
         if self._notes:
             self._notes.add(listing, rows, entry)
         if self._run.policy.inventory.enabled:
             sound = [row for row in rows if not row[ODDITY]] if self._run.layout.has_halves else rows
-            self._list_in_inventory(listing.folder.path, sound, entry)
+            list_in_inventory(self._spool, self.totals, listing.folder.path, sound, entry)
         return rows
 
     def _by_place(self, folder: str, rows: list[Row]) -> dict[str, list[Row]]:
@@ -155,7 +135,7 @@ class FileCounter:
     def _take_in_links(self, pairs: int) -> None:
         totals = self.totals
         seen = self._run.layout.take_seen_links()
-        self._spool.add(_DEFERRED, [(inode, (), (), False) for inode in seen.targets])
+        self.deferred.add_link_targets(seen.targets)
         totals.pairs = totals.pairs + pairs
         totals.unresolved = totals.unresolved + seen.unresolved
         totals.unresolved_example = totals.unresolved_example or seen.unresolved_example
@@ -179,88 +159,6 @@ class FileCounter:
         place = self._count(path, Tally(_size(rows), len(rows), _size(young), len(young)), names)
         self.totals.inodes += sum(map(itemgetter(INODES), rows))
         return place, last_written
-
-    def add_deferred(self) -> None:
-        for _, group in groupby(self._spool.take(_DEFERRED), itemgetter(0)):
-            deferred = list(group)
-            names = [_Name(File._make(row), holders, is_apart) for _, row, holders, is_apart in deferred if row]
-            if len(names) < len(deferred):  # an empty row marks a link's target, which is counted with that link
-                names = [name for name in names if name.file.oddity != HALF or name.file.inodes > 1]
-            if names:
-                self._add_names(sorted(names, key=lambda name: name.file.path))
-            self._run.progress("counting hard links")
-
-    def _add_names(self, names: list[_Name]) -> None:
-        """Those of one file. It counts for the lot of the first, or for that of the first entry that holds it."""
-        run = self._run
-        totals = self.totals
-        file, holders, is_apart = names[0]
-        entry = holders[0] if holders else ""
-        young = Tally(0, 0, file.size, 1) if run.protection.is_young(*file.times) else EMPTY
-        totals.inodes += file.inodes
-        lot = run.protection.place_of(entry or file.path).lot
-        totals.lots[lot] = totals.lots.get(lot, EMPTY).plus(Tally(file.size, 1)).plus(young)
-        loose = [name.file for name in names if not any(name.holders)]
-        places = [self._count(name.path, EMPTY, 1) for name in loose]
-        holds = {hold.id for place in places for hold in place.holds}
-        if len(loose) < len(names):
-            self._share(names, holds)
-        elif holds:  # whichever name is held, the whole file stays, and so it counts against the cap
-            totals.held[tuple(sorted(holds))] += file.size
-        if file.oddity == HALF and not holders:
-            kinds = {objection.kind for objection in run.protection.objections(file.path, *file.times)}
-            if kinds.isdisjoint((ObjectionKind.YOUNG, ObjectionKind.KEPT)):
-                totals.halves += 1
-        if self._notes and is_apart:
-            self._notes.add_apart(file, entry or file.path)
-        elif self._notes:
-            self._notes.add_linked(file, entry)
-        if run.policy.inventory.enabled and file.oddity not in (HALF, UNRESOLVED):
-            for name, its_holders, _ in names:
-                row = (name if name is file else name._replace(size=0)).row
-                self._list_in_inventory(name.folder, [row], its_holders[0] if its_holders else "")
-        if self.candidates:
-            self._offer_names(self.candidates, names)
-
-    def _share(self, names: list[_Name], holds: set[int]) -> None:
-        file = names[0].file
-        shares = self.totals.shares
-        stand_in = self._run.protection.prefixes.stand_in
-        holders: list[str] = []
-        for name in names:
-            holders += name.holders if any(name.holders) else [stand_in(name.file.path, self._named)]
-        blobs = [name.file for name in names if name.file.oddity == BLOB]
-        shares.add(tuple(dict.fromkeys(holders)), file.size, blobs, holds)
-        if len(names) < file.links and not self._counts_files:
-            shares.linked_outside.update(dict.fromkeys(holders, file.size))
-
-    def _offer_names(self, candidates: Candidates, names: list[_Name]) -> None:
-        """A name in an entry goes only with that entry, so the other names cannot go as one file."""
-        first, *others = (name.file for name in names)
-        if not any(name.holders for name in names):
-            candidates.offer(first._replace(other_names=tuple(other.path for other in others)))
-            return
-        if not any(names[0].holders):
-            self.totals.staying[LINKED] += first.size
-        for name in names:
-            if not name.holders:
-                candidates.offer_by_name(name.file)
-
-    def _list_in_inventory(self, folder: str, rows: list[Row], entry: str) -> None:
-        prefix = join(folder, "")
-        digests = self.totals.digests
-        of_entry = path_number(entry)  # 0 for none
-        listed = []
-        for row in rows:
-            path = prefix + row[NAME]
-            number = path_number(path)
-            length = row[LENGTH]
-            size = row[SIZE]
-            written = row[WRITTEN]
-            # A sum needs no order. Unlike that of text, the hash of numbers is the same in every process.
-            digests[number % BUCKETS] += hash((number + of_entry, length, size, written))
-            listed.append((number % BUCKETS, path, length, size, written // NANOSECONDS, entry or None))
-        self._spool.add(INVENTORY, listed)
 
 
 def _size(rows: list[Row]) -> int:

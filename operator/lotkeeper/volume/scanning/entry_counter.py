@@ -84,7 +84,7 @@ class EntryCounter:
 
     def _finish_store(self, store: StoreParts) -> None:
         for file, holders in store.assign():
-            self._files.add_apart(file, holders)
+            self._files.deferred.add([file.row], holders, are_apart=True)
         for entry in store.entries.values():
             spool_entry(self._spool, entry)
         if store.doubt:

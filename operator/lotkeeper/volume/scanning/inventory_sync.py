@@ -5,14 +5,17 @@ from itertools import groupby
 from operator import itemgetter
 from typing import Final
 
-from lotkeeper.protocol import BUCKETS, PATH_BUDGET, CompareBuckets, Listed, MergeBuckets
+from lotkeeper.lots.paths import join
+from lotkeeper.protocol import BUCKETS, PATH_BUDGET, CompareBuckets, Listed, MergeBuckets, path_number
 from lotkeeper.volume.checksums import checksum_of
+from lotkeeper.volume.layouts.objects import LENGTH, NAME, SIZE, WRITTEN, Row
 from lotkeeper.volume.run import VolumeRun
-from lotkeeper.volume.scanning.counter import INVENTORY
 from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Spool
+from lotkeeper.volume.storage.base import NANOSECONDS
 
 _ROW_OVERHEAD = 80  # characters beside its path, and that of its entry
+_INVENTORY = ("inventory", "")
 CORRUPT = ("corrupt", "")
 
 # A Listed without its checksum, as a bare tuple, since one is spooled for every file.
@@ -21,11 +24,28 @@ _BUCKET: Final = 0
 _PATH: Final = 1
 
 
+def list_in_inventory(spool: Spool, totals: ScanTotals, folder: str, rows: list[Row], entry: str) -> None:
+    prefix = join(folder, "")
+    digests = totals.digests
+    of_entry = path_number(entry)  # 0 for none
+    listed = []
+    for row in rows:
+        path = prefix + row[NAME]
+        number = path_number(path)
+        length = row[LENGTH]
+        size = row[SIZE]
+        written = row[WRITTEN]
+        # A sum needs no order. Unlike that of text, the hash of numbers is the same in every process.
+        digests[number % BUCKETS] += hash((number + of_entry, length, size, written))
+        listed.append((number % BUCKETS, path, length, size, written // NANOSECONDS, entry or None))
+    spool.add(_INVENTORY, listed)
+
+
 def synchronise(run: VolumeRun, spool: Spool, totals: ScanTotals) -> None:
     digests = [totals.digests[n] % 2**62 + 1 if n in totals.digests else 0 for n in range(BUCKETS)]
     differing = list(range(BUCKETS)) if run.order.task.checksums else run.coordinator.ask(CompareBuckets(digests))
     wanted = set(differing)
-    in_those = spool.take(INVENTORY, lambda page: [row for row in page if row[_BUCKET] in wanted])
+    in_those = spool.take(_INVENTORY, lambda page: [row for row in page if row[_BUCKET] in wanted])
     for buckets, rows in _in_requests(differing, in_those):
         run.progress(f"comparing with the inventory: {buckets[0] * 100 // BUCKETS}%")
         files = [Listed(*row, _checksum(run, row[_PATH])) for row in rows]

@@ -31,7 +31,7 @@ def scan_volume(run: VolumeRun, spool: Spool, shard: int) -> ScanTotals:
     with closing(_FolderCounter(run, spool, shard)) as folders:
         _count_all(run, spool, shard, folders)
     counter = folders.files
-    counter.add_deferred()
+    counter.deferred.count()
     EntryOffers(run, spool, counter.totals, counter.candidates).make()
     spool.flush()
     return counter.totals
