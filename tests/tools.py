@@ -95,6 +95,12 @@ class Tool:
                 shutil.which(self.program, path=f"{ROOT}/.tools/bin:{os.environ['PATH']}"), self.program
             )
 
+    def publish(self, name):
+        """Puts the package on the origin, if the tool fetches it from there."""
+
+    def entry(self, name):
+        return self.cache / name
+
     def use(self, name, *, offline=False):
         if name not in self._published:
             self._published.add(name)
@@ -292,9 +298,6 @@ class Zarr3(Tool):
     payload = None
     format = 3
 
-    def publish(self, name):
-        pass
-
     def entry(self, name):
         return self.cache / f"{name}.zarr"
 
@@ -351,12 +354,6 @@ class Maven(Tool):
 class Venv(Tool):
     payload = None
 
-    def publish(self, name):
-        pass
-
-    def entry(self, name):
-        return self.cache / name
-
     def read(self, name, work, offline):
         if not (offline or self.entry(name).exists()):
             self.run(sys.executable, "-m", "venv", "--without-pip", self.entry(name), cwd=work)
@@ -371,9 +368,6 @@ class Ollama(Tool):
 
     payload = None
     licence = "the same for every model"
-
-    def publish(self, name):
-        pass
 
     def entry(self, name):
         namespace, _, model = name.rpartition("/")
@@ -405,12 +399,6 @@ class _Built(Tool):
     """A folder that is laid out as its tool's source or specification says. Its marks are written last."""
 
     payload = None
-
-    def publish(self, name):
-        pass
-
-    def entry(self, name):
-        return self.cache / name
 
     def read(self, name, work, offline):
         paths = [self.entry(name) / self.place.format(digest(text)) for text in texts(name)]

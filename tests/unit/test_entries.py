@@ -336,6 +336,14 @@ def test_a_busy_entry_of_a_lot_that_is_due_goes_once_the_grace_is_over(folder, l
         assert taken(folder) == ["/uv/archive-v0/x/"]
 
 
+def test_an_entry_with_thousands_of_folders_side_by_side_goes(folder):
+    folder.govern(sized(1, low=0))
+    folder.entry("/array", 1)
+    for number in range(1500):
+        (folder.root / f"array/{number}").mkdir()
+    assert (taken(folder), list(folder.root.iterdir())) == (["/array/"], [])
+
+
 def test_a_lot_is_reclaimed_only_once_its_entries_are_gone(stage_of):
     stage = stage_of(sized(100), lot("due", paths=["/due"], life=PAST))
     stage.folder.entry("/due/old", 2)

@@ -57,6 +57,59 @@ def test_an_entry_that_was_changed_used_or_protected_since_the_scan_stays(stage,
     assert (stage.folder.root / "cold/.lotkeeper-entry").exists()
 
 
+@pytest.fixture
+def modules(stage_of):
+    """Two of Go's. The archive of the colder is what was used last of it."""
+    stage = stage_of(sized(4, low=2))
+    for name, age in (("cold", 9000), ("warm", 3600)):
+        stage.folder.write(f"/{name}@v1.0.0/f.go", age=9999)
+        stage.folder.write(f"/cache/download/{name}/@v/v1.0.0.zip", age=age)
+    return stage
+
+
+@pytest.mark.parametrize(
+    ("change", "goes"),
+    [
+        (lambda stage, archive: archive.chmod(0o600), "cold"),
+        (lambda stage, archive: archive.unlink(), "cold"),
+        (lambda stage, archive: archive.read_bytes(), "warm"),
+        (lambda stage, archive: os.utime(archive, (1, 1)), "warm"),
+        (lambda stage, archive: stage.lock("/cache/download/cold/@v/v1.0.0.zip"), "warm"),
+    ],
+)
+def test_a_companion_goes_with_its_entry_and_keeps_it_as_a_file_inside_would(modules, change, goes):
+    archive = modules.folder.root / "cache/download/cold/@v/v1.0.0.zip"
+    assert gone(modules.purge(before={Confirm: lambda: change(modules, archive)})) == [f"/{goes}@v1.0.0/"]
+    assert [goes in path for path in modules.folder.files()] == [False, False]
+
+
+def test_a_companion_under_flock_makes_its_entry_busy(modules):
+    with open(modules.folder.root / "cache/download/cold/@v/v1.0.0.zip") as held:
+        fcntl.flock(held, fcntl.LOCK_SH)
+        assert gone(modules.purge()) == ["/warm@v1.0.0/"]
+
+
+def test_a_companion_that_changes_without_being_used_is_no_use_of_its_entry(modules):
+    time.sleep(0.02)  # a tick of the filesystem's clock
+    (modules.folder.root / "cache/download/cold/@v/v1.0.0.zip").chmod(0o600)
+    assert gone(modules.purge()) == ["/cold@v1.0.0/"]
+    assert modules.why("/cache/download/cold/@v/v1.0.0.zip")["deletions"][0]["stage"] == "EntryPart"
+
+
+def test_uvs_pointers_go_before_their_link_and_a_package_that_is_linked_meanwhile_stays(
+    stage_of, monkeypatch, tmp_path
+):
+    stage, unlinked, unlink = stage_of(sized(2, low=0)), [], os.unlink
+    file = stage.folder.write("/archive-v0/id/f")
+    stage.folder.write("/wheels-v5/url/x/1.0.rev")
+    (link := stage.folder.root / "wheels-v5/url/x/1.0").symlink_to("/as/the/pod/sees/archive-v0/id")
+    os.utime(link, (1, 1), follow_symlinks=False)
+    assert gone(stage.purge(before={Confirm: lambda: (time.sleep(0.02), os.link(file, tmp_path / "used"))})) == []
+    monkeypatch.setattr(os, "unlink", lambda name, **options: unlinked.append(name) or unlink(name, **options))
+    stage.purge()
+    assert unlinked[:3] == ["1.0.rev", "1.0", "f"]
+
+
 def test_a_lock_waits_for_the_batch_that_has_its_entry(stage):
     waits = []
     stage.purge(
@@ -72,9 +125,10 @@ def test_an_entry_that_its_owner_has_removed_is_not_made_up_for(stage):
     assert (gone(outcome), outcome.fault, len(stage.folder.files())) == ([], "", 6)
 
 
-def test_a_folder_that_gets_its_marker_after_the_walk_loses_no_file(stage_of):
+@pytest.mark.parametrize("where", ["/late", "/late/deep"])
+def test_a_folder_that_gets_its_marker_after_the_walk_loses_no_file(stage_of, where):
     stage = stage_of(sized(10))
-    kept = stage.folder.fill("/late/deep", 5, age=9000) | {"/late/.zarray"}
+    kept = stage.folder.fill(where, 5, age=9000) | {"/late/.zarray"}
     stage.folder.fill("/files", 5)
     stage.purge(after={AskNeed: lambda: stage.folder.write("/late/.zarray", 0)})
     assert stage.folder.files() == kept | {"/files/002", "/files/003", "/files/004"}

@@ -1,5 +1,6 @@
 """What entries share is charged once, and goes with the last of them."""
 
+import errno
 import fcntl
 import json
 import os
@@ -220,8 +221,65 @@ def test_a_blob_that_no_model_names_is_a_file_of_its_lot_and_is_looked_at_again(
     stage.purge(before={Confirm: lambda: os.rename(away, evicted)})
     assert store.has_blob()
     os.rename(evicted, away)
+    assert stage.purge(dry_run=True).taken
+    stage.purge(before={Confirm: (stage.folder.root / store.blob[1:]).read_bytes})
+    assert store.has_blob()
     assert stage.purge().taken == {"default": {"OverDedicated": (blocks(5), 2 if kind is Hub else 1)}}
     assert not store.has_blob()
+
+
+@with_blobs
+def test_a_leftover_is_charged_for_no_blob_that_a_model_needs_and_takes_those_that_none_does(stage_of, kind):
+    stage, store = two_models(stage_of, kind, sized(100), a=50, b=50)
+
+    def hide(name):
+        path = stage.folder.root / store.path(name).strip("/")
+        path.rename(path.with_name(f".lotkeeper-{name}-1.removing"))
+
+    hide("a")
+    stage.scan()
+    assert usage(stage)["b"] == 6
+    hide("b")
+    stage.settle()
+    assert not [path for path in stage.folder.files() if not path.endswith("shared-blobs")]
+
+
+@all_kinds
+def test_a_model_is_as_large_as_all_that_it_shares(stage_of, kind):
+    stage, store = two_models(stage_of, kind, sized(100, low=0), a=6, b=1)
+    stage.folder.write(store.claim("b").replace("~", "more") + "/hot", age=1000)
+    outcome = stage.purge(draining=DRAINING)
+    assert (store.path("b") in gone(outcome), outcome.freed("b").bytes) == (False, blocks(1))
+
+
+def test_a_repository_whose_links_cannot_be_read_stays(stage_of, monkeypatch):
+    stage, _ = two_models(stage_of, Hub, sized(7, low=0))
+
+    def failing(*_, **__):
+        raise OSError(errno.EIO, "Input/output error")
+
+    before = stage.folder.files()
+    monkeypatch.setattr(os, "readlink", failing)
+    stage.purge()
+    assert stage.folder.files() == before
+
+
+def test_a_blob_with_a_further_name_goes_only_by_name(stage_of):
+    stage, ollama = two_models(stage_of, Ollama, sized(7, low=0))
+    loose = stage.folder.write(f"/blobs/sha256-{'cd' * 32}")
+    os.link(loose, stage.folder.root / "imported")
+    stage.purge()
+    assert (ollama.has_blob(), loose.exists()) == (False, True)
+
+
+def test_pins_on_the_plain_names_of_an_entrys_files_count_them_all(stage_of):
+    stage = stage_of(sized(100), pin("work", "/site"))
+    stage.folder.entry("/model", 3)
+    (stage.folder.root / "site").mkdir()
+    for name in ("000", "001"):
+        os.link(stage.folder.root / "model/deep" / name, stage.folder.root / "site" / name)
+    stage.settle()
+    assert (stage.run_pass().pins["work"].held_bytes, stage.why("/model")["entry"]["objects"]) == (blocks(2), 4)
 
 
 def test_a_blob_whose_list_of_links_is_missing_is_checked_against_every_repository(stage_of):
@@ -247,6 +305,7 @@ def test_a_manifest_that_cannot_be_read_keeps_its_whole_store(stage_of, content)
     stage.folder.write(f"/blobs/sha256-{'cd' * 32}")
     before = stage.folder.files()
     assert "since /manifests/host/odd/model/latest is no manifest; remove it" in stage.purge().message
+    assert [each["kind"] for each in stage.why(ollama.path("a"))["protections"]] == ["Entry"]
     stage.purge(evict_path="/blobs", evict_lots=["default"])
     assert (stage.folder.files(), stage.volume_row().entry_problem.reason) == (before, "StoreUnreadable")
 

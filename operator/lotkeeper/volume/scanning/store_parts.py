@@ -118,7 +118,7 @@ class StoreParts:
 
     def _give_to_owner(self, kind: StoreKind, path: str) -> None:
         _, companion = self._files[path]
-        owner = None if self.is_own_file(path, companion.length) else kind.owner_of(self._store, path)
+        owner = kind.owner_of(self._store, path)
         if owner in self.entries:
             self.entries[owner].file = _with_companion(self.entries[owner].file, companion)
             self._holders[path] = [owner]
