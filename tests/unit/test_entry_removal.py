@@ -280,3 +280,30 @@ def test_shards_and_processes_count_each_entry_once(stage_of, monkeypatch):
         stage.carry_out(run, shard=shard)
     assert stage.volume_row().file_bytes == blocks(20)
     assert stage.purge(evict_path="/", evict_lots=["default"]).entries == 10
+
+
+@pytest.mark.parametrize("is_entry", [True, False])
+def test_lots_that_keep_changing_spare_no_large_file_nor_an_entry_that_is_the_last_resort(stage_of, is_entry):
+    manifests, names = (sized(6), lot("a", paths=["/a"], dedicated=blocks(5))), map(str, range(99))
+    stage = stage_of(*manifests)
+    stage.folder.entry("/a/large", 6) if is_entry else stage.folder.write("/a/large", 6)
+    stage.listen(lambda request: isinstance(request, Confirm) and stage.govern(*manifests, lot(f"job-{next(names)}")))
+    stage.purge()
+    assert stage.folder.files() == set()
+
+
+def test_the_record_has_an_entrys_figures_once(folder):
+    folder.govern(sized(3, low=0))
+    for path in ("/m@v1.0.0/f.go", "/cache/download/m/@v/v1.0.0.zip", "/x"):
+        folder.write(path)
+    os.link(folder.root / "x", folder.root / "y")
+    folder.purge()
+    recorded = {
+        file["path"]: (file["bytes"], file["objects"]) for file in folder.answer("history", "--run", 1)["files"]
+    }
+    assert recorded == {
+        "/m@v1.0.0/": (blocks(2), 2),
+        "/cache/download/m/@v/v1.0.0.zip": (0, 0),
+        "/x": (blocks(1), 1),
+        "/y": (0, 1),
+    }
