@@ -81,7 +81,7 @@ GROUPS = {
             "keeper.runs.transfers:allow_replacing",
             "volume.purging.repair:_pick",
         ],
-        ["inventory", "fetch"],
+        ["inventory", "fetch", "entry_removal", "shared_blobs"],
     ),
 }
 

@@ -371,3 +371,16 @@ def test_an_entry_stays_if_links_outside_the_cache_would_keep_most_of_it_in_use(
     """
     (run,) = in_own_mounts(folder, script)["runs"]
     assert ([entry["path"] for entry in run["entries"]], "with a hard link" in run["holding"]) == (["/free/"], True)
+
+
+@pytest.mark.parametrize(("lacking", "spare"), [(None, 1), (Ollama.blob, 0), (Ollama(None).path("a"), 0)])
+def test_a_manifest_is_spare_only_with_its_blobs(stage_of, lacking, spare):
+    unique = lot("all", paths=["/"], dedicated=blocks(50), counting="Unique")
+    stage = stage_of(sized(6, low=0, inventory={"enabled": True}), unique, volumes=TWO)
+    for folder in stage.folders.values():
+        Ollama(folder).add("a", 9000)
+    if lacking:
+        (stage.folders["cache-1"].root / lacking[1:]).unlink()
+    run = stage.begin()
+    stage.scan("cache-1")
+    assert stage.carry_out(run).entries == spare
