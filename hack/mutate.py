@@ -19,7 +19,7 @@ ROOT = Path(__file__).resolve().parent.parent
 MUTMUT = str(Path(sys.executable).with_name("mutmut"))
 # They need a server or run another process, which would not have the mutant.
 LEFT_OUT = "not (postgresql or real_cache or unreadable_folder or another_user or read_only_folder or links_outside)"
-ENTRY_TESTS = ["entry_removal", "shared_blobs", "entries"]
+ENTRY_TESTS = ["entry_removal", "shared_blobs", "entries", "entry_figures"]
 
 
 class Group(NamedTuple):

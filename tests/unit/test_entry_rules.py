@@ -1,9 +1,11 @@
 """Entries in the rules alone: what protects one, and when the planner takes one."""
 
+from fractions import Fraction
+
 import pytest
 
 from lotkeeper.lots.counts import Count, Found, Part, Weight, count_up
-from lotkeeper.lots.fill import Need
+from lotkeeper.lots.fill import Disk, Need, Watermarks, measure
 from lotkeeper.lots.model import Claim, Lot
 from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.plan import Planner, steps_for
@@ -188,3 +190,8 @@ def test_a_new_prefix_may_have_all_that_a_count_does_not_tell_apart(counted, new
     found = [Found(f"/d/j{number}", "", Weight(1, 1, 1, 1)) for number in range(10)]
     count = count_up(found, protection_of(old).claimed_paths, Tally(10**6, 10**6))
     assert count.by_lot(protection_of(old, lot("new", paths=[new]))).get("old", Tally()).bytes == left
+
+
+def test_the_slack_lies_between_the_marks():
+    marks = Watermarks(90, 70, Fraction(1, 2), Fraction(1, 5))
+    assert measure(Disk(0, 100, 0, 10), 0, marks, None, None).slack == Need(20, 3)

@@ -14,93 +14,13 @@ from lotkeeper.protocol import Confirm, Counted, Settle
 from tests.builders import lot, pin, policy
 from tests.unit.folder import BLOCK, blocks, in_own_mounts, sized
 from tests.unit.stage import TWO
+from tests.unit.stores import HardLinks, Hub, Ollama, two_models
 
-HASH = "ab" * 32
 DRAINING = Pressure(bytes=True)
-
-
-class Hub:
-    """Each model has one block of its own. The blob has four, and its .refs file one."""
-
-    blob, size = f"/blobs/ab/{HASH}", 5
-
-    def __init__(self, folder):
-        self.folder = folder
-
-    def path(self, name):
-        return f"/models--{name}--model/"
-
-    def claim(self, name):
-        return f"/models--{name}--~"
-
-    def add(self, name, age):
-        root = self.folder.root
-        (link := root / f"{self.path(name)[1:]}blobs/etag").parent.mkdir(parents=True)
-        link.symlink_to(f"../..{self.blob}")
-        self.folder.write(f"{self.path(name)}refs/main", 0 if link.lstat().st_blocks else 1, age)
-        if not (root / self.blob[1:]).exists():
-            self.folder.write(self.blob, 4, age=age)
-            self.folder.write("/blobs/.huggingface-shared-blobs", 0)
-        with open(f"{root}{self.blob}.refs", "a") as refs:
-            refs.write(f"{self.path(name)[1:]}blobs/etag\n")
-        for path in (link, f"{root}{self.blob}.refs"):
-            os.utime(path, (time.time() - 9999,) * 2, follow_symlinks=False)
-
-    def has_blob(self):
-        return self.blob in self.folder.files()
-
-
-class Ollama(Hub):
-    blob = f"/blobs/sha256-{HASH}"
-
-    def path(self, name):
-        return f"/manifests/host/{name}/model/latest"
-
-    def claim(self, name):
-        return f"/manifests/host/{name}"
-
-    def add(self, name, age):
-        manifest = self.folder.write(self.path(name))
-        manifest.write_text(json.dumps({"config": {}, "layers": [{"digest": f"sha256:{HASH}"}]}))
-        os.utime(manifest, (time.time() - age,) * 2)
-        if not self.has_blob():
-            self.folder.write(self.blob, 5, age=age)
-
-
-class HardLinks(Hub):
-    def path(self, name):
-        return f"/{name}/model/"
-
-    def claim(self, name):
-        return f"/{name}"
-
-    def add(self, name, age):
-        self.folder.write(f"{self.path(name)}.lotkeeper-entry", age=age)
-        if other := next(self.folder.root.rglob("shared"), None):
-            os.link(other, f"{self.folder.root}{self.path(name)}shared")
-        else:
-            self.folder.write(f"{self.path(name)}shared", 5, age=9999)
-
-    def has_blob(self):
-        return any(self.folder.root.rglob("shared"))
 
 
 all_kinds = pytest.mark.parametrize("kind", [Hub, Ollama, HardLinks])
 with_blobs = pytest.mark.parametrize("kind", [Hub, Ollama])
-
-
-def two_models(stage_of, kind, marks, *, a=None, b=None, more=()):
-    """`a` and `b` are the dedicated blocks of their lots, if they have any. The first is the colder."""
-    lots = [
-        lot(name, paths=[kind(None).claim(name)], dedicated=blocks(size))
-        for name, size in (("a", a), ("b", b))
-        if size is not None
-    ]
-    stage = stage_of(marks, *lots, *more)
-    store = kind(stage.folder)
-    store.add("a", 9000)
-    store.add("b", 8000)
-    return stage, store
 
 
 def usage(stage):
@@ -191,7 +111,7 @@ def test_a_pin_counts_it_against_the_cap_and_holds_only_its_own_model(stage_of, 
 
 @with_blobs
 def test_what_protects_a_blob_protects_its_models(stage_of, kind):
-    stage, _ = two_models(stage_of, kind, sized(7, low=0, purge={"keep": [kind.blob]}))
+    stage, _ = two_models(stage_of, kind, sized(7, low=0, purge={"keep": [kind(None).blob]}))
     assert gone(stage.purge()) == {}
 
 
@@ -373,7 +293,7 @@ def test_an_entry_stays_if_links_outside_the_cache_would_keep_most_of_it_in_use(
     assert ([entry["path"] for entry in run["entries"]], "with a hard link" in run["holding"]) == (["/free/"], True)
 
 
-@pytest.mark.parametrize(("lacking", "spare"), [(None, 1), (Ollama.blob, 0), (Ollama(None).path("a"), 0)])
+@pytest.mark.parametrize(("lacking", "spare"), [(None, 1), (Ollama(None).blob, 0), (Ollama(None).path("a"), 0)])
 def test_a_manifest_is_spare_only_with_its_blobs(stage_of, lacking, spare):
     unique = lot("all", paths=["/"], dedicated=blocks(50), counting="Unique")
     stage = stage_of(sized(6, low=0, inventory={"enabled": True}), unique, volumes=TWO)

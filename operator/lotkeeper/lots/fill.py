@@ -97,6 +97,11 @@ class Fill:
     def has_crowded_neighbours(self) -> bool:
         return not self.owns_inodes and 0 < self.inodes_high <= self.inodes_used - self.unreleased.inodes
 
+    @property
+    def slack(self) -> Need:
+        """The way from the high marks down to the low ones."""
+        return Need(self.high - self.low, self.inodes_high - self.inodes_low)
+
     def remark(self) -> str:
         """Why nothing is purged although the filesystem is at a high mark. Empty otherwise."""
         if self.awaits_release:

@@ -73,7 +73,7 @@ def steps_for(order: Sequence[Stage], *, enforce_limits: bool) -> list[Step]:
 class Planner(Generic[File]):
     """Picks files in batches, as if each will be deleted. The caller corrects it before asking for the next batch.
 
-    `slack` is the way from the high marks down to the low ones.
+    `slack` is the volume's `Fill.slack`: while at least that much is needed, it is at a high mark.
     """
 
     def __init__(self, overages: Overages, need: Need, supply: Supply[File], slack: Need = _NO_SLACK) -> None:

@@ -68,8 +68,7 @@ class Purge:
         while True:
             goal = self._get_goal()
             deleted_before = self.books.deleted
-            slack = Need(goal.fill.high - goal.fill.low, goal.fill.inodes_high - goal.fill.inodes_low)
-            planner = self._planner(goal, goal.need, self._candidates, slack)
+            planner = self._planner(goal, goal.need, self._candidates, goal.fill.slack)
             if self._free(planner, goal.need, may_plan_anew=fruitless < _MOST_FRUITLESS_PLANS):
                 self.books.outcome.shortfall = planner.shortfall
                 self._lots_with_large_entries = planner.spares_large_entries
