@@ -1,7 +1,7 @@
 # A Hugging Face cache that several teams share. Their pods mount the claim, and set HF_HOME to its top.
 apiVersion: lotkeeper.io/v1alpha1
 kind: LotPolicy
-metadata: {name: models}
+metadata: {name: hub}
 spec:
   volumes:
     claimNames: [models]
@@ -11,7 +11,7 @@ apiVersion: lotkeeper.io/v1alpha1
 kind: Lot
 metadata: {name: speech}
 spec:
-  policy: models
+  policy: hub
   owner: group:speech
   paths:  # an organisation has no folder of its own
     - {path: /models--speech--, prefix: true}
@@ -22,7 +22,7 @@ apiVersion: lotkeeper.io/v1alpha1
 kind: Lot
 metadata: {name: vision}
 spec:
-  policy: models
+  policy: hub
   owner: group:vision
   paths:
     - {path: /models--vision--, prefix: true}

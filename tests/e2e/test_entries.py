@@ -50,7 +50,7 @@ def test_a_shared_hugging_face_cache_with_a_lot_for_each_organisation(space, too
     hub.use("vision/one", offline=True)
     apply_example(space, "huggingface", space.folders["models"], 100)
 
-    taken = {entry["path"]: entry["lot"] for entry in finished_purge(space, "models")["entries"]}
+    taken = {entry["path"]: entry["lot"] for entry in finished_purge(space, "hub")["entries"]}
     assert taken == {"/models--vision--two/": "vision", "/models--others--any/": "default"}
     assert hub.listed() == ["speech/old", "speech/older", "vision/one", "vision/three"]
     told = space.lotkeeper("why", "/models--vision--two/refs/main").stdout
@@ -58,11 +58,11 @@ def test_a_shared_hugging_face_cache_with_a_lot_for_each_organisation(space, too
     hub.use("vision/one", offline=True)
     hub.use("vision/two")
 
-    space.expect("LotPolicy", "models", "EntryProblem", "False")
-    space.settle(lot("inside", "speech", paths=["/models--speech--old/blobs"], policy="models"))
-    space.ask("/runs", {"action": "scan"}, policy="models")
-    assert "inside gets no guarantee" in space.expect("LotPolicy", "models", "EntryProblem", reason="ClaimInside")
-    starred = lot("starred", policy="models") | {"spec": {"policy": "models", "paths": [{"path": "/models--x--*"}]}}
+    space.expect("LotPolicy", "hub", "EntryProblem", "False")
+    space.settle(lot("inside", "speech", paths=["/models--speech--old/blobs"], policy="hub"))
+    space.ask("/runs", {"action": "scan"}, policy="hub")
+    assert "inside gets no guarantee" in space.expect("LotPolicy", "hub", "EntryProblem", reason="ClaimInside")
+    starred = lot("starred", policy="hub") | {"spec": {"policy": "hub", "paths": [{"path": "/models--x--*"}]}}
     assert "with prefix: true" in space.apply(starred).stderr
 
 
