@@ -10,7 +10,7 @@ import yaml
 
 from lotkeeper.controller import metrics
 from lotkeeper.controller.reconcile.state_metrics import StateCollector
-from tests.builders import ROOT, require
+from tests.builders import ROOT, require, unpack_released
 
 POSTGRESQL = "database.postgresql.secretName=db"
 
@@ -115,3 +115,20 @@ def test_argos_health_check(observed, status, reason, health):
     given = f"obj = {{metadata = {{generation = 2}}, status = {state}}}"
     program = f"{given}\nprint((function() {script} end)().status)"
     assert subprocess.run([lua, "-e", program], capture_output=True, text=True).stdout == f"{health}\n"
+
+
+@pytest.mark.parametrize("plural", ["lots", "lotpolicies", "lotpins"])
+def test_the_api_server_adds_no_field_to_what_the_last_release_stored(plural, tmp_path):
+    def new_defaults(old, new, path=""):
+        for name, schema in new.get("properties", {}).items():
+            if name in old.get("properties", {}):
+                yield from new_defaults(old["properties"][name], schema, f"{path}.{name}")
+            elif "default" in schema:
+                yield f"{path}.{name}"
+        if "items" in old:
+            yield from new_defaults(old["items"], new["items"], f"{path}[]")
+
+    crds = [
+        yaml.safe_load((top / f"crds/{plural}.yaml").read_text()) for top in (unpack_released(tmp_path / "old"), ROOT)
+    ]
+    assert list(new_defaults(*(crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"] for crd in crds))) == []

@@ -220,7 +220,6 @@ spec:
                     maxItems: 100
                     type: array
                 type: object
-                default: {}
                 description: The folders that are of no use in part, and go whole or stay whole.
               rules:
                 properties:

@@ -100,8 +100,8 @@ spec:
                       description: Whether it is left out of the lot's other paths.
                       type: boolean
                     prefix:
-                      default: false
-                      description: Whether it stands for every name in its folder that starts so, as /hub/models--org-- does.
+                      description: 'Whether it stands for every name in its folder that starts so, as /hub/models--org-- does.
+                        Omitted: false.'
                       type: boolean
                   required:
                   - path

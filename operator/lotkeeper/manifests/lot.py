@@ -22,8 +22,9 @@ class LotPath(Model):
     """Whether it takes in all folders below. If false, it holds only the files directly in it."""
     exclude: bool = False
     """Whether it is left out of the lot's other paths."""
-    prefix: bool = False
-    """Whether it stands for every name in its folder that starts so, as /hub/models--org-- does."""
+    # A factory makes no default in the CRD. The API server would add that to every stored Lot, as if it had changed.
+    prefix: bool = Field(default_factory=bool)
+    """Whether it stands for every name in its folder that starts so, as /hub/models--org-- does. Omitted: false."""
 
     @model_validator(mode="before")
     @classmethod

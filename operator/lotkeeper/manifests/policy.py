@@ -245,7 +245,8 @@ class PolicySpec(Model):
     """How usage is measured."""
     purge: PurgeSettings = spelled({})
     """What a purge takes."""
-    entries: EntrySettings = spelled({})
+    # A factory makes no default in the CRD, which a replica of the release before would refuse during an upgrade.
+    entries: EntrySettings = Field(default_factory=EntrySettings)
     """The folders that are of no use in part, and go whole or stay whole."""
     rules: LotRules = spelled({})
     """Which lots are accepted."""
