@@ -96,6 +96,9 @@ def test_an_upgrade_during_a_purge_loses_and_rewrites_nothing(values, space):
     eventually(lambda: len(files_in(source)) == 100 and all(purge["endTime"] for purge in space.purges()), 180)
     space.expect("LotPolicy", "cache")
     space.scan()
+    before["history"] |= {"freedEntries": 0, "entries": []}  # keys that this release has added
+    for file in before["deletions"]["files"]:
+        file |= {"objects": 1, "entryKind": None}
     assert stored(space, eviction) == before
     assert files_in(source) == kept | set(sorted(junk)[500:])
     assert space.ask("/du", path="/")["objects"] == 100
