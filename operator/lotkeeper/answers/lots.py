@@ -93,7 +93,7 @@ class OwnerInfo(Answer):
     @staticmethod
     def of(tree: Tree, path: str, at: int) -> "OwnerInfo":
         name = tree.holder(path, at)
-        owners = [tree[lot].owner for lot in (name, *tree.ancestors(name)) if tree[lot].owner]
+        owners = [tree[lot].owner for lot in tree.lineage(name) if tree[lot].owner]
         return OwnerInfo(path=path, lot=name, owner=tree[name].owner, owners=list(dict.fromkeys(owners)))
 
 

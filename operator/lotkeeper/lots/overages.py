@@ -37,7 +37,7 @@ class Overages:
         everywhere = add_up(here, elsewhere)
         self.own = {name: Stock.of(everywhere.get(name, EMPTY)) for name in tree.lots}
         self._subtree = {name: Stock() for name in tree.lots}
-        self._counters = {name: [self._subtree[lot] for lot in (name, *tree.ancestors(name))] for name in tree.lots}
+        self._counters = {name: [self._subtree[lot] for lot in tree.lineage(name)] for name in tree.lots}
         for name, own in self.own.items():
             for counter in self._counters[name]:
                 counter.bytes += own.bytes
@@ -66,7 +66,7 @@ class Overages:
         if stage is Stage.SPARE:
             return lot.counts_unique and lot.is_active(self._at)
         if stage is Stage.OVER_OBJECTS:
-            return any(name in self.over_their_share(head) for head in (name, *self.tree.ancestors(name)))
+            return any(name in self.over_their_share(head) for head in self.tree.lineage(name))
         if stage in BYTE_LIMITS:
             # Empty files use inodes without ever being above a limit in bytes.
             protects_nothing = stage is Stage.OVER_DEDICATED and lot.quota.dedicated == 0
@@ -144,7 +144,7 @@ class Overages:
         return self._drawn_total[key]
 
     def _redraw_changed(self) -> None:
-        affected = {lot for name in self._changed for lot in (name, *self.tree.ancestors(name))}
+        affected = {lot for name in self._changed for lot in self.tree.lineage(name)}
         self._changed.clear()
         for child in affected:
             for key in ((parent, limit) for parent in self.tree[child].shares for limit in LIMITS):

@@ -125,7 +125,7 @@ class Ledger:
     def room(self, name: str) -> Room:
         spare_bytes = []
         spare_objects = []
-        for lot in map(self.tree.__getitem__, (name, *self.tree.ancestors(name))):
+        for lot in map(self.tree.__getitem__, self.tree.lineage(name)):
             used = self.total(lot.name)
             if (limit := lot.quota.total_bytes) is not None:
                 spare_bytes.append(max(limit - used.bytes - used.bytes_being_written, 0))

@@ -38,7 +38,7 @@ def _held_by_lot(volumes: Iterable[VolumeRow], chosen: Sequence[HoldSize]) -> Co
 def _held_within(tree: Tree, volumes: Sequence[VolumeRow], granted: Sequence[HoldSize], name: str) -> int:
     """A child counts with no more than its share. One that has outgrown it is frozen, and its siblings go on."""
     lots = {hold.lot for hold in granted if hold.lot in tree.lots}
-    members = {lot for held in lots for lot in (held, *tree.ancestors(held)) if name in (lot, *tree.ancestors(lot))}
+    members = {lot for held in lots for lot in tree.lineage(held) if name in tree.lineage(lot)}
     height = {lot: len(tree.ancestors(lot)) for lot in members}  # a lot has more ancestors than any of its parents
     held = _held_by_lot(volumes, sorted((h for h in granted if h.lot in members), key=lambda hold: height[hold.lot]))
     for lot in sorted(members - {name}, key=lambda lot: -height[lot]):
@@ -59,7 +59,7 @@ def excess(
 ) -> str:
     """Why the granted holds, with `more`, do not fit in the lot or in one above it. Empty if they do."""
     tree = snapshot.tree
-    lineage = (lot, *tree.ancestors(lot)) if lot in tree.lots else ()
+    lineage = tree.lineage(lot) if lot in tree.lots else ()
     limits = {name: tree[name].quota.total_bytes for name in lineage}
     caps = {name: limit for name, limit in limits.items() if limit is not None}
     if not caps:

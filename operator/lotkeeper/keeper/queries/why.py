@@ -174,7 +174,7 @@ def _guarantee(snapshot: Snapshot, usage: PolicyUsage, name: str, at: int) -> tu
         return False, f"{name} is {round_size(overages.over(name, 'dedicated'))} above its dedicated bytes: {oldest}"
     if overages.owes(Stage.OVER_OPPORTUNISTIC, name):
         return False, f"{name} and its children are above its dedicated plus opportunistic bytes: {oldest}"
-    for limited in (name, *tree.ancestors(name)):
+    for limited in tree.lineage(name):
         if name in overages.over_their_share(limited):
             return False, f"{limited} is {overages.over(limited, 'objects')} files above its object limit: {oldest}"
     used = f"{name} uses {round_size(ledger.total(name).bytes)} of its {round_size(lot.quota.dedicated)} dedicated"
