@@ -76,7 +76,7 @@ class StoreKind(EntryKind):
         """Raises UnknownBlobs, or OSError where only this entry has to stay."""
         return ()
 
-    def read_by_listings(self, store: Store, entry: str) -> Iterable[str]:
+    def read_by_listings(self, entry: str, blobs: list[str]) -> Iterable[str]:
         """The files that the tool reads whenever it lists its entries. Reading them is no use of this one."""
         return ()
 

@@ -51,11 +51,8 @@ class OllamaStore(StoreKind):
         layers = [manifest.config, *(manifest.layers or ())]
         return [store.path(f"blobs/{layer.digest.replace(':', '-')}") for layer in layers]
 
-    def read_by_listings(self, store: Store, entry: str) -> list[str]:
-        try:
-            return [entry, *self.blobs_of(store, entry)[:1]]  # the first is its config
-        except UnknownBlobs:
-            return []
+    def read_by_listings(self, entry: str, blobs: list[str]) -> list[str]:
+        return [entry, *blobs[:1]]  # the first is its config
 
     def lock(self, locks: ToolLocks, store: Store, entry: str) -> None:
         _check_no_pull(locks, store)

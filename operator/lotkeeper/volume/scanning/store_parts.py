@@ -91,9 +91,12 @@ class StoreParts:
     def _blobs_of(self, path: str) -> set[str]:
         entry = self.entries[path]
         kinds = [kind for kind in self.found.kinds if entry.file.entry.kind in (kind.name, LEFTOVER.name)]
-        self._read_by_listings.update(file for kind in kinds for file in kind.read_by_listings(self._store, path))
+        named: set[str] = set()
         try:
-            named = {blob for kind in kinds for blob in kind.blobs_of(self._store, path)}
+            for kind in kinds:
+                blobs = list(kind.blobs_of(self._store, path))
+                named.update(blobs)
+                self._read_by_listings.update(kind.read_by_listings(path, blobs))
         except UnknownBlobs as error:
             if entry.file.entry.kind != LEFTOVER.name:
                 self.doubt = str(error)
