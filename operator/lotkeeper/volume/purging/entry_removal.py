@@ -117,14 +117,20 @@ class EntryRemover:
         entry = pick.file
         if is_entry_folder(entry.path):
             self._check_folder(pick)
-        elif self._stat_top(entry).st_mtime_ns != entry.entry.stamp:
-            raise Changed
-        elif self._is_locked(pick, entry, self._stat_top(entry)):
-            raise InUse
+        else:
+            self._check_file(pick)
         for part in (*entry.companions, *self._shares.last_blobs(entry.path)):
             with suppress(FileNotFoundError):
                 self._check_part(pick, part)
             self._run.progress("checking an entry")
+
+    def _check_file(self, pick: Pick[File]) -> None:
+        entry = pick.file
+        found = self._stat_top(entry)
+        if found.st_mtime_ns != entry.entry.stamp:
+            raise Changed
+        if self._is_locked(pick, entry, found):
+            raise InUse
 
     def _check_folder(self, pick: Pick[File]) -> None:
         run = self._run
