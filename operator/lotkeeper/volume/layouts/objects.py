@@ -11,7 +11,7 @@ HALF: Final = "half"  # of an XRootD object
 UNRESOLVED: Final = "unresolved"  # its content lies where the run cannot reach it
 ONE_NAME: Final = "one name"  # of a file with several, of which the others may stay
 TOOLS_OWN: Final = "tool's own"  # a lock or a marker
-BLOB: Final = "blob"  # that no entry named when it was found
+BLOB: Final = "blob"  # a file of a store that any number of its entries may need
 SHARING: Final = "sharing"  # an entry that has bytes in common with others, which stay
 
 
