@@ -17,17 +17,7 @@ from lotkeeper.lots.counts import Count
 from lotkeeper.lots.plan import Pick
 from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.stages import BY_NAME, Stage
-from lotkeeper.protocol import (
-    BATCH_SECONDS,
-    PATH_BUDGET,
-    AskTurn,
-    BatchFile,
-    Confirm,
-    OrderVoid,
-    Settle,
-    Turn,
-    Verdict,
-)
+from lotkeeper.protocol import BATCH_SECONDS, PATH_BUDGET, AskTurn, BatchFile, Confirm, OrderVoid, Settle, Turn, Verdict
 from lotkeeper.volume.layouts.base import Changed, InUse
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.purging.entry_removal import EntryRemover, TooLate

@@ -8,16 +8,7 @@ from lotkeeper.lots.paths import is_entry_folder, join, parent_of, printable
 from lotkeeper.lots.protection import ObjectionKind, Place
 from lotkeeper.lots.usage import EMPTY, Tally
 from lotkeeper.protocol import RunKind
-from lotkeeper.volume.layouts.objects import (
-    INODES,
-    NAME,
-    ODDITY,
-    SIZE,
-    TOOLS_OWN,
-    WRITTEN,
-    File,
-    Row,
-)
+from lotkeeper.volume.layouts.objects import INODES, NAME, ODDITY, SIZE, TOOLS_OWN, WRITTEN, File, Row
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.candidates import CAUSES, Candidates
 from lotkeeper.volume.scanning.deferred import DeferredFiles

@@ -6,14 +6,7 @@ from typing import NamedTuple
 
 from lotkeeper.lots.protection import ObjectionKind
 from lotkeeper.lots.usage import EMPTY, Tally
-from lotkeeper.volume.layouts.objects import (
-    BLOB,
-    HALF,
-    INODE,
-    UNRESOLVED,
-    File,
-    Row,
-)
+from lotkeeper.volume.layouts.objects import BLOB, HALF, INODE, UNRESOLVED, File, Row
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.candidates import LINKED, Candidates
 from lotkeeper.volume.scanning.inventory_sync import list_in_inventory
