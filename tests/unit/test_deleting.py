@@ -113,6 +113,19 @@ def test_a_file_that_cannot_be_deleted_is_named_and_others_go(stage_of, monkeypa
     assert stage.why("/bad/000")["deletions"] == []
 
 
+@pytest.mark.parametrize(("bad", "other"), [("a", "b"), ("b", "a")])
+def test_the_hard_link_that_cannot_be_deleted_is_named_and_closes_its_folder(stage_of, monkeypatch, bad, other):
+    monkeypatch.setattr("lotkeeper.volume.purging.purge.BATCH", 1)
+    stage = stage_of(sized(2, low=0))
+    stage.folder.write(f"/{bad}/linked", age=9000)
+    stage.folder.write(f"/{bad}/newer")
+    (stage.folder.root / other).mkdir()
+    os.link(stage.folder.root / bad / "linked", stage.folder.root / other / "linked")
+    tried = failing(monkeypatch, errno.EACCES, stage.folder.root / bad)
+    assert f"could not delete /{bad}/linked (Permission denied);" in stage.purge().message
+    assert tried == ["linked"]
+
+
 def test_a_closed_folder_does_not_hide_the_newer_files_of_its_lot(stage_of, monkeypatch):
     monkeypatch.setattr("lotkeeper.volume.purging.purge.BATCH", 1)
     stage = stage_of(sized(10, low=0))

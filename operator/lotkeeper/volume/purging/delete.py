@@ -192,52 +192,59 @@ class Deleter:
     def _remove(self, run: VolumeRun, pick: Pick[File]) -> DeleteResult:
         if time.monotonic() > self._deadline:
             return DeleteResult.TOO_LATE
-        file = pick.file
         try:
-            if file.facts:
-                self._take_entry(pick)
-            else:
-                self._take_names(run, pick)
+            return self._take_entry(pick) if pick.file.facts else self._take_names(run, pick)
         except TooLate:
             return DeleteResult.TOO_LATE
         except Changed:
             return DeleteResult.STAYS
         except InUse:
             return DeleteResult.IN_USE
-        except OSError as error:
-            if error.errno in GONE and not (file.facts and error.errno == errno.EXDEV):  # which a rename may say too
-                return DeleteResult.STAYS if file.other_names else DeleteResult.VANISHED
-            self.failures.note(file.path, error)
-            if error.errno in (errno.EACCES, errno.EROFS) and not (file.facts or file.other_names):
-                self.closed_folders.add(file.folder)
-            return DeleteResult.STAYS
-        return DeleteResult.REMOVED
 
-    def _take_names(self, run: VolumeRun, pick: Pick[File]) -> None:
+    def _take_names(self, run: VolumeRun, pick: Pick[File]) -> DeleteResult:
         file = pick.file
         by_name = pick.stage in BY_NAME
         names = [*map(file.named, file.other_names), file]
-        # The names of one file go together, so all are looked at before the first goes.
-        if self._dry_run or file.other_names:
-            for name in names:
-                run.layout.check(run.cache.open_as_it_is_now(name.folder), name, by_name=by_name)
-        if not self._dry_run:
-            for name in names:
-                run.layout.remove(run.cache.open_as_it_is_now(name.folder), name, by_name=by_name)
-                self._unlinked.add(name.path)
-                self.pruner.note_gone(name)
+        try:
+            # The names of one file go together, so all are looked at before the first goes.
+            if self._dry_run or file.other_names:
+                for name in names:
+                    run.layout.check(run.cache.open_as_it_is_now(name.folder), name, by_name=by_name)
+            if not self._dry_run:
+                for name in names:
+                    run.layout.remove(run.cache.open_as_it_is_now(name.folder), name, by_name=by_name)
+                    self._unlinked.add(name.path)
+                    self.pruner.note_gone(name)
+        except OSError as error:
+            if error.errno in GONE:
+                return DeleteResult.STAYS if file.other_names else DeleteResult.VANISHED
+            self.failures.note(name.path, error)
+            if error.errno in (errno.EACCES, errno.EROFS):
+                self.closed_folders.add(name.folder)
+            return DeleteResult.STAYS
+        return DeleteResult.REMOVED
 
-    def _take_entry(self, pick: Pick[File]) -> None:
+    def _take_entry(self, pick: Pick[File]) -> DeleteResult:
         """Or a blob."""
         file = pick.file
-        if file.is_entry:
-            hidden = self._entries.hide(pick, self._deadline, self._unlinked)
-            if not self._dry_run:
-                blobs = self._shares.last_blobs(file.path)
-                self._hidden.append(hidden)
-                self._blobs += [BlobPick(Stage.ENTRY_PART, pick.lot, blob, follows=pick) for blob in blobs]
-        else:
-            self._entries.remove_blob(pick, self._deadline, self._unlinked)
+        try:
+            if file.is_entry:
+                self._hide(pick)
+            else:
+                self._entries.remove_blob(pick, self._deadline, self._unlinked)
+        except OSError as error:
+            if error.errno in GONE and error.errno != errno.EXDEV:  # which a rename may say too
+                return DeleteResult.STAYS if file.other_names else DeleteResult.VANISHED
+            self.failures.note(file.path, error)
+            return DeleteResult.STAYS
         if not self._dry_run:
             self._unlinked.add(file.path)
             self.pruner.note_gone(file)
+        return DeleteResult.REMOVED
+
+    def _hide(self, pick: Pick[File]) -> None:
+        hidden = self._entries.hide(pick, self._deadline, self._unlinked)
+        if not self._dry_run:
+            blobs = self._shares.last_blobs(pick.file.path)
+            self._hidden.append(hidden)
+            self._blobs += [BlobPick(Stage.ENTRY_PART, pick.lot, blob, follows=pick) for blob in blobs]
