@@ -226,6 +226,17 @@ def test_a_link_holds_its_target_only_on_its_own_volume_and_why_says_which(stage
     assert stage.purge(evict_path="/", evict_lots=["default"]).freed() == (BLOCK, 1)
 
 
+@pytest.mark.parametrize("targets", [("data", "data/deep/001"), ("data/deep/001", "data/deep/002")])
+def test_why_knows_an_entry_to_be_held_on_each_volume_though_the_links_differ(stage_of, targets):
+    stage = stage_of(sized(99), pin("work", "/link"), volumes=TWO)
+    for folder, target in zip(stage.folders.values(), targets, strict=True):
+        folder.entry("/data", 3)
+        symlink(folder, "/link", target)
+    stage.settle()
+    (protection,) = stage.why("/data/deep/000")["protections"]
+    assert protection["detail"].endswith(", through a symlink")
+
+
 def tenants(stage_of, *pins, **quota):
     mine = lot("mine", paths=["/mine", "!/mine/store/guest"], owner="group:us", **quota)
     others = (

@@ -118,13 +118,15 @@ def _protections(
     in_grace = records.in_grace(session, snapshot, policy.id, max(at, now))
     protection = records.protection(snapshot, [*in_force.values(), *targets], in_grace, at=at, now=now)
     listed = set()
-    for kind, detail, hold in protection.objections(path, facts.written, facts.changed):
+    objections = list(protection.objections(path, facts.written, facts.changed))
+    holding = {(hold.id, hold.path) for _, _, hold in objections if hold}
+    for kind, detail, hold in objections:
         if hold is None:
             yield Cause(kind, detail)
         elif hold.id not in listed:
             listed.add(hold.id)
             unheld = [volume.unheld[hold.id] for volume in volumes if hold.id in volume.unheld]
-            way = "" if hold.path == rows[hold.id].path else _through_links(linked, hold)
+            way = "" if hold.path == rows[hold.id].path else _through_links(linked, hold.id, holding)
             if not is_within(path, hold.path):
                 way = f", by {printable(hold.path[:200])} in the same entry{way}"
             yield _describe(rows[hold.id], hold, way, facts, unheld[:1])
@@ -138,12 +140,12 @@ def _protections(
         yield Cause("DryRun", "spec.purge.dryRun is set, so purges delete nothing")
 
 
-def _through_links(linked: dict[str, list[Hold]], hold: Hold) -> str:
-    """A link holds only the copy on its own volume."""
+def _through_links(linked: dict[str, list[Hold]], hold_id: int, holding: set[tuple[int, str]]) -> str:
+    """A link holds only the copy on its own volume. `holding` has the id and path of each hold on the file."""
     volumes = [
         name
         for name, targets in linked.items()
-        if any(target.id == hold.id and is_within(hold.path, target.path) for target in targets)
+        if any(target.id == hold_id and (hold_id, target.path) in holding for target in targets)
     ]
     return ", through a symlink" + (f", but only on {', '.join(sorted(volumes))}" if len(volumes) < len(linked) else "")
 
