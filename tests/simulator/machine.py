@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
 from tests.simulator.disk import SOURCES
-from tests.simulator.entries import MARKER, is_hidden, is_of_the_hub, lock_of
+from tests.simulator.entries import MARKER, entry_of, is_hidden, is_of_the_hub, lock_of
 from tests.simulator.oracle import BLOCK, GRACE, HIGH, NEVER, Lot, Rules, expect, fill, with_lot, within
 from tests.simulator.world import World
 
@@ -289,6 +289,29 @@ class Simulation(RuleBasedStateMachine):
         disk.look()
         if lock_of(repository) in disk.files:
             disk.flock(lock_of(repository))
+
+    def _run_until_an_entry_is_chosen(self):
+        """The volume and the entry, just before its run asks to take it."""
+        for run in itertools.islice(self._steps(), 300):
+            if run.moment == "before Confirm" and not run.over:
+                run.disk.look()
+                for name in (name for file in run.request.files for name in file.names):
+                    if entry_of(name, run.disk.files) == name and not is_hidden(name):
+                        return run.disk, name
+        return None, None
+
+    @event(mostly=[None], entry=entries | models, number=index, action=st.sampled_from(["flock", "rewrite"]))
+    def use_an_entry_that_is_about_to_go(self, entry, number, action):
+        """The scan is over by then, so only the run's last look at the entry can notice."""
+        self._add_entry(self._file(0, 0)[0], *entry)
+        self.world.look()
+        self.world.request(action="evict", path=entry[0])
+        disk, chosen = self._run_until_an_entry_is_chosen()
+        if chosen and is_of_the_hub(chosen):
+            if lock_of(chosen) in disk.files:
+                disk.flock(lock_of(chosen))
+        elif chosen and (path := choose(number, sorted(path for path in disk.files if path.startswith(chosen)))):
+            disk.flock(path) if action == "flock" else disk.rewrite(path, None, 0)
 
     @event(volume=index, folder=folders, age=ages)
     def fill_a_volume(self, volume, folder, age):

@@ -25,6 +25,7 @@ class Run(threading.Thread):
         self.world, self.row, self.volume, self.disk = world, row, volume, world.disks[volume]
         self.epoch, self.began = world.epoch, row.started_at
         self.moment, self.over, self.outcome = "start", False, None
+        self.request = None  # the last that it made, or is about to make
         self.batch = None  # the oracle's record of what was last confirmed
         self.checked = {}  # by entry: the files as they were when it was first confirmed
         self.taken_entries = set()  # the hidden folders that it may empty
@@ -65,6 +66,7 @@ class Run(threading.Thread):
         self._paused.release()
 
     def ask(self, request):
+        self.request = request
         self.pause(f"before {type(request).__name__}")
         reply = self.world.answer(self, request)
         self.pause(f"after {type(request).__name__}")
