@@ -19,8 +19,11 @@ def is_of_the_hub(path):
     return any(part in f"{path}/" for part in ("/models--", "/blobs/", "/.locks/"))
 
 
-def is_tools_own(path):
-    return "/.locks/" in path or path.endswith("-shared-blobs")
+def is_tools_own(path, files):
+    """Without its marker and its last repository a folder is no cache any more, and its locks are plain files."""
+    hub, is_lock, _ = path.partition("/.locks/")
+    signs = (f"{hub}/models--", f"{hub}/blobs/.huggingface-shared-blobs")
+    return any(name.startswith(signs) for name in files) if is_lock else path.endswith("-shared-blobs")
 
 
 def entry_of(path, files):

@@ -216,7 +216,7 @@ class Oracle:
             always = all(rules.entry_of(path, state) for state in batch.states[volume] if path in state)
             expect(not always, "an entry goes whole or stays whole", what)
         if stage not in ("Evicted", "Deleted", "OverObjects"):
-            expect(not is_tools_own(path), "a tool's locks stay", what)
+            expect(not all(is_tools_own(path, state) for state in batch.states[volume]), "a tool's locks stay", what)
         if (blob := blob_of(path)) and not rules.entry_of(path, files):
             return self._check_blob(volume, path, blob, batch, request, what)
         batch.gone[path] = {path: files[path]}
@@ -369,8 +369,9 @@ class Oracle:
         def may_stay(path):
             file = files[path]
             is_shielded = rules.is_kept(path) or rules.is_doubted(path) or file.written > rules.now - 2 * MIN_AGE
-            is_linked = inodes.count(file.inode) > 1 or (path in targets and not blob_of(path)) or is_tools_own(path)
-            return is_shielded or is_linked or file.flocked or any(within(path, held) for held in held_paths)
+            is_linked = inodes.count(file.inode) > 1 or (path in targets and not blob_of(path))
+            is_held = file.flocked or any(within(path, held) for held in held_paths)
+            return is_shielded or is_linked or is_held or is_tools_own(path, files)
 
         for path in rules.objects(files):
             home, parts = rules.home_of(path, files), [path]
