@@ -1,9 +1,11 @@
 """Plays the cluster: it shows the keeper what people have applied, and gives each run that the keeper starts a Job."""
 
+import re
 import shutil
 import tempfile
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from datetime import datetime
 from functools import cache
 
 from lotkeeper import Caller
@@ -29,7 +31,7 @@ from lotkeeper.store.models import Base, RunRow
 from tests.simulator import oracle
 from tests.simulator.disk import EPOCH, Clock, Disk
 from tests.simulator.entries import is_hidden
-from tests.simulator.oracle import GRACE, NEVER, Hold, Oracle, Request, expect
+from tests.simulator.oracle import GRACE, NEVER, Hold, Oracle, Request, expect, within
 from tests.simulator.runs import Run, interposed
 from tests.unit.stage import over_the_wire
 
@@ -79,6 +81,12 @@ def real_lot(lot):
 def _holds_on(volume, detail):
     _, is_limited, volumes = detail.partition("but only on ")
     return not is_limited or volume in volumes
+
+
+def _holds_despite(changed, detail):
+    """The operator cannot see when a file changed, so it tells of a frozen pin with that condition."""
+    frozen = re.search(r"unless it changed after (\S+Z)", detail)
+    return not frozen or changed < datetime.fromisoformat(frozen[1]).timestamp() * 1000
 
 
 class World:
@@ -272,7 +280,12 @@ class World:
             expect(
                 told & {stage, "HardLink", "EntryPart"}, "every deletion is explained", f"{path} as {stage}: {answer}"
             )
-            protections = [each for each in answer["protections"] if _holds_on(run.volume, each["detail"])]
+            changed = max((file.changed for name, file in run.disk.files.items() if within(name, path)), default=0)
+            protections = [
+                each
+                for each in answer["protections"]
+                if _holds_on(run.volume, each["detail"]) and _holds_despite(changed, each["detail"])
+            ]
             # These are no file lost, and the operator cannot see which a file is.
             if stage in ("Spare", "Orphan", "EntryPart", "Leftover"):
                 protections = [each for each in protections if each["kind"] != "Guarantee"]
