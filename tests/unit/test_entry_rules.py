@@ -58,6 +58,10 @@ def test_only_a_lot_of_another_tree_keeps_the_entry_that_it_claims_a_part_of():
     assert list(protection_of(A).claims_inside("/")) == [("a", "/a")]
 
 
+def test_a_claim_beside_an_entry_does_not_keep_it():
+    assert kinds(protection_of(A, lot("stranger", paths=["/a/m2", "/b"]))) == []
+
+
 def test_any_file_that_is_kept_keeps_its_entry():
     assert protection_of(keep=["b"]).why_kept(["/m/a", "/m/b"]) == "/m/b is in it, and it matches b in purge.keep"
     assert "lost+found" in protection_of().why_kept(["/m/lost+found/a"])

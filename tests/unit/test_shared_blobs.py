@@ -210,6 +210,13 @@ def test_a_blob_whose_list_of_links_is_missing_is_checked_against_every_reposito
     assert hub.has_blob()
 
 
+def test_a_list_of_links_whose_blob_is_missing_is_a_plain_file(stage_of):
+    stage, hub = two_models(stage_of, Hub, sized(3, low=0))
+    (stage.folder.root / hub.blob[1:]).unlink()
+    stage.purge()
+    assert [each["stage"] for each in stage.why(f"{hub.blob}.refs")["deletions"]] == ["OverDedicated"]
+
+
 def test_a_blob_whose_lock_is_held_stays(stage_of):
     stage, hub = two_models(stage_of, Hub, sized(7, low=0))
     with stage.folder.write(f"{hub.blob}.lock", 0).open() as held:
