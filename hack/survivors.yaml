@@ -3,21 +3,31 @@ rules:
   Both sides of the zip have a fixed length:
     - "lots.counts.Count.by_lot: for example, weight in zip(examples, part, strict=False):"
   A whole number is above a fraction exactly when it is above the fraction rounded down:
-    - "lots.counts.count_up: return path in parts or size > whole.bytes / FINENESS or objects > whole.objects // FINENESS + 1"
-    - "lots.counts.count_up: return path in parts or size > whole.bytes // FINENESS or objects > whole.objects / FINENESS + 1"
+    - "lots.counts.count_up: return path in parts or weight.bytes > whole.bytes / FINENESS or weight.objects > whole.objects // FINENESS + 1"
+    - "lots.counts.count_up: return path in parts or weight.bytes > whole.bytes // FINENESS or weight.objects > whole.objects / FINENESS + 1"
   The lots are ranked anew before the value is used:
     - "lots.plan.Planner.__init__: self._is_ranked_by_bytes = None"
     - "lots.plan.Planner.__init__: self._is_ranked_by_bytes = True"
     - "lots.plan.Planner.__init__: self._queue: list[tuple[int, str]] = None  # lots by their rank; empty when they must be ranked anew"
     - "lots.plan.Planner.batches: self._queue = None"
+    - "lots.plan.Planner.hand_on: self._queue = None"
     - "lots.plan.Planner.put_back: self._queue = None"
   It only ranks the lots anew more often:
     - "lots.plan.Planner._fill_batch: self._is_ranked_by_bytes = None"
   Every lot of such a step has the same rank, whichever it is:
     - "lots.plan.Planner._excess: return 2"
+  It takes a slower way to the same answer:
+    - "lots.counts.Count._nearest: way = self._prefixes.above(path) if (self._prefixes.folders) or True else upwards(path)"
+  It changes only the words of a message:
+    - 'lots.protection.Protection._place_of_entry: stranger = f"the lot {other} claims {printable(spell(path)[:201])} inside it"'
+    - 'lots.protection.Protection.why_kept: return f"{printable(path[:201])} is in it, and {kept}"'
 keeper:
   It changes only the words of a message:
     - 'keeper.runs.audit.unexplained: return f"{printable(file.path[:201])} from {file.lot} as {file.stage}, although {cause}"'
+  It makes a query that finds nothing:
+    - "keeper.runs.audit._Audit.__init__: self._entries_gone = runs.taken_entries(tx.session, tx.run, followed) if (followed) or True else set()"
+  Blobs that follow their entries come in batches of their own:
+    - "keeper.runs.batches._not_owed: break"
 volume:
   "It sets only how fast files go: by how many threads, and when those begin":
     - "volume.purging.delete.Deleter.__init__: self._is_slow = None"
@@ -66,6 +76,36 @@ volume:
   It changes only the words of a message:
     - 'volume.purging.delete.Deleter.fault: cause = f"user {os.getuid()} could not delete {printable(str(failure.filename)[:201])} ({failure.strerror})"'
     - 'volume.purging.purge.Purge._what_holds: causes = [f"{round_size(size)} {what}" for what, size in parts.most_common() if size > 1]'
+entries:
+  The value is never read, or only for being empty or different:
+    - 'volume.purging.entry_removal.EntryRemover.__init__: self._checked_before: _Checked | None = ""'
+    - 'volume.purging.entry_removal.EntryRemover.__init__: self._checked_too_late: _Checked | None = ""'
+    - "volume.purging.entry_removal.EntryRemover.__init__: self._numbers = itertools.count(2)"
+    - "volume.purging.entry_removal.EntryRemover._check_folder: for listing in survey.listings(run.cache, lambda *_: 0):"
+    - 'volume.purging.entry_removal.EntryRemover.begin_batch: self._checked_too_late = ""'
+    - "volume.purging.new_entries.NewEntries._look_down_to: is_within = None"
+    - "volume.scanning.store_parts.StoreParts.__init__: self.doubt = None  # why nothing of the store may go"
+    - "volume.scanning.store_parts.StoreParts._add_file_as_entry: self.entries[file.path] = CountedEntry(file._replace(used=written, written=written, links=2, facts=facts[:]))"
+  Both sides of the zip come from one listing:
+    - "volume.purging.entry_removal.EntryRemover._check_folder: for name, found in zip(listing.names, listing.stats, strict=False) if heeds_locks else ():"
+  Only the tests that run as another user can tell, and their process would not have the mutant:
+    - "volume.purging.entry_removal.EntryRemover._check_folder: if not (self._dry_run and folder.is_own() or folder.is_writable()):  # or it would be hidden, and not freed"
+    - "volume.purging.entry_removal.EntryRemover._check_folder: if not (self._dry_run or folder.is_own() and folder.is_writable()):  # or it would be hidden, and not freed"
+  It differs only if a clock reads exactly that:
+    - "volume.purging.entry_removal.EntryRemover._is_overdue: return run.tree[lot].deletion + run.policy.purge.grace < run.protection.at"
+    - "volume.purging.entry_removal.EntryRemover.hide: if time.monotonic() >= deadline:"
+    - "volume.purging.entry_removal.EntryRemover.remove_blob: if time.monotonic() >= deadline:"
+  It adds or moves work that does not change which files go:
+    - "volume.purging.entry_removal.EntryRemover._unlink_files_in: subfolders = [join(path, name) for name in piece.subfolders]"
+    - "volume.purging.new_entries.NewEntries.among: if len(self._is_within_one) >= _MOST_REMEMBERED:"
+  The files of a folder that cannot be opened stay either way:
+    - "volume.purging.new_entries.NewEntries._has_become_one: return True  # deleting will fail too, and say why"
+  Files with the same holders have the same holds, but for a frozen pin, where it changes only the bytes shown as held:
+    - "volume.scanning.shares.Shares.add: share.holds = holds"
+  It changes an estimate of inodes, which a purge replaces with the filesystem's count after each batch:
+    - "volume.scanning.store_parts.StoreParts._mark_blobs: facts = EntryFacts(kind.name, self.found.top, size=file.size, objects=1, inodes=2)"
+  It changes only the words of a message:
+    - 'volume.scanning.store_parts.StoreParts._count_for: entry.stays = Cause(objection.kind, f"it needs {printable(path[:201])}, and {objection.detail}")'
 folders:
   It opens folders again that have not moved, which only takes longer:
     - "volume.storage.posix.PosixStorage._has_moved: above = None"
@@ -73,3 +113,8 @@ folders:
     - "volume.storage.posix.PosixStorage._has_moved: return True"
   Only an emptied btrfs subvolume reaches it. That stays either way, and is only counted as one inode freed:
     - "volume.storage.posix.PosixStorage.remove_if_empty: return True"
+others:
+  It changes which paths are looked up, and each is still judged by this volume's own entry:
+    - "keeper.inventory.copies.spare_among: entries = [copy.path for copy in copies if copy.volume_id != tx.volume.id and copy.entry]"
+    - "keeper.inventory.copies.spare_among: entries = [copy.path for copy in copies if copy.volume_id == tx.volume.id or copy.entry]"
+    - "keeper.inventory.copies.spare_among: return spares | _spare_entries(tx, volume_ids, entries) if (entries) or True else spares"
