@@ -119,3 +119,14 @@ def test_a_hidden_entry_that_cannot_be_removed_is_a_fault_and_is_finished_later(
         patches.setattr("lotkeeper.volume.storage.posix_folder.PosixFolder.remove_folder", failing)
         assert stage.purge().fault == "DeleteFailed"
     assert (stage.purge().fault, list(stage.folder.root.iterdir())) == ("", [])
+
+
+@pytest.mark.parametrize("code", [errno.EIO, errno.EXDEV])
+def test_an_entry_that_cannot_be_renamed_is_a_fault_and_stays_whole(stage_of, monkeypatch, code):
+    def failing(*_, **__):
+        raise OSError(code, os.strerror(code))
+
+    stage = stage_of(sized(2, low=0))
+    whole = stage.folder.entry("/model", 2)
+    monkeypatch.setattr(os, "rename", failing)
+    assert (stage.purge().fault, stage.folder.files()) == ("DeleteFailed", whole)
