@@ -41,22 +41,27 @@ volume:
     - "volume.purging.delete.Deleter._remove_side_by_side: self._deadline = 1  # stops the threads"
     - "volume.purging.delete.Deleter._remove_side_by_side: self._deadline = None  # stops the threads"
   It adds or moves work that does not change which files go:
-    - "volume.purging.delete.Deleter.delete: if len(self._thinned) >= _MOST_THINNED:"
-    - "volume.purging.delete.Deleter.prune: for folder in sorted(self._thinned, reverse=False):"
+    - "volume.purging.delete.Deleter.__init__: self.has_handed_on = True  # see Confirm"
+    - "volume.purging.delete.Deleter._delete_confirmed: self.has_handed_on = True"
+    - "volume.purging.delete._length_of_names: return length + sum(len(companion.path) for companion in file.companions) if (file.facts) or True else length"
+    - "volume.purging.pruning.Pruner.prune: for folder in sorted(self._thinned, reverse=False):"
+    - "volume.purging.pruning.Pruner.prune_if_many: if len(self._thinned) >= _MOST_THINNED:"
     - "volume.purging.purge.Purge._free: if need.inodes or not self._task.dry_run:"
     - "volume.scanning.recount.FolderNotes.weigh: if folder in self._with_claims or max(sizes, default=0) >= self._heavy:"
     - "volume.scanning.recount.FolderNotes.weigh: if folder in self._with_claims or max(sizes, default=1) > self._heavy:"
     - "volume.scanning.recount.split_off_linked: if max(map(itemgetter(LINKS), rows), default=2) == 1 and HALF not in map(itemgetter(ODDITY), rows):"
   The value is never read, or only for being empty:
+    - "volume.purging.purge.Purge.__init__: self._lots_with_large_entries: list[str] = None  # for whose sake it stops above the low mark"
+    - "volume.scanning.recount.FolderNotes.add: changed = 1 if self._run.may_have_changed(own) else own.st_ctime_ns"
+    - "volume.scanning.recount.FolderNotes.add_apart: self._add(_Note(order, _APART, counts_for, file.inode, 1, file.path, (file.size, 1, file.size, 1)))"
+    - "volume.scanning.recount.FolderNotes.add_linked: self._add(_Note(in_tree_order(file.folder), _LINKED, file.folder, file.inode, 1, file.name, weight, entry))"
     - "volume.scanning.candidates.Candidates.__init__: self._counts_files = run.fill(1).counts_files"
-    - 'volume.purging.delete.Deleter.__init__: self._last_failure: OSError | None = ""'
     - "volume.purging.delete.Deleter.__init__: self._unlinked: set[str] = None  # in this batch"
     - "volume.purging.purge.Purge._count_inodes_anew: planner.need_at_most(self._run.fill(1).need(draining=Pressure(inodes=True)).inodes)"
     - "volume.scanning.recount.FolderNotes.__init__: self._heavy = run.fill(1).capacity // FINENESS"
-    - "volume.scanning.recount.FolderNotes.add_linked: self._add(Found(file.folder, file.name, Weight(file.size, 1, file.size, 1)), file.inode, 1, is_linked=True)"
     - "volume.scanning.recount._Recounter.__init__: self._walker = Walker(run.cache, lambda *_: 0)"
   Both sides of the zip come from one list:
-    - "volume.purging.delete.Deleter._remove_all: results = decided | dict(zip(positions, removals, strict=False))"
+    - "volume.purging.delete.Deleter._remove_all: results.update(zip(positions, removals, strict=False))"
     - "volume.purging.delete.Deleter.delete: waiting[:0] = [pick for pick, result in zip(batch, results, strict=False) if result is DeleteResult.TOO_LATE]"
     - "volume.purging.delete.Deleter.delete: for pick, result in zip(batch, results, strict=False)"
   A whole number is above a fraction exactly when it is above the fraction rounded down:
@@ -64,8 +69,6 @@ volume:
     - "volume.scanning.recount.FolderNotes.__init__: self._heavy = run.fill(0).capacity / FINENESS"
   It differs only if a clock reads exactly that, to the nanosecond:
     - "volume.purging.delete.Deleter._remove: if time.monotonic() >= self._deadline:"
-    - "volume.scanning.recount.FolderNotes.add: changed = own.st_ctime_ns if own.st_ctime_ns < self._run.began - _RECENTLY else 1"
-    - "volume.scanning.recount.FolderNotes.add: changed = own.st_ctime_ns if own.st_ctime_ns <= self._run.began - _RECENTLY else 0"
     - "volume.scanning.recount._Recounter._list_anew: self.new_bytes += sum(row[SIZE] for row in rows if row[CHANGED] >= run.began)"
     - "volume.scanning.recount._Recounter._list_anew: yield from self._notes.weigh(folder, [row for row in rows if row[CHANGED] < run.began])"
   It adds or leaves out a sorting under the same lots, which changes no pile's order:
@@ -74,8 +77,16 @@ volume:
   Three plans that free nothing are allowed, and two would do as well:
     - "volume.purging.purge.Purge._purge: fruitless = 1"
   It changes only the words of a message:
-    - 'volume.purging.delete.Deleter.fault: cause = f"user {os.getuid()} could not delete {printable(str(failure.filename)[:201])} ({failure.strerror})"'
-    - 'volume.purging.purge.Purge._what_holds: causes = [f"{round_size(size)} {what}" for what, size in parts.most_common() if size > 1]'
+    - "volume.purging.books.Books.put_back_blob: self.freed += file.size"
+    - 'volume.purging.books.Books.what_holds: causes = [f"{round_size(size)} {what}" for what, size in parts.most_common() if size > 1]'
+  An entry or a blob has no other names:
+    - "volume.purging.delete.Deleter._take_entry: return DeleteResult.STAYS if (file.other_names) and False else DeleteResult.VANISHED"
+  It changes an estimate of inodes, which a purge replaces with the filesystem's count after each batch:
+    - "volume.scanning.candidates.Candidates.offer_by_name: alone = file if file.links == 1 else file._replace(size=0, objects=0, inodes=1)"
+  It loosens a bound, which can only spare a file:
+    - "volume.scanning.recount.FolderNotes.add_apart: self._add(_Note(order, _APART, counts_for, file.inode, 0, file.path, (file.size, 1, file.size, 2)))"
+  It loops until its memory runs out, and mutmut counts that neither as killed nor as timed out:
+    - "volume.scanning.candidates.Candidates.resume: lot = None"
 entries:
   The value is never read, or only for being empty or different:
     - 'volume.purging.entry_removal.EntryRemover.__init__: self._checked_before: _Checked | None = ""'
