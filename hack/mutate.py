@@ -6,6 +6,7 @@ It fails if a mutant survives that hack/survivors.yaml gives no reason for, or i
 import json
 import os
 import re
+import resource
 import shutil
 import subprocess
 import sys
@@ -19,6 +20,7 @@ ROOT = Path(__file__).resolve().parent.parent
 MUTMUT = str(Path(sys.executable).with_name("mutmut"))
 # They need a server or run another process, which would not have the mutant.
 LEFT_OUT = "not (postgresql or real_cache or unreadable_folder or another_user or read_only_folder or links_outside)"
+MOST_MEMORY = 4 * 2**30  # for each process, since a mutant may fill a list in an endless loop
 ENTRY_TESTS = ["entry_removal", "shared_blobs", "entries", "entry_figures"]
 
 
@@ -129,6 +131,8 @@ def _described(name: str, diff: str) -> str:
 
 
 def main(names: list[str]) -> None:
+    if sys.platform == "linux":
+        resource.setrlimit(resource.RLIMIT_AS, (MOST_MEMORY, MOST_MEMORY))
     reasons = yaml.safe_load((ROOT / "hack/survivors.yaml").read_text())
     faults = 0
     for name in names or GROUPS:
