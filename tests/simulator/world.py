@@ -5,7 +5,6 @@ import shutil
 import tempfile
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from datetime import datetime
 from functools import cache
 
 from lotkeeper import Caller
@@ -22,6 +21,7 @@ from lotkeeper.keeper.snapshot import AcceptedLots, Snapshot, Volume
 from lotkeeper.keeper.usage.cache import UsageCache
 from lotkeeper.lots.model import Claim
 from lotkeeper.lots.model import Lot as RealLot
+from lotkeeper.lots.times import parse_time
 from lotkeeper.manifests.lot import LotSpec
 from lotkeeper.manifests.parsing import parse
 from lotkeeper.manifests.pin import PinSpec
@@ -86,7 +86,7 @@ def _holds_on(volume, detail):
 def _holds_despite(changed, detail):
     """The operator cannot see when a file changed, so it tells of a frozen pin with that condition."""
     frozen = re.search(r"unless it changed after (\S+Z)", detail)
-    return not frozen or changed < datetime.fromisoformat(frozen[1]).timestamp() * 1000
+    return not frozen or changed < parse_time(frozen[1])
 
 
 class World:
