@@ -132,6 +132,10 @@ class Disk:
             descriptor = self._flocked[self.files[path].inode] = os.open(f"{self.root}{path}", os.O_RDONLY)
             fcntl.flock(descriptor, fcntl.LOCK_EX)
 
+    def hold_download_lock(self, repository):
+        if lock_of(repository) in self.files:
+            self.flock(lock_of(repository))
+
     def download(self, repository, blob, age):
         """As huggingface_hub does it. Two repositories with the same `blob` share it."""
         hub, _, name = repository.rpartition("/")

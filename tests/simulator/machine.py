@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
 from tests.simulator.disk import SOURCES
-from tests.simulator.entries import MARKER, entry_of, is_hidden, is_of_the_hub, lock_of
+from tests.simulator.entries import MARKER, entry_of, is_hidden, is_of_the_hub
 from tests.simulator.oracle import BLOCK, GRACE, HIGH, NEVER, Lot, Rules, expect, fill, with_lot, within
 from tests.simulator.world import World
 
@@ -287,8 +287,7 @@ class Simulation(RuleBasedStateMachine):
     def a_download_hangs(self, volume, repository):
         disk, _ = self._file(volume, 0)
         disk.look()
-        if lock_of(repository) in disk.files:
-            disk.flock(lock_of(repository))
+        disk.hold_download_lock(repository)
 
     def _run_until_an_entry_is_chosen(self):
         """The volume and the entry, just before its run asks to take it."""
@@ -308,8 +307,7 @@ class Simulation(RuleBasedStateMachine):
         self.world.request(action="evict", path=entry[0])
         disk, chosen = self._run_until_an_entry_is_chosen()
         if chosen and is_of_the_hub(chosen):
-            if lock_of(chosen) in disk.files:
-                disk.flock(lock_of(chosen))
+            disk.hold_download_lock(chosen)
         elif chosen and (path := choose(number, sorted(path for path in disk.files if path.startswith(chosen)))):
             disk.flock(path) if action == "flock" else disk.rewrite(path, None, 0)
 
