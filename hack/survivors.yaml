@@ -79,7 +79,7 @@ volume:
   It changes only the words of a message:
     - "volume.purging.books.Books.put_back_blob: self.freed += file.size"
     - 'volume.purging.books.Books.what_holds: causes = [f"{round_size(size)} {what}" for what, size in parts.most_common() if size > 1]'
-  An entry or a blob has no other names:
+  The file is gone either way, and it differs only for a blob that the walk saw under two names:
     - "volume.purging.delete.Deleter._take_entry: return DeleteResult.STAYS if (file.other_names) and False else DeleteResult.VANISHED"
   It changes an estimate of inodes, which a purge replaces with the filesystem's count after each batch:
     - "volume.scanning.candidates.Candidates.offer_by_name: alone = file if file.links == 1 else file._replace(size=0, objects=0, inodes=1)"
