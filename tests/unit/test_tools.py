@@ -175,8 +175,9 @@ def test_a_repository_stays_while_a_file_of_it_is_downloaded(folder, tool_of):
     tools.put(hub.www / "org/first/resolve/main/more.bin", "more")
     script = "import sys, huggingface_hub; huggingface_hub.hf_hub_download(*sys.argv[1:])"
     with while_it_downloads(hub, "more.bin", lambda: hub.read("", hub.scratch, False, script, "org/first", "more.bin")):
-        for path in folder.files():  # a download that has hung for long
-            os.utime(f"{folder.root}{path}", (1, 1 if "first" in path else 2), follow_symlinks=False)
+        # A download that has hung for long: the first repository, with its shared blob, is the coldest.
+        for path in folder.files():
+            os.utime(f"{folder.root}{path}", (1, 2 if "second" in path else 1), follow_symlinks=False)
         folder.govern(*filled(folder))
         assert "entries of default were in use" in folder.answer("purge")["runs"][0]["message"]
     assert hub.holding("first", "second") == ["first"]
