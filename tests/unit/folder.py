@@ -45,6 +45,15 @@ def sized(capacity, high=None, low=None, volumes=None, **spec):
     return policy(volumes={"capacity": capacity * BLOCK, **(volumes or {})}, watermarks=marks, **spec)
 
 
+def failing(code):
+    """Stands in for a system call that ends with that errno."""
+
+    def call(*_, **__):
+        raise OSError(code, os.strerror(code))
+
+    return call
+
+
 def blocks(count):
     return count * BLOCK
 

@@ -9,7 +9,7 @@ import pytest
 from lotkeeper.lots.fill import Pressure
 from lotkeeper.protocol import Confirm, Counted
 from tests.builders import lot, pin, policy
-from tests.unit.folder import blocks, sized
+from tests.unit.folder import blocks, failing, sized
 from tests.unit.stage import TWO
 from tests.unit.stores import HardLinks, Hub, Ollama, two_models
 
@@ -110,23 +110,17 @@ def test_the_paths_of_companions_count_towards_the_size_of_a_request(stage_of, m
 
 
 def test_a_hidden_entry_that_cannot_be_removed_is_a_fault_and_is_finished_later(stage_of, monkeypatch):
-    def failing(*_, dir_fd=None):
-        raise OSError(errno.EIO, "Input/output error")
-
     stage = stage_of(sized(2, low=0))
     stage.folder.entry("/model", 2)
     with monkeypatch.context() as patches:
-        patches.setattr("lotkeeper.volume.storage.posix_folder.PosixFolder.remove_folder", failing)
+        patches.setattr("lotkeeper.volume.storage.posix_folder.PosixFolder.remove_folder", failing(errno.EIO))
         assert stage.purge().fault == "DeleteFailed"
     assert (stage.purge().fault, list(stage.folder.root.iterdir())) == ("", [])
 
 
 @pytest.mark.parametrize("code", [errno.EIO, errno.EXDEV])
 def test_an_entry_that_cannot_be_renamed_is_a_fault_and_stays_whole(stage_of, monkeypatch, code):
-    def failing(*_, **__):
-        raise OSError(code, os.strerror(code))
-
     stage = stage_of(sized(2, low=0))
     whole = stage.folder.entry("/model", 2)
-    monkeypatch.setattr(os, "rename", failing)
+    monkeypatch.setattr(os, "rename", failing(code))
     assert (stage.purge().fault, stage.folder.files()) == ("DeleteFailed", whole)

@@ -12,7 +12,7 @@ from lotkeeper import Caller
 from lotkeeper.lots.fill import Pressure
 from lotkeeper.protocol import Confirm, Counted, Settle
 from tests.builders import lot, pin, policy
-from tests.unit.folder import BLOCK, blocks, in_own_mounts, sized
+from tests.unit.folder import BLOCK, blocks, failing, in_own_mounts, sized
 from tests.unit.stage import TWO
 from tests.unit.stores import HardLinks, Hub, Ollama, two_models
 
@@ -174,12 +174,8 @@ def test_a_model_is_as_large_as_all_that_it_shares(stage_of, kind):
 
 def test_a_repository_whose_links_cannot_be_read_stays(stage_of, monkeypatch):
     stage, _ = two_models(stage_of, Hub, sized(7, low=0))
-
-    def failing(*_, **__):
-        raise OSError(errno.EIO, "Input/output error")
-
     before = stage.folder.files()
-    monkeypatch.setattr(os, "readlink", failing)
+    monkeypatch.setattr(os, "readlink", failing(errno.EIO))
     stage.purge()
     assert stage.folder.files() == before
 
