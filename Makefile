@@ -30,7 +30,7 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
 	$(BIN)/python hack/generate.py --check
-	hack/helm.sh lint --strict --kube-version 1.30.0 charts/lotkeeper
+	"$$(hack/tools.sh)/helm" lint --strict --kube-version 1.30.0 charts/lotkeeper
 
 hooks: $(READY)
 	$(BIN)/pre-commit install

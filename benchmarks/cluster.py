@@ -3,9 +3,7 @@
 import http.client
 import json
 import multiprocessing
-import os
 import re
-import signal
 import ssl
 import tempfile
 import time
@@ -14,10 +12,9 @@ from pathlib import Path
 from benchmarks.measure import heading, percentile, row, timings
 from benchmarks.tree import lots_of
 from tests.builders import MI, eventually, lot, policy
-from tests.e2e import cluster
+from tests.e2e import cluster, nodes, postgresql
 from tests.e2e.cluster import HOME, kubectl
 from tests.e2e.space import Space, quick_policy
-from tests.postgresql import PostgreSQL
 
 BATCH, SECONDS = 1000, 15
 
@@ -96,7 +93,8 @@ def traffic(database: str, folder: Path) -> None:
 
 
 def memory_of_operator() -> int:
-    status = Path(f"/proc/{cluster.process_of(cluster.operator_pods()[0])}/status").read_text()
+    pod = cluster.operator_pods()[0]
+    status = nodes.node_of(pod).run("cat", f"/proc/{nodes.process_of(pod)}/status")
     return int(re.findall(r"VmHWM:\s+(\d+)", status)[0]) * 1024 // 10**6
 
 
@@ -129,31 +127,25 @@ def many_lots() -> None:
 
 def takeover() -> None:
     (pod,) = [pod for pod in cluster.operator_pods() if pod["metadata"]["name"] == cluster.leader()]
-    os.kill(process := cluster.process_of(pod), signal.SIGSTOP)
+    nodes.send_signal(pod, "STOP")
     began = time.monotonic()
     eventually(lambda: cluster.leader() != pod["metadata"]["name"], pause=0.1)
     row("From a leader's hanging until another leads", "PostgreSQL", f"{time.monotonic() - began:.1f} s")
-    os.kill(process, signal.SIGKILL)
+    nodes.send_signal(pod, "KILL")
 
 
 def main() -> None:
-    if not cluster.NODE:
-        raise SystemExit("this benchmark reaches into the node, so it needs the cluster of hack/cluster")
+    if not nodes.KIND:
+        raise SystemExit("this benchmark reaches into the nodes, so it needs the tests' own cluster")
     heading("On the cluster", "Measure", "Database", "Result")
-    server, on_postgresql = PostgreSQL(cluster.NODE_ADDRESS), {"database": {"postgresql": {"secretName": "database"}}}
     with tempfile.TemporaryDirectory() as folder:
-        try:
-            cluster.ensure_namespace(HOME)
-            kubectl("delete", "secret", "database", "-n", HOME, "--ignore-not-found")
-            kubectl("create", "secret", "generic", "database", "-n", HOME, f"--from-literal=url={server.url()}")
-            cluster.install(podAnnotations={"port": str(server.port)}, **on_postgresql)
+        with postgresql.running():
+            cluster.install(**postgresql.VALUES)
             traffic("PostgreSQL", Path(folder))
-            cluster.install(replicas=2, **on_postgresql)
+            cluster.install(replicas=2, **postgresql.VALUES)
             traffic("PostgreSQL, two replicas", Path(folder))
             takeover()
             cluster.install()
-        finally:
-            server.remove()
         traffic("SQLite", Path(folder))
     many_lots()
 

@@ -11,7 +11,7 @@ if [ "${1:-}" = --on-cluster ]; then
 fi
 
 hack/packages.sh || exit
-if has go; then hack/helm.sh version >/dev/null || exit; fi # builds it now, not within a test
+hack/tools.sh >/dev/null || exit
 .venv/bin/pytest -n 2 tests/simulator tests/unit || exit
 hack/with-cluster.sh hack/test.sh --on-cluster
 status=$?

@@ -78,8 +78,8 @@ def _from_hack(function):
 
 
 def cluster_program(name):
-    """The one on PATH, or else the test cluster's, if that is built."""
-    return require(shutil.which(name) or shutil.which(name, path=_from_hack("cluster_programs")), name)
+    """The one on PATH, or else the one that hack/tools.sh has got."""
+    return require(shutil.which(name) or shutil.which(name, path=_from_hack("tools_folder")), name)
 
 
 def unpack_released(folder):
@@ -90,7 +90,6 @@ def unpack_released(folder):
 
 
 def quirkfs_program():
-    require(os.geteuid() == 0 and os.path.exists("/dev/fuse") and shutil.which("go"), "root, FUSE and Go")
     return _from_hack("quirkfs_program")
 
 

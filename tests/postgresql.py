@@ -22,15 +22,13 @@ def free_port():
 
 
 class PostgreSQL:
-    def __init__(self, address="127.0.0.1"):
-        self.address, self.port = address, free_port()
+    def __init__(self):
+        self.address, self.port = "127.0.0.1", free_port()
         self._folder = tempfile.mkdtemp(prefix="lotkeeper-postgresql-")
         self._user = "postgres" if os.geteuid() == 0 else None  # it refuses to run as root
         if self._user:
             shutil.chown(self._folder, self._user)
         self._run("initdb", "--auth=trust", "--username=lotkeeper", "--encoding=UTF8", "--no-locale", "--no-sync")
-        with open(f"{self._folder}/pg_hba.conf", "a") as rules:
-            rules.write("host all all 10.0.0.0/8 trust\n")
         self.start()
 
     def _run(self, program, *arguments, check=True):

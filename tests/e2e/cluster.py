@@ -7,7 +7,6 @@ import sys
 from functools import cache
 from pathlib import Path
 
-import pytest
 import yaml
 
 from lotkeeper.cli.options import TargetOptions
@@ -17,14 +16,10 @@ from tests.builders import ROOT, eventually
 
 IMAGE = os.environ.get("LOTKEEPER_TEST_IMAGE", "")
 RELEASED_IMAGE = os.environ.get("LOTKEEPER_TEST_RELEASED_IMAGE", "")
-NODE = os.environ.get("LOTKEEPER_TEST_NODE")  # the state folder of hack/cluster's node, when the tests run inside it
-NODE_ADDRESS = "10.200.0.1"
 HOME = "lotkeeper"
 API_URL = f"https://lotkeeper.{HOME}.svc:8443"
-USER = 1000
+USER = os.getuid() or 1000  # of the caches, so that the tests can write to a shared folder too
 PROGRAMS = Path(sys.executable).parent
-
-on_node = pytest.mark.skipif(not NODE, reason="it reaches into the node, so it needs the cluster of hack/cluster")
 
 
 def run(*command, given=None, check=True, **options):
@@ -57,42 +52,9 @@ def ensure_namespace(name):
     eventually(lambda: api("GET", f"/api/v1/namespaces/{name}/serviceaccounts")["items"])
 
 
-def make_filesystem(folder, mebibytes, inodes=None):
-    folder.mkdir(parents=True)
-    options = ["-N", inodes] if inodes else []
-    run("mkfs.ext4", "-q", "-b", 4096, "-O", "^has_journal", *options, f"{folder}.img", f"{mebibytes}M")
-    run("mount", "-o", "loop", f"{folder}.img", folder)
-    os.chown(folder, USER, USER)
-
-
-def offer_volume(namespace, claim, mebibytes, *, own_filesystem=True, inodes=None, mode="ReadWriteOnce"):
-    """On our own node, a volume for a claim that is to come. Other clusters provision theirs."""
-    if not NODE:
-        return None
-    folder = Path(NODE, "volumes", f"{namespace}-{claim}")
-    if folder.exists():
-        return folder
-    if own_filesystem:
-        make_filesystem(folder, mebibytes, inodes)
-    else:
-        folder.mkdir(parents=True)
-        os.chown(folder, USER, USER)
-    nodes = {"matchExpressions": [{"key": "kubernetes.io/hostname", "operator": "Exists"}]}
-    spec = {
-        "capacity": {"storage": f"{mebibytes}Mi"},
-        "accessModes": [mode],
-        "local": {"path": str(folder)},
-        "claimRef": {"namespace": namespace, "name": claim},
-        "nodeAffinity": {"required": {"nodeSelectorTerms": [nodes]}},
-    }
-    api("POST", "/api/v1/persistentvolumes", {"metadata": {"name": folder.name}, "spec": spec})
-    return folder
-
-
 def install(*, source=ROOT, image=IMAGE, **values):
     """Installs or upgrades the release, with the chart's defaults for all that is not given."""
     ensure_namespace(HOME)
-    offer_volume(HOME, "lotkeeper", 2048, own_filesystem=False)
     repository, _, tag = image.rpartition(":")
     values = {"image": {"repository": repository, "tag": tag}} | values
     command = ["helm", "upgrade", "--install", "lotkeeper", source / "charts/lotkeeper", "-n", HOME, "-f", "-"]
@@ -145,13 +107,6 @@ def writes_to_lots():
     counted = [line for line in lines if line.startswith("apiserver_request_total{") and 'resource="lots"' in line]
     writes = [line for line in counted if 'dry_run=""' in line and ('verb="PATCH"' in line or 'verb="PUT"' in line)]
     return sum(int(float(line.rpartition(" ")[2])) for line in writes)
-
-
-def process_of(pod):
-    """The id, on our own node, of the first process of a pod's container."""
-    container = pod["status"]["containerStatuses"][0]["containerID"].rpartition("/")[2]
-    tasks = (line.split() for line in run("ctr", "-n", "k8s.io", "tasks", "list").stdout.splitlines())
-    return next(int(task[1]) for task in tasks if task[0] == container)
 
 
 def lotkeeper(*arguments, **options):

@@ -3,8 +3,6 @@
 import json
 import os
 import secrets
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import yaml
@@ -12,8 +10,8 @@ import yaml
 from lotkeeper import Client
 from lotkeeper.client.api import TOKEN_HEADER, policy_route, with_query
 from lotkeeper.errors import ApiError
-from tests.builders import API_VERSION, MI, eventually, policy, quirkfs_program
-from tests.e2e import cluster
+from tests.builders import API_VERSION, MI, eventually, policy
+from tests.e2e import cluster, nodes
 from tests.e2e.cluster import HOME, IMAGE, USER, api, kubectl
 
 PLURALS = {"Lot": "lots", "LotPolicy": "lotpolicies", "LotPin": "lotpins"}
@@ -32,17 +30,6 @@ LIST = "import os; print(*(f'{d[6:]}/{n}' for d, _, names in os.walk('/cache') f
 
 def quick_policy(name="cache", volumes=None, purge=None, **spec):
     return policy(name, volumes, purge={"grace": "1s", **(purge or {})}, **spec)
-
-
-def fill_directly(top, folder, count, size=4096, age=3600):
-    """As `Space.fill`, in a folder of our own node."""
-    cluster.run(sys.executable, "-c", FILL, f"{top}{folder}", count, size, age)
-    cluster.run("chown", "-R", f"{USER}:{USER}", top)
-    return {f"{folder}/{number:06}" for number in range(count)}
-
-
-def files_in(top):
-    return {f"{folder}/{name}".removeprefix(str(top)) for folder, _, names in os.walk(top) for name in names}
 
 
 def pod_spec(command, claim=None, user=USER):
@@ -64,15 +51,14 @@ def pod_spec(command, claim=None, user=USER):
 class Space:
     def __init__(self, name=None):
         self.name = name or f"test-{secrets.token_hex(3)}"
-        self.folders = {}  # by claim, on our own node
-        self._administrator, self._filesystems = None, []
+        self.folders = {}  # by claim, on kind: each a node, and a path there
+        self._administrator = None
         cluster.ensure_namespace(self.name)
 
     def remove(self):
         kubectl("delete", "namespace", self.name, "--wait=false", "--ignore-not-found")
-        for filesystem in self._filesystems:
-            filesystem.terminate()
-            filesystem.wait()
+        for node, folder in self.folders.values():
+            node.clear(folder)
 
     def kubectl(self, *arguments, **options):
         return kubectl("-n", self.name, *arguments, **options)
@@ -132,28 +118,56 @@ class Space:
             if manifest["kind"] == "Lot":
                 self.expect("Lot", manifest["metadata"]["name"])
 
-    def claim(self, name="cache-0", mebibytes=64, mode="ReadWriteOnce", **volume):
-        self.folders[name] = cluster.offer_volume(self.name, name, mebibytes, mode=mode, **volume)
+    def offer_volume(self, claim, mebibytes, *, node=None, own_filesystem=True, inodes=None, mode="ReadWriteOnce"):
+        """On kind, a volume for a claim that is to come. Other clusters provision theirs."""
+        if nodes.KIND:
+            node = node or nodes.WORKERS[claim.endswith(tuple("13579"))]
+            folder = node.make_folder(f"{self.name}-{claim}", mebibytes if own_filesystem else None, inodes)
+            self.folders[claim] = node, folder
+            on_it = {"matchExpressions": [{"key": "kubernetes.io/hostname", "operator": "In", "values": [node.name]}]}
+            source = {"local": {"path": folder}, "nodeAffinity": {"required": {"nodeSelectorTerms": [on_it]}}}
+            self.create_volume(claim, source, mebibytes, mode)
+
+    def create_volume(self, claim, source, mebibytes=64, mode="ReadWriteOnce"):
+        spec = {
+            "capacity": {"storage": f"{mebibytes}Mi"},
+            "accessModes": [mode],
+            "claimRef": {"namespace": self.name, "name": claim},
+        }
+        api("POST", "/api/v1/persistentvolumes", {"metadata": {"name": f"{self.name}-{claim}"}, "spec": spec | source})
+
+    def create_claim(self, name="cache-0", mebibytes=64, mode="ReadWriteOnce"):
         spec = {"accessModes": [mode], "resources": {"requests": {"storage": f"{mebibytes}Mi"}}}
-        api(
-            "POST", f"/api/v1/namespaces/{self.name}/persistentvolumeclaims", {"metadata": {"name": name}, "spec": spec}
-        )
+        url = f"/api/v1/namespaces/{self.name}/persistentvolumeclaims"
+        api("POST", url, {"metadata": {"name": name}, "spec": spec})
+
+    def claim(self, name="cache-0", mebibytes=64, mode="ReadWriteOnce", **volume):
+        self.offer_volume(name, mebibytes, mode=mode, **volume)
+        self.create_claim(name, mebibytes, mode)
 
     def cache(self, name="cache-0", mebibytes=64, **volume):
         """A claim, and a pod of the same name that mounts it as an ordinary user."""
         self.claim(name, mebibytes, **volume)
-        self.start_pod(name, pod_spec(["sleep", "infinity"], name))
+        return self.start_pod(name, pod_spec(["sleep", "infinity"], name))
 
-    def quirky_cache(self, *flags, name="cache-0", prepare=lambda source: None):
-        """As `cache`, on hack/quirkfs. Returns the folder behind it, which has none of the quirks."""
-        self.claim(name, 64, own_filesystem=False)
-        mounted = self.folders[name]
-        cluster.make_filesystem(source := mounted.with_suffix(".source"), 64)
-        prepare(source)
-        self._filesystems.append(subprocess.Popen([quirkfs_program(), *flags, source, mounted]))
-        eventually(mounted.is_mount)
+    def shared_cache(self, name="cache-0", mebibytes=64):
+        """As `cache`, on a folder of this machine, which it returns."""
+        (folder := nodes.SHARED / f"{self.name}-{name}").mkdir()
+        if os.geteuid() == 0:
+            os.chown(folder, USER, USER)
+        self.create_volume(name, {"hostPath": {"path": f"/shared/{folder.name}", "type": "Directory"}}, mebibytes)
+        self.create_claim(name, mebibytes)
         self.start_pod(name, pod_spec(["sleep", "infinity"], name))
-        return source
+        return folder
+
+    def quirky_cache(self, *flags, prepare=lambda: None):
+        """As `cache`, on hack/quirkfs. The pod `source` has the same files with none of the quirks."""
+        self.claim(own_filesystem=False)
+        self.cache("source")
+        prepare()
+        (node, folder), (_, source) = self.folders["cache-0"], self.folders["source"]
+        node.mount_quirkfs(source, folder, *flags)
+        self.start_pod("cache-0", pod_spec(["sleep", "infinity"], "cache-0"))
 
     def start_pod(self, name, spec):
         url = f"/api/v1/namespaces/{self.name}/pods"
@@ -167,6 +181,9 @@ class Space:
         """Files 000000, 000001 and so on, used in that order. Returns their paths."""
         self.python(FILL, f"/cache{folder}", count, size, age, pod=pod)
         return {f"{folder}/{number:06}" for number in range(count)}
+
+    def fill_source(self, folder, count, size=4096, age=3600):
+        return self.fill(folder, count, size, age, pod="source")
 
     def files(self, pod="cache-0"):
         return set(self.python(LIST, pod=pod).split())
@@ -212,7 +229,8 @@ class Space:
         return file
 
     def client(self, folder, token=None):
-        """Straight to the Service, which only our own node can reach."""
+        """Straight to the Service."""
+        nodes.reach_the_service()
         authority = self.authority_file(folder)
         return Client(cluster.API_URL, self.name, "cache", token=token or self.administrator, ca_file=authority)
 

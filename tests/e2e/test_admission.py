@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from base64 import b64decode, b64encode
 
 import pytest
 import yaml
@@ -15,7 +16,7 @@ from lotkeeper.kube.kubeconfig import Access
 from lotkeeper.kube.objects import KubeObject
 from lotkeeper.lots.ownership import Caller
 from tests.builders import eventually, from_now, lot, policy
-from tests.e2e import cluster
+from tests.e2e import cluster, nodes
 from tests.e2e.races import fifty_compete_for_ten
 
 STAMP = "lotkeeper.io/changed-by"
@@ -141,14 +142,19 @@ def test_a_policy_is_not_made_strict_over_lots_that_do_not_fit(space):
 
 @pytest.fixture
 def tenant(space, tmp_path):
-    """kubectl's flags for a member of the group astro. On our own node they have a client certificate."""
+    """kubectl's flags for a member of the group astro. On kind they have a client certificate."""
     space.bind("tenant", "--group=astro")
-    if not cluster.NODE:
+    if not nodes.KIND:
         return ["--as=tenant", "--as-group=astro"]
     key, certificate, config = (tmp_path / name for name in ("key", "certificate", "kubeconfig"))
-    authority = ["-CA", f"{cluster.NODE}/ca.crt", "-CAkey", f"{cluster.NODE}/ca.key"]
-    request = ["-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/O=astro/CN=tenant"]
-    cluster.run("openssl", "req", *request, *authority, "-keyout", key, "-out", certificate)
+    options = ["-new", "-newkey", "rsa:2048", "-nodes", "-subj", "/O=astro/CN=tenant", "-keyout", key]
+    request = b64encode(cluster.run("openssl", "req", *options).stdout.encode()).decode()
+    spec = {"request": request, "signerName": "kubernetes.io/kube-apiserver-client", "usages": ["client auth"]}
+    requests = "/apis/certificates.k8s.io/v1/certificatesigningrequests"
+    cluster.api("POST", requests, {"metadata": {"name": space.name}, "spec": spec})
+    cluster.kubectl("certificate", "approve", space.name)
+    signed = eventually(lambda: cluster.api("GET", f"{requests}/{space.name}")["status"]["certificate"])
+    certificate.write_bytes(b64decode(signed))
     settings = yaml.safe_load(cluster.kubectl("config", "view", "--raw").stdout)
     settings["users"][0]["user"] = {"client-certificate": str(certificate), "client-key": str(key)}
     config.write_text(yaml.safe_dump(settings))

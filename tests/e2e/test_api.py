@@ -13,11 +13,13 @@ from lotkeeper import ApiError
 from lotkeeper.api.openapi import document
 from tests.builders import MI, eventually, lot
 from tests.e2e import cluster
-from tests.e2e.cluster import api, on_node
+from tests.e2e.cluster import api
+from tests.e2e.nodes import on_kind, reach_the_service
 from tests.e2e.space import quick_policy
 
 
 def status_of(authority, method, path, token=None, size=0):
+    reach_the_service()
     host = cluster.API_URL.removeprefix("https://")
     connection = http.client.HTTPSConnection(host, context=ssl.create_default_context(cafile=authority))
     headers = {"Content-Length": str(size)} | ({"Authorization": f"Bearer {token}"} if token else {})
@@ -28,7 +30,7 @@ def status_of(authority, method, path, token=None, size=0):
     return response.status
 
 
-@on_node
+@on_kind
 def test_every_route_refuses_no_token_a_strangers_token_and_an_oversized_body(spaces, tmp_path):
     space, elsewhere = spaces(), spaces()
     space.claim()
@@ -53,7 +55,7 @@ def test_every_route_refuses_no_token_a_strangers_token_and_an_oversized_body(sp
     assert status_of(authority, "POST", order, unbound, size=16 * MI + 1) == 413
 
 
-@on_node
+@on_kind
 def test_a_jobs_token_is_good_for_its_own_run_only(space, tmp_path):
     for claim in ("cache-0", "cache-1"):
         space.claim(claim, own_filesystem=False)

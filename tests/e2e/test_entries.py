@@ -8,9 +8,10 @@ import yaml
 from tests import tools
 from tests.builders import ROOT, eventually, lot
 from tests.e2e import cluster
-from tests.e2e.cluster import USER, on_node
+from tests.e2e.cluster import USER
+from tests.e2e.nodes import on_kind
 
-pytestmark = on_node
+pytestmark = on_kind
 
 
 @pytest.fixture
@@ -43,12 +44,12 @@ def finished_purge(space, policy):
 
 
 def test_a_shared_hugging_face_cache_with_a_lot_for_each_organisation(space, tool_of):
-    space.cache("models")
-    hub = tool_of(tools.HuggingFace, space.folders["models"] / "hub")
+    top = space.shared_cache("models")
+    hub = tool_of(tools.HuggingFace, top / "hub")
     models = ["speech/old", "speech/older", "vision/one", "vision/two", "vision/three", "others/any"]
     hub.fill(*models)
     hub.use("vision/one", offline=True)
-    apply_example(space, "huggingface", space.folders["models"], 100)
+    apply_example(space, "huggingface", top, 100)
 
     taken = {entry["path"]: entry["lot"] for entry in finished_purge(space, "hub")["entries"]}
     assert taken == {"/models--vision--two/": "vision", "/models--others--any/": "default"}
@@ -67,8 +68,7 @@ def test_a_shared_hugging_face_cache_with_a_lot_for_each_organisation(space, too
 
 
 def test_a_ci_volume_with_go_cargo_and_uv(space, tool_of):
-    space.cache("ci")
-    top = space.folders["ci"]
+    top = space.shared_cache("ci")
     go, cargo, uv = (tool_of(kind, top / kind.__name__.lower()) for kind in (tools.Go, tools.Cargo, tools.Uv))
     for tool in (go, cargo, uv):
         tool.fill("first", "second")

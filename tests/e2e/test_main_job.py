@@ -4,7 +4,7 @@ import json
 import re
 
 from tests.builders import MI, eventually, from_now, lot, policy
-from tests.e2e import cluster
+from tests.e2e import cluster, nodes
 
 QUERY = """
 import json, sqlite3, sys
@@ -54,8 +54,9 @@ def test_a_full_volume_is_purged_by_its_lots(space):
     assert sorted(greedy & left) == sorted(greedy)[-len(greedy & left) :] != sorted(greedy)
     assert purge["freedObjects"] == len((expired | greedy) - left)
     assert capacity * 0.8 - 2 * MI < space.status()["volumes"][0]["usedBytes"] <= capacity * 0.8
-    if cluster.NODE:
-        assert int(cluster.run("df", "--output=pcent", space.folders["cache-0"]).stdout.split()[1][:-1]) in (79, 80)
+    if nodes.KIND:
+        fill = space.kubectl("exec", "cache-0", "--", "df", "--output=pcent", "/cache").stdout.split()[1]
+        assert fill in ("79%", "80%")
     runs = [(run["kind"], run["state"]) for run in space.ask("/runs", scans=True)["runs"]]
     assert runs[runs.index(("purge", "Succeeded")) + 1] == ("scan", "Succeeded")
     eventually(lambda: not space.jobs("purge"))

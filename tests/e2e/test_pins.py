@@ -12,7 +12,7 @@ import pytest
 from lotkeeper import ApiError
 from tests import origin
 from tests.builders import MI, eventually, lot, pin
-from tests.e2e.cluster import on_node
+from tests.e2e.nodes import on_kind
 from tests.e2e.space import pod_spec, quick_policy
 
 SMALL = {"capacity": "20Mi"}
@@ -136,9 +136,9 @@ def test_neither_ten_pins_nor_a_growing_folder_get_round_the_cap(space):
     assert not grown & space.files()
 
 
-@on_node
+@on_kind
 def test_a_lock_fetches_an_absent_file_and_lapses_when_its_holder_dies(space, source, tmp_path):
-    space.cache()
+    top = space.shared_cache()
     space.fill("/data", 2)
     origins = {"allowedSources": [source], "origins": [{"path": "/data/remote", "url": f"{source}/files/1000"}]}
     space.settle(
@@ -150,7 +150,7 @@ def test_a_lock_fetches_an_absent_file_and_lapses_when_its_holder_dies(space, so
         pass
     client.request("POST", "/locks", body={"path": "/data/000000", "lease": "1s"})  # and never renews it
     with client.lock("/data/remote/x", holder="analysis", lease=12) as lock:
-        assert (space.folders["cache-0"] / "data/remote/x").read_bytes() == origin.content(1000)
+        assert (top / "data/remote/x").read_bytes() == origin.content(1000)
         time.sleep(12)
         assert [each["holder"] for each in space.as_json("locks")["locks"]] == ["analysis"]
         assert [each.id for each in client.list_locks().locks] == [lock.id]
@@ -161,14 +161,14 @@ def test_a_lock_fetches_an_absent_file_and_lapses_when_its_holder_dies(space, so
     assert space.ask("/locks")["locks"] == []
 
 
-@on_node
+@on_kind
 @pytest.mark.disruptive  # only because it keeps the operator busy
 def test_no_granted_lock_loses_its_file_in_a_thousand_races(space, tmp_path):
     count = 100_000
-    space.cache(mebibytes=128, inodes=2 * count)
+    top = space.shared_cache()
     space.settle(quick_policy(), lot("data", paths=["/data"]))
     space.expect("LotPolicy", "cache")
-    client, top = space.client(tmp_path), space.folders["cache-0"]
+    client = space.client(tmp_path)
     kept, lost = [], []
 
     def race(folder, run):

@@ -2,16 +2,20 @@
 
 import json
 import time
-import urllib.request
 
 import yaml
 
 from tests.builders import MI, ROOT, eventually, from_now, lot
 from tests.e2e import cluster
-from tests.e2e.cluster import on_node
+from tests.e2e.nodes import on_kind
 from tests.e2e.space import pod_spec, quick_policy
 
 SMALL = {"capacity": "20Mi"}
+PUT = """
+import sys, urllib.request as http
+for path in sys.argv[2:]:
+    assert http.urlopen(http.Request(sys.argv[1] + path, b"x" * 2**20, method="PUT")).status == 201
+"""
 
 
 def test_a_lot_is_reclaimed_at_its_deletion_time_without_pressure(space):
@@ -64,7 +68,7 @@ def test_a_copied_policy_runs_no_job(space):
     assert space.files() == guaranteed
 
 
-@on_node
+@on_kind
 def test_a_nominal_claim_asks_for_its_capacity(space):
     space.cache(mebibytes=4, own_filesystem=False)
     files = space.fill("/data", 9)
@@ -113,7 +117,7 @@ def test_dry_run_suspend_enforced_limits_and_shards(space):
     assert len(space.files()) == 5
 
 
-@on_node
+@on_kind
 def test_inodes_run_out_below_the_byte_mark(space):
     space.cache(inodes=1024)
     guaranteed = space.fill("/data", 50, size=0, age=86400)
@@ -138,10 +142,11 @@ def test_a_job_that_may_not_delete_says_so(space):
     assert len(space.files()) == 16
 
 
-@on_node
+@on_kind
 def test_claims_that_a_job_cannot_mount(space):
     space.claim("broken", own_filesystem=False)
-    space.folders["broken"].rmdir()
+    node, folder = space.folders["broken"]
+    node.run("rmdir", folder)
     space.claim("exclusive", mode="ReadWriteOncePod", own_filesystem=False)
     space.claim("fine", own_filesystem=False)
     names = {"broken": "broken", "exclusive": "exclusive", "absent": "absent", "folder": "fine"}
@@ -153,7 +158,7 @@ def test_claims_that_a_job_cannot_mount(space):
     space.kubectl("delete", "pvc", "broken", "--timeout=60s")
 
 
-@on_node
+@on_kind
 def test_without_a_pod_a_job_is_the_owner_of_the_top_folder(space):
     space.claim()
     filler = pod_spec(["sh", "-c", "mkdir /cache/a && head -c 19M /dev/zero >/cache/a/file"], "cache-0")
@@ -164,7 +169,7 @@ def test_without_a_pod_a_job_is_the_owner_of_the_top_folder(space):
     assert eventually(lambda: space.status()["lastPurge"])["freedObjects"] == 1
 
 
-@on_node
+@on_kind
 def test_the_statefulset_example(space):
     def install(replicas):
         values = {"image": cluster.IMAGE, "replicas": replicas, "size": "32Mi", "policy": settings}
@@ -172,23 +177,19 @@ def test_the_statefulset_example(space):
         cluster.run(*command, given=yaml.safe_dump(values))
         space.kubectl("rollout", "status", "statefulset/http-cache", "--timeout=120s")
 
-    def put(replica, path):
-        url = f"http://http-cache-{replica}.http-cache.{space.name}.svc:8080{path}"
-        assert urllib.request.urlopen(urllib.request.Request(url, b"x" * MI, method="PUT")).status == 201
-
     settings = {"volumes": SMALL, "purge": {"grace": "1s", "minAge": "0s"}}
-    folders = [cluster.offer_volume(space.name, f"data-http-cache-{n}", 32) for n in range(4)]
+    for replica in range(4):
+        space.offer_volume(f"data-http-cache-{replica}", 32)
+    releases, branches = [f"/releases/{n}" for n in range(10)], [f"/branches/{n}" for n in range(8)]
     install(3)
     space.expect("LotPolicy", "builds")
     for replica in range(3):
         eventually(lambda n=replica: "watching" in space.kubectl("logs", f"http-cache-{n}", "-c", "watch").stdout)
-        for number in range(18):
-            put(replica, f"/{'releases' if number < 10 else 'branches'}/{number:02}")
+        space.python(PUT, f"http://http-cache-{replica}.http-cache:8080", *releases, *branches, pod="http-cache-0")
     # No scan is due for minutes, so it takes the sidecars' reports for anything to happen.
     eventually(lambda: len({purge["volume"] for purge in space.purges("builds") if purge["freedObjects"]}) == 3)
-    for folder in folders[:3]:
-        assert len(list(folder.glob("releases/*"))) == 10
-        assert sorted(file.name for file in folder.glob("branches/*")) == [str(n) for n in range(12, 18)]
+    for replica in range(3):
+        assert space.files(f"http-cache-{replica}") == {*releases, *branches[2:]}
     space.lotkeeper("scan")
     eventually(lambda: [space.status("Lot", name)["used"] for name in ("releases", "branches")] == ["30Mi", "18Mi"])
 

@@ -1,35 +1,27 @@
 """Two replicas on PostgreSQL."""
 
-import os
-import signal
 import time
 
 import pytest
 
-from tests.builders import MI, eventually, lot, policy, require
-from tests.e2e import cluster
-from tests.e2e.cluster import HOME, kubectl, on_node
+from tests.builders import MI, eventually, lot, policy
+from tests.e2e import cluster, postgresql
+from tests.e2e.cluster import HOME, kubectl
+from tests.e2e.nodes import frozen, on_kind
 from tests.e2e.races import fifty_compete_for_ten, steady_applies
 from tests.e2e.space import quick_policy
-from tests.postgresql import PostgreSQL, find_programs
 
-pytestmark = [pytest.mark.disruptive, on_node]
+pytestmark = [pytest.mark.disruptive, on_kind]
 
-VALUES = {"replicas": 2, "database": {"postgresql": {"secretName": "database"}}, "networkPolicy": {"enabled": True}}
+VALUES = {"replicas": 2, "networkPolicy": {"enabled": True}, **postgresql.VALUES}
 
 
 @pytest.fixture(scope="module")
 def database(release):
-    require(find_programs(), "PostgreSQL")
-    server = PostgreSQL(cluster.NODE_ADDRESS)
-    try:
-        kubectl("delete", "secret", "database", "-n", HOME, "--ignore-not-found")
-        kubectl("create", "secret", "generic", "database", "-n", HOME, f"--from-literal=url={server.url()}")
+    with postgresql.running() as server:
         cluster.install(**VALUES)
         yield server
         cluster.install()
-    finally:
-        server.remove()
 
 
 def admissions_by_replica():
@@ -64,13 +56,10 @@ def test_another_replica_takes_over_a_purge_from_a_leader_that_hangs(database, s
     eventually(lambda: space.jobs("purge"))
     (pod,) = [pod for pod in cluster.operator_pods() if pod["metadata"]["name"] == cluster.leader()]
     # Worse than a kill: the lease is not given back, the container is not restarted, and it wakes up again later.
-    os.kill(process := cluster.process_of(pod), signal.SIGSTOP)
-    try:
+    with frozen(pod):
         began = time.monotonic()
         eventually(lambda: cluster.leader() != pod["metadata"]["name"], 60)
         print(f"another replica led after {time.monotonic() - began:.1f}s")
-    finally:
-        os.kill(process, signal.SIGCONT)
     eventually(lambda: space.status()["lastPurge"])
     cluster.await_operator()
     eventually(lambda: "lotkeeper_leader 0.0" in cluster.metrics(pod["metadata"]["name"]))
@@ -81,8 +70,7 @@ def test_another_replica_takes_over_a_purge_from_a_leader_that_hangs(database, s
 def test_the_database_stops_and_comes_back_empty(database, space):
     def lots_in_sql():
         query = f"SELECT lots.name FROM lots JOIN policies p ON p.id = policy_id WHERE namespace = '{space.name}'"
-        exists = database.execute("SELECT to_regclass('lots')") != [(None,)]
-        return {name for (name,) in database.execute(query)} if exists else set()
+        return set(database.execute(query) if database.execute("SELECT to_regclass('lots')") == ["lots"] else ())
 
     space.cache()
     settings = {"volumes": {"capacity": "20Mi"}, "scan": {"interval": "3s"}}

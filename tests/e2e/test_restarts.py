@@ -1,47 +1,49 @@
 """One replica on SQLite, stopped at bad moments."""
 
-import os
-import signal
 import ssl
 import time
 
 import pytest
 
 from tests.builders import eventually, lot, policy
-from tests.e2e import cluster
-from tests.e2e.cluster import HOME, api, kubectl, on_node
+from tests.e2e import cluster, nodes
+from tests.e2e.cluster import HOME, kubectl
+from tests.e2e.nodes import on_kind
 from tests.e2e.races import steady_applies
 from tests.e2e.space import quick_policy
 
 pytestmark = pytest.mark.disruptive
 
 OPERATOR = ("-n", HOME, "-l", "app.kubernetes.io/name=lotkeeper")
+FREEZE_AT_THE_FIRST_DELETION = """
+oldest=$1/junk/$(ls "$1/junk" | head -n 1)
+timeout 90 sh -c 'while [ -e "$0" ]; do sleep 0.002; done' "$oldest"
+pkill -STOP -f 'lotkeeper [j]ob'
+"""
 
 
-@on_node
+@on_kind
 def test_a_purge_survives_the_death_of_its_job_and_of_the_operator(space):
     def junk_left():
-        return len(os.listdir(space.folders["cache-0"] / "junk"))
+        return int(node.shell('ls "$1/junk" | wc -l', top))
 
     def freeze_in_mid_purge():
-        pods = f"/api/v1/namespaces/{space.name}/pods?labelSelector=lotkeeper.io/kind=purge"
-        before, oldest = junk_left(), min((space.folders["cache-0"] / "junk").iterdir())
-        eventually(lambda: not oldest.exists(), pause=0.002)
-        (pod,) = eventually(lambda: [p for p in api("GET", pods)["items"] if p["status"]["phase"] == "Running"])
-        os.kill(process := cluster.process_of(pod), signal.SIGSTOP)
+        before = junk_left()
+        node.shell(FREEZE_AT_THE_FIRST_DELETION, top)
         assert 10_000 < junk_left() < before
-        return process
 
     space.cache(mebibytes=256, inodes=160_000)
+    node, top = space.folders["cache-0"]
     guaranteed = space.fill("/data", 100, size=4096, age=86400)
     space.fill("/junk", 145_000, size=0)
     space.settle(quick_policy(watermarks={"inodesLow": "5%"}), lot("data", paths=["/data"], dedicated="1Mi"))
-    os.kill(freeze_in_mid_purge(), signal.SIGKILL)
+    freeze_in_mid_purge()
+    node.run("pkill", "-KILL", "-f", "lotkeeper job")
     assert "exit code 137" in space.expect("LotPolicy", "cache", status="False", reason="JobFailed")
 
-    job = freeze_in_mid_purge()  # a second purge, although the volume is below its high mark by now
-    os.kill(cluster.process_of(cluster.operator_pods()[0]), signal.SIGKILL)
-    os.kill(job, signal.SIGCONT)
+    freeze_in_mid_purge()  # a second purge, although the volume is below its high mark by now
+    nodes.send_signal(cluster.operator_pods()[0], "KILL")
+    node.run("pkill", "-CONT", "-f", "lotkeeper job")
     eventually(lambda: junk_left() < 10_000, 180)
     cluster.await_operator()
     space.expect("LotPolicy", "cache")
@@ -97,30 +99,26 @@ def test_a_restart_writes_to_no_lot_and_lots_written_past_the_webhook_are_judged
     space.expect("Lot", "grower", "Accepted", "False", "Axiom2")
 
 
-@on_node
+@on_kind
 def test_a_lot_deleted_while_the_operator_was_cut_off_holds_no_capacity(space):
     space.settle(policy(), lot("parent", dedicated=10), lot("phantom", "parent", dedicated=10))
-    operator = cluster.process_of(cluster.operator_pods()[0])
-    os.kill(operator, signal.SIGSTOP)
-    try:
+    with nodes.frozen(cluster.operator_pods()[0]):
         # The garbage collector passes the webhook, which cannot answer now.
         space.kubectl("delete", "lot", "phantom", "--as=system:serviceaccount:kube-system:generic-garbage-collector")
-        with open(f"{cluster.NODE}/kube-apiserver.pid") as file:
-            os.kill(int(file.read()), signal.SIGKILL)
+        nodes.CONTROL_PLANE.run("pkill", "-KILL", "kube-apiserver")
         time.sleep(1)
         eventually(lambda: kubectl("get", "--raw", "/readyz", check=False).returncode == 0)
-    finally:
-        os.kill(operator, signal.SIGCONT)
     eventually(lambda: space.apply(lot("heir", "parent", dedicated=10), check=False).returncode == 0, 30)
     space.expect("Lot", "heir")
 
 
-@on_node
+@on_kind
 def test_the_certificate_is_renewed_with_no_failed_request(space, tmp_path):
     def served():
         return ssl.get_server_certificate((f"lotkeeper.{HOME}.svc", 443))
 
     cluster.install(certificate={"lifetime": "24s"})
+    nodes.reach_the_service()
     space.settle(policy())
     with steady_applies(space):
         first = served()

@@ -1,19 +1,18 @@
 """Purges on storage that is slow, or that misleads."""
 
 import itertools
-import shutil
 import time
 
 from tests.builders import eventually, lot
-from tests.e2e.cluster import on_node
-from tests.e2e.space import files_in, fill_directly, quick_policy
+from tests.e2e.nodes import on_kind
+from tests.e2e.space import quick_policy
 
-pytestmark = on_node
+pytestmark = on_kind
 
 
 def test_a_lot_that_gets_a_new_sub_lot_every_few_seconds_still_gives_in_the_first_purge(space):
-    source = space.quirky_cache("-delay", "10ms")
-    shared, guaranteed = fill_directly(source, "/ci/shared", 900), fill_directly(source, "/kept", 100, age=86400)
+    space.quirky_cache("-delay", "10ms")
+    shared, guaranteed = space.fill_source("/ci/shared", 900), space.fill_source("/kept", 100, age=86400)
     space.settle(
         quick_policy(volumes={"capacity": "4000Ki"}),
         lot("ci", paths=["/ci"], dedicated="400Ki", opportunistic="4Mi"),
@@ -31,38 +30,36 @@ def test_a_lot_that_gets_a_new_sub_lot_every_few_seconds_still_gives_in_the_firs
 
     assert during_the_purge >= 3
     assert (purges[0]["state"], purges[0]["freedObjects"], purges[0]["shortfallBytes"]) == ("Succeeded", 200, 0)
-    assert files_in(source) == guaranteed | set(sorted(shared)[200:])
+    assert space.files("source") == guaranteed | set(sorted(shared)[200:])
 
 
 def test_space_that_does_not_show_is_freed_once_and_a_condition_says_so(space):
-    source = space.quirky_cache(
-        "-stuck-df", "-ceph-inodes", prepare=lambda top: fill_directly(top, "/junk", 215, 2**18)
-    )
+    space.quirky_cache("-stuck-df", "-ceph-inodes", prepare=lambda: space.fill_source("/junk", 215, 2**18))
     space.settle(quick_policy(scan={"interval": "2s"}))
     assert "have not shown in df" in space.expect("LotPolicy", "cache", "PurgeShortfall", reason="SpaceNotReleased")
     space.scan(), space.scan()
     (purge,) = space.purges()
-    assert 0 < purge["freedObjects"] == 215 - len(files_in(source)) < 50
+    assert 0 < purge["freedObjects"] == 215 - len(space.files("source")) < 50
     assert "inodeFill" not in space.status()["volumes"][0]
     assert "SpaceNotReleased" in space.lotkeeper("doctor", check=False).stdout
 
 
 def test_a_stale_folder_and_a_wrong_layout_are_conditions(space):
-    source = space.quirky_cache("-stale", "stale")
-    files = fill_directly(source, "/stale", 2) | fill_directly(source, "/plain", 9)
+    space.quirky_cache("-stale", "stale")
+    files = space.fill_source("/stale", 2) | space.fill_source("/plain", 9)
     space.settle(quick_policy(volumes={"layout": "XRootD"}))
     assert "/stale: Stale file handle" in space.expect("LotPolicy", "cache", status="False", reason="FolderUnreadable")
     space.expect("LotPolicy", "cache", "OrphansKept", reason="FoldersUnreadable")
-    shutil.move(source / "stale", source / "back")
+    space.python("import os; os.rename('/cache/stale', '/cache/back')", pod="source")
     assert space.as_json("purge", "--now")["freedObjects"] == 0
     space.expect("LotPolicy", "cache", "OrphansKept", reason="TooManyOrphans")
     eventually(lambda: "OrphansKept" in space.kubectl("get", "events").stdout)
-    assert len(files_in(source)) == len(files)
+    assert len(space.files("source")) == len(files)
 
 
 def test_a_job_that_asks_for_what_nothing_explains_is_stopped_with_a_condition_and_an_event(space):
-    source = space.quirky_cache("-delay", "20ms")
-    guaranteed = fill_directly(source, "/kept", 400)
+    space.quirky_cache("-delay", "20ms")
+    guaranteed = space.fill_source("/kept", 400)
     space.settle(quick_policy(volumes={"capacity": "1600Ki"}), lot("kept", paths=["/kept"], dedicated="1600Ki"))
     (job,) = eventually(lambda: space.jobs("purge"))
     eventually(lambda: space.purges()[0]["state"] == "Running")
@@ -70,7 +67,7 @@ def test_a_job_that_asks_for_what_nothing_explains_is_stopped_with_a_condition_a
     assert "that stage is no part of this run" in faulty.stdout
     assert "/kept/000000" in space.expect("LotPolicy", "cache", status="False", reason="Unexplained")
     eventually(lambda: "Warning Unexplained" in " ".join(space.kubectl("get", "events").stdout.split()))
-    assert files_in(source) == guaranteed
+    assert space.files("source") == guaranteed
 
 
 FAULTY_JOB = """

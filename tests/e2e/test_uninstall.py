@@ -7,7 +7,8 @@ import pytest
 
 from tests.builders import MI, ROOT, eventually, lot, policy
 from tests.e2e import cluster
-from tests.e2e.cluster import HOME, kubectl, on_node, run
+from tests.e2e.cluster import HOME, kubectl, run
+from tests.e2e.nodes import addresses_of_this_machine, on_kind
 from tests.e2e.space import Space, quick_policy
 from tests.postgresql import free_port
 
@@ -40,7 +41,7 @@ def installed_from(source, folder):
     return folder / "environment/bin/lotkeeper"
 
 
-@on_node
+@on_kind
 @pytest.mark.parametrize("form", ["wheel", "git"])
 def test_an_installed_package_runs_the_operator_and_a_purge(form, tmp_path):
     cluster.uninstall()
@@ -50,7 +51,8 @@ def test_an_installed_package_runs_the_operator_and_a_purge(form, tmp_path):
     kubectl("apply", "--server-side", "-f", ROOT / "crds")  # no conflict with what the chart has left
     space, port = Space(), free_port()
     settings = [f"--namespace={space.name}", f"--watch-namespaces={space.name}", f"--image={cluster.IMAGE}"]
-    settings += [f"--bind-address={cluster.NODE_ADDRESS}", f"--api-url=https://{cluster.NODE_ADDRESS}:{port}"]
+    listened_on, reached_at = addresses_of_this_machine()
+    settings += [f"--bind-address={listened_on}", f"--api-url=https://{reached_at}:{port}"]
     settings += [f"--api-port={port}", f"--webhook-port={free_port()}", f"--health-port={free_port()}"]
     environment = {name: value for name, value in os.environ.items() if not name.startswith("LOTKEEPER")}
     operator = subprocess.Popen([program, "operator", *settings], cwd=tmp_path, env=environment)

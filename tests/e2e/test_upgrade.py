@@ -1,17 +1,16 @@
 """From the last release to this one, in the middle of a purge."""
 
 from contextlib import ExitStack
-from pathlib import Path
 
 import pytest
 
-from tests.builders import ROOT, eventually, from_now, lot, pin, require, unpack_released
-from tests.e2e import cluster
-from tests.e2e.cluster import HOME, kubectl, on_node
-from tests.e2e.space import Space, files_in, fill_directly, quick_policy
-from tests.postgresql import PostgreSQL, find_programs
+from tests.builders import ROOT, eventually, from_now, lot, pin, unpack_released
+from tests.e2e import cluster, postgresql
+from tests.e2e.cluster import HOME, kubectl
+from tests.e2e.nodes import on_kind
+from tests.e2e.space import Space, quick_policy
 
-pytestmark = [pytest.mark.disruptive, on_node]
+pytestmark = [pytest.mark.disruptive, on_kind]
 
 
 def uninstall_and_forget():
@@ -19,8 +18,7 @@ def uninstall_and_forget():
     cluster.uninstall()
     eventually(lambda: not cluster.operator_pods())
     kubectl("delete", "-f", ROOT / "crds", "--ignore-not-found", "--timeout=120s")
-    for file in Path(cluster.NODE, "volumes", f"{HOME}-lotkeeper").glob("*"):
-        file.unlink()
+    kubectl("delete", "pvc", "-n", HOME, "lotkeeper", "--ignore-not-found")
 
 
 @pytest.fixture(params=["sqlite", "postgresql"])
@@ -29,13 +27,9 @@ def values(request, tmp_path):
     with ExitStack() as stack:
         chosen = {}
         uninstall_and_forget()
-        cluster.ensure_namespace(HOME)
         if request.param == "postgresql":
-            require(find_programs(), "PostgreSQL")
-            stack.callback((server := PostgreSQL(cluster.NODE_ADDRESS)).remove)
-            kubectl("delete", "secret", "database", "-n", HOME, "--ignore-not-found")
-            kubectl("create", "secret", "generic", "database", "-n", HOME, f"--from-literal=url={server.url()}")
-            chosen = {"replicas": 2, "database": {"postgresql": {"secretName": "database"}}}
+            stack.enter_context(postgresql.running())
+            chosen = {"replicas": 2, **postgresql.VALUES}
         stack.callback(uninstall_and_forget)
         cluster.install(source=unpack_released(tmp_path), image=cluster.RELEASED_IMAGE, **chosen)
         yield chosen
@@ -66,10 +60,10 @@ def stored(space, first_purge):
 
 
 def test_an_upgrade_during_a_purge_loses_and_rewrites_nothing(values, space):
-    source = space.quirky_cache("-unlink-delay", "200ms")
-    kept = fill_directly(source, "/astro/survey", 50, age=86400) | fill_directly(source, "/greedy/pinned", 5, age=86400)
-    kept |= {"/astro/copy"} | fill_directly(source, "/greedy/locked", 1, age=86400)
-    fill_directly(source, "/old", 3)
+    space.quirky_cache("-unlink-delay", "200ms")
+    kept = space.fill_source("/astro/survey", 50, age=86400) | space.fill_source("/greedy/pinned", 5, age=86400)
+    kept |= {"/astro/copy"} | space.fill_source("/greedy/locked", 1, age=86400)
+    space.fill_source("/old", 3)
     marks, copy = {"high": "2000Ki", "low": "400Ki"}, {"path": "/astro/copy", "source": "file:///astro/survey/000000"}
     settings = {"watermarks": marks, "inventory": {"enabled": True}, "allowedSources": ["file:///"]}
     space.settle(
@@ -85,25 +79,25 @@ def test_an_upgrade_during_a_purge_loses_and_rewrites_nothing(values, space):
     (eviction,) = space.ask("/runs", {"action": "evict", "path": "/old"})["runs"]
     eventually(lambda: space.ask(f"/runs/{eviction}")["freedObjects"] == 3)
 
-    junk = fill_directly(source, "/greedy/junk", 543)
+    junk = space.fill_source("/greedy/junk", 543)
     space.ask("/runs", {"action": "scan"})
-    eventually(lambda: min(junk) not in files_in(source))
+    eventually(lambda: min(junk) not in space.files("source"))
     before, (running,) = stored(space, eviction), space.purges()
     assert running["state"] == "Running"
     cluster.install(**values)
 
     assert {pod["spec"]["containers"][0]["image"] for pod in cluster.operator_pods()} == {cluster.IMAGE}
-    eventually(lambda: len(files_in(source)) == 100 and all(purge["endTime"] for purge in space.purges()), 180)
+    eventually(lambda: len(space.files("source")) == 100 and all(purge["endTime"] for purge in space.purges()), 180)
     space.expect("LotPolicy", "cache")
     space.scan()
     before["history"] |= {"freedEntries": 0, "entries": []}  # keys that this release has added
     for file in before["deletions"]["files"]:
         file |= {"objects": 1, "entryKind": None}
     assert stored(space, eviction) == before
-    assert files_in(source) == kept | set(sorted(junk)[500:])
+    assert space.files("source") == kept | set(sorted(junk)[500:])
     assert space.ask("/du", path="/")["objects"] == 100
     recorded = [space.ask(f"/runs/{purge['run']}/files")["files"] for purge in space.purges()]
-    assert {file["path"] for files in recorded for file in files} == junk - files_in(source)
+    assert {file["path"] for files in recorded for file in files} == junk - space.files("source")
     assert [purge["state"] for purge in space.purges()] == ["Interrupted", "Succeeded"]
     assert sum(purge["freedObjects"] for purge in space.purges()) == 500
     space.settle(lot("lens", "astro", dedicated="1Ki", life=(0, 5)))

@@ -10,22 +10,14 @@ import yaml
 
 from lotkeeper.controller import metrics
 from lotkeeper.controller.reconcile.state_metrics import StateCollector
-from tests.builders import ROOT, require, unpack_released
+from tests.builders import ROOT, cluster_program, require, unpack_released
 
 POSTGRESQL = "database.postgresql.secretName=db"
 
 
 def render(*settings):
-    command = [
-        ROOT / "hack/helm.sh",
-        "template",
-        "site",
-        ROOT / "charts/lotkeeper",
-        "-n",
-        "home",
-        "--kube-version=1.30.0",
-    ]
-    require(shutil.which("helm") or subprocess.run([command[0], "--is-there"]).returncode == 0, "Helm")
+    command = [cluster_program("helm"), "template", "site", ROOT / "charts/lotkeeper", "-n", "home"]
+    command.append("--kube-version=1.30.0")
     done = subprocess.run([*command, *(f"--set={each}" for each in settings)], capture_output=True, text=True)
     if done.returncode:
         raise ValueError(done.stderr)

@@ -43,6 +43,7 @@ class Storage:
         self.sh(f"truncate -s {size} ../disk; {mkfs} -q ../disk; mount -o loop ../disk .")
 
     def show_through_quirkfs(self, *flags):
+        require(os.path.exists("/dev/fuse") and shutil.which("go"), "FUSE and Go")
         source, self.root = self.root, self.root.with_name("quirky")
         self.root.mkdir()
         self._processes.append(subprocess.Popen([*self._inside, quirkfs_program(), *flags, source, self.root]))
