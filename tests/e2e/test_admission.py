@@ -15,6 +15,7 @@ from lotkeeper.kube.client import KubeClient
 from lotkeeper.kube.kubeconfig import Access
 from lotkeeper.kube.objects import KubeObject
 from lotkeeper.lots.ownership import Caller
+from tests import shapes
 from tests.builders import eventually, from_now, lot, policy
 from tests.e2e import cluster, nodes
 from tests.e2e.races import fifty_compete_for_ten
@@ -74,6 +75,34 @@ def test_fluxs_commits_converge_under_warn(space):
     assert "The last accepted spec stays in force" in space.expect("Lot", "a", "Accepted", "False", "Axiom2")
     assert space.status("Lot", "a")["quota"]["dedicated"] == "18"
     assert "[Invalid]" in space.denial(lot("malformed", dedicated="500m"))
+
+
+@pytest.mark.parametrize("caller", [shapes.ADMINISTRATOR, shapes.TENANT], ids=["administrator", "tenant"])
+def test_commits_that_change_the_shape_converge(space, caller):
+    def in_force():
+        found = space.all("Lot")
+        assert all(each["status"]["observedGeneration"] == each["metadata"]["generation"] for each in found.values())
+        assert all(
+            condition["status"] == "True" for each in found.values() for condition in each["status"]["conditions"]
+        )
+        return found.keys()
+
+    def family(parent):
+        middle = [lot(parent, "theirs", paths=["/t/p"], dedicated=8)] if parent != "theirs" else []
+        return [*shapes.SITE, *middle, lot("child", parent, paths=["/t/p/c"], dedicated=8)]
+
+    space.bind("tenant", f"--user={shapes.TENANT.user}")
+    space.settle(policy(rules={"admission": "Warn"}), *(old := family("first")))
+    flags = [f"--as={caller.user}"] if caller == shapes.TENANT else []
+    for number, new in enumerate([family("renamed"), family("first"), family("theirs"), family("first")]):
+        assert not shapes.findings(new, old, caller)
+        for request in shapes.requests_of(old, new)[:: -1 if number % 2 else 1]:
+            if isinstance(request, str):
+                space.kubectl("delete", "lot", request, "--wait=false", *flags)
+            else:
+                space.apply(request, flags=flags)
+        eventually(lambda lots=new: in_force() == {each["metadata"]["name"] for each in lots}, 30)
+        old = new
 
 
 def test_a_dry_run_books_nothing(space):

@@ -3,4 +3,6 @@
 `machine` draws the events, `world` plays the cluster, `runs` advances a run one step at a time, `disk` is the volumes
 with their writers, and `oracle` judges what happens, with `entries`. Only the clock and the order of steps are
 simulated.
+
+`objects` is a simulator of its own, for the webhook and the reconciler of Lots.
 """

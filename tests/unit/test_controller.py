@@ -162,15 +162,15 @@ def test_the_oldest_waiting_change_wins_and_a_trespasser_shields_nothing(state):
 
 
 @pytest.mark.parametrize(
-    ("deleted", "dry_run", "denials"),
+    ("deleted", "dry_run", "denials", "waits"),
     [
-        (["first", "child"], False, []),
-        (["child", "first"], False, []),
-        (["child", "first"], True, ["Axiom2"]),
-        (["first"], False, ["Axiom2"]),  # it stays in force for its child
+        (["first", "child"], False, [], False),
+        (["child", "first"], False, [], False),
+        (["child", "first"], True, ["Axiom2"], False),
+        (["first"], False, [], True),  # it stays in force for its child
     ],
 )
-def test_room_is_free_once_a_deletion_is_admitted_though_the_watch_is_behind(state, deleted, dry_run, denials):
+def test_room_is_free_once_a_deletion_is_admitted_though_the_watch_is_behind(state, deleted, dry_run, denials, waits):
     lots = [lot("top", dedicated=10), lot("first", "top", dedicated=10), lot("child", "first")]
     bodies = {each["metadata"]["name"]: accepted(each, 2) for each in lots}
     for body in bodies.values():
@@ -183,6 +183,7 @@ def test_room_is_free_once_a_deletion_is_admitted_though_the_watch_is_behind(sta
         admission.write(parsed(stored(lot("second", "top", dedicated=10), 3)), None, root, dry_run=False)
     )
     assert [violation.reason for violation in answer.denials] == denials
+    assert any("held by first" in warning for warning in answer.warnings) == waits
 
 
 def test_a_lot_that_is_made_again_takes_its_room_back(state):

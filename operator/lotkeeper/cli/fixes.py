@@ -49,7 +49,7 @@ LOT_FIXES = {
     "PathConflict": "exclude the path in the upper lot, make that lot a parent, or choose other times",
     "Contraction": "restore the spec until the lot ends, or ask an administrator to use rules.adminOverride",
     "NotOwner": "have an owner of the parent, or an administrator, change the spec or make the Lot anew",
-    "HasChildren": "delete its children, or give them another parent",
+    "HasChildren": "delete or move its children; to keep it, remove its finalizer and apply it again",
 }
 PIN_FIXES = {
     "Invalid": _CORRECT_THE_FIELD,

@@ -2,8 +2,10 @@
 
 from lotkeeper.kube.resource_types import ResourceType
 from lotkeeper.manifests.crds import LOT, PIN, POLICY
-from lotkeeper.manifests.fields import API_VERSION
+from lotkeeper.manifests.fields import API_VERSION, GROUP
 
 LOTS = ResourceType(API_VERSION, LOT.plural, LOT.kind)
 POLICIES = ResourceType(API_VERSION, POLICY.plural, POLICY.kind)
 PINS = ResourceType(API_VERSION, PIN.plural, PIN.kind)
+
+FINALIZER = f"{GROUP}/children"  # on a Lot that has any

@@ -36,6 +36,7 @@ class Change(NamedTuple):
     lot: Lot | None  # None removes it
     at: int
     caller: Caller | None = None  # None where the author is unknown, and ownership cannot be judged
+    is_admitted: bool = False  # a removal that can no longer be refused, and only waits for the lot's children
 
 
 def judge(tree: Tree, changes: Sequence[Change]) -> Verdicts:
@@ -49,7 +50,7 @@ def judge(tree: Tree, changes: Sequence[Change]) -> Verdicts:
             old = before[change.name]
             verdicts[change.name] += _consistency(tree, change, old)
             overridden = tree.rules.admin_override and change.caller and change.caller.administrator
-            if old and not overridden:
+            if old and not overridden and not change.is_admitted:
                 verdicts[change.name] += contractions(tree, old, change.lot, change.at)
         for name, violation in _outgrown(tree, before):
             verdicts[name].append(violation)
@@ -145,7 +146,8 @@ def _ownership(tree: Tree, trusted: Mapping[str, Lot], change: Change) -> Iterat
 def _consistency(tree: Tree, change: Change, old: Lot | None) -> Iterator[Violation]:
     lot = change.lot
     if lot is None:
-        if children := list_names(child.name for child in tree.living_children(change.name)):
+        living = (child.name for child in tree.living_children(change.name))
+        if children := list_names(tree.children(change.name) if change.is_admitted else living):
             message = f"{change.name} is the parent of {children}; remove or move the children first"
             yield Violation(Reason.PARENT_NOT_FOUND, "metadata.name", message)
         return

@@ -19,7 +19,7 @@ from lotkeeper.lots.conflicts import renewal_gaps, wildcards
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.ownership import Caller, may_manage
 from lotkeeper.lots.times import format_time
-from lotkeeper.lots.tree import Tree
+from lotkeeper.lots.tree import Tree, reach
 from lotkeeper.lots.violations import Reason, Violation
 from lotkeeper.manifests.lot import LotSpec
 from lotkeeper.manifests.parsing import parse
@@ -59,8 +59,11 @@ class LotAdmission:
         # What no other change could fix is never booked, so no request is judged by a trespasser's word.
         if not answer.denials and all(violation.reason in (*_WAITS, *CROSS_OBJECT) for violation in violations):
             booked = [] if dry_run else await self._bookings.book(key, name, compact(new.spec))
-            earlier = _in_flight(watched, self._bookings.known(key) if dry_run else booked[:-1], name)
+            before_it = self._bookings.known(key) if dry_run else booked[:-1]
+            earlier = _in_flight(watched, before_it, name)
             violations = _judge_after(watched.tree, earlier, change)
+            if violations and _fits_after_deletions(watched, before_it, earlier, change):
+                tolerated = (*_WAITS, *CROSS_OBJECT)
             if booked and violations:
                 await self._bookings.cancel(key, booked[-1])
         answer.add(violations, tolerated, "the change waits, and is not in force")
@@ -111,7 +114,7 @@ def _in_flight(watched: WatchedPolicy, booked: list[Booking], own_name: str) -> 
     changes = {change.name: change for change in watched.waiting_changes(only_unjudged=True)}
     arrivals = watched.arrivals() if booked else {}
     latest = {booking.lot: booking for booking in booked}
-    deleted = {name for name, booking in latest.items() if booking.spec_text == _DELETED}
+    deleted = _deleted(booked)
     for name, booking in latest.items():
         is_seen = arrivals.get((name, booking.spec_text), 0) >= made_at(booking)
         if name in deleted:
@@ -121,6 +124,11 @@ def _in_flight(watched: WatchedPolicy, booked: list[Booking], own_name: str) -> 
             changes[name] = watched.change_of(name, lot, clock())
     changes.pop(own_name, None)
     return list(changes.values())[:_MOST_SUPPOSED]
+
+
+def _deleted(booked: list[Booking]) -> set[str]:
+    latest = {booking.lot: booking.spec_text for booking in booked}
+    return {name for name, spec_text in latest.items() if spec_text == _DELETED}
 
 
 @lru_cache(maxsize=1000)
@@ -139,6 +147,20 @@ def _judge_after(tree: Tree, earlier: list[Change], change: Change) -> list[Viol
             if not judge(tree, [each]):
                 stack.enter_context(tree.supposing({each.name: each.lot}))
         return judge(tree, [change]).get(change.name, [])
+
+
+def _fits_after_deletions(watched: WatchedPolicy, booked: list[Booking], earlier: list[Change], change: Change) -> bool:
+    """Whether it clashes only with deleted lots, and with those below them, which have to go or move as well.
+
+    A deleted parent stays until its children have another, so its successor could otherwise never be applied.
+    """
+    tree = watched.tree
+    deleted = watched.leaving | _deleted(booked)
+    with tree.supposing({each.name: each.lot for each in [*earlier, change] if each.lot}):
+        gone = set(reach(deleted - set(tree.lineage(change.name)), tree.children)) - set(tree.lineage(change.name))
+    with tree.supposing({each.name: each.lot for each in earlier} | dict.fromkeys(gone)):
+        violations = judge(tree, [change._replace(caller=None)]).get(change.name, [])  # its owners may be among those
+    return bool(gone) and all(violation.reason in _WAITS for violation in violations)
 
 
 def _warnings(watched: WatchedPolicy, lot: Lot, spec: LotSpec) -> Iterator[str]:

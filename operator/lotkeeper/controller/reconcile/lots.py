@@ -8,11 +8,14 @@ refused the last accepted spec stays in force. It holds because:
   leader. A leader that steps down forgets what it accepted and never published.
 - Statuses are written one Lot at a time, so their order matters: lots that shrank go first, and then parents before
   their children. Room is thus given back before it is given out.
+- A deleted parent is one more waiting change, since its successor may need its paths and its room. It goes last, when
+  its children's statuses name their new parents. So the next leader never finds a lot without its owners above it.
 """
 
 import asyncio
 import heapq
 import logging
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -23,7 +26,7 @@ from lotkeeper.controller.reconcile.publisher import Publisher
 from lotkeeper.controller.resource_types import LOTS
 from lotkeeper.controller.state.policy import WatchedPolicy
 from lotkeeper.kube.client import KubeError
-from lotkeeper.lots.changes import settle
+from lotkeeper.lots.changes import Change, settle
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.quantities import exceeds
 from lotkeeper.lots.times import NEVER
@@ -49,6 +52,8 @@ class LotReconciler:
         self._timers: list[_Timer] = []  # a heap
         self._next_change: dict[str, int] = {}
         self._shrunk: set[str] = set()
+        self._unpublished: dict[str, set[str]] = {}  # lots that were accepted, with the parents that status still names
+        self._former_parents: Counter[str] = Counter()  # of those
         watched.touched.update(watched.lots)
         watched.needs_judging = True
 
@@ -72,6 +77,7 @@ class LotReconciler:
             watched.touched.update((name, *(watched.tree[name].shares if name in watched.tree.lots else ())))
         if watched.needs_judging:
             self._judge()
+            watched.needs_judging = False
         names = heapq.nsmallest(_MOST_IN_A_PASS, watched.touched, key=self._publishing_order)
         watched.touched.difference_update(names)
         self._shrunk.difference_update(names)
@@ -82,26 +88,45 @@ class LotReconciler:
 
     def _judge(self) -> None:
         watched = self._watched
-        changes = watched.waiting_changes() if watched.spec else []
-        before = {change.name: watched.tree.applied(change.name) for change in changes}
-        verdicts = settle(watched.tree, changes) if changes else {}
-        for name in list(watched.waiting):
-            entry = watched.lots[name]
+        if watched.spec:
+            changes = watched.waiting_changes()
+            of_leaving_lots = [change for change in changes if change.name in watched.leaving]
+            others = [change for change in changes if change.name not in watched.leaving]
+            self._settle([*watched.waiting_deletions(), *others])
+            if staying := [change for change in of_leaving_lots if change.name in watched.leaving]:
+                self._settle([*(change for change in others if change.name in watched.waiting), *staying])
+        for entry in map(watched.lots.__getitem__, watched.waiting):
             entry.judged_generation = entry.resource.generation
-            if name in verdicts:
-                if entry.verdict != verdicts[name]:
-                    watched.touched.add(name)
-                entry.verdict = verdicts[name]
-            elif name in before:
-                entry.accepted_text = entry.resource.spec_text
-                entry.accepted_generation = entry.resource.generation
-                entry.verdict = []
-                watched.waiting.remove(name)
-                old = before[name]
-                watched.note_change(name, old)
-                if old and not any(map(exceeds, watched.tree[name].quota, old.quota)):
-                    self._shrunk.add(name)
-        watched.needs_judging = False
+
+    def _settle(self, changes: list[Change]) -> None:
+        watched = self._watched
+        before = {change.name: watched.tree.applied(change.name) for change in changes}
+        verdicts = settle(watched.tree, changes)
+        for change in changes:
+            entry = watched.lots[change.name]
+            if change.name not in verdicts:
+                self._accept(change, before[change.name])
+            elif change.lot and entry.verdict != verdicts[change.name]:
+                entry.verdict = verdicts[change.name]
+                watched.touched.add(change.name)
+
+    def _accept(self, change: Change, old: Lot | None) -> None:
+        watched = self._watched
+        name = change.name
+        watched.note_change(name, old)
+        if name not in self._unpublished:
+            self._unpublished[name] = set(old.shares if old else ())
+            self._former_parents.update(self._unpublished[name])
+        if change.lot is None:
+            watched.release(name, old)
+            return
+        entry = watched.lots[name]
+        entry.accepted_text = entry.resource.spec_text
+        entry.accepted_generation = entry.judged_generation = entry.resource.generation
+        entry.verdict = []
+        watched.waiting.remove(name)
+        if old and change.lot.shares.keys() <= old.shares.keys() and not any(map(exceeds, change.lot.quota, old.quota)):
+            self._shrunk.add(name)
 
     def _publishing_order(self, name: str) -> tuple[int, int]:
         """Room is given back before it is given out, and parents grow before children. So statuses never overbook."""
@@ -124,11 +149,18 @@ class LotReconciler:
     async def _publish(self, name: str) -> None:
         watched = self._watched
         if not (entry := watched.lots.get(name)):
+            self._note_published(name)
             return
         has_policy = watched.policy is not None and not watched.policy.resource.deleting
-        holds = self._uses_finalizers and has_policy and bool(watched.tree.children(name))
-        await self._publisher.finalizer(entry.resource, wanted=holds)
+        is_a_parent = bool(watched.tree.children(name) or self._former_parents[name])
+        await self._publisher.finalizer(entry.resource, wanted=self._uses_finalizers and has_policy and is_a_parent)
         if watched.lots.get(name) is not entry or (entry.resource.deleting and not entry.resource.finalizers):
+            self._note_published(name)
+            return
+        if entry.is_released:
+            return
+        if self._waits_for_a_new_parent(name):
+            watched.touched.add(name)
             return
         if entry.is_waiting and watched.spec and not entry.verdict:  # it changed since the judging
             watched.touched.add(name)
@@ -138,3 +170,17 @@ class LotReconciler:
             self._next_change[name] = change_at
             heapq.heappush(self._timers, _Timer(change_at, name))
         await self._publisher.status(LOTS, entry.resource, lot_status(watched, entry, self._usage.get(name), now))
+        self._note_published(name)
+
+    def _waits_for_a_new_parent(self, name: str) -> bool:
+        lot = self._watched.tree.applied(name)
+        new_parents = lot.shares.keys() - self._unpublished[name] if lot and name in self._unpublished else ()
+        return any(parent in self._unpublished for parent in new_parents)
+
+    def _note_published(self, name: str) -> None:
+        former_parents = self._unpublished.pop(name, set())
+        for parent in former_parents:
+            self._former_parents[parent] -= 1
+            if not self._former_parents[parent]:
+                del self._former_parents[parent]
+        self._watched.touched.update(former_parents)

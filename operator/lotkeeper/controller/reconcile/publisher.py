@@ -5,17 +5,14 @@ from contextlib import suppress
 
 from lotkeeper.clock import clock
 from lotkeeper.controller.reconcile.conditions import timestamp
-from lotkeeper.controller.resource_types import LOTS
+from lotkeeper.controller.resource_types import FINALIZER, LOTS
 from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.jsontypes import Json
 from lotkeeper.kube.cache import CachedResource, compact
 from lotkeeper.kube.client import KubeClient, KubeError
 from lotkeeper.kube.resource_types import EVENTS, ResourceType
 from lotkeeper.lots.paths import printable
-from lotkeeper.manifests.fields import GROUP
 from lotkeeper.manifests.status import Status
-
-FINALIZER = f"{GROUP}/children"
 
 # The status of each condition that is worth a warning, and the reasons for it that are not.
 _ALARMS = {"Accepted": "False", "Ready": "False"} | dict.fromkeys(

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 
 from lotkeeper.controller.job_identity import JOB_SELECTOR
-from lotkeeper.controller.reconcile.publisher import FINALIZER
-from lotkeeper.controller.resource_types import LOTS
+from lotkeeper.controller.resource_types import FINALIZER, LOTS
 from lotkeeper.kube.client import KubeClient, KubeError
 from lotkeeper.kube.kubeconfig import Access
 from lotkeeper.kube.resource_types import JOBS

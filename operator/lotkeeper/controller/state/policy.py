@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from lotkeeper.clock import clock
+from lotkeeper.controller.resource_types import FINALIZER
 from lotkeeper.controller.state.authorship import Authorship
 from lotkeeper.controller.state.parsed import ParsedResource
 from lotkeeper.keeper.snapshot import AcceptedLots
@@ -35,10 +36,11 @@ class LotEntry:
     accepted_generation: int = 0
     judged_generation: int = 0
     verdict: list[Violation] = field(default_factory=list)
+    is_released: bool = False  # its deletion is accepted, and only its finalizer is left to take off
 
     @property
     def is_waiting(self) -> bool:
-        return self.accepted_text != self.resource.spec_text
+        return self.accepted_text != self.resource.spec_text and not self.is_released
 
 
 class _Arrival(NamedTuple):
@@ -61,6 +63,7 @@ class WatchedPolicy:
         self.pins: dict[str, ParsedResource[PinSpec]] = {}
         self.tree = Tree(Rules())
         self.waiting: set[str] = set()
+        self.leaving: set[str] = set()  # deleted, and held in force by our finalizer alone
         self.touched: set[str] = set()  # lots whose status or finalizer may be out of date
         self.needs_judging = False
         self.changed_at = clock()
@@ -119,13 +122,24 @@ class WatchedPolicy:
 
     def forget_lot(self, name: str) -> None:
         self.lots.pop(name, None)
-        self.waiting.discard(name)
-        if (lot := self.tree.applied(name)) and not lot.reclaimed:
-            self._departed.append(_Departure(clock(), lot))
+        self._note_departure(name, self.tree.applied(name))
         self.put(name, None)
+
+    def release(self, name: str, old: Lot | None) -> None:
+        """Call it once the tree no longer holds a lot that was leaving."""
+        self.lots[name].is_released = True
+        self._note_departure(name, old)
+
+    def _note_departure(self, name: str, lot: Lot | None) -> None:
+        self.waiting.discard(name)
+        self.leaving.discard(name)
+        if lot and not lot.reclaimed:
+            self._departed.append(_Departure(clock(), lot))
 
     def _follow_status(self, entry: LotEntry) -> None:
         """The leader publishes what it accepted in status. That may lag behind this replica, but never undoes it."""
+        if entry.is_released:
+            return
         name = entry.resource.name
         status = entry.resource.status_as(LotStatus)
         generation = status.accepted_generation or 0
@@ -148,6 +162,9 @@ class WatchedPolicy:
             self.waiting.add(name)
         else:
             self.waiting.discard(name)
+        if entry.resource.deleting and entry.resource.finalizers == (FINALIZER,) and name not in self.leaving:
+            self.leaving.add(name)
+            self.needs_judging = True
 
     def revert_to_status(self) -> None:
         """A replica that stops leading drops what it accepted and never published."""
@@ -155,6 +172,7 @@ class WatchedPolicy:
             entry.accepted_text = ""
             entry.accepted_generation = 0
             entry.judged_generation = 0
+            entry.is_released = False
             self.put(name, None)
             self._follow_status(entry)
 
@@ -193,6 +211,9 @@ class WatchedPolicy:
                 change = self.change_of(resource.name, entry.desired, at)._replace(caller=author)
                 changes.append((since, resource.name, change))
         return [change for *_, change in sorted(changes)]
+
+    def waiting_deletions(self) -> list[Change]:
+        return [Change(name, None, clock(), is_admitted=True) for name in sorted(self.leaving)]
 
     def unsettled(self) -> frozenset[str]:
         """The lots with a change that is still to be judged."""
