@@ -34,12 +34,12 @@ def test_a_lot_that_gets_a_new_sub_lot_every_few_seconds_still_gives_in_the_firs
 
 
 def test_space_that_does_not_show_is_freed_once_and_a_condition_says_so(space):
-    space.quirky_cache("-stuck-df", "-ceph-inodes", prepare=lambda: space.fill_source("/junk", 215, 2**18))
+    space.quirky_cache("-stuck-df", "-ceph-inodes", prepare=lambda: space.fill_source("/junk", 236, 2**18))
     space.settle(quick_policy(scan={"interval": "2s"}))
     assert "have not shown in df" in space.expect("LotPolicy", "cache", "PurgeShortfall", reason="SpaceNotReleased")
     space.scan(), space.scan()
     (purge,) = space.purges()
-    assert 0 < purge["freedObjects"] == 215 - len(space.files("source")) < 50
+    assert 0 < purge["freedObjects"] == 236 - len(space.files("source")) < 50
     assert "inodeFill" not in space.status()["volumes"][0]
     assert "SpaceNotReleased" in space.lotkeeper("doctor", check=False).stdout
 
