@@ -20,7 +20,7 @@ from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.usage import Tally
 from lotkeeper.lots.violations import Cause
 
-VERSION = 4
+VERSION = 5
 # A run deletes only this long after it asked to. The coordinator allows a margin before it takes the batch for over.
 BATCH_SECONDS = 20
 BUCKETS = 2**16
@@ -69,6 +69,8 @@ class Task:
     shards: int = 1
     mount_path: str | None = None  # where the cache's pod has the whole volume
     sub_mounts: dict[str, str] = field(default_factory=dict)  # the folders that it has elsewhere, by mount path
+    cache_node: str | None = None  # where the claim was in use when the Job was made
+    asked_at: int = 0  # for an eviction that is taken up again: when it was first asked for
     explain: str | None = None  # a path whose entry the scan is to tell of, however small
 
 
@@ -134,6 +136,16 @@ class HeldBytes(NamedTuple):
 class FolderOwner(NamedTuple):
     user: int
     group: int
+
+
+@dataclass(frozen=True)
+class Arrive(Request[str]):
+    """What a Job finds before it opens the volume. The reply says why the run is over, if it is."""
+
+    node: str
+    folder_id: str  # of the top of the volume
+    is_empty: bool
+    closed_by: FolderOwner | None  # the owner of a folder, on the way to the cache, that the Job may not read
 
 
 class SeenEntry(NamedTuple):

@@ -52,6 +52,16 @@ class Node:
         self.shell('pkill -f "^$1.quirkfs" || umount --lazy "$1" || true; rm -f "$1.quirkfs"', folder)
 
     @contextmanager
+    def cordoned(self):
+        kubectl("cordon", self.name)
+        kubectl("taint", "node", self.name, "maintenance:NoSchedule")
+        try:
+            yield
+        finally:
+            kubectl("taint", "node", self.name, "maintenance-")
+            kubectl("uncordon", self.name)
+
+    @contextmanager
     def dead(self):
         """As in a power cut: its processes and mounts are lost, and its files stay."""
         run("docker", "kill", self.name)

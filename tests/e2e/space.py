@@ -160,10 +160,10 @@ class Space:
         self.start_pod(name, pod_spec(["sleep", "infinity"], name))
         return folder
 
-    def quirky_cache(self, *flags, prepare=lambda: None):
+    def quirky_cache(self, *flags, prepare=lambda: None, node=None):
         """As `cache`, on hack/quirkfs. The pod `source` has the same files with none of the quirks."""
-        self.claim(own_filesystem=False)
-        self.cache("source")
+        self.claim(own_filesystem=False, node=node)
+        self.cache("source", node=node)
         prepare()
         (node, folder), (_, source) = self.folders["cache-0"], self.folders["source"]
         node.mount_quirkfs(source, folder, *flags)

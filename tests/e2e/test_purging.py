@@ -170,6 +170,33 @@ def test_without_a_pod_a_job_is_the_owner_of_the_top_folder(space):
 
 
 @on_kind
+def test_beside_a_root_pod_a_job_is_the_owner_of_a_top_folder_that_is_closed(space):
+    cluster.kubectl("label", "namespace", space.name, "pod-security.kubernetes.io/enforce-")
+    space.cache()
+    space.fill("/data", 19)
+    space.python("import os; os.chmod('/cache', 0o700)")
+    space.kubectl("delete", "pod", "cache-0")
+    space.start_pod("root", pod_spec(["sleep", "infinity"], "cache-0") | {"securityContext": {"runAsUser": 0}})
+    space.apply(quick_policy(volumes=SMALL))
+    assert eventually(lambda: space.status()["lastPurge"])["freedObjects"] == 3
+    assert "PermissionDenied" not in space.kubectl("get", "events").stdout
+
+
+def test_a_generic_ephemeral_claim_is_purged_by_a_job_with_the_policys_account(space):
+    spec = pod_spec(["sleep", "infinity"], "cache")
+    claim = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Gi"}}}
+    spec["volumes"] = [{"name": "cache", "ephemeral": {"volumeClaimTemplate": {"spec": claim}}}]
+    space.start_pod("cache-0", spec)
+    space.fill("/data", 19)
+    space.kubectl("create", "serviceaccount", "purger")
+    job = {"serviceAccountName": "purger", "labels": {"team": "storage"}, "annotations": {"note": "any text"}}
+    space.apply(quick_policy(volumes={"claimNames": ["cache-0-cache"], **SMALL}, job=job))
+    template = eventually(lambda: space.jobs("scan"))[0]["spec"]["template"]
+    assert (template["spec"]["serviceAccountName"], template["metadata"]["labels"]["team"]) == ("purger", "storage")
+    assert eventually(lambda: space.status()["lastPurge"])["freedObjects"] == 3
+
+
+@on_kind
 def test_the_statefulset_example(space):
     def install(replicas):
         values = {"image": cluster.IMAGE, "replicas": replicas, "size": "32Mi", "policy": settings}

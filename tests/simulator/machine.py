@@ -147,10 +147,33 @@ class Simulation(RuleBasedStateMachine):
         for count, _ in enumerate(self._steps()):
             expect(count < _MOST_STEPS, "runs come to an end", [(run.row.kind, run.moment) for run in self.world.runs])
 
-    @event(mostly=["deleting"], number=index)
-    def kill_a_run(self, number):
+    @event(mostly=["deleting"], number=index, fault=st.sampled_from(["", "NodeLost"]))
+    def kill_a_run(self, number, fault):
         if run := choose(number, self.world.runs):
-            self.world.kill(run)
+            self.world.kill(run, fault)
+
+    @event(path=folders, steps=index, file=st.tuples(st.just("f0"), sizes, ages))
+    def lose_a_node_in_an_eviction(self, path, steps, file):
+        world = self.world
+        asked = world.request(action="evict", path=path)
+        self.run_until("before Confirm", steps)
+        for run in [run for run in world.runs if run.row.id in asked]:
+            world.kill(run, "NodeLost")
+            world.clock.tick(2 * MINUTE)
+            self._add(run.disk, f"{path}/{file[0]}", *file[1:])
+
+    @event(mostly=["before Confirm", "after Confirm", "deleting"], number=index)
+    def a_run_falls_silent_while_the_others_go_on(self, number):
+        world = self.world
+        if silent := choose(number, world.runs):
+            world.clock.tick(45 * SECOND)
+            for run in [run for run in world.runs if run is not silent] * 40:
+                if not run.over:
+                    world.step(run)
+
+    @event()
+    def send_a_job_to_a_node_with_another_folder(self):
+        self.world.misplaces_a_job = True
 
     @event(mostly=["after Confirm"], number=index)
     def give_up_on_a_run_that_goes_on(self, number):
@@ -370,6 +393,7 @@ class Simulation(RuleBasedStateMachine):
     def things_go_quiet(self, with_new_lots):
         world = self.world
         self._unpause()
+        world.misplaces_a_job = False
         for _ in range(3):
             world.clock.tick(16 * MINUTE)  # longer than any grace or pause between attempts
             rules = world.rules

@@ -153,6 +153,7 @@ class Request(NamedTuple):
     evict: str | None = None
     repair: bool = False
     incoming: int = 0
+    asked_at: int = 0  # of an eviction that is taken up again
 
 
 @dataclass
@@ -282,6 +283,10 @@ class Oracle:
         lot = rules.lot_of(path)
         if stage == "Evicted":
             expect(request.evict and within(path, request.evict), "only what was asked for is evicted", what)
+            is_old = all(
+                file.changed <= request.asked_at for name, file in batch.gone[path].items() if within(name, path)
+            )
+            expect(is_old or not request.asked_at, "a late eviction leaves what has come since", what)
         elif stage == "Corrupt":
             rotten = any(
                 file.rotten for files in here for name, file in files.items() if within(name, path) or blob_of(name)

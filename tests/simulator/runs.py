@@ -20,9 +20,10 @@ class Killed(BaseException):
 class Run(threading.Thread):
     """It pauses around each request, and before it lists a folder, removes a file or sleeps."""
 
-    def __init__(self, world, row, volume):
+    def __init__(self, world, row, volume, other_folder=None):
         super().__init__(daemon=True)
         self.world, self.row, self.volume, self.disk = world, row, volume, world.disks[volume]
+        self._place = (other_folder, 0, "other-node") if other_folder else (str(self.disk.root), 0, "node")
         self.epoch, self.began = world.epoch, row.started_at
         self.moment, self.over, self.outcome = "start", False, None
         self.request = None  # the last that it made, or is about to make
@@ -57,7 +58,7 @@ class Run(threading.Thread):
     def run(self):
         self._go.acquire()
         try:
-            self.outcome = carry_out(self, str(self.disk.root))
+            self.outcome = carry_out(self, *self._place)
         except (Killed, OrderVoid):
             pass
         except BaseException as error:

@@ -100,6 +100,7 @@ class World:
         self.runs, self.pins, self.last_pass = [], {}, None
         self._rules, self._uid, self._policy = rules, 0, None
         self._locks, self._ready_pins = {}, {}
+        self.misplaces_a_job = False
         self.lose_database()
 
     def close(self):
@@ -171,13 +172,20 @@ class World:
         for row in done.running:
             if row.state != RunState.QUEUED and row.id not in self._seen:
                 self._seen.add(row.id)
-                self.runs.append(Run(self, row, names[row.volume_id]))
+                self._start_job(row, done.records.volumes[names[row.volume_id]])
         for name in done.emptied:
             self.oracle.check_reclaimed(self.rules, self._rules.lots[name])
             self.govern(oracle.with_lot(self._rules, self._rules.lots[name]._replace(reclaimed=True)))
         self._note_holds(done.pins)
         for purge in done.purges:
-            expect(purge.outcome["fault"] == "", "a sound purge has no fault", purge.outcome["message"])
+            is_sound = purge.outcome["fault"] in ("", "NodeLost", "WrongNode")
+            expect(is_sound, "a sound purge has no fault", purge.outcome["message"])
+
+    def _start_job(self, row, volume):
+        """A Job can be told from one in the wrong place only once the right place is known."""
+        is_misplaced = self.misplaces_a_job and bool(volume.location.node)
+        self.misplaces_a_job &= not is_misplaced
+        self.runs.append(Run(self, row, volume.name, tempfile.mkdtemp(dir=self._top) if is_misplaced else None))
 
     def _note_holds(self, states):
         for uid, state in states.items():
@@ -207,14 +215,14 @@ class World:
             if run.outcome is None:
                 self.give_up_on(run)
 
-    def kill(self, run):
+    def kill(self, run, fault=""):
         run.kill()
         self.runs.remove(run)
-        self.give_up_on(run)
+        self.give_up_on(run, fault)
         self.look()
 
-    def give_up_on(self, run):
-        self._failures[run.row.id] = Outcome(interrupted=True, message="its Job was deleted")
+    def give_up_on(self, run, fault=""):
+        self._failures[run.row.id] = Outcome(fault=fault, interrupted=True, message="its Job is gone")
 
     def answer(self, run, request):
         if run.epoch != self.epoch:
@@ -271,7 +279,7 @@ class World:
     def _circumstances(self, run):
         task = run.row.task
         holds = [hold for hold in (*self._ready_pins.values(), *self._locks.values()) if hold.since != NEVER]
-        return Request(task.evict_path, task.repair, task.incoming), holds, self.clock.now
+        return Request(task.evict_path, task.repair, task.incoming, task.asked_at), holds, self.clock.now
 
     def _check_why(self, run, path):
         if run.epoch == self.epoch and (stage := run.batch.stages.get(path)):

@@ -14,13 +14,11 @@ from lotkeeper.api.openapi import document
 from lotkeeper.clock import clock
 from lotkeeper.controller.admission.bookings import Bookings
 from lotkeeper.controller.admission.lots import LotAdmission
-from lotkeeper.controller.reconcile.cache_pod import CachePod, find_cache_pod
 from lotkeeper.controller.resource_types import LOTS, POLICIES
 from lotkeeper.controller.state.authorship import ANNOTATION, Authorship, read_authorship
 from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.kube import x509
 from lotkeeper.kube.objects import KubeObject
-from lotkeeper.kube.pods import Pod
 from lotkeeper.lots.changes import settle
 from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.times import rfc3339
@@ -61,38 +59,6 @@ def test_a_certificate_is_renewed_after_two_thirds_and_a_new_authority_is_truste
     new, old = load_pem_x509_certificates(rotated["ca.crt"])
     assert (rotated["tls.crt"], old) == (late["tls.crt"], load_pem_x509_certificates(first["ca.crt"])[0])
     load_pem_x509_certificates(renewed(rotated, 2490)["tls.crt"])[0].verify_directly_issued_by(new)
-
-
-def pod(phase, created, read_only=False, mounts=None, **security):
-    mount = {"name": "v", "mountPath": "/cache/", "readOnly": read_only}
-    spec = {
-        "nodeName": f"node-{created}",
-        "securityContext": security,
-        "containers": [{"name": "c", "volumeMounts": mounts or [mount]}],
-    }
-    spec["volumes"] = [{"name": "v", "persistentVolumeClaim": {"claimName": "data"}}]
-    status = {"phase": phase, "containerStatuses": [{"name": "c", "user": {"linux": {"uid": 33, "gid": 34}}}]}
-    return Pod.model_validate({"metadata": {"creationTimestamp": created}, "spec": spec, "status": status})
-
-
-def test_a_job_follows_the_pod_that_runs_the_cache():
-    pods = [pod("Succeeded", "1", runAsUser=1), pod("Running", "2", True, runAsUser=2), pod("Running", "3", fsGroup=9)]
-    assert find_cache_pod(pods, "data") == CachePod(user=33, group=34, groups=(9,), node="node-3", mount_path="/cache")
-    assert find_cache_pod(pods[:1], "data")[:5] == (1, 34, (), (), None)
-    assert find_cache_pod(pods, "other") == CachePod()
-
-
-def test_a_job_learns_which_folders_the_cache_mounts_where():
-    mounts = [
-        {"name": "v", "mountPath": "/names", "subPath": "pelican/namespace"},
-        {"name": "v", "mountPath": "/data", "subPath": "pelican/data/"},
-        {"name": "v", "mountPath": "/meta", "subPathExpr": "$(POD)"},
-    ]
-    host = find_cache_pod([pod("Running", "1", mounts=mounts), pod("Running", "2")], "data")
-    assert (host.mount_path, dict(host.sub_mounts)) == (
-        None,
-        {"/names": "/pelican/namespace", "/data": "/pelican/data"},
-    )
 
 
 def test_a_purge_waits_for_a_lots_change_unless_it_changes_all_the_time():

@@ -322,6 +322,20 @@ spec:
                   priorityClassName:
                     type: string
                     description: The priority class of the Jobs' pods.
+                  serviceAccountName:
+                    type: string
+                    description: 'The Jobs'' ServiceAccount, such as the cache''s on OpenShift. They get no token for it.
+                      Omitted: default.'
+                  labels:
+                    description: Further labels of the Jobs and their pods.
+                    type: object
+                    additionalProperties:
+                      type: string
+                  annotations:
+                    description: Annotations of the Jobs and their pods.
+                    type: object
+                    additionalProperties:
+                      type: string
                 type: object
                 default: {}
                 description: How the Jobs' pods run.

@@ -14,6 +14,8 @@ POLICY_FIXES = {
     "FolderMissing": "create the folder, or correct spec.volumes.subPath",
     "PermissionDenied": "set spec.job.runAsUser and runAsGroup to the owner of the files",
     "JobCannotStart": "check its mounts, image, node and Pod Security: `kubectl describe pod -l lotkeeper.io/kind`",
+    "NodeLost": "see `kubectl get nodes`; the work is taken up when the node is back, or the cache has moved",
+    "WrongNode": "give the PersistentVolume a nodeAffinity, or correct spec.job.nodeSelector",
     "JobRefused": "see the namespace's quotas and admission policies, and spec.job",
     "JobFailed": "if it ran out of memory or scratch space, raise spec.job.resources; it is tried again",
     "ScanFailed": "if it ran out of memory, raise spec.job.resources; it is tried again",

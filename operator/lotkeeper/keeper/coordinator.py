@@ -6,7 +6,7 @@ from typing import Any, cast
 from lotkeeper import protocol
 from lotkeeper.clock import clock
 from lotkeeper.keeper.inventory import copies, merge
-from lotkeeper.keeper.runs import batches, orders, scans, transfers, turns
+from lotkeeper.keeper.runs import arrivals, batches, orders, scans, transfers, turns
 from lotkeeper.keeper.runs.lifecycle import OTHER_RELEASE
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.transaction import RunTransaction
@@ -16,6 +16,7 @@ from lotkeeper.store.database import Database
 
 _HANDLERS: dict[type, Callable[[RunTransaction, Any], object]] = {
     protocol.GetOrder: orders.give_order,
+    protocol.Arrive: arrivals.check_arrival,
     protocol.Progress: orders.note_progress,
     protocol.Counted: scans.note_scan,
     protocol.Finish: orders.finish,

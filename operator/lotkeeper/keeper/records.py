@@ -12,6 +12,7 @@ from lotkeeper.lots.violations import Cause
 from lotkeeper.store import holds, inventory, mirror, usage
 from lotkeeper.store.database import Database, DatabaseUnavailable, Session
 from lotkeeper.store.models import PolicyRow, VolumeRow
+from lotkeeper.store.values import CachePod, Location
 
 DRY_RUN = "spec.purge.dryRun is set, so nothing is deleted"
 
@@ -76,6 +77,8 @@ def register(database: Database, snapshot: Snapshot, now: int) -> Records:
 def _forget(session: Session, volume: VolumeRow, identity: str, now: int) -> None:
     """The record of its runs stays."""
     volume.identity = identity
+    volume.cache_pod = CachePod()
+    volume.location = Location()
     volume.outdated = True
     volume.draining = NO_PRESSURE
     volume.scanned_at = volume.scan_started_at = volume.counted_from = volume.holds_through = volume.file_bytes = 0
@@ -111,10 +114,20 @@ def in_grace(session: Session, snapshot: Snapshot, policy_id: int, now: int) -> 
     return [*snapshot.in_grace, *departed]
 
 
-def protection(snapshot: Snapshot, holds: Iterable[Hold], in_grace: Iterable[Lot], *, at: int, now: int) -> Protection:
-    keep = snapshot.policy.purge.keep
-    min_age = snapshot.policy.purge.min_age
-    return Protection(snapshot.tree, at=at, now=now, keep=keep, min_age=min_age, holds=holds, in_grace=in_grace)
+def protection(
+    snapshot: Snapshot, holds: Iterable[Hold], in_grace: Iterable[Lot], *, at: int, now: int, asked_at: int = 0
+) -> Protection:
+    purge = snapshot.policy.purge
+    return Protection(
+        snapshot.tree,
+        at=at,
+        now=now,
+        keep=purge.keep,
+        min_age=purge.min_age,
+        holds=holds,
+        in_grace=in_grace,
+        asked_at=asked_at,
+    )
 
 
 def retire_policies(database: Database, present: Collection[tuple[str, str]], now: int) -> None:

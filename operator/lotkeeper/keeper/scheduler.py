@@ -105,9 +105,12 @@ class Scheduler:
                 lifecycle.interrupt(session, run, volume, "the volume left the policy", now)
             elif run.slot and run.protocol != VERSION:
                 if not runs.is_in_batch(run, now):  # its Job gets to say what became of those files
-                    lifecycle.interrupt(session, run, volume, lifecycle.OTHER_RELEASE, now)
-            elif run.id in failures:
-                lifecycle.end(session, run, volume, failures[run.id], now)
+                    outcome = Outcome(interrupted=True, message=lifecycle.OTHER_RELEASE)
+                    lifecycle.cut_off(session, run, volume, outcome, now)
+            elif failure := failures.get(run.id):
+                # Without a fault, someone has deleted its Job.
+                end = lifecycle.cut_off if failure.fault else lifecycle.end
+                end(session, run, volume, failure, now)
 
 
 def _ended_purges(session: Session, before: Records, found: Records) -> list[RunRow]:

@@ -60,7 +60,8 @@ class RunTransaction:
 
     @cached_property
     def protection(self) -> Protection:
-        return records.protection(self.snapshot, self.holds, self.in_grace, at=self.at, now=self.now)
+        asked_at = self.task.asked_at
+        return records.protection(self.snapshot, self.holds, self.in_grace, at=self.at, now=self.now, asked_at=asked_at)
 
     @cached_property
     def lots_digest(self) -> str:

@@ -14,6 +14,7 @@ class SecurityContext(KubeModel):
     fs_group: int | None = None
     supplemental_groups: tuple[int, ...] = ()
     se_linux_options: Json | None = None  # only passed on
+    se_linux_change_policy: str | None = None
 
     def overridden_by(self, other: "SecurityContext") -> "SecurityContext":
         return self.model_copy(update=other.model_dump(exclude_unset=True))
@@ -40,6 +41,7 @@ class ClaimReference(KubeModel):
 class PodVolume(KubeModel):
     name: str
     persistent_volume_claim: ClaimReference | None = None
+    ephemeral: Json | None = None
 
 
 class PodSpec(KubeModel):
@@ -88,3 +90,21 @@ class Pod(KubeModel):
     @property
     def is_placed(self) -> bool:
         return self.spec.node_name is not None and self.status.phase in ("Pending", "Running")
+
+    @property
+    def is_unattended(self) -> bool:
+        """Whether its node has never told of it, or Kubernetes no longer believes what the node last told."""
+        status = self.status
+        is_ready = any(each.type == "Ready" and each.status == "True" for each in status.conditions)
+        return self.is_placed and not is_ready and all("running" in each.state for each in status.container_statuses)
+
+    @property
+    def was_lost(self) -> bool:
+        """Whether its node no longer has one of its containers, as after a restart."""
+        states = (state for container in self.status.container_statuses for state in container.state.values())
+        return any(state.reason in ("Unknown", "ContainerStatusUnknown") for state in states)
+
+    def claim_of(self, volume: PodVolume) -> str | None:
+        if volume.ephemeral is not None:
+            return f"{self.metadata.name}-{volume.name}"
+        return volume.persistent_volume_claim.claim_name if volume.persistent_volume_claim else None

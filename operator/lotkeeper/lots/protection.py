@@ -76,12 +76,15 @@ class Protection:
         min_age: int,
         holds: Iterable[Hold],
         in_grace: Iterable[Lot],
+        asked_at: int = 0,
     ) -> None:
+        """`asked_at` is for an eviction that is taken up again, and must leave what has come since."""
         self.tree = tree
         self.at = at
         self.old_until = now - min_age
         self._now = now
         self._min_age = min_age
+        self._asked_at = asked_at
         self._globs = [(glob, _compile(glob)) for glob in keep]
         self._holds: dict[str, list[Hold]] = {}
         for hold in holds:
@@ -109,6 +112,8 @@ class Protection:
         if last_write is not None and last_write > self.old_until:
             until = format_second(last_write + self._min_age)
             yield Objection(ObjectionKind.YOUNG, f"it counts as being written until {until}")
+        if self._asked_at and (changed is None or changed > self._asked_at):
+            yield Objection(ObjectionKind.YOUNG, "it has changed since the eviction was asked for")
         if place.in_grace:
             yield Objection(
                 ObjectionKind.GRACE, f"the Lot {place.in_grace[0].name} was just deleted, or is not accepted yet"
@@ -119,7 +124,8 @@ class Protection:
 
     def objects_to_none(self, place: Place, last_written: int) -> bool:
         """A short cut for many files of one place, of which none was written after `last_written`."""
-        return not (place.holds or place.in_grace or place.kept or self._globs) and last_written <= self.old_until
+        may_object = place.holds or place.in_grace or place.kept or self._globs or self._asked_at
+        return not may_object and last_written <= self.old_until
 
     def is_young(self, written: int, changed: int) -> bool:
         return (changed if self.is_forged(written) else written) > self.old_until

@@ -19,11 +19,11 @@ from lotkeeper.manifests.fields import (
     Name,
     Path,
     Percentage,
-    Quantity,
     Text,
     Watermark,
     spelled,
 )
+from lotkeeper.manifests.job import JobSettings
 from lotkeeper.manifests.parsing import FieldError
 from lotkeeper.manifests.sources import Url, is_allowed
 
@@ -33,7 +33,6 @@ _MOST_PATTERNS = 100
 
 StageName = Literal["Deleted", "Expired", "OverOpportunistic", "OverObjects", "OverDedicated", "WithinDedicated"]
 SubPath = Annotated[Text, AfterValidator(lambda path: paths.normalise(path or "/"))]
-Id = Annotated[int, Field(ge=0, le=2**31 - 1)]
 
 
 class Requirement(Model):
@@ -185,41 +184,6 @@ class LotRules(Model):
     """Whether only owners may change, pin and evict lots. If false, RBAC alone decides."""
     admission: Literal["Deny", "Warn"] = "Deny"
     """Under Warn, a Lot that clashes with others is admitted with a warning, and waits. Flux needs this."""
-
-
-class Resources(Model):
-    requests: dict[Literal["cpu", "memory", "ephemeral-storage"], Quantity] = Field(default_factory=dict)
-    """What the pod is sure to get: cpu, memory and ephemeral-storage."""
-    limits: dict[Literal["cpu", "memory", "ephemeral-storage"], Quantity] = Field(default_factory=dict)
-    """The most that the pod may use."""
-
-
-class Toleration(Model):
-    key: Text | None = None
-    """The taint's key."""
-    operator: Literal["Equal", "Exists"] | None = None
-    """Whether the taint's value must be equal, or may be anything."""
-    value: Text | None = None
-    """The taint's value."""
-    effect: Literal["NoSchedule", "PreferNoSchedule", "NoExecute"] | None = None
-    """The taint's effect."""
-    toleration_seconds: int | None = None
-    """How long a NoExecute taint is tolerated."""
-
-
-class JobSettings(Model):
-    resources: Resources | None = None
-    """The resources of each Job's container."""
-    run_as_user: Id | None = None
-    """Omitted: the user of the pod that mounts the claim. A Job is root only where this is 0."""
-    run_as_group: Id | None = None
-    """Omitted: the group of that pod."""
-    tolerations: list[Toleration] | None = None
-    """Omitted: those of that pod."""
-    node_selector: dict[Text, Text] | None = None
-    """Omitted: that pod's node, for a ReadWriteOnce claim."""
-    priority_class_name: Name | None = None
-    """The priority class of the Jobs' pods."""
 
 
 class InventorySettings(Model):

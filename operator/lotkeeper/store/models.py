@@ -15,7 +15,7 @@ from lotkeeper.lots.usage import Tally
 from lotkeeper.lots.violations import Cause
 from lotkeeper.protocol import Counted, FolderOwner, HeldBytes, SeenEntry, Task
 from lotkeeper.store.columns import FileName, JsonOf, OptionalTuple
-from lotkeeper.store.values import AuthorRights, Backoff, MergedReport
+from lotkeeper.store.values import AuthorRights, Backoff, CachePod, Location, MergedReport
 
 Serial = Annotated[int, mapped_column(BigInteger().with_variant(Integer, "sqlite"), primary_key=True)]
 PolicyId = Annotated[int, mapped_column(ForeignKey("policies.id", ondelete="CASCADE"))]
@@ -100,6 +100,8 @@ class VolumeRow(Base):
     file_bytes: Mapped[Zero]
     bytes_per_hour: Mapped[Zero]
     top_owner: Mapped[FolderOwner | None] = _optional(FolderOwner)
+    cache_pod: Mapped[CachePod] = _json(CachePod, lambda: CachePod())  # as it last ran
+    location: Mapped[Location] = _json(Location, lambda: Location())
     unreadable: Mapped[Blank]
     unreadable_reason: Mapped[Blank]
     orphans_kept: Mapped[Cause | None] = _optional(Cause)

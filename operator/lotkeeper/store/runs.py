@@ -40,6 +40,10 @@ def unfinished(session: Session, policy_id: int) -> list[RunRow]:
     return list(session.scalars(_of_policy(policy_id).where(RunRow.finished_at.is_(None)).order_by(RunRow.id)))
 
 
+def in_slot(session: Session, slot: str) -> RunRow | None:
+    return session.scalar(select(RunRow).filter_by(slot=slot))
+
+
 def recent(session: Session, policy_id: int, kinds: Iterable[str], most: int) -> list[RunRow]:
     query = _of_policy(policy_id).where(RunRow.kind.in_(kinds))
     return list(session.scalars(query.order_by(RunRow.id.desc()).limit(most)))

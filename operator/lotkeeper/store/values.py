@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from lotkeeper.jsontypes import Json
 from lotkeeper.lots.usage import Tally
 
 
@@ -15,6 +16,29 @@ class Backoff(NamedTuple):
 class AuthorRights:
     groups: tuple[str, ...] = ()
     administrator: bool = False
+
+
+@dataclass(frozen=True)
+class CachePod:
+    """What a Job takes from the pod that runs the cache."""
+
+    user: int | None = None
+    group: int | None = None
+    groups: tuple[int, ...] = ()
+    tolerations: tuple[Json, ...] = ()
+    mount_path: str | None = None
+    sub_mounts: tuple[tuple[str, str], ...] = ()  # each mount path, with the folder of the claim that is there
+    se_linux: Json | None = None
+    se_linux_change_policy: str | None = None
+
+
+@dataclass(frozen=True)
+class Location:
+    """Where a volume's files were last found."""
+
+    node: str = ""
+    folder_id: str = ""  # of the top of the volume
+    is_tied: bool = False  # whether the claim has led to another folder on another node
 
 
 class Levels(NamedTuple):

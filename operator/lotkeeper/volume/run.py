@@ -14,7 +14,8 @@ from lotkeeper.lots.protection import Hold, Protection
 from lotkeeper.lots.tree import Tree
 from lotkeeper.manifests.parsing import parse
 from lotkeeper.manifests.policy import PolicySpec
-from lotkeeper.protocol import Coordinator, Order, Progress, RunKind
+from lotkeeper.protocol import Coordinator, Order, OrderVoid, Progress, RunKind
+from lotkeeper.volume.arrival import arrival_at
 from lotkeeper.volume.layouts.base import Layout
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.layouts.plain import PlainLayout
@@ -58,9 +59,17 @@ class VolumeRun:
         self.protection = self.protection_by(tree, at, holds, in_grace)
 
     def protection_by(self, tree: Tree, at: int, holds: Iterable[Hold], in_grace: Iterable[Lot]) -> Protection:
-        keep = self.policy.purge.keep
-        min_age = self.policy.purge.min_age
-        return Protection(tree, at=at, now=self.order.now, keep=keep, min_age=min_age, holds=holds, in_grace=in_grace)
+        purge = self.policy.purge
+        return Protection(
+            tree,
+            at=at,
+            now=self.order.now,
+            keep=purge.keep,
+            min_age=purge.min_age,
+            holds=holds,
+            in_grace=in_grace,
+            asked_at=self.order.task.asked_at,
+        )
 
     def follow(self, hold: Hold, tree: Tree, at: int) -> Followed:
         return Followed([], "") if self.layout.owns_symlinks else self.links.follow(hold, tree, at)
@@ -108,8 +117,11 @@ class VolumeRun:
 
 
 @contextmanager
-def open_run(order: Order, coordinator: Coordinator, root: str) -> Iterator[VolumeRun]:
+def open_run(order: Order, coordinator: Coordinator, root: str, node: str = "") -> Iterator[VolumeRun]:
+    """`node` is empty without a cluster."""
     policy = parse(PolicySpec, order.policy, "spec")
+    if node and (why_not := coordinator.ask(arrival_at(root, policy.volumes.sub_path, node))):
+        raise OrderVoid(why_not)
     with open_volume(root, policy.volumes.sub_path) as (volume, cache):
         links = Links(cache, policy.volumes.sub_path, _mounts(order, policy, volume), sees_blobs=policy.entries.detect)
         run = VolumeRun(

@@ -23,14 +23,14 @@ from lotkeeper.volume.spool import Spool
 log = logging.getLogger(__name__)
 
 
-def carry_out(coordinator: Coordinator, root: str, shard: int = 0) -> Outcome:
+def carry_out(coordinator: Coordinator, root: str, shard: int = 0, node: str = "") -> Outcome:
     """Raises OrderVoid if there is no order to be had. Every other end is reported to the coordinator."""
     order = coordinator.ask(GetOrder())
     log.info("run %d: %s of %s", order.run, order.kind, order.volume)
     if order.wait:
         time.sleep(order.wait / SECOND)
     try:
-        with open_run(order, coordinator, root) as run:
+        with open_run(order, coordinator, root, node) as run:
             finish = _work(run, shard)
     except VolumeFault as fault:
         finish = Finish(Outcome(fault=fault.reason, message=str(fault)))

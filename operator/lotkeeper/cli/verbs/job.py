@@ -16,10 +16,10 @@ def command(
     token_file: Annotated[Path, typer.Option(envvar="LOTKEEPER_TOKEN_FILE")],
     root: Annotated[str, typer.Option(envvar="LOTKEEPER_ROOT")],
     shard: Annotated[int, typer.Option(envvar="JOB_COMPLETION_INDEX")] = 0,
+    node: Annotated[str, typer.Option(envvar="LOTKEEPER_NODE")] = "",
 ) -> None:
-
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     # As a container's first process it would ignore the signal, and go on deleting until it is killed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    outcome = carry_out(RemoteCoordinator(run_url, authority, token_file), root, shard)
+    outcome = carry_out(RemoteCoordinator(run_url, authority, token_file), root, shard, node)
     logging.info("freed %d bytes in %d files %r", *outcome.freed(), outcome.message)

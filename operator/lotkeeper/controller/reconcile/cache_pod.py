@@ -4,19 +4,8 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from lotkeeper.controller.job_identity import POLICY_LABEL
-from lotkeeper.jsontypes import Json
 from lotkeeper.kube.pods import Container, LinuxUser, Pod, VolumeMount
-
-
-class CachePod(NamedTuple):
-    user: int | None = None
-    group: int | None = None
-    groups: tuple[int, ...] = ()
-    tolerations: tuple[Json, ...] = ()
-    node: str | None = None
-    mount_path: str | None = None
-    sub_mounts: tuple[tuple[str, str], ...] = ()  # each mount path, with the folder of the claim that is there
-    se_linux: Json | None = None
+from lotkeeper.store.values import CachePod
 
 
 class _Use(NamedTuple):
@@ -27,14 +16,27 @@ class _Use(NamedTuple):
     mount: VolumeMount
 
 
-def find_cache_pod(pods: Iterable[Pod], claim: str) -> CachePod:
+class FoundCache(NamedTuple):
+    pod: CachePod
+    node: str | None  # where the claim is in use now
+    is_running: bool  # whether `pod` is the cache itself, and not a memory or a guess
+
+
+def find_cache_pod(pods: Iterable[Pod], claim: str, remembered: CachePod) -> FoundCache:
+    """While the cache is stopped, the pod that it last had counts for more than one that only reads, or has ended."""
     uses = [use for pod in pods if POLICY_LABEL not in pod.metadata.labels for use in _uses_of(pod, claim)]
     if not uses:
-        return CachePod()
+        return FoundCache(remembered, None, is_running=False)
     # The cache is the one that runs, writes, and was there first.
-    pod, container, _ = min(
+    pod, container, mount = min(
         uses, key=lambda use: (not use.pod.is_placed, use.mount.read_only, use.pod.metadata.created)
     )
+    is_running = pod.is_placed and not mount.read_only
+    described = _describe(pod, container, uses) if is_running or remembered == CachePod() else remembered
+    return FoundCache(described, pod.spec.node_name if pod.is_placed else None, is_running)
+
+
+def _describe(pod: Pod, container: Container, uses: list[_Use]) -> CachePod:
     security = pod.spec.security_context.overridden_by(container.security_context)
     actual = _actual_user(pod, container)
     groups = {*security.supplemental_groups, *actual.supplemental_groups, security.fs_group}
@@ -49,16 +51,16 @@ def find_cache_pod(pods: Iterable[Pod], claim: str) -> CachePod:
         group=actual.gid if security.run_as_group is None else security.run_as_group,
         groups=tuple(sorted(group for group in groups if group)),
         tolerations=pod.spec.tolerations,
-        node=pod.spec.node_name if pod.is_placed else None,
         mount_path=next((path for path, folder in mounts.items() if folder == "/"), None),
         sub_mounts=tuple((path, folder) for path, folder in mounts.items() if folder != "/"),
         se_linux=security.se_linux_options,
+        se_linux_change_policy=security.se_linux_change_policy,
     )
 
 
 def _uses_of(pod: Pod, claim: str) -> Iterator[_Use]:
     for volume in pod.spec.volumes:
-        if volume.persistent_volume_claim and volume.persistent_volume_claim.claim_name == claim:
+        if pod.claim_of(volume) == claim:
             for container in pod.spec.containers:
                 yield from (
                     _Use(pod, container, mount) for mount in container.volume_mounts if mount.name == volume.name

@@ -1,18 +1,24 @@
 """The manifest of a run's Job. A policy chooses no image, command or volume in it."""
 
 from lotkeeper.controller.job_identity import POLICY_LABEL, audience
-from lotkeeper.controller.reconcile.cache_pod import CachePod
+from lotkeeper.controller.reconcile.cache_pod import FoundCache
 from lotkeeper.controller.resource_types import POLICIES
 from lotkeeper.controller.settings import Settings
 from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.manifests.fields import GROUP
+from lotkeeper.manifests.job import JobSettings
 from lotkeeper.protocol import RunKind
 from lotkeeper.store.models import RunRow, VolumeRow
+from lotkeeper.store.values import CachePod, Location
 
 NOBODY = 65532
 
 _TOKEN_FOLDER = "/var/run/lotkeeper"
+_NODE_NAME = {"name": "LOTKEEPER_NODE", "valueFrom": {"fieldRef": {"fieldPath": "spec.nodeName"}}}
+# A mesh's sidecar would keep the pod running.
+_NO_SIDECAR_LABELS = {"sidecar.istio.io/inject": "false", "kuma.io/sidecar-injection": "disabled"}
+_NO_SIDECAR_ANNOTATIONS = {"linkerd.io/inject": "disabled", "consul.hashicorp.com/connect-inject": "false"}
 _RESOURCES = {"requests": {"cpu": "100m", "memory": "128Mi"}, "limits": {"memory": "1Gi"}}
 
 
@@ -22,14 +28,15 @@ def job_manifest(
     snapshot: Snapshot,
     volume: VolumeRow,
     run: RunRow,
-    cache_pod: CachePod,
+    cache: FoundCache,
     *,
     one_node: bool,
 ) -> Json:
     job = snapshot.policy.job
     shards = run.task.shards
-    labels = {"app.kubernetes.io/name": "lotkeeper-job", POLICY_LABEL: snapshot.uid, f"{GROUP}/kind": run.kind}
-    pod_security, container_security = _security(snapshot, volume, cache_pod)
+    own_labels = {"app.kubernetes.io/name": "lotkeeper-job", POLICY_LABEL: snapshot.uid, f"{GROUP}/kind": run.kind}
+    labels = job.labels | own_labels
+    pod_security, container_security = _security(snapshot, volume, cache.pod)
     read_only = run.kind == RunKind.SCAN or run.task.dry_run or (run.kind == RunKind.VALIDATE and not run.task.repair)
     environment = {
         "LOTKEEPER_RUN_URL": f"{settings.api_url}/v1/jobs/{run.id}",
@@ -42,7 +49,7 @@ def job_manifest(
         "image": settings.image,
         "imagePullPolicy": settings.image_pull_policy,
         "command": ["lotkeeper", "job"],
-        "env": [{"name": name, "value": value} for name, value in environment.items()],
+        "env": [*({"name": name, "value": value} for name, value in environment.items()), _NODE_NAME],
         "resources": dict(job.resources) if job.resources else _RESOURCES,
         "securityContext": container_security,
         "terminationMessagePolicy": "FallbackToLogsOnError",
@@ -53,7 +60,6 @@ def job_manifest(
         ],
     }
     token = {"audience": audience(run.job_name), "expirationSeconds": 3600, "path": "token"}
-    tolerations = [each.model_dump(exclude_none=True) for each in job.tolerations or ()]
     pod: Json = {
         "restartPolicy": "Never",
         "automountServiceAccountToken": False,
@@ -62,8 +68,8 @@ def job_manifest(
         "securityContext": pod_security,
         "containers": [container],
         "imagePullSecrets": [{"name": name} for name in settings.image_pull_secrets],
-        "tolerations": cache_pod.tolerations if job.tolerations is None else tolerations,
-        "nodeSelector": job.node_selector,
+        **_placement(job, volume.location, cache, one_node=one_node),
+        "serviceAccountName": job.service_account_name,
         "priorityClassName": job.priority_class_name,
         "volumes": [
             {"name": "cache", "persistentVolumeClaim": {"claimName": volume.name}},
@@ -71,15 +77,14 @@ def job_manifest(
             {"name": "token", "projected": {"sources": [{"serviceAccountToken": token}]}},
         ],
     }
-    if one_node and cache_pod.node and job.node_selector is None:
-        term = {"matchFields": [{"key": "metadata.name", "operator": "In", "values": [cache_pod.node]}]}
-        pod["affinity"] = {
-            "nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": [term]}}
-        }
     indexed = {"completionMode": "Indexed", "completions": shards, "parallelism": shards} if shards > 1 else {}
-    template = {"metadata": {"labels": labels | {"sidecar.istio.io/inject": "false"}}, "spec": pod}
+    template = {
+        "metadata": {"labels": _NO_SIDECAR_LABELS | labels, "annotations": _NO_SIDECAR_ANNOTATIONS | job.annotations},
+        "spec": pod,
+    }
+    owners = [owner_reference(snapshot)]
     return {
-        "metadata": {"name": run.job_name, "labels": labels, "ownerReferences": [owner_reference(snapshot)]},
+        "metadata": {"name": run.job_name, "labels": labels, "annotations": job.annotations, "ownerReferences": owners},
         # The operator decides about another attempt: it is a new run, with a new order.
         "spec": {"backoffLimit": 0, "ttlSecondsAfterFinished": 600, "template": template, **indexed},
     }
@@ -87,6 +92,27 @@ def job_manifest(
 
 def owner_reference(snapshot: Snapshot) -> Json:
     return {"apiVersion": POLICIES.api_version, "kind": POLICIES.name, "name": snapshot.name, "uid": snapshot.uid}
+
+
+def _placement(job: JobSettings, location: Location, cache: FoundCache, *, one_node: bool) -> Json:
+    tolerations = [each.model_dump(exclude_none=True) for each in job.tolerations or ()]
+    inherited = list(cache.pod.tolerations)
+    node = cache.node or location.node
+    affinity: Json | None = None
+    if node and job.node_selector is None:
+        term = {"matchFields": [{"key": "metadata.name", "operator": "In", "values": [node]}]}
+        # The first Job on a share goes there too, to learn what the right folder looks like.
+        if location.is_tied or (cache.node and (one_node or node != location.node)):
+            affinity = {"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": [term]}}
+            if cache.node:  # a cordon or a new taint does not stop the cache from filling its volume
+                inherited.append({"operator": "Exists", "effect": "NoSchedule"})
+        elif one_node:  # the cache is stopped, and its last node may be gone
+            affinity = {"preferredDuringSchedulingIgnoredDuringExecution": [{"weight": 100, "preference": term}]}
+    return {
+        "affinity": {"nodeAffinity": affinity},
+        "nodeSelector": job.node_selector,
+        "tolerations": inherited if job.tolerations is None else tolerations,
+    }
 
 
 def _security(snapshot: Snapshot, volume: VolumeRow, cache_pod: CachePod) -> tuple[Json, Json]:
@@ -100,7 +126,9 @@ def _security(snapshot: Snapshot, volume: VolumeRow, cache_pod: CachePod) -> tup
         "runAsGroup": job.run_as_group if job.run_as_group is not None else inherited_group,
         "runAsNonRoot": user != 0,
         "supplementalGroups": cache_pod.groups,
+        "fsGroupChangePolicy": "OnRootMismatch",  # for the one that OpenShift adds
         "seLinuxOptions": cache_pod.se_linux,
+        "seLinuxChangePolicy": cache_pod.se_linux_change_policy,
         "seccompProfile": {"type": "RuntimeDefault"},
     }
     capabilities = {"drop": ["ALL"], "add": ["DAC_OVERRIDE", "FOWNER"] if user == 0 else []}

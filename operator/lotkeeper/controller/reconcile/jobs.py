@@ -21,6 +21,7 @@ from lotkeeper.kube.objects import Event, JobStatus, KubeObject
 from lotkeeper.kube.pods import ContainerState, Pod
 from lotkeeper.kube.resource_types import CLAIMS, EVENTS, JOBS, PODS
 from lotkeeper.lots.times import MINUTE, SECOND
+from lotkeeper.lots.violations import Cause
 from lotkeeper.protocol import Outcome
 from lotkeeper.store.database import Database
 from lotkeeper.store.models import RunRow, VolumeRow
@@ -28,6 +29,7 @@ from lotkeeper.store.models import RunRow, VolumeRow
 _LOOK_INTO_AFTER = 5 * SECOND
 _LONGEST_START = 5 * MINUTE
 _LONGEST_SILENCE = 10 * MINUTE
+_NODES_ANSWER_WITHIN = 30 * SECOND
 _ORDINARY_WAITS = ("ContainerCreating", "PodInitializing")
 
 log = logging.getLogger(__name__)
@@ -48,7 +50,7 @@ class JobRunner:
         self._settings = settings
         self._certificates = certificates
         self.failures: dict[int, Outcome] = {}  # by run, for the next pass to record
-        self.obstacles: dict[int, str] = {}  # why a run's pod has not started
+        self.obstacles: dict[int, Cause] = {}  # why a run's pod has not started
         self._looked_into: dict[int, int] = {}
 
     async def reconcile(self, snapshot: Snapshot, last_pass: PassResult) -> None:
@@ -76,16 +78,19 @@ class JobRunner:
         claim = self._cluster.find(CLAIMS, snapshot.namespace, volume.name)
         if not claim or not self._certificates.authority:
             return None
-        cache_pod = find_cache_pod(await self._kube.list_as(Pod, PODS.url(snapshot.namespace)), volume.name)
-        task = replace(run.task, mount_path=cache_pod.mount_path, sub_mounts=dict(cache_pod.sub_mounts))
-        await asyncio.to_thread(lifecycle.note_task, self._database, run.id, task)
+        pods = await self._kube.list_as(Pod, PODS.url(snapshot.namespace))
+        cache = find_cache_pod(pods, volume.name, volume.cache_pod)
+        mounts = dict(cache.pod.sub_mounts)
+        task = replace(run.task, mount_path=cache.pod.mount_path, sub_mounts=mounts, cache_node=cache.node)
+        running_pod = cache.pod if cache.is_running else None
+        await asyncio.to_thread(lifecycle.note_cache, self._database, run, task, running_pod)
         manifest = job_manifest(
             self._settings,
             self._certificates.authority,
             snapshot,
             volume,
             run,
-            cache_pod,
+            cache,
             one_node=is_on_one_node(claim),
         )
         try:
@@ -109,26 +114,49 @@ class JobRunner:
             return Outcome(interrupted=True, message="its Job was deleted") if gone else None
         ended = {condition.type for condition in job.status_as(JobStatus).conditions if condition.status == "True"}
         if ended & {"Failed", "FailureTarget", "Complete"}:
-            cause = await self._diagnose(snapshot.namespace, run.job_name) or "its pod was stopped"
-            return Outcome(fault="JobFailed", message=f"the Job ended without a result: {cause}")
-        if now > run.heard_at + _LONGEST_SILENCE:
-            return Outcome(fault="JobFailed", message="the Job has been silent for 10 minutes; check the volume")
-        if not run.ordered_at and now > self._looked_into.get(run.id, run.started_at) + _LOOK_INTO_AFTER:
+            return await self._end_without_result(snapshot.namespace, run)
+        if now > max(run.heard_at, self._looked_into.get(run.id, 0)) + _LOOK_INTO_AFTER:
             self._looked_into[run.id] = now
-            if cause := await self._diagnose(snapshot.namespace, run.job_name):
-                self.obstacles[run.id] = f"the Job {run.job_name} cannot start: {cause}"
-            if now > run.started_at + _LONGEST_START:
-                return Outcome(
-                    fault="JobCannotStart", message=cause or "its pod did not ask for its order in 5 minutes"
-                )
+            return await self._look_into(snapshot.namespace, run, now)
         return None
 
-    async def _diagnose(self, namespace: str, job_name: str) -> str:
-        selector = f"batch.kubernetes.io/job-name={job_name}"
-        pods = await self._kube.list_as(Pod, PODS.url(namespace), labelSelector=selector)
+    async def _end_without_result(self, namespace: str, run: RunRow) -> Outcome:
+        pods = await self._pods_of(namespace, run)
+        for pod in pods:
+            if pod.was_lost:
+                return Outcome(fault="NodeLost", message=f"the node {pod.spec.node_name} has lost the Job's pod")
+        cause = await self._diagnose(namespace, run, pods) or "its pod was stopped"
+        return Outcome(fault="JobFailed", message=f"the Job ended without a result: {cause}")
+
+    async def _look_into(self, namespace: str, run: RunRow, now: int) -> Outcome | None:
+        """For a Job that has not been heard from for a while."""
+        pods = await self._pods_of(namespace, run)
+        lost = [pod.spec.node_name for pod in pods if pod.is_unattended and now > run.heard_at + _NODES_ANSWER_WITHIN]
+        node_lost = Cause("NodeLost", f"the node {lost[0]} does not answer") if lost else None
+        if run.ordered_at:
+            if node_lost:
+                return Outcome(fault=node_lost.reason, message=node_lost.message)
+            if now > run.heard_at + _LONGEST_SILENCE:
+                return Outcome(fault="JobFailed", message="the Job has been silent for 10 minutes; check the volume")
+            return None
+        # It is left to wait for a while, so that it starts as soon as it can.
+        reason, cause = node_lost or Cause("JobCannotStart", await self._diagnose(namespace, run, pods))
+        if cause:
+            self.obstacles[run.id] = Cause(reason, f"the Job {run.job_name} cannot start: {cause}")
+        if cause.startswith("Unschedulable") and not run.activity:
+            await asyncio.to_thread(lifecycle.note_obstacle, self._database, run.id, "waiting for a node")
+        if now > run.started_at + _LONGEST_START:
+            return Outcome(fault=reason, message=cause or "its pod did not ask for its order in 5 minutes")
+        return None
+
+    async def _pods_of(self, namespace: str, run: RunRow) -> list[Pod]:
+        selector = f"batch.kubernetes.io/job-name={run.job_name}"
+        return await self._kube.list_as(Pod, PODS.url(namespace), labelSelector=selector)
+
+    async def _diagnose(self, namespace: str, run: RunRow, pods: list[Pod]) -> str:
         for cause in filter(None, map(_pod_trouble, pods)):
             return cause
-        for name in [pod.metadata.name for pod in pods[:3]] or [job_name]:
+        for name in [pod.metadata.name for pod in pods[:3]] or [run.job_name]:
             about_it = f"involvedObject.name={name},type=Warning"
             warnings = await self._kube.list_as(Event, EVENTS.url(namespace), fieldSelector=about_it)
             if warnings:

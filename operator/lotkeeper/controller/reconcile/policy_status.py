@@ -48,7 +48,7 @@ class PolicyReporter:
     policy: CachedResource
     snapshot: Snapshot
     last_pass: PassResult
-    job_obstacles: Iterable[str]
+    job_obstacles: Iterable[Cause]
     now: int
 
     def status(self, api: str) -> PolicyStatus:
@@ -87,7 +87,7 @@ class PolicyReporter:
         if not claims and not snapshot.policy.volumes.claim_names:
             yield Cause("ClaimNotFound", "no claim matches spec.volumes.selector; check the labels")
         yield from filter(None, (obstacle(claims[name]) for name in sorted(claims)))
-        yield from (Cause("JobCannotStart", cause) for cause in self.job_obstacles)
+        yield from self.job_obstacles
         for name, row in self.last_pass.records.volumes.items():
             if (fill := usage.fills.get(name)) and fill.problem:
                 yield Cause(fill.problem_reason, f"nothing is purged on {name}: {fill.problem}")

@@ -12,7 +12,7 @@ locks of that moment. And no lock or pin is granted on a file that a confirmed b
 - A batch is over when the run settles it, or at its deadline. The run stops deleting BATCH_SECONDS after it asked, by
   its own clock, and the deadline here is that long after the answer, plus a margin for a slow unlink.
 - One run of a policy has the turn to delete (turns.py), so two volumes never take the same overage, nor each other's
-  last copy.
+  last copy. A run that falls silent loses the turn only once its batch is over, and then gets no other.
 - An entry is judged as one file, with all that protects a path in it. Its blobs follow in later batches.
 - Plain sums must explain the batch too (audit.py), or the run ends.
 
@@ -39,8 +39,12 @@ def confirm(tx: RunTransaction, request: Confirm) -> Verdict:
     run = tx.run
     snapshot = tx.snapshot
     turns.check_order(tx)
-    if tx.policy.turn_run != run.id or request.batch <= run.settled_batch:
-        raise OrderVoid("it is not this run's turn to delete")
+    if request.batch <= run.settled_batch:
+        raise OrderVoid("that batch is over")
+    if tx.policy.turn_run != run.id:
+        message = "it is not this run's turn to delete"
+        lifecycle.cut_off(tx.session, run, tx.volume, Outcome(interrupted=True, message=message), tx.now)
+        return Verdict(stop=message)
     if unjudged := snapshot.unsettled & {file.lot for file in request.files}:
         return Verdict(unjudged=min(unjudged))
     allowance = turns.present_allowance(tx, request)

@@ -10,20 +10,22 @@ runs in one slot. An interrupted run was stopped from outside, and a failed one 
 """
 
 import secrets
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from enum import StrEnum
 
-from lotkeeper.lots.times import MINUTE, SECOND
+from lotkeeper.lots.times import DAY, MINUTE, SECOND
 from lotkeeper.protocol import VERSION, Outcome, RunKind, Task
 from lotkeeper.store import runs
 from lotkeeper.store.database import Database, Session
 from lotkeeper.store.models import RunRow, VolumeRow
-from lotkeeper.store.values import Backoff
+from lotkeeper.store.values import Backoff, CachePod
 
 OTHER_RELEASE = "another release of the operator started it"
 
 _FIRST_BACKOFF = 5 * SECOND
 _LONGEST_BACKOFF = 15 * MINUTE
+_EVICTIONS_RESUME_FOR = DAY
+_FAULTS_OF_DELETING = ("PermissionDenied", "DeleteFailed", "Unexplained")
 
 
 class RunState(StrEnum):
@@ -90,6 +92,7 @@ def mark_running(run: RunRow, now: int) -> None:
     """Its Job has asked for the order."""
     _change_state(run, RunState.RUNNING)
     run.ordered_at = now
+    run.activity = ""
 
 
 def end(session: Session, run: RunRow, volume: VolumeRow, outcome: Outcome, now: int) -> None:
@@ -117,6 +120,16 @@ def interrupt(session: Session, run: RunRow, volume: VolumeRow, message: str, no
     end(session, run, volume, Outcome(interrupted=True, message=message), now)
 
 
+def cut_off(session: Session, run: RunRow, volume: VolumeRow, outcome: Outcome, now: int) -> None:
+    """Ends a run that nobody wanted stopped. What the schedule would not start again by itself is queued anew."""
+    asked_at = run.task.asked_at or run.created_at
+    if run.task.evict_path and not run.task.dry_run and now < asked_at + _EVICTIONS_RESUME_FOR:
+        task = replace(run.task, asked_at=asked_at)
+        successor = enqueue(session, volume, RunKind.PURGE, Trigger.REQUEST, task, now, run.requested_by)
+        outcome = replace(outcome, message=f"{outcome.message}; run {successor.id} takes the eviction up")
+    end(session, run, volume, outcome, now)
+
+
 def _change_state(run: RunRow, state: RunState) -> None:
     if state not in _NEXT_STATES.get(RunState(run.state), ()):
         raise RuntimeError(f"run {run.id} is {run.state}, and cannot become {state}")
@@ -128,8 +141,9 @@ def _deletes(run: RunRow) -> bool:
 
 
 def _note_fault(volume: VolumeRow, run: RunRow, outcome: Outcome) -> None:
-    # A scan that works says nothing about the right to delete.
-    if outcome.fault or _deletes(run) or not volume.fault_message.startswith(RunKind.PURGE):
+    # A scan that works says nothing about the right to delete, nor about a purge that is still to be finished.
+    needs_a_purge = volume.fault in _FAULTS_OF_DELETING or (volume.fault != "NodeLost" and any(volume.draining))
+    if outcome.fault or _deletes(run) or not (needs_a_purge and volume.fault_message.startswith(RunKind.PURGE)):
         volume.fault = outcome.fault
         volume.fault_message = f"{run.kind} of {volume.name}: {outcome.message}" if outcome.fault else ""
 
@@ -152,10 +166,20 @@ def retry_at(volume: VolumeRow, trigger: Trigger, changed_at: int) -> int:
     return last + min(_FIRST_BACKOFF << doublings, _LONGEST_BACKOFF)
 
 
-def note_task(database: Database, run_id: int, task: Task) -> None:
-    """Before its Job is made, with the mount paths of the cache's pod."""
+def note_cache(database: Database, run: RunRow, task: Task, running_pod: CachePod | None) -> None:
+    """Before its Job is made, with what the cache's pod has told."""
     with database.write() as session:
-        runs.amend(session, run_id, {"task": task})
+        runs.amend(session, run.id, {"task": task})
+        if running_pod:
+            session.get_one(VolumeRow, run.volume_id).cache_pod = running_pod
+
+
+def note_obstacle(database: Database, run_id: int, obstacle: str) -> None:
+    """Of a run whose pod cannot start, so that no other waits for it."""
+    with database.write() as session:
+        run = session.get_one(RunRow, run_id)
+        if run.state == RunState.STARTING:
+            run.activity = obstacle
 
 
 def note_job(database: Database, run_id: int, job_uid: str) -> None:

@@ -67,7 +67,7 @@ def finish(tx: RunTransaction, finish: Finish) -> None:
     outcome = finish.outcome
     if run.protocol != VERSION:  # its figures are not those that this release goes by
         outcome = Outcome(outcome.taken, interrupted=True, message=lifecycle.OTHER_RELEASE)
-        lifecycle.end(tx.session, run, tx.volume, outcome, tx.now)
+        lifecycle.cut_off(tx.session, run, tx.volume, outcome, tx.now)
         return
     if not (outcome.fault or outcome.interrupted) and tx.task.shards > max(len(run.shards), 1):
         return

@@ -70,6 +70,8 @@ class RunStarter:
             # A purge counts for itself, so it need not wait for a scan.
             lifecycle.interrupt(session, running, volume, "a purge took its place", now)
         queued = [run for run in self._unfinished if run.volume_id == volume.id and run.state == RunState.QUEUED]
+        if now < lifecycle.retry_at(volume, Trigger.REQUEST, self._snapshot.changed_at):
+            queued = [run for run in queued if not run.task.asked_at]  # an eviction that is taken up again
         if queued and not urgent:
             lifecycle.start(queued[0], volume, now)
         elif wanted:

@@ -5,16 +5,18 @@ from dataclasses import replace
 from lotkeeper.keeper import records
 from lotkeeper.keeper.inventory import copies
 from lotkeeper.keeper.runs.allowance import Allowance
-from lotkeeper.keeper.runs.lifecycle import Trigger
+from lotkeeper.keeper.runs.lifecycle import RunState, Trigger, slot_of
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.lots.counts import Count
-from lotkeeper.lots.times import MINUTE
+from lotkeeper.lots.times import MINUTE, SECOND
 from lotkeeper.lots.usage import EMPTY, Tally, add_up
 from lotkeeper.protocol import AskNeed, AskTurn, Confirm, OrderVoid, PurgeGoal, RunKind, Turn
 from lotkeeper.store import runs, usage
 from lotkeeper.store.models import RunRow, VolumeRow
 
 _WAIT_FOR_SCANS = 2 * MINUTE
+# A run tells of its progress every 2 s. Kubernetes takes about a minute to notice that a node is gone.
+_WAIT_FOR_SILENT_RUNS = 40 * SECOND
 
 
 def check_order(tx: RunTransaction) -> None:
@@ -49,12 +51,22 @@ def _goes_by_usage(tx: RunTransaction) -> bool:
 
 def _is_deleting(tx: RunTransaction, run_id: int | None) -> bool:
     holder = tx.session.get(RunRow, run_id)
-    return holder is not None and (holder.finished_at is None or runs.is_in_batch(holder, tx.now))
+    if holder is None:
+        return False
+    return runs.is_in_batch(holder, tx.now) or (holder.finished_at is None and not _is_stuck(holder, tx.now))
+
+
+def _is_stuck(run: RunRow, now: int) -> bool:
+    cannot_start = run.state == RunState.STARTING and bool(run.activity)
+    return cannot_start or now > run.heard_at + _WAIT_FOR_SILENT_RUNS
 
 
 def _worth_waiting_for(tx: RunTransaction, other: VolumeRow) -> bool:
     patience = _WAIT_FOR_SCANS + 2 * other.scan_duration * tx.snapshot.policy.scan.shards  # one pod must see it all
-    return Trigger.SCHEDULE not in other.backoffs and tx.now < tx.run.started_at + patience
+    if Trigger.SCHEDULE in other.backoffs or other.fault == "NodeLost" or tx.now >= tx.run.started_at + patience:
+        return False
+    its_run = runs.in_slot(tx.session, slot_of(other, RunKind.SCAN))
+    return not (its_run and _is_stuck(its_run, tx.now))
 
 
 def give_goal(tx: RunTransaction, request: AskNeed) -> PurgeGoal:

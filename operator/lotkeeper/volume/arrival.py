@@ -1,0 +1,26 @@
+"""A Job's first look at its volume, which needs no right to read it."""
+
+import os
+from contextlib import suppress
+
+from lotkeeper.protocol import Arrive, FolderOwner
+from lotkeeper.volume.storage.birth_time import birth_time
+
+
+def arrival_at(root: str, sub_path: str, node: str) -> Arrive:
+    location = os.path.realpath(root)
+    folder_id = ""
+    closed_by = None
+    is_empty = False
+    with suppress(OSError):  # opening the volume tells what is wrong
+        # Not the device, which is another on each node that mounts a share.
+        folder_id = f"{os.lstat(location).st_ino}@{birth_time(0, location)}"
+        for name in ["", *filter(None, sub_path.split("/"))]:
+            location = os.path.join(location, name)
+            found = os.lstat(location)
+            if not os.access(location, os.R_OK | os.X_OK):
+                closed_by = FolderOwner(found.st_uid, found.st_gid)
+                break
+        with os.scandir(location) as entries:
+            is_empty = all(entry.name == "lost+found" for entry in entries)
+    return Arrive(node, folder_id, is_empty, closed_by)
