@@ -1,7 +1,8 @@
 """An HTTP origin that can misbehave. It uses only the standard library, so that a pod can run it too.
 
 /files/SIZE/NAME serves SIZE bytes, with ranges. A NAME that starts with `stall` sends half of them at first and hangs,
-`cut` sends half and hangs up, `flaky` answers 503 once, and `unsized` gives no length. /redirect?URL redirects.
+`cut` sends half and hangs up, `flaky` answers 503 once, `staging` 202 once, `none` 204, `unsized` gives no length, and
+`encoded` says that it is gzipped. /redirect?URL redirects. As a proxy, it answers for any host.
 """
 
 import hashlib
@@ -29,6 +30,8 @@ class Handler(BaseHTTPRequestHandler):
         first_time = all(path != self.path for path, _ in self.server.requests)
         self.server.requests.append((self.path, start))
         print(self.path, start, flush=True)
+        if self.path.startswith("http://"):
+            self.path = "/" + self.path.split("/", 3)[3]
         if self.path.startswith("/redirect?"):
             return self.answer(302, Location=self.path.partition("?")[2])
         if not self.path.startswith("/files/"):
@@ -36,8 +39,11 @@ class Handler(BaseHTTPRequestHandler):
         size, name = self.path.split("/", 3)[2:]
         if first_time and name.startswith("flaky"):
             return self.answer(503)
+        if name == "none" or (first_time and name == "staging"):
+            return self.answer(204 if name == "none" else 202)
         headers = {} if name.startswith("unsized") else {"Content-Length": int(size) - start}
         headers |= {"Content-Range": f"bytes {start}-{int(size) - 1}/{size}"} if start else {}
+        headers |= {"Content-Encoding": "gzip"} if name == "encoded" else {}
         self.answer(206 if start else 200, ETag='"1"', **headers)
         halves = first_time and name.startswith(("stall", "cut"))
         self.wfile.write(content(int(size))[start : int(size) // 2 if halves else None])

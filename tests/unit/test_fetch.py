@@ -1,15 +1,20 @@
 """Prefetch from a server of the tests' own, and the inventory that vouches for it."""
 
 import os
+import ssl
 import threading
 import time
+from datetime import UTC, datetime, timedelta
 
 import pytest
 from sqlalchemy import select
 
 from lotkeeper.keeper.snapshot import Volume
+from lotkeeper.kube import x509
 from lotkeeper.lots import stages
-from lotkeeper.manifests.sources import is_allowed
+from lotkeeper.lots.violations import Rejected
+from lotkeeper.manifests.parsing import parse
+from lotkeeper.manifests.sources import FetchSettings, is_allowed
 from lotkeeper.protocol import AskRoom, BatchFile, Confirm, Counted, NextTransfer, Replace, RunKind
 from lotkeeper.store.models import TransferRow
 from tests import origin
@@ -43,6 +48,8 @@ def staged(database, tmp_path, server, source, *lots, capacity=10_000, **file):
         (f"URL/files/{MI}/plain", [0]),
         (f"URL/files/{MI}/unsized", [0]),
         (f"URL/files/{MI}/flaky", [0, 0]),
+        (f"URL/files/{MI}/staging", [0, 0]),
+        (f"URL/files/{MI}/encoded", [0]),  # the checksum vouches for it
         (f"URL/files/{MI}/cut", [0, MI // 2]),
         (f"URL/redirect?URL/files/{MI}/plain", [0, 0]),
         ("file:///a/original", []),
@@ -64,6 +71,8 @@ def test_a_file_appears_whole(database, tmp_path, server, source, starts):
         ("URL/files/9/x", {"checksum": origin.checksum(8)}, "the checksum is"),
         ("URL/files/9/x", {"size": 8}, "the source has 9 bytes"),
         ("URL/files/9/unsized", {"size": 8}, "more than the 8 bytes"),
+        ("URL/files/9/none", {}, "answered 204 No Content, and not with the file"),
+        ("URL/files/9/encoded", {}, "with Content-Encoding gzip"),
         ("URL/redirect?URL/private", {}, "does not match the policy's allowedSources"),
         ("URL/redirect?file:///a/x", {}, "302"),
         ("file:///a/link", {}, "cannot read the source"),
@@ -287,3 +296,45 @@ def test_what_a_writer_puts_there_during_the_fetch_stays(stage_of, monkeypatch, 
 )
 def test_allowed_sources_match_whole_hosts_and_segments(url, allowed):
     assert is_allowed(url, ["https://origin.example/data/"]) == allowed
+
+
+def state_after_fetching(stage_of, source, **fetch):
+    wanted = pin("work", files=[{"path": "/file", "source": source}])
+    stage = stage_of(sized(99, allowedSources=[source], fetch=fetch), wanted)
+    stage.settle()
+    return stage.run_pass().pins["work"]
+
+
+@pytest.mark.parametrize(("no_proxy", "is_proxied"), [([], True), (["host"], True), ([".LOCALHOST"], False)])
+def test_a_fetch_goes_through_the_policys_proxy(stage_of, server, no_proxy, is_proxied):
+    source = f"http://localhost:{server.server_port}/files/9/x"
+    assert state_after_fetching(stage_of, source, proxy=server.url, noProxy=no_proxy).reason == "Pinned"
+    assert server.requests == [(source if is_proxied else "/files/9/x", 0)]
+
+
+@pytest.mark.parametrize("is_trusted", [True, False])
+def test_a_source_with_a_private_ca(stage_of, tmp_path, is_trusted):
+    files = x509.renewed({}, ["127.0.0.1"], timedelta(days=1), datetime.now(UTC))
+    (tmp_path / "pair").write_bytes(files["tls.key"] + files["tls.crt"])
+    tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    tls.load_cert_chain(tmp_path / "pair")
+    with origin.Origin(("127.0.0.1", 0)) as server:
+        server.socket = tls.wrap_socket(server.socket, server_side=True)
+        threading.Thread(target=server.serve_forever, kwargs={"poll_interval": 0.01}, daemon=True).start()
+        fetch = {"caBundle": files["ca.crt"].decode()} if is_trusted else {}
+        state = state_after_fetching(stage_of, f"https://127.0.0.1:{server.server_port}/files/9/x", **fetch)
+        server.shutdown()
+    assert (state.is_ready, "add its CA to the policy's fetch.caBundle" in state.message) == (
+        is_trusted,
+        not is_trusted,
+    )
+
+
+@pytest.mark.parametrize(
+    "fetch",
+    [{"proxy": "http://me:secret@proxy"}, {"proxy": "proxy:3128"}, {"caBundle": "secret"}, {"caBundle": ""}],
+)
+def test_bad_settings_for_fetches_name_their_field_and_show_no_secret(fetch):
+    with pytest.raises(Rejected, match=f"{next(iter(fetch))}: write") as refused:
+        parse(FetchSettings, fetch)
+    assert "secret" not in str(refused.value)

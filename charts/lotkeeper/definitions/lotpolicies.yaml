@@ -369,6 +369,21 @@ spec:
                   - url
                   type: object
                 type: array
+              fetch:
+                properties:
+                  proxy:
+                    type: string
+                    description: An HTTP proxy for http and https sources, as http://HOST:PORT.
+                  noProxy:
+                    description: Hosts and domains that are reached without the proxy, such as .svc.
+                    items:
+                      type: string
+                    type: array
+                  caBundle:
+                    type: string
+                    description: Certificates in PEM that are trusted for https sources, beside the public ones.
+                type: object
+                description: How sources are reached.
             required:
             - volumes
             type: object

@@ -25,7 +25,7 @@ from lotkeeper.manifests.fields import (
 )
 from lotkeeper.manifests.job import JobSettings
 from lotkeeper.manifests.parsing import FieldError
-from lotkeeper.manifests.sources import Url, is_allowed
+from lotkeeper.manifests.sources import FetchSettings, Url, is_allowed
 
 ENTRY_MARKER = ".lotkeeper-entry"
 
@@ -224,6 +224,8 @@ class PolicySpec(Model):
     """URL prefixes that files may be fetched from, redirects included. file:/// allows copies within the volume."""
     origins: list[Origin] = Field(default=[])
     """Where a pinned or locked file that is absent is fetched from."""
+    fetch: FetchSettings = Field(default_factory=FetchSettings)
+    """How sources are reached."""
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:

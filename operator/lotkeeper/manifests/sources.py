@@ -1,14 +1,15 @@
 """Where files may be fetched from."""
 
 import re
+import ssl
 from collections.abc import Iterable
 from typing import Annotated, NamedTuple
 from urllib.parse import unquote, urlsplit
 
-from pydantic import AfterValidator
+from pydantic import AfterValidator, Field
 
 from lotkeeper.lots.paths import is_within, normalise
-from lotkeeper.manifests.fields import Text
+from lotkeeper.manifests.fields import Model, Text
 
 _PORTS = {"http": 80, "https": 443, "file": 0}
 
@@ -59,3 +60,29 @@ def _checked(url: str) -> str:
 
 
 Url = Annotated[Text, AfterValidator(_checked)]
+
+
+def _proxy(url: str) -> str:
+    if not re.fullmatch(r"http://[^/@\s]+/?", url):
+        raise ValueError("write http://HOST:PORT, with no user name or path")  # not echoed: it may hold a password
+    parse_source(url)
+    return url
+
+
+def _certificates(pem: str) -> str:
+    try:
+        if "PRIVATE KEY" in pem:
+            raise ValueError
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=pem)
+    except (ssl.SSLError, ValueError, TypeError):
+        raise ValueError("write certificates in PEM, from -----BEGIN CERTIFICATE----- on, and no key") from None
+    return pem
+
+
+class FetchSettings(Model):
+    proxy: Annotated[Text, AfterValidator(_proxy)] | None = None
+    """An HTTP proxy for http and https sources, as http://HOST:PORT."""
+    no_proxy: list[Text] = Field(default=[])
+    """Hosts and domains that are reached without the proxy, such as .svc."""
+    ca_bundle: Annotated[str, AfterValidator(_certificates)] | None = None
+    """Certificates in PEM that are trusted for https sources, beside the public ones."""

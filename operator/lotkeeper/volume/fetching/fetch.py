@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from http.client import HTTPException
 
-from lotkeeper.lots.paths import split
+from lotkeeper.lots.paths import printable, split
 from lotkeeper.lots.plan import Pick
 from lotkeeper.lots.stages import Stage
 from lotkeeper.protocol import (
@@ -111,6 +111,10 @@ class _Fetch:
         # Two halves may be joined only if something would show that they come from different versions.
         offset = partial.st_size if partial and (self._validator or transfer.checksum) else 0
         with open_source(run, transfer.source or "", offset, self._validator) as source:
+            # Some stores send a file that is compressed itself in this way, so only a checksum can tell what is meant.
+            if source.encoding != "identity" and not transfer.checksum:
+                message = f"the source sent it with Content-Encoding {printable(source.encoding[:50])}"
+                raise FetchFailed(f"{message}; have it sent as it is, or give the checksum of the encoded bytes")
             if None not in (source.length, transfer.size) and source.length != transfer.size:
                 raise FetchFailed(f"the source has {source.length} bytes, but the size given is {transfer.size}")
             self._download(source)
