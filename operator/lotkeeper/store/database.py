@@ -1,5 +1,6 @@
 """Connections and transactions, on SQLite or PostgreSQL. All of it blocks: keep it off the event loop."""
 
+import re
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -28,8 +29,11 @@ class Database:
         self._writer: AbstractContextManager[object] = nullcontext() if self.is_shared else threading.Lock()
         if self.is_shared:
             timeouts = {"connect_timeout": 3, "tcp_user_timeout": 10_000, "keepalives_idle": 10}
-            self.engine = create_engine(self.url, pool_timeout=5, connect_args=timeouts, hide_parameters=True)
-            event.listen(self.engine, "connect", _configure_postgresql)
+            # Nothing may outlast a transaction: behind PgBouncer, the next one has another session.
+            options = timeouts | {"prepare_threshold": None}
+            self.engine = create_engine(
+                self.url, pool_timeout=5, pool_pre_ping=True, connect_args=options, hide_parameters=True
+            )
         else:
             self.engine = create_engine(
                 self.url, connect_args={"timeout": 30, "isolation_level": None}, hide_parameters=True
@@ -57,11 +61,13 @@ class Database:
         if not self.is_shared:
             connection.exec_driver_sql("BEGIN IMMEDIATE")
             return
-        calls = [] if lock is None else [f"pg_advisory_xact_lock({(_LOCK_SPACE << 32) + lock:d})"]
+        # A replica that dies inside a transaction must not keep its lock.
+        calls = ["set_config('idle_in_transaction_session_timeout', '60s', true)"]
+        if lock is not None:
+            calls.append(f"pg_advisory_xact_lock({(_LOCK_SPACE << 32) + lock:d})")
         if not durable:
             calls.append("set_config('synchronous_commit', 'off', true)")
-        if calls:
-            connection.exec_driver_sql(f"SELECT {', '.join(calls)}")
+        connection.exec_driver_sql(f"SELECT {', '.join(calls)}")
 
     @contextmanager
     def _session(self) -> Iterator[Session]:
@@ -79,7 +85,7 @@ class Database:
 def _parse(url: str) -> URL:
     fix = "write postgresql://USER:PASSWORD@HOST/DATABASE or sqlite:////PATH"
     try:
-        parsed = make_url(url.strip())
+        parsed = _with_any_number_of_hosts(url.strip())
     except (exc.ArgumentError, ValueError):
         raise UserError(f"the database URL is malformed; {fix}") from None  # never echoed: it holds a password
     if parsed.get_backend_name() in ("postgres", "postgresql"):
@@ -89,12 +95,20 @@ def _parse(url: str) -> URL:
     return parsed
 
 
+def _with_any_number_of_hosts(url: str) -> URL:
+    """PostgreSQL's own URLs list them before the path, and SQLAlchemy's in the query."""
+    several = re.fullmatch(r"(?P<start>postgres[^:]*://(?:[^/]*@)?)(?P<hosts>[^/?@]*,[^/?@]*)(?P<end>[/?].*)?", url)
+    if not several:
+        return make_url(url)
+    servers = [make_url(f"postgresql://{server}") for server in several["hosts"].split(",")]
+    parsed = make_url(several["start"] + (several["end"] or ""))
+    listed = {
+        "host": ",".join(server.host or "" for server in servers),
+        "port": ",".join(str(server.port or 5432) for server in servers),
+    }
+    return parsed.set(query={"target_session_attrs": "read-write", **parsed.query, **listed})
+
+
 def _configure_sqlite(connection: Any, _record: object) -> None:
     for pragma in ("journal_mode=WAL", "synchronous=FULL", "foreign_keys=ON", "cache_size=-8000"):
         connection.execute(f"PRAGMA {pragma}")
-
-
-def _configure_postgresql(connection: Any, _record: object) -> None:
-    # A replica that dies inside a transaction must not keep its lock.
-    connection.execute("SET idle_in_transaction_session_timeout = '60s'")
-    connection.commit()
