@@ -178,7 +178,10 @@ class _Operator:
                 response.headers["Connection"] = "close"
 
         application.on_response_prepare.append(hang_up_when_stopping)
-        runner = web.AppRunner(application, access_log=None, shutdown_timeout=5, max_line_size=2**16)
+        # A path may be long, and so may the token of a user with many groups.
+        runner = web.AppRunner(
+            application, access_log=None, shutdown_timeout=5, max_line_size=2**16, max_field_size=2**16
+        )
         await runner.setup()
         stack.push_async_callback(runner.cleanup)
         try:

@@ -79,6 +79,16 @@ def test_a_jobs_token_is_good_for_its_own_run_only(space, tmp_path):
     assert not review["status"].get("authenticated"), "it has no rights in Kubernetes"
 
 
+def test_a_long_token_is_taken(space):
+    space.apply(quick_policy())
+    space.account("viewer", "viewer")
+    spec = {"spec": {"audiences": ["lotkeeper.io", *(f"audience-{n}" for n in range(1000))]}}
+    token = api("POST", f"/api/v1/namespaces/{space.name}/serviceaccounts/viewer/token", spec)["status"]["token"]
+    assert len(token) > 16_000
+    space.expect("LotPolicy", "cache", status="False")
+    assert space.ask("/owner", token=token, path="/x")["lot"] == "default"
+
+
 def test_answers_and_reports(space):
     space.cache()
     space.fill("/astro/survey", 4)
