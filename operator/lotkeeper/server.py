@@ -7,7 +7,6 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
 from ssl import SSLContext
-from typing import Any
 
 import kopf
 from aiohttp import web
@@ -25,6 +24,7 @@ from lotkeeper.controller.state.cluster import WATCHED, ClusterState
 from lotkeeper.errors import UserError
 from lotkeeper.kube.certificates import Certificates
 from lotkeeper.kube.client import KubeClient
+from lotkeeper.kube.kopf_runner import KopfRunner
 from lotkeeper.kube.kubeconfig import Access
 from lotkeeper.kube.leadership import Election
 from lotkeeper.kube.reviews import AccessReviewer
@@ -50,20 +50,6 @@ def run(settings: Settings, *, json_logs: bool) -> None:
         raise errors.exceptions[0] from None
 
 
-def _connection_info(access: Access) -> kopf.ConnectionInfo:
-    """kopf's own login merges kubeconfigs differently, and could watch one cluster while we write to another."""
-    scheme, _, token = access.headers().get("Authorization", "").partition(" ")
-    return kopf.ConnectionInfo(
-        server=access.server,
-        ca_path=access.configuration.ssl_ca_cert,
-        insecure=not access.configuration.verify_ssl,
-        scheme=scheme or None,
-        token=token or None,
-        certificate_path=access.configuration.cert_file,
-        private_key_path=access.configuration.key_file,
-    )
-
-
 async def _serve(settings: Settings) -> None:
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(12))
     access = Access()
@@ -87,7 +73,8 @@ class _Operator:
         cluster = services.cluster
         database = services.database
         reviewer = AccessReviewer(kube)
-        self._watcher = Watcher(kube, cluster, WATCHED, self._settings.namespaces)
+        self._kopf = KopfRunner(self._settings.identity, self._settings.namespaces)
+        self._watcher = Watcher(kube, cluster, WATCHED, self._settings.namespaces, self._kopf.restart)
         self._webhooks = Webhooks(kube, cluster, reviewer, Bookings(database if self._settings.has_peers else None))
         self._api = Api(cluster, reviewer, database)
         self._reconciler = Reconciler(services)
@@ -113,12 +100,8 @@ class _Operator:
             )
             await self._listen(listeners, self._api.application(), settings.api_port, services.certificates.tls)
             await self._watcher.await_resources()
-            kopf_ready = asyncio.Event()
-            kopf_stop = asyncio.Event()
-            watching = tasks.create_task(self._run_kopf(kopf_ready, kopf_stop))
-            await kopf_ready.wait()
-            for number in (signal.SIGTERM, signal.SIGINT):  # in place of kopf's, which would stop the watches at once
-                asyncio.get_running_loop().add_signal_handler(number, self._stopping.set)
+            registrars = (self._watcher.register, self._webhooks.register)
+            watching = tasks.create_task(self._kopf.run(registrars, self._stop_on_signals))
             election = tasks.create_task(self._election.run(self._reconciler.lead))
             background = (self._watcher.keep_checking(), services.certificates.keep_fresh(), self._keep_schema())
             others = [tasks.create_task(loop) for loop in background]
@@ -127,35 +110,13 @@ class _Operator:
             election.cancel()
             await asyncio.sleep(_DRAIN_SECONDS)
             await listeners.aclose()
-            for task in others:
+            for task in (*others, watching):
                 task.cancel()
-            kopf_stop.set()
-            await watching
 
-    async def _run_kopf(self, ready: asyncio.Event, stop: asyncio.Event) -> None:
-        registry = kopf.OperatorRegistry()
-        settings = kopf.OperatorSettings()
-        namespaces = self._settings.namespaces
-        self._watcher.register(registry, settings)
-        self._webhooks.register(registry, settings)
-
-        @kopf.on.login(registry=registry)
-        def login(**_: Any) -> kopf.ConnectionInfo:
-            return _connection_info(Access())
-
-        # Standalone, because a replica that kopf's peering pauses would answer admission from frozen state.
-        await kopf.operator(
-            registry=registry,
-            settings=settings,
-            identity=self._settings.identity,  # type: ignore[arg-type]
-            standalone=True,
-            clusterwide=not namespaces,
-            namespaces=namespaces,
-            ready_flag=ready,
-            stop_flag=stop,
-        )
-        if not stop.is_set():
-            raise UserError("the watches have ended")
+    def _stop_on_signals(self) -> None:
+        """In place of kopf's handlers, which would stop the watches at once."""
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, self._stopping.set)
 
     async def _migrate(self) -> None:
         try:

@@ -132,6 +132,13 @@ class ObjectCache:
             self.changed.set()
             self.on_gone(kind, known)
 
+    def clear(self) -> None:
+        self.loaded = False
+        for kind in self._objects:
+            for known in self.all(kind):
+                self.forget(kind, known.namespace, known.name, known.uid)
+        self._tombstones.clear()
+
     def drop_old_tombstones(self) -> None:
         recent = time.monotonic() - _TOMBSTONE_SECONDS
         self._tombstones = {uid: when for uid, when in self._tombstones.items() if when > recent}

@@ -58,6 +58,7 @@ class StoredObject(KubeObject):
 
 
 class ListMeta(KubeModel):
+    resource_version: str = ""
     continue_token: str = Field(default="", alias="continue")
 
 

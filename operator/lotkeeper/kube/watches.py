@@ -4,7 +4,7 @@ import asyncio
 import itertools
 import logging
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -13,7 +13,7 @@ import kopf
 from lotkeeper.jsontypes import Json
 from lotkeeper.kube.cache import ObjectCache, ObjectVersion
 from lotkeeper.kube.client import KubeClient, KubeError
-from lotkeeper.kube.objects import KubeObject
+from lotkeeper.kube.objects import KubeObject, ListPage
 from lotkeeper.kube.resource_types import ResourceType
 
 _CHECK_SECONDS = 60
@@ -22,9 +22,18 @@ _STALL_SECONDS = 3
 log = logging.getLogger(__name__)
 
 
+class _WentBack(Exception):
+    """The API server has an older state than it has shown before, as after a restore of etcd."""
+
+
 class Watcher:
     def __init__(
-        self, kube: KubeClient, cache: ObjectCache, watched: Mapping[ResourceType, str], namespaces: Sequence[str]
+        self,
+        kube: KubeClient,
+        cache: ObjectCache,
+        watched: Mapping[ResourceType, str],
+        namespaces: Sequence[str],
+        restart_watches: Callable[[], None],
     ) -> None:
         """`watched` has a label selector for each type, which may be empty."""
         self._watched = watched
@@ -33,9 +42,13 @@ class Watcher:
         self._namespaces = list(namespaces) or [""]
         self._last_event = time.monotonic()
         self._relisted_at = 0.0
+        self._restart_watches = restart_watches
+        self._revision = 0
 
     def register(self, registry: kopf.OperatorRegistry, settings: kopf.OperatorSettings) -> None:
         """Only `on.event`: kopf's other handlers write to every object, and its indices load in quadratic time."""
+        self._relisted_at = time.monotonic()
+        self._cache.may_be_stale.set()  # if kopf has ended before, nothing was watched meanwhile
         settings.watching.server_timeout = 300
         settings.watching.client_timeout = 330
         settings.watching.connect_timeout = 10
@@ -79,9 +92,16 @@ class Watcher:
         while True:
             began = time.monotonic()
             try:
+                await self._check_revision()
                 for kind in self._watched:
                     for namespace in self._namespaces:
                         await self._check(kind, namespace)
+            except _WentBack:
+                log.warning("the cluster's state has gone back in time; loading it anew")
+                self._revision = 0
+                cache.clear()
+                self._restart_watches()
+                continue
             except KubeError as error:
                 log.warning("cannot list the resources: %s", error)
                 cache.may_be_stale.set()
@@ -96,6 +116,14 @@ class Watcher:
             with suppress(TimeoutError):
                 await asyncio.wait_for(cache.may_be_stale.wait(), _CHECK_SECONDS)
 
+    async def _check_revision(self) -> None:
+        """A watch that asks for a revision which is yet to come again stays open, and tells nothing."""
+        url = next(iter(self._watched)).url(self._namespaces[0])
+        page = ListPage.model_validate(await self._kube.request("GET", url, query={"limit": "1"}))
+        if int(page.metadata.resource_version) < self._revision:
+            raise _WentBack
+        self._revision = int(page.metadata.resource_version)
+
     async def _check(self, kind: ResourceType, namespace: str) -> None:
         cache = self._cache
         url = kind.url(namespace)
@@ -104,8 +132,9 @@ class Watcher:
         vanished = {known.uid: known for known in cache.all(kind) if namespace in ("", known.namespace)}
         unseen = []
         async for metadata in self._kube.list_metadata(url, **query):
-            vanished.pop(metadata.uid, None)
             listed = ObjectVersion.of(metadata)
+            if (known := vanished.pop(metadata.uid, None)) and listed.version < known.version:
+                raise _WentBack
             if not cache.has_seen(kind, listed):
                 unseen.append(listed)
         for known in vanished.values():
