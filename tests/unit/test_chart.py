@@ -44,6 +44,11 @@ def test_the_definitions_are_the_generated_ones_and_are_kept():
     assert {crd["metadata"]["annotations"]["helm.sh/resource-policy"] for crd in rendered} == {"keep"}
 
 
+def test_on_sqlite_the_old_pod_ends_first_and_no_pod_may_be_missing_for_helm_3s_wait():
+    strategies = [of_kind(render(*settings), "Deployment")[0]["spec"]["strategy"] for settings in ([], [POSTGRESQL])]
+    assert (strategies[0], strategies[1]["rollingUpdate"]["maxUnavailable"]) == ({"type": "Recreate"}, 0)
+
+
 def test_no_role_has_a_wildcard_or_every_secret():
     manifests = render("namespaces={a,b}", POSTGRESQL)
     rules = [rule for role in of_kind(manifests, "Role") + of_kind(manifests, "ClusterRole") for rule in role["rules"]]

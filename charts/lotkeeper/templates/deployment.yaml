@@ -11,12 +11,12 @@ spec:
   selector:
     matchLabels: {{- include "lotkeeper.selector" . | nindent 6 }}
   strategy:
-    type: RollingUpdate
     {{- if $postgresql.secretName }}
+    type: RollingUpdate
     rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
     {{- else }}
-    # The old pod has to let go of the SQLite claim first.
-    rollingUpdate: {maxSurge: 0, maxUnavailable: 1}
+    # Only this waits until the old pod has closed the SQLite file.
+    type: Recreate
     {{- end }}
   template:
     metadata:
