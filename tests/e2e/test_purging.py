@@ -62,6 +62,8 @@ def test_a_copied_policy_runs_no_job(space):
 
     assert "the older policy cache covers" in space.apply(quick_policy("a-copy", volumes=SMALL)).stderr
     space.expect("LotPolicy", "a-copy", status="False", reason="VolumeConflict")
+    authority = f"/api/v1/namespaces/{space.name}/configmaps/lotkeeper-ca"
+    eventually(lambda: len(cluster.api("GET", authority)["metadata"]["ownerReferences"]) == 2)
     time.sleep(6)
     assert space.ask("/runs", policy="a-copy", scans=True)["runs"] == []
     assert len(space.purges()) <= 4, "a purge that frees nothing backs off"

@@ -22,11 +22,11 @@
 - apiGroups: [""]
   resources: [events]
   verbs: [list, create]
-# The API's CA, for the caches' pods.
+# The API's CA, for the caches' pods. Where owner references are enforced, adding one takes the right to delete.
 - apiGroups: [""]
   resources: [configmaps]
   resourceNames: [lotkeeper-ca]
-  verbs: [create, patch]
+  verbs: [create, patch, delete]
 {{- end }}
 
 {{- define "lotkeeper.clusterRules" }}
