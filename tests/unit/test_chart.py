@@ -49,6 +49,13 @@ def test_on_sqlite_the_old_pod_ends_first_and_no_pod_may_be_missing_for_helm_3s_
     assert (strategies[0], strategies[1]["rollingUpdate"]["maxUnavailable"]) == ({"type": "Recreate"}, 0)
 
 
+def test_the_hooks_pods_get_no_sidecar():
+    (job,), (pod,) = (of_kind(render(), kind) for kind in ("Job", "Pod"))
+    for metadata in (job["spec"]["template"]["metadata"], pod["metadata"]):
+        assert metadata["labels"]["sidecar.istio.io/inject"] == "false"
+        assert metadata["annotations"]["linkerd.io/inject"] == "disabled"
+
+
 def test_no_role_has_a_wildcard_or_every_secret():
     manifests = render("namespaces={a,b}", POSTGRESQL)
     rules = [rule for role in of_kind(manifests, "Role") + of_kind(manifests, "ClusterRole") for rule in role["rules"]]

@@ -43,6 +43,17 @@ tolerations: {{- toYaml . | nindent 2 }}
 {{- end }}
 {{- end }}
 
+{{/* For a hook's pod, which a mesh's sidecar would keep running. */}}
+{{- define "lotkeeper.noSidecarLabels" -}}
+sidecar.istio.io/inject: "false"
+kuma.io/sidecar-injection: disabled
+{{- end }}
+
+{{- define "lotkeeper.noSidecarAnnotations" -}}
+linkerd.io/inject: disabled
+consul.hashicorp.com/connect-inject: "false"
+{{- end }}
+
 {{- define "lotkeeper.container" -}}
 image: {{ include "lotkeeper.image" . | quote }}
 imagePullPolicy: {{ .Values.image.pullPolicy }}

@@ -18,6 +18,9 @@ spec:
   backoffLimit: 3
   activeDeadlineSeconds: 240
   template:
+    metadata:
+      labels: {{- include "lotkeeper.noSidecarLabels" . | nindent 8 }}
+      annotations: {{- include "lotkeeper.noSidecarAnnotations" . | nindent 8 }}
     spec:
       restartPolicy: Never
       serviceAccountName: {{ $name }}

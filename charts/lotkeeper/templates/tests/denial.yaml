@@ -7,7 +7,8 @@ kind: Pod
 metadata:
   name: {{ $name }}
   namespace: {{ quote .Release.Namespace }}
-  annotations:
+  labels: {{- include "lotkeeper.noSidecarLabels" . | nindent 4 }}
+  annotations: {{- include "lotkeeper.noSidecarAnnotations" . | nindent 4 }}
     helm.sh/hook: test
     helm.sh/hook-weight: "1"
     helm.sh/hook-delete-policy: before-hook-creation
