@@ -69,7 +69,7 @@ def test_with_cert_manager_the_operator_issues_nothing():
     manifests = render("certificate.certManager.enabled=true")
     serving = of_kind(manifests, "Certificate")[0]
     assert (serving["spec"]["secretName"], serving["spec"]["dnsNames"]) == (
-        "site-lotkeeper-tls",
+        "site-lotkeeper-cert-manager-tls",
         ["site-lotkeeper.home.svc"],
     )
     assert serving["spec"]["issuerRef"]["name"] in [
@@ -78,6 +78,7 @@ def test_with_cert_manager_the_operator_issues_nothing():
     (validating,) = of_kind(manifests, "ValidatingWebhookConfiguration")
     assert validating["metadata"]["annotations"] == {"cert-manager.io/inject-ca-from": "home/site-lotkeeper"}
     assert not of_kind(manifests, "Secret")
+    assert of_kind(render(), "Secret")[0]["metadata"]["name"] != serving["spec"]["secretName"]
     assert "webhookconfigurations" not in json.dumps(of_kind(manifests, "ClusterRole"))
 
 

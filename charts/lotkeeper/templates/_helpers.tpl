@@ -21,6 +21,11 @@ namespace: {{ $root.Release.Namespace | quote }}
 labels: {{- include "lotkeeper.labels" $root | nindent 2 }}
 {{- end }}
 
+{{/* Helm cannot take over a Secret that cert-manager has made, so each way has its own. */}}
+{{- define "lotkeeper.certificateSecret" -}}
+{{ include "lotkeeper.name" . }}{{ if .Values.certificate.certManager.enabled }}-cert-manager{{ end }}-tls
+{{- end }}
+
 {{- define "lotkeeper.image" -}}
 {{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
 {{- end }}

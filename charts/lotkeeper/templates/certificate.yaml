@@ -10,7 +10,7 @@ apiVersion: cert-manager.io/v1
 kind: Certificate
 metadata: {{- include "lotkeeper.metadata" (list . "") | nindent 2 }}
 spec:
-  secretName: {{ $name }}-tls
+  secretName: {{ include "lotkeeper.certificateSecret" . }}
   dnsNames: [{{ $name }}.{{ .Release.Namespace }}.svc]
   issuerRef: {{- $certManager.issuerRef | default (dict "name" (print $name "-ca")) | toYaml | nindent 4 }}
 {{- if not $certManager.issuerRef }}

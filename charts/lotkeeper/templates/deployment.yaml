@@ -62,6 +62,7 @@ spec:
             - {name: LOTKEEPER_IMAGE_PULL_POLICY, value: {{ .Values.image.pullPolicy }}}
             - {name: LOTKEEPER_IMAGE_PULL_SECRETS, value: {{ join "," .Values.image.pullSecrets | quote }}}
             - {name: LOTKEEPER_ISSUE_CERTIFICATE, value: {{ not .Values.certificate.certManager.enabled | quote }}}
+            - {name: LOTKEEPER_CERTIFICATE_SECRET, value: {{ include "lotkeeper.certificateSecret" . }}}
             - {name: LOTKEEPER_CERTIFICATE_LIFETIME, value: {{ quote .Values.certificate.lifetime }}}
             - {name: LOTKEEPER_HISTORY_DAYS, value: {{ int .Values.history.days | quote }}}
             - {name: LOTKEEPER_HISTORY_ROWS, value: {{ int .Values.history.rows | quote }}}

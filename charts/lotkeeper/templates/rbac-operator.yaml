@@ -54,7 +54,7 @@
 {{- define "lotkeeper.homeRules" }}
 - apiGroups: [""]
   resources: [secrets]
-  resourceNames: [{{ include "lotkeeper.name" . }}-tls]
+  resourceNames: [{{ include "lotkeeper.certificateSecret" . }}]
   verbs: [get{{ if not .Values.certificate.certManager.enabled }}, update{{ end }}]
 - apiGroups: [coordination.k8s.io]
   resources: [leases]

@@ -21,6 +21,7 @@ class Settings:
     namespaces: tuple[str, ...]  # empty for all
     has_peers: bool  # other replicas, with which it shares its bookings
     issues_certificate: bool
+    certificate_secret: str
     certificate_lifetime: int
     retention: Retention
     bind_address: str
@@ -31,4 +32,6 @@ class Settings:
     def certificate(self) -> CertificateSettings:
         hosts = {f"{self.name}.{self.namespace}.svc", urlsplit(self.api_url).hostname or ""}
         lifetime = timedelta(milliseconds=self.certificate_lifetime)
-        return CertificateSettings(self.name, self.namespace, sorted(hosts), lifetime, issue=self.issues_certificate)
+        return CertificateSettings(
+            self.name, self.certificate_secret, self.namespace, sorted(hosts), lifetime, issue=self.issues_certificate
+        )

@@ -25,7 +25,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class CertificateSettings:
-    name: str  # of the webhook configurations; the Secret is NAME-tls
+    name: str  # of the webhook configurations
+    secret: str
     namespace: str
     hosts: list[str]
     lifetime: timedelta
@@ -53,7 +54,7 @@ class Certificates:
 
     async def _refresh(self) -> None:
         settings = self._settings
-        name = f"{self._settings.name}-tls"
+        name = settings.secret
         body = await self._kube.unless_gone("GET", SECRETS.url(settings.namespace, name))
         files = {key: b64decode(value) for key, value in Secret.model_validate(body or {}).data.items()}
         if settings.issue:

@@ -25,7 +25,8 @@ def command(
     image_pull_secrets: Annotated[str, _setting("IMAGE_PULL_SECRETS", "For the Jobs, separated by commas.")] = "",
     api_url: Annotated[str, _setting("API_URL", "At which Jobs reach it. Default: its Service.")] = "",
     has_peers: Annotated[bool, _setting("HAS_PEERS", "Book racing requests in SQL, for other replicas.")] = False,
-    issue_certificate: Annotated[bool, _setting("ISSUE_CERTIFICATE", "Else another fills the Secret NAME-tls.")] = True,
+    issue_certificate: Annotated[bool, _setting("ISSUE_CERTIFICATE", "Else another fills the Secret.")] = True,
+    certificate_secret: Annotated[str, _setting("CERTIFICATE_SECRET", "Default: NAME-tls.")] = "",
     certificate_lifetime: Annotated[str, _setting("CERTIFICATE_LIFETIME", "Renewed after two thirds.")] = "90d",
     history_days: Annotated[int, _setting("HISTORY_DAYS", "How long runs and deleted files stay on record.")] = 30,
     history_rows: Annotated[int, _setting("HISTORY_ROWS", "The most rows in each table of history.")] = 2_000_000,
@@ -35,7 +36,6 @@ def command(
     health_port: int = 8080,
     json_logs: Annotated[bool, _setting("JSON_LOGS", "One JSON object a line.")] = True,
 ) -> None:
-
     settings = Settings(
         name=name,
         namespace=namespace,
@@ -48,6 +48,7 @@ def command(
         namespaces=tuple(filter(None, watch_namespaces.split(","))),
         has_peers=has_peers,
         issues_certificate=issue_certificate,
+        certificate_secret=certificate_secret or f"{name}-tls",
         certificate_lifetime=checked("--certificate-lifetime", parse_duration, certificate_lifetime),
         retention=Retention(history_days, history_rows),
         bind_address=bind_address,
