@@ -31,9 +31,24 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.namespace }}/{{ $labels.volume }} has been at its high mark for 30 minutes."
-      - alert: LotkeeperCertificateExpires
-        expr: lotkeeper_certificate_expiry_timestamp_seconds - time() < 7 * 86400
+      - alert: LotkeeperInodesStayFull
+        expr: lotkeeper_volume_inodes_used >= (lotkeeper_volume_inodes_high > 0)
+        for: 30m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.volume }} has been at its high mark of inodes for 30 minutes."
+      - alert: LotkeeperLotsRefused
+        expr: lotkeeper_lots{state="waiting"} > 0
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: Lotkeeper's certificate ends within a week, and was not renewed.
+          summary: "{{ $labels.namespace }}/{{ $labels.policy }} has Lots that are not accepted. Run `lotkeeper doctor`."
+      # It is renewed with a third of its life left.
+      - alert: LotkeeperCertificateExpires
+        expr: >-
+          lotkeeper_certificate_expiry_timestamp_seconds - time()
+          < (lotkeeper_certificate_expiry_timestamp_seconds - lotkeeper_certificate_start_timestamp_seconds) / 6
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Lotkeeper's certificate has less than a sixth of its life left, and was not renewed.

@@ -86,6 +86,7 @@ class _Operator:
             identity=self._settings.identity,
         )
         self._stopping = asyncio.Event()
+        metrics.CERTIFICATE_START.set_function(lambda: services.certificates.starts_at)
         metrics.CERTIFICATE_EXPIRY.set_function(lambda: services.certificates.expires_at)
         metrics.REGISTRY.register(StateCollector(self._reconciler.state))
 

@@ -156,6 +156,9 @@ def test_the_plugin_on_a_cluster(space, tmp_path):
     assert re.search(r"survey +12Mi +12 +Deleted", lots("plan", "--at", "2091-01-01"))
     assert json.loads(lots("purge", "--now", "-o", "json"))["lots"]["astro"]["freedBytes"] == MI
 
+    purged = f'lotkeeper_purged_objects_total{{namespace="{space.name}",policy="cache",stage="Evicted"}}'
+    assert f"{purged} 0.0" in cluster.metrics(cluster.leader())
+
     token = ["--token", space.account("astronomer", "tenant")]
     assert "none of which you own" in space.lotkeeper("evict", "/bio", *token, check=False).stderr
     assert "only an administrator" in space.lotkeeper("purge", "--now", *token, check=False).stderr
@@ -167,7 +170,6 @@ def test_the_plugin_on_a_cluster(space, tmp_path):
     lots("report", "-o", tmp_path / "report.html")
     assert "astro 11Mi in 11 files (Evicted)" in (tmp_path / "report.html").read_text()
 
-    purged = f'lotkeeper_purged_objects_total{{namespace="{space.name}",policy="cache",stage="Evicted"}} 11.0'
-    eventually(lambda: purged in cluster.metrics(cluster.leader()))
+    eventually(lambda: f"{purged} 11.0" in cluster.metrics(cluster.leader()))
     logs = cluster.kubectl("logs", "-n", cluster.HOME, cluster.leader()).stdout.splitlines()
     assert any(f"{space.name}/cache: Purged" in json.loads(line)["message"] for line in logs)

@@ -41,7 +41,7 @@ class Certificates:
         self._settings = settings
         self.tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
         self.authority = ""
-        self.expires_at = 0.0  # in Unix seconds
+        self.starts_at = self.expires_at = 0.0  # in Unix seconds
         self._serving = b""
 
     async def keep_fresh(self) -> None:
@@ -96,4 +96,4 @@ class Certificates:
             file.flush()
             self.tls.load_cert_chain(file.name)
         self._serving = certificate
-        self.expires_at = x509.expiry(certificate).timestamp()
+        self.starts_at, self.expires_at = (time.timestamp() for time in x509.validity(certificate))

@@ -35,8 +35,9 @@ def renewed(files: Files, hosts: Sequence[str], lifetime: timedelta, now: dateti
     return files
 
 
-def expiry(certificate_pem: bytes) -> datetime:
-    return _load(certificate_pem)[0].not_valid_after_utc
+def validity(certificate_pem: bytes) -> tuple[datetime, datetime]:
+    certificate = _load(certificate_pem)[0]
+    return certificate.not_valid_before_utc, certificate.not_valid_after_utc
 
 
 def _load(pem: bytes | None) -> list[x509.Certificate]:

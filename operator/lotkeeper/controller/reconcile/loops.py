@@ -53,6 +53,7 @@ class Reconciler:
                     for watched in running.keys() - set(cluster.policies.values()):
                         running.pop(watched).cancel()
                         self._policies.pop((watched.namespace, watched.name), None)
+                        metrics.stop_counting_purges(watched.namespace, watched.name)
                     for watched in set(cluster.policies.values()) - running.keys():
                         running[watched] = tasks.create_task(self._reconcile_policy(watched))
                     await asyncio.sleep(_LOTS_SECONDS)

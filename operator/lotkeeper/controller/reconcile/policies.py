@@ -72,6 +72,8 @@ class PolicyReconciler:
             for pin in pins:
                 await self._publisher.status(PINS, pin.resource, pin_status(watched, pin, None, clock()))
             return
+        if not self.last_pass:
+            metrics.start_counting_purges(watched.namespace, watched.name)
         pinned = [_as_pin(pin, pin.spec) for pin in pins if pin.spec and not pin.resource.deleting]
         try:
             done = await asyncio.to_thread(self._scheduler.run_pass, snapshot, pinned, self._jobs.failures, clock())

@@ -23,6 +23,7 @@ _GAUGES = {
     "volume_low_bytes": ("Its low mark", "volume"),
     "volume_inodes_used": ("The inodes in use on its filesystem", "volume"),
     "volume_inodes": ("The inodes of its filesystem", "volume"),
+    "volume_inodes_high": ("Their high mark", "volume"),
     "volume_last_scan_timestamp_seconds": ("When its files were last counted", "volume"),
     "lot_used_bytes": ("The bytes of a lot and its descendants, for a policy's largest lots", "lot"),
     "lot_dedicated_bytes": ("The dedicated bytes of those lots", "lot"),
@@ -60,6 +61,7 @@ def _samples(watched: WatchedPolicy, last_pass: PassResult | None) -> Iterator[t
         yield from ((f"volume_{what}_bytes", name, size) for what, size in sizes.items())
         yield "volume_inodes_used", name, fill.inodes_used
         yield "volume_inodes", name, fill.inodes
+        yield "volume_inodes_high", name, fill.inodes_high
         yield "volume_last_scan_timestamp_seconds", name, last_pass.records.volumes[name].scanned_at / 1000
     ledger = usage.shown
     for name in heapq.nlargest(MOST_LOTS, ledger.tree.lots, key=lambda name: ledger.total(name).bytes):
