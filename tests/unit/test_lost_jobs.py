@@ -72,12 +72,12 @@ def test_an_eviction_is_taken_up_again_and_leaves_what_has_come_since(stage_of):
     first = ordered(stage, **EVICTION)
     stage.amend(first, requested_by="ana", created_at=clock() + 20)
     eventually(lambda: clock() > stage.run_row(first).created_at + 20, pause=0.01)
-    late = stage.folder.write("/a/late")  # with an old date, as a download may have
+    stage.folder.write("/a/late")  # with an old date, as a download may have
     second, scan = lose(stage, first)
     assert (second.state, second.requested_by) == ("Queued", "ana")
     stage.carry_out(scan.id)
     assert stage.settle(later=6 * SECOND)[0] == ("purge", "Request")
-    assert (stage.run_row(second.id).freed_objects, set(stage.folder.files())) == (3, {late})
+    assert (stage.run_row(second.id).freed_objects, stage.folder.files()) == (3, {"/a/late"})
     assert stage.volume_row().fault == ""
 
 
