@@ -45,6 +45,7 @@ def installed_from(source, folder):
 @pytest.mark.parametrize("form", ["wheel", "git"])
 def test_an_installed_package_runs_the_operator_and_a_purge(form, tmp_path):
     cluster.uninstall()
+    eventually(lambda: "lotkeeper" not in kubectl("get", "clusterroles,clusterrolebindings").stdout)
     if form == "wheel":
         run(cluster.PROGRAMS / "python", "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT)
     program = installed_from(next(tmp_path.glob("*.whl")) if form == "wheel" else f"git+file://{ROOT}", tmp_path)

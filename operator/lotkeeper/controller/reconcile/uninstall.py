@@ -6,11 +6,12 @@ from lotkeeper.controller.job_identity import JOB_SELECTOR
 from lotkeeper.controller.resource_types import FINALIZER, LOTS
 from lotkeeper.kube.client import KubeClient, KubeError
 from lotkeeper.kube.kubeconfig import Access
-from lotkeeper.kube.resource_types import JOBS
+from lotkeeper.kube.objects import KubeObject
+from lotkeeper.kube.resource_types import CLUSTER_ROLE_BINDINGS, CLUSTER_ROLES, JOBS
 
 
-async def release_everything(namespaces: Sequence[str]) -> int:
-    """Strips the finalizers and deletes the Jobs. Returns the number of lots released."""
+async def release_everything(namespaces: Sequence[str], cluster_role: str) -> int:
+    """Strips the finalizers, deletes the Jobs, and gives up the role, if one is named. Returns the number of lots released."""
     kube = KubeClient(Access())
     released = 0
     try:
@@ -22,6 +23,8 @@ async def release_everything(namespaces: Sequence[str]) -> int:
                 if FINALIZER in lot.finalizers:
                     await _strip(kube, LOTS.url(lot.namespace, lot.name), lot.finalizers)
                     released += 1
+        if cluster_role:
+            await _give_up(kube, cluster_role)
     finally:
         await kube.close()
     return released
@@ -34,3 +37,14 @@ async def _strip(kube: KubeClient, url: str, finalizers: Sequence[str]) -> None:
     except KubeError as error:
         if error.status != 404:
             raise
+
+
+async def _give_up(kube: KubeClient, name: str) -> None:
+    """Without either, it could not delete the other. So the role is made to go with its binding."""
+    kind = CLUSTER_ROLE_BINDINGS
+    binding = KubeObject.model_validate(await kube.request("GET", kind.url(name=name)))
+    owner = {"apiVersion": kind.api_version, "kind": "ClusterRoleBinding", "name": name, "uid": binding.metadata.uid}
+    await kube.patch(
+        CLUSTER_ROLES.url(name=name), [{"op": "add", "path": "/metadata/ownerReferences", "value": [owner]}]
+    )
+    await kube.request("DELETE", kind.url(name=name))
