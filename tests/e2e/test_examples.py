@@ -1,4 +1,4 @@
-"""Every example applies as it is. The HTTP cache's chart, and the model and build caches, have tests of their own."""
+"""Every example applies as it is. The charts, and the model and build caches, have tests of their own."""
 
 import pytest
 
@@ -6,7 +6,7 @@ from tests.builders import ROOT
 from tests.e2e import cluster
 
 
-@pytest.mark.parametrize("paths", ["basic", "xrootd", "flux/lots", "argocd/lots argocd/health.yaml"])
+@pytest.mark.parametrize("paths", ["basic", "xrootd/lots.yaml", "flux/lots", "argocd/lots argocd/health.yaml"])
 def test_an_example_is_accepted(space, paths):
     applied = space.kubectl("apply", *(f"--filename={ROOT}/examples/{path}" for path in paths.split()))
     assert "PodSecurity" not in applied.stderr

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from tests.builders import MI, ROOT, eventually, lot, policy, require
+from tests.builders import MI, ROOT, cluster_program, eventually, lot, policy, require
 from tests.unit.folder import Folder
 
 XROOTD = {"layout": "XRootD"}
@@ -52,11 +52,12 @@ def test_a_real_cache_is_purged_while_it_serves(servers, spaces):
         file.write_bytes(content)
     for name in ("namespace", "data", "meta"):
         (folder.root / name).mkdir()
-    example = next(yaml.safe_load_all((ROOT / "examples/xrootd/cache.yaml").read_text()))["data"]["xrootd.cfg"]
+    render = [cluster_program("helm"), "template", ROOT / "examples/xrootd", "--set=image=any,origin=127.0.0.1:1095"]
+    example = next(yaml.safe_load_all(subprocess.check_output(render)))["data"]["xrootd.cfg"]
     lines = [line for line in example.splitlines() if spaces or not line.startswith(("oss.space", "pfc.spaces"))]
     configuration = "\n".join(lines).replace("/tmp", str(top)).replace(" /cache", f" {folder.root}")
     start("origin", f"all.export /\noss.localroot {top}/files\nxrd.port 1095\nall.adminpath {top}\nall.pidpath {top}\n")
-    start("proxy", configuration.replace("origin.example:1094", "127.0.0.1:1095") + "\n")
+    start("proxy", configuration + "\n")
 
     def reads_correctly(path):
         read = subprocess.run([*inside, "xrdcp", "-s", f"root://127.0.0.1:1094/{path}", "-"], capture_output=True)
