@@ -26,3 +26,12 @@ spec:
   prune: true
   # Waits for each resource's Ready condition, so a Lot that is refused fails the Kustomization.
   wait: true
+  # Until this is over, Flux applies no later commit, such as the one that corrects a refused Lot.
+  timeout: 1m
+  # A LotPin is no longer Ready once it has expired, and that is no fault.
+  healthCheckExprs:
+    - apiVersion: lotkeeper.io/v1alpha1
+      kind: LotPin
+      current: >-
+        status.observedGeneration == metadata.generation &&
+        status.conditions.exists(c, c.type == 'Ready' && (c.status == 'True' || c.reason == 'Expired'))

@@ -56,6 +56,13 @@ def test_the_hooks_pods_get_no_sidecar():
         assert metadata["annotations"]["linkerd.io/inject"] == "disabled"
 
 
+@pytest.mark.parametrize("settings", [[], ["namespaces={a,b}"]])
+def test_every_hook_of_an_uninstall_has_a_namespace_as_argo_needs(settings):
+    hooks = [each["metadata"] for each in render(*settings) if "post-delete" in str(each["metadata"])]
+    assert hooks
+    assert all("namespace" in metadata for metadata in hooks)
+
+
 def test_no_role_has_a_wildcard_or_every_secret():
     manifests = render("namespaces={a,b}", POSTGRESQL)
     rules = [rule for role in of_kind(manifests, "Role") + of_kind(manifests, "ClusterRole") for rule in role["rules"]]
@@ -106,6 +113,7 @@ def test_alerts_and_the_dashboard_use_only_metrics_that_exist_and_all_are_docume
         (2, "True", "Active", "Healthy"),
         (1, "True", "Active", "Progressing"),
         (2, "False", "ParentNotFound", "Progressing"),
+        (2, "False", "Expired", "Healthy"),
         (2, "False", "Axiom2", "Degraded"),
     ],
 )
