@@ -7,13 +7,18 @@ READY := .venv/ready
 COMPILED := .venv/compiled
 LOCK := $(UV) pip compile --quiet --universal --generate-hashes --no-header --no-annotate --python-version 3.11
 
-.PHONY: demo test unit simulate mutate lint hooks generate lock bench cluster-demo cluster-bench
+.PHONY: demo test test-integrations unit simulate mutate lint hooks generate lock bench cluster-demo cluster-bench
 
 demo: $(READY)
 	@$(BIN)/python hack/demo.py
 
 test: $(COMPILED)
 	hack/test.sh
+
+test-integrations: $(COMPILED)
+	hack/packages.sh redis-server busybox
+	hack/integrations/build.sh
+	hack/with-cluster.sh $(BIN)/pytest tests/integrations
 
 unit: $(COMPILED)
 	$(BIN)/pytest -n 2 tests/simulator tests/unit

@@ -1,12 +1,12 @@
 #!/usr/bin/env bash
-# Installs the Debian packages that the tests use: the test cluster's runtime, filesystems, PostgreSQL, XRootD, a
-# browser, and tools whose caches are purged.
+# Installs the Debian packages that the tests use, and any that are named: what Docker needs, filesystems, PostgreSQL,
+# Prometheus, XRootD, a browser, and tools whose caches are purged.
 set -euo pipefail
 source "$(dirname "$0")/common.sh"
 packages=(
   containerd runc iptables mmdebstrap dpkg-dev
   iproute2 e2fsprogs btrfs-progs xfsprogs openssl procps git lua5.4 postgresql pgbouncer prometheus
-  xrootd-server xrootd-server-plugins xrootd-client chromium maven cargo-web
+  xrootd-server xrootd-server-plugins xrootd-client chromium maven cargo-web "$@"
 )
 if [ "$(id -u)" != 0 ] || ! grep -qs '^ID=debian' /etc/os-release; then
   echo "Not root on Debian, so no packages are installed. Tests that lack a program say so."

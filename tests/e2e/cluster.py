@@ -52,13 +52,16 @@ def ensure_namespace(name):
     eventually(lambda: api("GET", f"/api/v1/namespaces/{name}/serviceaccounts")["items"])
 
 
+def image_values(image=IMAGE):
+    repository, _, tag = image.rpartition(":")
+    return {"image": {"repository": repository, "tag": tag}}
+
+
 def install(*, source=ROOT, image=IMAGE, **values):
     """Installs or upgrades the release, with the chart's defaults for all that is not given."""
     ensure_namespace(HOME)
-    repository, _, tag = image.rpartition(":")
-    values = {"image": {"repository": repository, "tag": tag}} | values
     command = ["helm", "upgrade", "--install", "lotkeeper", source / "charts/lotkeeper", "-n", HOME, "-f", "-"]
-    run(*command, "--reset-values", given=yaml.safe_dump(values))
+    run(*command, "--reset-values", given=yaml.safe_dump(image_values(image) | values))
     await_operator()
 
 
@@ -69,6 +72,14 @@ def is_installed():
 def uninstall():
     if is_installed():
         run("helm", "uninstall", "-n", HOME, "lotkeeper", "--wait")
+
+
+def uninstall_and_forget():
+    """The last release refuses a database that this operator has used, and Helm the CRDs that kubectl has applied."""
+    uninstall()
+    eventually(lambda: not operator_pods())
+    kubectl("delete", "-f", ROOT / "crds", "--ignore-not-found", "--timeout=120s")
+    kubectl("delete", "pvc", "-n", HOME, "lotkeeper", "--ignore-not-found")
 
 
 def operator_pods():

@@ -12,7 +12,7 @@ def pytest_runtest_setup():
         pytest.fail("these tests install and remove things on a cluster; run them with `make test`", pytrace=False)
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def release():
     with open(f"{tempfile.gettempdir()}/lotkeeper-install.lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)  # several test processes share one release

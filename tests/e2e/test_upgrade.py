@@ -4,21 +4,13 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.builders import ROOT, eventually, from_now, lot, pin, unpack_released
+from tests.builders import eventually, from_now, lot, pin, unpack_released
 from tests.e2e import cluster, postgresql
-from tests.e2e.cluster import HOME, kubectl
+from tests.e2e.cluster import uninstall_and_forget
 from tests.e2e.nodes import on_kind
 from tests.e2e.space import Space, quick_policy
 
 pytestmark = [pytest.mark.disruptive, on_kind]
-
-
-def uninstall_and_forget():
-    """The release refuses a database that this operator has used, and Helm the CRDs that kubectl has applied."""
-    cluster.uninstall()
-    eventually(lambda: not cluster.operator_pods())
-    kubectl("delete", "-f", ROOT / "crds", "--ignore-not-found", "--timeout=120s")
-    kubectl("delete", "pvc", "-n", HOME, "lotkeeper", "--ignore-not-found")
 
 
 @pytest.fixture(params=["sqlite", "postgresql"])
