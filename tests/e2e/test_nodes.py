@@ -71,7 +71,8 @@ def test_a_node_dies_while_its_job_deletes(space):
     evicted, kept = space.fill("/a", 400, size=4096), space.fill("/b", 2)
     space.fill("/junk", 17, pod="cache-1")
     _, folder = space.folders["cache-0"]
-    doomed.shell('mkdir "$1.source"; mount --bind "$1" "$1.source"', folder)  # so that a restart shows the same files
+    # The quirks lie over the folder itself, so that a restart shows the same files.
+    doomed.shell('mkdir "$1.source"; mount --bind "$1" "$1.source"; mount --make-private "$1.source"', folder)
     doomed.mount_quirkfs(f"{folder}.source", folder, "-unlink-delay", "200ms")
     space.apply(quick_policy(volumes=BOTH))
     space.expect("LotPolicy", "cache")

@@ -67,6 +67,8 @@ def test_the_watches_start_anew_after_an_error(space, tmp_path):
             running.cancel()
             await asyncio.wait([running])
             await kube.close()
+        others = asyncio.all_tasks() - {asyncio.current_task()}
+        assert not others or not (await asyncio.wait(others, timeout=10))[1], "no task is left behind"
 
     with subprocess.Popen(["kubectl", "proxy", "--port=0"], stdout=subprocess.PIPE, text=True) as proxy:
         try:

@@ -47,9 +47,11 @@ spec:
               trap 'kill $!' TERM
               wait $!
           ports: [{name: xroot, containerPort: 1094}]
-          readinessProbe:
+          # Not a readiness probe, since XRootD logs each connection that says nothing.
+          startupProbe:
             tcpSocket: {port: xroot}
             periodSeconds: 2
+            failureThreshold: 150
           resources: {{ toJson .Values.resources }}
           securityContext: {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: {drop: [ALL]}}
           volumeMounts:

@@ -36,9 +36,9 @@ class KopfRunner:
             try:
                 await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             finally:
-                for task in tasks:
-                    task.cancel()
-                results = await asyncio.gather(*tasks, return_exceptions=True)
+                # When one watch fails, kopf leaves the others running.
+                await _end([task for task in asyncio.all_tasks() if task.get_name().startswith("watcher for ")])
+                results = await _end(tasks)
             for error in (result for result in results if isinstance(result, Exception)):
                 log.warning("the watches have ended, and start anew: %s", error)
             await asyncio.sleep(_PAUSE_SECONDS)
@@ -60,6 +60,12 @@ class KopfRunner:
             namespaces=self._namespaces,
         )
         return list(tasks)
+
+
+async def _end(tasks: list[asyncio.Task[Any]]) -> list[object]:
+    for task in tasks:
+        task.cancel()
+    return list(await asyncio.gather(*tasks, return_exceptions=True))
 
 
 def _log_in(**_: Any) -> kopf.ConnectionInfo:

@@ -83,7 +83,7 @@ class JobRunner:
         mounts = dict(cache.pod.sub_mounts)
         task = replace(run.task, mount_path=cache.pod.mount_path, sub_mounts=mounts, cache_node=cache.node)
         running_pod = cache.pod if cache.is_running else None
-        await asyncio.to_thread(lifecycle.note_cache, self._database, run, task, running_pod)
+        volume = await asyncio.to_thread(lifecycle.note_cache, self._database, run, task, running_pod)
         manifest = job_manifest(
             self._settings,
             self._certificates.authority,

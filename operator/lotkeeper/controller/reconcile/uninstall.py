@@ -11,7 +11,7 @@ from lotkeeper.kube.resource_types import CLUSTER_ROLE_BINDINGS, CLUSTER_ROLES, 
 
 
 async def release_everything(namespaces: Sequence[str], cluster_role: str) -> int:
-    """Strips the finalizers, deletes the Jobs, and gives up the role, if one is named. Returns the number of lots released."""
+    """Strips the finalizers, deletes the Jobs, and gives up any role named. Returns the number of lots released."""
     kube = KubeClient(Access())
     released = 0
     try:

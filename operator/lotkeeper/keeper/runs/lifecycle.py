@@ -166,12 +166,13 @@ def retry_at(volume: VolumeRow, trigger: Trigger, changed_at: int) -> int:
     return last + min(_FIRST_BACKOFF << doublings, _LONGEST_BACKOFF)
 
 
-def note_cache(database: Database, run: RunRow, task: Task, running_pod: CachePod | None) -> None:
-    """Before its Job is made, with what the cache's pod has told."""
+def note_cache(database: Database, run: RunRow, task: Task, running_pod: CachePod | None) -> VolumeRow:
+    """Before its Job is made, with what the cache's pod has told. Returns the volume as the last Job has left it."""
     with database.write() as session:
         runs.amend(session, run.id, {"task": task})
-        if running_pod:
-            session.get_one(VolumeRow, run.volume_id).cache_pod = running_pod
+        volume = session.get_one(VolumeRow, run.volume_id)
+        volume.cache_pod = running_pod or volume.cache_pod
+        return volume
 
 
 def note_obstacle(database: Database, run_id: int, obstacle: str) -> None:
