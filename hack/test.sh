@@ -5,18 +5,27 @@ source "$(dirname "$0")/common.sh"
 cd "$ROOT"
 
 if [ "${1:-}" = --on-cluster ]; then
-  # The first group mostly waits for pods, each test in a namespace of its own.
-  .venv/bin/pytest tests/e2e -m "not disruptive" -n 3 && .venv/bin/pytest tests/e2e -m disruptive
+  # Each of the second group has a namespace of its own.
+  .venv/bin/pytest tests/e2e -m disruptive && .venv/bin/pytest tests/e2e -m "not disruptive" -n 3
   exit
 fi
 
 hack/packages.sh || exit
 hack/tools.sh >/dev/null || exit
-.venv/bin/pytest -n 2 tests/simulator tests/unit || exit
+
+# The cluster's tests mostly wait, so the others run meanwhile.
+log=$(mktemp)
+trap 'rm "$log"' EXIT
+nice -n 5 .venv/bin/pytest -n 2 tests/simulator tests/unit >"$log" 2>&1 &
 hack/with-cluster.sh hack/test.sh --on-cluster
-status=$?
-if [ $status = 77 ] && [ "${CI:-}" != true ]; then
+on_cluster=$?
+wait $!
+others=$?
+cat "$log"
+[ $others = 0 ] || exit $others
+if [ $on_cluster = 77 ] && [ "${CI:-}" != true ]; then
   echo "The unit tests passed. THE CLUSTER TESTS DID NOT RUN." >&2
   exit 0
 fi
-exit $status
+[ $on_cluster = 0 ] || echo "The cluster tests failed; see above." >&2
+exit $on_cluster

@@ -6,13 +6,10 @@ permissions: {contents: read}
 jobs:
   kind:
     runs-on: ubuntu-24.04
-    timeout-minutes: 45
+    timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
         with: {fetch-depth: 0} # the tests upgrade from the last release
-      - uses: azure/setup-helm@v4
-      - uses: helm/kind-action@v1
-        with: {install_only: true}
-      - run: sudo apt-get update && sudo apt-get install -y btrfs-progs lua5.4 postgresql python3-venv xfsprogs xrootd-client xrootd-server xrootd-server-plugins
+      - run: sudo apt-get update && sudo apt-get install -y btrfs-progs lua5.4 pgbouncer postgresql prometheus python3-venv xfsprogs xrootd-client xrootd-server xrootd-server-plugins
       # As root, since some tests mount filesystems and make network namespaces.
       - run: sudo env "PATH=$PATH" .ci/run
