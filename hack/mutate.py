@@ -38,7 +38,7 @@ GROUPS = {
     ),
     "keeper": Group(
         ["keeper.runs.batches", "keeper.runs.audit", "keeper.runs.allowance", "keeper.runs.turns"],
-        ["audit", "turns", "changing_lots", "orders", "entry_removal", "shared_blobs"],
+        ["audit", "turns", "lost_jobs", "changing_lots", "orders", "entry_removal", "shared_blobs"],
     ),
     "volume": Group(
         [

@@ -4,7 +4,7 @@ import pytest
 
 from lotkeeper.lots.model import Claim, Lot, Rules
 from lotkeeper.lots.overages import Overages, Stock
-from lotkeeper.lots.protection import Hold, Protection
+from lotkeeper.lots.protection import Hold, ObjectionKind, Protection
 from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.times import DAY
 from lotkeeper.lots.tree import Tree
@@ -218,3 +218,11 @@ def test_which_lots_may_lose_a_hard_link():
         == ["safe", "over", "old", "default"]
     )
     assert losers(Stage.SPARE, "over") == []
+
+
+@pytest.mark.parametrize(("changed", "stays"), [(999, False), (1000, False), (1001, True), (None, True)])
+def test_an_eviction_that_is_taken_up_again_leaves_what_has_changed_since(changed, stays):
+    settings = {"at": 5000, "now": 5000, "keep": [], "min_age": 0, "holds": [], "in_grace": []}
+    late = Protection(Tree(Rules()), asked_at=1000, **settings)
+    assert [each.kind for each in late.objections("/f", 0, changed)] == [ObjectionKind.YOUNG] * stays
+    assert not late.objects_to_none(late.place_of("/f"), 0)
