@@ -23,6 +23,7 @@ class Run(threading.Thread):
     def __init__(self, world, row, volume, other_folder=None):
         super().__init__(daemon=True)
         self.world, self.row, self.volume, self.disk = world, row, volume, world.disks[volume]
+        self.is_misplaced = other_folder is not None
         self._place = (other_folder, 0, "other-node") if other_folder else (str(self.disk.root), 0, "node")
         self.epoch, self.began = world.epoch, row.started_at
         self.moment, self.over, self.outcome = "start", False, None

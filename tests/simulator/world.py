@@ -227,6 +227,8 @@ class World:
     def answer(self, run, request):
         if run.epoch != self.epoch:
             raise OrderVoid("the token is not that of this run's Job")
+        is_a_count = type(request).__name__ == "Counted"
+        expect(not (is_a_count and run.is_misplaced), "another node's folder is not counted", run.volume)
         with self._judging():
             reply = RunCoordinator(self.database, self.snapshot, run.row.id).ask(over_the_wire(type(request), request))
             if type(request).__name__ in ("Confirm", "Replace"):
