@@ -77,7 +77,6 @@ class LotReconciler:
             watched.touched.update((name, *(watched.tree[name].shares if name in watched.tree.lots else ())))
         if watched.needs_judging:
             self._judge()
-            watched.needs_judging = False
         names = heapq.nsmallest(_MOST_IN_A_PASS, watched.touched, key=self._publishing_order)
         watched.touched.difference_update(names)
         self._shrunk.difference_update(names)
@@ -88,13 +87,13 @@ class LotReconciler:
 
     def _judge(self) -> None:
         watched = self._watched
-        if watched.spec:
-            changes = watched.waiting_changes()
-            of_leaving_lots = [change for change in changes if change.name in watched.leaving]
-            others = [change for change in changes if change.name not in watched.leaving]
-            self._settle([*watched.waiting_deletions(), *others])
-            if staying := [change for change in of_leaving_lots if change.name in watched.leaving]:
-                self._settle([*(change for change in others if change.name in watched.waiting), *staying])
+        changes = watched.waiting_changes() if watched.spec else []
+        deletions = watched.waiting_deletions() if watched.spec else []
+        self._settle([*deletions, *(change for change in changes if change.name not in watched.leaving)])
+        watched.needs_judging = False
+        # A deleted lot that has to stay can still be changed. If it is, its deletion is judged again.
+        if any(change.name in watched.leaving for change in changes):
+            self._settle([change for change in changes if change.name in watched.waiting])
         for entry in map(watched.lots.__getitem__, watched.waiting):
             entry.judged_generation = entry.resource.generation
 
