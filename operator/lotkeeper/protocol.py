@@ -69,7 +69,7 @@ class Task:
     shards: int = 1
     mount_path: str | None = None  # where the cache's pod has the whole volume
     sub_mounts: dict[str, str] = field(default_factory=dict)  # the folders that it has elsewhere, by mount path
-    cache_node: str | None = None  # where the claim was in use when the Job was made
+    cache_node: str | None = None  # where the cache ran when the Job was made
     asked_at: int = 0  # for an eviction that is taken up again: when it was first asked for
     explain: str | None = None  # a path whose entry the scan is to tell of, however small
 

@@ -53,9 +53,13 @@ def test_a_stopped_cache_on_a_host_path_is_purged_as_its_user_and_on_its_node(sp
     space.kubectl("delete", "pod", "cache-0")
 
     with right.cordoned():
+        reader = pod_spec(["sleep", "infinity"], "cache-0")  # which lands on the wrong node too, and is not the cache
+        reader["containers"][0]["volumeMounts"][0]["readOnly"] = True
+        space.start_pod("reader", reader)
         space.apply(lot("doomed", paths=["/doomed"], life=(began, from_now(seconds=5))))
         told = space.expect("LotPolicy", "cache", status="False", reason="WrongNode")
         assert f"on the node {wrong.name} the claim leads to another folder than on {right.name}" in told
+        space.kubectl("delete", "pod", "reader")
         space.expect("LotPolicy", "cache", status="False", reason="JobCannotStart")
         assert space.status("Lot", "doomed")["phase"] == "Expired"
     space.expect("Lot", "doomed", reason="Reclaimed")

@@ -81,8 +81,8 @@ class JobRunner:
         pods = await self._kube.list_as(Pod, PODS.url(snapshot.namespace))
         cache = find_cache_pod(pods, volume.name, volume.cache_pod)
         mounts = dict(cache.pod.sub_mounts)
-        task = replace(run.task, mount_path=cache.pod.mount_path, sub_mounts=mounts, cache_node=cache.node)
-        running_pod = cache.pod if cache.is_running else None
+        running_pod, cache_node = (cache.pod, cache.node) if cache.is_running else (None, None)
+        task = replace(run.task, mount_path=cache.pod.mount_path, sub_mounts=mounts, cache_node=cache_node)
         volume = await asyncio.to_thread(lifecycle.note_cache, self._database, run, task, running_pod)
         manifest = job_manifest(
             self._settings,
