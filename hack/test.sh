@@ -2,7 +2,7 @@
 # Runs every test. Without a cluster it runs the rest and says so, or with CI=true fails.
 set -uo pipefail
 source "$(dirname "$0")/common.sh"
-cd "$ROOT"
+cd "$ROOT" || exit
 
 if [ "${1:-}" = --on-cluster ]; then
   # Each of the second group has a namespace of its own.

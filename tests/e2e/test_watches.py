@@ -102,7 +102,7 @@ def test_after_a_restore_of_etcd_changes_count_though_their_versions_are_lower(s
     CONTROL_PLANE.shell(RESTORE)
     eventually(lambda: kubectl("get", "--raw", "/readyz", check=False).returncode == 0, 180)
     for node in (CONTROL_PLANE, *WORKERS):
-        node.shell("systemctl restart kubelet; pkill -x 'kube-proxy|coredns' || true")
+        node.shell("systemctl restart kubelet; pkill -x 'kube-proxy|coredns|kindnetd|local-path-prov' || true")
     eventually(lambda: space.apply(policy(purge={"suspend": True}), check=False).returncode == 0)
     assert int(space.get("LotPolicy", "cache")["metadata"]["resourceVersion"]) < highest
     space.expect("LotPolicy", "cache", "PurgePaused", reason="Suspended")

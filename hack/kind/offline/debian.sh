@@ -42,11 +42,11 @@ mirror_packages() {
 }
 
 mirror_wheels() { # CHECKOUT
-  local done
-  done=mirror/wheels-$(digest "$1"/requirements/{build,runtime}.txt)
-  [ -f "$done" ] || "$ROOT/.tools/bin/pip" download --quiet --disable-pip-version-check --only-binary :all: \
+  local stamp
+  stamp=mirror/wheels-$(digest "$1"/requirements/{build,runtime}.txt)
+  [ -f "$stamp" ] || "$ROOT/.tools/bin/pip" download --quiet --disable-pip-version-check --only-binary :all: \
     --python-version 3.11 --dest mirror/wheels -r "$1/requirements/build.txt" -r "$1/requirements/runtime.txt"
-  touch "$done"
+  touch "$stamp"
 }
 
 if [ ! -f complete ]; then

@@ -29,7 +29,7 @@ leave_namespaces() {
   kill -KILL $inside 2>/dev/null || true
   for _ in {1..30}; do # a cgroup can go only once its processes have
     find "${groups[@]}" -depth -type d -exec rmdir {} + 2>/dev/null || true
-    ls -d "${groups[@]}" 2>/dev/null | grep -q . || return 0
+    [ -n "$(ls -d "${groups[@]}" 2>/dev/null)" ] || return 0
     sleep 1
   done
 }
