@@ -66,7 +66,8 @@ def test_every_panel_shows_a_policys_first_purge(query, space):
     assert len(expressions) > 10
     for expression in expressions:
         filled = expression.replace("$namespace", space.name).replace("$policy", "cache")
-        eventually(lambda each=filled: query(f"({each.replace('$__rate_interval', '5m')}) > 0"), 15)
+        positive = f"({filled.replace('$__rate_interval', '5m')}) > 0"
+        eventually(lambda each=positive: query(each), 15)
     eventually(lambda: not alerts(query, f'{{namespace=~"|{HOME}|{space.name}"}}'), 15)
 
 

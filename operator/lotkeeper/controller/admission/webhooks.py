@@ -56,6 +56,8 @@ class Webhooks:
             name = f"validate-{kind.plural}"
             self._ids[name] = kind
             kopf.on.validate(kind.api_version, kind.plural, id=name, param=kind, registry=registry)(self._validate)
+            for result in ("Admitted", *Reason):  # from 0, or Prometheus would miss the first of each
+                metrics.ADMISSIONS.labels(kind.name, result)
 
     async def _take_over(self, review: kopf.WebhookFn) -> AsyncIterator[kopf.WebhookClientConfig]:
         """Stands in for kopf's server, which allows all on an unknown path, and cannot renew its certificate."""
