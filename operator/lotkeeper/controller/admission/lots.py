@@ -155,7 +155,8 @@ def _fits_after_deletions(watched: WatchedPolicy, booked: list[Booking], earlier
     A deleted parent stays until its children have another, so its successor could otherwise never be applied.
     """
     tree = watched.tree
-    deleted = watched.leaving | _deleted(booked)
+    if not (deleted := watched.leaving | _deleted(booked)):
+        return False
     with tree.supposing({each.name: each.lot for each in [*earlier, change] if each.lot}):
         gone = set(reach(deleted - set(tree.lineage(change.name)), tree.children)) - set(tree.lineage(change.name))
     with tree.supposing({each.name: each.lot for each in earlier} | dict.fromkeys(gone)):
