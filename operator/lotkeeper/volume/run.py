@@ -15,12 +15,12 @@ from lotkeeper.lots.tree import Tree
 from lotkeeper.manifests.parsing import parse
 from lotkeeper.manifests.policy import PolicySpec
 from lotkeeper.protocol import Coordinator, Order, OrderVoid, Progress, RunKind
-from lotkeeper.volume.arrival import arrival_at
 from lotkeeper.volume.layouts.base import Layout
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.layouts.plain import PlainLayout
 from lotkeeper.volume.layouts.xrootd import XRootDLayout
 from lotkeeper.volume.mounts import Mounts
+from lotkeeper.volume.storage.arrival import arrival_at
 from lotkeeper.volume.storage.base import GONE, Stat, Storage
 from lotkeeper.volume.storage.posix import open_volume
 from lotkeeper.volume.symlinks import Followed, Links
