@@ -198,13 +198,13 @@ def test_only_a_repair_takes_corrupt_files(full, kind, repair, allowed):
     stage = full()
     stage.ask(run := stage.begin(kind, repair=repair), GetOrder())
     request = Confirm(1, picks("/safe", "Corrupt"), Count())
-    with pytest.raises(OrderVoid, match="not this run's turn"):
-        stage.ask(run, request)
+    assert "not this run's turn" in stage.ask(run, request).stop
+    stage.ask(run := stage.begin(kind, repair=repair), GetOrder())
     stage.ask(run, AskTurn())
     assert (not stage.ask(run, request).stop) == allowed
     if allowed:
         stage.ask(run, Settle(1, []))
-        with pytest.raises(OrderVoid, match="not this run's turn"):
+        with pytest.raises(OrderVoid, match="that batch is over"):
             stage.ask(run, request)
 
 
