@@ -26,6 +26,7 @@ def test_a_release_for_one_namespace_is_uninstalled_and_nothing_hangs(spaces):
     assert space.kubectl("auth", "can-i", "get", "secrets", operator, check=False).stdout == "no\n"
 
     cluster.uninstall()
+    eventually(lambda: "lotkeeper-uninstall" not in kubectl("get", "clusterroles,clusterrolebindings").stdout)
     assert set(space.all("Lot")) == {"parent", "child"}, "the definitions and the Lots are kept"
     kubectl("delete", "namespace", space.name, "--timeout=120s")
 
@@ -45,7 +46,6 @@ def installed_from(source, folder):
 @pytest.mark.parametrize("form", ["wheel", "git"])
 def test_an_installed_package_runs_the_operator_and_a_purge(form, tmp_path):
     cluster.uninstall()
-    eventually(lambda: "lotkeeper" not in kubectl("get", "clusterroles,clusterrolebindings").stdout)
     if form == "wheel":
         run(cluster.PROGRAMS / "python", "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT)
     program = installed_from(next(tmp_path.glob("*.whl")) if form == "wheel" else f"git+file://{ROOT}", tmp_path)

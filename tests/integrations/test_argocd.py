@@ -125,6 +125,6 @@ def test_the_chart_stays_in_sync_and_its_application_can_be_deleted(repositories
 
     delete(application)
     assert "finalizers" not in space.get("Lot", "parent")["metadata"]
-    eventually(lambda: "lotkeeper" not in kubectl("get", "clusterroles,validatingwebhookconfigurations").stdout)
+    eventually(lambda: "lotkeeper-uninstall" not in kubectl("get", "clusterroles,clusterrolebindings").stdout)
     space.remove()
     cluster.uninstall_and_forget()

@@ -5,12 +5,14 @@
 - apiGroups: [batch]
   resources: [jobs]
   verbs: [list, delete]
-{{- if not .Values.namespaces }}
+{{- end }}
+
+{{- define "lotkeeper.uninstallClusterRules" }}
+{{- if not .Values.namespaces }}{{ include "lotkeeper.uninstallRules" . }}{{ end }}
 - apiGroups: [rbac.authorization.k8s.io]
   resources: [clusterroles, clusterrolebindings]
   resourceNames: [{{ include "lotkeeper.name" . }}-uninstall]
   verbs: [get, patch, delete]
-{{- end }}
 {{- end }}
 
 {{- $name := print (include "lotkeeper.name" .) "-uninstall" }}
@@ -33,17 +35,18 @@ spec:
       {{- include "lotkeeper.pod" . | nindent 6 }}
       containers:
         - name: uninstall
-          {{- if .Values.namespaces }}
-          command: [lotkeeper, uninstall, --watch-namespaces, {{ join "," .Values.namespaces | quote }}]
-          {{- else }}
-          command: [lotkeeper, uninstall, --cluster-role, {{ $name }}]
-          {{- end }}
+          command: [lotkeeper, uninstall, --watch-namespaces, {{ join "," .Values.namespaces | quote }}, --cluster-role, {{ $name }}]
           {{- include "lotkeeper.container" . | nindent 10 }}
 ---
 apiVersion: v1
 kind: ServiceAccount
 metadata: {{- include "lotkeeper.metadata" (list . "-uninstall") | nindent 2 }}
   annotations: {{- toYaml $hook | nindent 4 }}
-{{- /* Argo CD waits for ever on a post-delete hook without a namespace. So a ClusterRole is kept, and the Job removes it. */}}
-{{- $annotations := empty .Values.namespaces | ternary (dict "helm.sh/resource-policy" "keep") $hook }}
-{{- include "lotkeeper.grant" (dict "root" . "account" $name "name" $name "rules" (include "lotkeeper.uninstallRules" .) "namespaces" .Values.namespaces "annotations" $annotations) }}
+{{- if .Values.namespaces }}
+{{- include "lotkeeper.grant" (dict "root" . "account" $name "name" $name "rules" (include "lotkeeper.uninstallRules" .) "namespaces" .Values.namespaces "annotations" $hook) }}
+{{- end }}
+{{- /*
+Argo CD waits for ever on a post-delete hook without a namespace. So the ClusterRole is no hook: it is kept, and the Job
+removes it. It is there with `namespaces` too, or an upgrade to that would leave it behind with all of its rights.
+*/}}
+{{- include "lotkeeper.grant" (dict "root" . "account" $name "name" $name "rules" (include "lotkeeper.uninstallClusterRules" .) "annotations" (dict "helm.sh/resource-policy" "keep")) }}
