@@ -90,10 +90,11 @@ def _get(run: VolumeRun, url: str, offset: int, validator: str | None) -> Opened
 
 
 def _opener(policy: PolicySpec) -> urllib.request.OpenerDirector:
-    tls = ssl.create_default_context()
+    handlers: list[urllib.request.BaseHandler] = [_CheckedRedirects(policy.allowed_sources)]
     if policy.fetch.ca_bundle:
+        tls = ssl.create_default_context()
         tls.load_verify_locations(cadata=policy.fetch.ca_bundle)
-    handlers = [_CheckedRedirects(policy.allowed_sources), urllib.request.HTTPSHandler(context=tls)]
+        handlers.append(urllib.request.HTTPSHandler(context=tls))
     if policy.fetch.proxy:
         handlers.append(_Proxy(policy.fetch.proxy, policy.fetch.no_proxy))
     return urllib.request.build_opener(*handlers)
