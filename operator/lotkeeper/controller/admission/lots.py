@@ -158,10 +158,13 @@ def _fits_after_deletions(watched: WatchedPolicy, booked: list[Booking], earlier
     if not (deleted := watched.leaving | _deleted(booked)):
         return False
     with tree.supposing({each.name: each.lot for each in [*earlier, change] if each.lot}):
-        gone = set(reach(deleted - set(tree.lineage(change.name)), tree.children)) - set(tree.lineage(change.name))
+        staying = set(tree.lineage(change.name))
+        gone = set(reach(deleted - staying, tree.children)) - staying
+    if not gone:
+        return False
     with tree.supposing({each.name: each.lot for each in earlier} | dict.fromkeys(gone)):
         violations = judge(tree, [change._replace(caller=None)]).get(change.name, [])  # its owners may be among those
-    return bool(gone) and all(violation.reason in _WAITS for violation in violations)
+    return all(violation.reason in _WAITS for violation in violations)
 
 
 def _warnings(watched: WatchedPolicy, lot: Lot, spec: LotSpec) -> Iterator[str]:
