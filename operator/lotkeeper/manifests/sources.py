@@ -1,7 +1,6 @@
 """Where files may be fetched from."""
 
 import re
-import ssl
 from collections.abc import Iterable
 from typing import Annotated, NamedTuple
 from urllib.parse import unquote, urlsplit
@@ -70,6 +69,9 @@ def _proxy(url: str) -> str:
 
 
 def _certificates(pem: str) -> str:
+    # ssl is slow to import at every start of the CLI, and few policies name a CA.
+    import ssl
+
     try:
         if "PRIVATE KEY" in pem:
             raise ValueError
