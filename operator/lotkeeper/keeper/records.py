@@ -1,12 +1,11 @@
 """Keeps a policy's rows in step with its snapshot, and says when it may not purge."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from typing import NamedTuple
 
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.fill import NO_PRESSURE
 from lotkeeper.lots.model import Lot
-from lotkeeper.lots.protection import Hold, Protection
 from lotkeeper.lots.times import MINUTE, format_second
 from lotkeeper.lots.violations import Cause
 from lotkeeper.store import holds, inventory, mirror, usage
@@ -112,22 +111,6 @@ def in_grace(session: Session, snapshot: Snapshot, policy_id: int, now: int) -> 
         return list(snapshot.in_grace)
     departed = mirror.departed_lots(session, policy_id, snapshot.tree.lots, now - snapshot.grace)
     return [*snapshot.in_grace, *departed]
-
-
-def protection(
-    snapshot: Snapshot, holds: Iterable[Hold], in_grace: Iterable[Lot], *, at: int, now: int, asked_at: int = 0
-) -> Protection:
-    purge = snapshot.policy.purge
-    return Protection(
-        snapshot.tree,
-        at=at,
-        now=now,
-        keep=purge.keep,
-        min_age=purge.min_age,
-        holds=holds,
-        in_grace=in_grace,
-        asked_at=asked_at,
-    )
 
 
 def retire_policies(database: Database, present: Collection[tuple[str, str]], now: int) -> None:

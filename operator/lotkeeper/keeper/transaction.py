@@ -60,8 +60,9 @@ class RunTransaction:
 
     @cached_property
     def protection(self) -> Protection:
-        asked_at = self.task.asked_at
-        return records.protection(self.snapshot, self.holds, self.in_grace, at=self.at, now=self.now, asked_at=asked_at)
+        return self.snapshot.policy.protection(
+            self.snapshot.tree, self.holds, self.in_grace, at=self.at, now=self.now, asked_at=self.task.asked_at
+        )
 
     @cached_property
     def lots_digest(self) -> str:

@@ -1,6 +1,6 @@
 """The LotPolicy resource."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from typing import Annotated, Literal, Self
 from urllib.parse import quote
@@ -9,9 +9,11 @@ from pydantic import AfterValidator, Field, model_validator
 
 from lotkeeper.lots import paths
 from lotkeeper.lots.fill import Disk, Fill, Watermarks, measure
-from lotkeeper.lots.model import Contraction, Rules
+from lotkeeper.lots.model import Contraction, Lot, Rules
+from lotkeeper.lots.protection import Hold, Protection
 from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.times import SECOND
+from lotkeeper.lots.tree import Tree
 from lotkeeper.manifests.fields import (
     Capacity,
     Duration,
@@ -252,6 +254,14 @@ class PolicySpec(Model):
         rules = self.rules
         return Rules(
             rules.strict_hierarchy, rules.contraction, rules.admin_override, rules.enforce_ownership, self.default_lot
+        )
+
+    def protection(
+        self, tree: Tree, holds: Iterable[Hold], in_grace: Iterable[Lot], *, at: int, now: int, asked_at: int = 0
+    ) -> Protection:
+        keep, min_age = self.purge.keep, self.purge.min_age
+        return Protection(
+            tree, at=at, now=now, keep=keep, min_age=min_age, holds=holds, in_grace=in_grace, asked_at=asked_at
         )
 
     def origin_of(self, path: str) -> str | None:

@@ -59,17 +59,8 @@ class VolumeRun:
         self.protection = self.protection_by(tree, at, holds, in_grace)
 
     def protection_by(self, tree: Tree, at: int, holds: Iterable[Hold], in_grace: Iterable[Lot]) -> Protection:
-        purge = self.policy.purge
-        return Protection(
-            tree,
-            at=at,
-            now=self.order.now,
-            keep=purge.keep,
-            min_age=purge.min_age,
-            holds=holds,
-            in_grace=in_grace,
-            asked_at=self.order.task.asked_at,
-        )
+        order = self.order
+        return self.policy.protection(tree, holds, in_grace, at=at, now=order.now, asked_at=order.task.asked_at)
 
     def follow(self, hold: Hold, tree: Tree, at: int) -> Followed:
         return Followed([], "") if self.layout.owns_symlinks else self.links.follow(hold, tree, at)

@@ -116,7 +116,7 @@ def _protections(
         each._replace(frozen_at=in_force[each.id].frozen_at) for each in chain(*linked.values()) if each.id in in_force
     ]
     in_grace = records.in_grace(session, snapshot, policy.id, max(at, now))
-    protection = records.protection(snapshot, [*in_force.values(), *targets], in_grace, at=at, now=now)
+    protection = snapshot.policy.protection(snapshot.tree, [*in_force.values(), *targets], in_grace, at=at, now=now)
     listed = set()
     objections = list(protection.objections(path, facts.written, facts.changed))
     holding = {(hold.id, hold.path) for _, _, hold in objections if hold}
