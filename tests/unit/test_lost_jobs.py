@@ -58,7 +58,7 @@ def test_a_purge_does_not_wait_for_a_count_that_will_not_come(stage_of, trouble)
     purge, scan = ordered(stage), stage.begin(RunKind.SCAN, TWO[1])
     assert not stage.ask(purge, AskTurn()).granted
     if trouble == "unschedulable":
-        lifecycle.note_obstacle(stage.database, scan, "waiting for a node")
+        lifecycle.note_unschedulable(stage.database, scan)
     elif trouble == "silent":
         stage.amend(scan, heard_at=clock() - 41 * SECOND)
     else:

@@ -92,6 +92,10 @@ class Pod(KubeModel):
         return self.spec.node_name is not None and self.status.phase in ("Pending", "Running")
 
     @property
+    def is_unschedulable(self) -> bool:
+        return any(condition.reason == "Unschedulable" for condition in self.status.conditions)
+
+    @property
     def is_unattended(self) -> bool:
         """Whether its node has never told of it, or Kubernetes no longer believes what the node last told."""
         status = self.status

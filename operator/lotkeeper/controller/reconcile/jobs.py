@@ -143,8 +143,8 @@ class JobRunner:
         reason, cause = node_lost or Cause("JobCannotStart", await self._diagnose(namespace, run, pods))
         if cause:
             self.obstacles[run.id] = Cause(reason, f"the Job {run.job_name} cannot start: {cause}")
-        if cause.startswith("Unschedulable") and not run.activity:
-            await asyncio.to_thread(lifecycle.note_obstacle, self._database, run.id, "waiting for a node")
+        if any(pod.is_unschedulable for pod in pods) and run.activity != lifecycle.WAITING_FOR_A_NODE:
+            await asyncio.to_thread(lifecycle.note_unschedulable, self._database, run.id)
         if now > run.started_at + _LONGEST_START:
             return Outcome(fault=reason, message=cause or "its pod did not ask for its order in 5 minutes")
         return None

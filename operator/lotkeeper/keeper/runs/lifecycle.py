@@ -21,6 +21,7 @@ from lotkeeper.store.models import RunRow, VolumeRow
 from lotkeeper.store.values import Backoff, CachePod
 
 OTHER_RELEASE = "another release of the operator started it"
+WAITING_FOR_A_NODE = "waiting for a node"  # the activity of a run whose pod cannot be scheduled
 
 _FIRST_BACKOFF = 5 * SECOND
 _LONGEST_BACKOFF = 15 * MINUTE
@@ -175,12 +176,12 @@ def note_cache(database: Database, run: RunRow, task: Task, running_pod: CachePo
         return volume
 
 
-def note_obstacle(database: Database, run_id: int, obstacle: str) -> None:
-    """Of a run whose pod cannot start, so that no other waits for it."""
+def note_unschedulable(database: Database, run_id: int) -> None:
+    """So that no other run waits for it."""
     with database.write() as session:
         run = session.get_one(RunRow, run_id)
         if run.state == RunState.STARTING:
-            run.activity = obstacle
+            run.activity = WAITING_FOR_A_NODE
 
 
 def note_job(database: Database, run_id: int, job_uid: str) -> None:

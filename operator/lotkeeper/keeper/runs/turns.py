@@ -5,7 +5,7 @@ from dataclasses import replace
 from lotkeeper.keeper import records
 from lotkeeper.keeper.inventory import copies
 from lotkeeper.keeper.runs.allowance import Allowance
-from lotkeeper.keeper.runs.lifecycle import RunState, Trigger, slot_of
+from lotkeeper.keeper.runs.lifecycle import WAITING_FOR_A_NODE, Trigger, slot_of
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.times import MINUTE, SECOND
@@ -57,8 +57,7 @@ def _is_deleting(tx: RunTransaction, run_id: int | None) -> bool:
 
 
 def _is_stuck(run: RunRow, now: int) -> bool:
-    cannot_start = run.state == RunState.STARTING and bool(run.activity)
-    return cannot_start or now > run.heard_at + _WAIT_FOR_SILENT_RUNS
+    return run.activity == WAITING_FOR_A_NODE or now > run.heard_at + _WAIT_FOR_SILENT_RUNS
 
 
 def _worth_waiting_for(tx: RunTransaction, other: VolumeRow) -> bool:
