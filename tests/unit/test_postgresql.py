@@ -25,9 +25,16 @@ def ask(database, query):
 
 def test_the_first_transaction_after_a_restart_works(postgresql):
     with closing(Database(postgresql.url())) as database:
-        assert ask(database, "SHOW idle_in_transaction_session_timeout") == "1min"
+        assert ask(database, "SELECT 1") == 1
         postgresql.stop(), postgresql.start()
         assert ask(database, "SELECT 1") == 1
+
+
+def test_a_replica_that_hangs_in_any_transaction_loses_its_locks(postgresql):
+    with closing(Database(postgresql.url())) as database:
+        for transaction in (database.read, database.write):
+            with transaction() as session:
+                assert session.scalar(text("SHOW idle_in_transaction_session_timeout")) == "1min"
 
 
 def test_of_several_hosts_the_one_that_can_write_is_taken(postgresql):

@@ -15,6 +15,8 @@ from lotkeeper.errors import UserError
 __all__ = ["Database", "DatabaseUnavailable", "Session"]
 
 _LOCK_SPACE = 0x4C4F54  # keeps our advisory locks apart from those of other programs
+# A replica that dies inside a transaction must not keep its locks. Even those of a read would hold up a migration.
+_END_IF_IDLE = "set_config('idle_in_transaction_session_timeout', '60s', true)"
 
 
 class DatabaseUnavailable(UserError):
@@ -44,6 +46,8 @@ class Database:
     def read(self) -> Iterator[Session]:
         """Rows stay readable after the block."""
         with self._session() as session:
+            if self.is_shared:
+                session.connection().exec_driver_sql(f"SELECT {_END_IF_IDLE}")
             yield session
 
     @contextmanager
@@ -61,8 +65,7 @@ class Database:
         if not self.is_shared:
             connection.exec_driver_sql("BEGIN IMMEDIATE")
             return
-        # A replica that dies inside a transaction must not keep its lock.
-        calls = ["set_config('idle_in_transaction_session_timeout', '60s', true)"]
+        calls = [_END_IF_IDLE]
         if lock is not None:
             calls.append(f"pg_advisory_xact_lock({(_LOCK_SPACE << 32) + lock:d})")
         if not durable:
