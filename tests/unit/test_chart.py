@@ -9,6 +9,7 @@ import pytest
 import yaml
 
 from lotkeeper.controller import metrics
+from lotkeeper.controller.reconcile.job_manifest import NO_SIDECAR_ANNOTATIONS, NO_SIDECAR_LABELS
 from lotkeeper.controller.reconcile.state_metrics import StateCollector
 from tests.builders import ROOT, cluster_program, require, unpack_released
 
@@ -54,6 +55,8 @@ def test_the_hooks_pods_get_no_sidecar():
     for metadata in (job["spec"]["template"]["metadata"], pod["metadata"]):
         assert metadata["labels"]["sidecar.istio.io/inject"] == "false"
         assert metadata["annotations"]["linkerd.io/inject"] == "disabled"
+        assert metadata["labels"].items() >= NO_SIDECAR_LABELS.items(), "the meshes that a run's Job keeps out"
+        assert metadata["annotations"].items() >= NO_SIDECAR_ANNOTATIONS.items()
 
 
 @pytest.mark.parametrize("settings", [[], ["namespaces={a,b}"]])

@@ -17,8 +17,8 @@ NOBODY = 65532
 _TOKEN_FOLDER = "/var/run/lotkeeper"
 _NODE_NAME = {"name": "LOTKEEPER_NODE", "valueFrom": {"fieldRef": {"fieldPath": "spec.nodeName"}}}
 # A mesh's sidecar would keep the pod running.
-_NO_SIDECAR_LABELS = {"sidecar.istio.io/inject": "false", "kuma.io/sidecar-injection": "disabled"}
-_NO_SIDECAR_ANNOTATIONS = {"linkerd.io/inject": "disabled", "consul.hashicorp.com/connect-inject": "false"}
+NO_SIDECAR_LABELS = {"sidecar.istio.io/inject": "false", "kuma.io/sidecar-injection": "disabled"}
+NO_SIDECAR_ANNOTATIONS = {"linkerd.io/inject": "disabled", "consul.hashicorp.com/connect-inject": "false"}
 _RESOURCES = {"requests": {"cpu": "100m", "memory": "128Mi"}, "limits": {"memory": "1Gi"}}
 
 
@@ -79,7 +79,7 @@ def job_manifest(
     }
     indexed = {"completionMode": "Indexed", "completions": shards, "parallelism": shards} if shards > 1 else {}
     template = {
-        "metadata": {"labels": _NO_SIDECAR_LABELS | labels, "annotations": _NO_SIDECAR_ANNOTATIONS | job.annotations},
+        "metadata": {"labels": NO_SIDECAR_LABELS | labels, "annotations": NO_SIDECAR_ANNOTATIONS | job.annotations},
         "spec": pod,
     }
     owners = [owner_reference(snapshot)]
