@@ -1,6 +1,10 @@
 """Jobs that fall silent, die with their node, or land on the wrong one."""
 
+import os
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from multiprocessing import get_context
 
 import pytest
 
@@ -22,7 +26,8 @@ from lotkeeper.protocol import (
     RunKind,
 )
 from lotkeeper.store.values import Location
-from tests.builders import eventually
+from lotkeeper.volume.storage.arrival import arrival_at
+from tests.builders import eventually, require
 from tests.unit.folder import sized
 from tests.unit.stage import TWO
 
@@ -142,3 +147,16 @@ def test_the_owner_of_a_closed_folder_gets_one_try(stage_of, user, job, tries_ag
     stage = stage_of(sized(9, job=job))
     closed = replace(HERE, closed_by=FolderOwner(user, 9))
     assert [bool(arrive(stage, closed)) for _ in range(2)] == [tries_again, False]
+
+
+@pytest.mark.parametrize(
+    ("mode", "group", "is_tried"), [(0o711, 9, False), (0o750, 8, False), (0o750, 9, True), (0o755, 8, True)]
+)
+def test_an_owner_who_would_be_stopped_by_a_folder_above_is_not_tried(mode, group, is_tried):
+    require(os.geteuid() == 0, "root, to give folders to other users")
+    with tempfile.TemporaryDirectory() as top:
+        os.mkdir(cache := f"{top}/cache", 0o700)
+        os.chown(cache, 7, 9), os.chown(top, 6, group), os.chmod(top, mode)
+        with ProcessPoolExecutor(1, get_context("fork"), initializer=os.setuid, initargs=(6,)) as job:
+            arrival = job.submit(arrival_at, top, "/cache", "one").result()
+    assert arrival.closed_by == (FolderOwner(7, 9) if is_tried else None)
