@@ -32,9 +32,10 @@ image control-plane "$(named etcd)" '[]' "$PROGRAMS/server=/bin/etcd" # Go names
 image all "$(named pause)" '["/bin/sh", "-c", "trap exit TERM; /busybox sleep inf & wait"]'
 image all localhost/local-path:test '[]' "$PROGRAMS/local-path-provisioner=/bin/local-path-provisioner"
 
-libraries=()
-for file in $(chroot node ldd /usr/sbin/nft | grep -o '/[^ ]*'); do libraries+=("node$(chroot node realpath "$file")=$file"); done
-image all "$(named kube-proxy)" '[]' "$PROGRAMS/kube-proxy=/usr/local/bin/kube-proxy" node/usr/sbin/nft=/bin/nft "${libraries[@]}"
+# Without the protocols' names, nft lists their numbers. A kube-proxy that restarts then removes its own routes as stale.
+for_nft=(node/usr/sbin/nft=/bin/nft node/etc/protocols=/etc/protocols)
+for file in $(chroot node ldd /usr/sbin/nft | grep -o '/[^ ]*'); do for_nft+=("node$(chroot node realpath "$file")=$file"); done
+image all "$(named kube-proxy)" '[]' "$PROGRAMS/kube-proxy=/usr/local/bin/kube-proxy" "${for_nft[@]}"
 
 # kubeadm's Corefile forwards to the node's resolver, and there is none.
 printf '. {\n  health\n  ready\n  kubernetes cluster.local\n}\n' >Corefile
