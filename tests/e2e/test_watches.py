@@ -106,7 +106,7 @@ def test_after_a_restore_of_etcd_changes_count_though_their_versions_are_lower(s
     eventually(lambda: space.apply(policy(purge={"suspend": True}), check=False).returncode == 0)
     assert int(space.get("LotPolicy", "cache")["metadata"]["resourceVersion"]) < highest
     space.expect("LotPolicy", "cache", "PurgePaused", reason="Suspended")
-    assert "held by first" in space.denial(lot("second", "parent", dedicated=10))
+    eventually(lambda: "held by first" in space.denial(lot("second", "parent", dedicated=10)))  # once it is ready again
     assert (
         cluster.operator_pods()[0]["status"]["containerStatuses"][0]["containerID"]
         == (operator["status"]["containerStatuses"][0]["containerID"])
