@@ -14,7 +14,9 @@ VALUES = {"database": {"postgresql": {"secretName": "database"}}}
 class PostgreSQLPod:
     def __init__(self):
         image = os.environ["LOTKEEPER_TEST_POSTGRESQL_IMAGE"]
-        spec = {"nodeName": CONTROL_PLANE.name, "containers": [{"name": "main", "image": image}]}
+        # Without a request, it would wait for every other pod on a busy machine.
+        container = {"name": "main", "image": image, "resources": {"requests": {"cpu": "250m"}}}
+        spec = {"nodeName": CONTROL_PLANE.name, "containers": [container]}
         pods = "/api/v1/namespaces/default/pods"
         self.name = api("POST", pods, {"metadata": {"generateName": "postgresql-"}, "spec": spec})["metadata"]["name"]
         status = eventually(lambda: (now := api("GET", f"{pods}/{self.name}")["status"])["phase"] == "Running" and now)
