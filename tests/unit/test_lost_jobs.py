@@ -154,7 +154,7 @@ def test_the_owner_of_a_closed_folder_gets_one_try(stage_of, user, job, tries_ag
 )
 def test_an_owner_who_would_be_stopped_by_a_folder_above_is_not_tried(mode, group, is_tried):
     require(os.geteuid() == 0, "root, to give folders to other users")
-    with tempfile.TemporaryDirectory() as top:
+    with tempfile.TemporaryDirectory(dir="/tmp") as top:  # TMPDIR may be closed to other users
         os.mkdir(cache := f"{top}/cache", 0o700)
         os.chown(cache, 7, 9), os.chown(top, 6, group), os.chmod(top, mode)
         with ProcessPoolExecutor(1, get_context("fork"), initializer=os.setuid, initargs=(6,)) as job:
