@@ -116,9 +116,16 @@ def addresses_of_this_machine():
     return gateway, gateway
 
 
-@cache
 def reach_the_service():
     """From now on, this process finds Lotkeeper's Service by the name in its certificate. Returns the local ports."""
+    local = _open_node_ports()
+    # Each time, since kube-proxy takes up to a second to lead to a new pod.
+    eventually(lambda: CONTROL_PLANE.run("bash", "-c", "exec 3<>/dev/tcp/$HOSTNAME/30080 && echo open", check=False))
+    return local
+
+
+@cache
+def _open_node_ports():
     ports = [
         {"name": name, "port": port, "nodePort": node_port, "targetPort": name}
         for port, (node_port, name) in _NODE_PORTS.items()
@@ -138,5 +145,4 @@ def reach_the_service():
         return look_up(*address, *arguments, **options)
 
     socket.getaddrinfo = look_up_the_service_too
-    eventually(lambda: CONTROL_PLANE.run("bash", "-c", "exec 3<>/dev/tcp/$HOSTNAME/30080 && echo open", check=False))
     return local

@@ -11,13 +11,13 @@ from tests.integrations.programs import built, prepare_for
 
 
 def served():
+    nodes.reach_the_service()
     return load_pem_x509_certificate(ssl.get_server_certificate((f"lotkeeper.{HOME}.svc", 443)).encode())
 
 
 def test_it_is_turned_on_renews_and_is_turned_off_again(start, space, tmp_path):
     prepare_for("cert-manager", "cert-manager")
     start("cert-manager", built() / "cert-manager")
-    nodes.reach_the_service()
     space.cache()
     space.apply(policy())
     for number, enabled in enumerate([True, False, True, False]):
