@@ -3,7 +3,7 @@
 from functools import cache
 from pathlib import Path
 
-from tests.builders import ROOT
+from tests.builders import ROOT, eventually
 from tests.e2e.cluster import kubectl, run
 
 
@@ -15,4 +15,5 @@ def built():
 def prepare_for(tool, namespace):
     kubectl("create", "namespace", namespace, check=False)
     kubectl("apply", "--server-side", "-f", built() / f"{tool}-crds")
-    kubectl("wait", "--for=condition=Established", "-f", built() / f"{tool}-crds")
+    # kubectl fails, and does not wait, on a definition that has no conditions yet.
+    eventually(lambda: kubectl("wait", "--for=condition=Established", "-f", built() / f"{tool}-crds"))
