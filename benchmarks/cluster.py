@@ -119,8 +119,8 @@ def many_lots() -> None:
     began = time.monotonic()
     eventually(lambda: cluster.operator_pods()[0]["status"].get("containerStatuses", [{}])[0]["ready"], 300, pause=0.2)
     row("From the old pod's end until the new one is ready", "SQLite", f"{time.monotonic() - began:.1f} s")
-    time.sleep(90)
-    row("Peak memory in the 90 s after", "SQLite", f"{memory_of_operator()} MB")
+    time.sleep(60)  # the API server would close our idle connection after 90 s
+    row("Peak memory in the minute after", "SQLite", f"{memory_of_operator()} MB")
     row("Writes to Lots since the restart", "SQLite", cluster.writes_to_lots() - writes)
     space.remove()
 
