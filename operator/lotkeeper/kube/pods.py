@@ -92,8 +92,9 @@ class Pod(KubeModel):
         return self.spec.node_name is not None and self.status.phase in ("Pending", "Running")
 
     @property
-    def is_unschedulable(self) -> bool:
-        return any(condition.reason == "Unschedulable" for condition in self.status.conditions)
+    def unschedulable(self) -> KubeCondition | None:
+        """The scheduler's condition, if it has found no node."""
+        return next((each for each in self.status.conditions if each.reason == "Unschedulable"), None)
 
     @property
     def is_unattended(self) -> bool:

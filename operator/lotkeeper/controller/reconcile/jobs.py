@@ -143,7 +143,7 @@ class JobRunner:
         reason, cause = node_lost or Cause("JobCannotStart", await self._diagnose(namespace, run, pods))
         if cause:
             self.obstacles[run.id] = Cause(reason, f"the Job {run.job_name} cannot start: {cause}")
-        if any(pod.is_unschedulable for pod in pods) and run.activity != lifecycle.WAITING_FOR_A_NODE:
+        if any(pod.unschedulable for pod in pods) and run.activity != lifecycle.WAITING_FOR_A_NODE:
             await asyncio.to_thread(lifecycle.note_unschedulable, self._database, run.id)
         if now > run.started_at + _LONGEST_START:
             return Outcome(fault=reason, message=cause or "its pod did not ask for its order in 5 minutes")
@@ -167,9 +167,8 @@ class JobRunner:
 def _pod_trouble(pod: Pod) -> str:
     status = pod.status
     troubles = [ContainerState(reason=status.reason, message=status.message)]
-    for condition in status.conditions:
-        if condition.reason == "Unschedulable":
-            troubles.append(ContainerState(reason=condition.reason, message=condition.message))
+    if condition := pod.unschedulable:
+        troubles.append(ContainerState(reason=condition.reason, message=condition.message))
     for container in status.container_statuses:
         troubles += [state for state in container.state.values() if state.exit_code != 0]
     for trouble in troubles:
