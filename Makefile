@@ -2,6 +2,7 @@ PYTHON ?= python3
 MINUTES ?= 10
 SEED ?= $(shell date +%s)
 UV := .tools/bin/uv
+DISKUS := .tools/bin/diskus
 BIN := .venv/bin
 READY := .venv/ready
 COMPILED := .venv/compiled
@@ -48,9 +49,10 @@ lock: $(UV)
 	$(LOCK) --group build -o requirements/build.txt
 	$(LOCK) --group dev --constraint requirements/runtime.txt -o requirements/dev.txt
 
-bench: $(COMPILED)
+bench: $(COMPILED) $(DISKUS)
 	$(BIN)/python -m benchmarks.tree
 	$(BIN)/python -m benchmarks.volume
+	$(BIN)/python -m benchmarks.slow
 
 cluster-demo: $(READY)
 	hack/with-cluster.sh $(BIN)/python -m hack.cluster_demo
@@ -62,6 +64,9 @@ $(UV):
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Lotkeeper needs Python 3.11 or later; set PYTHON")'
 	$(PYTHON) -m venv .tools
 	.tools/bin/pip install --quiet --disable-pip-version-check 'uv>=0.8,<1'
+
+$(DISKUS): | $(UV)
+	cargo install --quiet --locked --root .tools diskus@0.9.0
 
 $(READY): pyproject.toml requirements/runtime.txt requirements/dev.txt | $(UV)
 	$(UV) venv --quiet --allow-existing --python .tools/bin/python .venv

@@ -2,10 +2,20 @@
 
 import os
 import platform
+import statistics
 import subprocess
 import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
+
+from tests.builders import ROOT
+
+DISKUS = ROOT / ".tools/bin/diskus"
+
+
+class Timed(NamedTuple):
+    seconds: float
+    memory: int  # the peak of the largest process, in MB
 
 
 def heading(title: str, *columns: str) -> None:
@@ -32,11 +42,15 @@ def percentile(ordered: Sequence[float], percent: int) -> float:
     return ordered[min(len(ordered) * percent // 100, len(ordered) - 1)]
 
 
-def timed_command(command: str) -> tuple[float, int]:
-    """Its wall time, and the peak memory in MB of its largest process."""
+def timed_command(command: str) -> Timed:
     began = time.perf_counter()
     process = subprocess.Popen(command, shell=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError(f"{command} failed")
-    return time.perf_counter() - began, usage.ru_maxrss * 1024 // 10**6
+    return Timed(time.perf_counter() - began, usage.ru_maxrss * 1024 // 10**6)
+
+
+def compare(title: str, ours: list[Timed], theirs: list[Timed]) -> None:
+    own, other = (statistics.median(run.seconds for run in runs) for runs in (ours, theirs))
+    row(title, f"{own:.2f} s", f"{other:.2f} s", f"{own / other:.2f}", f"{max(run.memory for run in ours)} MB")

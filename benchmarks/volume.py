@@ -2,14 +2,13 @@
 
 import os
 import random
-import statistics
 import sys
 import tempfile
 from pathlib import Path
 
 import yaml
 
-from benchmarks.measure import heading, row, timed_command
+from benchmarks.measure import Timed, compare, heading, timed_command
 from tests.builders import lot, policy
 
 BLOCK, FILES_IN_FOLDER, MILLION = 4096, 100, 10**6
@@ -40,7 +39,7 @@ class Cache:
                     os.close(descriptor)
         os.sync()
 
-    def run(self, verb: str, files: int, lots: int, **spec: object) -> tuple[float, int]:
+    def run(self, verb: str, files: int, lots: int, **spec: object) -> Timed:
         size = min(files, MILLION) * BLOCK
         paths = [folder_of(n) for n in range(lots)] if lots > 10 else [f"/{n}" for n in range(lots)]
         manifests = [lot(f"lot-{n}", paths=[path], dedicated=size // lots // 2) for n, path in enumerate(paths)]
@@ -51,12 +50,7 @@ class Cache:
         return timed_command(f"{sys.executable} -m lotkeeper {verb} -f {file} --root {self.root} {state} -o json")
 
 
-def compare(title: str, ours: list[tuple[float, int]], theirs: list[tuple[float, int]]) -> None:
-    own, other = (statistics.median(seconds for seconds, _ in runs) for runs in (ours, theirs))
-    row(title, f"{own:.2f} s", f"{other:.2f} s", f"{own / other:.2f}", f"{max(memory for _, memory in ours)} MB")
-
-
-def scans(cache: Cache, files: int, lots: int) -> list[tuple[float, int]]:
+def scans(cache: Cache, files: int, lots: int) -> list[Timed]:
     pairs = [(cache.run("scan", files, lots), timed_command(f"du -s {cache.root}")) for _ in range(5)]
     compare(f"`scan`, {files:,} files, {lots:,} lots; `du -s`", *map(list, zip(*pairs, strict=True)))
     return [ours for ours, _ in pairs]
@@ -73,7 +67,7 @@ def purges(cache: Cache, files: int, lots: int) -> None:
     compare(f"`purge`, {files:,} files, {lots:,} lots; the pipeline", ours, theirs)
 
 
-def inventory(cache: Cache, plain: list[tuple[float, int]]) -> None:
+def inventory(cache: Cache, plain: list[Timed]) -> None:
     compare("The first inventory; a plain `scan`", [cache.run("scan", MILLION, 10, inventory={"enabled": True})], plain)
     later = []
     for attempt in range(3):
@@ -83,7 +77,7 @@ def inventory(cache: Cache, plain: list[tuple[float, int]]) -> None:
     compare("The inventory with 1% changed; a plain `scan`", later, plain)
 
 
-def one_entry(cache: Cache, plain: list[tuple[float, int]]) -> None:
+def one_entry(cache: Cache, plain: list[Timed]) -> None:
     """The same files as one entry, which the purge takes whole."""
     (entry := cache.root.with_name("entry")).mkdir()
     cache.root.rename(entry / "all")

@@ -56,6 +56,7 @@ def policy_spec(rules, volumes):
             "suspend": rules.suspend,
             "enforceLimits": rules.enforce_limits,
         },
+        "scan": {"concurrency": 1},  # only a run's own thread can be paused
         "rules": {"strictHierarchy": False},
         "inventory": {"enabled": rules.inventory},
         "allowedSources": ["file:///"],

@@ -1,5 +1,8 @@
 import itertools
+import os
 import shutil
+import threading
+import time
 from contextlib import closing
 from pathlib import Path
 
@@ -58,6 +61,34 @@ def stage_of(empty_store, tmp_path):
     opened = Database(Path(shutil.copy(empty_store, tmp_path)))
     yield lambda *manifests, **options: Stage(opened, tmp_path, *manifests, **options)
     opened.close()
+
+
+class SlowStorage:
+    """Each real listing, look at a file and unlink waits a little first."""
+
+    def __init__(self):
+        self.most_under_way = 0
+        self.threads = set()
+        self._under_way = set()
+
+    def slowed(self, real):
+        def call(*arguments, **options):
+            self.threads.add(thread := threading.get_ident())
+            self._under_way.add(thread)
+            self.most_under_way = max(self.most_under_way, len(self._under_way))
+            time.sleep(0.002)
+            self._under_way.discard(thread)
+            return real(*arguments, **options)
+
+        return call
+
+
+@pytest.fixture
+def slow_storage(monkeypatch):
+    slow = SlowStorage()
+    for name in ("scandir", "lstat", "unlink"):
+        monkeypatch.setattr(os, name, slow.slowed(getattr(os, name)))
+    return slow
 
 
 @pytest.fixture

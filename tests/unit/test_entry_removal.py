@@ -271,7 +271,7 @@ def test_the_inventory_forgets_the_files_of_an_entry_that_went(database, tmp_pat
 
 def test_shards_and_processes_count_each_entry_once(stage_of, monkeypatch):
     monkeypatch.setattr("lotkeeper.volume.scanning.scan._FILES_WORTH_SHARING", 0)
-    monkeypatch.setattr("lotkeeper.volume.scanning.scan._FOLDERS_TO_SHARE", 4)
+    monkeypatch.setattr("lotkeeper.volume.scanning.scan.FOLDERS_TO_SHARE", 4)
     stage = stage_of(sized(100))
     for path in ("/top", "/a/second", *(f"/b/{number}/third" for number in range(8))):
         stage.folder.entry(path, 2)

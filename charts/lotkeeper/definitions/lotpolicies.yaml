@@ -147,6 +147,12 @@ spec:
                     maximum: 64
                     minimum: 1
                     type: integer
+                  concurrency:
+                    maximum: 1024
+                    minimum: 1
+                    type: integer
+                    description: 'The most requests that one pod has under way to the storage. Omitted: as many as help, up
+                      to 128.'
                 type: object
                 default: {}
                 description: How usage is measured.

@@ -116,6 +116,8 @@ class ScanSettings(Model):
     """The longest time between two scans of a volume. They come sooner as the high mark nears."""
     shards: int = Field(default=1, ge=1, le=64)
     """The number of pods that share the scan of one volume."""
+    concurrency: int | None = Field(default=None, ge=1, le=1024)
+    """The most requests that one pod has under way to the storage. Omitted: as many as help, up to 128."""
 
     @model_validator(mode="after")
     def _pauses(self) -> Self:

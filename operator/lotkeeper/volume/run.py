@@ -2,6 +2,7 @@
 
 import logging
 import math
+import threading
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
@@ -22,6 +23,7 @@ from lotkeeper.volume.layouts.xrootd import XRootDLayout
 from lotkeeper.volume.mounts import Mounts
 from lotkeeper.volume.storage.arrival import arrival_at
 from lotkeeper.volume.storage.base import GONE, Stat, Storage
+from lotkeeper.volume.storage.pool import MOST_REQUESTS
 from lotkeeper.volume.storage.posix import open_volume
 from lotkeeper.volume.symlinks import Followed, Links
 
@@ -43,6 +45,7 @@ class VolumeRun:
     began: int  # in nanoseconds, by this node's clock
     protection: Protection = field(init=False)
     _last_progress: float = field(default_factory=time.monotonic)
+    _telling: threading.Lock = field(default_factory=threading.Lock)
 
     @property
     def tree(self) -> Tree:
@@ -92,9 +95,10 @@ class VolumeRun:
     def progress(self, activity: str) -> None:
         """Tells the coordinator now and then, which also shows that the run is alive."""
         if time.monotonic() - self._last_progress >= _PROGRESS_SECONDS:
-            log.info("%s", activity)
-            self.coordinator.ask(Progress(activity))
             self._last_progress = time.monotonic()
+            log.info("%s", activity)
+            with self._telling:  # the pool's threads share one connection
+                self.coordinator.ask(Progress(activity))
 
     @contextmanager
     def reopened(self, *, is_silent: bool = False) -> Iterator["VolumeRun"]:
@@ -113,7 +117,7 @@ def open_run(order: Order, coordinator: Coordinator, root: str, node: str = "") 
     policy = parse(PolicySpec, order.policy, "spec")
     if node and (why_not := coordinator.ask(arrival_at(root, policy.volumes.sub_path, node))):
         raise OrderVoid(why_not)
-    with open_volume(root, policy.volumes.sub_path) as (volume, cache):
+    with open_volume(root, policy.volumes.sub_path, policy.scan.concurrency or MOST_REQUESTS) as (volume, cache):
         links = Links(cache, policy.volumes.sub_path, _mounts(order, policy, volume), sees_blobs=policy.entries.detect)
         run = VolumeRun(
             order, coordinator, policy, volume, cache, _layout(order, policy, volume), links, time.time_ns()

@@ -3,7 +3,7 @@
 import posixpath
 import stat
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import NamedTuple
 
 from lotkeeper.lots.ownership import may_use
@@ -129,10 +129,7 @@ class Links:
         """The path itself, which may lead through links, and the links below it."""
         yield hold.path
         if hold.recursive and not self._read_link(*split(hold.path)):
-            storage = self._cache.reopened()  # resolving a link moves on from the folder that is being listed
-            try:
+            with closing(self._cache.reopened()) as storage:  # so that no thread goes by a folder that has moved
                 # The scan reports the folders that cannot be read.
-                for listing in Walker(storage, lambda *_: None).walk(hold.path, only_links=True):
+                for listing in Walker(storage, lambda *_: None, only_links=True).walk(hold.path):
                     yield from (join(listing.folder.path, name) for name in listing.names)
-            finally:
-                storage.close()

@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterator
 from operator import attrgetter
 
 from lotkeeper.lots.protection import Protection
-from lotkeeper.volume.storage.base import NANOSECONDS, Stat, Storage, identity
+from lotkeeper.volume.storage.base import NANOSECONDS, Folder, Names, Stat, Storage
 from lotkeeper.volume.walk import Listing, Walker
 
 _NEVER = 2**63
+_MOST_NAMES_AT_ONCE = 128
 
 
 def last_use(stats: list[Stat], *, counts_links: bool) -> int:
@@ -28,6 +29,23 @@ def last_write(stats: list[Stat], protection: Protection) -> int:
     return max(s.st_ctime_ns if protection.is_forged(s.st_mtime_ns // NANOSECONDS) else s.st_mtime_ns for s in stats)
 
 
+def read_if_small(cache: Storage, top: str) -> list[Listing] | None:
+    """All the listings of an entry with few names, if all of it can be read. Their folders are closed.
+
+    A small entry has too few requests to make them side by side, so many such entries are read at once instead.
+    """
+    seen = 0
+
+    def is_too_large(_: Folder, names: Names | None) -> bool:
+        nonlocal seen
+        seen += len(names.files) + len(names.subfolders) if names else _MOST_NAMES_AT_ONCE + 1
+        return seen > _MOST_NAMES_AT_ONCE
+
+    walker = Walker(cache, lambda *_: None, stops_at=is_too_large, lists_every_folder=True)
+    listings = list(walker.walk(top))
+    return None if walker.left_out or seen > _MOST_NAMES_AT_ONCE else listings
+
+
 class Survey:
     """Its figures are complete once `listings` has ended. Times are in nanoseconds."""
 
@@ -44,22 +62,22 @@ class Survey:
         self._counts_links = counts_links
         self._protection = protection
 
-    def listings(self, cache: Storage, unread: Callable[[str, OSError], None]) -> Iterator[Listing]:
-        """At least one for each folder."""
+    def listings(
+        self, cache: Storage, unread: Callable[[str, OSError], None], read: list[Listing] | None = None
+    ) -> Iterator[Listing]:
+        """At least one for each folder. `read` is what `read_if_small` has given."""
         walker = Walker(cache, unread, lists_every_folder=True)
-        last_folder = None
-        for listing in walker.walk(self._folder):
-            if listing.folder.path != last_folder:
-                last_folder = listing.folder.path
-                self._add_folder(listing.folder_stat)
+        for listing in read or walker.walk(self._folder):
+            if listing.is_first:
+                self._add_folder(listing.folder.identity(listing.folder_stat), listing.folder_stat)
             self._add_files(listing.stats)
             yield listing
         self.is_complete = not walker.left_out
 
-    def _add_folder(self, found: Stat) -> None:
-        self.inode = self.inode or identity(found)
+    def _add_folder(self, inode: int, found: Stat) -> None:
+        self.inode = self.inode or inode
         self.folders += 1
-        self.stamp += hash((identity(found), found.st_ctime_ns))
+        self.stamp += hash((inode, found.st_ctime_ns))
 
     def _add_files(self, stats: list[Stat]) -> None:
         self.names += len(stats)

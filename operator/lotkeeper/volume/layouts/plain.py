@@ -5,7 +5,7 @@ from typing import BinaryIO
 
 from lotkeeper.volume.layouts.base import Changed, InUse, Layout
 from lotkeeper.volume.layouts.objects import SOUND, File, Row
-from lotkeeper.volume.storage.base import BLOCK, Folder, identity
+from lotkeeper.volume.storage.base import BLOCK, Folder
 from lotkeeper.volume.walk import Listing
 
 
@@ -13,12 +13,13 @@ class PlainLayout(Layout):
     def rows(self, listing: Listing) -> list[Row]:
         """Sockets, pipes and devices are no objects. A symlink is one itself, whatever it points to."""
         folder = listing.folder.path
+        device = listing.folder.device
         is_file = stat.S_ISREG
         is_link = stat.S_ISLNK
         return [
             (
                 s.st_atime_ns if s.st_atime_ns > s.st_mtime_ns else s.st_mtime_ns,  # used
-                s.st_dev << 64 | s.st_ino,  # inode
+                (s.st_dev ^ device) << 64 | s.st_ino,  # inode, as Folder.identity gives it
                 s.st_blocks * BLOCK,  # size
                 1,  # objects
                 1,  # inodes
@@ -41,7 +42,7 @@ class PlainLayout(Layout):
 
     def check(self, folder: Folder, file: File, *, by_name: bool) -> None:
         now = folder.stat_of(file.name)
-        if (identity(now), now.st_mtime_ns) != (file.inode, file.written):
+        if (folder.identity(now), now.st_mtime_ns) != (file.inode, file.written):
             raise Changed
         if (now.st_atime_ns > file.used or now.st_nlink > file.links) and not by_name:
             raise Changed

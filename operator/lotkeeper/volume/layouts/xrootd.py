@@ -10,7 +10,7 @@ from lotkeeper.protocol import VolumeFault
 from lotkeeper.volume.layouts.base import Changed, InUse, Layout, SeenLinks
 from lotkeeper.volume.layouts.objects import HALF, SOUND, UNRESOLVED, File, Row
 from lotkeeper.volume.mounts import Mounts
-from lotkeeper.volume.storage.base import BLOCK, GONE, Folder, Stat, Storage, identity
+from lotkeeper.volume.storage.base import BLOCK, GONE, Folder, Stat, Storage
 from lotkeeper.volume.walk import Listing
 
 
@@ -52,24 +52,31 @@ class XRootDLayout(Layout):
         if is_within(folder.path, STATISTICS):
             return []
         seen = dict(zip(listing.names, listing.stats, strict=True))
-        rows = []
-        for name, entry in seen.items():
+
+        def halves_of(name: str) -> _Halves | None:
             if name.endswith(CINFO) and name != CINFO:
                 data = name.removesuffix(CINFO)
                 if _is_half(seen.get(data) or folder.stat_if_there(data)):
-                    continue
-            if halves := self._halves(folder, name, entry, seen.get(name + CINFO)):
-                rows.append(_object(folder.path, halves).row)
-                self._note_links(folder.path, halves)
+                    return None
+            return self._halves(folder, name, seen[name], seen.get(name + CINFO))
+
+        # Links, and names whose other half is not in this listing, take further requests.
+        asking = [name for name in seen if stat.S_ISLNK(seen[name].st_mode) or _other_half(name) not in seen]
+        found = dict(zip(asking, self._volume.pool.map(halves_of, asking), strict=True))
+        rows = []
+        for name in seen:
+            if halves := found[name] if name in found else halves_of(name):
+                rows.append(_object(folder, halves).row)
+                self._note_links(folder, halves)
         return rows
 
-    def _note_links(self, folder: str, halves: _Halves) -> None:
+    def _note_links(self, folder: Folder, halves: _Halves) -> None:
         for half in halves.present:
             if half.content is None:
                 self._seen.unresolved += 1
-                self._seen.unresolved_example = printable(join(folder, half.name)[:200])
+                self._seen.unresolved_example = printable(join(folder.path, half.name)[:200])
             elif half.target and is_within(half.target, self._sub_path):
-                self._seen.targets.append(identity(half.content))
+                self._seen.targets.append(folder.identity(half.content))
 
     def take_seen_links(self) -> SeenLinks:
         seen = self._seen
@@ -103,7 +110,7 @@ class XRootDLayout(Layout):
         halves = self._halves(folder, file.name, folder.stat_of(file.name), None)
         if halves is None:
             raise Changed
-        now = _object(file.folder, halves)
+        now = _object(folder, halves)
         if (now.inode, now.written) != (file.inode, file.written):
             raise Changed
         if (now.used > file.used or now.links > file.links or now.oddity != file.oddity) and not by_name:
@@ -140,10 +147,13 @@ class XRootDLayout(Layout):
             message = f"cannot open {target_folder!r} ({error.strerror}); check the volume, and run as its owner"
             raise VolumeFault(reason, message) from None
         content = beside.stat_if_there(target_name)
-        partner = target_name.removesuffix(CINFO) if target_name.endswith(CINFO) else target_name + CINFO
-        if content and (not stat.S_ISREG(content.st_mode) or _stat_if_possible(beside, partner)):
+        if content and (not stat.S_ISREG(content.st_mode) or _stat_if_possible(beside, _other_half(target_name))):
             return _Half(name, entry, None, entry)  # it points at another object, which is not this one's to delete
         return _Half(name, entry, target, content)
+
+
+def _other_half(name: str) -> str:
+    return name.removesuffix(CINFO) if name.endswith(CINFO) else name + CINFO
 
 
 def _is_half(entry: Stat | None) -> bool:
@@ -161,17 +171,17 @@ def _oddity(halves: _Halves) -> str:
     return SOUND if halves.info else HALF
 
 
-def _object(folder: str, halves: _Halves) -> File:
+def _object(folder: Folder, halves: _Halves) -> File:
     stats = [found for half in halves.present for found in half.stats]
     last_written_to = halves.info or halves.data  # XRootD notes each use in the .cinfo
     data = halves.data.content or halves.data.entry
     return File(
         used=(last_written_to.content or last_written_to.entry).st_mtime_ns,
-        inode=identity(data),
+        inode=folder.identity(data),
         size=sum(found.st_blocks for found in stats) * BLOCK,
         objects=1,
         inodes=len(stats),
-        folder=folder,
+        folder=folder.path,
         name=halves.data.name,
         written=data.st_mtime_ns,
         changed=data.st_ctime_ns,

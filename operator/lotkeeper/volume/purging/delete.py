@@ -6,12 +6,11 @@ confirmed as one file, and goes by the steps of volume/purging/entry_removal.py.
 """
 
 import errno
+import os
 import time
 from bisect import bisect
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from enum import Enum, auto
-from itertools import accumulate, chain
+from itertools import accumulate
 
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.plan import Pick
@@ -22,6 +21,7 @@ from lotkeeper.volume.layouts.base import Changed, InUse
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.purging.entry_removal import EntryRemover, TooLate
 from lotkeeper.volume.purging.failures import Failures
+from lotkeeper.volume.purging.file_removal import DeleteResult, Removal, RemovalResult, remove_files
 from lotkeeper.volume.purging.new_entries import NewEntries
 from lotkeeper.volume.purging.picks import BlobPick, batch_file
 from lotkeeper.volume.purging.pruning import Pruner
@@ -31,20 +31,8 @@ from lotkeeper.volume.storage.base import GONE
 
 BATCH = 8000
 
-# Where deleting takes this many times its CPU time, threads wait side by side. Otherwise they only slow it down.
-_SLOW_RATIO = 3
-_THREADS = 8
 _PAUSE_SECONDS = 0.25
 _WAITS_FOR_JUDGING = 12
-
-
-class DeleteResult(Enum):
-    REMOVED = auto()
-    VANISHED = auto()
-    STAYS = auto()
-    IN_USE = auto()
-    OUTDATED = auto()  # it was picked under lots or figures that have changed since
-    TOO_LATE = auto()  # the batch's time was over
 
 
 def wait_for_turn(run: VolumeRun, lots_digest: str) -> Turn:
@@ -75,7 +63,6 @@ class Deleter:
         self._dry_run = run.order.task.dry_run
         self._batch = 0
         self._deadline = float("inf")
-        self._is_slow = False
         self._unlinked: set[str] = set()  # in this batch
         self._shares = shares
         self._entries = EntryRemover(run, shares)
@@ -161,77 +148,41 @@ class Deleter:
         results = dict(decided)
         for position, pick in enumerate(picks):
             if pick.file.facts and position not in decided:
-                results[position] = self._remove(self._run, pick)
-        positions = sorted(set(range(len(picks))) - results.keys(), key=lambda at: (picks[at].file.folder, at))
-        removals = self._remove_side_by_side([picks[position] for position in positions])
-        results.update(zip(positions, removals, strict=True))
+                results[position] = self._take_entry(pick)
+        positions = [position for position in range(len(picks)) if position not in results]
+        removals = [Removal(picks[position].file, picks[position].stage in BY_NAME) for position in positions]
+        removed = remove_files(self._run, removals, self._deadline)
+        results.update(zip(positions, map(self._note_removal, removals, removed), strict=True))
         return [results[position] for position in range(len(picks))]
 
-    def _remove_side_by_side(self, picks: list[Pick[File]]) -> list[DeleteResult]:
-        if not self._is_slow:
-            began = time.monotonic()
-            worked_before = time.thread_time()
-            results = self._remove_in_turn(picks)
-            took = time.monotonic() - began
-            worked = time.thread_time() - worked_before
-            self._is_slow = len(picks) > _THREADS and took > _SLOW_RATIO * worked
-            return results
-        size = len(picks) // _THREADS + 1
-        with ThreadPoolExecutor(_THREADS) as pool:
-            try:
-                shares = [picks[start : start + size] for start in range(0, len(picks), size)]
-                return list(chain(*pool.map(self._remove_in_turn, shares)))
-            except BaseException:
-                self._deadline = 0  # stops the threads
-                raise
+    def _note_removal(self, removal: Removal, removed: RemovalResult) -> DeleteResult:
+        names = removal.names
+        for name in names[: removed.unlinked]:
+            self._unlinked.add(name.path)
+            self.pruner.note_gone(name)
+        if removed.error is not None:
+            name = names[removed.failed]
+            self.failures.note(name.path, OSError(removed.error, os.strerror(removed.error)))
+            if removed.error in (errno.EACCES, errno.EROFS):
+                self.closed_folders.add(name.folder)
+        return removed.result
 
-    def _remove_in_turn(self, picks: list[Pick[File]]) -> list[DeleteResult]:
-        with self._run.reopened() as run:
-            return [self._remove(run, pick) for pick in picks]
-
-    def _remove(self, run: VolumeRun, pick: Pick[File]) -> DeleteResult:
+    def _take_entry(self, pick: Pick[File]) -> DeleteResult:
+        """Or a blob."""
+        file = pick.file
         if time.monotonic() > self._deadline:
             return DeleteResult.TOO_LATE
         try:
-            return self._take_entry(pick) if pick.file.facts else self._take_names(run, pick)
+            if file.is_entry:
+                self._hide(pick)
+            else:
+                self._entries.remove_blob(pick, self._deadline, self._unlinked)
         except TooLate:
             return DeleteResult.TOO_LATE
         except Changed:
             return DeleteResult.STAYS
         except InUse:
             return DeleteResult.IN_USE
-
-    def _take_names(self, run: VolumeRun, pick: Pick[File]) -> DeleteResult:
-        file = pick.file
-        by_name = pick.stage in BY_NAME
-        names = [*map(file.named, file.other_names), file]
-        try:
-            # The names of one file go together, so all are looked at before the first goes.
-            if self._dry_run or file.other_names:
-                for name in names:
-                    run.layout.check(run.cache.open_as_it_is_now(name.folder), name, by_name=by_name)
-            if not self._dry_run:
-                for name in names:
-                    run.layout.remove(run.cache.open_as_it_is_now(name.folder), name, by_name=by_name)
-                    self._unlinked.add(name.path)
-                    self.pruner.note_gone(name)
-        except OSError as error:
-            if error.errno in GONE:
-                return DeleteResult.STAYS if file.other_names else DeleteResult.VANISHED
-            self.failures.note(name.path, error)
-            if error.errno in (errno.EACCES, errno.EROFS):
-                self.closed_folders.add(name.folder)
-            return DeleteResult.STAYS
-        return DeleteResult.REMOVED
-
-    def _take_entry(self, pick: Pick[File]) -> DeleteResult:
-        """Or a blob."""
-        file = pick.file
-        try:
-            if file.is_entry:
-                self._hide(pick)
-            else:
-                self._entries.remove_blob(pick, self._deadline, self._unlinked)
         except OSError as error:
             if error.errno in GONE and error.errno != errno.EXDEV:  # which a rename may say too
                 return DeleteResult.STAYS if file.other_names else DeleteResult.VANISHED

@@ -13,6 +13,7 @@ import errno
 import itertools
 import time
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 from lotkeeper.lots.paths import hidden_name, is_entry_folder, is_hidden, join, split
@@ -26,7 +27,9 @@ from lotkeeper.volume.layouts.base import Changed, InUse
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.shares import Shares
-from lotkeeper.volume.storage.base import Stat, identity
+from lotkeeper.volume.storage.base import Folder, Stat
+
+_FOLDERS_AT_ONCE = 256
 
 
 class TooLate(Exception):
@@ -40,6 +43,14 @@ class _Checked(NamedTuple):
 
 def _top_of(entry: File) -> str:
     return entry.path.removesuffix("/")
+
+
+def _check_is_free(folder: Folder, file: tuple[str, Stat]) -> None:
+    try:
+        if folder.is_locked(*file):
+            raise InUse
+    except FileNotFoundError:
+        raise Changed from None
 
 
 class EntryRemover:
@@ -108,8 +119,9 @@ class EntryRemover:
 
     def _stat_top(self, entry: File) -> Stat:
         folder, name = split(_top_of(entry))
-        found = self._run.cache.open_as_it_is_now(folder).stat_of(name)
-        if identity(found) != entry.inode:
+        above = self._run.cache.open_as_it_is_now(folder)
+        found = above.stat_of(name)
+        if above.identity(found) != entry.inode:
             raise Changed
         return found
 
@@ -143,12 +155,10 @@ class EntryRemover:
             folder = listing.folder
             if not (self._dry_run or folder.is_own() or folder.is_writable()):  # or it would be hidden, and not freed
                 raise PermissionError(errno.EACCES, "Permission denied", folder.path)
-            for name, found in zip(listing.names, listing.stats, strict=True) if heeds_locks else ():
-                try:
-                    if folder.is_locked(name, found):
-                        raise InUse
-                except FileNotFoundError:
-                    raise Changed from None
+            if heeds_locks:
+                run.cache.pool.map(
+                    partial(_check_is_free, folder), list(zip(listing.names, listing.stats, strict=True))
+                )
             run.progress("checking an entry")
         if not survey.is_complete or (survey.inode, survey.stamp) != (entry.inode, entry.entry.stamp):
             raise Changed
@@ -156,8 +166,9 @@ class EntryRemover:
             raise Changed
 
     def _check_part(self, pick: Pick[File], part: File) -> None:
-        found = self._run.cache.open_as_it_is_now(part.folder).stat_of(part.name)
-        if (identity(found), found.st_mtime_ns) != (part.inode, part.written):
+        folder = self._run.cache.open_as_it_is_now(part.folder)
+        found = folder.stat_of(part.name)
+        if (folder.identity(found), found.st_mtime_ns) != (part.inode, part.written):
             raise Changed
         used = last_use([found], counts_links=False)
         if used > max(part.used, pick.file.used) and pick.stage not in BY_NAME:
@@ -173,7 +184,7 @@ class EntryRemover:
             with suppress(FileNotFoundError):
                 folder = self._run.cache.open_as_it_is_now(companion.folder)
                 found = folder.stat_of(companion.name)
-                if (identity(found), found.st_mtime_ns) == (companion.inode, companion.written):
+                if (folder.identity(found), found.st_mtime_ns) == (companion.inode, companion.written):
                     folder.unlink(companion.name)
                     unlinked.add(companion.path)
 
@@ -186,17 +197,26 @@ class EntryRemover:
         if not is_entry_folder(path):
             cache.open_as_it_is_now(folder).unlink(name)
             return
-        pending = [top]
-        while pending:
-            try:
-                if subfolders := self._unlink_files_in(pending[-1]):
-                    pending += subfolders
-                    continue
-                folder, name = split(pending[-1])
-                cache.open_as_it_is_now(folder).remove_folder(name)
-            except FileNotFoundError:
-                pass
-            pending.pop()
+        # Linux lets one name go from a folder at a time, so it is the folders that are emptied side by side.
+        levels = [[top]]
+        while levels:
+            folders = levels[-1][-_FOLDERS_AT_ONCE:]
+            if subfolders := list(itertools.chain(*cache.pool.map(self._remove_files_or_folder, folders))):
+                levels.append(subfolders)
+                continue
+            del levels[-1][-_FOLDERS_AT_ONCE:]
+            if not levels[-1]:
+                levels.pop()
+
+    def _remove_files_or_folder(self, path: str) -> list[str]:
+        """The folder goes too, unless it has subfolders. Returns those."""
+        cache = self._run.cache
+        with suppress(FileNotFoundError):
+            if subfolders := self._unlink_files_in(path):
+                return subfolders
+            above, name = split(path)
+            cache.open_as_it_is_now(above).remove_folder(name)
+        return []
 
     def _unlink_files_in(self, path: str) -> list[str]:
         """Returns its subfolders."""

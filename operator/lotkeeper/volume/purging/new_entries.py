@@ -1,11 +1,13 @@
 """Notices folders that have become entries since the walk, as when a writer puts the marker last."""
 
 from contextlib import closing
+from functools import partial
 
 from lotkeeper.lots.paths import parent_of, upwards
 from lotkeeper.volume.entries.recognition import FoundEntry, Recogniser
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.run import VolumeRun
+from lotkeeper.volume.storage.base import Storage
 
 _MOST_REMEMBERED = 100_000
 
@@ -24,26 +26,23 @@ class NewEntries:
         if len(self._is_within_one) > _MOST_REMEMBERED:
             self._is_within_one.clear()
         folders = [file.folder if file.name else parent_of(file.folder) for file in files]
-        if unseen := set(folders) - self._is_within_one.keys():
-            self._run.cache.rewind()
-            with closing(self._run.cache.reopened()) as storage:
-                recogniser = Recogniser(self._run.policy, storage)
-                for folder in sorted(unseen):
-                    self._look_down_to(folder, recogniser)
+        if unseen := {above for folder in set(folders) for above in upwards(folder)} - self._is_within_one.keys():
+            self._look_at(sorted(unseen))
         return [position for position, folder in enumerate(folders) if self._is_within_one[folder]]
 
-    def _look_down_to(self, path: str, recogniser: Recogniser) -> None:
-        is_within = False
-        for folder in reversed(list(upwards(path))):
-            if folder not in self._is_within_one:
-                self._is_within_one[folder] = is_within or self._has_become_one(folder, recogniser)
-            is_within = self._is_within_one[folder]
+    def _look_at(self, folders: list[str]) -> None:
+        """Each comes after the one that it is in."""
+        cache = self._run.cache
+        with closing(cache.reopened()) as storage, closing(cache.reopened()) as for_clues:
+            has_become_one = partial(self._has_become_one, storage, Recogniser(self._run.policy, for_clues))
+            for folder, is_one in zip(folders, cache.pool.map(has_become_one, folders), strict=True):
+                self._is_within_one[folder] = is_one or self._is_within_one.get(parent_of(folder), False)
 
-    def _has_become_one(self, path: str, recogniser: Recogniser) -> bool:
+    def _has_become_one(self, storage: Storage, recogniser: Recogniser, path: str) -> bool:
         run = self._run
         run.progress("looking for new entries")
         try:
-            folder = run.cache.open(path)
+            folder = storage.open(path)
             return run.may_have_changed(folder.stat()) and isinstance(recogniser.recognise(folder, None), FoundEntry)
         except OSError:
             return False  # deleting will fail too, and say why

@@ -1,5 +1,7 @@
 """Removes the folders that deletions have emptied."""
 
+from itertools import compress
+
 from lotkeeper.lots.paths import parent_of
 from lotkeeper.volume.entries.base import StoreKind
 from lotkeeper.volume.entries.recognition import KINDS
@@ -29,13 +31,21 @@ class Pruner:
 
     def prune(self) -> int:
         """Returns how many folders went."""
+        cache = self._run.cache
         removed = 0
-        for folder in sorted(self._thinned, reverse=True):
-            while not self._keeps(folder) and self._run.cache.remove_if_empty(folder):
-                removed = removed + 1
-                folder = parent_of(folder)
-        self._thinned.clear()
+        while self._thinned:  # the deepest first, since a folder can go only after those in it
+            depth = max(folder.count("/") for folder in self._thinned)
+            deepest = {folder for folder in self._thinned if folder.count("/") == depth}
+            self._thinned -= deepest
+            folders = sorted(folder for folder in deepest if not self._keeps(folder))
+            gone = list(compress(folders, cache.pool.map(self._remove_if_empty, folders)))
+            self._thinned.update(map(parent_of, gone))
+            removed += len(gone)
         return removed
+
+    def _remove_if_empty(self, folder: str) -> bool:
+        self._run.progress("removing empty folders")
+        return self._run.cache.remove_if_empty(folder)
 
     def _keeps(self, folder: str) -> bool:
         """Lots' own folders stay, and those at the top of a store, by which it is recognised."""

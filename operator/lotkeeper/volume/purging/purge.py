@@ -11,7 +11,8 @@ from lotkeeper.lots.stages import Stage
 from lotkeeper.protocol import AskNeed, FindSpares, OrderVoid, Outcome, PurgeGoal
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.purging.books import Books
-from lotkeeper.volume.purging.delete import BATCH, Deleter, DeleteResult, wait_for_turn
+from lotkeeper.volume.purging.delete import BATCH, Deleter, wait_for_turn
+from lotkeeper.volume.purging.file_removal import DeleteResult
 from lotkeeper.volume.purging.supply import CandidateSupply
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.candidates import Candidates

@@ -8,7 +8,8 @@ from lotkeeper.lots.plan import Pick
 from lotkeeper.lots.stages import Stage
 from lotkeeper.protocol import Outcome
 from lotkeeper.volume.layouts.objects import File
-from lotkeeper.volume.purging.delete import BATCH, Deleter, DeleteResult, wait_for_turn
+from lotkeeper.volume.purging.delete import BATCH, Deleter, wait_for_turn
+from lotkeeper.volume.purging.file_removal import DeleteResult
 from lotkeeper.volume.purging.picks import add_to_outcome
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.entry_offers import counted_entries

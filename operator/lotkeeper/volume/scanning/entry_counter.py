@@ -1,6 +1,7 @@
 """Counts the entries and stores at which a walk stops. Each is walked by one process, so it is counted once."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
 from itertools import compress, islice
 from operator import itemgetter
 
@@ -10,7 +11,7 @@ from lotkeeper.lots.protection import ObjectionKind
 from lotkeeper.lots.violations import Cause
 from lotkeeper.volume.entries.indexed import IndexedKind
 from lotkeeper.volume.entries.recognition import LEFTOVER, FoundEntry, FoundStores, Recogniser
-from lotkeeper.volume.entries.survey import Survey
+from lotkeeper.volume.entries.survey import Survey, read_if_small
 from lotkeeper.volume.layouts.objects import SIZE, SOUND, EntryFacts, File
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.counter import FileCounter
@@ -35,8 +36,21 @@ class EntryCounter:
         self._totals = files.totals
         self._recogniser = recogniser
 
-    def count(self, found: FoundEntry | FoundStores) -> Iterator[int]:
-        return self._count_entry(found, None) if isinstance(found, FoundEntry) else self._count_stores(found.top)
+    def count(self, found: list[FoundEntry | FoundStores]) -> Iterator[int]:
+        yield from self._count_entries([each for each in found if isinstance(each, FoundEntry)], lambda _: None)
+        for each in found:
+            if isinstance(each, FoundStores):
+                yield from self._count_stores(each.top)
+
+    def _count_entries(
+        self, entries: list[FoundEntry], store_of: Callable[[FoundEntry], StoreParts | None]
+    ) -> Iterator[int]:
+        cache = self._run.cache
+        read: list[list[Listing] | None] = [None] * len(entries)
+        if len(entries) > 1:  # which a step of the walk finds only on slow storage
+            read = cache.pool.map(lambda found: read_if_small(cache, found.folder), entries)
+        for found, listings in zip(entries, read, strict=True):
+            yield from self._count_entry(found, store_of(found), listings)
 
     def _count_stores(self, top: str) -> Iterator[int]:
         stores: dict[str, StoreParts] = {}  # by their tops; one may lie in another
@@ -55,16 +69,18 @@ class EntryCounter:
                 entries.append(found)
             return isinstance(found, FoundEntry)
 
-        walker = Walker(self._run.cache, self._files.note_unread, stops_at=stops_at)
-        pending = [top]
-        while pending:
-            for listing in walker.list(pending.pop(), pending):
-                self._add_to_store(listing, stores_around(listing.folder.path))
-                yield len(listing.names)
-            while entries:
-                found = entries.pop()
-                around = stores_around(found.folder if found.kind is LEFTOVER else found.store)
-                yield from self._count_entry(found, around[-1] if around else None)
+        def store_of(found: FoundEntry) -> StoreParts | None:
+            around = stores_around(found.folder if found.kind is LEFTOVER else found.store)
+            return around[-1] if around else None
+
+        with closing(Walker(self._run.cache, self._files.note_unread, stops_at=stops_at)) as walker:
+            walker.pending.append(top)
+            while walker.has_work:
+                for listing in walker.step():
+                    self._add_to_store(listing, stores_around(listing.folder.path))
+                    yield len(listing.names)
+                yield from self._count_entries(entries, store_of)
+                entries.clear()
         self._totals.inodes += walker.entered
         for store in stores.values():
             self._finish_store(store)
@@ -93,25 +109,27 @@ class EntryCounter:
                 "StoreUnreadable", f"nothing in {top} is purged, since {store.doubt}; remove it"
             )
 
-    def _count_entry(self, found: FoundEntry, store: StoreParts | None) -> Iterator[int]:
+    def _count_entry(self, found: FoundEntry, store: StoreParts | None, read: list[Listing] | None) -> Iterator[int]:
         path = join(found.folder, "")
         survey = Survey(found.folder, self._run.protection, counts_links=found.kind.is_used_by_linking)
         trouble = self._why_left_alone(found, path)
-        entry = (
-            yield from self._count_left_alone(found, survey, trouble) if trouble else self._count_whole(found, survey)
-        )
+        listings = survey.listings(self._run.cache, self._files.note_unread, read)
+        if trouble:
+            entry = yield from self._count_left_alone(found, survey, listings, trouble)
+        else:
+            entry = yield from self._count_whole(found, survey, listings)
         self._totals.inodes += survey.folders
         if entry and store:  # even one that is left alone keeps its blobs
             store.entries[path] = entry
         elif entry:
             spool_entry(self._spool, entry)
 
-    def _count_whole(self, found: FoundEntry, survey: Survey) -> _Counting:
+    def _count_whole(self, found: FoundEntry, survey: Survey, listings: Iterator[Listing]) -> _Counting:
         run = self._run
         path = join(found.folder, "")
         size = objects = 0
         kept = ""
-        for listing in survey.listings(run.cache, self._files.note_unread):
+        for listing in listings:
             rows = self._files.add_to_entry(listing, path)
             size += sum(map(itemgetter(SIZE), rows))
             objects += len(rows)
@@ -138,7 +156,9 @@ class EntryCounter:
             return Cause("ClaimInside", f"{what} is left alone, since {stranger}; {_CLAIM_ALL}")
         return None
 
-    def _count_left_alone(self, found: FoundEntry, survey: Survey, trouble: Cause) -> _Counting:
+    def _count_left_alone(
+        self, found: FoundEntry, survey: Survey, listings: Iterator[Listing], trouble: Cause
+    ) -> _Counting:
         run = self._run
         totals = self._totals
         evict_path = run.order.task.evict_path
@@ -146,7 +166,7 @@ class EntryCounter:
         if evict_path and (is_within(evict_path, found.folder) or is_within(found.folder, evict_path)):
             totals.eviction_note = partly_evicted(found.kind.name, found.folder) if is_evicted else trouble.message
         size = 0
-        for listing in survey.listings(run.cache, self._files.note_unread):
+        for listing in listings:
             self._files.add_left_alone(listing, may_go_by_name=is_evicted)
             size += sum(each.st_blocks for each in listing.stats) * BLOCK
             yield len(listing.names)

@@ -2,8 +2,8 @@
 
 import multiprocessing
 import os
+import zlib
 from array import array
-from collections import deque
 from collections.abc import Iterator
 from contextlib import closing
 from multiprocessing.connection import Connection, wait
@@ -20,10 +20,9 @@ from lotkeeper.volume.scanning.entry_offers import EntryOffers
 from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Key, Spool
 from lotkeeper.volume.storage.base import Folder, Names
-from lotkeeper.volume.walk import Walker
+from lotkeeper.volume.walk import FOLDERS_TO_SHARE, Walker
 
 _MOST_PROCESSES = 4
-_FOLDERS_TO_SHARE = 64
 _FILES_WORTH_SHARING = 5000
 
 
@@ -45,41 +44,54 @@ class _FolderCounter:
         self._storage = run.cache.reopened()
         self._recogniser = Recogniser(run.policy, self._storage)
         self._entries = EntryCounter(run, spool, self.files, self._recogniser)
-        self._walker = Walker(run.cache, self.files.note_unread, shard, run.order.task.shards, stops_at=self._stops_at)
+        self.walker = Walker(run.cache, self.files.note_unread, stops_at=self._stops_at)
         self._found: list[FoundEntry | FoundStores] = []
+        self._shard = shard
+        self._shards = run.order.task.shards
 
-    def count(self, folder: str, subfolders: list[str]) -> Iterator[int]:
-        """One folder, or all of it if it is an entry or a store. Yields how many names it has dealt with meanwhile."""
-        for listing in self._walker.list(folder, subfolders):
-            self.files.add(listing)
+    def step(self) -> Iterator[int]:
+        """One step of the walk, and all of the entries and stores that it finds. Yields how many names it has seen."""
+        for listing in self.walker.step():
+            if self._is_ours(listing.folder.path):
+                self.files.add(listing)
             yield len(listing.names)
-        while self._found:
-            yield from self._entries.count(self._found.pop())
+        if self._found:
+            yield from self._entries.count(self._found)
+            self._found.clear()
 
     def _stops_at(self, folder: Folder, names: Names | None) -> bool:
         found = self._recogniser.recognise(folder, names)
-        if found and self._walker.is_ours(folder.path):
+        if found and self._is_ours(folder.path):
             self._found.append(found)
-        return found is not None
+        return found is not None or (folder.path.count("/") > 1 and not self._is_ours(folder.path))
+
+    def _is_ours(self, folder: str) -> bool:
+        top = "/".join(folder.split("/", 3)[:3])
+        return zlib.crc32(os.fsencode(top)) % self._shards == self._shard
 
     def close(self) -> None:
-        self.files.totals.inodes += self._walker.entered
+        self.files.totals.inodes += self.walker.entered
+        self.walker.close()
         self._storage.close()
 
 
 def _count_all(run: VolumeRun, spool: Spool, shard: int, folders: _FolderCounter) -> None:
     totals = folders.files.totals
-    processes = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1, _MOST_PROCESSES)
-    pending = deque(["/"])
-    # Breadth first, until there are enough folders to share out evenly. A small cache is done before that.
-    while pending and (processes == 1 or len(pending) < _FOLDERS_TO_SHARE or totals.files < _FILES_WORTH_SHARING):
-        subfolders: list[str] = []
-        for _ in folders.count(pending.popleft() if len(pending) < _FOLDERS_TO_SHARE else pending.pop(), subfolders):
+    walker = folders.walker
+    pool = run.cache.pool
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1
+    processes = min(cores, _MOST_PROCESSES, pool.most)
+    walker.pending.append("/")
+    while walker.has_work:
+        for _ in folders.step():
             run.progress(f"counted {totals.files:,} files")
-        pending += subfolders
-    if pending:
-        spool.flush()
-        _share_out(run, spool, totals, _Workers(run, spool, shard, list(pending), processes))
+        # A small cache is done before this. On slow storage it is threads that help, not cores.
+        is_worth_sharing = len(walker.pending) >= FOLDERS_TO_SHARE and totals.files >= _FILES_WORTH_SHARING
+        if is_worth_sharing and processes > 1 and pool.width == 1 and not walker.is_in_a_folder:
+            spool.flush()
+            pool.close()
+            _share_out(run, spool, totals, _Workers(run, spool, shard, list(walker.pending), processes))
+            return
 
 
 class _WorkerResult(NamedTuple):
@@ -104,13 +116,14 @@ class _Workers:
         self.results = []
         for _ in range(count):
             reader, writer = context.Pipe(duplex=False)
-            process = context.Process(target=self._work, args=(writer, os.getpid()), daemon=True)
+            process = context.Process(target=self._work, args=(writer, os.getpid(), count), daemon=True)
             process.start()
             writer.close()
             self.processes.append(process)
             self.results.append(reader)
 
-    def _work(self, result: Connection, parent: int) -> None:
+    def _work(self, result: Connection, parent: int, processes: int) -> None:
+        self._run.cache.pool.most //= processes
         self._spool.runs = {}
         try:
             with (
@@ -130,9 +143,9 @@ class _Workers:
             result.send(_WorkerResult(folders.files.totals, self._spool.runs))
 
     def _count_below(self, top: str, folders: _FolderCounter) -> None:
-        pending = [top]
-        while pending:
-            for names in folders.count(pending.pop(), pending):
+        folders.walker.pending.append(top)
+        while folders.walker.has_work:
+            for names in folders.step():
                 _add(self.files, names)
 
 

@@ -12,7 +12,6 @@ from lotkeeper.volume.entries.survey import last_use, last_write
 from lotkeeper.volume.layouts.objects import BLOB, ONE_NAME, TOOLS_OWN, EntryFacts, File
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.shares import LEFT_ALONE
-from lotkeeper.volume.storage.base import identity
 from lotkeeper.volume.walk import Listing
 
 _LONGEST_OWN_FILE = 4096
@@ -50,7 +49,7 @@ class StoreParts:
         kind = next((kind for kind in self.found.kinds if kind.part_folders.fullmatch(relative)), None)
         if kind is None:
             return False
-        stats = {identity(found): found for found in listing.stats}
+        stats = {listing.folder.identity(found): found for found in listing.stats}
         for file in map(File._make, self._run.layout.rows(listing)):
             self._files[file.path] = kind, file._replace(used=last_use([stats[file.inode]], counts_links=False))
             if is_hidden(file.path) or kind.entries.fullmatch(relative + file.name):

@@ -6,11 +6,12 @@ Nothing here follows a symlink or leaves the storage, so no name in the cache ca
 import errno
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Generator
 from contextlib import AbstractContextManager
 from typing import BinaryIO, NamedTuple
 
 from lotkeeper.lots.fill import Disk
+from lotkeeper.volume.storage.pool import RequestPool
 
 # The errors which mean that there is no such folder or file in the cache any more.
 GONE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EXDEV)
@@ -19,11 +20,6 @@ GONE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EXDEV)
 Stat = os.stat_result
 BLOCK = 512  # the bytes in each of its st_blocks
 NANOSECONDS = 10**6  # in a millisecond
-
-
-def identity(found: Stat) -> int:
-    """The inode with its device, since each btrfs subvolume numbers its inodes anew."""
-    return found.st_dev << 64 | found.st_ino
 
 
 class Names(NamedTuple):
@@ -41,16 +37,32 @@ class OpenFile(NamedTuple):
 
 
 class Folder(ABC):
-    """An open folder. It is good until its storage opens another."""
+    """An open folder. It is good until the thread that opened it opens another."""
 
     path: str
+    device: int  # of the top of the volume
+
+    def identity(self, found: Stat) -> int:
+        """The inode with its device, since each btrfs subvolume numbers its inodes anew.
+
+        The device is relative to the volume's, which has another number on each node that mounts a share.
+        """
+        return (found.st_dev ^ self.device) << 64 | found.st_ino
+
+    @abstractmethod
+    def kept(self) -> "Folder":
+        """The same folder, which is good in any thread until it is closed."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Only one that was kept."""
 
     @abstractmethod
     def stat(self) -> Stat:
         """Of the folder itself, as it is now."""
 
     @abstractmethod
-    def names(self, *, only_links: bool = False) -> Iterator[Names]:
+    def names(self, *, only_links: bool = False) -> Generator[Names, None, None]:
         """In pieces of a bounded size. With `only_links`, the only files listed are symlinks."""
 
     @abstractmethod
@@ -120,9 +132,10 @@ class Folder(ABC):
 
 
 class Storage(ABC):
-    """For one thread."""
+    """Any thread may use it, and each has a place of its own in it."""
 
     location: str  # where its top is, as people would write it
+    pool: RequestPool  # through which many requests are made side by side
 
     @abstractmethod
     def open(self, path: str, *, create: bool = False) -> Folder:
@@ -134,7 +147,7 @@ class Storage(ABC):
 
     @abstractmethod
     def rewind(self) -> None:
-        """Forgets the folders that it has opened."""
+        """Forgets the folders that this thread has opened."""
 
     @abstractmethod
     def remove_if_empty(self, path: str) -> bool:
@@ -145,7 +158,7 @@ class Storage(ABC):
 
     @abstractmethod
     def reopened(self) -> "Storage":
-        """The same storage, for another thread or process."""
+        """The same storage with no folder open, and the same pool."""
 
     @abstractmethod
     def close(self) -> None: ...

@@ -5,13 +5,15 @@ import fcntl
 import os
 import re
 import sys
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 
 from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.paths import is_within, join, printable, split
 from lotkeeper.protocol import VolumeFault
 from lotkeeper.volume.storage.base import Storage
+from lotkeeper.volume.storage.pool import MOST_REQUESTS, RequestPool
 from lotkeeper.volume.storage.posix_folder import PosixFolder
 
 _FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_CLOEXEC
@@ -22,32 +24,41 @@ _MOUNT_POINT_FIELD = 4  # of a line in /proc/self/mountinfo
 
 
 class PosixStorage(Storage):
-    """Keeps the way to the last folder open, since the next one is mostly nearby."""
+    """Keeps the way to each thread's last folder open, since the next one is mostly nearby."""
 
-    def __init__(self, descriptor: int, location: str) -> None:
+    def __init__(self, descriptor: int, location: str, pool: RequestPool, device: int | None = None) -> None:
+        """`device` is that of the volume's top, where this is a folder in it."""
         self.location = location
+        self.pool = pool
         self._mounts = _mounts_below(location)
         self._mounted_in: dict[str, set[str]] = {}
         for folder, name in map(split, self._mounts):
             self._mounted_in.setdefault(folder, set()).add(name)
-        self._top = PosixFolder("/", "", descriptor, os.fstat(descriptor), self._mounted_in.get("/", ()))
-        self._devices = {self._top.opened_as.st_dev}  # with those of the subvolumes that were entered
-        self._way: list[PosixFolder] = []
+        top = os.fstat(descriptor)
+        self.device = top.st_dev if device is None else device
+        self._top = PosixFolder("/", "", descriptor, top, self._mounted_in.get("/", ()), self.device)
+        self._devices = {top.st_dev}  # with those of the subvolumes that were entered
+        self._ways: dict[int, list[PosixFolder]] = {}  # by thread
+
+    @property
+    def _way(self) -> list[PosixFolder]:
+        return self._ways.setdefault(threading.get_ident(), [])
 
     def open(self, path: str, *, create: bool = False) -> PosixFolder:
         self._go_up_towards(path)
         return self._go_down_to(path, create=create)
 
     def _go_down_to(self, path: str, *, create: bool = False) -> PosixFolder:
-        folder = self._way[-1] if self._way else self._top
+        way = self._way
+        folder = way[-1] if way else self._top
         for name in filter(None, path[len(folder.path) :].split("/")):
             if create:
                 with suppress(FileExistsError):
                     os.mkdir(name, 0o777, dir_fd=folder.descriptor)
             folder = self._enter(folder, name)
-            if len(self._way) == _MOST_OPEN:
-                os.close(self._way.pop(0).descriptor)
-            self._way.append(folder)
+            if len(way) == _MOST_OPEN:
+                way.pop(0).close()
+            way.append(folder)
         return folder
 
     def _enter(self, parent: PosixFolder, name: str) -> PosixFolder:
@@ -59,7 +70,7 @@ class PosixStorage(Storage):
         except OSError:
             os.close(descriptor)
             raise
-        return PosixFolder(path, name, descriptor, found, self._mounted_in.get(path, ()))
+        return PosixFolder(path, name, descriptor, found, self._mounted_in.get(path, ()), self.device)
 
     def open_as_it_is_now(self, path: str) -> PosixFolder:
         self._go_up_towards(path)
@@ -68,15 +79,17 @@ class PosixStorage(Storage):
         return self._go_down_to(path)
 
     def _go_up_towards(self, path: str) -> None:
-        while self._way and not is_within(path, self._way[-1].path):
-            os.close(self._way.pop().descriptor)
+        way = self._way
+        while way and not is_within(path, way[-1].path):
+            way.pop().close()
 
     def _has_moved(self) -> bool:
-        if self._way and self._way[0].path.count("/") > 1:  # its first folders are closed, so there is no telling
+        way = self._way
+        if way and way[0].path.count("/") > 1:  # its first folders are closed, so there is no telling
             return True
         above = self._top.descriptor
         try:
-            for folder in self._way:
+            for folder in way:
                 if not os.path.samestat(folder.opened_as, os.lstat(folder.name, dir_fd=above)):
                     return True
                 above = folder.descriptor
@@ -96,16 +109,20 @@ class PosixStorage(Storage):
         self._devices.add(device)
 
     def rewind(self) -> None:
-        while self._way:
-            os.close(self._way.pop().descriptor)
+        way = self._way
+        while way:
+            way.pop().close()
 
     def reopened(self) -> "PosixStorage":
         """With descriptors of its own, since even one's place in a listing would be shared, and the present mounts."""
-        return PosixStorage(os.open(".", _FLAGS, dir_fd=self._top.descriptor), self.location)
+        return PosixStorage(os.open(".", _FLAGS, dir_fd=self._top.descriptor), self.location, self.pool, self.device)
 
     def close(self) -> None:
-        self.rewind()
-        os.close(self._top.descriptor)
+        while self._ways:
+            _, way = self._ways.popitem()
+            for folder in way:
+                folder.close()
+        self._top.close()
 
     def remove_if_empty(self, path: str) -> bool:
         parent, name = split(path)
@@ -128,25 +145,21 @@ class PosixStorage(Storage):
 
 
 @contextmanager
-def open_volume(root: str, sub_path: str) -> Iterator[tuple[Storage, Storage]]:
+def open_volume(root: str, sub_path: str, most_requests: int = MOST_REQUESTS) -> Iterator[tuple[Storage, Storage]]:
     """The whole volume, and the folder that the lot path / stands for."""
     location = os.path.realpath(root)
     try:
-        volume = PosixStorage(os.open(location, _FLAGS), location)
+        volume = PosixStorage(os.open(location, _FLAGS), location, RequestPool(most_requests))
     except OSError as error:
         raise _fault(error, root, "check that the volume is mounted there") from None
-    try:
+    with closing(volume):
         try:
             top = os.open(".", _FLAGS, dir_fd=volume.open(sub_path).descriptor)
         except OSError as error:
             raise _fault(error, f"{sub_path} in the volume", "create it, or correct spec.volumes.subPath") from None
-        cache = PosixStorage(top, os.path.normpath(f"{location}/{sub_path[1:]}"))
-        try:
+        cache = PosixStorage(top, os.path.normpath(f"{location}/{sub_path[1:]}"), volume.pool, volume.device)
+        with closing(cache), closing(volume.pool):
             yield volume, cache
-        finally:
-            cache.close()
-    finally:
-        volume.close()
 
 
 def _fault(error: OSError, folder: str, fix: str) -> VolumeFault:

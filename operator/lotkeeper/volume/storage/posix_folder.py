@@ -3,7 +3,7 @@
 import errno
 import os
 import stat
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Generator, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from itertools import islice
 from typing import BinaryIO
@@ -18,18 +18,27 @@ _NO_HARD_LINKS = (errno.EPERM, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 class PosixFolder(Folder):
-    def __init__(self, path: str, name: str, descriptor: int, opened_as: Stat, mounted: Collection[str]) -> None:
+    def __init__(
+        self, path: str, name: str, descriptor: int, opened_as: Stat, mounted: Collection[str], device: int
+    ) -> None:
         """`mounted` has the names in it at which something else is mounted."""
         self.path = path
         self.name = name
         self.descriptor = descriptor
         self.opened_as = opened_as
+        self.device = device
         self._mounted = mounted
+
+    def kept(self) -> "PosixFolder":
+        return PosixFolder(self.path, self.name, os.dup(self.descriptor), self.opened_as, self._mounted, self.device)
+
+    def close(self) -> None:
+        os.close(self.descriptor)
 
     def stat(self) -> Stat:
         return os.fstat(self.descriptor)
 
-    def names(self, *, only_links: bool = False) -> Iterator[Names]:
+    def names(self, *, only_links: bool = False) -> Generator[Names, None, None]:
         with os.scandir(self.descriptor) as entries:
             is_first = True
             while piece := list(islice(entries, _PIECE)):
