@@ -37,8 +37,8 @@ GROUPS = {
         ["protection", "plan", "fill", "count_parts", "entry_rules"],
     ),
     "keeper": Group(
-        ["keeper.runs.batches", "keeper.runs.audit", "keeper.runs.allowance", "keeper.runs.turns"],
-        ["audit", "turns", "lost_jobs", "changing_lots", "orders", "entry_removal", "shared_blobs"],
+        [f"keeper.runs.{name}" for name in ("batches", "audit", "allowance", "goals", "elsewhere", "turns")],
+        ["audit", "goals", "many_volumes", "lost_jobs", "changing_lots", "orders", "entry_removal", "shared_blobs"],
     ),
     "volume": Group(
         [

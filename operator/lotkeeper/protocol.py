@@ -20,7 +20,7 @@ from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.usage import Tally
 from lotkeeper.lots.violations import Cause
 
-VERSION = 5
+VERSION = 6
 # A run deletes only this long after it asked to. The coordinator allows a margin before it takes the batch for over.
 BATCH_SECONDS = 20
 BUCKETS = 2**16
@@ -187,26 +187,54 @@ class Counted(Request[None]):
 
 
 @dataclass(frozen=True)
-class Turn:
-    granted: bool
-    lots_digest: str = ""
-    at: int = 0
+class PresentLots:
+    lots_digest: str
+    at: int
     lots: list[Lot] | None = None  # None where they are as the run knows them
     in_grace: list[Lot] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
-class AskTurn(Request[Turn]):
-    """One run of a policy deletes at a time, so that a lot's overage is given once."""
-
+class AskLots(Request[PresentLots]):
     lots_digest: str = ""
+
+
+@dataclass(frozen=True)
+class Elsewhere:
+    """What each lot has on the policy's other volumes."""
+
+    certain: dict[str, Tally] = field(default_factory=dict)  # by the fresh counts, less every batch confirmed since
+    presumed: dict[str, Tally] = field(default_factory=dict)  # beyond that, by the last scans of the rest
+    has_old_figures: bool = False
+
+
+@dataclass(frozen=True)
+class AwaitCounts(Request[bool]):
+    """Has the other volumes counted anew: those that bear on these lots, or all. The reply says that it is done."""
+
+    lots: list[str] | None = None
+
+
+@dataclass(frozen=True)
+class Turn:
+    granted: bool
+    elsewhere: Elsewhere | None = None  # None where it is as the run knows it
+    basis: str = ""  # stands for the counts that it comes from
+
+
+@dataclass(frozen=True)
+class AskTurn(Request[Turn]):
+    """One run of a policy chooses a batch at a time, so that it sees what the others have chosen."""
+
+    basis: str = ""
 
 
 @dataclass(frozen=True)
 class PurgeGoal:
     fill: Fill
     need: Need
-    elsewhere: dict[str, Tally]  # the least that each lot has on the other volumes
+    elsewhere: Elsewhere = field(default_factory=Elsewhere)
+    basis: str = ""
 
 
 @dataclass(frozen=True)
@@ -264,6 +292,7 @@ class Confirm(Request[Verdict]):
     files: list[BatchFile]
     count: Count  # as it is before them
     has_handed_on: bool = False  # whether shared bytes have passed from one lot to another since the last batch
+    handing_on: dict[str, Tally] = field(default_factory=dict)  # by entry: what would pass from it to others
 
 
 @dataclass(frozen=True)

@@ -72,10 +72,9 @@ def test_a_job_that_asks_for_what_nothing_explains_is_stopped_with_a_condition_a
 
 FAULTY_JOB = """
 import os, pathlib
-from lotkeeper.protocol import AskTurn, BatchFile, Confirm, Count, Stage
+from lotkeeper.protocol import BatchFile, Confirm, Count, Stage
 from lotkeeper.volume.remote import RemoteCoordinator
 settings = [os.environ[f"LOTKEEPER_{name}"] for name in ("RUN_URL", "CA", "TOKEN_FILE")]
 operator = RemoteCoordinator(*settings[:2], pathlib.Path(settings[2]))
-operator.ask(AskTurn())
 print(operator.ask(Confirm(1, [BatchFile("/kept/000000", "kept", Stage.WITHIN_DEDICATED, 4096, 0, 0)], Count())).stop)
 """

@@ -171,6 +171,26 @@ class Simulation(RuleBasedStateMachine):
                 if not run.over:
                     world.step(run)
 
+    @event(mostly=[None], name=st.sampled_from(["a", "b"]), over=st.integers(1, 4), number=index)
+    def every_volume_is_purged_at_once(self, name, over, number):
+        """For a lot that is a little over in all. One run stops in its batch, and the others go on meanwhile."""
+        world = self.world
+        self._finish_runs()
+        for disk in world.disks.values():
+            self._fill(disk, LOTS[name][1], 5 * HOUR)
+        world.look()
+        self._apply(name, None, dedicated=0)
+        rules = world.rules
+        used, _ = rules.usage(rules.family(rules.lots[name]), [disk.files for disk in world.disks.values()])
+        self._apply(name, None, dedicated=max(used - over * BLOCK, BLOCK))
+        world.request(action="purge")
+        stopped = next(
+            (run for run in itertools.islice(self._steps(number), 400) if run.moment == "after Confirm"), None
+        )
+        for run in [run for run in world.runs if run is not stopped] * 80:
+            if not run.over:
+                world.step(run)
+
     @event()
     def send_a_job_to_a_node_with_another_folder(self):
         self.world.misplaces_a_job = True

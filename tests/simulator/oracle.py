@@ -1,6 +1,7 @@
 """The promises, written plainly and without any of Lotkeeper's code. Sizes are in bytes, and times in milliseconds.
 
-A purge cannot see a writer at work, so the oracle lets it go by any state that a volume has had since the run began.
+A purge cannot see a writer at work, so the oracle lets it go by any state that a volume has had since the run began,
+or since a purge of that volume began that was then under way. What an earlier batch takes is no longer part of any.
 Lots and policies count as they were when the batch was confirmed. Pins, locks and the file itself count as they are.
 """
 
@@ -163,6 +164,8 @@ class Batch:
     states: dict  # by volume: each state that it has had since the run began
     followed: set = field(default_factory=set)  # the blobs that went after their entries
     gone: dict = field(default_factory=dict)  # the files that went, by the path of each file or entry taken
+    later: list = field(default_factory=list)  # the other volumes' batches that were confirmed while it was open
+    to_check_again: list = field(default_factory=list)  # the arguments of each check of a guarantee so far
 
 
 class Oracle:
@@ -184,8 +187,21 @@ class Oracle:
         distinct = {tuple((path, *file[:3]) for path, file in files.items()): files for _, files in history[first:]}
         return [dict(files) for files in reversed(distinct.values())]
 
-    def confirmed(self, rules, began, stages):
-        return Batch(rules, stages, {volume: self.states(volume, began) for volume in self._history})
+    def confirmed(self, rules, began, stages, open_batches):
+        """`began` has, for each volume, the time from which its states count."""
+        batch = Batch(rules, stages, {volume: self.states(volume, began[volume]) for volume in self._history})
+        for earlier in open_batches:
+            earlier.later.append(batch)
+        return batch
+
+    def check_given_once(self, volume, path, batch):
+        """The later batches must have been right without this file or entry, even if they were done first."""
+        for later in batch.later:
+            later.states[volume] = [
+                {name: file for name, file in files.items() if not within(name, path)} for files in later.states[volume]
+            ]
+            for other_volume, other_path, request, what in later.to_check_again:
+                self._check_guarantee(other_volume, other_path, later, request, f"{what}, beside {volume}:{path}")
 
     def deleted(self, volume, path):
         """What Lotkeeper took can never again be a reason to take more."""
@@ -303,6 +319,7 @@ class Oracle:
         else:
             self._check_need(volume, path, batch, request, what)
             self._check_guarantee(volume, path, batch, request, what)
+            batch.to_check_again.append((volume, path, request, what))
 
     @staticmethod
     def _orphans(rules, files):

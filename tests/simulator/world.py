@@ -101,6 +101,7 @@ class World:
         self.runs, self.pins, self.last_pass = [], {}, None
         self._rules, self._uid, self._policy = rules, 0, None
         self._locks, self._ready_pins = {}, {}
+        self._purges_heard = {}  # by volume and start
         self.misplaces_a_job = False
         self.lose_database()
 
@@ -228,16 +229,26 @@ class World:
     def answer(self, run, request):
         if run.epoch != self.epoch:
             raise OrderVoid("the token is not that of this run's Job")
+        if run.row.kind == "purge" and not run.row.task.evict_path:
+            self._purges_heard[run.volume, run.began] = self.clock.now
         is_a_count = type(request).__name__ == "Counted"
         expect(not (is_a_count and run.is_misplaced), "another node's folder is not counted", run.volume)
         with self._judging():
             reply = RunCoordinator(self.database, self.snapshot, run.row.id).ask(over_the_wire(type(request), request))
             if type(request).__name__ in ("Confirm", "Replace"):
                 stages = {name: file.stage for file in request.files for name in file.names}
-                run.batch = self.oracle.confirmed(self.rules, run.began, stages)
+                others = [each.batch for each in self.runs if each.batch and each.volume != run.volume]
+                run.batch = self.oracle.confirmed(self.rules, self._counts_since(run), stages, others)
                 for path in stages:
                     run.checked.setdefault(path, dict(run.disk.files))
             return over_the_wire(reply_shape(request), reply)
+
+    def _counts_since(self, run):
+        since = dict.fromkeys(self.disks, run.began)
+        for (volume, began), last_heard in self._purges_heard.items():
+            if last_heard >= run.began and volume != run.volume:
+                since[volume] = min(since[volume], began)
+        return since
 
     @contextmanager
     def _judging(self):
@@ -257,6 +268,7 @@ class World:
                 self._check_is_taken(run, path[: path.index(".removing/")] + ".removing/")
             elif is_real:
                 self.oracle.check_deletion(run.volume, path, run.batch, *self._circumstances(run))
+                self.oracle.check_given_once(run.volume, path, run.batch)
                 self._check_why(run, path)
             yield
             if is_real:
@@ -269,6 +281,7 @@ class World:
         with self._judging():
             self.look()
             self.oracle.check_entry(run.volume, entry, run.batch, run.checked.get(entry), *self._circumstances(run))
+            self.oracle.check_given_once(run.volume, entry, run.batch)
             self._check_why(run, entry)
             yield
             run.taken_entries.add(hidden)

@@ -21,6 +21,9 @@ class Piles:
     def postpone(self, lot, file):
         self._postponed.append((lot, file))
 
+    def hand_back(self, lot, file):
+        self._files[lot].insert(0, file)
+
     def resume(self):
         while self._postponed:
             lot, file = self._postponed.pop()

@@ -9,7 +9,7 @@ from lotkeeper.lots.counts import Count
 from lotkeeper.lots.fill import Need
 from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.times import DAY
-from lotkeeper.protocol import AskTurn, BatchFile, Confirm, Counted, GetOrder, OrderVoid, RunKind, Settle
+from lotkeeper.protocol import BatchFile, Confirm, Counted, GetOrder, OrderVoid, RunKind, Settle
 from tests.builders import from_now, lot
 from tests.unit.folder import BLOCK, blocks, sized
 from tests.unit.stage import TWO
@@ -198,9 +198,6 @@ def test_only_a_repair_takes_corrupt_files(full, kind, repair, allowed):
     stage = full()
     stage.ask(run := stage.begin(kind, repair=repair), GetOrder())
     request = Confirm(1, picks("/safe", "Corrupt"), Count())
-    assert "not this run's turn" in stage.ask(run, request).stop
-    stage.ask(run := stage.begin(kind, repair=repair), GetOrder())
-    stage.ask(run, AskTurn())
     assert (not stage.ask(run, request).stop) == allowed
     if allowed:
         stage.ask(run, Settle(1, []))

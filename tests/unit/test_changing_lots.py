@@ -6,7 +6,7 @@ import pytest
 
 from lotkeeper.clock import clock
 from lotkeeper.lots.model import Claim, Lot
-from lotkeeper.protocol import AskNeed, AskTurn, Confirm, Counted, GetOrder, OrderVoid, Outcome, RunKind, Settle
+from lotkeeper.protocol import AskNeed, Confirm, Counted, GetOrder, OrderVoid, Outcome, RunKind, Settle
 from tests.builders import from_now, lot, pin
 from tests.unit.folder import blocks, sized
 from tests.unit.stage import TWO
@@ -170,10 +170,8 @@ def test_a_run_does_not_count_while_one_that_was_cut_off_may_still_delete(stage_
     stage.scheduler.run_pass(stage.snapshot, [], {run: Outcome(interrupted=True)}, clock())
     (successor,) = stage.run_pass().running
     assert 25_000 < stage.ask(successor.id, GetOrder()).wait <= 30_000
-    assert not stage.ask(successor.id, AskTurn()).granted
     stage.ask(run, Settle(1, ["/a/000", "/a/001"]))
     assert stage.ask(successor.id, GetOrder()).wait == 0
-    assert stage.ask(successor.id, AskTurn()).granted
 
 
 def test_a_purge_that_is_taken_up_goes_on_from_below_the_high_mark(stage_of, monkeypatch):

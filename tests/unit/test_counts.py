@@ -8,7 +8,7 @@ from collections import Counter
 import pytest
 
 from lotkeeper.lots.usage import Tally
-from lotkeeper.protocol import AskNeed, Confirm, Counted, RunKind
+from lotkeeper.protocol import AskNeed, AwaitCounts, Confirm, Counted, RunKind
 from tests.builders import lot
 from tests.unit.folder import BLOCK, blocks, sized
 from tests.unit.stage import TWO, Stage
@@ -188,7 +188,7 @@ def test_shards_are_not_what_a_purge_goes_by(stage_of):
     for shard in range(2):
         stage.carry_out(sharded, TWO[1], shard)
     assert stage.run_pass().usage.shown.own("a").bytes == blocks(8), "the shards count it twice"
-    assert stage.carry_out(purge, after={Counted: lambda: scans(stage)}).taken == {}
+    assert stage.carry_out(purge, after={AwaitCounts: lambda: scans(stage)}).taken == {}
     assert stage.volume_row(TWO[1]).file_bytes == blocks(7)
 
 
@@ -197,7 +197,7 @@ def test_a_count_under_an_older_tree_is_shared_out_by_the_present_one(stage_of, 
     stage, (policy, _) = two_volumes(stage_of)
     split_off = lot("a", paths=["/a", "!/a/b"], dedicated=blocks(9)), lot("b", paths=["/a/b"], dedicated=blocks(6))
     purge = stage.begin()
-    scans(stage)
+    stage.scan(TWO[1])
     outcome = stage.carry_out(purge, before={moment: lambda: stage.govern(policy, *split_off)})
     assert outcome.taken == {"a": {"OverDedicated": (BLOCK, 1)}}
 
@@ -225,7 +225,7 @@ def test_a_count_that_began_before_the_purge_is_not_fresh(stage_of):
         purge.append(stage.begin())
 
     stage.carry_out(stage.begin(RunKind.SCAN, TWO[1]), TWO[1], before={Counted: empty_it_and_start_a_purge})
-    assert stage.carry_out(*purge, after={Counted: lambda: scans(stage)}).taken == {}
+    assert stage.carry_out(*purge, after={AwaitCounts: lambda: scans(stage)}).taken == {}
 
 
 def test_a_count_under_another_policy_is_not_exact(stage_of):

@@ -9,7 +9,7 @@ import pytest
 
 from lotkeeper.keeper.queries import files as file_queries
 from lotkeeper.keeper.queries import history
-from lotkeeper.protocol import AskTurn, Confirm, Counted, MergeBuckets, PurgeGoal, RunKind
+from lotkeeper.protocol import AwaitCounts, Confirm, Counted, MergeBuckets, PurgeGoal, RunKind
 from lotkeeper.store import inventory
 from tests.builders import lot, pin
 from tests.unit.folder import BLOCK, blocks, sized
@@ -138,7 +138,7 @@ def test_a_validation_does_not_make_the_inventory_fresh(stage_of):
 
     def validate_and_scan():
         stage.carry_out(stage.begin(RunKind.VALIDATE, TWO[1]), TWO[1])
-        assert not stage.ask(purge, AskTurn()).granted
+        assert not stage.ask(purge, AwaitCounts())
         stage.scan(TWO[1])
 
     assert stage.carry_out(purge := stage.begin(), after={Counted: validate_and_scan}).taken == {}
@@ -183,7 +183,7 @@ def test_a_unique_lot_counts_the_largest_copy_of_what_is_elsewhere(stage_of):
     stage.ask = lambda run, request: (replies.append(ask(run, request)), replies[-1])[1]
     stage.purge(after={Counted: lambda: [stage.scan(name) for name in names[1:]]})
     (goal,) = [reply for reply in replies if isinstance(reply, PurgeGoal)]
-    assert {name: tally[:2] for name, tally in goal.elsewhere.items()} == {"a": (blocks(40), 1), "b": (blocks(9), 3)}
+    assert {name: tally[:2] for name, tally in goal.elsewhere.certain.items()} == {"a": (blocks(40), 1), "b": (blocks(9), 3)}
 
 
 def test_without_an_inventory_the_verbs_say_how_to_get_one(folder):

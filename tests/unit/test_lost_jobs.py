@@ -10,22 +10,17 @@ import pytest
 
 from lotkeeper.clock import clock
 from lotkeeper.keeper.runs import lifecycle
-from lotkeeper.lots.counts import Count
-from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.times import DAY, SECOND
 from lotkeeper.protocol import (
     Arrive,
     AskNeed,
-    AskTurn,
-    BatchFile,
-    Confirm,
+    AwaitCounts,
     Finish,
     FolderOwner,
     GetOrder,
     Outcome,
     RunKind,
 )
-from lotkeeper.store.models import RunRow
 from lotkeeper.store.values import Location
 from lotkeeper.volume.storage.arrival import arrival_at
 from tests.builders import eventually, require
@@ -46,42 +41,18 @@ def lose(stage, run, outcome=NODE_LOST, later=0):
     return stage.scheduler.run_pass(stage.snapshot, [], {run: outcome}, clock() + later).running
 
 
-def test_a_silent_run_loses_its_turn_once_its_batch_is_over_and_deletes_no_more(stage_of, monkeypatch):
-    stage = stage_of(sized(9), volumes=TWO)
-    silent, waiting = (ordered(stage, volume=name, **EVICTION) for name in TWO)
-    batch = [BatchFile("/a/f", "default", Stage.EVICTED, 1, 0, 0)]
-    stage.ask(silent, AskTurn()), stage.ask(silent, Confirm(1, batch, Count()))
-    now = clock()
-    monkeypatch.setattr("lotkeeper.keeper.coordinator.clock", lambda: now)
-    for silence, batch_left, granted in ((40, -1, False), (41, 9, False), (41, -1, True)):
-        stage.amend(silent, heard_at=now - silence * SECOND, batch_deadline=now + batch_left * SECOND)
-        assert stage.ask(waiting, AskTurn()).granted == granted
-    assert "not this run's turn" in stage.ask(silent, Confirm(2, batch, Count())).stop
-    assert stage.run_row(silent).state == "Interrupted"
-    assert "takes the eviction up" in stage.run_row(silent).outcome["message"]
-
-
-def test_a_run_that_has_left_the_history_holds_no_turn(stage_of):
-    stage = stage_of(sized(9), volumes=TWO)
-    gone, waiting = (ordered(stage, volume=name, **EVICTION) for name in TWO)
-    assert stage.ask(gone, AskTurn()).granted
-    with stage.database.write() as session:
-        session.delete(session.get_one(RunRow, gone))
-    assert stage.ask(waiting, AskTurn()).granted
-
-
 @pytest.mark.parametrize("trouble", ["unschedulable", "silent", "lost"])
 def test_a_purge_does_not_wait_for_a_count_that_will_not_come(stage_of, trouble):
     stage = stage_of(sized(9), volumes=TWO)
     purge, scan = ordered(stage), stage.begin(RunKind.SCAN, TWO[1])
-    assert not stage.ask(purge, AskTurn()).granted
+    assert not stage.ask(purge, AwaitCounts())
     if trouble == "unschedulable":
         lifecycle.note_unschedulable(stage.database, scan)
     elif trouble == "silent":
         stage.amend(scan, heard_at=clock() - 41 * SECOND)
     else:
         lose(stage, scan)
-    assert stage.ask(purge, AskTurn()).granted
+    assert stage.ask(purge, AwaitCounts())
 
 
 def test_an_eviction_is_taken_up_again_and_leaves_what_has_come_since(stage_of):

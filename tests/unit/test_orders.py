@@ -10,7 +10,7 @@ from lotkeeper.keeper import records
 from lotkeeper.keeper.holds import locks
 from lotkeeper.keeper.queries import history
 from lotkeeper.lots.model import Claim, Lot
-from lotkeeper.protocol import AskTurn, Confirm, Counted, Finish, GetOrder, OrderVoid, Outcome, RunKind, Settle
+from lotkeeper.protocol import Confirm, Counted, Finish, GetOrder, OrderVoid, Outcome, RunKind, Settle
 from lotkeeper.store.database import DatabaseUnavailable
 from lotkeeper.store.values import Backoff
 from tests.builders import from_now, lot, pin
@@ -165,8 +165,7 @@ def test_a_run_killed_in_a_batch_leaves_its_files_explained_and_keeps_others_wai
         (path, False) for path in stage.files - stage.folder.files()
     }
     (successor,) = stage.run_pass().running
-    stage.ask(successor.id, GetOrder())
-    assert not stage.ask(successor.id, AskTurn()).granted, "the first may still be deleting"
+    assert stage.ask(successor.id, GetOrder()).wait, "the first may still be deleting"
 
 
 def test_requests_may_be_repeated(stage):

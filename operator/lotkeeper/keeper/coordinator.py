@@ -6,7 +6,7 @@ from typing import Any, cast
 from lotkeeper import protocol
 from lotkeeper.clock import clock
 from lotkeeper.keeper.inventory import copies, merge
-from lotkeeper.keeper.runs import arrivals, batches, orders, scans, transfers, turns
+from lotkeeper.keeper.runs import arrivals, batches, elsewhere, goals, orders, scans, transfers, turns
 from lotkeeper.keeper.runs.lifecycle import OTHER_RELEASE
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.transaction import RunTransaction
@@ -21,7 +21,9 @@ _HANDLERS: dict[type, Callable[[RunTransaction, Any], object]] = {
     protocol.Counted: scans.note_scan,
     protocol.Finish: orders.finish,
     protocol.AskTurn: turns.give_turn,
-    protocol.AskNeed: turns.give_goal,
+    protocol.AskLots: goals.give_lots,
+    protocol.AskNeed: goals.give_goal,
+    protocol.AwaitCounts: elsewhere.await_counts,
     protocol.Confirm: batches.confirm,
     protocol.Settle: batches.settle,
     protocol.FindSpares: copies.find_spares,
@@ -59,4 +61,7 @@ class RunCoordinator:
             if tx.run.protocol != protocol.VERSION and not isinstance(request, (Finish, *_HEARD_AFTER_THE_END)):
                 raise OrderVoid(OTHER_RELEASE)
             tx.run.heard_at = tx.now
-            return cast(Reply, _HANDLERS[type(request)](tx, request))
+            reply = _HANDLERS[type(request)](tx, request)
+            if tx.goes_by_usage and not tx.task.dry_run and tx.volume.counted_from == tx.run.ordered_at:
+                tx.volume.count_used_at = tx.now
+            return cast(Reply, reply)

@@ -10,9 +10,22 @@ from lotkeeper.lots.fill import Disk, with_unreleased
 from lotkeeper.lots.model import Lot, fingerprint
 from lotkeeper.lots.protection import Hold, Protection
 from lotkeeper.lots.usage import Tally
-from lotkeeper.protocol import Task
+from lotkeeper.protocol import RunKind, Task
 from lotkeeper.store.database import Session
 from lotkeeper.store.models import PolicyRow, RunRow, VolumeRow
+
+
+def is_for_room(run: RunRow) -> bool:
+    """Whether it is a purge that goes by the lots' usage, as an eviction does not."""
+    return run.kind == RunKind.PURGE and not run.task.evict_path
+
+
+def is_fresh_for(run: RunRow, other: VolumeRow) -> bool:
+    """Whether the run may lift a guarantee by another volume's count. An older figure may be of files that are gone.
+
+    The count must have begun after the run did, or be the one that the other volume's own purge has gone by since.
+    """
+    return other.counted_from > 0 and max(other.counted_from, other.count_used_at) >= run.started_at
 
 
 @dataclass
@@ -45,8 +58,11 @@ class RunTransaction:
 
     @property
     def fresh_volumes(self) -> list[VolumeRow]:
-        """The others whose exact count began after this run did. Any older figure may be of files that are gone."""
-        return [row for row in self.other_volumes if not row.outdated and row.counted_from >= self.run.started_at]
+        return [row for row in self.other_volumes if is_fresh_for(self.run, row)]
+
+    @property
+    def goes_by_usage(self) -> bool:
+        return is_for_room(self.run)
 
     @cached_property
     def holds(self) -> list[Hold]:

@@ -25,7 +25,11 @@ class Stock:
 
 
 class Overages:
-    """`here` is the usage on the volume being purged. A quota covers that and the usage `elsewhere`."""
+    """`here` is the usage on the volume being purged. A quota covers that and the usage `elsewhere`.
+
+    Both are certain. With old figures of further volumes on top, they make the `ranking`, which may put the lots in
+    order, but never makes one owe a file.
+    """
 
     def __init__(
         self, tree: Tree, at: int, volume: str, here: Mapping[str, Tally], elsewhere: Mapping[str, Tally]
@@ -47,13 +51,36 @@ class Overages:
         self._drawn: dict[tuple[str, str], dict[str, int]] = {}
         self._drawn_total: dict[tuple[str, str], int] = {}
         self._changed: set[str] = set()
+        self._with_old_figures: Overages | None = None
+
+    @property
+    def ranking(self) -> "Overages":
+        return self._with_old_figures or self
+
+    def go_by(self, elsewhere: Mapping[str, Tally], presumed: Mapping[str, Tally]) -> None:
+        """The other volumes have this for certain now, and by old figures the `presumed` usage too."""
+        self._with_old_figures = None
+        for name, here in self.here.items():
+            tally = elsewhere.get(name, EMPTY)
+            size = here.bytes + tally.bytes - self.own[name].bytes
+            objects = here.objects + tally.objects - self.own[name].objects
+            if size or objects:
+                self._add([self.own[name], *self._counters[name]], name, size, objects)
+        if presumed:
+            own = {name: Tally(stock.bytes, stock.objects) for name, stock in self.here.items()}
+            self._with_old_figures = Overages(self.tree, self._at, self._volume, own, add_up(elsewhere, presumed))
 
     def remove(self, name: str, size: int, objects: int, *, spare: bool = False) -> None:
         """Negative figures put back. A `spare` copy leaves the volume, but the lot still has the file."""
         counters = [self.here[name]] if spare else [self.here[name], self.own[name], *self._counters[name]]
+        self._add(counters, name, -size, -objects)
+        if self._with_old_figures:
+            self._with_old_figures.remove(name, size, objects, spare=spare)
+
+    def _add(self, counters: list[Stock], name: str, size: int, objects: int) -> None:
         for counter in counters:
-            counter.bytes -= size
-            counter.objects -= objects
+            counter.bytes += size
+            counter.objects += objects
         self._changed.add(name)
 
     def owes(self, stage: Stage, name: str) -> bool:

@@ -1,13 +1,14 @@
 """Which file a purge takes next, and under which rule."""
 
 import heapq
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from lotkeeper.lots.fill import Need
 from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.stages import BYTE_LIMITS, ENFORCEABLE, OVER_STAGES, Stage
+from lotkeeper.lots.usage import Tally
 
 _NO_SLACK = Need()
 
@@ -48,6 +49,9 @@ class Supply(Protocol[File]):
 
     def resume(self) -> None: ...
 
+    def hand_back(self, lot: str, file: File) -> None:
+        """It comes next."""
+
 
 class Step(NamedTuple):
     stage: Stage
@@ -74,6 +78,9 @@ class Planner(Generic[File]):
     """Picks files in batches, as if each will be deleted. The caller corrects it before asking for the next batch.
 
     `slack` is the volume's `Fill.slack`: while at least that much is needed, it is at a high mark.
+
+    Where old figures say that a lot gives next, and the certain ones do not, it ends the batch with that lot
+    `in_doubt`, so that the caller can get fresh figures. The batch may then be empty. Each lot is in doubt once.
     """
 
     def __init__(self, overages: Overages, need: Need, supply: Supply[File], slack: Need = _NO_SLACK) -> None:
@@ -84,6 +91,12 @@ class Planner(Generic[File]):
         self._bytes, self._inodes = need
         self._queue: list[tuple[int, str]] = []  # lots by their rank; empty when they must be ranked anew
         self._is_ranked_by_bytes = False
+        self.in_doubt: str | None = None
+        self._doubted: set[str] = set()
+
+    def go_by(self, elsewhere: Mapping[str, Tally], presumed: Mapping[str, Tally]) -> None:
+        self._overages.go_by(elsewhere, presumed)
+        self._queue = []
 
     @property
     def shortfall(self) -> Need:
@@ -96,6 +109,14 @@ class Planner(Generic[File]):
             return []
         return sorted({lot for stage, lot in self._postponed if self._overages.owes(stage, lot)})
 
+    @property
+    def has_guaranteed_files(self) -> bool:
+        """Whether a lot has files here that it might owe, if it were found to have more elsewhere."""
+        overages = self._overages
+        return any(
+            here.objects and not overages.owes(Stage.OVER_DEDICATED, name) for name, here in overages.here.items()
+        )
+
     def batches(self, steps: Iterable[Step], size: int) -> Iterator[list[Pick[File]]]:
         for step in steps:
             if step.stage is Stage.WITHIN_DEDICATED and self.spares_large_entries:
@@ -103,8 +124,9 @@ class Planner(Generic[File]):
             self._supply.resume()
             exhausted: set[str] = set()
             self._queue = []
-            while batch := self._fill_batch(step, exhausted, size):
+            while (batch := self._fill_batch(step, exhausted, size)) or self.in_doubt:
                 yield batch
+                self.in_doubt = None
 
     def put_back(self, pick: Pick[File]) -> None:
         """The file stays after all."""
@@ -166,6 +188,8 @@ class Planner(Generic[File]):
                 heapq.heapreplace(queue, (-self._excess(step, name), name))
                 if pick.file.is_sharing:
                     break
+            elif self.in_doubt:
+                break
             else:
                 heapq.heappop(queue)
                 exhausted.add(name)
@@ -173,20 +197,35 @@ class Planner(Generic[File]):
 
     def _pick(self, step: Step, name: str) -> Pick[File] | None:
         stage = step.stage
-        givers = self._overages.over_their_share(name) if stage is Stage.OVER_OBJECTS else [name]
-        for giver in givers:
+        overages = self._overages
+        ranking = overages.ranking
+        for giver in ranking.over_their_share(name) if stage is Stage.OVER_OBJECTS else [name]:
+            if ranking is not overages and not overages.owes(stage, giver):
+                if overages.here[giver].objects and self._doubts(giver):
+                    return None
+                continue
             while (file := self._supply.next_file(stage, giver)) is not None:
                 size = file.whole_size
-                if size is None or step.is_last_resort or self._overages.owes_half(stage, giver, size, file.objects):
+                if size is None or step.is_last_resort or overages.owes_half(stage, giver, size, file.objects):
                     return Pick(stage, giver, file, step.is_last_resort)
+                if ranking.owes_half(stage, giver, size, file.objects) and self._doubts(giver):
+                    self._supply.hand_back(giver, file)
+                    return None
                 self._supply.postpone(giver, file)
                 self._postponed.add((stage, giver))
         return None
 
+    def _doubts(self, name: str) -> bool:
+        if name in self._doubted:
+            return False
+        self._doubted.add(name)
+        self.in_doubt = name
+        return True
+
     def _excess(self, step: Step, name: str) -> int:
         """The lot's rank in this step: the highest loses files first, and a lot at or below zero loses none."""
         stage = step.stage
-        overages = self._overages
+        overages = self._overages.ranking
         here = overages.here[name]
         if stage is Stage.OVER_OBJECTS:
             return overages.over(name, "objects")

@@ -59,7 +59,8 @@ class PolicyRow(Base):
     spec: Mapped[Json]
     first_seen: Mapped[int]
     deleted_at: Mapped[int | None]
-    turn_run: Mapped[int | None]  # the run that may delete
+    turn_run: Mapped[int | None]  # the run that is choosing a batch
+    turn_given_at: Mapped[Zero]
     duplicates: Mapped[dict[str, Tally]] = _json(dict[str, Tally], dict)  # the further copies, by Unique lot
 
 
@@ -94,6 +95,8 @@ class VolumeRow(Base):
     scanned_at: Mapped[Zero]
     scan_duration: Mapped[Zero]
     counted_from: Mapped[Zero]  # when the walk began that `counts` and the inventory are of; 0 if they are not exact
+    count_used_at: Mapped[Zero]  # when its own purge last went by that count
+    count_revision: Mapped[Zero]
     deleting_until: Mapped[Zero]  # the end of its last batch, or the latest that an open one can end
     outdated: Mapped[bool] = mapped_column(default=True)  # never counted, or files were deleted since
     disk: Mapped[Disk | None] = _optional(Disk)
@@ -137,6 +140,8 @@ class CountRow(Base):
 
     volume_id: Mapped[VolumeId] = mapped_column(primary_key=True)
     parts: Mapped[dict[str, Part]] = _json(dict[str, Part], dict)  # the bytes that are certain, by path
+    lots: Mapped[dict[str, Tally]] = _json(dict[str, Tally], dict)  # the same by lot
+    lots_digest: Mapped[Blank]  # of those lots; empty until a purge has needed them
     linked: Mapped[list[Hold]] = _json(list[Hold], list)  # what holds cover through symlinks
     entries: Mapped[list[SeenEntry]] = _json(list[SeenEntry], list)  # the notable ones
 
@@ -180,7 +185,7 @@ class ReportRow(Base):
 
 class RunRow(Base):
     __tablename__ = "runs"
-    __table_args__ = (Index(None, "volume_id", "finished_at"), _NEVER_REUSE_IDS)
+    __table_args__ = (Index(None, "volume_id", "finished_at"), Index(None, "batch_deadline"), _NEVER_REUSE_IDS)
 
     id: Mapped[Serial]
     volume_id: Mapped[VolumeId]
@@ -203,6 +208,8 @@ class RunRow(Base):
     holds_through: Mapped[Zero]
     shards: Mapped[dict[int, Counted]] = _json(dict[int, Counted], dict)  # what each has sent so far
     allowance: Mapped[Json] = mapped_column(default=dict, deferred=True)  # what a purge may still take
+    awaited: Mapped[list[int]] = _json(list[int], list)  # the volumes whose fresh counts a purge waits for
+    awaited_since: Mapped[Zero]
     batch: Mapped[Zero]
     settled_batch: Mapped[Zero]
     batch_confirmed_at: Mapped[Zero]

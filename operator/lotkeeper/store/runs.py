@@ -49,10 +49,10 @@ def recent(session: Session, policy_id: int, kinds: Iterable[str], most: int) ->
     return list(session.scalars(query.order_by(RunRow.id.desc()).limit(most)))
 
 
-def with_open_batch(session: Session, policy_id: int, now: int) -> RunRow | None:
-    """The run that may be deleting right now. One that was given up on may be too, until its batch's time is over."""
-    query = select(RunRow).join(PolicyRow, PolicyRow.turn_run == RunRow.id).where(PolicyRow.id == policy_id)
-    return session.scalar(query.where(RunRow.batch > RunRow.settled_batch, RunRow.batch_deadline > now))
+def with_open_batches(session: Session, policy_id: int, now: int) -> list[RunRow]:
+    """The runs that may be deleting right now. One that was given up on may be too, until its batch's time is over."""
+    query = _of_policy(policy_id).where(RunRow.batch > RunRow.settled_batch, RunRow.batch_deadline > now)
+    return list(session.scalars(query))
 
 
 def is_in_batch(run: RunRow, now: int) -> bool:
@@ -74,7 +74,11 @@ def batch_paths(session: Session, run: RunRow) -> list[str]:
     return list(session.scalars(select(DeletionRow.path).filter_by(run_id=run.id, batch=run.batch)))
 
 
-def batch_holds(session: Session, run: RunRow, path: str) -> bool:
+def any_batch_holds(session: Session, runs: Iterable[RunRow], path: str) -> bool:
+    return any(_batch_holds(session, run, path) for run in runs)
+
+
+def _batch_holds(session: Session, run: RunRow, path: str) -> bool:
     query = select(DeletionRow.id).filter_by(run_id=run.id, batch=run.batch)
     return session.scalar(query.where(DeletionRow.path.in_(entries_around(path))).limit(1)) is not None
 

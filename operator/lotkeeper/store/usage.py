@@ -1,6 +1,6 @@
 """Usage as scans found it, its history, and the reports since."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 from sqlalchemy import delete, func, select, update
@@ -28,6 +28,13 @@ def of_volume(session: Session, volume_id: int) -> dict[str, Tally]:
     return {lot: Tally(*figures) for lot, *figures in rows}
 
 
+def of_volumes(session: Session, volume_ids: Collection[int]) -> dict[str, Tally]:
+    """Added up."""
+    query = select(UsageRow.lot, func.sum(UsageRow.bytes), func.sum(UsageRow.objects))
+    rows = session.execute(query.where(UsageRow.volume_id.in_(volume_ids)).group_by(UsageRow.lot))
+    return {lot: Tally(int(size), int(objects)) for lot, size, objects in rows}
+
+
 def replace(session: Session, volume_id: int, lots: Mapping[str, Tally], now: int) -> None:
     """Also adds a sample to the history of each lot whose usage changed."""
     old = of_volume(session, volume_id)
@@ -51,8 +58,21 @@ def _count_row(session: Session, volume_id: int) -> CountRow:
     return row
 
 
-def keep_count(session: Session, volume_id: int, count: Count) -> None:
-    _count_row(session, volume_id).parts = dict(count.parts)
+def keep_count(session: Session, volume: VolumeRow, count: Count) -> None:
+    row = _count_row(session, volume.id)
+    row.parts = dict(count.parts)
+    row.lots_digest = ""
+    volume.count_revision += 1
+
+
+def counts_by_lot(session: Session, volume_ids: Collection[int], lots_digest: str) -> dict[int, dict[str, Tally]]:
+    """Of the volumes whose counts have been shared out among these lots."""
+    query = select(CountRow.volume_id, CountRow.lots).where(CountRow.volume_id.in_(volume_ids))
+    return dict(session.execute(query.filter_by(lots_digest=lots_digest)).all())
+
+
+def keep_count_by_lot(session: Session, volume_id: int, lots_digest: str, lots: dict[str, Tally]) -> None:
+    session.execute(update(CountRow).filter_by(volume_id=volume_id).values(lots=lots, lots_digest=lots_digest))
 
 
 def keep_linked(session: Session, volume_id: int, linked: list[Hold]) -> None:

@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 from lotkeeper.lots.paths import SNAPSHOT_FOLDERS, join
 from lotkeeper.volume.storage.base import GONE, Folder, Names, Stat, Storage
-from lotkeeper.volume.storage.pool import Returned
 
 FOLDERS_TO_SHARE = 64
 
@@ -35,7 +34,12 @@ class Listing(NamedTuple):
     is_first: bool = True  # of its folder. Those of other folders may come before its next
 
 
-def _make(request: Callable[[], Returned]) -> Returned:
+class _Due(NamedTuple):
+    reading: "_Reading"
+    piece: Names
+
+
+def _make(request: _StorageCall) -> Stat | None:
     return request()
 
 
@@ -145,12 +149,12 @@ class Walker:
             reading.is_new = False
         self._close_finished()
 
-    def _take_pieces(self, width: int) -> list[tuple[_Reading, Names]]:
+    def _take_pieces(self, width: int) -> list[_Due]:
         due = []
         room = width * _FILES_FOR_EACH_THREAD
         for reading in self._open:
             if reading.piece and room > 0:
-                due.append((reading, reading.piece))
+                due.append(_Due(reading, reading.piece))
                 room -= len(reading.piece.files)
                 reading.piece = None
         return due
@@ -166,15 +170,15 @@ class Walker:
         return readings
 
     def _look_at_files(
-        self, due: list[tuple[_Reading, Names]], requests: list[_StorageCall], width: int
+        self, due: list[_Due], requests: list[_StorageCall], width: int
     ) -> Iterable[tuple[list[str], list[Stat]]]:
         """Makes the other `requests` meanwhile. Gives the names of each piece that are still there, and their stats."""
         pool = self._storage.pool
         if width == 1:
             pool.map(_make, requests)
-            return pool.map(_make, [partial(reading.look_at_all, piece.files) for reading, piece in due])
-        looks = [partial(reading.look_at, name) for reading, piece in due for name in piece.files]
-        results = pool.map(_make, [*requests, *looks])[len(requests) :]
+            return pool.map(lambda each: each.reading.look_at_all(each.piece.files), due)
+        looks: list[_StorageCall] = [partial(reading.look_at, name) for reading, piece in due for name in piece.files]
+        results = pool.map(_make, requests + looks)[len(requests) :]
         found = []
         for _, piece in due:
             stats = results[: len(piece.files)]

@@ -53,11 +53,12 @@ def _work(run: VolumeRun, shard: int) -> Finish:
         totals = scan_volume(run, spool, shard)
         if run.policy.inventory.enabled:
             synchronise(run, spool, totals)
-        count = recount(run, spool, totals.total, walked_by.claimed_paths).certain if order.exact else Count()
+        recounted = recount(run, spool, totals.total, walked_by.claimed_paths) if order.exact else None
+        count = recounted.certain if recounted else Count()
         run.coordinator.ask(counted(run, walked_by, totals, count, shard, held(run)))
         if order.kind != RunKind.PURGE:
             return Finish(remove_corrupt(run, spool, totals) if order.task.repair else Outcome())
-        purge = Purge(run, spool, totals, count)
+        purge = Purge(run, spool, totals, recounted)
         outcome = purge.run()
         return Finish(outcome, None if order.task.dry_run else counted(run, walked_by, totals, purge.books.count))
 

@@ -80,8 +80,7 @@ def acquire(database: Database, snapshot: Snapshot, caller: Caller, request: Loc
 
 
 def _in_open_batch(session: Session, lock: HoldRow, now: int) -> bool:
-    run = runs.with_open_batch(session, lock.policy_id, now)
-    return run is not None and runs.batch_holds(session, run, lock.path)
+    return runs.any_batch_holds(session, runs.with_open_batches(session, lock.policy_id, now), lock.path)
 
 
 def look_up(database: Database, snapshot: Snapshot, key: str) -> Lock:

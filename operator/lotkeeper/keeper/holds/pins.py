@@ -120,14 +120,14 @@ class _PinSynchroniser:
         if not waiting or any(row.id > measured_through for row in waiting):
             return ""
         refusal = next(filter(None, (self._excess(lot, waiting) for lot in {row.lot for row in waiting})), "")
-        purging = runs.with_open_batch(self._session, self._records.policy.id, self._now)
+        purging = runs.with_open_batches(self._session, self._records.policy.id, self._now)
         for row in waiting:
             if refusal:
                 row.state = HoldState.REFUSED
             elif row.state == HoldState.REFUSED:
                 row.state = HoldState.MEASURING
                 row.fitted_at = self._now
-            elif not purging or purging.batch_confirmed_at > row.fitted_at:  # else that batch did not know of it
+            elif all(run.batch_confirmed_at > row.fitted_at for run in purging):  # else a batch did not know of it
                 row.state = HoldState.GRANTED
                 row.fitted_at = self._now
         return refusal

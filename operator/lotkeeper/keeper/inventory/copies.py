@@ -8,7 +8,7 @@ from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.lots.paths import is_entry_folder
 from lotkeeper.lots.usage import EMPTY, Tally
 from lotkeeper.protocol import FindSpares, bucket_of
-from lotkeeper.store import inventory, mirror
+from lotkeeper.store import inventory, mirror, runs
 from lotkeeper.store.database import Database, Session
 from lotkeeper.store.models import FileRow, VolumeRow
 
@@ -19,7 +19,8 @@ def find_spares(tx: RunTransaction, request: FindSpares) -> list[str]:
 
 def spare_among(tx: RunTransaction, paths: list[str]) -> set[str]:
     """Those of which a copy that is as long, and no less complete, was seen elsewhere since this run began."""
-    volume_ids = [tx.volume.id, *(row.id for row in tx.fresh_volumes)]
+    deleting = {run.volume_id for run in runs.unfinished(tx.session, tx.policy.id) if run.batch > run.settled_batch}
+    volume_ids = [tx.volume.id, *(row.id for row in tx.fresh_volumes if row.id not in deleting)]
     copies = inventory.copies(tx.session, volume_ids, {path: bucket_of(path) for path in paths})
     here = {copy.path: copy for copy in copies if copy.volume_id == tx.volume.id and not copy.entry}
     entries = [copy.path for copy in copies if copy.volume_id == tx.volume.id and copy.entry]
@@ -47,7 +48,7 @@ def _is_as_good(copy: FileRow, own: FileRow, *, may_be_sparse: bool) -> bool:
     return None in (own.checksum, copy.checksum) or own.checksum == copy.checksum
 
 
-def _unique_lots(snapshot: Snapshot) -> set[str]:
+def unique_lots(snapshot: Snapshot) -> set[str]:
     """Those whose copies can be told apart: that takes the inventory, and more than one volume."""
     if not snapshot.policy.inventory.enabled or len(snapshot.volumes) < 2:
         return set()
@@ -58,7 +59,7 @@ def _copies_by_lot(
     session: Session, snapshot: Snapshot, volumes: list[VolumeRow], at: int
 ) -> Iterator[tuple[str, dict[int, int]]]:
     """For each file of a Unique lot: that lot, and the file's bytes on each volume. It reads the whole inventory."""
-    if len(volumes) > 1 and (lots := _unique_lots(snapshot)):
+    if len(volumes) > 1 and (lots := unique_lots(snapshot)):
         for path, sizes in inventory.by_path(session, [row.id for row in volumes]):
             if (lot := snapshot.tree.holder(path, at, until_emptied=True)) in lots:
                 yield lot, sizes
@@ -77,7 +78,7 @@ def further_copies(tx: RunTransaction) -> dict[str, Tally]:
 def count_duplicates(database: Database, snapshot: Snapshot, now: int) -> dict[str, Tally]:
     """For each Unique lot, its copies beyond the first. Status shows them, and no deletion goes by them."""
     duplicates: dict[str, Tally] = {}
-    if not _unique_lots(snapshot):
+    if not unique_lots(snapshot):
         return duplicates
     with database.read() as session:
         policy = mirror.find_policy(session, snapshot.namespace, snapshot.name)

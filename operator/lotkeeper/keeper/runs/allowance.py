@@ -15,9 +15,15 @@ class Allowance:
     draining: Pressure = NO_PRESSURE
     orphans: int = 0
     here: dict[str, Tally] = field(default_factory=dict)  # the least that each lot has on this volume
+    lots_digest: str = ""  # of the lots that `here` is shared out among
+    is_planned_by_here: bool = False  # whether the run plans by the same
     elsewhere: dict[str, Tally] = field(default_factory=dict)
-    basis: str = ""  # stands for the lots and the counts that those two come from
-    is_planned_by: bool = False  # whether the run plans by the same
+    basis: str = ""  # stands for the lots and the counts that `elsewhere` comes from
+    planned_basis: str = ""  # and for those that the run was last told of
+
+    @property
+    def is_planned_by(self) -> bool:
+        return self.is_planned_by_here and self.planned_basis == self.basis
 
     @staticmethod
     def of(run: RunRow) -> "Allowance":

@@ -11,8 +11,9 @@ locks of that moment. And no lock or pin is granted on a file that a confirmed b
   the verdict. So of a batch and a hold, the later sees the earlier. A later hold waits until the batch is over.
 - A batch is over when the run settles it, or at its deadline. The run stops deleting BATCH_SECONDS after it asked, by
   its own clock, and the deadline here is that long after the answer, plus a margin for a slow unlink.
-- One run of a policy has the turn to delete (turns.py), so two volumes never take the same overage, nor each other's
-  last copy. A run that falls silent loses the turn only once its batch is over, and then gets no other.
+- Volumes delete side by side, but each batch is taken off its volume's count here, before the run hears the verdict
+  (keeper/runs/elsewhere.py). So two volumes never take the same overage. Nor do they take each other's last copy: a
+  volume with a batch that is not settled holds no copy that makes another spare.
 - An entry is judged as one file, with all that protects a path in it. Its blobs follow in later batches.
 - Plain sums must explain the batch too (audit.py), or the run ends.
 
@@ -21,7 +22,7 @@ confirmed is for the run to check (volume/purging/delete.py).
 """
 
 from lotkeeper.keeper.inventory import copies, merge
-from lotkeeper.keeper.runs import lifecycle, turns
+from lotkeeper.keeper.runs import elsewhere, goals, lifecycle, turns
 from lotkeeper.keeper.runs.allowance import Allowance
 from lotkeeper.keeper.runs.audit import unexplained
 from lotkeeper.keeper.transaction import RunTransaction
@@ -38,16 +39,12 @@ _BATCH_MARGIN = 10 * SECOND
 def confirm(tx: RunTransaction, request: Confirm) -> Verdict:
     run = tx.run
     snapshot = tx.snapshot
-    turns.check_order(tx)
+    goals.check_order(tx)
     if request.batch <= run.settled_batch:
         raise OrderVoid("that batch is over")
-    if tx.policy.turn_run != run.id:
-        message = "it is not this run's turn to delete"
-        lifecycle.cut_off(tx.session, run, tx.volume, Outcome(interrupted=True, message=message), tx.now)
-        return Verdict(stop=message)
     if unjudged := snapshot.unsettled & {file.lot for file in request.files}:
         return Verdict(unjudged=min(unjudged))
-    allowance = turns.present_allowance(tx, request)
+    allowance = goals.present_allowance(tx, request)
     protection = tx.protection
     files = dict(enumerate(request.files))
     outdated = _take_out(files, [at for at, file in files.items() if _is_anothers(protection, file)])
@@ -60,6 +57,9 @@ def confirm(tx: RunTransaction, request: Confirm) -> Verdict:
         lifecycle.end(tx.session, run, tx.volume, Outcome(fault="Unexplained", message=message), tx.now)
         return Verdict(stop=message)
     open_batch(tx, request.batch, list(files.values()))
+    elsewhere.take_off_own_count(tx, request, set(files))
+    turns.end_turn(tx)
+    tx.volume.outdated = True
     tx.volume.deleting_until = run.batch_deadline
     return Verdict(sorted(refused), sorted(outdated), tx.holds)
 
@@ -80,7 +80,7 @@ def _is_protected(protection: Protection, file: BatchFile) -> bool:
 
 
 def _last_copies(tx: RunTransaction, files: dict[int, BatchFile]) -> list[int]:
-    """Those picked as spare that are not. The other copy cannot go meanwhile, since one run deletes at a time."""
+    """Those picked as spare that are not."""
     picked = {file.path: position for position, file in files.items() if file.stage is Stage.SPARE}
     if not picked:
         return []

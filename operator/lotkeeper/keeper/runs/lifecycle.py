@@ -26,6 +26,8 @@ WAITING_FOR_A_NODE = "waiting for a node"  # the activity of a run whose pod can
 _FIRST_BACKOFF = 5 * SECOND
 _LONGEST_BACKOFF = 15 * MINUTE
 _EVICTIONS_RESUME_FOR = DAY
+# A run tells of its progress every 2 s. Kubernetes takes about a minute to notice that a node is gone.
+_WAIT_FOR_SILENT_RUNS = 40 * SECOND
 _FAULTS_OF_DELETING = ("PermissionDenied", "DeleteFailed", "Unexplained")
 
 
@@ -96,9 +98,16 @@ def mark_running(run: RunRow, now: int) -> None:
     run.activity = ""
 
 
+def is_stuck(run: RunRow, now: int) -> bool:
+    """Then no other run waits for it."""
+    return run.activity == WAITING_FOR_A_NODE or now > run.heard_at + _WAIT_FOR_SILENT_RUNS
+
+
 def end(session: Session, run: RunRow, volume: VolumeRow, outcome: Outcome, now: int) -> None:
     if run.batch and not outcome.taken:
         outcome.taken = runs.taken_by(session, run)
+    if run.batch > run.settled_batch:  # the inventory may list files that are gone
+        volume.counted_from = 0
     if outcome.fault:
         _change_state(run, RunState.FAILED)
     else:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from lotkeeper.keeper.runs import lifecycle
 from lotkeeper.keeper.runs.scans import record_usage
 from lotkeeper.keeper.runs.transfers import OPEN_STATES
-from lotkeeper.keeper.transaction import RunTransaction
+from lotkeeper.keeper.transaction import RunTransaction, is_for_room
 from lotkeeper.lots.fill import NO_PRESSURE, Fill
 from lotkeeper.protocol import (
     VERSION,
@@ -19,7 +19,7 @@ from lotkeeper.protocol import (
     RunKind,
     TransferState,
 )
-from lotkeeper.store import holds
+from lotkeeper.store import holds, runs
 
 
 def give_order(tx: RunTransaction, _: GetOrder) -> Order:
@@ -36,6 +36,7 @@ def give_order(tx: RunTransaction, _: GetOrder) -> Order:
         if run.kind == RunKind.PURGE and snapshot.policy.purge.dry_run:  # it may have been set since the run was made
             run.task = replace(run.task, dry_run=True)
     done = holds.transfers(session, tx.policy.id, tx.now, [TransferState.DONE])
+    is_purging = any(map(is_for_room, runs.unfinished(session, tx.policy.id)))
     return Order(
         run=run.id,
         kind=RunKind(run.kind),
@@ -50,7 +51,7 @@ def give_order(tx: RunTransaction, _: GetOrder) -> Order:
         in_grace=tx.in_grace,
         checksums=holds.checksums(session, tx.policy.id, tx.now) if tx.task.checksums else {},
         lots_digest=tx.lots_digest,
-        exact=len(snapshot.volumes) > 1 and tx.task.shards == 1,
+        exact=len(snapshot.volumes) > 1 and tx.task.shards == 1 and is_purging,
         wait=0 if run.kind == RunKind.FETCH else max(volume.deleting_until - tx.now, 0),
         fetched=[
             FetchedFile(transfer.id, hold.id, hold.path) for transfer, hold in done if transfer.volume_id == volume.id

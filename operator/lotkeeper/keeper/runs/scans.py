@@ -91,7 +91,7 @@ def record_usage(tx: RunTransaction, parts: list[Counted]) -> Fill:
     volume.file_bytes = file_bytes
     volume.scanned_at = now
     volume.outdated = False
-    usage.keep_count(session, volume.id, parts[0].count)
+    usage.keep_count(session, volume, parts[0].count)
     entries = [part.entries for part in parts]
     usage.keep_entries(session, volume.id, [seen for found in entries for seen in found.notable])
     volume.leftovers = sum(found.leftovers for found in entries)

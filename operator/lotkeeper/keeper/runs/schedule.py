@@ -56,7 +56,7 @@ class Schedule:
     over_limits: set[str]
     room_needed: dict[int, int]  # by volume id
     last_unmeasured_hold: int
-    purge_waiting_since: int  # when the latest purge began that may be waiting for the other volumes' figures
+    awaited: set[int]  # the ids of the volumes whose fresh count another volume's purge waits for
 
     def next_run(self, volume: VolumeRow) -> DueRun | None:
         for wanted in self._needs(volume):
@@ -86,16 +86,12 @@ class Schedule:
                 yield DueRun(RunKind.PURGE, Trigger.LIMITS, task)
         if self.now >= self._next_scan(volume) or any(volume.scan_started_at < lot.deletion for lot in due):
             # Shards may each count the same hard link, or a folder that is moved.
-            shards = 1 if self._is_awaited_by_a_purge(volume) else self.snapshot.policy.scan.shards
+            shards = 1 if volume.id in self.awaited else self.snapshot.policy.scan.shards
             yield DueRun(RunKind.SCAN, Trigger.SCHEDULE, Task(shards=shards))
-
-    def _is_awaited_by_a_purge(self, volume: VolumeRow) -> bool:
-        since = self.purge_waiting_since
-        return len(self.snapshot.volumes) > 1 and since > 0 and (volume.outdated or volume.counted_from < since)
 
     def _next_scan(self, volume: VolumeRow) -> int:
         fill = self.usage.fills.get(volume.name)
-        awaited = self._is_awaited_by_a_purge(volume) or volume.holds_through < self.last_unmeasured_hold
+        awaited = volume.id in self.awaited or volume.holds_through < self.last_unmeasured_hold
         if volume.outdated or awaited or not fill:
             return 0
         interval = pause = self.snapshot.policy.scan.interval

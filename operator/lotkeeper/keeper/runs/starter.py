@@ -6,6 +6,7 @@ from lotkeeper.keeper.runs.lifecycle import RunState, Trigger
 from lotkeeper.keeper.runs.schedule import Schedule
 from lotkeeper.keeper.runs.transfers import OPEN_STATES
 from lotkeeper.keeper.snapshot import Snapshot
+from lotkeeper.keeper.transaction import is_fresh_for
 from lotkeeper.keeper.usage.cache import PolicyUsage
 from lotkeeper.protocol import RunKind, Task
 from lotkeeper.store import holds
@@ -32,9 +33,13 @@ class RunStarter:
         for transfer in transfers:  # one may have asked since `now`, and a purge that starts here still answers it
             transfer.room_asked_at = min(transfer.room_asked_at, now)
         unmeasured = [row.id for row in holds.of_pins(session, policy_id) if row.state != HoldState.GRANTED]
-        waiting = [
-            run.started_at for run in self._busy.values() if run.kind == RunKind.PURGE and not run.task.evict_path
-        ]
+        volumes = {volume.id: volume for volume in self._found.volumes.values()}
+        awaited = {
+            volume_id
+            for run in self._busy.values()
+            for volume_id in volumes.keys() & run.awaited
+            if not is_fresh_for(run, volumes[volume_id])
+        }
         room_needed = {transfer.volume_id: transfer.room_needed for transfer in transfers if transfer.room_needed}
         schedule = Schedule(
             snapshot=self._snapshot,
@@ -44,7 +49,7 @@ class RunStarter:
             over_limits=over_limits,
             room_needed=room_needed,
             last_unmeasured_hold=max(unmeasured, default=0),
-            purge_waiting_since=max(waiting, default=0),
+            awaited=awaited,
         )
         for volume in self._found.volumes.values():
             self._start_files_run(volume, schedule)

@@ -26,9 +26,9 @@ OPEN_STATES = (TransferState.QUEUED, TransferState.TRANSFERRING)
 
 
 def next_transfer(tx: RunTransaction, _: NextTransfer) -> Transfer | None:
-    purging = runs.with_open_batch(tx.session, tx.policy.id, tx.now)
+    purging = runs.with_open_batches(tx.session, tx.policy.id, tx.now)
     for row, _hold in holds.transfers(tx.session, tx.policy.id, tx.now, OPEN_STATES):
-        if row.volume_id == tx.volume.id and not (purging and runs.batch_holds(tx.session, purging, row.path)):
+        if row.volume_id == tx.volume.id and not runs.any_batch_holds(tx.session, purging, row.path):
             return Transfer(row.id, row.path, row.source, row.checksum, row.size, row.validator)
     return None
 
@@ -117,10 +117,11 @@ def allow_replacing(tx: RunTransaction, request: Replace) -> str:
     for objection in tx.protection.objections(file.path, file.written, file.changed):
         if not (objection.hold and objection.hold.id in own):
             return objection.detail
-    purging = runs.with_open_batch(session, tx.policy.id, tx.now)
-    if purging and runs.batch_holds(session, purging, file.path):  # it may be the copy that makes another spare
+    purging = [run for run in runs.with_open_batches(session, tx.policy.id, tx.now) if run is not tx.run]
+    if runs.any_batch_holds(session, purging, file.path):  # it may be the copy that makes another spare
         return "a purge is deleting a copy of it just now"
     if request.batch:
         batches.open_batch(tx, request.batch, request.files)
         merge.forget(tx, [file.path])
+        tx.volume.counted_from = 0
     return ""

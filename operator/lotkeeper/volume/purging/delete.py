@@ -16,7 +16,7 @@ from lotkeeper.lots.counts import Count
 from lotkeeper.lots.plan import Pick
 from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.stages import BY_NAME, Stage
-from lotkeeper.protocol import BATCH_SECONDS, PATH_BUDGET, AskTurn, BatchFile, Confirm, OrderVoid, Settle, Turn, Verdict
+from lotkeeper.protocol import BATCH_SECONDS, PATH_BUDGET, BatchFile, Confirm, OrderVoid, Settle, Verdict
 from lotkeeper.volume.layouts.base import Changed, InUse
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.purging.entry_removal import EntryRemover, TooLate
@@ -33,13 +33,6 @@ BATCH = 8000
 
 _PAUSE_SECONDS = 0.25
 _WAITS_FOR_JUDGING = 12
-
-
-def wait_for_turn(run: VolumeRun, lots_digest: str) -> Turn:
-    while not (turn := run.coordinator.ask(AskTurn(lots_digest))).granted:
-        run.progress("waiting for the other volumes")
-        time.sleep(_PAUSE_SECONDS)
-    return turn
 
 
 def _fitting_one_request(picks: list[Pick[File]]) -> int:
@@ -109,7 +102,8 @@ class Deleter:
         self._batch += 1
         files = list(map(batch_file, picks))
         in_new_entries = self._new_entries.among([pick.file for pick in picks])
-        verdict = self._confirm(Confirm(self._batch, files, count, self.has_handed_on))
+        handing_on = {file.path: self._shares.left_to_others(file.path) for file in files if file.entry_kind}
+        verdict = self._confirm(Confirm(self._batch, files, count, self.has_handed_on, handing_on))
         self.has_handed_on = False
         refused = [*verdict.refused, *in_new_entries, *self._held_through_links(files, verdict.holds)]
         decided = dict.fromkeys(refused, DeleteResult.STAYS) | dict.fromkeys(verdict.outdated, DeleteResult.OUTDATED)

@@ -1,5 +1,6 @@
 """A purge: the planner picks from the candidates, and the deleter takes what the coordinator confirms."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 from lotkeeper.lots.counts import Count
@@ -8,16 +9,17 @@ from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.plan import Pick, Planner, Step, steps_for
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.stages import Stage
-from lotkeeper.protocol import AskNeed, FindSpares, OrderVoid, Outcome, PurgeGoal
+from lotkeeper.protocol import AskLots, AskNeed, FindSpares, OrderVoid, Outcome, PurgeGoal
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.purging.books import Books
-from lotkeeper.volume.purging.delete import BATCH, Deleter, wait_for_turn
+from lotkeeper.volume.purging.delete import BATCH, Deleter
 from lotkeeper.volume.purging.file_removal import DeleteResult
+from lotkeeper.volume.purging.other_volumes import OtherVolumes
 from lotkeeper.volume.purging.supply import CandidateSupply
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.candidates import Candidates
 from lotkeeper.volume.scanning.orphans import why_orphans_stay
-from lotkeeper.volume.scanning.recount import recount
+from lotkeeper.volume.scanning.recount import Recount, recount
 from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Spool
 
@@ -25,8 +27,10 @@ _MOST_FRUITLESS_PLANS = 3
 
 
 class Purge:
-    def __init__(self, run: VolumeRun, spool: Spool, totals: ScanTotals, count: Count) -> None:
-        self.books = Books(run, totals, count)
+    def __init__(self, run: VolumeRun, spool: Spool, totals: ScanTotals, recounted: Recount | None) -> None:
+        """`recounted` is from just now, if there is one."""
+        self.books = Books(run, totals, recounted.certain if recounted else Count())
+        self._unused_recount = recounted
         self._run = run
         self._spool = spool
         self._totals = totals
@@ -35,6 +39,7 @@ class Purge:
         self._lots_digest = run.order.lots_digest
         self._candidates = Candidates(run, spool, totals)
         self._deleter = Deleter(run, totals.shares)
+        self._others = OtherVolumes(run)
         self._outdated: list[File] | None = None  # what the last plan left to the next; None before the first
         self._closed_lots: set[str] = set()
         self._lots_with_large_entries: list[str] = []  # for whose sake it stops above the low mark
@@ -69,7 +74,7 @@ class Purge:
         while True:
             goal = self._get_goal()
             deleted_before = self.books.deleted
-            planner = self._planner(goal, goal.need, self._candidates, goal.fill.slack)
+            planner = self._planner(goal.need, self._candidates, goal.fill.slack)
             if self._free(planner, goal.need, may_plan_anew=fruitless < _MOST_FRUITLESS_PLANS):
                 self.books.outcome.shortfall = planner.shortfall
                 self._lots_with_large_entries = planner.spares_large_entries
@@ -78,40 +83,63 @@ class Purge:
 
     def _get_goal(self) -> PurgeGoal:
         run = self._run
-        totals = self._totals
-        turn = wait_for_turn(run, self._lots_digest)
-        if turn.lots is not None:
-            run.go_by(turn.lots, turn.in_grace, turn.at)
-        if turn.lots is not None or self._outdated is not None:
+        others = self._others
+        present = run.coordinator.ask(AskLots(self._lots_digest))
+        if present.lots is not None:
+            run.go_by(present.lots, present.in_grace, present.at)
+            self._unused_recount = None
+        if present.lots is not None or self._outdated is not None:
             self._candidates.sort_anew(self._outdated or [])
-        self._lots_digest = turn.lots_digest
+        self._lots_digest = present.lots_digest
         self._outdated = []
         if self._task.evict_path:
-            return PurgeGoal(run.fill(totals.file_bytes), Need(), {})
-        # As late as can be, since the wait may have been long.
-        self.books.count, file_bytes = recount(run, self._spool, totals.total, self._walked_by.claimed_paths)
-        request = AskNeed(turn.lots_digest, self.books.count, run.cache.disk(), file_bytes, totals.inodes)
-        goal = run.coordinator.ask(replace(request, incoming=self._task.incoming))
-        if any(goal.need) and run.policy.inventory.enabled:
-            for lot in run.tree.lots.values():
-                if lot.counts_unique and lot.is_active(turn.at):
-                    self._candidates.set_spares_aside(lot.name, lambda paths: run.coordinator.ask(FindSpares(paths)))
+            return PurgeGoal(run.fill(self._totals.file_bytes), Need())
+        goal = self._count_and_ask(self._task.incoming)
+        if self._task.incoming and others.could_be_counted and not self._can_make_room(goal):
+            others.await_counts()
+            goal = self._count_and_ask(self._task.incoming)
+        if any(goal.need) and goal.basis and (unique := self._unique_lots()):
+            others.await_counts(unique)
+            others.await_turn()  # which then lasts until the run ends, so that the spares stay spare
+            goal = self._count_and_ask(self._task.incoming)
+            for lot in unique:
+                self._candidates.set_spares_aside(lot, lambda paths: run.coordinator.ask(FindSpares(paths)))
         if self._task.incoming and not self._can_make_room(goal):
-            return run.coordinator.ask(request)
+            return self._count_and_ask(0)
         return goal
+
+    def _count_and_ask(self, incoming: int) -> PurgeGoal:
+        run = self._run
+        totals = self._totals
+        recounted = self._unused_recount or recount(run, self._spool, totals.total, self._walked_by.claimed_paths)
+        self._unused_recount = None
+        self.books.count, file_bytes = recounted
+        request = AskNeed(self._lots_digest, self.books.count, run.cache.disk(), file_bytes, totals.inodes, incoming)
+        goal = run.coordinator.ask(request)
+        self._others.go_by(goal)
+        return goal
+
+    def _unique_lots(self) -> list[str]:
+        """Those that may have spare copies here."""
+        run = self._run
+        if not run.policy.inventory.enabled:
+            return []
+        lots = map(run.tree.__getitem__, self.books.count.by_lot(run.protection))
+        return sorted(lot.name for lot in lots if lot.counts_unique and lot.is_active(run.protection.at))
 
     def _can_make_room(self, goal: PurgeGoal) -> bool:
         """Nobody loses files to a fetch that would be refused all the same."""
         missing = Need(goal.fill.used + self._task.incoming - goal.fill.capacity)
-        trial = self._planner(goal, missing, self._candidates.for_a_trial(), Need())
+        trial = self._planner(missing, self._candidates.for_a_trial(), Need())
         for _ in trial.batches(self._steps(), BATCH):
             self._run.progress("looking for room")
         return not any(trial.shortfall)
 
-    def _planner(self, goal: PurgeGoal, need: Need, candidates: Candidates, slack: Need) -> Planner[File]:
+    def _planner(self, need: Need, candidates: Candidates, slack: Need) -> Planner[File]:
         run = self._run
         here = self.books.count.by_lot(run.protection)
-        overages = Overages(run.tree, run.protection.at, run.order.volume, here, goal.elsewhere)
+        overages = Overages(run.tree, run.protection.at, run.order.volume, here, {})
+        overages.go_by(self._others.usage.certain, self._others.usage.presumed)
         closed = (self._closed_lots, self._deleter.closed_folders)
         return Planner(
             overages, need, CandidateSupply(candidates, self._totals, run.protection, overages, *closed), slack
@@ -127,7 +155,30 @@ class Purge:
 
     def _free(self, planner: Planner[File], need: Need, *, may_plan_anew: bool) -> bool:
         """False if it stops for a new plan."""
-        for batch in planner.batches(self._steps(), BATCH):
+        steps = self._steps()
+        if self._others.could_be_counted:
+            # The harsher steps come only once it is known that no other lot is over, by its files elsewhere.
+            mild = [step for step in steps if not step.is_last_resort and step.stage is not Stage.WITHIN_DEDICATED]
+            if not self._take_by(mild, planner, need, may_plan_anew=may_plan_anew):
+                return False
+            if not any(planner.shortfall):
+                return True
+            if planner.has_guaranteed_files:
+                self._others.await_counts()
+                self._candidates.sort_anew([])
+        return self._take_by(steps, planner, need, may_plan_anew=may_plan_anew)
+
+    def _batches(self, steps: list[Step], planner: Planner[File]) -> Iterator[list[Pick[File]]]:
+        self._others.await_turn(planner)
+        for batch in planner.batches(steps, BATCH):
+            if batch:
+                yield batch
+            if planner.in_doubt:
+                self._others.await_counts([planner.in_doubt])
+            self._others.await_turn(planner)
+
+    def _take_by(self, steps: list[Step], planner: Planner[File], need: Need, *, may_plan_anew: bool) -> bool:
+        for batch in self._batches(steps, planner):
             outdated = self._take(batch, planner)
             if outdated and may_plan_anew:
                 self._outdated = [pick.file for pick in outdated]

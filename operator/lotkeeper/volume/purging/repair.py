@@ -8,7 +8,7 @@ from lotkeeper.lots.plan import Pick
 from lotkeeper.lots.stages import Stage
 from lotkeeper.protocol import Outcome
 from lotkeeper.volume.layouts.objects import File
-from lotkeeper.volume.purging.delete import BATCH, Deleter, wait_for_turn
+from lotkeeper.volume.purging.delete import BATCH, Deleter
 from lotkeeper.volume.purging.file_removal import DeleteResult
 from lotkeeper.volume.purging.picks import add_to_outcome
 from lotkeeper.volume.run import VolumeRun
@@ -23,7 +23,6 @@ def remove_corrupt(run: VolumeRun, spool: Spool, totals: ScanTotals) -> Outcome:
     outcome = Outcome()
     deleter = Deleter(run, totals.shares)
     for batch in _batches(run, spool, totals):
-        wait_for_turn(run, run.order.lots_digest)
         for pick, result in deleter.delete(batch, Count()):
             if result is DeleteResult.REMOVED:
                 add_to_outcome(outcome, pick)

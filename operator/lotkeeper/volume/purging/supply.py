@@ -49,5 +49,8 @@ class CandidateSupply:
     def postpone(self, lot: str, file: File) -> None:
         self._candidates.postpone(file, lot)
 
+    def hand_back(self, lot: str, file: File) -> None:
+        self._candidates.hand_back(file, lot)
+
     def resume(self) -> None:
         self._candidates.resume()

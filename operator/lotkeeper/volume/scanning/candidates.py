@@ -135,6 +135,9 @@ class Candidates:
         self._spool.add((POSTPONED, lot), [entry.row])
         self._postponed.add(lot)
 
+    def hand_back(self, entry: File, lot: str) -> None:
+        self._open[ORDINARY, lot] = chain([entry.row], self.pile(ORDINARY, lot))
+
     def resume(self) -> None:
         """Puts the postponed entries back in front, where they came from."""
         while self._postponed:

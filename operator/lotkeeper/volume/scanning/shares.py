@@ -7,6 +7,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from lotkeeper.lots.usage import Tally
 from lotkeeper.volume.layouts.objects import SHARING, SOUND, File
 
 LEFT_ALONE = ("",)  # in the place of the entries that hold a file
@@ -52,6 +53,11 @@ class Shares:
 
     def charged_to(self, entry: str) -> list[Share]:
         return [share for share in self.of(entry) if share.holders[0] == entry]
+
+    def left_to_others(self, entry: str) -> Tally:
+        """What it is charged for, and would not take with it."""
+        shared = [share for share in self.charged_to(entry) if len(share.holders) > 1]
+        return Tally(sum(share.size for share in shared), sum(share.objects for share in shared))
 
     def has_lost_holders(self, entry: str) -> bool:
         return any(share.has_lost_holders for share in self.of(entry))

@@ -1,14 +1,13 @@
-"""When a run gets its turn to delete, and what it is told then."""
+"""What a run is told before it chooses files."""
 
 import pytest
 
-from lotkeeper.keeper import records
 from lotkeeper.keeper.runs.allowance import Allowance
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.model import Claim, Lot
 from lotkeeper.lots.stages import Stage
-from lotkeeper.protocol import AskNeed, AskTurn, BatchFile, Confirm, GetOrder, RunKind, Settle
+from lotkeeper.protocol import AskLots, AskNeed, BatchFile, Confirm, GetOrder, RunKind, Settle
 from lotkeeper.store.models import RunRow
 from tests.builders import lot, policy
 from tests.unit.folder import sized
@@ -20,25 +19,20 @@ def ordered(stage, kind=RunKind.PURGE, **task):
     return run, stage.ask(run, GetOrder())
 
 
-def test_a_purge_waits_for_another_volumes_count_for_a_time_that_grows_with_its_scans(stage_of, monkeypatch):
-    stage = stage_of(sized(9, scan={"shards": 3}), volumes=TWO)
-    with stage.database.write() as session:
-        records.require(session, stage.snapshot).volumes[TWO[1]].scan_duration = 10_000
-    run, _ = ordered(stage)
-    for waited, granted in ((0, False), (179_999, False), (180_000, True)):
-        now = stage.run_row(run).started_at + waited
-        monkeypatch.setattr("lotkeeper.keeper.coordinator.clock", lambda now=now: now)
-        assert stage.ask(run, AskTurn()).granted == granted
-
-
-@pytest.mark.parametrize(("kind", "task"), [(RunKind.PURGE, {"evict_path": "/"}), (RunKind.VALIDATE, {"repair": True})])
-def test_an_eviction_or_a_repair_does_not_and_its_volumes_count_is_then_outdated(stage_of, kind, task):
+@pytest.mark.parametrize(
+    ("kind", "task", "stage_name"),
+    [
+        (RunKind.PURGE, {"evict_path": "/", "evict_lots": ["default"]}, Stage.EVICTED),
+        (RunKind.VALIDATE, {"repair": True}, Stage.CORRUPT),
+    ],
+)
+def test_after_an_eviction_or_a_repair_has_begun_its_volumes_count_is_of_no_use(stage_of, kind, task, stage_name):
     stage = stage_of(sized(9), volumes=TWO)
-    stage.scan()
+    stage.begin(volume=TWO[1]), stage.scan()
     run, _ = ordered(stage, kind, **task)
-    assert not stage.volume_row().outdated
-    assert stage.ask(run, AskTurn()).granted
-    assert stage.volume_row().outdated
+    assert (stage.volume_row().outdated, stage.volume_row().counted_from > 0) == (False, True)
+    stage.ask(run, Confirm(1, [BatchFile("/f", "default", stage_name, 1, 0, 0)], Count()))
+    assert (stage.volume_row().outdated, stage.volume_row().counted_from) == (True, 0)
 
 
 def test_the_lots_are_sent_again_only_when_they_have_changed(stage_of):
@@ -46,11 +40,11 @@ def test_the_lots_are_sent_again_only_when_they_have_changed(stage_of):
     stage = stage_of(sized(9), lot("a"))
     stage.govern(sized(9), lot("a"), in_grace=(first,))
     run, order = ordered(stage)
-    turn = stage.ask(run, AskTurn(order.lots_digest))
-    assert (turn.lots, turn.in_grace) == (None, [])
+    told = stage.ask(run, AskLots(order.lots_digest))
+    assert (told.lots, told.in_grace) == (None, [])
     stage.govern(sized(9), lot("a"), in_grace=(second,))
-    turn = stage.ask(run, AskTurn(order.lots_digest))
-    assert ([each.name for each in turn.lots], turn.in_grace) == (["a"], [second])
+    told = stage.ask(run, AskLots(order.lots_digest))
+    assert ([each.name for each in told.lots], told.in_grace) == (["a"], [second])
 
 
 def need_of(stage, run, used, inodes):
@@ -73,7 +67,7 @@ def test_a_batch_is_settled_once_and_only_by_its_own_number(stage_of):
 
     stage = stage_of(policy())
     run, _ = ordered(stage)
-    stage.ask(run, AskTurn()), need_of(stage, run, 95, 0)
+    need_of(stage, run, 95, 0)
     assert allowance().orphans == 2
     file = BatchFile("/f", "default", Stage.OVER_DEDICATED, 4, 0, 0, ("/link",))
     stage.ask(run, Confirm(1, [file], Count()))

@@ -1,0 +1,65 @@
+"""Gives a purge the lots and the figures to plan by, and keeps its allowance in step with them."""
+
+from lotkeeper.keeper import records
+from lotkeeper.keeper.runs import elsewhere
+from lotkeeper.keeper.runs.allowance import Allowance
+from lotkeeper.keeper.transaction import RunTransaction
+from lotkeeper.protocol import AskLots, AskNeed, Confirm, OrderVoid, PresentLots, PurgeGoal
+
+
+def check_order(tx: RunTransaction) -> None:
+    if pause := records.pause(tx.snapshot, tx.policy, tx.now):
+        raise OrderVoid(pause.message)
+    if tx.run.policy_digest != tx.snapshot.digest:
+        raise OrderVoid("the policy has changed since the plan")
+    if tx.snapshot.policy.purge.dry_run:
+        raise OrderVoid(records.DRY_RUN)
+
+
+def give_lots(tx: RunTransaction, request: AskLots) -> PresentLots:
+    if not tx.task.dry_run:
+        check_order(tx)
+    if request.lots_digest == tx.lots_digest:
+        return PresentLots(tx.lots_digest, tx.at)
+    return PresentLots(tx.lots_digest, tx.at, list(tx.snapshot.accepted.lots), tx.in_grace)
+
+
+def give_goal(tx: RunTransaction, request: AskNeed) -> PurgeGoal:
+    volume = tx.volume
+    task = tx.task
+    disk = tx.measured(request.disk, request.file_bytes, request.inodes)
+    fill = tx.snapshot.fill(volume.name, disk, request.file_bytes)
+    if fill.problem:
+        raise OrderVoid(fill.problem)
+    if not task.dry_run:  # should this run be cut off, the next one goes on to the low mark
+        volume.draining = volume.draining.either(fill.pressure())
+    allowance = with_present_elsewhere(tx, Allowance())
+    allowance.draining = task.draining.either(Allowance.of(tx.run).draining).either(fill.pressure())
+    allowance.need = fill.need(min(request.incoming, task.incoming), allowance.draining)
+    allowance.orphans = max(sum(weight.objects for part in request.count.parts.values() for weight in part) // 4, 2)
+    allowance.here = request.count.by_lot(tx.protection)
+    allowance.lots_digest = tx.lots_digest
+    allowance.is_planned_by_here = request.lots_digest == tx.lots_digest
+    allowance.planned_basis = allowance.basis
+    allowance.store(tx.run)
+    return PurgeGoal(fill, allowance.need, elsewhere.with_old_figures(tx, allowance.elsewhere), allowance.basis)
+
+
+def present_allowance(tx: RunTransaction, request: Confirm) -> Allowance:
+    """The run's allowance, with its usage worked out anew as far as the lots or a volume's count have changed."""
+    allowance = Allowance.of(tx.run)
+    if not tx.goes_by_usage:
+        return allowance
+    if allowance.lots_digest != tx.lots_digest or request.has_handed_on:
+        allowance.here = request.count.by_lot(tx.protection)
+        allowance.lots_digest = tx.lots_digest
+        allowance.is_planned_by_here = False
+    with_present_elsewhere(tx, allowance).store(tx.run)
+    return allowance
+
+
+def with_present_elsewhere(tx: RunTransaction, allowance: Allowance) -> Allowance:
+    if allowance.basis != (basis := elsewhere.basis(tx)):
+        allowance.elsewhere = elsewhere.certain(tx)
+        allowance.basis = basis
+    return allowance

@@ -1,0 +1,21 @@
+"""What runs need to work side by side."""
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "0005"
+down_revision = "0004"
+
+
+def upgrade() -> None:
+    for table, name, kind, default in (
+        ("policies", "turn_given_at", sa.BigInteger(), "0"),
+        ("volumes", "count_used_at", sa.BigInteger(), "0"),
+        ("volumes", "count_revision", sa.BigInteger(), "0"),
+        ("counts", "lots", sa.JSON(), "{}"),
+        ("counts", "lots_digest", sa.Text(), ""),
+        ("runs", "awaited", sa.JSON(), "[]"),
+        ("runs", "awaited_since", sa.BigInteger(), "0"),
+    ):
+        op.add_column(table, sa.Column(name, kind, nullable=False, server_default=default))
+    op.create_index(op.f("ix_runs_batch_deadline"), "runs", ["batch_deadline"])

@@ -1,0 +1,207 @@
+"""Purges on several volumes: whom they wait for, and that they give an overage once while they delete side by side."""
+
+import os
+import threading
+import time
+
+import pytest
+
+from lotkeeper.clock import clock
+from lotkeeper.keeper import records
+from lotkeeper.lots.counts import Count
+from lotkeeper.lots.times import SECOND
+from lotkeeper.protocol import AskTurn, AwaitCounts, Confirm, Counted, GetOrder, RunKind, Settle
+from lotkeeper.store.models import RunRow
+from tests.builders import lot
+from tests.unit.folder import blocks, sized
+from tests.unit.stage import TWO, Stage
+
+FOUR = tuple(f"cache-{number}" for number in range(4))
+
+
+def scanned(stage_of, *manifests, files):
+    """`files` has, for each volume, the number of files in each folder."""
+    stage = stage_of(*manifests, volumes=FOUR[: len(files)])
+    for name, counts in zip(stage.folders, files, strict=True):
+        for folder, count in counts.items():
+            stage.folders[name].fill(folder, count)
+        stage.scan(name)
+    time.sleep(0.002)
+    return stage
+
+
+def purge_with_scans(stage, **task):
+    """The outcome, and the volumes that the keeper had scanned for it."""
+    rescanned = []
+    names = {stage.volume_row(name).id: name for name in stage.folders}
+
+    def start_scans(request):
+        for run in stage.run_pass().running if isinstance(request, AwaitCounts | Confirm) else ():
+            if run.kind == RunKind.SCAN:
+                rescanned.append(names[run.volume_id])
+                stage.carry_out(run.id, names[run.volume_id])
+
+    stage.listen(start_scans)
+    outcome = stage.purge(**task)
+    return {name: outcome.freed(name).objects for name in outcome.taken}, sorted(rescanned)
+
+
+def lots(**dedicated):
+    return [lot(name, paths=[f"/{name}"], dedicated=blocks(size)) for name, size in dedicated.items()]
+
+
+def test_no_volume_is_rescanned_for_a_lot_that_is_over_on_this_one_alone(stage_of):
+    stage = scanned(stage_of, sized(10, low=7), *lots(a=5), files=[{"/a": 10}, {"/a": 5}, {"/a": 5}])
+    assert purge_with_scans(stage) == ({"a": 3}, [])
+
+
+def test_old_figures_rank_the_lots(stage_of):
+    stage = scanned(stage_of, sized(12, low=10), *lots(a=1, b=3), files=[{"/a": 6, "/b": 6}, {"/b": 8}])
+    assert purge_with_scans(stage) == ({"b": 2}, [])
+
+
+@pytest.mark.parametrize(("is_still_there", "taken"), [(True, {"a": 3}), (False, {"b": 2})])
+def test_but_only_a_fresh_count_lifts_a_guarantee(stage_of, is_still_there, taken):
+    files = [{"/a": 5, "/b": 5}, {"/a": 8}, {"/b": 1}]
+    stage = scanned(stage_of, sized(10, low=7), *lots(a=5, b=4), files=files)
+    for path in () if is_still_there else stage.folders[TWO[1]].files():
+        os.unlink(stage.folders[TWO[1]].root / path[1:])
+    assert purge_with_scans(stage) == (taken, [TWO[1]] if is_still_there else [TWO[1], FOUR[2]])
+
+
+def test_a_child_lots_volumes_are_rescanned_for_its_parent(stage_of):
+    family = *lots(a=8), lot("child", "a", paths=["/child"], dedicated=blocks(8))
+    stage = scanned(
+        stage_of, sized(5, high=5, low=3), *family, files=[{"/a": 5}, {"/child": 4}, {"/child": 4}, {"/x": 1}]
+    )
+    assert purge_with_scans(stage) == ({"a": 2}, [TWO[1], FOUR[2]])
+
+
+@pytest.mark.parametrize("order", [["OverDedicated"], ["OverDedicated", "WithinDedicated"]])
+def test_all_are_rescanned_before_a_shortfall_or_a_broken_guarantee(stage_of, order):
+    policy = sized(10, low=7, purge={"order": order})
+    stage = scanned(stage_of, policy, *lots(a=4, b=9), files=[{"/a": 4, "/b": 6}, {}, {}])
+    stage.folders[TWO[1]].fill("/a", 5)
+    assert purge_with_scans(stage) == ({"a": 3}, [TWO[1], FOUR[2]])
+
+
+def test_but_not_where_no_lot_could_give_more(stage_of):
+    stage = scanned(stage_of, sized(10, low=7, purge={"keep": ["/x"]}), files=[{"/x": 10}, {"/x": 1}])
+    assert purge_with_scans(stage) == ({}, [])
+
+
+def test_an_entry_that_old_figures_would_take_is_taken_after_a_rescan_and_not_passed_over(stage_of):
+    stage = scanned(stage_of, sized(10, low=8), *lots(a=8), files=[{}, {"/a": 4}])
+    stage.folder.entry("/a/cold", 6, age=9000)
+    warm = stage.folder.fill("/a/warm", 3)
+    assert (purge_with_scans(stage)[1], stage.folder.files()) == ([TWO[1]], warm)
+
+
+def test_a_purge_waits_for_a_count_for_a_time_that_grows_with_that_volumes_scans(stage_of, monkeypatch):
+    stage = stage_of(sized(9), volumes=TWO)
+    with stage.database.write() as session:
+        records.require(session, stage.snapshot).volumes[TWO[1]].scan_duration = 10_000
+    run, began = stage.begin(), clock() + 60 * SECOND
+    for waited, is_over in ((0, False), (139_999, False), (140_000, True)):
+        monkeypatch.setattr("lotkeeper.keeper.coordinator.clock", lambda waited=waited: began + waited)
+        assert stage.ask(run, AwaitCounts()) == is_over
+
+
+def test_a_scan_makes_a_count_only_while_a_purge_could_use_it(stage_of):
+    stage = stage_of(sized(9), volumes=TWO)
+    stage.scan(TWO[1])
+    assert stage.volume_row(TWO[1]).counted_from == 0
+    stage.begin(), stage.scan(TWO[1])
+    assert stage.volume_row(TWO[1]).counted_from > 0
+
+
+def test_volumes_delete_side_by_side_and_give_what_they_would_one_after_another(database, tmp_path):
+    stage = Stage(database, tmp_path, sized(20, low=16), *lots(a=18, b=20), volumes=FOUR)
+    for folder in stage.folders.values():
+        folder.fill("/a", 10), folder.fill("/b", 10)
+    counted, confirmed = threading.Barrier(4, timeout=30), threading.Barrier(4, timeout=30)
+    hooks = {"after": {Counted: counted.wait}, "before": {Settle: confirmed.wait}}
+    runs = [threading.Thread(target=stage.carry_out, args=(stage.begin(volume=n), n), kwargs=hooks) for n in FOUR]
+    [run.start() for run in runs], [run.join() for run in runs]
+    left = [path[1] for folder in stage.folders.values() for path in folder.files()]
+    assert (left.count("a"), left.count("b"), confirmed.broken) == (31, 33, False)
+
+
+def purge_both(stage, moment):
+    """Both volumes are counted. The second is then purged `before` or `after` the first one's batch is confirmed."""
+    first, second = (stage.begin(volume=name) for name in TWO)
+    has_counted, go_on = threading.Event(), threading.Event()
+    pause = {Counted: lambda: (has_counted.set(), go_on.wait())}
+    other = threading.Thread(target=stage.carry_out, args=(second, TWO[1]), kwargs={"after": pause}, daemon=True)
+    other.start(), has_counted.wait()
+    stage.carry_out(first, **{moment: {Confirm: lambda: (go_on.set(), other.join())}})
+    return [len(folder.files()) for folder in stage.folders.values()]
+
+
+def test_an_overage_in_a_batch_that_is_under_way_is_not_given_again(stage_of):
+    stage = scanned(stage_of, sized(10, low=6), *lots(a=14), files=[{"/a": 10}, {"/a": 10}])
+    assert purge_both(stage, "after") == [6, 8]
+
+
+def test_nor_by_a_run_whose_turn_has_lapsed(stage_of, monkeypatch):
+    monkeypatch.setattr("lotkeeper.keeper.runs.turns._LONGEST_TURN", 0)
+    stage = scanned(stage_of, sized(10, low=0), *lots(a=14), files=[{"/a": 10}, {"/a": 10}])
+    assert purge_both(stage, "before") == [10, 4]
+
+
+def test_what_an_entry_leaves_to_another_lot_no_longer_counts_for_its_own(stage_of):
+    stage = scanned(stage_of, sized(8, high=5, low=0), *lots(a=5, b=99), files=[{}, {"/a": 5}])
+    stage.folder.entry("/a/model", 1)
+    stage.folder.entry("/b/model", 0)
+    os.link(stage.folder.write("/a/model/shared", 4), stage.folder.root / "b/model/shared")
+    assert purge_both(stage, "after") == [2, 5]
+
+
+def test_a_purge_that_starts_later_goes_by_the_count_of_one_under_way(stage_of):
+    stage = scanned(stage_of, sized(10, low=8), *lots(a=14), files=[{"/a": 10}, {"/a": 10}])
+    later, asked = [], []
+    stage.listen(asked.append)
+
+    def start_the_other():
+        time.sleep(0.002)
+        later.append(stage.begin(volume=TWO[1]))
+
+    stage.purge(after={Counted: lambda: stage.scan(TWO[1])}, before={Confirm: start_the_other})
+    stage.carry_out(*later, TWO[1])
+    assert [len(folder.files()) for folder in stage.folders.values()] == [8, 8]
+    assert not any(isinstance(request, AwaitCounts) for request in asked)
+
+
+@pytest.mark.parametrize(
+    ("counting", "seconds", "event", "granted"),
+    [
+        ("Copies", 4, None, False),
+        ("Copies", 5, None, True),
+        ("Copies", 0, "confirms", True),
+        ("Copies", 0, "awaits counts", True),
+        ("Copies", 0, "leaves the history", True),
+        ("Unique", 40, "confirms", False),
+        ("Unique", 41, None, True),
+    ],
+)
+def test_how_long_a_turn_lasts(stage_of, monkeypatch, counting, seconds, event, granted):
+    stage = stage_of(sized(9, inventory={"enabled": True}), lot("a", counting=counting), volumes=TWO)
+    first, second = (stage.begin(volume=name) for name in TWO)
+    now = clock()
+    monkeypatch.setattr("lotkeeper.keeper.coordinator.clock", lambda: now)
+    stage.ask(first, GetOrder()), stage.ask(second, GetOrder())
+    assert stage.ask(first, AskTurn()).granted
+    if request := {"confirms": Confirm(1, [], Count()), "awaits counts": AwaitCounts()}.get(event):
+        stage.ask(first, request)
+    elif event:
+        with stage.database.write() as session:
+            session.delete(session.get_one(RunRow, first))
+    now += seconds * SECOND
+    assert stage.ask(second, AskTurn()).granted == granted
+
+
+def test_a_volume_in_the_middle_of_a_batch_makes_no_copy_spare(stage_of, monkeypatch):
+    monkeypatch.setattr("lotkeeper.keeper.runs.lifecycle._WAIT_FOR_SILENT_RUNS", -SECOND)  # so the turn is lost
+    unique = lot("a", paths=["/a"], dedicated="1Gi", counting="Unique")
+    stage = scanned(stage_of, sized(3, low=0, inventory={"enabled": True}), unique, files=[{"/a": 3}, {"/a": 3}])
+    assert purge_both(stage, "after") == [0, 3]
