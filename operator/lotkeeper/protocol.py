@@ -98,6 +98,7 @@ class Order:
     exact: bool = False  # whether other volumes' purges will need its count
     wait: int = 0  # milliseconds for which a run that was cut off may still be deleting
     fetched: list[FetchedFile] = field(default_factory=list)
+    lead_shard: int = 0  # the first that asked
 
 
 Reply = TypeVar("Reply")
@@ -113,7 +114,30 @@ class Coordinator(Protocol):
 
 @dataclass(frozen=True)
 class GetOrder(Request[Order]):
-    pass
+    shard: int = 0
+
+
+class Chunk(NamedTuple):
+    """A piece of what one shard says to another."""
+
+    peer: int  # the recipient of one that is sent, and the sender of one that is delivered
+    number: int  # from 1, for each sender and recipient
+    text: str
+
+
+@dataclass(frozen=True)
+class Delivery:
+    chunks: list[Chunk]
+    backlog: int  # the shard's own chunks that their recipients have yet to take
+    batch: int  # the run's last
+    batch_seconds: float  # for which its files may still be deleted
+
+
+@dataclass(frozen=True)
+class Exchange(Request[Delivery]):
+    shard: int
+    sent: list[Chunk]
+    received: dict[int, int]  # by sender: the number of the last chunk that has arrived
 
 
 @dataclass(frozen=True)
@@ -170,7 +194,6 @@ class EntryFindings:
 
 @dataclass(frozen=True)
 class Counted(Request[None]):
-    shard: int
     disk: Disk
     lots: dict[str, Tally]
     held: list[HeldBytes]

@@ -53,7 +53,7 @@ quotas = st.fixed_dictionaries(
         "life": st.sampled_from([None, None, None, None, (-SECOND, HOUR), (10 * SECOND, 3 * MINUTE), (-9, SECOND)]),
     }
 )
-settings = st.sampled_from(["enforce_limits", "keep", "within_dedicated", "dry_run", "suspend", "inventory"])
+settings = st.sampled_from(["enforce_limits", "keep", "within_dedicated", "dry_run", "suspend", "inventory", "sharded"])
 
 
 def event(*, mostly=MOMENTS, **strategies):
@@ -88,7 +88,7 @@ class Simulation(RuleBasedStateMachine):
         lots=st.dictionaries(st.sampled_from(list(LOTS)), quotas, min_size=2),
         content=st.lists(st.tuples(files, st.integers(1, 7)), min_size=6, max_size=14),
         wholes=st.lists(st.tuples(entries | models, st.integers(1, 7)), max_size=5),
-        switched_on=st.sets(st.sampled_from(["inventory", "enforce_limits", "keep"])),
+        switched_on=st.sets(st.sampled_from(["inventory", "enforce_limits", "keep", "sharded"])),
         xrootd=st.sampled_from([False] * 5 + [True]),
     )
     def begin(self, volumes, lots, content, wholes, switched_on, xrootd):

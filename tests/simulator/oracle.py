@@ -83,6 +83,7 @@ class Rules:
     enforce_limits: bool = False
     within_dedicated: bool = False
     keep: bool = False  # /b/[!f]*
+    sharded: bool = False
 
     def lot_of(self, path):
         claiming = [lot for lot in self.lots.values() if lot.claims(path) and not lot.reclaimed]

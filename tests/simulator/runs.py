@@ -20,14 +20,17 @@ class Killed(BaseException):
 class Run(threading.Thread):
     """It pauses around each request, and before it lists a folder, removes a file or sleeps."""
 
-    def __init__(self, world, row, volume, other_folder=None):
+    def __init__(self, world, row, volume, other_folder=None, shard=0, first=None):
+        """`first` is shard 0 of the same run."""
         super().__init__(daemon=True)
         self.world, self.row, self.volume, self.disk = world, row, volume, world.disks[volume]
         self.is_misplaced = other_folder is not None
-        self._place = (other_folder, 0, "other-node") if other_folder else (str(self.disk.root), 0, "node")
+        self._place = (other_folder, shard, "other-node") if other_folder else (str(self.disk.root), shard, "node")
         self.epoch, self.began = world.epoch, row.started_at
         self.moment, self.over, self.outcome = "start", False, None
         self.request = None  # the last that it made, or is about to make
+        self.shards = first.shards if first else []  # all of its run's
+        self.shards.append(self)
         self.batch = None  # the oracle's record of what was last confirmed
         self.checked = {}  # by entry: the files as they were when it was first confirmed
         self.taken_entries = set()  # the hidden folders that it may empty

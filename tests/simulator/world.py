@@ -56,7 +56,7 @@ def policy_spec(rules, volumes):
             "suspend": rules.suspend,
             "enforceLimits": rules.enforce_limits,
         },
-        "scan": {"concurrency": 1},  # only a run's own thread can be paused
+        "scan": {"concurrency": 1, "shards": 3 if rules.sharded else 1},  # only a run's own thread can be paused
         "rules": {"strictHierarchy": False},
         "inventory": {"enabled": rules.inventory},
         "allowedSources": ["file:///"],
@@ -187,7 +187,11 @@ class World:
         """A Job can be told from one in the wrong place only once the right place is known."""
         is_misplaced = self.misplaces_a_job and bool(volume.location.node)
         self.misplaces_a_job &= not is_misplaced
-        self.runs.append(Run(self, row, volume.name, tempfile.mkdtemp(dir=self._top) if is_misplaced else None))
+        first = None
+        for shard in range(row.task.shards):
+            other_folder = tempfile.mkdtemp(dir=self._top) if is_misplaced and shard == row.task.shards - 1 else None
+            self.runs.append(Run(self, row, volume.name, other_folder, shard, first))
+            first = first or self.runs[-1]
 
     def _note_holds(self, states):
         for uid, state in states.items():
@@ -229,7 +233,7 @@ class World:
     def answer(self, run, request):
         if run.epoch != self.epoch:
             raise OrderVoid("the token is not that of this run's Job")
-        if run.row.kind == "purge" and not run.row.task.evict_path:
+        if run.row.kind == "purge" and not run.row.task.evict_path and type(request).__name__ != "Exchange":
             self._purges_heard[run.volume, run.began] = self.clock.now
         is_a_count = type(request).__name__ == "Counted"
         expect(not (is_a_count and run.is_misplaced), "another node's folder is not counted", run.volume)
@@ -237,8 +241,10 @@ class World:
             reply = RunCoordinator(self.database, self.snapshot, run.row.id).ask(over_the_wire(type(request), request))
             if type(request).__name__ in ("Confirm", "Replace"):
                 stages = {name: file.stage for file in request.files for name in file.names}
-                others = [each.batch for each in self.runs if each.batch and each.volume != run.volume]
-                run.batch = self.oracle.confirmed(self.rules, self._counts_since(run), stages, others)
+                others = {id(each.batch): each.batch for each in self.runs if each.batch and each.volume != run.volume}
+                batch = self.oracle.confirmed(self.rules, self._counts_since(run), stages, list(others.values()))
+                for shard in run.shards:
+                    shard.batch = batch
                 for path in stages:
                     run.checked.setdefault(path, dict(run.disk.files))
             return over_the_wire(reply_shape(request), reply)

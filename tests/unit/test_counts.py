@@ -173,23 +173,8 @@ def scans(stage):
     """Carries out the scans of the other volume that the keeper starts."""
     for _ in range(2):
         for run in stage.run_pass().running:
-            for shard in range(run.task.shards) if run.kind == RunKind.SCAN else ():
-                stage.carry_out(run.id, TWO[1], shard)
-
-
-def test_shards_are_not_what_a_purge_goes_by(stage_of):
-    stage, _ = two_volumes(stage_of, dedicated=17, scan={"shards": 2})
-    first = stage.folders[TWO[1]].write("/a/blobs/f", 1)
-    for name in ("v1", "v2", "v3", "v4"):
-        (first.parent.parent / name).mkdir()
-        os.link(first, first.parent.parent / name / "f")
-    purge = stage.begin()
-    sharded = stage.begin(RunKind.SCAN, TWO[1], shards=2)
-    for shard in range(2):
-        stage.carry_out(sharded, TWO[1], shard)
-    assert stage.run_pass().usage.shown.own("a").bytes == blocks(8), "the shards count it twice"
-    assert stage.carry_out(purge, after={AwaitCounts: lambda: scans(stage)}).taken == {}
-    assert stage.volume_row(TWO[1]).file_bytes == blocks(7)
+            if run.kind == RunKind.SCAN:
+                stage.carry_out(run.id, TWO[1])
 
 
 @pytest.mark.parametrize("moment", [Counted, Confirm])

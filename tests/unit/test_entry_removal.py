@@ -269,15 +269,13 @@ def test_the_inventory_forgets_the_files_of_an_entry_that_went(database, tmp_pat
     assert [stage.why(f"/{name}/deep/000")["present"] for name in ("caf\udce9", "warm")] == [False, True]
 
 
-def test_shards_and_processes_count_each_entry_once(stage_of, monkeypatch):
+def test_processes_count_each_entry_once(stage_of, monkeypatch):
     monkeypatch.setattr("lotkeeper.volume.scanning.scan._FILES_WORTH_SHARING", 0)
     monkeypatch.setattr("lotkeeper.volume.scanning.scan.FOLDERS_TO_SHARE", 4)
     stage = stage_of(sized(100))
     for path in ("/top", "/a/second", *(f"/b/{number}/third" for number in range(8))):
         stage.folder.entry(path, 2)
-    run = stage.begin(RunKind.SCAN, shards=3)
-    for shard in range(3):
-        stage.carry_out(run, shard=shard)
+    stage.scan()
     assert stage.volume_row().file_bytes == blocks(20)
     assert stage.purge(evict_path="/", evict_lots=["default"]).entries == 10
 

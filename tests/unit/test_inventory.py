@@ -183,7 +183,10 @@ def test_a_unique_lot_counts_the_largest_copy_of_what_is_elsewhere(stage_of):
     stage.ask = lambda run, request: (replies.append(ask(run, request)), replies[-1])[1]
     stage.purge(after={Counted: lambda: [stage.scan(name) for name in names[1:]]})
     (goal,) = [reply for reply in replies if isinstance(reply, PurgeGoal)]
-    assert {name: tally[:2] for name, tally in goal.elsewhere.certain.items()} == {"a": (blocks(40), 1), "b": (blocks(9), 3)}
+    assert {name: tally[:2] for name, tally in goal.elsewhere.certain.items()} == {
+        "a": (blocks(40), 1),
+        "b": (blocks(9), 3),
+    }
 
 
 def test_without_an_inventory_the_verbs_say_how_to_get_one(folder):

@@ -10,7 +10,7 @@ from lotkeeper.keeper import records
 from lotkeeper.keeper.holds import locks
 from lotkeeper.keeper.queries import history
 from lotkeeper.lots.model import Claim, Lot
-from lotkeeper.protocol import Confirm, Counted, Finish, GetOrder, OrderVoid, Outcome, RunKind, Settle
+from lotkeeper.protocol import Confirm, Counted, GetOrder, OrderVoid, Outcome, Settle
 from lotkeeper.store.database import DatabaseUnavailable
 from lotkeeper.store.values import Backoff
 from tests.builders import from_now, lot, pin
@@ -234,15 +234,3 @@ def test_under_unique_counting_spare_copies_go_first_and_one_copy_stays(database
     assert first.taken == {"a": {"Spare": (blocks(5), 5)}}
     assert second.taken == {"a": {"Spare": (BLOCK, 1)}, "default": {"OverDedicated": (blocks(2), 2)}}
     assert len({path for folder in stage.folders.values() for path in folder.files() if path.startswith("/a")}) == 8
-
-
-def test_shards_count_every_file_once(database, tmp_path):
-    stage = Stage(database, tmp_path, sized(99))
-    for path in ("", "/a", "/b", *(f"/{top}/{n}/{below}" for top in "ab" for n in range(4) for below in ("", "x/y"))):
-        stage.folder.fill(path.rstrip("/"), 1)
-    run, shares = stage.begin(RunKind.SCAN, shards=3), []
-    for shard in range(3):
-        assert stage.run_row(run).finished_at is None
-        stage.carry_out(run, shard=shard, before={Finish: lambda: shares.append(len(stage.run_row(run).shards))})
-    assert shares == [1, 2, 3]
-    assert stage.run_pass().usage.shown.own("default").objects == 19

@@ -143,7 +143,7 @@ spec:
                     x-kubernetes-int-or-string: true
                   shards:
                     default: 1
-                    description: The number of pods that share the scan of one volume.
+                    description: The number of pods that share each scan, purge and validation of one volume.
                     maximum: 64
                     minimum: 1
                     type: integer

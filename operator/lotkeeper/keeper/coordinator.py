@@ -6,11 +6,11 @@ from typing import Any, cast
 from lotkeeper import protocol
 from lotkeeper.clock import clock
 from lotkeeper.keeper.inventory import copies, merge
-from lotkeeper.keeper.runs import arrivals, batches, elsewhere, goals, orders, scans, transfers, turns
+from lotkeeper.keeper.runs import arrivals, batches, elsewhere, goals, orders, relay, scans, transfers, turns
 from lotkeeper.keeper.runs.lifecycle import OTHER_RELEASE
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.transaction import RunTransaction
-from lotkeeper.protocol import Counted, Finish, OrderVoid, Reply, Request
+from lotkeeper.protocol import Counted, Exchange, Finish, OrderVoid, Reply, Request
 from lotkeeper.store import runs
 from lotkeeper.store.database import Database
 
@@ -18,6 +18,7 @@ _HANDLERS: dict[type, Callable[[RunTransaction, Any], object]] = {
     protocol.GetOrder: orders.give_order,
     protocol.Arrive: arrivals.check_arrival,
     protocol.Progress: orders.note_progress,
+    protocol.Exchange: relay.exchange,
     protocol.Counted: scans.note_scan,
     protocol.Finish: orders.finish,
     protocol.AskTurn: turns.give_turn,
@@ -35,7 +36,7 @@ _HANDLERS: dict[type, Callable[[RunTransaction, Any], object]] = {
     protocol.Replace: transfers.allow_replacing,
 }
 # What was deleted is recorded even for a run that was given up on.
-_HEARD_AFTER_THE_END = (protocol.Settle,)
+_HEARD_AFTER_THE_END = (protocol.Settle, Finish)
 
 
 class RunCoordinator:
@@ -48,20 +49,32 @@ class RunCoordinator:
         # It reads the whole inventory, so it comes before the mutex, for which locks would wait.
         brings_a_count = isinstance(request, Counted) or (isinstance(request, Finish) and request.after)
         duplicates = copies.count_duplicates(self._database, self._snapshot, clock()) if brings_a_count else {}
-        with self._database.write(self._snapshot.mutex) as session:
+        # What shards say to each other decides nothing, and is no sign that the run gets on.
+        is_relayed = isinstance(request, Exchange)
+        with self._database.write(None if is_relayed else self._snapshot.mutex) as session:
             if not (found := runs.find(session, self._run_id)):
                 raise OrderVoid(f"there is no run {self._run_id}")
             tx = RunTransaction(session, self._snapshot, *found, clock(), duplicates)
-            if tx.run.finished_at is not None and not isinstance(request, _HEARD_AFTER_THE_END):
-                if isinstance(request, Finish):
-                    return cast(Reply, None)
-                raise OrderVoid(f"run {self._run_id} is over")
-            if not tx.is_current and not isinstance(request, (Finish, *_HEARD_AFTER_THE_END)):
-                raise OrderVoid(f"{tx.volume.name} is no longer the volume that the run began on")
-            if tx.run.protocol != protocol.VERSION and not isinstance(request, (Finish, *_HEARD_AFTER_THE_END)):
-                raise OrderVoid(OTHER_RELEASE)
-            tx.run.heard_at = tx.now
+            if tx.run.finished_at is not None and isinstance(request, Finish):
+                return cast(Reply, None)
+            if not isinstance(request, _HEARD_AFTER_THE_END):
+                _check_goes_on(tx)
             reply = _HANDLERS[type(request)](tx, request)
-            if tx.goes_by_usage and not tx.task.dry_run and tx.volume.counted_from == tx.run.ordered_at:
-                tx.volume.count_used_at = tx.now
+            if not is_relayed:
+                _note_heard(tx)
             return cast(Reply, reply)
+
+
+def _check_goes_on(tx: RunTransaction) -> None:
+    if tx.run.finished_at is not None:
+        raise OrderVoid(f"run {tx.run.id} is over")
+    if not tx.is_current:
+        raise OrderVoid(f"{tx.volume.name} is no longer the volume that the run began on")
+    if tx.run.protocol != protocol.VERSION:
+        raise OrderVoid(OTHER_RELEASE)
+
+
+def _note_heard(tx: RunTransaction) -> None:
+    tx.run.heard_at = tx.now
+    if tx.goes_by_usage and not tx.task.dry_run and tx.volume.counted_from == tx.run.ordered_at:
+        tx.volume.count_used_at = tx.now

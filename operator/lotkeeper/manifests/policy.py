@@ -115,7 +115,7 @@ class ScanSettings(Model):
     interval: Duration = spelled("5m")
     """The longest time between two scans of a volume. They come sooner as the high mark nears."""
     shards: int = Field(default=1, ge=1, le=64)
-    """The number of pods that share the scan of one volume."""
+    """The number of pods that share each scan, purge and validation of one volume."""
     concurrency: int | None = Field(default=None, ge=1, le=1024)
     """The most requests that one pod has under way to the storage. Omitted: as many as help, up to 128."""
 
@@ -233,8 +233,6 @@ class PolicySpec(Model):
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
-        if self.inventory.enabled and self.scan.shards > 1:
-            raise FieldError("scan.shards", "the inventory needs one pod to see the whole volume; write 1")
         if self.volumes.layout == "XRootD" and (self.entries.folders or self.entries.markers):
             raise FieldError("entries", "XRootD fetches each missing file anew, so it has none; remove them")
         capacity = self.volumes.capacity

@@ -13,7 +13,7 @@ from lotkeeper.lots.fill import NO_PRESSURE, Disk, Pressure
 from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.usage import Tally
 from lotkeeper.lots.violations import Cause
-from lotkeeper.protocol import Counted, FolderOwner, HeldBytes, SeenEntry, Task
+from lotkeeper.protocol import FolderOwner, HeldBytes, SeenEntry, Task
 from lotkeeper.store.columns import FileName, JsonOf, OptionalTuple
 from lotkeeper.store.values import AuthorRights, Backoff, CachePod, Location, MergedReport
 
@@ -206,7 +206,8 @@ class RunRow(Base):
     activity: Mapped[Blank]
     policy_digest: Mapped[Blank]
     holds_through: Mapped[Zero]
-    shards: Mapped[dict[int, Counted]] = _json(dict[int, Counted], dict)  # what each has sent so far
+    shards: Mapped[Json] = mapped_column(default=dict)  # read only by a replica of schema 0004, during an upgrade
+    lead_shard: Mapped[Zero]
     allowance: Mapped[Json] = mapped_column(default=dict, deferred=True)  # what a purge may still take
     awaited: Mapped[list[int]] = _json(list[int], list)  # the volumes whose fresh counts a purge waits for
     awaited_since: Mapped[Zero]
@@ -218,6 +219,18 @@ class RunRow(Base):
     freed_objects: Mapped[Zero]
     shortfall_bytes: Mapped[Zero]
     outcome: Mapped[Json] = mapped_column(default=dict)  # it can be large, so only `outcome_of` parses it
+
+
+class ChunkRow(Base):
+    """On its way from one shard of a run to another."""
+
+    __tablename__ = "chunks"
+
+    run_id: Mapped[RunId] = mapped_column(primary_key=True)
+    recipient: Mapped[int] = mapped_column(primary_key=True)
+    sender: Mapped[int] = mapped_column(primary_key=True)
+    number: Mapped[int] = mapped_column(primary_key=True)
+    text: Mapped[str]
 
 
 class DeletionRow(Base):

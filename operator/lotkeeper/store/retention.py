@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from sqlalchemy import delete, func, select
 
 from lotkeeper.lots.times import DAY, HOUR
-from lotkeeper.store import holds
+from lotkeeper.store import chunks, holds
 from lotkeeper.store.database import Database
 from lotkeeper.store.models import (
     DeletionRow,
@@ -34,6 +34,7 @@ def prune(database: Database, retention: Retention, now: int) -> None:
             pass
     with database.write() as session:
         holds.drop_lapsed_locks(session, now)
+        chunks.drop_those_of_ended_runs(session)
         for statement in (
             delete(RunRow).where(RunRow.finished_at < old),
             delete(RunRow).where(RunRow.finished_at < now - DAY, RunRow.kind == "scan"),

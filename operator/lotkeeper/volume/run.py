@@ -21,6 +21,9 @@ from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.layouts.plain import PlainLayout
 from lotkeeper.volume.layouts.xrootd import XRootDLayout
 from lotkeeper.volume.mounts import Mounts
+from lotkeeper.volume.shards.helpers import Helpers
+from lotkeeper.volume.shards.mailbox import Mailbox
+from lotkeeper.volume.shards.messages import Begin
 from lotkeeper.volume.storage.arrival import arrival_at
 from lotkeeper.volume.storage.base import GONE, Stat, Storage
 from lotkeeper.volume.storage.pool import MOST_REQUESTS
@@ -43,6 +46,8 @@ class VolumeRun:
     layout: Layout
     links: Links
     began: int  # in nanoseconds, by this node's clock
+    helpers: Helpers = field(init=False)
+    holds: list[Hold] = field(init=False)  # those of the order, and what their links lead to
     protection: Protection = field(init=False)
     _last_progress: float = field(default_factory=time.monotonic)
     _telling: threading.Lock = field(default_factory=threading.Lock)
@@ -59,6 +64,7 @@ class VolumeRun:
             for hold in self.order.holds:
                 holds += self.follow(hold, tree, at).holds
                 self.progress("following the links under pins and locks")
+        self.holds = holds
         self.protection = self.protection_by(tree, at, holds, in_grace)
 
     def protection_by(self, tree: Tree, at: int, holds: Iterable[Hold], in_grace: Iterable[Lot]) -> Protection:
@@ -114,16 +120,34 @@ class VolumeRun:
 @contextmanager
 def open_run(order: Order, coordinator: Coordinator, root: str, node: str = "") -> Iterator[VolumeRun]:
     """`node` is empty without a cluster."""
+    with _opened(order, coordinator, root, node) as run:
+        run.go_by(order.lots, order.in_grace, order.at)
+        run.helpers = Helpers(Mailbox(coordinator, order.lead_shard, order.task.shards), run.progress)
+        run.helpers.invite(Begin(order, run.holds, run.began))
+        yield run
+
+
+@contextmanager
+def join_run(begin: Begin, coordinator: Coordinator, root: str, node: str) -> Iterator[VolumeRun]:
+    """As a helper, which has no helpers."""
+    order = begin.order
+    with _opened(order, coordinator, root, node) as run:
+        run.began = min(run.began, begin.began)
+        tree = Tree(run.policy.lot_rules(), order.lots)
+        run.protection = run.protection_by(tree, order.at, begin.holds, order.in_grace)
+        yield run
+
+
+@contextmanager
+def _opened(order: Order, coordinator: Coordinator, root: str, node: str) -> Iterator[VolumeRun]:
     policy = parse(PolicySpec, order.policy, "spec")
     if node and (why_not := coordinator.ask(arrival_at(root, policy.volumes.sub_path, node))):
         raise OrderVoid(why_not)
     with open_volume(root, policy.volumes.sub_path, policy.scan.concurrency or MOST_REQUESTS) as (volume, cache):
         links = Links(cache, policy.volumes.sub_path, _mounts(order, policy, volume), sees_blobs=policy.entries.detect)
-        run = VolumeRun(
+        yield VolumeRun(
             order, coordinator, policy, volume, cache, _layout(order, policy, volume), links, time.time_ns()
         )
-        run.go_by(order.lots, order.in_grace, order.at)
-        yield run
 
 
 def _mounts(order: Order, policy: PolicySpec, volume: Storage) -> Mounts:

@@ -4,12 +4,13 @@ import heapq
 import marshal
 import os
 from array import array
-from collections.abc import Callable, Iterator
-from itertools import chain
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 _MOST_IN_MEMORY = 30_000
 _PAGES_IN_RUN = 200
+_MOST_RUNS_MERGED = 200
 _LENGTH_BYTES = 4
 
 Key = tuple[str, str]
@@ -51,6 +52,21 @@ class Spool:
         for key, numbers in runs.items():
             self.runs.setdefault(key, array("q")).extend(numbers)
 
+    def own_bytes(self, position: int, most: int) -> bytes:
+        """Of this process's file, for a spool in another pod."""
+        return os.pread(self._descriptor(os.getpid()), most, position)
+
+    def append_from(self, shard: int, data: bytes) -> None:
+        """Adds to the copy of another pod's file."""
+        with open(self._descriptor(_file_of(shard)), "ab", closefd=False) as file:
+            file.write(data)
+
+    def adopt_from(self, shard: int, runs: Iterable[tuple[Key, list[int]]]) -> None:
+        """Takes over what is in that copy."""
+        for key, numbers in runs:
+            for place in _places(numbers):
+                self.runs.setdefault(key, array("q")).extend(place._replace(file=_file_of(shard)))
+
     def take(self, key: Key, sift: Sift = list) -> Iterator[Any]:
         """As `read`, and the spool forgets them."""
         rows = self.read(key, sift)
@@ -62,10 +78,9 @@ class Spool:
         self.flush()
         if key not in self.runs:
             return iter(())
-        numbers = self.runs[key]
-        width = len(_SortedRun._fields)
-        places = [_SortedRun._make(numbers[index : index + width]) for index in range(0, len(numbers), width)]
-        runs = [self._read(place.file, place.start, place.end, sift=sift) for place in places]
+        while len(places := _places(self.runs[key])) > _MOST_RUNS_MERGED:
+            self._merge_down(key, places)
+        runs = [self._read(place, sift) for place in places]
         if len(runs) == 1:
             return runs[0]
         if sum(place.rows for place in places) > _MOST_IN_MEMORY // 2:
@@ -97,16 +112,38 @@ class Spool:
         if not rows:
             return
         rows.sort()
-        size = max(len(rows) // _PAGES_IN_RUN, 2)  # a page of every run is in memory while they are merged
-        pages = (marshal.dumps(rows[start : start + size]) for start in range(0, len(rows), size))
+        self._write_run(key, iter(rows), len(rows))
+
+    def _merge_down(self, key: Key, places: list[_SortedRun]) -> None:
+        """Makes fewer and longer runs of them, since a page of every run is in memory while they are merged."""
+        del self.runs[key]
+        for start in range(0, len(places), _MOST_RUNS_MERGED):
+            some = places[start : start + _MOST_RUNS_MERGED]
+            merged = heapq.merge(*(self._read(place, list) for place in some))
+            self._write_run(key, merged, sum(place.rows for place in some))
+
+    def _write_run(self, key: Key, rows: Iterator[Sortable], count: int) -> None:
+        size = max(min(count, _MOST_IN_MEMORY) // _PAGES_IN_RUN, 2)
+        pages = map(marshal.dumps, iter(lambda: list(islice(rows, size)), []))
         with open(self._descriptor(os.getpid()), "ab", closefd=False) as file:
             start = file.tell()
             file.writelines(len(page).to_bytes(_LENGTH_BYTES) + page for page in pages)
-            self.runs.setdefault(key, array("q")).extend(_SortedRun(os.getpid(), start, file.tell(), len(rows)))
+            self.runs.setdefault(key, array("q")).extend(_SortedRun(os.getpid(), start, file.tell(), count))
 
-    def _read(self, number: int, position: int, end: int, *, sift: Sift) -> Iterator[Sortable]:
-        descriptor = self._descriptor(number)
-        while position < end:
+    def _read(self, place: _SortedRun, sift: Sift) -> Iterator[Sortable]:
+        descriptor = self._descriptor(place.file)
+        position = place.start
+        while position < place.end:
             length = int.from_bytes(os.pread(descriptor, _LENGTH_BYTES, position))
             yield from sift(marshal.loads(os.pread(descriptor, length, position + _LENGTH_BYTES)))
             position += _LENGTH_BYTES + length
+
+
+def _places(numbers: Sequence[int]) -> list[_SortedRun]:
+    width = len(_SortedRun._fields)
+    return [_SortedRun._make(numbers[index : index + width]) for index in range(0, len(numbers), width)]
+
+
+def _file_of(shard: int) -> int:
+    """No process has that number."""
+    return -1 - shard

@@ -1,6 +1,6 @@
 """The manifest of a run's Job. A policy chooses no image, command or volume in it."""
 
-from lotkeeper.controller.job_identity import POLICY_LABEL, audience
+from lotkeeper.controller.job_identity import JOB_NAME_LABEL, POLICY_LABEL, audience
 from lotkeeper.controller.reconcile.cache_pod import FoundCache
 from lotkeeper.controller.resource_types import POLICIES
 from lotkeeper.controller.settings import Settings
@@ -69,6 +69,7 @@ def job_manifest(
         "containers": [container],
         "imagePullSecrets": [{"name": name} for name in settings.image_pull_secrets],
         **_placement(job, volume.location, cache, one_node=one_node),
+        "topologySpreadConstraints": [_spread(run.job_name)] if shards > 1 else [],
         "serviceAccountName": job.service_account_name,
         "priorityClassName": job.priority_class_name,
         "volumes": [
@@ -92,6 +93,16 @@ def job_manifest(
 
 def owner_reference(snapshot: Snapshot) -> Json:
     return {"apiVersion": POLICIES.api_version, "kind": POLICIES.name, "name": snapshot.name, "uid": snapshot.uid}
+
+
+def _spread(job_name: str) -> Json:
+    """Each node has a line of its own to the storage."""
+    return {
+        "topologyKey": "kubernetes.io/hostname",
+        "maxSkew": 1,
+        "whenUnsatisfiable": "ScheduleAnyway",
+        "labelSelector": {"matchLabels": {JOB_NAME_LABEL: job_name}},
+    }
 
 
 def _placement(job: JobSettings, location: Location, cache: FoundCache, *, one_node: bool) -> Json:

@@ -5,7 +5,7 @@ import logging
 from dataclasses import replace
 
 from lotkeeper.clock import clock
-from lotkeeper.controller.job_identity import POLICY_LABEL
+from lotkeeper.controller.job_identity import JOB_NAME_LABEL, POLICY_LABEL
 from lotkeeper.controller.reconcile.cache_pod import find_cache_pod
 from lotkeeper.controller.reconcile.job_manifest import job_manifest
 from lotkeeper.controller.settings import Settings
@@ -150,7 +150,7 @@ class JobRunner:
         return None
 
     async def _pods_of(self, namespace: str, run: RunRow) -> list[Pod]:
-        selector = f"batch.kubernetes.io/job-name={run.job_name}"
+        selector = f"{JOB_NAME_LABEL}={run.job_name}"
         return await self._kube.list_as(Pod, PODS.url(namespace), labelSelector=selector)
 
     async def _diagnose(self, namespace: str, run: RunRow, pods: list[Pod]) -> str:

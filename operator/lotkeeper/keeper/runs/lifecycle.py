@@ -115,7 +115,6 @@ def end(session: Session, run: RunRow, volume: VolumeRow, outcome: Outcome, now:
     run.finished_at = now
     run.slot = None
     run.activity = ""
-    run.shards = {}
     run.outcome = asdict(outcome)
     run.shortfall_bytes = outcome.shortfall.bytes
     run.freed_bytes, run.freed_objects = outcome.freed()

@@ -22,15 +22,16 @@ from lotkeeper.protocol import (
 from lotkeeper.store import holds, runs
 
 
-def give_order(tx: RunTransaction, _: GetOrder) -> Order:
+def give_order(tx: RunTransaction, request: GetOrder) -> Order:
     session = tx.session
     snapshot = tx.snapshot
     run = tx.run
     volume = tx.volume
     if snapshot.conflict:
         raise OrderVoid(snapshot.conflict)
-    if not run.ordered_at:  # the first shard's order is the oldest
+    if not run.ordered_at:
         lifecycle.mark_running(run, tx.now)
+        run.lead_shard = request.shard
         run.policy_digest = snapshot.digest
         run.holds_through = holds.last_id(session, tx.policy.id)
         if run.kind == RunKind.PURGE and snapshot.policy.purge.dry_run:  # it may have been set since the run was made
@@ -51,11 +52,12 @@ def give_order(tx: RunTransaction, _: GetOrder) -> Order:
         in_grace=tx.in_grace,
         checksums=holds.checksums(session, tx.policy.id, tx.now) if tx.task.checksums else {},
         lots_digest=tx.lots_digest,
-        exact=len(snapshot.volumes) > 1 and tx.task.shards == 1 and is_purging,
+        exact=len(snapshot.volumes) > 1 and is_purging,
         wait=0 if run.kind == RunKind.FETCH else max(volume.deleting_until - tx.now, 0),
         fetched=[
             FetchedFile(transfer.id, hold.id, hold.path) for transfer, hold in done if transfer.volume_id == volume.id
         ],
+        lead_shard=run.lead_shard,
     )
 
 
@@ -70,10 +72,8 @@ def finish(tx: RunTransaction, finish: Finish) -> None:
         outcome = Outcome(outcome.taken, interrupted=True, message=lifecycle.OTHER_RELEASE)
         lifecycle.cut_off(tx.session, run, tx.volume, outcome, tx.now)
         return
-    if not (outcome.fault or outcome.interrupted) and tx.task.shards > max(len(run.shards), 1):
-        return
     if finish.after and tx.is_current:
-        fill = record_usage(tx, [finish.after])
+        fill = record_usage(tx, finish.after)
         if not outcome.interrupted and not tx.task.evict_path:
             _conclude_purge(tx, outcome, fill)
     if run.kind == RunKind.PURGE and tx.volume.orphans_kept and not outcome.message:

@@ -85,9 +85,7 @@ class Schedule:
             if any(lots.get(name, EMPTY).objects for name in self.over_limits):
                 yield DueRun(RunKind.PURGE, Trigger.LIMITS, task)
         if self.now >= self._next_scan(volume) or any(volume.scan_started_at < lot.deletion for lot in due):
-            # Shards may each count the same hard link, or a folder that is moved.
-            shards = 1 if volume.id in self.awaited else self.snapshot.policy.scan.shards
-            yield DueRun(RunKind.SCAN, Trigger.SCHEDULE, Task(shards=shards))
+            yield DueRun(RunKind.SCAN, Trigger.SCHEDULE, Task())
 
     def _next_scan(self, volume: VolumeRow) -> int:
         fill = self.usage.fills.get(volume.name)

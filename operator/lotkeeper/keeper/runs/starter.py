@@ -1,5 +1,7 @@
 """Starts the runs that are due, as far as their volumes are free."""
 
+from dataclasses import replace
+
 from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.runs import lifecycle
 from lotkeeper.keeper.runs.lifecycle import RunState, Trigger
@@ -78,6 +80,10 @@ class RunStarter:
         if now < lifecycle.retry_at(volume, Trigger.REQUEST, self._snapshot.changed_at):
             queued = [run for run in queued if not run.task.asked_at]  # an eviction that is taken up again
         if queued and not urgent:
-            lifecycle.start(queued[0], volume, now)
+            self._start_in_shards(queued[0], volume)
         elif wanted:
-            lifecycle.start(lifecycle.enqueue(session, volume, *wanted, now), volume, now)
+            self._start_in_shards(lifecycle.enqueue(session, volume, *wanted, now), volume)
+
+    def _start_in_shards(self, run: RunRow, volume: VolumeRow) -> None:
+        run.task = replace(run.task, shards=self._snapshot.policy.scan.shards)
+        lifecycle.start(run, volume, self._now)

@@ -21,7 +21,7 @@ from lotkeeper.volume.layouts.base import Changed, InUse
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.purging.entry_removal import EntryRemover, TooLate
 from lotkeeper.volume.purging.failures import Failures
-from lotkeeper.volume.purging.file_removal import DeleteResult, Removal, RemovalResult, remove_files
+from lotkeeper.volume.purging.file_removal import DeleteResult, Removal, RemovalResult, remove_in_shards
 from lotkeeper.volume.purging.new_entries import NewEntries
 from lotkeeper.volume.purging.picks import BlobPick, batch_file
 from lotkeeper.volume.purging.pruning import Pruner
@@ -145,7 +145,7 @@ class Deleter:
                 results[position] = self._take_entry(pick)
         positions = [position for position in range(len(picks)) if position not in results]
         removals = [Removal(picks[position].file, picks[position].stage in BY_NAME) for position in positions]
-        removed = remove_files(self._run, removals, self._deadline)
+        removed = remove_in_shards(self._run, self._batch, removals, self._deadline)
         results.update(zip(positions, map(self._note_removal, removals, removed), strict=True))
         return [results[position] for position in range(len(picks))]
 

@@ -2,13 +2,16 @@
 
 import time
 from collections.abc import Iterator
+from dataclasses import dataclass
 from enum import StrEnum, auto
+from functools import partial
 from itertools import chain, groupby
 from typing import NamedTuple
 
 from lotkeeper.volume.layouts.base import Changed, InUse
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.run import VolumeRun
+from lotkeeper.volume.shards.messages import ShardMessage
 from lotkeeper.volume.storage.base import GONE
 
 _FILES_AT_A_TIME = 16  # of one folder, for one thread
@@ -40,19 +43,43 @@ class RemovalResult(NamedTuple):
     error: int | None = None  # its errno
 
 
-def remove_files(run: VolumeRun, removals: list[Removal], deadline: float) -> list[RemovalResult]:
+@dataclass(frozen=True)
+class Remove(ShardMessage):
+    batch: int
+    removals: list[Removal]
+
+
+@dataclass(frozen=True)
+class Removed(ShardMessage):
+    results: list[RemovalResult]
+
+
+def remove_in_shards(run: VolumeRun, batch: int, removals: list[Removal], deadline: float) -> list[RemovalResult]:
+    """Each shard gets whole folders, as far as it can."""
+    order = sorted(range(len(removals)), key=lambda position: removals[position].file.folder)
+    parts = run.helpers.share_out(
+        [removals[position] for position in order],
+        partial(Remove, batch),
+        lambda task: remove_files(run, task.removals, deadline),
+        "deleting",
+    )
+    results = dict(zip(order, chain(*(part.results for part in parts)), strict=True))
+    return [results[position] for position in range(len(removals))]
+
+
+def remove_files(run: VolumeRun, removals: list[Removal], deadline: float) -> Removed:
     """In a dry run it looks at each file as it would, and unlinks nothing."""
-    portions = in_portions(removals)
+    portions = _in_portions(removals)
     with run.reopened() as reopened:
 
         def remove_portion(positions: list[int]) -> list[RemovalResult]:
             return [_remove(reopened, removals[position], deadline) for position in positions]
 
         results = dict(zip(chain(*portions), chain(*run.cache.pool.map(remove_portion, portions)), strict=True))
-    return [results[position] for position in range(len(removals))]
+    return Removed([results[position] for position in range(len(removals))])
 
 
-def in_portions(removals: list[Removal]) -> list[list[int]]:
+def _in_portions(removals: list[Removal]) -> list[list[int]]:
     """Their positions. Linux lets one name go from a folder at a time, so the folders take turns."""
 
     def folder_at(position: int) -> str:

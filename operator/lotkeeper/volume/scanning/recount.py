@@ -8,6 +8,8 @@ the walk began. All that is counted was then on the volume at one moment, and ea
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 from itertools import groupby
 from operator import attrgetter, itemgetter
 from typing import NamedTuple
@@ -18,11 +20,13 @@ from lotkeeper.lots.prefixes import Prefixes
 from lotkeeper.lots.usage import Tally
 from lotkeeper.volume.layouts.objects import CHANGED, HALF, LINKS, NAME, ODDITY, SIZE, File, Row
 from lotkeeper.volume.run import VolumeRun
+from lotkeeper.volume.shards.messages import ShardMessage
 from lotkeeper.volume.spool import Spool
 from lotkeeper.volume.walk import Listing, Walker
 
 _NOTES = ("notes", "")
 _NOTES_AT_ONCE = 2000
+_ACTIVITY = "checking the count"
 # What a note is of, in the order in which those of one folder sort.
 _LISTING, _LINKED, _APART = range(3)
 
@@ -52,7 +56,14 @@ class RecountTerms(NamedTuple):
     with_new_claims: list[str]  # the folders that were noted without some of those
 
 
-class Rechecked(NamedTuple):
+@dataclass(frozen=True)
+class Recheck(ShardMessage):
+    terms: RecountTerms
+    folders: list[NotedFolder]
+
+
+@dataclass(frozen=True)
+class Rechecked(ShardMessage):
     found: list[Found]  # in the order of the folders
     new_bytes: int  # of the files that came or changed during the walk
 
@@ -129,10 +140,10 @@ def recount(run: VolumeRun, spool: Spool, seen: Tally, claimed_in_the_walk: set[
 
     def still_there() -> Iterator[Found]:
         nonlocal new_bytes
-        for folders in _in_portions(_noted_folders(spool)):
-            rechecked = recheck(run, terms, folders)
-            new_bytes += rechecked.new_bytes
-            yield from rechecked.found
+        for folders in _in_portions(_noted_folders(spool), _NOTES_AT_ONCE * run.order.task.shards):
+            for rechecked in run.helpers.share_out(folders, partial(Recheck, terms), partial(recheck, run), _ACTIVITY):
+                new_bytes += rechecked.new_bytes
+                yield from rechecked.found
 
     count = count_up(still_there(), claimed, seen)
     return Recount(count, count.bytes + new_bytes)
@@ -152,13 +163,13 @@ def _noted_folders(spool: Spool) -> Iterator[NotedFolder]:
             yield noted
 
 
-def _in_portions(folders: Iterable[NotedFolder]) -> Iterator[list[NotedFolder]]:
+def _in_portions(folders: Iterable[NotedFolder], most_notes: int) -> Iterator[list[NotedFolder]]:
     portion = []
     notes = 0
     for folder in folders:
         portion.append(folder)
         notes += len(folder.notes)
-        if notes >= _NOTES_AT_ONCE:
+        if notes >= most_notes:
             yield portion
             portion = []
             notes = 0
@@ -166,9 +177,9 @@ def _in_portions(folders: Iterable[NotedFolder]) -> Iterator[list[NotedFolder]]:
         yield portion
 
 
-def recheck(run: VolumeRun, terms: RecountTerms, folders: list[NotedFolder]) -> Rechecked:
+def recheck(run: VolumeRun, task: Recheck) -> Rechecked:
     with run.reopened() as reopened:
-        return _Recounter(reopened, terms).recheck(folders)
+        return _Recounter(reopened, task.terms).recheck(task.folders)
 
 
 class _Recounter:
@@ -197,7 +208,7 @@ class _Recounter:
     def _if_unchanged(self, noted: NotedFolder) -> list[Found] | None:
         """What is certain of it, or None if it has to be listed anew."""
         first = noted.first
-        self._run.progress("checking the count")
+        self._run.progress(_ACTIVITY)
         try:
             if first.kind == _APART:
                 return [self._apart(first.folder, noted.notes)]
@@ -220,7 +231,7 @@ class _Recounter:
         for note in notes:
             if (file := self._run.look_at(note.name)) and (file.inode, file.size) == (note.inode, note.weight[0]):
                 weight = weight.plus(Weight(*note.weight))
-            self._run.progress("checking the count")
+            self._run.progress(_ACTIVITY)
         return Found(folder, name, weight.as_one_name())
 
     def _list_anew(self, folders: list[str]) -> dict[str, list[Found]]:
@@ -240,12 +251,12 @@ class _Recounter:
                     scales.weigh(folder, [row for row in rows if row[CHANGED] <= began])
                 )
             run.layout.take_seen_links()
-            run.progress("checking the count")
+            run.progress(_ACTIVITY)
         return listed
 
     def _is_still_linked(self, note: _Note) -> bool:
         """If it is no longer, the new listing has dealt with it."""
-        self._run.progress("checking the count")
+        self._run.progress(_ACTIVITY)
         try:
             file = self._run.layout.look(self._run.cache.open(note.folder), note.name)
         except OSError:

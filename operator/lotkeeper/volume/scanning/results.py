@@ -11,21 +11,13 @@ from lotkeeper.volume.scanning.totals import ScanTotals
 
 
 def counted(
-    run: VolumeRun,
-    walked_by: Protection,
-    totals: ScanTotals,
-    count: Count,
-    shard: int = 0,
-    holds: HoldFindings | None = None,
+    run: VolumeRun, walked_by: Protection, totals: ScanTotals, count: Count, holds: HoldFindings | None = None
 ) -> Counted:
     top = run.cache.open("/").stat()
     tree = walked_by.tree
     at = walked_by.at
     due = [name for name, lot in tree.lots.items() if lot.is_due(at) and name not in totals.unread_lots]
-    # A shard sees the halves whose links another has.
-    orphans_kept = why_orphans_stay(totals) if run.order.task.shards == 1 or totals.unresolved else None
     return Counted(
-        shard=shard,
         disk=run.cache.disk(),
         lots=totals.lots,
         held=[HeldBytes(holds, size) for holds, size in totals.held.items()],
@@ -36,7 +28,7 @@ def counted(
         unreadable_reason=totals.unreadable_reason,
         count=count if run.order.exact else Count(),
         emptied={name: fingerprint(tree[name]) for name in due if not totals.names[name]},
-        orphans_kept=orphans_kept,
+        orphans_kept=why_orphans_stay(totals),
         holds=holds or HoldFindings(),
         entries=EntryFindings(list(totals.notable_entries.values()), totals.leftovers, totals.entry_problem()),
     )

@@ -2,6 +2,9 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Annotated
+
+from pydantic import BeforeValidator, PlainSerializer
 
 from lotkeeper.lots.usage import Tally, add_up
 from lotkeeper.lots.violations import Cause
@@ -11,12 +14,23 @@ from lotkeeper.volume.scanning.shares import Shares
 _MOST_PROBLEMS = 3
 
 
+# JSON has no tuples for keys, and no sets.
+_ByHolds = Annotated[
+    Counter[tuple[int, ...]],
+    PlainSerializer(lambda held: list(held.items())),
+    BeforeValidator(lambda pairs: {tuple(holds): size for holds, size in pairs}),
+]
+_LotNames = Annotated[set[str], PlainSerializer(sorted)]
+
+
 @dataclass
-class ScanTotals:
+class WalkTotals:
+    """Those of a scan's processes and shards add up."""
+
     lots: dict[str, Tally] = field(default_factory=dict)
     names: Counter[str] = field(default_factory=Counter)  # by lot, further hard links too
     staying: Counter[str] = field(default_factory=Counter)  # bytes that a purge may not take, by cause
-    held: Counter[tuple[int, ...]] = field(default_factory=Counter)  # bytes, by the holds that share them
+    held: _ByHolds = field(default_factory=Counter)  # bytes, by the holds that share them
     digests: Counter[int] = field(default_factory=Counter)  # by bucket of the inventory
     files: int = 0
     inodes: int = 0  # of files and folders
@@ -27,14 +41,10 @@ class ScanTotals:
     unreadable: int = 0  # folders
     unreadable_example: str = ""
     unreadable_reason: str = ""
-    unread_lots: set[str] = field(default_factory=set)  # which may have files in those
+    unread_lots: _LotNames = field(default_factory=set)  # which may have files in those
     entry_problems: list[Cause] = field(default_factory=list)  # the first few
     entry_problem_count: int = 0
     eviction_note: str = ""  # how an eviction bears on an entry that it does not take whole
-    # These are filled in after the walk, by the first process.
-    shares: Shares = field(default_factory=Shares)
-    notable_entries: dict[str, SeenEntry] = field(default_factory=dict)  # by path
-    leftovers: int = 0
 
     def note_entry_problem(self, reason: str, message: str) -> None:
         self.entry_problem_count += 1
@@ -47,7 +57,7 @@ class ScanTotals:
         messages = [problem.message for problem in self.entry_problems] + ([f"And {more} more"] if more else [])
         return Cause(self.entry_problems[0].reason, ". ".join(messages))
 
-    def merge(self, other: "ScanTotals") -> None:
+    def merge(self, other: "WalkTotals") -> None:
         self.lots = add_up(self.lots, other.lots)
         self.names.update(other.names)
         self.staying.update(other.staying)
@@ -74,3 +84,12 @@ class ScanTotals:
     @property
     def file_bytes(self) -> int:
         return sum(tally.bytes for tally in self.lots.values())
+
+
+@dataclass
+class ScanTotals(WalkTotals):
+    """With what the lead works out after the walk."""
+
+    shares: Shares = field(default_factory=Shares)
+    notable_entries: dict[str, SeenEntry] = field(default_factory=dict)  # by path
+    leftovers: int = 0
