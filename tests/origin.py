@@ -2,10 +2,12 @@
 
 /files/SIZE/NAME serves SIZE bytes, with ranges. A NAME that starts with `stall` sends half of them at first and hangs,
 `cut` sends half and hangs up, `flaky` answers 503 once, `staging` 202 once, `none` 204, `unsized` gives no length, and
-`encoded` says that it is gzipped. /redirect?URL redirects. As a proxy, it answers for any host.
+`encoded` says that it is gzipped. /redirect?URL redirects. As a proxy, it answers for any host. It
+waits `delay` seconds before each answer, as a distant one would.
 """
 
 import hashlib
+import os
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -19,13 +21,24 @@ def checksum(size):
 
 
 class Origin(ThreadingHTTPServer):
-    def __init__(self, address):
+    request_queue_size = 128
+
+    def __init__(self, address, delay=0):
         super().__init__(address, Handler)
         self.requests = []  # the path and first byte of each
+        self.delay, self.connections = delay, 0
 
 
 class Handler(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+
+    def setup(self):
+        self.server.connections += 1
+        super().setup()
+
     def do_GET(self):
+        threading.Event().wait(self.server.delay)
         start = int(self.headers.get("Range", "bytes=0-")[len("bytes=") : -1])
         first_time = all(path != self.path for path, _ in self.server.requests)
         self.server.requests.append((self.path, start))
@@ -46,15 +59,16 @@ class Handler(BaseHTTPRequestHandler):
         headers |= {"Content-Encoding": "gzip"} if name == "encoded" else {}
         self.answer(206 if start else 200, ETag='"1"', **headers)
         halves = first_time and name.startswith(("stall", "cut"))
+        self.close_connection = halves or name.startswith("unsized")
         self.wfile.write(content(int(size))[start : int(size) // 2 if halves else None])
         return threading.Event().wait(25 if halves and name.startswith("stall") else 0)
 
     def answer(self, status, **headers):
         self.send_response_only(status)
-        for name, value in headers.items():
+        for name, value in (headers if status in (200, 206) else headers | {"Content-Length": 0}).items():
             self.send_header(name, value)
         self.end_headers()
 
 
 if __name__ == "__main__":
-    Origin(("", 8000)).serve_forever()
+    Origin(("", 8000), float(os.environ.get("DELAY", 0))).serve_forever()

@@ -368,8 +368,23 @@ class Transfer:
 
 
 @dataclass(frozen=True)
-class NextTransfer(Request[Transfer | None]):
-    pass
+class NextTransfers(Request[list[Transfer]]):
+    under_way: list[int]
+
+
+class Room(NamedTuple):
+    transfer: int
+    size: int
+    missing: int  # the bytes that are not on the volume yet
+
+
+@dataclass(frozen=True)
+class ReserveRoom(Request[bool]):
+    """For all of these, if they fit with no purge. If not, each must `AskRoom` when nothing else is being written."""
+
+    rooms: list[Room]
+    disk: Disk
+    unwritten: int  # of the bytes that were granted before
 
 
 @dataclass(frozen=True)
@@ -380,23 +395,25 @@ class RoomGrant:
 
 @dataclass(frozen=True)
 class AskRoom(Request[RoomGrant]):
-    transfer: int
-    size: int
-    missing: int  # the bytes that are not on the volume yet
+    room: Room
     disk: Disk
     is_whole: bool  # False where the source does not tell its size, and more may follow
 
 
-@dataclass(frozen=True)
-class TransferUpdate(Request[bool]):
-    """The reply says whether the file is still wanted."""
-
+class TransferUpdate(NamedTuple):
     transfer: int
     state: TransferState
     bytes_done: int = 0
     validator: str | None = None
     message: str = ""
     changed: int = 0  # the change time of a file that has just been fetched
+
+
+@dataclass(frozen=True)
+class UpdateTransfers(Request[list[bool]]):
+    """The reply says of each whether its file is still wanted."""
+
+    updates: list[TransferUpdate]
 
 
 @dataclass(frozen=True)
@@ -452,6 +469,7 @@ class Outcome:
 class Finish(Request[None]):
     outcome: Outcome
     after: Counted | None = None  # the volume once files were deleted
+    has_written_nothing: bool = False  # for a fetch
 
 
 REQUESTS: dict[str, Any] = {request.__name__: request for request in Request.__subclasses__()}

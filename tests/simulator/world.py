@@ -57,6 +57,7 @@ def policy_spec(rules, volumes):
             "enforceLimits": rules.enforce_limits,
         },
         "scan": {"concurrency": 1, "shards": 3 if rules.sharded else 1},  # only a run's own thread can be paused
+        "fetch": {"connections": 1},
         "rules": {"strictHierarchy": False},
         "inventory": {"enabled": rules.inventory},
         "allowedSources": ["file:///"],

@@ -15,7 +15,7 @@ from lotkeeper.lots import stages
 from lotkeeper.lots.violations import Rejected
 from lotkeeper.manifests.parsing import parse
 from lotkeeper.manifests.sources import FetchSettings, is_allowed
-from lotkeeper.protocol import AskRoom, BatchFile, Confirm, Counted, NextTransfer, Replace, RunKind
+from lotkeeper.protocol import BatchFile, Confirm, Counted, NextTransfers, Replace, ReserveRoom, RunKind
 from lotkeeper.store.models import TransferRow
 from tests import origin
 from tests.builders import MI, eventually, lot, pin
@@ -74,7 +74,7 @@ def test_a_file_appears_whole(database, tmp_path, server, source, starts):
         ("URL/files/9/none", {}, "answered 204 No Content, and not with the file"),
         ("URL/files/9/encoded", {}, "with Content-Encoding gzip"),
         ("URL/redirect?URL/private", {}, "does not match the policy's allowedSources"),
-        ("URL/redirect?file:///a/x", {}, "302"),
+        ("URL/redirect?file:///a/x", {}, "a server may not name a file of the cache"),
         ("file:///a/link", {}, "cannot read the source"),
         (f"URL/files/{2 * MI}/x", {}, "more than its 1Mi"),
         (None, {}, "the file is absent, and it has no source"),
@@ -238,10 +238,10 @@ def test_unless_something_protects_it(stage_of, protection, cause, moment):
 
     (fetch,) = stage.run_pass().running
     stage.listen(asked.append)
-    stage.carry_out(fetch.id, after={NextTransfer if moment == "before" else AskRoom: protect})
+    stage.carry_out(fetch.id, after={NextTransfers if moment == "before" else ReserveRoom: protect})
     assert cause in stage.run_pass().pins["work"].message
     assert (file.stat().st_size, stage.why("/a/file")["deletions"]) == (blocks(2), [])
-    assert any(isinstance(request, AskRoom) for request in asked) == (moment == "during")
+    assert any(isinstance(request, ReserveRoom) for request in asked) == (moment == "during")
     assert stage.folder.files() == {"/a/file", "/source/file"}
 
 
@@ -267,12 +267,12 @@ def test_nor_while_a_purge_is_deleting_a_copy_of_it(stage_of):
 
 @pytest.mark.parametrize("was_there", [False, True])
 def test_what_a_writer_puts_there_during_the_fetch_stays(stage_of, monkeypatch, was_there):
-    monkeypatch.setattr("lotkeeper.volume.fetching.fetch._PAUSES_SECONDS", (0,))
+    monkeypatch.setattr("lotkeeper.volume.fetching.transfer._PAUSES_SECONDS", (0,))
     stage = copying(stage_of, file={"size": BLOCK})
     if was_there:
         stage.folder.write("/a/file", 2)
     stage.carry_out(stage.run_pass().running[0].id)
-    stage.carry_out(stage.run_pass().running[0].id, after={AskRoom: lambda: stage.folder.write("/a/file", age=0)})
+    stage.carry_out(stage.run_pass().running[0].id, after={ReserveRoom: lambda: stage.folder.write("/a/file", age=0)})
     assert (stage.folder.root / "a/file").read_bytes() == b"x" * BLOCK
     assert (stage.run_pass().pins["work"].reason, stage.why("/a/file")["deletions"]) == ("Pinned", [])
 
@@ -338,3 +338,49 @@ def test_bad_settings_for_fetches_name_their_field_and_show_no_secret(fetch):
     with pytest.raises(Rejected, match=f"{next(iter(fetch))}: write") as refused:
         parse(FetchSettings, fetch)
     assert "secret" not in str(refused.value)
+
+
+def many(stage_of, server, count, *lots, size=BLOCK, capacity=10_000, **fetch):
+    files = [{"path": f"/a/{number}", "source": f"{server.url}/files/{size}/{number}"} for number in range(count)]
+    return stage_of(sized(capacity, allowedSources=[server.url], fetch=fetch), pin("work", files=files), *lots)
+
+
+@pytest.mark.parametrize("size", [0, BLOCK, MI])
+def test_files_come_side_by_side_over_connections_that_are_kept(stage_of, server, size):
+    server.delay = 0.1
+    stage = many(stage_of, server, 24, size=size, connections=4)
+    assert side_by_side(stage).reason == "Pinned"
+    assert [(stage.folder.root / path[1:]).read_bytes() for path in stage.folder.files()] == [origin.content(size)] * 24
+    assert (len(server.requests), server.connections) == (24, 4)
+
+
+def test_together_they_stay_within_the_cap(stage_of, server):
+    stage = many(stage_of, server, 30, lot("a", paths=["/a"], dedicated=blocks(11), opportunistic=0))
+    assert "more than its 44Ki" in side_by_side(stage).message
+    assert len(stage.folder.files()) == 11
+
+
+def test_and_each_gets_the_room_that_a_purge_can_make(stage_of, server):
+    stage = many(stage_of, server, 6, size=blocks(15), capacity=100)
+    stage.folder.fill("/junk", 70)
+    assert side_by_side(stage).reason == "Pinned"
+    assert len(stage.folder.files()) == 6
+
+
+def test_a_copy_waits_for_the_file_that_it_is_of_and_one_path_is_fetched_once(stage_of, server):
+    server.delay = 0.1
+    first = {"path": "/first", "source": f"{server.url}/files/9/x"}
+    pins = pin("work", files=[first, {"path": "/second", "source": "file:///first"}]), pin("other", files=[first])
+    stage = stage_of(sized(100, allowedSources=[server.url, "file:///"]), *pins)
+    stage.settle()
+    assert {state.reason for state in stage.run_pass().pins.values()} == {"Pinned"}
+    assert (stage.folder.files(), len(server.requests)) == ({"/first", "/second"}, 1)
+
+
+def test_a_fetch_goes_through_the_environments_proxy(stage_of, server, monkeypatch):
+    monkeypatch.setenv("http_proxy", f"user:secret@127.0.0.1:{server.server_port}")
+    for name in ("no_proxy", "NO_PROXY"):
+        monkeypatch.delenv(name, raising=False)
+    source = f"http://localhost:{server.server_port}/files/9/x"
+    assert state_after_fetching(stage_of, source).reason == "Pinned"
+    assert server.requests == [(source, 0)]

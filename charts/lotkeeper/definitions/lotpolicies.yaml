@@ -377,6 +377,11 @@ spec:
                 type: array
               fetch:
                 properties:
+                  connections:
+                    maximum: 64
+                    minimum: 1
+                    type: integer
+                    description: 'How many files one volume fetches at a time. Omitted: 16.'
                   proxy:
                     type: string
                     description: An HTTP proxy for http and https sources, as http://HOST:PORT.

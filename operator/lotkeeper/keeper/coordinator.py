@@ -30,9 +30,10 @@ _HANDLERS: dict[type, Callable[[RunTransaction, Any], object]] = {
     protocol.FindSpares: copies.find_spares,
     protocol.CompareBuckets: merge.compare_buckets,
     protocol.MergeBuckets: merge.merge_buckets,
-    protocol.NextTransfer: transfers.next_transfer,
+    protocol.NextTransfers: transfers.next_transfers,
+    protocol.ReserveRoom: transfers.reserve_room,
     protocol.AskRoom: transfers.give_room,
-    protocol.TransferUpdate: transfers.note_update,
+    protocol.UpdateTransfers: transfers.note_updates,
     protocol.Replace: transfers.allow_replacing,
 }
 # What was deleted is recorded even for a run that was given up on.

@@ -82,6 +82,8 @@ def _certificates(pem: str) -> str:
 
 
 class FetchSettings(Model):
+    connections: int | None = Field(default=None, ge=1, le=64)
+    """How many files one volume fetches at a time. Omitted: 16."""
     proxy: Annotated[Text, AfterValidator(_proxy)] | None = None
     """An HTTP proxy for http and https sources, as http://HOST:PORT."""
     no_proxy: list[Text] = Field(default=[])

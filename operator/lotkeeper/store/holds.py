@@ -1,6 +1,6 @@
 """Pins, locks, and the transfers that they ask for."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from sqlalchemy import ColumnElement, delete, func, select, update
@@ -8,6 +8,13 @@ from sqlalchemy.orm import Session
 
 from lotkeeper.protocol import TransferState
 from lotkeeper.store.models import HoldRow, HoldState, PolicyRow, TransferRow
+
+OPEN_STATES = (TransferState.QUEUED, TransferState.TRANSFERRING)
+
+
+class HeldTransfer(NamedTuple):
+    transfer: TransferRow
+    hold: HoldRow
 
 
 class HoldSize(NamedTuple):
@@ -60,6 +67,19 @@ def transfers(
     if states is not None:
         query = query.where(TransferRow.state.in_(states))
     return [(transfer, hold) for transfer, hold in session.execute(query)]
+
+
+def oldest_transfers(session: Session, policy_id: int, volume_id: int, now: int, most: int) -> list[TransferRow]:
+    """Of those on the volume that are still to be done."""
+    query = select(TransferRow).join(HoldRow).where(*_granted(policy_id, now), TransferRow.state.in_(OPEN_STATES))
+    return list(session.scalars(query.where(TransferRow.volume_id == volume_id).order_by(TransferRow.id).limit(most)))
+
+
+def with_holds(session: Session, volume_id: int, ids: Collection[int], now: int) -> dict[int, HeldTransfer]:
+    """By id: those of the volume's transfers whose holds have not ended."""
+    query = select(TransferRow, HoldRow).join(HoldRow).where(TransferRow.id.in_(ids), HoldRow.expires_at > now)
+    rows = session.execute(query.where(TransferRow.volume_id == volume_id))
+    return {transfer.id: HeldTransfer(transfer, hold) for transfer, hold in rows}
 
 
 def checksums(session: Session, policy_id: int, now: int) -> dict[str, str]:

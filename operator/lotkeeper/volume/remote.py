@@ -7,6 +7,7 @@ import http.client
 import json
 import logging
 import ssl
+import threading
 import time
 from pathlib import Path
 from typing import Any, cast
@@ -28,8 +29,13 @@ class RemoteCoordinator:
         self._connection = http.client.HTTPSConnection(url.netloc, context=context, timeout=300)
         self._path = url.path
         self._token_file = token_file
+        self._asking = threading.Lock()
 
     def ask(self, request: Request[Reply]) -> Reply:
+        with self._asking:
+            return self._ask_until_answered(request)
+
+    def _ask_until_answered(self, request: Request[Reply]) -> Reply:
         body = to_wire(type(request), request)
         deadline = time.monotonic() + _PATIENCE_SECONDS
         pause = 0.1

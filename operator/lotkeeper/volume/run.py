@@ -103,7 +103,7 @@ class VolumeRun:
         if time.monotonic() - self._last_progress >= _PROGRESS_SECONDS:
             self._last_progress = time.monotonic()
             log.info("%s", activity)
-            with self._telling:  # the pool's threads share one connection
+            with self._telling:  # a helper's mailbox is for one thread at a time
                 self.coordinator.ask(Progress(activity))
 
     @contextmanager

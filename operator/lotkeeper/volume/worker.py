@@ -42,11 +42,10 @@ def _work(run: VolumeRun) -> Finish:
     order = run.order
     walked_by = run.protection
     if order.kind == RunKind.FETCH:
-        # urllib is slow to import, and only a fetch needs it.
+        # urllib3 is slow to import, and only a fetch needs it.
         from lotkeeper.volume.fetching.fetch import fetch_all
 
-        fetch_all(run)
-        return Finish(Outcome())
+        return fetch_all(run)
     with scratch_spool(run) as spool:
         totals = scan_volume(run, spool)
         if run.policy.inventory.enabled:

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 from lotkeeper.keeper.runs import lifecycle
 from lotkeeper.keeper.runs.scans import record_usage
-from lotkeeper.keeper.runs.transfers import OPEN_STATES
 from lotkeeper.keeper.transaction import RunTransaction, is_for_room
 from lotkeeper.lots.fill import NO_PRESSURE, Fill
 from lotkeeper.protocol import (
@@ -78,7 +77,7 @@ def finish(tx: RunTransaction, finish: Finish) -> None:
             _conclude_purge(tx, outcome, fill)
     if run.kind == RunKind.PURGE and tx.volume.orphans_kept and not outcome.message:
         outcome.message = tx.volume.orphans_kept.message
-    tx.volume.outdated |= run.kind == RunKind.FETCH
+    tx.volume.outdated |= run.kind == RunKind.FETCH and not finish.has_written_nothing
     lifecycle.end(tx.session, run, tx.volume, outcome, tx.now)
 
 
@@ -86,7 +85,7 @@ def _conclude_purge(tx: RunTransaction, outcome: Outcome, fill: Fill) -> None:
     volume = tx.volume
     volume.draining = NO_PRESSURE
     if tx.task.incoming:  # what room there can be is made; the fetch looks for itself
-        for transfer, _ in holds.transfers(tx.session, tx.policy.id, tx.now, OPEN_STATES):
+        for transfer, _ in holds.transfers(tx.session, tx.policy.id, tx.now, holds.OPEN_STATES):
             if transfer.volume_id == volume.id and transfer.room_asked_at <= tx.run.created_at:
                 transfer.room_needed = 0
     text = f"{volume.name} is {outcome.shortfall} short of its low mark: {outcome.holding}"

@@ -6,7 +6,6 @@ from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.runs import lifecycle
 from lotkeeper.keeper.runs.lifecycle import RunState, Trigger
 from lotkeeper.keeper.runs.schedule import Schedule
-from lotkeeper.keeper.runs.transfers import OPEN_STATES
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.transaction import is_fresh_for
 from lotkeeper.keeper.usage.cache import PolicyUsage
@@ -31,7 +30,7 @@ class RunStarter:
         session = self._session
         policy_id = self._found.policy.id
         now = self._now
-        transfers = [transfer for transfer, _ in holds.transfers(session, policy_id, now, OPEN_STATES)]
+        transfers = [transfer for transfer, _ in holds.transfers(session, policy_id, now, holds.OPEN_STATES)]
         for transfer in transfers:  # one may have asked since `now`, and a purge that starts here still answers it
             transfer.room_asked_at = min(transfer.room_asked_at, now)
         unmeasured = [row.id for row in holds.of_pins(session, policy_id) if row.state != HoldState.GRANTED]

@@ -1,5 +1,7 @@
 """Hands files to a fetch, and makes room for them."""
 
+from contextlib import suppress
+
 from lotkeeper.keeper import records
 from lotkeeper.keeper.holds import cap
 from lotkeeper.keeper.inventory import merge
@@ -7,71 +9,111 @@ from lotkeeper.keeper.runs import batches
 from lotkeeper.keeper.runs.lifecycle import Trigger
 from lotkeeper.keeper.runs.outcomes import outcome_of
 from lotkeeper.keeper.transaction import RunTransaction
+from lotkeeper.lots.fill import Disk, Fill
 from lotkeeper.lots.quantities import round_size
+from lotkeeper.manifests.sources import parse_source
 from lotkeeper.protocol import (
     AskRoom,
-    NextTransfer,
+    NextTransfers,
     Replace,
+    ReserveRoom,
+    Room,
     RoomGrant,
     RunKind,
     Transfer,
     TransferState,
     TransferUpdate,
+    UpdateTransfers,
 )
 from lotkeeper.store import holds, runs
-from lotkeeper.store.holds import HoldSize
+from lotkeeper.store.holds import OPEN_STATES, HeldTransfer, HoldSize
 from lotkeeper.store.models import HoldRow, TransferRow
 
-OPEN_STATES = (TransferState.QUEUED, TransferState.TRANSFERRING)
+_MOST_HANDED_OUT = 200
+_ENDED = "the pin or lock has ended"
 
 
-def next_transfer(tx: RunTransaction, _: NextTransfer) -> Transfer | None:
+def next_transfers(tx: RunTransaction, request: NextTransfers) -> list[Transfer]:
+    """One that writes or copies a file which an earlier one is to write has to wait for that."""
     purging = runs.with_open_batches(tx.session, tx.policy.id, tx.now)
-    for row, _hold in holds.transfers(tx.session, tx.policy.id, tx.now, OPEN_STATES):
-        if row.volume_id == tx.volume.id and not runs.any_batch_holds(tx.session, purging, row.path):
-            return Transfer(row.id, row.path, row.source, row.checksum, row.size, row.validator)
-    return None
+    under_way = set(request.under_way)
+    rows = holds.oldest_transfers(tx.session, tx.policy.id, tx.volume.id, tx.now, len(under_way) + _MOST_HANDED_OUT)
+    to_be_written = {row.path for row in rows if row.id in under_way}
+    ready = []
+    for row in rows:
+        if to_be_written.isdisjoint(_files_of(row)) and not runs.any_batch_holds(tx.session, purging, row.path):
+            ready.append(Transfer(row.id, row.path, row.source, row.checksum, row.size, row.validator))
+        to_be_written.add(row.path)
+    return ready
 
 
-def _wanted(tx: RunTransaction, transfer_id: int) -> tuple[TransferRow, HoldRow] | None:
-    transfer = tx.session.get(TransferRow, transfer_id)
-    if transfer is None or transfer.volume_id != tx.volume.id:
-        return None
-    hold = tx.session.get_one(HoldRow, transfer.hold_id)
-    return (transfer, hold) if hold.expires_at > tx.now else None
+def _files_of(transfer: TransferRow) -> list[str]:
+    with suppress(ValueError):  # the fetch says what is wrong with the source
+        if transfer.source and (source := parse_source(transfer.source)).is_copy:
+            return [transfer.path, source.path]
+    return [transfer.path]
+
+
+def _wanted(tx: RunTransaction, transfer_id: int) -> HeldTransfer | None:
+    return holds.with_holds(tx.session, tx.volume.id, [transfer_id], tx.now).get(transfer_id)
+
+
+def reserve_room(tx: RunTransaction, request: ReserveRoom) -> bool:
+    wanted = holds.with_holds(tx.session, tx.volume.id, [room.transfer for room in request.rooms], tx.now)
+    if len(wanted) < len(request.rooms) or _excess(tx, [(room, wanted[room.transfer].hold) for room in request.rooms]):
+        return False
+    fill = _fill(tx, request.disk)
+    if fill.pressure(request.unwritten + sum(room.missing for room in request.rooms)).bytes and not fill.problem:
+        return False
+    for room in request.rooms:
+        _grant(tx, room, wanted[room.transfer])
+    return True
 
 
 def give_room(tx: RunTransaction, request: AskRoom) -> RoomGrant:
-    if not (found := _wanted(tx, request.transfer)):
-        return RoomGrant(granted=False, refusal="the pin or lock has ended")
+    room = request.room
+    if not (found := _wanted(tx, room.transfer)):
+        return RoomGrant(granted=False, refusal=_ENDED)
     transfer, hold = found
-    volume = tx.volume
-    volumes = [volume, *tx.other_volumes]
-    more = [HoldSize(hold.id, hold.path, request.size, hold.lot)]
-    if excess := cap.excess(tx.session, tx.snapshot, volumes, tx.policy.id, hold.lot, tx.now, more):
+    if excess := _excess(tx, [(room, hold)]):
         return RoomGrant(granted=False, refusal=excess)
-    disk = volume.disk.after_report(request.disk) if volume.disk else request.disk
-    fill = tx.snapshot.fill(volume.name, disk, volume.file_bytes)
-    if fill.pressure(request.missing).bytes and not fill.problem:
+    fill = _fill(tx, request.disk)
+    if fill.pressure(room.missing).bytes and not fill.problem:
         transfer.room_asked_at = transfer.room_asked_at or tx.now
         # Nobody is purged for a file that cannot fit, nor for one that may never end.
-        may_purge = request.is_whole and request.size <= fill.capacity
+        may_purge = request.is_whole and room.size <= fill.capacity
         if may_purge and not _purged_since(tx, transfer.room_asked_at):
-            transfer.room_needed = request.missing
+            transfer.room_needed = room.missing
             transfer.state = TransferState.QUEUED
-            transfer.message = f"waiting for a purge to make room for {round_size(request.missing)}"
+            transfer.message = f"waiting for a purge to make room for {round_size(room.missing)}"
             return RoomGrant(granted=False)
-    if fill.used + request.missing > fill.capacity and not fill.problem:
-        needed = round_size(request.missing)
+    if fill.used + room.missing > fill.capacity and not fill.problem:
+        needed = round_size(room.missing)
         free = round_size(max(fill.capacity - fill.used, 0))
         if not request.is_whole:
             return RoomGrant(False, f"only {free} is free, and the source does not tell its size; give the file's size")
         return RoomGrant(False, f"it needs {needed}, {free} is free, and no purge can make that much room")
-    hold.expected_bytes = request.size
-    transfer.room_needed = 0
-    transfer.room_asked_at = 0
-    volume.file_bytes += request.missing  # so that the next file sees it, before any scan does
+    _grant(tx, room, found)
     return RoomGrant(granted=True)
+
+
+def _excess(tx: RunTransaction, rooms: list[tuple[Room, HoldRow]]) -> str:
+    volumes = [tx.volume, *tx.other_volumes]
+    more = [HoldSize(hold.id, hold.path, room.size, hold.lot) for room, hold in rooms]
+    lots = sorted({hold.lot for hold in more})
+    return max(cap.excess(tx.session, tx.snapshot, volumes, tx.policy.id, lot, tx.now, more) for lot in lots)
+
+
+def _fill(tx: RunTransaction, disk: Disk) -> Fill:
+    volume = tx.volume
+    return tx.snapshot.fill(volume.name, volume.disk.after_report(disk) if volume.disk else disk, volume.file_bytes)
+
+
+def _grant(tx: RunTransaction, room: Room, wanted: HeldTransfer) -> None:
+    wanted.hold.expected_bytes = room.size
+    wanted.transfer.room_needed = 0
+    wanted.transfer.room_asked_at = 0
+    tx.volume.file_bytes += room.missing  # so that the next file sees it, before any scan does
 
 
 def _purged_since(tx: RunTransaction, time: int) -> bool:
@@ -84,10 +126,15 @@ def _purged_since(tx: RunTransaction, time: int) -> bool:
     )
 
 
-def note_update(tx: RunTransaction, update: TransferUpdate) -> bool:
-    if not (found := _wanted(tx, update.transfer)):
-        return False
-    transfer, hold = found
+def note_updates(tx: RunTransaction, request: UpdateTransfers) -> list[bool]:
+    wanted = holds.with_holds(tx.session, tx.volume.id, [update.transfer for update in request.updates], tx.now)
+    for update in request.updates:
+        if update.transfer in wanted:
+            _note_update(update, *wanted[update.transfer])
+    return [update.transfer in wanted for update in request.updates]
+
+
+def _note_update(update: TransferUpdate, transfer: TransferRow, hold: HoldRow) -> None:
     transfer.state = update.state
     transfer.bytes_done = update.bytes_done
     transfer.validator = update.validator
@@ -97,13 +144,12 @@ def note_update(tx: RunTransaction, update: TransferUpdate) -> bool:
         hold.expected_bytes = update.bytes_done if update.state == TransferState.DONE else 0
         # It was given room within the cap, so it is held even if its blocks then take the lot above that.
         hold.fitted_at = max(hold.fitted_at, update.changed)
-    return True
 
 
 def allow_replacing(tx: RunTransaction, request: Replace) -> str:
     """Why not. A file that is replaced is a file deleted, except that the pin which asks for it does not object."""
     if not (found := _wanted(tx, request.transfer)):
-        return "the pin or lock has ended"
+        return _ENDED
     transfer, hold = found
     session = tx.session
     if pause := records.pause(tx.snapshot, tx.policy, tx.now):

@@ -1,198 +1,46 @@
-"""Fetches files into the cache. Each appears whole and verified, or not at all."""
+"""A fetch: carries out the volume's transfers, several at a time."""
 
-import hashlib
-import itertools
-import os
-import stat
-import time
-from collections.abc import Iterator
-from contextlib import suppress
-from http.client import HTTPException
+import threading
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import closing
 
-from lotkeeper.lots.paths import printable, split
-from lotkeeper.lots.plan import Pick
-from lotkeeper.lots.stages import Stage
-from lotkeeper.protocol import (
-    BATCH_SECONDS,
-    AskRoom,
-    NextTransfer,
-    Replace,
-    Settle,
-    Transfer,
-    TransferState,
-    TransferUpdate,
-)
-from lotkeeper.volume.checksums import checksum_of
-from lotkeeper.volume.fetching.sources import FetchFailed, Opened, open_source
-from lotkeeper.volume.layouts.base import Changed, InUse
-from lotkeeper.volume.layouts.objects import File
-from lotkeeper.volume.purging.picks import batch_file
+from lotkeeper.protocol import Finish, NextTransfers, Outcome, Transfer
+from lotkeeper.volume.fetching.sources import Sources
+from lotkeeper.volume.fetching.transfer import FileFetch, SharedByFetches
 from lotkeeper.volume.run import VolumeRun
-from lotkeeper.volume.storage.base import NANOSECONDS
 
-_PAUSES_SECONDS = (1, 2, 4, 8, 16)
-_PIECE = 2**18
-_ROOM_STEP = 64 * 2**20  # asked for at a time, where the source does not tell its size
-
-
-def fetch_all(run: VolumeRun) -> None:
-    batches = itertools.count(1)
-    while transfer := run.coordinator.ask(NextTransfer()):
-        _Fetch(run, transfer, batches).carry_out()
+_CONNECTIONS = 16
+_THREADS_PER_CONNECTION = 3  # the others write the small files that have come, so that no connection is idle
+_LOOK_AGAIN_SECONDS = 1
 
 
-class _Fetch:
-    def __init__(self, run: VolumeRun, transfer: Transfer, batches: Iterator[int]) -> None:
-        self._run = run
-        self._transfer = transfer
-        self._batches = batches
-        self._folder, self._name = split(transfer.path)
-        self._partial = f".lotkeeper-{hashlib.sha256(os.fsencode(self._name)).hexdigest()[:24]}.partial"
-        self._validator = transfer.validator
-        self._done = self._changed = 0
-
-    def carry_out(self) -> None:
-        state = TransferState.DONE
-        message = ""
-        try:
-            self._attempt_with_retries()
-        except FetchFailed as failure:
-            state = TransferState.FAILED
-            message = str(failure)
-        with suppress(OSError):
-            self._run.cache.open(self._folder).unlink(self._partial)
-        self._tell(state, message)
-
-    def _attempt_with_retries(self) -> None:
-        for pause in (*_PAUSES_SECONDS, None):
-            try:
-                self._attempt()
-                return
-            except (PermissionError, NotADirectoryError, IsADirectoryError) as error:
-                raise FetchFailed(f"user {os.getuid()} cannot read or write the file there: {error.strerror}") from None
-            except (OSError, HTTPException) as error:
-                if pause is None:
-                    raise FetchFailed(f"gave up after {len(_PAUSES_SECONDS) + 1} attempts: {error}") from None
-                self._tell(TransferState.TRANSFERRING, f"{error}; trying again in {pause}s")
-                time.sleep(pause)
-
-    def _attempt(self) -> None:
-        run = self._run
-        transfer = self._transfer
-        old = run.look_through_links(transfer.path)
-        if not (cause := self._mismatch(old) if old else "the file is absent"):
-            return
-        if not transfer.source:
-            raise FetchFailed(f"{cause}, and it has no source; give one, or add origins to the policy")
-        if run.layout.fetch_refusal:
-            raise FetchFailed(run.layout.fetch_refusal)
-        entry = run.cache.open(self._folder, create=True).stat_if_there(self._name)
-        if entry and not stat.S_ISREG(entry.st_mode):
-            raise FetchFailed(f"{cause}, and a fetch replaces no symlink or folder; remove it, or name another path")
-        if old:
-            self._ask_to_replace(old, 0)
-        self._fetch()
-        if old:
-            self._replace(old)
+def fetch_all(run: VolumeRun) -> Finish:
+    connections = run.policy.fetch.connections or _CONNECTIONS
+    with closing(Sources(run, connections)) as sources:
+        shared = SharedByFetches(run, sources, threading.Semaphore(connections))
+        if connections > 1:
+            _fetch_side_by_side(shared, connections * _THREADS_PER_CONNECTION)
         else:
-            run.cache.open(self._folder).rename_if_absent(self._partial, self._name)
-        folder = run.cache.open(self._folder)
-        folder.sync()
-        self._changed = folder.stat_of(self._name).st_ctime_ns // NANOSECONDS
+            while transfers := run.coordinator.ask(NextTransfers([])):
+                FileFetch(shared, transfers[0]).carry_out()
+    return Finish(Outcome(), has_written_nothing=not shared.rooms.has_granted)
 
-    def _fetch(self) -> None:
-        run = self._run
-        transfer = self._transfer
-        folder = run.cache.open(self._folder, create=True)
-        partial = folder.stat_if_there(self._partial)
-        if partial and partial.st_nlink > 1:  # a fetch was cut off just after it had put this file in place
-            folder.unlink(self._partial)
-            partial = None
-        # Two halves may be joined only if something would show that they come from different versions.
-        offset = partial.st_size if partial and (self._validator or transfer.checksum) else 0
-        with open_source(run, transfer.source or "", offset, self._validator) as source:
-            # Some stores send a file that is compressed itself in this way, so only a checksum can tell what is meant.
-            if source.encoding != "identity" and not transfer.checksum:
-                message = f"the source sent it with Content-Encoding {printable(source.encoding[:50])}"
-                raise FetchFailed(f"{message}; have it sent as it is, or give the checksum of the encoded bytes")
-            if None not in (source.length, transfer.size) and source.length != transfer.size:
-                raise FetchFailed(f"the source has {source.length} bytes, but the size given is {transfer.size}")
-            self._download(source)
-        if (fetched := run.layout.look(run.cache.open(self._folder), self._partial)) is None:
-            raise OSError("the partial file was removed")
-        if cause := self._mismatch(fetched):
-            raise FetchFailed(cause)
 
-    def _ask_to_replace(self, old: File, batch: int) -> None:
-        pick = Pick(Stage.REPLACED, self._run.protection.place_of(old.path).lot, old)
-        if refusal := self._run.coordinator.ask(Replace(self._transfer.id, batch, [batch_file(pick)])):
-            raise FetchFailed(f"the file that is there does not match, and may not be replaced: {refusal}")
-
-    def _replace(self, old: File) -> None:
-        run = self._run
-        batch = next(self._batches)
-        spared = [old.path]
-        deadline = time.monotonic() + BATCH_SECONDS
-        self._ask_to_replace(old, batch)
-        try:
-            folder = run.cache.open_as_it_is_now(self._folder)
-            run.layout.check(folder, old, by_name=True)
-            if time.monotonic() > deadline:
-                raise OSError("the storage took too long")
-            folder.replace(self._partial, self._name)
-            spared = []
-        except (Changed, InUse):
-            raise OSError("the file that is there was changed or locked") from None
-        finally:
-            run.coordinator.ask(Settle(batch, spared))
-
-    def _download(self, source: Opened) -> None:
-        length = self._transfer.size if source.length is None else source.length
-        self._done = source.offset
-        allowed = self._await_room(source.offset + _PIECE if length is None else length, is_whole=length is not None)
-        with self._run.cache.open(self._folder, create=True).open_to_write(self._partial, source.offset) as file:
-            self._validator = source.validator
-            reported_at = time.monotonic()
-            self._tell(TransferState.TRANSFERRING)
-            while piece := source.stream.read(_PIECE):
-                if self._done + len(piece) > allowed:
-                    if length is not None:
-                        raise FetchFailed(f"the source sent more than the {length} bytes expected")
-                    allowed = self._await_room(allowed + min(allowed, _ROOM_STEP), is_whole=False)
-                if file.write(piece) < len(piece):
-                    raise OSError("the volume is full")
-                self._done += len(piece)
-                if time.monotonic() - reported_at > 1:
-                    self._tell(TransferState.TRANSFERRING)
-                    reported_at = time.monotonic()
-        if source.length is not None and self._done < source.length:
-            raise OSError(f"the connection ended after {self._done} of {source.length} bytes")
-
-    def _await_room(self, size: int, *, is_whole: bool) -> int:
-        run = self._run
+def _fetch_side_by_side(shared: SharedByFetches, width: int) -> None:
+    under_way: dict[Future[None], Transfer] = {}
+    threads = ThreadPoolExecutor(width)
+    try:
         while True:
-            request = AskRoom(self._transfer.id, size, size - self._done, run.cache.disk(), is_whole)
-            grant = run.coordinator.ask(request)
-            if grant.refusal:
-                raise FetchFailed(grant.refusal)
-            if grant.granted:
-                return size
-            time.sleep(0.5)
-
-    def _mismatch(self, file: File) -> str:
-        """How the file differs from the size and checksum that were given. Empty if it does not."""
-        run = self._run
-        size = self._transfer.size
-        checksum = self._transfer.checksum
-        if size is not None and file.length != size:
-            return f"the file has {file.length} bytes, but the size given is {size}"
-        if checksum and (found := checksum_of(run, file.path, checksum)) != checksum:
-            return f"the checksum is {found}, but {checksum} was given"
-        self._done = file.length
-        return ""
-
-    def _tell(self, state: TransferState, message: str = "") -> None:
-        update = TransferUpdate(self._transfer.id, state, self._done, self._validator, message, self._changed)
-        wanted = self._run.coordinator.ask(update)
-        if not wanted and state is TransferState.TRANSFERRING:
-            raise FetchFailed("the pin or lock has ended")
+            if len(under_way) <= width:
+                paths = {each.path for each in under_way.values()}  # with those whose pins have ended since
+                for transfer in shared.run.coordinator.ask(NextTransfers([each.id for each in under_way.values()])):
+                    if transfer.path not in paths:
+                        under_way[threads.submit(FileFetch(shared, transfer).carry_out)] = transfer
+            if not under_way:
+                return
+            for ended in wait(under_way, _LOOK_AGAIN_SECONDS, FIRST_COMPLETED).done:
+                ended.result()
+                del under_way[ended]
+    finally:
+        shared.is_over.set()
+        threads.shutdown(cancel_futures=True)
