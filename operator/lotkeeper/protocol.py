@@ -34,6 +34,10 @@ class RunKind(StrEnum):
     PURGE = "purge"
     VALIDATE = "validate"
     FETCH = "fetch"
+    MEASURE = "measure"  # what new holds cover
+
+
+ROUTINE_KINDS = (RunKind.SCAN, RunKind.MEASURE)  # they only look, and their record is soon of no interest
 
 
 class OrderVoid(UserError):
@@ -98,6 +102,7 @@ class Order:
     exact: bool = False  # whether other volumes' purges will need its count
     wait: int = 0  # milliseconds for which a run that was cut off may still be deleting
     fetched: list[FetchedFile] = field(default_factory=list)
+    measured_through: int = 0  # for a measurement: the last hold that needs none
     lead_shard: int = 0  # the first that asked
 
 
@@ -207,6 +212,13 @@ class Counted(Request[None]):
     orphans_kept: Cause | None = None
     holds: HoldFindings = field(default_factory=HoldFindings)
     entries: EntryFindings = field(default_factory=EntryFindings)
+
+
+@dataclass(frozen=True)
+class Measured(Request[None]):
+    held: list[HeldBytes]
+    holds: HoldFindings
+    entries: list[SeenEntry]
 
 
 @dataclass(frozen=True)
@@ -372,7 +384,7 @@ class NextTransfers(Request[list[Transfer]]):
     under_way: list[int]
 
 
-class Room(NamedTuple):
+class RoomWanted(NamedTuple):
     transfer: int
     size: int
     missing: int  # the bytes that are not on the volume yet
@@ -382,7 +394,7 @@ class Room(NamedTuple):
 class ReserveRoom(Request[bool]):
     """For all of these, if they fit with no purge. If not, each must `AskRoom` when nothing else is being written."""
 
-    rooms: list[Room]
+    rooms: list[RoomWanted]
     disk: Disk
     unwritten: int  # of the bytes that were granted before
 
@@ -395,7 +407,7 @@ class RoomGrant:
 
 @dataclass(frozen=True)
 class AskRoom(Request[RoomGrant]):
-    room: Room
+    room: RoomWanted
     disk: Disk
     is_whole: bool  # False where the source does not tell its size, and more may follow
 

@@ -103,7 +103,7 @@ class World:
         self._rules, self._uid, self._policy = rules, 0, None
         self._locks, self._ready_pins = {}, {}
         self._purges_heard = {}  # by volume and start
-        self.misplaces_a_job = False
+        self.misplaces_a_job, self._pins_changed_at = False, 0
         self.lose_database()
 
     def close(self):
@@ -140,6 +140,7 @@ class World:
                 RealLot("in-doubt", claims=(Claim.written_as(path, prefix=path.endswith("--")),)) for path in paths
             ),
             changed_at=self._changed_at,
+            pins_changed_at=self._pins_changed_at,
         )
 
     def remake_policy(self):
@@ -236,7 +237,7 @@ class World:
             raise OrderVoid("the token is not that of this run's Job")
         if run.row.kind == "purge" and not run.row.task.evict_path and type(request).__name__ != "Exchange":
             self._purges_heard[run.volume, run.began] = self.clock.now
-        is_a_count = type(request).__name__ == "Counted"
+        is_a_count = type(request).__name__ in ("Counted", "Measured")
         expect(not (is_a_count and run.is_misplaced), "another node's folder is not counted", run.volume)
         with self._judging():
             reply = RunCoordinator(self.database, self.snapshot, run.row.id).ask(over_the_wire(type(request), request))
@@ -382,7 +383,7 @@ class World:
     def unpin(self, name):
         self.pins = {uid: pin for uid, pin in self.pins.items() if pin.name != name}
         self._ready_pins = {uid: hold for uid, hold in self._ready_pins.items() if uid in self.pins}
-        self._changed_at = self.clock.now
+        self._pins_changed_at = self.clock.now
 
     def lock(self, path, lease):
         with suppress(Refused):

@@ -6,7 +6,18 @@ from typing import Any, cast
 from lotkeeper import protocol
 from lotkeeper.clock import clock
 from lotkeeper.keeper.inventory import copies, merge
-from lotkeeper.keeper.runs import arrivals, batches, elsewhere, goals, orders, relay, scans, transfers, turns
+from lotkeeper.keeper.runs import (
+    arrivals,
+    batches,
+    elsewhere,
+    goals,
+    measurements,
+    orders,
+    relay,
+    scans,
+    transfers,
+    turns,
+)
 from lotkeeper.keeper.runs.lifecycle import OTHER_RELEASE
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.transaction import RunTransaction
@@ -20,6 +31,7 @@ _HANDLERS: dict[type, Callable[[RunTransaction, Any], object]] = {
     protocol.Progress: orders.note_progress,
     protocol.Exchange: relay.exchange,
     protocol.Counted: scans.note_scan,
+    protocol.Measured: measurements.note_measured,
     protocol.Finish: orders.finish,
     protocol.AskTurn: turns.give_turn,
     protocol.AskLots: goals.give_lots,

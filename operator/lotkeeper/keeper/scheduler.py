@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from lotkeeper.clock import clock
 from lotkeeper.keeper import records
 from lotkeeper.keeper.holds import pins
 from lotkeeper.keeper.records import Records
@@ -53,6 +54,7 @@ class Scheduler:
         usage.shown.total(snapshot.policy.default_lot)  # adds the usage up here, not on the event loop
         over_limits = self._lots_over_limits(snapshot, usage, now)
         with self._database.write(snapshot.mutex) as session:
+            now = max(now, clock())  # a batch may have been confirmed while it waited for the mutex
             found = records.require(session, snapshot)
             unfinished = runs.unfinished(session, found.policy.id)
             self._end_lost_runs(session, snapshot, unfinished, failures, now)

@@ -73,13 +73,18 @@ class Snapshot:
     grace: int = 0
     in_grace: tuple[Lot, ...] = ()  # just deleted, or new and not yet accepted
     unsettled: frozenset[str] = field(default_factory=frozenset)  # lots with a change that is still to be judged
-    changed_at: int = 0
+    changed_at: int = 0  # the policy or its lots
+    pins_changed_at: int = 0
     is_whole: bool = True  # whether every claim that the policy names or selects is among the volumes
     conflict: str = ""  # why no run may work on its volumes
 
     @property
     def tree(self) -> Tree:
         return self.accepted.tree
+
+    @property
+    def last_change(self) -> int:
+        return max(self.changed_at, self.pins_changed_at)
 
     @property
     def mutex(self) -> int:

@@ -215,6 +215,7 @@ class RunRow(Base):
     settled_batch: Mapped[Zero]
     batch_confirmed_at: Mapped[Zero]
     batch_deadline: Mapped[Zero]
+    batch_holds_through: Mapped[Zero]  # the last hold that its batch was judged by
     freed_bytes: Mapped[Zero]
     freed_objects: Mapped[Zero]
     shortfall_bytes: Mapped[Zero]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from sqlalchemy import delete, func, select
 
 from lotkeeper.lots.times import DAY, HOUR
+from lotkeeper.protocol import ROUTINE_KINDS
 from lotkeeper.store import chunks, holds
 from lotkeeper.store.database import Database
 from lotkeeper.store.models import (
@@ -37,7 +38,7 @@ def prune(database: Database, retention: Retention, now: int) -> None:
         chunks.drop_those_of_ended_runs(session)
         for statement in (
             delete(RunRow).where(RunRow.finished_at < old),
-            delete(RunRow).where(RunRow.finished_at < now - DAY, RunRow.kind == "scan"),
+            delete(RunRow).where(RunRow.finished_at < now - DAY, RunRow.kind.in_(ROUTINE_KINDS)),
             delete(UsageSample).where(UsageSample.time < old),
             delete(FillSample).where(FillSample.time < old),
             delete(ReportRow).where(ReportRow.time < now - 6 * HOUR),

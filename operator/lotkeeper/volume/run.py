@@ -56,12 +56,16 @@ class VolumeRun:
     def tree(self) -> Tree:
         return self.protection.tree
 
+    @property
+    def holds_to_measure(self) -> list[Hold]:
+        return [hold for hold in self.order.holds if hold.id > self.order.measured_through]
+
     def go_by(self, lots: list[Lot], in_grace: list[Lot], at: int) -> None:
         """From here on, files are judged by these lots."""
         tree = Tree(self.policy.lot_rules(), lots)
         holds = list(self.order.holds)
         if self.order.kind != RunKind.FETCH:
-            for hold in self.order.holds:
+            for hold in self.holds_to_measure:
                 holds += self.follow(hold, tree, at).holds
                 self.progress("following the links under pins and locks")
         self.holds = holds

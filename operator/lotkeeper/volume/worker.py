@@ -11,6 +11,7 @@ from lotkeeper.volume.purging.purge import Purge
 from lotkeeper.volume.purging.repair import remove_corrupt
 from lotkeeper.volume.run import VolumeRun, open_run
 from lotkeeper.volume.scanning.inventory_sync import synchronise
+from lotkeeper.volume.scanning.measure import measure_holds
 from lotkeeper.volume.scanning.recount import recount
 from lotkeeper.volume.scanning.results import counted, held
 from lotkeeper.volume.scanning.scan import scan_volume
@@ -47,6 +48,9 @@ def _work(run: VolumeRun) -> Finish:
 
         return fetch_all(run)
     with scratch_spool(run) as spool:
+        if order.kind == RunKind.MEASURE:
+            run.coordinator.ask(measure_holds(run, spool))
+            return Finish(Outcome())
         totals = scan_volume(run, spool)
         if run.policy.inventory.enabled:
             synchronise(run, spool, totals)

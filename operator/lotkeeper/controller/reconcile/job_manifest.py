@@ -37,7 +37,7 @@ def job_manifest(
     own_labels = {"app.kubernetes.io/name": "lotkeeper-job", POLICY_LABEL: snapshot.uid, f"{GROUP}/kind": run.kind}
     labels = job.labels | own_labels
     pod_security, container_security = _security(snapshot, volume, cache.pod)
-    read_only = run.kind == RunKind.SCAN or run.task.dry_run or (run.kind == RunKind.VALIDATE and not run.task.repair)
+    may_write = run.kind == RunKind.FETCH or run.task.repair or (run.kind == RunKind.PURGE and not run.task.dry_run)
     environment = {
         "LOTKEEPER_RUN_URL": f"{settings.api_url}/v1/jobs/{run.id}",
         "LOTKEEPER_CA": authority_pem,
@@ -54,7 +54,7 @@ def job_manifest(
         "securityContext": container_security,
         "terminationMessagePolicy": "FallbackToLogsOnError",
         "volumeMounts": [
-            {"name": "cache", "mountPath": "/volume", "readOnly": read_only},
+            {"name": "cache", "mountPath": "/volume", "readOnly": not may_write},
             {"name": "scratch", "mountPath": "/tmp"},
             {"name": "token", "mountPath": _TOKEN_FOLDER, "readOnly": True},
         ],

@@ -83,6 +83,7 @@ class ClusterState(ObjectCache):
             in_grace=tuple(lot for lot, _ in watched.in_grace(clock())),
             unsettled=watched.worth_waiting_for(clock()),
             changed_at=watched.changed_at,
+            pins_changed_at=watched.pins_changed_at,
             is_whole=len(usable) == len(wanted),
             conflict=next(self.overlaps(watched.namespace, watched.name, spec, policy.resource), ""),
         )

@@ -66,7 +66,7 @@ class WatchedPolicy:
         self.leaving: set[str] = set()  # deleted, and held in force by our finalizer alone
         self.touched: set[str] = set()  # lots whose status or finalizer may be out of date
         self.needs_judging = False
-        self.changed_at = clock()
+        self.changed_at = self.pins_changed_at = clock()
         self._departed: list[_Departure] = []
         self._arrivals: deque[_Arrival] = deque(maxlen=_MOST_ARRIVALS)
         self._accepted: AcceptedLots | None = None
@@ -97,11 +97,11 @@ class WatchedPolicy:
         pin = self.pins[resource.name] = ParsedResource.of(PinSpec, resource, before)
         pin.authorship = authorship
         if _version_of(before) != _version_of(pin):
-            self.changed_at = clock()
+            self.pins_changed_at = clock()
 
     def forget_pin(self, name: str) -> None:
         if self.pins.pop(name, None):
-            self.changed_at = clock()
+            self.pins_changed_at = clock()
 
     def see_lot(self, resource: CachedResource, authorship: Authorship | None) -> None:
         entry = self.lots.get(resource.name)

@@ -16,7 +16,7 @@ from lotkeeper.protocol import TransferState
 from lotkeeper.store import holds, runs
 from lotkeeper.store.database import Session
 from lotkeeper.store.holds import HoldSize
-from lotkeeper.store.models import HoldRow, HoldState, TransferRow
+from lotkeeper.store.models import HoldRow, HoldState, RunRow, TransferRow
 
 
 class Pin(NamedTuple):
@@ -114,7 +114,7 @@ class _PinSynchroniser:
         return cap.excess(self._session, self._snapshot, self._volumes, self._records.policy.id, lot, self._now, sized)
 
     def _grant(self, rows: list[HoldRow]) -> str:
-        """Grants the waiting holds once a scan of every volume has measured them. Says why, if they do not fit."""
+        """Grants the waiting holds once they are measured on every volume. Says why, if they do not fit."""
         waiting = [row for row in rows if row.state != HoldState.GRANTED]
         measured_through = min((volume.holds_through for volume in self._volumes), default=0)
         if not waiting or any(row.id > measured_through for row in waiting):
@@ -127,7 +127,7 @@ class _PinSynchroniser:
             elif row.state == HoldState.REFUSED:
                 row.state = HoldState.MEASURING
                 row.fitted_at = self._now
-            elif all(run.batch_confirmed_at > row.fitted_at for run in purging):  # else a batch did not know of it
+            elif all(_batch_knew_of(run, row) for run in purging):
                 row.state = HoldState.GRANTED
                 row.fitted_at = self._now
         return refusal
@@ -174,7 +174,7 @@ class _PinSynchroniser:
         if refusal:
             return Cause("OverCap", refusal)
         if any(row.state != HoldState.GRANTED for row in rows):
-            return Cause("Measuring", "it waits for a scan of each volume to measure what it holds")
+            return Cause("Measuring", "what it holds is being measured on each volume")
         if failed := [transfer for transfer in transfers if transfer.state == TransferState.FAILED]:
             return Cause("FetchFailed", "; ".join(f"{transfer.path}: {transfer.message}" for transfer in failed[:5]))
         if (done := sum(transfer.state == TransferState.DONE for transfer in transfers)) < len(transfers):
@@ -189,6 +189,10 @@ class _PinSynchroniser:
         strangers = list_names({name for row in rows for name in row.strangers})
         exceptions = f", apart from those of others' lots: {strangers}" if strangers else ""
         return Cause("Pinned", "; ".join([f"no purge takes its files{exceptions}", *notes]))
+
+
+def _batch_knew_of(run: RunRow, hold: HoldRow) -> bool:
+    return run.batch_holds_through >= hold.id and run.batch_confirmed_at > hold.fitted_at
 
 
 def _size_of(row: HoldRow) -> HoldSize:

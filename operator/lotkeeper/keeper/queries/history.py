@@ -15,7 +15,7 @@ from lotkeeper.keeper.queries.common import MOST_LISTED, policy_id, time_if_any,
 from lotkeeper.keeper.runs.outcomes import outcome_of, summarise
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.times import rfc3339
-from lotkeeper.protocol import Outcome, RunKind, TakenEntry
+from lotkeeper.protocol import ROUTINE_KINDS, Outcome, RunKind, TakenEntry
 from lotkeeper.store import inventory, runs
 from lotkeeper.store.database import Session
 from lotkeeper.store.models import RunRow
@@ -25,7 +25,7 @@ from lotkeeper.store.runs import FoundRun
 def recent_runs(session: Session, snapshot: Snapshot, most: int, *, scans: bool) -> RunList:
     policy = policy_id(session, snapshot)
     names = volume_names(session, policy)
-    found = runs.recent(session, policy, [kind for kind in RunKind if scans or kind != RunKind.SCAN], most)
+    found = runs.recent(session, policy, [kind for kind in RunKind if scans or kind not in ROUTINE_KINDS], most)
     return RunList(runs=[_run_info(row, names[row.volume_id]) for row in found])
 
 

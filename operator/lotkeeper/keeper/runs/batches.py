@@ -110,6 +110,7 @@ def open_batch(tx: RunTransaction, batch: int, files: list[BatchFile]) -> None:
     place_of = tx.protection.place_of
     run.batch = batch
     run.batch_confirmed_at = tx.now
+    run.batch_holds_through = max((hold.id for hold in tx.holds), default=0)
     run.batch_deadline = tx.now + BATCH_SECONDS * SECOND + _BATCH_MARGIN
     rows = [(file.path, file.lot, file.stage, file.size, file.objects, file.entry_kind) for file in files]
     rows += [(name, place_of(name).lot, Stage.HARD_LINK, 0, 1, "") for file in files for name in file.other_names]

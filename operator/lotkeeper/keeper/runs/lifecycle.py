@@ -28,6 +28,8 @@ _LONGEST_BACKOFF = 15 * MINUTE
 _EVICTIONS_RESUME_FOR = DAY
 # A run tells of its progress every 2 s. Kubernetes takes about a minute to notice that a node is gone.
 _WAIT_FOR_SILENT_RUNS = 40 * SECOND
+# A fetch may have to wait for a purge, and a new pin must not wait for a scan.
+_BESIDE_THE_WALKS = (RunKind.FETCH, RunKind.MEASURE)
 _FAULTS_OF_DELETING = ("PermissionDenied", "DeleteFailed", "Unexplained")
 
 
@@ -55,12 +57,12 @@ class Trigger(StrEnum):
     LIMITS = "Limits"
     ROOM = "Room"
     FETCH = "Fetch"
+    PIN = "Pin"
     REQUEST = "Request"
 
 
 def slot_of(volume: VolumeRow, kind: str) -> str:
-    """A fetch runs beside the others, since it may have to wait for a purge."""
-    return f"{volume.id}/{'fetch' if kind == RunKind.FETCH else 'files'}"
+    return f"{volume.id}/{kind if kind in _BESIDE_THE_WALKS else 'files'}"
 
 
 def enqueue(
@@ -150,6 +152,8 @@ def _deletes(run: RunRow) -> bool:
 
 
 def _note_fault(volume: VolumeRow, run: RunRow, outcome: Outcome) -> None:
+    if run.kind in _BESIDE_THE_WALKS and not outcome.fault and not volume.fault_message.startswith(run.kind):
+        return
     # A scan that works says nothing about the right to delete, nor about a purge that is still to be finished.
     needs_a_purge = volume.fault in _FAULTS_OF_DELETING or (volume.fault != "NodeLost" and any(volume.draining))
     if outcome.fault or _deletes(run) or not (needs_a_purge and volume.fault_message.startswith(RunKind.PURGE)):

@@ -18,7 +18,7 @@ from lotkeeper.protocol import (
     RunKind,
     TransferState,
 )
-from lotkeeper.store import holds, runs
+from lotkeeper.store import holds, runs, usage
 
 
 def give_order(tx: RunTransaction, request: GetOrder) -> Order:
@@ -35,28 +35,43 @@ def give_order(tx: RunTransaction, request: GetOrder) -> Order:
         run.holds_through = holds.last_id(session, tx.policy.id)
         if run.kind == RunKind.PURGE and snapshot.policy.purge.dry_run:  # it may have been set since the run was made
             run.task = replace(run.task, dry_run=True)
+    if run.kind == RunKind.MEASURE:
+        return _measuring_order(tx)
     done = holds.transfers(session, tx.policy.id, tx.now, [TransferState.DONE])
     is_purging = any(map(is_for_room, runs.unfinished(session, tx.policy.id)))
-    return Order(
-        run=run.id,
-        kind=RunKind(run.kind),
-        task=tx.task,
-        at=tx.at,
-        now=tx.now,
-        volume=volume.name,
-        policy=snapshot.spec,
-        lots=list(snapshot.accepted.lots),
-        claim_size=snapshot.volumes[volume.name].size,
-        holds=tx.holds,
-        in_grace=tx.in_grace,
+    return replace(
+        _plain_order(tx),
         checksums=holds.checksums(session, tx.policy.id, tx.now) if tx.task.checksums else {},
-        lots_digest=tx.lots_digest,
         exact=len(snapshot.volumes) > 1 and is_purging,
         wait=0 if run.kind == RunKind.FETCH else max(volume.deleting_until - tx.now, 0),
         fetched=[
             FetchedFile(transfer.id, hold.id, hold.path) for transfer, hold in done if transfer.volume_id == volume.id
         ],
-        lead_shard=run.lead_shard,
+    )
+
+
+def _measuring_order(tx: RunTransaction) -> Order:
+    """It is told where the earlier holds' links lead, since following them could take as long as a scan."""
+    linked = usage.linked_on(tx.session, tx.volume.id)
+    return replace(_plain_order(tx), holds=tx.holds + linked, measured_through=tx.volume.holds_through)
+
+
+def _plain_order(tx: RunTransaction) -> Order:
+    snapshot = tx.snapshot
+    return Order(
+        run=tx.run.id,
+        kind=RunKind(tx.run.kind),
+        task=tx.task,
+        at=tx.at,
+        now=tx.now,
+        volume=tx.volume.name,
+        policy=snapshot.spec,
+        lots=list(snapshot.accepted.lots),
+        claim_size=snapshot.volumes[tx.volume.name].size,
+        holds=tx.holds,
+        in_grace=tx.in_grace,
+        lots_digest=tx.lots_digest,
+        lead_shard=tx.run.lead_shard,
     )
 
 

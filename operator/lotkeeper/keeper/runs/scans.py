@@ -1,11 +1,12 @@
 """Takes in what a run counted on its volume."""
 
+from lotkeeper.keeper.runs.measurements import note_scanned_holds
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.keeper.usage.estimate import Estimate
 from lotkeeper.lots.fill import NO_PRESSURE, Fill, Pressure
 from lotkeeper.lots.times import HOUR, SECOND
 from lotkeeper.protocol import Counted, RunKind
-from lotkeeper.store import holds, usage
+from lotkeeper.store import usage
 from lotkeeper.store.models import FillSample, VolumeRow
 
 
@@ -23,7 +24,7 @@ def note_scan(tx: RunTransaction, counted: Counted) -> None:
     volume.scan_duration = tx.now - run.ordered_at
     volume.counted_from = run.ordered_at if _is_exact(tx, counted) else 0
     volume.top_owner = counted.owner
-    _note_holds(tx, counted)
+    note_scanned_holds(tx, counted)
     _note_troubles(volume, counted)
     if not any(fill.need(draining=Pressure(bytes=True, inodes=True))):
         volume.draining = NO_PRESSURE
@@ -36,17 +37,6 @@ def _is_exact(tx: RunTransaction, counted: Counted) -> bool:
     inventoried = tx.snapshot.policy.inventory.enabled
     only_compared = inventoried and run.kind == RunKind.VALIDATE and not tx.task.repair
     return bool(counted.count.parts) and run.policy_digest == tx.snapshot.digest and not only_compared
-
-
-def _note_holds(tx: RunTransaction, counted: Counted) -> None:
-    volume = tx.volume
-    found = counted.holds
-    volume.holds_through = tx.run.holds_through
-    volume.held = counted.held
-    volume.unheld = found.unheld
-    usage.keep_linked(tx.session, volume.id, found.linked)
-    if found.missing:
-        holds.fetch_again(tx.session, volume.id, found.missing)
 
 
 def _note_troubles(volume: VolumeRow, counted: Counted) -> None:

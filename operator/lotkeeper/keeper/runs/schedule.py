@@ -55,12 +55,11 @@ class Schedule:
     may_purge: bool
     over_limits: set[str]
     room_needed: dict[int, int]  # by volume id
-    last_unmeasured_hold: int
     awaited: set[int]  # the ids of the volumes whose fresh count another volume's purge waits for
 
     def next_run(self, volume: VolumeRow) -> DueRun | None:
         for wanted in self._needs(volume):
-            if self.now >= retry_at(volume, wanted.trigger, self.snapshot.changed_at):
+            if self.now >= retry_at(volume, wanted.trigger, self.snapshot.last_change):
                 return wanted
         return None
 
@@ -89,8 +88,7 @@ class Schedule:
 
     def _next_scan(self, volume: VolumeRow) -> int:
         fill = self.usage.fills.get(volume.name)
-        awaited = volume.id in self.awaited or volume.holds_through < self.last_unmeasured_hold
-        if volume.outdated or awaited or not fill:
+        if volume.outdated or volume.id in self.awaited or not fill:
             return 0
         interval = pause = self.snapshot.policy.scan.interval
         if max(self.snapshot.changed_at, self.snapshot.accepted.era_began(self.now)) > volume.scan_started_at:

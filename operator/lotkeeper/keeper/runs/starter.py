@@ -49,19 +49,23 @@ class RunStarter:
             may_purge=may_purge,
             over_limits=over_limits,
             room_needed=room_needed,
-            last_unmeasured_hold=max(unmeasured, default=0),
             awaited=awaited,
         )
         for volume in self._found.volumes.values():
             self._start_files_run(volume, schedule)
-            if any(transfer.volume_id == volume.id for transfer in transfers):
-                self._start_fetch(volume)
+            if volume.holds_through < max(unmeasured, default=0):
+                self._start_beside(volume, RunKind.MEASURE, Trigger.PIN)
+            elif (measuring := self._busy.get(lifecycle.slot_of(volume, RunKind.MEASURE))) and not measuring.ordered_at:
+                lifecycle.interrupt(session, measuring, volume, "it is no longer needed", now)
+            if volume.scanned_at and any(transfer.volume_id == volume.id for transfer in transfers):
+                self._start_beside(volume, RunKind.FETCH, Trigger.FETCH)
 
-    def _start_fetch(self, volume: VolumeRow) -> None:
-        is_due = volume.scanned_at and self._now >= lifecycle.retry_at(volume, Trigger.FETCH, self._snapshot.changed_at)
-        if is_due and lifecycle.slot_of(volume, RunKind.FETCH) not in self._busy:
-            run = lifecycle.enqueue(self._session, volume, RunKind.FETCH, Trigger.FETCH, Task(), self._now)
-            lifecycle.start(run, volume, self._now)
+    def _start_beside(self, volume: VolumeRow, kind: RunKind, trigger: Trigger) -> None:
+        is_due = self._now >= lifecycle.retry_at(volume, trigger, self._snapshot.last_change)
+        if is_due and lifecycle.slot_of(volume, kind) not in self._busy:
+            lifecycle.start(
+                lifecycle.enqueue(self._session, volume, kind, trigger, Task(), self._now), volume, self._now
+            )
 
     def _start_files_run(self, volume: VolumeRow, schedule: Schedule) -> None:
         session = self._session
@@ -76,7 +80,7 @@ class RunStarter:
             # A purge counts for itself, so it need not wait for a scan.
             lifecycle.interrupt(session, running, volume, "a purge took its place", now)
         queued = [run for run in self._unfinished if run.volume_id == volume.id and run.state == RunState.QUEUED]
-        if now < lifecycle.retry_at(volume, Trigger.REQUEST, self._snapshot.changed_at):
+        if now < lifecycle.retry_at(volume, Trigger.REQUEST, self._snapshot.last_change):
             queued = [run for run in queued if not run.task.asked_at]  # an eviction that is taken up again
         if queued and not urgent:
             self._start_in_shards(queued[0], volume)

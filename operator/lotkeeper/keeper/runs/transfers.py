@@ -17,8 +17,8 @@ from lotkeeper.protocol import (
     NextTransfers,
     Replace,
     ReserveRoom,
-    Room,
     RoomGrant,
+    RoomWanted,
     RunKind,
     Transfer,
     TransferState,
@@ -97,7 +97,7 @@ def give_room(tx: RunTransaction, request: AskRoom) -> RoomGrant:
     return RoomGrant(granted=True)
 
 
-def _excess(tx: RunTransaction, rooms: list[tuple[Room, HoldRow]]) -> str:
+def _excess(tx: RunTransaction, rooms: list[tuple[RoomWanted, HoldRow]]) -> str:
     volumes = [tx.volume, *tx.other_volumes]
     more = [HoldSize(hold.id, hold.path, room.size, hold.lot) for room, hold in rooms]
     lots = sorted({hold.lot for hold in more})
@@ -109,7 +109,7 @@ def _fill(tx: RunTransaction, disk: Disk) -> Fill:
     return tx.snapshot.fill(volume.name, volume.disk.after_report(disk) if volume.disk else disk, volume.file_bytes)
 
 
-def _grant(tx: RunTransaction, room: Room, wanted: HeldTransfer) -> None:
+def _grant(tx: RunTransaction, room: RoomWanted, wanted: HeldTransfer) -> None:
     wanted.hold.expected_bytes = room.size
     wanted.transfer.room_needed = 0
     wanted.transfer.room_asked_at = 0

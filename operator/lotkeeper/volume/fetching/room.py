@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from lotkeeper.protocol import AskRoom, ReserveRoom, Room
+from lotkeeper.protocol import AskRoom, ReserveRoom, RoomWanted
 from lotkeeper.volume.fetching.combiner import Combiner
 from lotkeeper.volume.fetching.sources import FetchFailed
 from lotkeeper.volume.run import VolumeRun
@@ -27,8 +27,8 @@ class Reservation:
     granted: int = 0
     written: int = 0
 
-    def room_for(self, size: int) -> Room:
-        return Room(self.transfer, size, size - self.written)
+    def room_for(self, size: int) -> RoomWanted:
+        return RoomWanted(self.transfer, size, size - self.written)
 
 
 class _Wish(NamedTuple):

@@ -29,12 +29,15 @@ _Counting = Generator[int, None, CountedEntry | None]
 class EntryCounter:
     """Its methods yield the number of names that they have dealt with, now and then."""
 
-    def __init__(self, run: VolumeRun, spool: Spool, files: FileCounter, recogniser: Recogniser) -> None:
+    def __init__(
+        self, run: VolumeRun, spool: Spool, files: FileCounter, recogniser: Recogniser, is_wanted: Callable[[str], bool]
+    ) -> None:
         self._run = run
         self._spool = spool
         self._files = files
         self._totals = files.totals
         self._recogniser = recogniser
+        self._is_wanted = is_wanted
 
     def count(self, found: list[FoundEntry | FoundStores]) -> Iterator[int]:
         yield from self._count_entries([each for each in found if isinstance(each, FoundEntry)], lambda _: None)
@@ -65,7 +68,7 @@ class EntryCounter:
             found = self._recogniser.recognise(folder, names, above)
             if isinstance(found, FoundStores):
                 stores[found.top] = StoreParts(self._run, found)
-            elif found:
+            elif found and self._is_wanted(found.folder):
                 entries.append(found)
             return isinstance(found, FoundEntry)
 

@@ -38,7 +38,7 @@ def held(run: VolumeRun) -> HoldFindings:
     """Where the holds' links lead, and whether the files that pins and locks have fetched are still there."""
     found = HoldFindings()
     length = 0
-    for hold in run.order.holds:
+    for hold in run.holds_to_measure:
         followed = run.follow(hold, run.tree, run.protection.at)
         if followed.unheld:
             found.unheld[hold.id] = followed.unheld

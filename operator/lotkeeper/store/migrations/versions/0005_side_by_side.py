@@ -15,6 +15,7 @@ def upgrade() -> None:
         ("counts", "lots", sa.JSON(), "{}"),
         ("counts", "lots_digest", sa.Text(), ""),
         ("runs", "lead_shard", sa.BigInteger(), "0"),
+        ("runs", "batch_holds_through", sa.BigInteger(), "0"),
         ("runs", "awaited", sa.JSON(), "[]"),
         ("runs", "awaited_since", sa.BigInteger(), "0"),
     ):
