@@ -9,10 +9,6 @@ from tests.builders import lot, pin
 from tests.unit.folder import blocks, sized
 
 
-def pinning(name, *paths):
-    return pin(name, paths=[{"path": path} for path in paths])
-
-
 def add(stage, *pins):
     stage.govern(*stage.manifests, *pins)
 
@@ -56,7 +52,7 @@ def test_it_comes_to_what_a_scan_does(stage_of, paths, size):
     stage = stage_of(sized(100))
     varied(stage.folder)
     stage.settle()
-    add(stage, pinning("work", *paths))
+    add(stage, pin("work", *paths))
     measured = held_blocks(measure(stage))
     assert not stage.run_pass().running
     stage.scan()
@@ -65,11 +61,11 @@ def test_it_comes_to_what_a_scan_does(stage_of, paths, size):
 
 
 def test_it_lists_no_other_folder_and_waits_for_no_scan(stage_of, monkeypatch):
-    stage, listed, real = stage_of(sized(100), pinning("old", "/a/y")), [], os.scandir
+    stage, listed, real = stage_of(sized(100), pin("old", "/a/y")), [], os.scandir
     varied(stage.folder)
     stage.settle()
     stage.ask(stage.begin(RunKind.SCAN), GetOrder())
-    add(stage, pinning("work", "/a/x/deep", "/a/x/000"))
+    add(stage, pin("work", "/a/x/deep", "/a/x/000"))
     monkeypatch.setattr(os, "scandir", lambda at: listed.append(os.readlink(f"/proc/self/fd/{at}")) or real(at))
     assert held_blocks(measure(stage))["work"] == 3
     assert {path for path in listed if path.startswith(str(stage.folder.root))} == {f"{stage.folder.root}/a/x/deep"}
@@ -79,17 +75,17 @@ def test_it_lists_no_other_folder_and_waits_for_no_scan(stage_of, monkeypatch):
 @pytest.mark.parametrize("path", ["/a/x/deep", "/a/link", "/a/x"])
 def test_bytes_that_an_earlier_pin_holds_count_once_against_the_cap(stage_of, path, during_a_scan):
     capped = lot("a", paths=["/a"], dedicated=blocks(5), opportunistic=0)
-    stage = stage_of(sized(100), capped, pinning("old", "/a/link"))
+    stage = stage_of(sized(100), capped, pin("old", "/a/link"))
     varied(stage.folder)
     stage.settle()
 
     def pin_more():
-        add(stage, pinning("work", path))
+        add(stage, pin("work", path))
         measure(stage)
 
     stage.carry_out(stage.begin(RunKind.SCAN), before={Counted: pin_more}) if during_a_scan else pin_more()
     assert held_blocks(stage.run_pass().pins) == {"old": 2, "work": 5 if path == "/a/x" else 2}
-    add(stage, pinning("more", "/a/y"))
+    add(stage, pin("more", "/a/y"))
     assert measure(stage)["more"].reason == "OverCap"
 
 
@@ -100,7 +96,7 @@ def test_a_pin_is_not_ready_while_a_batch_that_did_not_know_of_it_is_open(stage_
 
     def pin_meanwhile():
         stage.amend(purge, batch_confirmed_at=2**50)  # by a replica whose clock is ahead
-        add(stage, pinning("work", "/a/000"))
+        add(stage, pin("work", "/a/000"))
         reasons.append(measure(stage)["work"].reason)
 
     stage.carry_out(purge, after={Confirm: pin_meanwhile})

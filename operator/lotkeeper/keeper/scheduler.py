@@ -12,6 +12,7 @@ from lotkeeper.keeper.runs.schedule import emptied_lots, lots_over_limits
 from lotkeeper.keeper.runs.starter import RunStarter
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.usage.cache import PolicyUsage, UsageCache
+from lotkeeper.lots.times import NEVER
 from lotkeeper.lots.violations import Cause
 from lotkeeper.protocol import VERSION, Outcome, RunKind
 from lotkeeper.store import runs
@@ -32,6 +33,7 @@ class PassResult:
     purges: list[RunRow]  # the latest that have ended and show in the usage, newest first
     pins: dict[str, pins.PinState]  # by uid
     emptied: list[str]  # lots past their deletion time that can now be marked reclaimed
+    next_at: int  # when the next pass is due, unless the snapshot changes or there is a wakeup
 
 
 class Scheduler:
@@ -42,6 +44,7 @@ class Scheduler:
         self._pins: dict[str, pins.PinState] = {}
         self._pins_basis: object = None
         self._pins_good_until = 0
+        self._pins_due_at = NEVER
         self._over_limits: set[str] = set()
         self._over_limits_basis: PolicyUsage | None = None
 
@@ -60,15 +63,24 @@ class Scheduler:
             self._end_lost_runs(session, snapshot, unfinished, failures, now)
             states = self._keep_pins(session, snapshot, found, pinned, now)
             pause = records.pause(snapshot, found.policy, now)
+            next_start = NEVER if snapshot.conflict else now
             # A run that reported since the usage was read would be judged by figures from before it.
             if not snapshot.conflict and _scan_times(found.volumes) == _scan_times(before.volumes):
                 starter = RunStarter(session, snapshot, found, [run for run in unfinished if not run.finished_at], now)
-                starter.start_due(usage, over_limits, may_purge=pause is None)
+                next_start = starter.start_due(usage, over_limits, may_purge=pause is None)
             running = runs.unfinished(session, found.policy.id)
             purges = _ended_purges(session, before, found)
         # A claim that is away may still hold files of a lot that is due.
         emptied = emptied_lots(snapshot, before, now) if snapshot.is_whole else []
-        return PassResult(before, usage, pause, running, purges, states, emptied)
+        grace_ends = found.policy.first_seen + snapshot.grace
+        deadlines = [
+            next_start,
+            self._pins_due_at,
+            snapshot.accepted.era_ends(now),
+            grace_ends if grace_ends > now else NEVER,
+        ]
+        deadlines += [now for _ in [*unfinished, *running]]
+        return PassResult(before, usage, pause, running, purges, states, emptied, min(deadlines))
 
     def _mirror(self, snapshot: Snapshot, now: int) -> None:
         with self._database.read() as session:
@@ -80,13 +92,18 @@ class Scheduler:
     def _keep_pins(
         self, session: Session, snapshot: Snapshot, found: Records, pinned: Sequence[pins.Pin], now: int
     ) -> dict[str, pins.PinState]:
-        basis = (self._mirrored, found.policy.first_seen, pinned, _scan_times(found.volumes))
+        basis = (
+            self._mirrored,
+            found.policy.first_seen,
+            pinned,
+            _scan_times(found.volumes),
+            snapshot.accepted.era(now),
+        )
         if basis != self._pins_basis or now >= self._pins_good_until:
             self._pins = pins.synchronise(session, snapshot, found, pinned, now)
-            changing = any(state.reason in ("Measuring", "Fetching") for state in self._pins.values())
-            ends = [state.expires_at for state in self._pins.values() if state.expires_at and state.expires_at > now]
             self._pins_basis = basis
-            self._pins_good_until = now if changing else min([now + _PINS_REST, *ends])
+            self._pins_due_at = min((_next_change(state, now) for state in self._pins.values()), default=NEVER)
+            self._pins_good_until = min(self._pins_due_at, now + _PINS_REST)
         return self._pins
 
     def _lots_over_limits(self, snapshot: Snapshot, usage: PolicyUsage, now: int) -> set[str]:
@@ -113,6 +130,14 @@ class Scheduler:
                 # Without a fault, someone has deleted its Job.
                 end = lifecycle.cut_off if failure.fault else lifecycle.end
                 end(session, run, volume, failure, now)
+
+
+def _next_change(pin: pins.PinState, now: int) -> int:
+    if pin.reason in ("Measuring", "Fetching"):
+        return now
+    end = pin.expires_at if pin.expires_at and pin.expires_at > now else NEVER
+    # A lock that ends may leave room within the cap, and wakes nobody.
+    return min(end, now + _PINS_REST) if pin.reason in ("OverCap", "Frozen") else end
 
 
 def _ended_purges(session: Session, before: Records, found: Records) -> list[RunRow]:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from lotkeeper.jsontypes import Json
 from lotkeeper.lots.fill import Disk, Fill
 from lotkeeper.lots.model import Lot, Rules, fingerprint
+from lotkeeper.lots.times import NEVER
 from lotkeeper.lots.tree import Tree
 from lotkeeper.manifests.policy import PolicySpec
 
@@ -48,6 +49,9 @@ class AcceptedLots:
 
     def era_began(self, at: int) -> int:
         return self._turning_points[era - 1] if (era := self.era(at)) else 0
+
+    def era_ends(self, at: int) -> int:
+        return self._turning_points[era] if (era := self.era(at)) < len(self._turning_points) else NEVER
 
     @cached_property
     def digest(self) -> str:

@@ -335,6 +335,16 @@ class FindingRow(Base):
     detail: Mapped[str]
 
 
+class WakeupRow(Base):
+    """Tells the leader that a policy's records have news, from whichever replica took it in."""
+
+    __tablename__ = "wakeups"
+
+    id: Mapped[Serial]
+    namespace: Mapped[str]
+    policy: Mapped[str]
+
+
 class BookingRow(Base):
     __tablename__ = "bookings"
     __table_args__ = (_NEVER_REUSE_IDS,)

@@ -1,4 +1,7 @@
-"""What the leader does: two loops for each policy, so that lots are accepted even while the database is away."""
+"""What the leader does: two loops for each policy, so that lots are accepted even while the database is away.
+
+Each sleeps until something wakes it or its next deadline comes, so an idle policy costs nothing.
+"""
 
 import asyncio
 import logging
@@ -17,11 +20,16 @@ from lotkeeper.controller.state.policy import WatchedPolicy
 from lotkeeper.keeper.records import retire_policies
 from lotkeeper.keeper.scheduler import PassResult
 from lotkeeper.kube.client import KubeError
+from lotkeeper.lots.times import SECOND
+from lotkeeper.store import wakeups
 from lotkeeper.store.database import DatabaseUnavailable
 from lotkeeper.store.retention import prune
 
+# The shortest pauses.
 _LOTS_SECONDS = 0.05
 _PASS_SECONDS = 0.5
+_WAKEUPS_SECONDS = 0.25
+_LONGEST_SLEEP_SECONDS = 600  # in case a wakeup was lost
 _PRUNE_SECONDS = 600
 _LONGEST_BACKOFF_SECONDS = 5
 
@@ -33,6 +41,8 @@ class Reconciler:
         self._services = services
         self._publisher = Publisher(services.kube, services.cluster)
         self._policies: dict[Key, PolicyReconciler] = {}
+        self._newest_policy: int | None = 0  # None while the database is away
+        self._authority = ""
 
     def state(self) -> Iterator[tuple[WatchedPolicy, PassResult | None]]:
         """Empty on a replica that does not lead."""
@@ -48,6 +58,7 @@ class Reconciler:
         try:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._repeat(self._prune, _PRUNE_SECONDS))
+                tasks.create_task(self._repeat(self._pass_on_wakeups, _WAKEUPS_SECONDS))
                 while True:
                     cluster.changed.clear()
                     for watched in running.keys() - set(cluster.policies.values()):
@@ -71,31 +82,62 @@ class Reconciler:
         policy = PolicyReconciler(self._services, watched, self._publisher, lots)
         self._policies[watched.namespace, watched.name] = policy
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._repeat(lots.reconcile, _LOTS_SECONDS))
-            tasks.create_task(self._repeat(policy.reconcile, _PASS_SECONDS, rests=True))
+            tasks.create_task(self._repeat(lots.reconcile, _LOTS_SECONDS, watched.lots_are_due))
+            tasks.create_task(self._repeat(policy.reconcile, _PASS_SECONDS, watched.pass_is_due, rests=True))
 
-    async def _repeat(self, step: Callable[[], Awaitable[None]], seconds: float, *, rests: bool = False) -> None:
-        """One that `rests` pauses for at least twice as long as it worked."""
+    async def _repeat(
+        self,
+        step: Callable[[], Awaitable[int]],
+        seconds: float,
+        is_due: asyncio.Event | None = None,
+        *,
+        rests: bool = False,
+    ) -> None:
+        """Each step returns when the next is due. One that `rests` pauses for at least twice as long as it worked."""
+        is_due = is_due or asyncio.Event()
         backoff = 0.0
         while True:
             if not self._services.cluster.is_current:
                 await asyncio.sleep(_LOTS_SECONDS)
                 continue
+            is_due.clear()
             began = time.monotonic()
             try:
-                await step()
+                next_at = await step()
                 backoff = 0
             except Exception as error:  # one policy's trouble must not stop the others
                 expected = isinstance(error, KubeError | DatabaseUnavailable)
                 log.warning("%s; trying again", error, exc_info=not expected)
+                next_at = 0
                 backoff = min(2 * backoff or _PASS_SECONDS, _LONGEST_BACKOFF_SECONDS)
             worked = min(time.monotonic() - began, 1) if rests else 0
             await asyncio.sleep(backoff or max(seconds, 2 * worked))
+            if (left := (next_at - clock()) / SECOND) > 0:
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(is_due.wait(), min(left, _LONGEST_SLEEP_SECONDS))
 
-    async def _prune(self) -> None:
+    async def _pass_on_wakeups(self) -> int:
+        """Every policy is woken by a database that has gone, come back or lost its rows, and by a new CA."""
+        services = self._services
+        before = self._newest_policy
+        try:
+            keys, self._newest_policy = await asyncio.to_thread(wakeups.take, services.database)
+        except DatabaseUnavailable:  # each policy's status tells of that
+            keys, self._newest_policy = set(), None
+        newest = self._newest_policy
+        has_changed = newest != before and (newest is None or before is None or newest < before)
+        if has_changed or self._authority != services.certificates.authority:
+            keys = set(services.cluster.policies)
+        self._authority = services.certificates.authority
+        for watched in filter(None, map(services.cluster.policies.get, keys)):
+            watched.pass_is_due.set()
+        return 0
+
+    async def _prune(self) -> int:
         database = self._services.database
         settings = self._services.settings
         present = {key for key, watched in self._services.cluster.policies.items() if watched.policy}
         with suppress(DatabaseUnavailable):  # each policy's status tells of that
             await asyncio.to_thread(retire_policies, database, present, clock())
             await asyncio.to_thread(prune, database, settings.retention, clock())
+        return 0

@@ -60,6 +60,7 @@ class LotReconciler:
     def show_usage(self, usage: dict[str, Usage]) -> None:
         self._watched.touched.update(name for name, figures in usage.items() if self._usage.get(name) != figures)
         self._usage = usage
+        self._watched.lots_are_due.set()
 
     def mark_reclaimed(self, lot: Lot) -> bool:
         """False if the lot has changed since its volumes were found empty."""
@@ -68,7 +69,8 @@ class LotReconciler:
             self._watched.put(lot.name, replace(lot, reclaimed=True))
         return unchanged
 
-    async def reconcile(self) -> None:
+    async def reconcile(self) -> int:
+        """Returns when it is next due, unless it is woken."""
         watched = self._watched
         now = clock()
         while self._timers and self._timers[0].due <= now:
@@ -84,6 +86,9 @@ class LotReconciler:
         failures = await asyncio.gather(*(self._publish_from(queue) for _ in range(_WRITERS)))
         if any(failures):
             await asyncio.sleep(1)
+        if watched.touched or watched.needs_judging:
+            return now
+        return self._timers[0].due if self._timers else NEVER
 
     def _judge(self) -> None:
         watched = self._watched
@@ -91,6 +96,7 @@ class LotReconciler:
         deletions = watched.waiting_deletions() if watched.spec else []
         self._settle([*deletions, *(change for change in changes if change.name not in watched.leaving)])
         watched.needs_judging = False
+        watched.pass_is_due.set()  # a verdict may end a lot's grace
         # A deleted lot that has to stay can still be changed. If it is, its deletion is judged again.
         if any(change.name in watched.leaving for change in changes):
             self._settle([change for change in changes if change.name in watched.waiting])

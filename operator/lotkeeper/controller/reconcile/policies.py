@@ -11,7 +11,7 @@ from lotkeeper.controller.reconcile.jobs import JobRunner
 from lotkeeper.controller.reconcile.lots import LotReconciler
 from lotkeeper.controller.reconcile.pin_status import pin_status
 from lotkeeper.controller.reconcile.policy_status import PolicyReporter, halted_status, invalid_status, is_news
-from lotkeeper.controller.reconcile.publisher import Publisher
+from lotkeeper.controller.reconcile.publisher import Publisher, is_published
 from lotkeeper.controller.reconcile.services import Services
 from lotkeeper.controller.resource_types import LOTS, PINS, POLICIES
 from lotkeeper.controller.state.parsed import ParsedResource
@@ -24,6 +24,7 @@ from lotkeeper.keeper.usage.cache import PolicyUsage, UsageCache
 from lotkeeper.kube.cache import CachedResource
 from lotkeeper.kube.resource_types import CONFIG_MAPS
 from lotkeeper.lots.quantities import round_size
+from lotkeeper.lots.times import NEVER
 from lotkeeper.lots.usage import Usage
 from lotkeeper.manifests.pin import PinSpec
 from lotkeeper.manifests.status import PolicyStatus
@@ -54,12 +55,14 @@ class PolicyReconciler:
         self._shown_at = 0.0
         self._published_news: object = None
         self._published_at = 0.0
+        self._has_figures_waiting = False
         self._announced_through = clock()
         self._announced: set[int] = set()
         self._shared_authority: object = None
         self.last_pass: PassResult | None = None
 
-    async def reconcile(self) -> None:
+    async def reconcile(self) -> int:
+        """Returns when it is next due, unless it is woken."""
         watched = self._watched
         cluster = self._services.cluster
         snapshot = cluster.snapshot(watched)
@@ -71,7 +74,7 @@ class PolicyReconciler:
                 await self._publisher.status(POLICIES, policy, invalid_status(watched, policy, self._api, clock()))
             for pin in pins:
                 await self._publisher.status(PINS, pin.resource, pin_status(watched, pin, None, clock()))
-            return
+            return NEVER
         if not self.last_pass:
             metrics.start_counting_purges(watched.namespace, watched.name)
         pinned = [_as_pin(pin, pin.spec) for pin in pins if pin.spec and not pin.resource.deleting]
@@ -85,6 +88,7 @@ class PolicyReconciler:
             await self._publisher.status(POLICIES, policy, status)
             raise
         self.last_pass = done
+        self._has_figures_waiting = False
         await self._update_lots(snapshot, done)
         reporter = PolicyReporter(cluster, watched, policy, snapshot, done, self._jobs.obstacles.values(), clock())
         await self._publish(policy, reporter.status(self._api))
@@ -94,22 +98,32 @@ class PolicyReconciler:
                 await self._publisher.status(PINS, pin.resource, status_now)
         await self._announce_purges(policy, done)
         await self._share_authority(snapshot)
+        now = clock()
+        if self._has_figures_waiting or self._jobs.failures:
+            return now
+        return min([done.next_at, *(until for _, until in watched.in_grace(now))])
 
     async def _publish(self, policy: CachedResource, status: PolicyStatus) -> None:
         """News goes out at once. Figures alone, which a stream of reports changes all the time, wait a little."""
+        if is_published(policy, status):
+            return
         news = (status.conditions, status.last_purge)
         when = time.monotonic()
         if news != self._published_news or when > self._published_at + _FIGURES_SECONDS:
             await self._publisher.status(POLICIES, policy, status)
             self._published_news = news
             self._published_at = when
+        else:
+            self._has_figures_waiting = True
 
     async def _update_lots(self, snapshot: Snapshot, done: PassResult) -> None:
         usage = done.usage
         scans = [row.scanned_at for row in done.records.volumes.values()]
         due = scans != self._shown_scans or time.monotonic() > self._shown_at + _FIGURES_SECONDS
         # Before every volume is counted, the figures in status are better than a part of the sum.
-        if usage is not self._shown_usage and due and scans and all(scans):
+        is_new = usage is not self._shown_usage and bool(scans) and all(scans)
+        self._has_figures_waiting |= is_new and not due
+        if is_new and due:
             self._lots.show_usage(await asyncio.to_thread(_usage_by_lot, usage))
             self._shown_usage = usage
             self._shown_scans = scans

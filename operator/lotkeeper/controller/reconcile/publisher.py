@@ -23,16 +23,23 @@ _ROUTINE = ("Scanning", "Measuring", "Fetching", "PolicyNotFound", "ParentNotFou
 log = logging.getLogger(__name__)
 
 
+def _as_json(status: Status) -> Json:
+    return status.model_dump(mode="json", exclude_none=True)
+
+
+def is_published(resource: CachedResource, status: Status) -> bool:
+    return compact(_as_json(status)) == resource.status_text
+
+
 class Publisher:
     def __init__(self, kube: KubeClient, cluster: ClusterState) -> None:
         self._kube = kube
         self._cluster = cluster
 
     async def status(self, kind: ResourceType, resource: CachedResource, status: Status) -> None:
-        wanted = status.model_dump(mode="json", exclude_none=True)
-        if compact(wanted) == resource.status_text:
+        if is_published(resource, status):
             return
-        await self._patch(kind, resource, "/status", {"op": "add", "path": "/status", "value": wanted})
+        await self._patch(kind, resource, "/status", {"op": "add", "path": "/status", "value": _as_json(status)})
         before = {(c.type, c.status, c.reason) for c in resource.status_as(Status).conditions}
         alarms = {
             c.reason if c.type in ("Accepted", "Ready") else c.type: c.message

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from lotkeeper.clock import clock
-from lotkeeper.controller.job_identity import JOB_SELECTOR
+from lotkeeper.controller.job_identity import JOB_SELECTOR, POLICY_LABEL
 from lotkeeper.controller.resource_types import LOTS, PINS, POLICIES
 from lotkeeper.controller.state.authorship import read_authorship
 from lotkeeper.controller.state.claims import obstacle, size_of
@@ -34,18 +34,29 @@ class ClusterState(ObjectCache):
         self.policies: dict[Key, WatchedPolicy] = {}  # also those that only a lot or a pin names
 
     def on_seen(self, kind: ResourceType, resource: CachedResource, stored: StoredObject) -> None:
+        if kind not in (POLICIES, LOTS, PINS):
+            self._wake_for(kind, resource)
+            return
+        watched = self._watched(resource.namespace, resource.name if kind == POLICIES else policy_name(stored.spec))
+        watched.wake()
         if kind == POLICIES:
-            self._watched(resource.namespace, resource.name).see_policy(resource)
+            before = watched.spec, _has_lost(watched.policy.resource) if watched.policy else None
+            watched.see_policy(resource)
+            if resource.deleting or before != (watched.spec, _has_lost(resource)):
+                self._wake_rivals(watched.namespace, before[0], watched.spec)
         elif kind == PINS:
-            self._watched(resource.namespace, policy_name(stored.spec)).see_pin(resource, read_authorship(stored))
-        elif kind == LOTS:
-            self._watched(resource.namespace, policy_name(stored.spec)).see_lot(resource, read_authorship(stored))
+            watched.see_pin(resource, read_authorship(stored))
+        else:
+            watched.see_lot(resource, read_authorship(stored))
 
     def on_gone(self, kind: ResourceType, resource: CachedResource) -> None:
         if kind not in (POLICIES, LOTS, PINS):
+            self._wake_for(kind, resource)
             return
         watched = self._watched(resource.namespace, resource.name if kind == POLICIES else policy_name(resource.spec))
+        watched.wake()
         if kind == POLICIES:
+            self._wake_rivals(watched.namespace, watched.spec)
             watched.see_policy(None)
         elif kind == PINS:
             watched.forget_pin(resource.name)
@@ -53,6 +64,25 @@ class ClusterState(ObjectCache):
             watched.forget_lot(resource.name)
         if not (watched.policy or watched.lots or watched.pins):
             del self.policies[watched.namespace, watched.name]
+
+    def policies_in(self, namespace: str) -> Iterator[WatchedPolicy]:
+        return filter(None, (self.policies.get((namespace, name)) for name in self.within(POLICIES, namespace)))
+
+    def _wake_for(self, kind: ResourceType, resource: CachedResource) -> None:
+        """A claim or a Job."""
+        for watched in self.policies_in(resource.namespace):
+            if not (watched.policy and watched.spec):
+                continue
+            volumes = watched.spec.volumes
+            is_its_claim = kind == CLAIMS and (volumes.selector or resource.name in volumes.claim_names)
+            if is_its_claim or resource.labels.get(POLICY_LABEL) == watched.policy.resource.uid:
+                watched.pass_is_due.set()
+
+    def _wake_rivals(self, namespace: str, *specs: PolicySpec | None) -> None:
+        """Those that a policy with such a spec may be in conflict with."""
+        for other in self.policies_in(namespace):
+            if any(spec and other.spec and _may_overlap(spec, other.spec) for spec in specs):
+                other.pass_is_due.set()
 
     def _watched(self, namespace: str, name: str) -> WatchedPolicy:
         if (namespace, name) not in self.policies:
@@ -90,24 +120,32 @@ class ClusterState(ObjectCache):
 
     def overlaps(self, namespace: str, name: str, spec: PolicySpec, own: CachedResource | None) -> Iterator[str]:
         """The folders that an older policy covers too. `own` is None for a policy that is still to be created."""
+        claims = self.claims_of(namespace, spec)
         for resource in self.within(POLICIES, namespace).values():
             other = self.policies[namespace, resource.name].spec
-            if resource.name == name or not other or (own and _age(own) < _age(resource)):
+            if resource.name == name or not other or not _may_overlap(spec, other):
                 continue
-            ours = spec.volumes.sub_path
-            theirs = other.volumes.sub_path
-            if not (is_within(ours, theirs) or is_within(theirs, ours)):
-                continue
-            for claim in self.claims_of(namespace, spec):
-                if other.volumes.selects(claim.name, claim.labels):
+            for claim in claims:
+                if other.volumes.selects(claim.name, claim.labels) and not (own and _age(own) < _age(resource)):
                     yield (
-                        f"the older policy {resource.name} covers {theirs} of {claim.name}, so this one runs no Job; "
-                        "delete one of them, or give each its own subPath"
+                        f"the older policy {resource.name} covers {other.volumes.sub_path} of {claim.name}, so this "
+                        "one runs no Job; delete one of them, or give each its own subPath"
                     )
+
+
+def _may_overlap(first: PolicySpec, second: PolicySpec) -> bool:
+    ours, theirs = first.volumes, second.volumes
+    if not (is_within(ours.sub_path, theirs.sub_path) or is_within(theirs.sub_path, ours.sub_path)):
+        return False
+    return bool(ours.selector or theirs.selector or set(ours.claim_names).intersection(theirs.claim_names))
 
 
 def _age(policy: CachedResource) -> tuple[int, bool, str]:
     """Sorts the oldest first. Creation times are whole seconds; within one, the policy that lost stays last."""
+    return policy.created, _has_lost(policy), policy.name
+
+
+def _has_lost(policy: CachedResource) -> bool:
+    """Or has not been looked at yet."""
     conditions = policy.status_as(PolicyStatus).conditions
-    has_lost = any(condition.reason == "VolumeConflict" for condition in conditions)
-    return policy.created, has_lost or not conditions, policy.name
+    return not conditions or any(condition.reason == "VolumeConflict" for condition in conditions)

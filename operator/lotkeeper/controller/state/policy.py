@@ -1,5 +1,6 @@
 """One policy with its lots and pins, as this replica has seen them. Only the event loop touches it."""
 
+import asyncio
 import json
 from collections import Counter, deque
 from collections.abc import Iterator
@@ -66,6 +67,8 @@ class WatchedPolicy:
         self.leaving: set[str] = set()  # deleted, and held in force by our finalizer alone
         self.touched: set[str] = set()  # lots whose status or finalizer may be out of date
         self.needs_judging = False
+        self.lots_are_due = asyncio.Event()
+        self.pass_is_due = asyncio.Event()
         self.changed_at = self.pins_changed_at = clock()
         self._departed: list[_Departure] = []
         self._arrivals: deque[_Arrival] = deque(maxlen=_MOST_ARRIVALS)
@@ -79,6 +82,10 @@ class WatchedPolicy:
     def accepted(self) -> AcceptedLots:
         self._accepted = self._accepted or AcceptedLots(self.tree.rules, self.tree.lots.values())
         return self._accepted
+
+    def wake(self) -> None:
+        self.lots_are_due.set()
+        self.pass_is_due.set()
 
     def see_policy(self, resource: CachedResource | None) -> None:
         before = self.policy
@@ -185,6 +192,7 @@ class WatchedPolicy:
     def note_change(self, name: str, old: Lot | None) -> None:
         """Call it once the tree holds the change."""
         self._accepted = None
+        self.wake()
         self.needs_judging = True
         self.changed_at = clock()
         self.touched.update((name, *self.tree.children(name)))

@@ -11,7 +11,7 @@ from lotkeeper.keeper.holds.rows import sign
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.ownership import Caller, may_use
 from lotkeeper.protocol import TransferState, bucket_of
-from lotkeeper.store import holds, inventory, runs
+from lotkeeper.store import holds, inventory, runs, wakeups
 from lotkeeper.store.database import Database, Session
 from lotkeeper.store.holds import HoldSize
 from lotkeeper.store.models import HoldRow, HoldState, TransferRow
@@ -76,6 +76,7 @@ def acquire(database: Database, snapshot: Snapshot, caller: Caller, request: Loc
                 hold_id=row.id, volume_id=volume.id, path=request.path, source=source, state=TransferState.QUEUED
             )
             session.add(transfer)
+            wakeups.add(session, snapshot.namespace, snapshot.name)
         return Lock(row, transfer, _in_open_batch(session, row, now))
 
 

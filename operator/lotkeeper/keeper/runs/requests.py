@@ -14,7 +14,7 @@ from lotkeeper.lots.ownership import Caller, may_use
 from lotkeeper.lots.violations import list_names
 from lotkeeper.manifests.fields import FilePath, Model, Text, Time
 from lotkeeper.protocol import RunKind, Task
-from lotkeeper.store import runs
+from lotkeeper.store import runs, wakeups
 from lotkeeper.store.database import Database
 from lotkeeper.store.models import RunRow
 
@@ -57,6 +57,8 @@ def enqueue(database: Database, snapshot: Snapshot, caller: Caller | None, reque
             raise Refused("too many runs are waiting; try again when they are done")
         chosen = [row for name, row in found.volumes.items() if request.volume in (None, name)]
         by = caller.user if caller else ""
+        if caller:
+            wakeups.add(session, snapshot.namespace, snapshot.name)
         return [lifecycle.enqueue(session, volume, kind, lifecycle.Trigger.REQUEST, task, now, by) for volume in chosen]
 
 

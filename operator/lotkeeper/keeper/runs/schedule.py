@@ -11,7 +11,7 @@ from lotkeeper.keeper.usage.cache import PolicyUsage
 from lotkeeper.lots.model import Lot, fingerprint
 from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.stages import Stage
-from lotkeeper.lots.times import HOUR, SECOND
+from lotkeeper.lots.times import HOUR, NEVER, SECOND
 from lotkeeper.lots.usage import EMPTY
 from lotkeeper.protocol import RunKind, Task
 from lotkeeper.store.models import VolumeRow
@@ -62,6 +62,11 @@ class Schedule:
             if self.now >= retry_at(volume, wanted.trigger, self.snapshot.last_change):
                 return wanted
         return None
+
+    def next_look(self, volume: VolumeRow) -> int:
+        """When a run may next become due by the clock alone."""
+        retries = [retry_at(volume, trigger, self.snapshot.last_change) for trigger in Trigger]
+        return min((time for time in [*retries, self._next_scan(volume)] if time > self.now), default=NEVER)
 
     def _needs(self, volume: VolumeRow) -> Iterator[DueRun]:
         fill = self.usage.fills.get(volume.name)

@@ -9,6 +9,7 @@ from lotkeeper.keeper.runs.schedule import Schedule
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.transaction import is_fresh_for
 from lotkeeper.keeper.usage.cache import PolicyUsage
+from lotkeeper.lots.times import NEVER
 from lotkeeper.protocol import RunKind, Task
 from lotkeeper.store import holds
 from lotkeeper.store.database import Session
@@ -26,7 +27,8 @@ class RunStarter:
         self._now = now
         self._busy = {run.slot: run for run in unfinished if run.slot}
 
-    def start_due(self, usage: PolicyUsage, over_limits: set[str], *, may_purge: bool) -> None:
+    def start_due(self, usage: PolicyUsage, over_limits: set[str], *, may_purge: bool) -> int:
+        """Returns when the next may be due, if nothing happens meanwhile."""
         session = self._session
         policy_id = self._found.policy.id
         now = self._now
@@ -59,6 +61,7 @@ class RunStarter:
                 lifecycle.interrupt(session, measuring, volume, "it is no longer needed", now)
             if volume.scanned_at and any(transfer.volume_id == volume.id for transfer in transfers):
                 self._start_beside(volume, RunKind.FETCH, Trigger.FETCH)
+        return min(map(schedule.next_look, volumes.values()), default=NEVER)
 
     def _start_beside(self, volume: VolumeRow, kind: RunKind, trigger: Trigger) -> None:
         is_due = self._now >= lifecycle.retry_at(volume, trigger, self._snapshot.last_change)

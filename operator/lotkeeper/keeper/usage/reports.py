@@ -13,7 +13,7 @@ from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.paths import normalise
 from lotkeeper.lots.usage import EMPTY, Tally
 from lotkeeper.manifests.fields import FilePath, Model, Text, Time
-from lotkeeper.store import usage
+from lotkeeper.store import usage, wakeups
 from lotkeeper.store.database import Database
 from lotkeeper.store.values import Levels, MergedReport, ReportedDisk
 
@@ -88,9 +88,9 @@ def receive(database: Database, snapshot: Snapshot, volume: str, report: Report)
             levels[lot] = Levels._make(old if new is None else (old or 0) + new for old, new in pairs)
     content = MergedReport(changes, levels, report.used_bytes, report.disk.figures() if report.disk else None)
     with database.write(durable=False) as session:
-        return usage.add_report(
-            session, records.require(session, snapshot).volumes[volume].id, report.id, time, content
-        )
+        volume_id = records.require(session, snapshot).volumes[volume].id
+        wakeups.add(session, snapshot.namespace, snapshot.name)
+        return usage.add_report(session, volume_id, report.id, time, content)
 
 
 def _file_changes(snapshot: Snapshot, files: list[FileEvent], time: int) -> dict[str, Tally]:
