@@ -138,9 +138,14 @@ spec:
               scan:
                 properties:
                   interval:
-                    default: 5m
-                    description: The longest time between two scans of a volume. They come sooner as the high mark nears.
+                    description: 'The longest time between two scans of a volume, or auto, as when it is omitted: 5m, or ten
+                      times the last scan''s length, and 1h while the watch sees nothing move. They come sooner as the high
+                      mark nears.'
                     x-kubernetes-int-or-string: true
+                  watch:
+                    type: boolean
+                    description: 'Whether a small Job beside the cache''s pod reads df every two seconds. Omitted: where the
+                      interval is auto.'
                   shards:
                     default: 1
                     description: The number of pods that share each scan, purge and validation of one volume.

@@ -35,9 +35,14 @@ class RunKind(StrEnum):
     VALIDATE = "validate"
     FETCH = "fetch"
     MEASURE = "measure"  # what new holds cover
+    WATCH = "watch"
 
 
-ROUTINE_KINDS = (RunKind.SCAN, RunKind.MEASURE)  # they only look, and their record is soon of no interest
+ROUTINE_KINDS = (
+    RunKind.SCAN,
+    RunKind.MEASURE,
+    RunKind.WATCH,
+)  # they only look, and their record is soon of no interest
 
 
 class OrderVoid(UserError):
@@ -435,6 +440,24 @@ class Replace(Request[str]):
     transfer: int
     batch: int
     files: list[BatchFile]
+
+
+@dataclass(frozen=True)
+class WatchTerms:
+    """A watch tells a reading whose figures in use are not within these bounds, and any after `seconds`."""
+
+    sub_path: str
+    seconds: int
+    used: tuple[int, int] = (0, 0)
+    inodes_used: tuple[int, int] = (0, 0)
+
+
+@dataclass(frozen=True)
+class Watched(Request[WatchTerms]):
+    """All that a watch asks. It writes and reads the JSON itself, since this module would double its memory."""
+
+    disk: Disk | None = None  # None at first
+    is_out_of_bounds: bool = False
 
 
 class Freed(NamedTuple):

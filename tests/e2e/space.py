@@ -28,8 +28,10 @@ for number in range(count):
 LIST = "import os; print(*(f'{d[6:]}/{n}' for d, _, names in os.walk('/cache') for n in names), sep='\\n')"
 
 
-def quick_policy(name="cache", volumes=None, purge=None, **spec):
-    return policy(name, volumes, purge={"grace": "1s", **(purge or {})}, **spec)
+def quick_policy(name="cache", volumes=None, purge=None, scan=None, **spec):
+    """It has no watch, unless `scan` asks for one, so that only the test starts a purge."""
+    scan = {"interval": "5m", **(scan or {})}
+    return policy(name, volumes, purge={"grace": "1s", **(purge or {})}, scan=scan, **spec)
 
 
 def pod_spec(command, claim=None, user=USER):

@@ -10,6 +10,7 @@ from lotkeeper.kube.pods import Pod
 from lotkeeper.lots.violations import Rejected
 from lotkeeper.manifests.parsing import parse
 from lotkeeper.manifests.policy import PolicySpec
+from lotkeeper.protocol import RunKind
 from lotkeeper.store.values import CachePod, Location
 from tests.builders import policy
 
@@ -63,13 +64,13 @@ def test_a_job_learns_which_folders_the_cache_mounts_where():
 
 @pytest.fixture
 def job_for(stage_of):
-    def manifest(*pods, location=None, one_node=True, **job):
+    def manifest(*pods, location=None, one_node=True, run=None, **job):
         stage = stage_of(policy(job=job))
         volume = stage.volume_row()
         volume.location = location or Location()
         cache = find_cache_pod(pods, "data", NONE)
         return job_manifest(
-            SETTINGS, "", stage.snapshot, volume, stage.run_row(stage.begin()), cache, one_node=one_node
+            SETTINGS, "", stage.snapshot, volume, stage.run_row(stage.begin(**run or {})), cache, one_node=one_node
         )
 
     return manifest
@@ -129,3 +130,15 @@ def test_a_policy_gives_its_jobs_an_account_labels_and_annotations(job_for):
 def test_what_kubernetes_would_refuse_in_a_job_is_refused_in_the_policy(job, told):
     with pytest.raises(Rejected, match=told):
         parse(PolicySpec, policy(job=job)["spec"])
+
+
+def test_a_watch_is_small_reads_only_and_runs_beside_the_cache_wherever_other_jobs_do(job_for):
+    settings = {"nodeSelector": {"role": "storage"}, "resources": {"limits": {"cpu": "4", "memory": "8Gi"}}}
+    job = job_for(pod(), one_node=False, run={"kind": RunKind.WATCH, "cache_node": "node-7"}, **settings)
+    spec = job["spec"]["template"]["spec"]
+    (container,) = spec["containers"]
+    assert container["resources"]["limits"] == {"cpu": "100m", "memory": "64Mi"}
+    assert all(mount["readOnly"] for mount in container["volumeMounts"])
+    assert not any("emptyDir" in volume for volume in spec["volumes"])
+    (term,) = spec["affinity"]["nodeAffinity"]["requiredDuringSchedulingIgnoredDuringExecution"]["nodeSelectorTerms"]
+    assert (term["matchFields"][0]["values"], spec["nodeSelector"]) == (["node-7"], None)

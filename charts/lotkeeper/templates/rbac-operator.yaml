@@ -15,10 +15,10 @@
 - apiGroups: [""]
   resources: [persistentvolumeclaims]
   verbs: [list, watch]
-# To take a Job's user and node from the cache's pod, and to say why a Job does not start.
+# To take a Job's user and node from the cache's pod, to end a watch with that pod, and to say why a Job does not start.
 - apiGroups: [""]
   resources: [pods]
-  verbs: [list]
+  verbs: [list, watch]
 - apiGroups: [""]
   resources: [events]
   verbs: [list, create]

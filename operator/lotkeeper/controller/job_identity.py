@@ -3,6 +3,7 @@
 from lotkeeper.manifests.fields import GROUP
 
 POLICY_LABEL = f"{GROUP}/policy-uid"
+KIND_LABEL = f"{GROUP}/kind"
 JOB_NAME_LABEL = "batch.kubernetes.io/job-name"  # which Kubernetes gives a Job's pods
 
 JOB_SELECTOR = POLICY_LABEL

@@ -17,6 +17,7 @@ from lotkeeper.keeper.runs import (
     scans,
     transfers,
     turns,
+    watches,
 )
 from lotkeeper.keeper.runs.lifecycle import OTHER_RELEASE
 from lotkeeper.keeper.snapshot import Snapshot
@@ -32,6 +33,7 @@ _HANDLERS: dict[type, Callable[[RunTransaction, Any], object]] = {
     protocol.Exchange: relay.exchange,
     protocol.Counted: scans.note_scan,
     protocol.Measured: measurements.note_measured,
+    protocol.Watched: watches.note_reading,
     protocol.Finish: orders.finish,
     protocol.AskTurn: turns.give_turn,
     protocol.AskLots: goals.give_lots,

@@ -20,6 +20,7 @@ from lotkeeper.store.database import Database, Session
 from lotkeeper.store.models import RunRow, VolumeRow
 
 _PINS_REST = 10_000  # milliseconds for which settled pins are not looked at again
+_STARTING_WATCH_REST = 6000
 
 
 @dataclass
@@ -79,7 +80,7 @@ class Scheduler:
             snapshot.accepted.era_ends(now),
             grace_ends if grace_ends > now else NEVER,
         ]
-        deadlines += [now for _ in [*unfinished, *running]]
+        deadlines += [_next_look(run, now) for run in [*unfinished, *running]]
         return PassResult(before, usage, pause, running, purges, states, emptied, min(deadlines))
 
     def _mirror(self, snapshot: Snapshot, now: int) -> None:
@@ -130,6 +131,13 @@ class Scheduler:
                 # Without a fault, someone has deleted its Job.
                 end = lifecycle.cut_off if failure.fault else lifecycle.end
                 end(session, run, volume, failure, now)
+
+
+def _next_look(run: RunRow, now: int) -> int:
+    """The events of a watch's Job tell all that matters, once it has begun."""
+    if run.kind != RunKind.WATCH or run.finished_at:
+        return now
+    return NEVER if run.ordered_at else now + _STARTING_WATCH_REST
 
 
 def _next_change(pin: pins.PinState, now: int) -> int:

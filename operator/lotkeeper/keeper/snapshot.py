@@ -81,6 +81,8 @@ class Snapshot:
     pins_changed_at: int = 0
     is_whole: bool = True  # whether every claim that the policy names or selects is among the volumes
     conflict: str = ""  # why no run may work on its volumes
+    # By volume, the nodes on which a watch may run: those with a pod that writes to it. None while that is not known.
+    watch_nodes: dict[str, frozenset[str]] | None = None
 
     @property
     def tree(self) -> Tree:

@@ -6,7 +6,7 @@ The kubernetes package has a client too, but its models of whole objects would c
 import json
 import ssl
 from collections.abc import AsyncIterator, Mapping
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import aiohttp
 
@@ -15,7 +15,10 @@ from lotkeeper.kube.kubeconfig import Access
 from lotkeeper.kube.objects import KubeModel, KubeObject, ListPage, ObjectMeta
 
 _METADATA_ONLY = "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"
+_METADATA_OF_ONE = "application/json;as=PartialObjectMetadata;g=meta.k8s.io;v=v1"
 _PAGE = 500
+_WATCH_SECONDS = 300
+_LONGEST_EVENT = 2**21
 
 Listed = TypeVar("Listed", bound=KubeModel)
 
@@ -26,6 +29,11 @@ class KubeError(Exception):
     def __init__(self, status: int, message: str) -> None:
         super().__init__(message)
         self.status = status
+
+
+class MetadataEvent(NamedTuple):
+    type: str
+    metadata: ObjectMeta
 
 
 class KubeClient:
@@ -97,3 +105,23 @@ class KubeClient:
     async def list_metadata(self, url: str, **query: str) -> AsyncIterator[ObjectMeta]:
         async for item in self.items(url, _METADATA_ONLY, **query):
             yield KubeObject.model_validate(item).metadata
+
+    async def watch_metadata(self, url: str, version: str, **query: str) -> AsyncIterator[MetadataEvent]:
+        """For some minutes. kopf can watch only whole objects."""
+        query |= {"watch": "true", "resourceVersion": version, "timeoutSeconds": str(_WATCH_SECONDS)}
+        try:
+            async with self._session.get(
+                self._access.server + url,
+                params=query | {"allowWatchBookmarks": "true"},
+                headers={"Accept": _METADATA_OF_ONE, **self._access.headers()},
+                timeout=aiohttp.ClientTimeout(total=_WATCH_SECONDS + 30),
+                read_bufsize=_LONGEST_EVENT,
+            ) as response:
+                async for line in response.content:
+                    event = json.loads(line)
+                    if response.status >= 400 or event["type"] == "ERROR":
+                        failure = event.get("object", event)
+                        raise KubeError(failure.get("code", response.status), failure.get("message", ""))
+                    yield MetadataEvent(event["type"], KubeObject.model_validate(event["object"]).metadata)
+        except (aiohttp.ClientError, TimeoutError, ValueError) as error:
+            raise KubeError(0, f"the watch has broken off: {error!r}") from error

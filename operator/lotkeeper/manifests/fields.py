@@ -103,6 +103,15 @@ def _mark(value: object) -> Mark:
     return size
 
 
+def _interval(value: object) -> int | None:
+    if value == "auto":
+        return None
+    try:
+        return times.parse_duration(value)
+    except ValueError as error:
+        raise ValueError(f"{error}, or auto") from None
+
+
 Text = Annotated[str, PlainValidator(_text), _STRING]
 Name = Annotated[str, PlainValidator(_name), _STRING]
 Owner = Annotated[str, PlainValidator(_owner), _INT_OR_STRING]
@@ -113,6 +122,7 @@ Count = Annotated[int, _limit(quantities.parse_count), _INT_OR_STRING]
 Capacity = Annotated[int, PlainValidator(_capacity), _INT_OR_STRING]
 Time = Annotated[int, PlainValidator(times.parse_time), _INT_OR_STRING]
 Duration = Annotated[int, PlainValidator(times.parse_duration), _INT_OR_STRING]
+Interval = Annotated[int | None, PlainValidator(_interval), _INT_OR_STRING]  # None for auto
 Percentage = Annotated[Fraction, PlainValidator(_percentage), _INT_OR_STRING]
 Watermark = Annotated[Mark, PlainValidator(_mark), _INT_OR_STRING]
 Quantity = Annotated[str, PlainValidator(str), _INT_OR_STRING]

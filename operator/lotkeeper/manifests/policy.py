@@ -17,6 +17,7 @@ from lotkeeper.lots.tree import Tree
 from lotkeeper.manifests.fields import (
     Capacity,
     Duration,
+    Interval,
     Model,
     Name,
     Path,
@@ -112,8 +113,11 @@ class WatermarkSettings(Model):
 
 
 class ScanSettings(Model):
-    interval: Duration = spelled("5m")
-    """The longest time between two scans of a volume. They come sooner as the high mark nears."""
+    interval: Interval = None
+    """The longest time between two scans of a volume, or auto, as when it is omitted: 5m, or ten times the last scan's
+    length, and 1h while the watch sees nothing move. They come sooner as the high mark nears."""
+    watch: bool | None = None
+    """Whether a small Job beside the cache's pod reads df every two seconds. Omitted: where the interval is auto."""
     shards: int = Field(default=1, ge=1, le=64)
     """The number of pods that share each scan, purge and validation of one volume."""
     concurrency: int | None = Field(default=None, ge=1, le=1024)
@@ -121,9 +125,13 @@ class ScanSettings(Model):
 
     @model_validator(mode="after")
     def _pauses(self) -> Self:
-        if self.interval < SECOND:
+        if self.interval is not None and self.interval < SECOND:
             raise FieldError("interval", "scans would never pause; write 1s or more")
         return self
+
+    @property
+    def watches(self) -> bool:
+        return self.interval is None if self.watch is None else self.watch
 
 
 class PurgeSettings(Model):

@@ -44,6 +44,11 @@ def in_slot(session: Session, slot: str) -> RunRow | None:
     return session.scalar(select(RunRow).filter_by(slot=slot))
 
 
+def count_started(session: Session, kind: str) -> int:
+    """Of all policies, those that hold a slot."""
+    return session.scalar(select(func.count()).where(RunRow.slot > "", RunRow.kind == kind)) or 0
+
+
 def recent(session: Session, policy_id: int, kinds: Iterable[str], most: int) -> list[RunRow]:
     query = _of_policy(policy_id).where(RunRow.kind.in_(kinds))
     return list(session.scalars(query.order_by(RunRow.id.desc()).limit(most)))

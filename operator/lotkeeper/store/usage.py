@@ -117,6 +117,11 @@ def reports(session: Session, volume_id: int, after_time: int, after_id: int = 0
     return [StoredReport(*row) for row in session.execute(query)]
 
 
+def last_report(session: Session, volume_id: int, key_prefix: str, after_time: int) -> MergedReport | None:
+    query = select(ReportRow.content).filter_by(volume_id=volume_id).where(ReportRow.time > after_time)
+    return session.scalar(query.where(ReportRow.key.startswith(key_prefix)).order_by(ReportRow.id.desc()).limit(1))
+
+
 def fill_history(session: Session, volume_id: int, since: int, most: int) -> list[FillSample]:
     """Where there are more than `most`, every so many, and the last."""
     chosen = (FillSample.volume_id == volume_id, FillSample.time >= since)

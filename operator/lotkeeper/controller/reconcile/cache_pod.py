@@ -36,6 +36,11 @@ def find_cache_pod(pods: Iterable[Pod], claim: str, remembered: CachePod) -> Fou
     return FoundCache(described, pod.spec.node_name if pod.is_placed else None, is_running)
 
 
+def claims_written_by(pod: Pod) -> frozenset[str]:
+    claims = filter(None, map(pod.claim_of, pod.spec.volumes))
+    return frozenset(claim for claim in claims if any(not use.mount.read_only for use in _uses_of(pod, claim)))
+
+
 def _describe(pod: Pod, container: Container, uses: list[_Use]) -> CachePod:
     security = pod.spec.security_context.overridden_by(container.security_context)
     actual = _actual_user(pod, container)

@@ -1,12 +1,11 @@
 """The manifest of a run's Job. A policy chooses no image, command or volume in it."""
 
-from lotkeeper.controller.job_identity import JOB_NAME_LABEL, POLICY_LABEL, audience
+from lotkeeper.controller.job_identity import JOB_NAME_LABEL, KIND_LABEL, POLICY_LABEL, audience
 from lotkeeper.controller.reconcile.cache_pod import FoundCache
 from lotkeeper.controller.resource_types import POLICIES
 from lotkeeper.controller.settings import Settings
 from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.snapshot import Snapshot
-from lotkeeper.manifests.fields import GROUP
 from lotkeeper.manifests.job import JobSettings
 from lotkeeper.protocol import RunKind
 from lotkeeper.store.models import RunRow, VolumeRow
@@ -20,6 +19,8 @@ _NODE_NAME = {"name": "LOTKEEPER_NODE", "valueFrom": {"fieldRef": {"fieldPath": 
 NO_SIDECAR_LABELS = {"sidecar.istio.io/inject": "false", "kuma.io/sidecar-injection": "disabled"}
 NO_SIDECAR_ANNOTATIONS = {"linkerd.io/inject": "disabled", "consul.hashicorp.com/connect-inject": "false"}
 _RESOURCES = {"requests": {"cpu": "100m", "memory": "128Mi"}, "limits": {"memory": "1Gi"}}
+_WATCH_LIMITS = {"cpu": "100m", "ephemeral-storage": "16Mi"}
+_SAFE_TO_EVICT = {"cluster-autoscaler.kubernetes.io/safe-to-evict": "true"}
 
 
 def job_manifest(
@@ -34,7 +35,7 @@ def job_manifest(
 ) -> Json:
     job = snapshot.policy.job
     shards = run.task.shards
-    own_labels = {"app.kubernetes.io/name": "lotkeeper-job", POLICY_LABEL: snapshot.uid, f"{GROUP}/kind": run.kind}
+    own_labels = {"app.kubernetes.io/name": "lotkeeper-job", POLICY_LABEL: snapshot.uid, KIND_LABEL: run.kind}
     labels = job.labels | own_labels
     pod_security, container_security = _security(snapshot, volume, cache.pod)
     may_write = run.kind == RunKind.FETCH or run.task.repair or (run.kind == RunKind.PURGE and not run.task.dry_run)
@@ -78,21 +79,42 @@ def job_manifest(
             {"name": "token", "projected": {"sources": [{"serviceAccountToken": token}]}},
         ],
     }
+    annotations = NO_SIDECAR_ANNOTATIONS | job.annotations
+    if is_watch := run.kind == RunKind.WATCH:
+        pod = _for_a_watch(pod, job, cache._replace(node=run.task.cache_node))
+        annotations |= _SAFE_TO_EVICT
     indexed = {"completionMode": "Indexed", "completions": shards, "parallelism": shards} if shards > 1 else {}
     template = {
-        "metadata": {"labels": NO_SIDECAR_LABELS | labels, "annotations": NO_SIDECAR_ANNOTATIONS | job.annotations},
+        "metadata": {"labels": NO_SIDECAR_LABELS | labels, "annotations": annotations},
         "spec": pod,
     }
+    kept_seconds = 30 if is_watch else 600  # even a pod that has ended keeps a claim from being deleted
     owners = [owner_reference(snapshot)]
     return {
         "metadata": {"name": run.job_name, "labels": labels, "annotations": job.annotations, "ownerReferences": owners},
         # The operator decides about another attempt: it is a new run, with a new order.
-        "spec": {"backoffLimit": 0, "ttlSecondsAfterFinished": 600, "template": template, **indexed},
+        "spec": {"backoffLimit": 0, "ttlSecondsAfterFinished": kept_seconds, "template": template, **indexed},
     }
 
 
 def owner_reference(snapshot: Snapshot) -> Json:
     return {"apiVersion": POLICIES.api_version, "kind": POLICIES.name, "name": snapshot.name, "uid": snapshot.uid}
+
+
+def _for_a_watch(pod: Json, job: JobSettings, cache: FoundCache) -> Json:
+    """Small, and always on the cache's node. It has no scratch folder, which would stop a `kubectl drain`."""
+    (container,) = pod["containers"]
+    limits = {"memory": "64Mi"}
+    if job.resources:  # a ResourceQuota may ask for these
+        limits |= {name: limit for name, limit in _WATCH_LIMITS.items() if name in job.resources.limits}
+    small = {
+        "command": ["lotkeeper-watch-job"],
+        "resources": {"requests": {"cpu": "1m", "memory": "24Mi"}, "limits": limits},
+        "volumeMounts": [mount for mount in container["volumeMounts"] if mount["name"] != "scratch"],
+    }
+    on_its_node = _placement(job.model_copy(update={"node_selector": None}), Location(), cache, one_node=True)
+    volumes = [volume for volume in pod["volumes"] if volume["name"] != "scratch"]
+    return pod | on_its_node | {"containers": [container | small], "volumes": volumes}
 
 
 def _spread(job_name: str) -> Json:

@@ -5,25 +5,23 @@ import logging
 from dataclasses import replace
 
 from lotkeeper.clock import clock
-from lotkeeper.controller.job_identity import JOB_NAME_LABEL, POLICY_LABEL
+from lotkeeper.controller.job_identity import JOB_NAME_LABEL, KIND_LABEL, POLICY_LABEL
 from lotkeeper.controller.reconcile.cache_pod import find_cache_pod
 from lotkeeper.controller.reconcile.job_manifest import job_manifest
-from lotkeeper.controller.settings import Settings
+from lotkeeper.controller.reconcile.services import Services
+from lotkeeper.controller.reconcile.watch_places import WatchPlaces
 from lotkeeper.controller.state.claims import is_on_one_node
-from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.keeper.runs import lifecycle
 from lotkeeper.keeper.runs.lifecycle import RunState
 from lotkeeper.keeper.scheduler import PassResult
 from lotkeeper.keeper.snapshot import Snapshot
-from lotkeeper.kube.certificates import Certificates
-from lotkeeper.kube.client import KubeClient, KubeError
+from lotkeeper.kube.client import KubeError
 from lotkeeper.kube.objects import Event, JobStatus, KubeObject
 from lotkeeper.kube.pods import ContainerState, Pod
 from lotkeeper.kube.resource_types import CLAIMS, EVENTS, JOBS, PODS
 from lotkeeper.lots.times import MINUTE, SECOND
 from lotkeeper.lots.violations import Cause
-from lotkeeper.protocol import Outcome
-from lotkeeper.store.database import Database
+from lotkeeper.protocol import Outcome, RunKind
 from lotkeeper.store.models import RunRow, VolumeRow
 
 _LOOK_INTO_AFTER = 5 * SECOND
@@ -31,26 +29,22 @@ _LONGEST_START = 5 * MINUTE
 _LONGEST_SILENCE = 10 * MINUTE
 _NODES_ANSWER_WITHIN = 30 * SECOND
 _ORDINARY_WAITS = ("ContainerCreating", "PodInitializing")
+_NO_PLACE = ("exceeded quota", "Too many pods")  # as the API server and the scheduler say it
 
 log = logging.getLogger(__name__)
 
 
 class JobRunner:
-    def __init__(
-        self,
-        kube: KubeClient,
-        cluster: ClusterState,
-        database: Database,
-        settings: Settings,
-        certificates: Certificates,
-    ) -> None:
-        self._kube = kube
-        self._cluster = cluster
-        self._database = database
-        self._settings = settings
-        self._certificates = certificates
+    def __init__(self, services: Services, places: WatchPlaces) -> None:
+        self._kube = services.kube
+        self._cluster = services.cluster
+        self._database = services.database
+        self._settings = services.settings
+        self._certificates = services.certificates
+        self._places = places
         self.failures: dict[int, Outcome] = {}  # by run, for the next pass to record
         self.obstacles: dict[int, Cause] = {}  # why a run's pod has not started
+        self.watch_troubles: dict[int, str] = {}  # by volume id: why its watch has not started, or has failed
         self._looked_into: dict[int, int] = {}
 
     async def reconcile(self, snapshot: Snapshot, last_pass: PassResult) -> None:
@@ -66,6 +60,10 @@ class JobRunner:
                 failure = await self._create(snapshot, volumes[run.volume_id], run)
             if failure:
                 self.failures[run.id] = failure
+            if run.kind == RunKind.WATCH:
+                self._note_watch(run, failure)
+        wanted_on = {volume.id for volume in volumes.values() if (snapshot.watch_nodes or {}).get(volume.name)}
+        self.watch_troubles = {volume: why for volume, why in self.watch_troubles.items() if volume in wanted_on}
         wanted = {run.job_name for run in started.values()}
         for job in list(self._cluster.within(JOBS, snapshot.namespace).values()):
             if job.labels.get(POLICY_LABEL) == snapshot.uid and job.name not in wanted and not job.deleting:
@@ -73,6 +71,26 @@ class JobRunner:
                     "DELETE", JOBS.url(snapshot.namespace, job.name), {"propagationPolicy": "Background"}
                 )
                 self._cluster.forget(JOBS, job.namespace, job.name, job.uid)
+
+    def _note_watch(self, run: RunRow, failure: Outcome | None) -> None:
+        """Its troubles do not make the policy unready."""
+        if obstacle := self.obstacles.pop(run.id, None):
+            self.watch_troubles[run.volume_id] = obstacle.message
+        elif failure and failure.fault:
+            self.watch_troubles[run.volume_id] = failure.message
+        elif run.ordered_at:
+            self.watch_troubles.pop(run.volume_id, None)
+
+    def _make_way_for(self, namespace: str, run: RunRow, cause: str) -> bool:
+        """True if its Job or pod finds no place, and there are watches that will now give up theirs."""
+        if run.kind == RunKind.WATCH or not any(words in cause for words in _NO_PLACE):
+            return False
+        has_watches = any(
+            job.labels.get(KIND_LABEL) == RunKind.WATCH for job in self._cluster.within(JOBS, namespace).values()
+        )
+        if has_watches or self._places.giving_way_until(namespace) > clock():
+            self._places.give_way(namespace)
+        return has_watches
 
     async def _create(self, snapshot: Snapshot, volume: VolumeRow, run: RunRow) -> Outcome | None:
         claim = self._cluster.find(CLAIMS, snapshot.namespace, volume.name)
@@ -83,7 +101,8 @@ class JobRunner:
         mounts = dict(cache.pod.sub_mounts)
         running_pod, cache_node = (cache.pod, cache.node) if cache.is_running else (None, None)
         task = replace(run.task, mount_path=cache.pod.mount_path, sub_mounts=mounts, cache_node=cache_node)
-        volume = await asyncio.to_thread(lifecycle.note_cache, self._database, run, task, running_pod)
+        if run.kind != RunKind.WATCH:  # which has its node already
+            volume = await asyncio.to_thread(lifecycle.note_cache, self._database, run, task, running_pod)
         manifest = job_manifest(
             self._settings,
             self._certificates.authority,
@@ -96,6 +115,8 @@ class JobRunner:
         try:
             job = await self._kube.request("POST", JOBS.url(snapshot.namespace), manifest)
         except KubeError as error:
+            if self._make_way_for(snapshot.namespace, run, str(error)):
+                return None
             if error.status in (400, 403, 422):
                 return Outcome(fault="JobRefused", message=f"Kubernetes refused the Job: {error}")
             if error.status != 409:
@@ -115,7 +136,8 @@ class JobRunner:
         ended = {condition.type for condition in job.status_as(JobStatus).conditions if condition.status == "True"}
         if ended & {"Failed", "FailureTarget", "Complete"}:
             return await self._end_without_result(snapshot.namespace, run)
-        if now > max(run.heard_at, self._looked_into.get(run.id, 0)) + _LOOK_INTO_AFTER:
+        silence = _LONGEST_SILENCE if run.kind == RunKind.WATCH and run.ordered_at else _LOOK_INTO_AFTER
+        if now > max(run.heard_at, self._looked_into.get(run.id, 0)) + silence:
             self._looked_into[run.id] = now
             return await self._look_into(snapshot.namespace, run, now)
         return None
@@ -141,7 +163,7 @@ class JobRunner:
             return None
         # It is left to wait for a while, so that it starts as soon as it can.
         reason, cause = node_lost or Cause("JobCannotStart", await self._diagnose(namespace, run, pods))
-        if cause:
+        if cause and not self._make_way_for(namespace, run, cause):
             self.obstacles[run.id] = Cause(reason, f"the Job {run.job_name} cannot start: {cause}")
         if any(pod.unschedulable for pod in pods) and run.activity != lifecycle.WAITING_FOR_A_NODE:
             await asyncio.to_thread(lifecycle.note_unschedulable, self._database, run.id)

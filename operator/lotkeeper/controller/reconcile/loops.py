@@ -15,6 +15,7 @@ from lotkeeper.controller.reconcile.lots import LotReconciler
 from lotkeeper.controller.reconcile.policies import PolicyReconciler
 from lotkeeper.controller.reconcile.publisher import Publisher
 from lotkeeper.controller.reconcile.services import Services
+from lotkeeper.controller.reconcile.watch_places import WatchPlaces
 from lotkeeper.controller.state.cluster import Key
 from lotkeeper.controller.state.policy import WatchedPolicy
 from lotkeeper.keeper.records import retire_policies
@@ -53,12 +54,14 @@ class Reconciler:
     async def lead(self) -> None:
         cluster = self._services.cluster
         running: dict[WatchedPolicy, asyncio.Task[None]] = {}
+        places = WatchPlaces(self._services.kube, cluster, self._services.settings.namespaces)
         metrics.LEADER.set(1)
         cluster.may_be_stale.set()  # the last leader's last writes must be seen first
         try:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._repeat(self._prune, _PRUNE_SECONDS))
                 tasks.create_task(self._repeat(self._pass_on_wakeups, _WAKEUPS_SECONDS))
+                tasks.create_task(places.follow())
                 while True:
                     cluster.changed.clear()
                     for watched in running.keys() - set(cluster.policies.values()):
@@ -66,7 +69,7 @@ class Reconciler:
                         self._policies.pop((watched.namespace, watched.name), None)
                         metrics.stop_counting_purges(watched.namespace, watched.name)
                     for watched in set(cluster.policies.values()) - running.keys():
-                        running[watched] = tasks.create_task(self._reconcile_policy(watched))
+                        running[watched] = tasks.create_task(self._reconcile_policy(watched, places))
                     await asyncio.sleep(_LOTS_SECONDS)
                     await cluster.changed.wait()
         finally:
@@ -75,11 +78,11 @@ class Reconciler:
             for watched in cluster.policies.values():
                 watched.revert_to_status()
 
-    async def _reconcile_policy(self, watched: WatchedPolicy) -> None:
+    async def _reconcile_policy(self, watched: WatchedPolicy, places: WatchPlaces) -> None:
         # The operator goes with its own namespace, and could not take finalizers off the lots in there.
         uses_finalizers = watched.namespace != self._services.settings.namespace
         lots = LotReconciler(watched, self._publisher, uses_finalizers=uses_finalizers)
-        policy = PolicyReconciler(self._services, watched, self._publisher, lots)
+        policy = PolicyReconciler(self._services, watched, self._publisher, lots, places)
         self._policies[watched.namespace, watched.name] = policy
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._repeat(lots.reconcile, _LOTS_SECONDS, watched.lots_are_due))

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from dataclasses import replace
 
 from lotkeeper.clock import clock
 from lotkeeper.controller import metrics
@@ -13,6 +14,7 @@ from lotkeeper.controller.reconcile.pin_status import pin_status
 from lotkeeper.controller.reconcile.policy_status import PolicyReporter, halted_status, invalid_status, is_news
 from lotkeeper.controller.reconcile.publisher import Publisher, is_published
 from lotkeeper.controller.reconcile.services import Services
+from lotkeeper.controller.reconcile.watch_places import WatchPlaces
 from lotkeeper.controller.resource_types import LOTS, PINS, POLICIES
 from lotkeeper.controller.state.parsed import ParsedResource
 from lotkeeper.controller.state.policy import WatchedPolicy
@@ -24,7 +26,7 @@ from lotkeeper.keeper.usage.cache import PolicyUsage, UsageCache
 from lotkeeper.kube.cache import CachedResource
 from lotkeeper.kube.resource_types import CONFIG_MAPS
 from lotkeeper.lots.quantities import round_size
-from lotkeeper.lots.times import NEVER
+from lotkeeper.lots.times import MINUTE, NEVER
 from lotkeeper.lots.usage import Usage
 from lotkeeper.manifests.pin import PinSpec
 from lotkeeper.manifests.status import PolicyStatus
@@ -35,20 +37,22 @@ from lotkeeper.store.models import RunRow
 AUTHORITY_CONFIG_MAP = "lotkeeper-ca"
 
 _FIGURES_SECONDS = 2
+_LIST_PODS_AGAIN_AFTER = MINUTE
 
 log = logging.getLogger(__name__)
 
 
 class PolicyReconciler:
-    def __init__(self, services: Services, watched: WatchedPolicy, publisher: Publisher, lots: LotReconciler) -> None:
+    def __init__(
+        self, services: Services, watched: WatchedPolicy, publisher: Publisher, lots: LotReconciler, places: WatchPlaces
+    ) -> None:
         self._services = services
         self._watched = watched
         self._publisher = publisher
         self._lots = lots
+        self._places = places
         self._scheduler = Scheduler(services.database, UsageCache())
-        self._jobs = JobRunner(
-            services.kube, services.cluster, services.database, services.settings, services.certificates
-        )
+        self._jobs = JobRunner(services, places)
         self._api = f"{services.settings.namespace}/{services.settings.name}"
         self._shown_usage: PolicyUsage | None = None
         self._shown_scans: list[int] = []
@@ -63,9 +67,10 @@ class PolicyReconciler:
 
     async def reconcile(self) -> int:
         """Returns when it is next due, unless it is woken."""
+        began = clock()
         watched = self._watched
         cluster = self._services.cluster
-        snapshot = cluster.snapshot(watched)
+        snapshot = await self._snapshot()
         policy = watched.policy and watched.policy.resource
         pins = list(watched.pins.values())
         if not snapshot or not policy:
@@ -90,7 +95,9 @@ class PolicyReconciler:
         self.last_pass = done
         self._has_figures_waiting = False
         await self._update_lots(snapshot, done)
-        reporter = PolicyReporter(cluster, watched, policy, snapshot, done, self._jobs.obstacles.values(), clock())
+        reporter = PolicyReporter(
+            cluster, watched, policy, snapshot, done, self._jobs.obstacles.values(), self._jobs.watch_troubles, clock()
+        )
         await self._publish(policy, reporter.status(self._api))
         for pin in pins:
             if not pin.resource.deleting:
@@ -98,10 +105,24 @@ class PolicyReconciler:
                 await self._publisher.status(PINS, pin.resource, status_now)
         await self._announce_purges(policy, done)
         await self._share_authority(snapshot)
-        now = clock()
         if self._has_figures_waiting or self._jobs.failures:
-            return now
-        return min([done.next_at, *(until for _, until in watched.in_grace(now))])
+            return began
+        deadlines = [until for _, until in watched.in_grace(began)]
+        if (way_given_until := self._places.giving_way_until(watched.namespace)) > began:
+            deadlines.append(way_given_until)
+        if snapshot.watch_nodes is None:
+            deadlines.append(began + _LIST_PODS_AGAIN_AFTER)
+        return min([done.next_at, *deadlines])
+
+    async def _snapshot(self) -> Snapshot | None:
+        cluster = self._services.cluster
+        watched = self._watched
+        nodes: dict[str, frozenset[str]] | None = {}
+        if watched.spec and watched.spec.scan.watches:
+            claims = [claim.name for claim in cluster.claims_of(watched.namespace, watched.spec)]
+            nodes = await self._places.nodes(watched.namespace, claims)
+        snapshot = cluster.snapshot(watched)
+        return snapshot and replace(snapshot, watch_nodes=nodes)
 
     async def _publish(self, policy: CachedResource, status: PolicyStatus) -> None:
         """News goes out at once. Figures alone, which a stream of reports changes all the time, wait a little."""

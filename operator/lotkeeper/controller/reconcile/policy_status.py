@@ -1,6 +1,6 @@
 """The status of a LotPolicy."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 from lotkeeper.controller.reconcile.conditions import Conditions, timestamp
@@ -16,6 +16,7 @@ from lotkeeper.lots.fill import Fill
 from lotkeeper.lots.times import format_second
 from lotkeeper.lots.violations import Cause, describe, list_names
 from lotkeeper.manifests.status import LastPurge, PolicyStatus, Used, VolumeStatus
+from lotkeeper.protocol import RunKind
 from lotkeeper.store.models import RunRow, VolumeRow
 
 _MEASURED = ("Pressure", "PurgeShortfall", "Overcommitted", "OrphansKept", "EntryProblem")
@@ -49,6 +50,7 @@ class PolicyReporter:
     snapshot: Snapshot
     last_pass: PassResult
     job_obstacles: Iterable[Cause]
+    watch_troubles: Mapping[int, str]  # by volume id
     now: int
 
     def status(self, api: str) -> PolicyStatus:
@@ -102,6 +104,9 @@ class PolicyReporter:
         yield f"watching {list_names(self.snapshot.volumes)}"
         if self.last_pass.pause:
             yield self.last_pass.pause.message
+        for name, row in self.last_pass.records.volumes.items():
+            if row.id in self.watch_troubles:
+                yield f"only scans see {name} fill, since its watch does not run: {self.watch_troubles[row.id]}"
         if in_grace := [(lot.name, until) for lot, until in self.watched.in_grace(self.now) if lot.claims]:
             names = list_names({name for name, _ in in_grace})
             until = format_second(max(until for _, until in in_grace))
@@ -154,6 +159,7 @@ class PolicyReporter:
 
     def _volume(self, row: VolumeRow, fill: Fill | None) -> VolumeStatus:
         busy = [run for run in self.last_pass.running if run.volume_id == row.id and run.state != RunState.QUEUED]
+        busy = [run for run in busy if run.kind != RunKind.WATCH]
         activity = "; ".join(f"{run.kind} {run.id}: {run.activity or run.state.lower()}" for run in busy) or None
         if fill is None:
             return VolumeStatus(name=row.name, activity=activity)

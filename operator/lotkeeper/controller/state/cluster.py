@@ -68,14 +68,17 @@ class ClusterState(ObjectCache):
     def policies_in(self, namespace: str) -> Iterator[WatchedPolicy]:
         return filter(None, (self.policies.get((namespace, name)) for name in self.within(POLICIES, namespace)))
 
+    def wake_for_claim(self, namespace: str, claim: str) -> None:
+        """Also the policies that may have selected it by its former labels."""
+        for watched in self.policies_in(namespace):
+            if watched.spec and (watched.spec.volumes.selector or claim in watched.spec.volumes.claim_names):
+                watched.pass_is_due.set()
+
     def _wake_for(self, kind: ResourceType, resource: CachedResource) -> None:
-        """A claim or a Job."""
-        for watched in self.policies_in(resource.namespace):
-            if not (watched.policy and watched.spec):
-                continue
-            volumes = watched.spec.volumes
-            is_its_claim = kind == CLAIMS and (volumes.selector or resource.name in volumes.claim_names)
-            if is_its_claim or resource.labels.get(POLICY_LABEL) == watched.policy.resource.uid:
+        if kind == CLAIMS:
+            self.wake_for_claim(resource.namespace, resource.name)
+        for watched in self.policies_in(resource.namespace) if kind == JOBS else ():
+            if watched.policy and resource.labels.get(POLICY_LABEL) == watched.policy.resource.uid:
                 watched.pass_is_due.set()
 
     def _wake_rivals(self, namespace: str, *specs: PolicySpec | None) -> None:

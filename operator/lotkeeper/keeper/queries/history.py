@@ -25,7 +25,8 @@ from lotkeeper.store.runs import FoundRun
 def recent_runs(session: Session, snapshot: Snapshot, most: int, *, scans: bool) -> RunList:
     policy = policy_id(session, snapshot)
     names = volume_names(session, policy)
-    found = runs.recent(session, policy, [kind for kind in RunKind if scans or kind not in ROUTINE_KINDS], most)
+    left_out = (RunKind.WATCH,) if scans else ROUTINE_KINDS
+    found = runs.recent(session, policy, [kind for kind in RunKind if kind not in left_out], most)
     return RunList(runs=[_run_info(row, names[row.volume_id]) for row in found])
 
 

@@ -28,8 +28,8 @@ _LONGEST_BACKOFF = 15 * MINUTE
 _EVICTIONS_RESUME_FOR = DAY
 # A run tells of its progress every 2 s. Kubernetes takes about a minute to notice that a node is gone.
 _WAIT_FOR_SILENT_RUNS = 40 * SECOND
-# A fetch may have to wait for a purge, and a new pin must not wait for a scan.
-_BESIDE_THE_WALKS = (RunKind.FETCH, RunKind.MEASURE)
+# A fetch may have to wait for a purge, a new pin must not wait for a scan, and a watch has no end.
+_BESIDE_THE_WALKS = (RunKind.FETCH, RunKind.MEASURE, RunKind.WATCH)
 _FAULTS_OF_DELETING = ("PermissionDenied", "DeleteFailed", "Unexplained")
 
 
@@ -58,6 +58,7 @@ class Trigger(StrEnum):
     ROOM = "Room"
     FETCH = "Fetch"
     PIN = "Pin"
+    WATCH = "Watch"
     REQUEST = "Request"
 
 
@@ -121,7 +122,7 @@ def end(session: Session, run: RunRow, volume: VolumeRow, outcome: Outcome, now:
     run.shortfall_bytes = outcome.shortfall.bytes
     run.freed_bytes, run.freed_objects = outcome.freed()
     session.flush()  # frees the slot for a run that starts in the same transaction
-    if not outcome.interrupted:
+    if not outcome.interrupted and run.kind != RunKind.WATCH:  # scans and purges go on without a watch
         _note_fault(volume, run, outcome)
     if not outcome.interrupted or (run.kind == RunKind.PURGE and not run.freed_objects):
         _note_backoff(volume, run, outcome, now)

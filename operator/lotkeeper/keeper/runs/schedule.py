@@ -11,12 +11,15 @@ from lotkeeper.keeper.usage.cache import PolicyUsage
 from lotkeeper.lots.model import Lot, fingerprint
 from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.stages import Stage
-from lotkeeper.lots.times import HOUR, NEVER, SECOND
+from lotkeeper.lots.times import HOUR, MINUTE, NEVER, SECOND
 from lotkeeper.lots.usage import EMPTY
 from lotkeeper.protocol import RunKind, Task
 from lotkeeper.store.models import VolumeRow
 
 _SHORTEST_PAUSE = 10 * SECOND
+_AUTO_INTERVAL = 5 * MINUTE
+_QUIET_INTERVAL = HOUR
+_PAUSE_IN_SCAN_LENGTHS = 10
 _ENFORCED = {Stage.OVER_OPPORTUNISTIC: "opportunistic", Stage.OVER_OBJECTS: "objects"}
 
 
@@ -47,6 +50,10 @@ def lots_over_limits(snapshot: Snapshot, usage: PolicyUsage, now: int) -> set[st
     return over | {member for name in over for member in overages.over_their_share(name)}
 
 
+def _auto_interval(volume: VolumeRow, *, is_quiet: bool) -> int:
+    return max(_QUIET_INTERVAL if is_quiet else _AUTO_INTERVAL, _PAUSE_IN_SCAN_LENGTHS * volume.scan_duration)
+
+
 @dataclass
 class Schedule:
     snapshot: Snapshot
@@ -56,6 +63,7 @@ class Schedule:
     over_limits: set[str]
     room_needed: dict[int, int]  # by volume id
     awaited: set[int]  # the ids of the volumes whose fresh count another volume's purge waits for
+    watched: set[int]  # and of those whose watch is running
 
     def next_run(self, volume: VolumeRow) -> DueRun | None:
         for wanted in self._needs(volume):
@@ -95,11 +103,17 @@ class Schedule:
         fill = self.usage.fills.get(volume.name)
         if volume.outdated or volume.id in self.awaited or not fill:
             return 0
-        interval = pause = self.snapshot.policy.scan.interval
+        is_watched = volume.id in self.watched
+        sees_the_fill = is_watched and not fill.counts_files
+        is_quiet = sees_the_fill and not self.usage.reported_at[volume.name]
+        interval = pause = self.snapshot.policy.scan.interval or _auto_interval(volume, is_quiet=is_quiet)
         if max(self.snapshot.changed_at, self.snapshot.accepted.era_began(self.now)) > volume.scan_started_at:
             pause = 0  # files may have changed lots
-        elif fill.used < fill.high and (rate := self._bytes_per_hour(volume, fill.used)) > 0:
-            pause = (fill.high - fill.used) * HOUR // rate // 2
+        elif fill.used < fill.high and not sees_the_fill:
+            if is_watched and volume.file_bytes + self.usage.disk_growth[volume.name] >= fill.high:
+                pause = 0  # if all that its filesystem has gained is the cache's
+            elif (rate := self._bytes_per_hour(volume, fill.used)) > 0:
+                pause = (fill.high - fill.used) * HOUR // rate // 2
         # However pressing, most of a volume's time is not spent being scanned.
         return volume.scanned_at + min(interval, max(pause, _SHORTEST_PAUSE, 3 * volume.scan_duration))
 

@@ -52,23 +52,34 @@ class RunStarter:
             over_limits=over_limits,
             room_needed=room_needed,
             awaited=awaited,
+            watched={volume.id for volume in volumes.values() if self._keep_watch(volume)},
         )
-        for volume in self._found.volumes.values():
+        for volume in volumes.values():
             self._start_files_run(volume, schedule)
             if volume.holds_through < max(unmeasured, default=0):
-                self._start_beside(volume, RunKind.MEASURE, Trigger.PIN)
+                self._start_beside(volume, RunKind.MEASURE, Trigger.PIN, Task())
             elif (measuring := self._busy.get(lifecycle.slot_of(volume, RunKind.MEASURE))) and not measuring.ordered_at:
                 lifecycle.interrupt(session, measuring, volume, "it is no longer needed", now)
             if volume.scanned_at and any(transfer.volume_id == volume.id for transfer in transfers):
-                self._start_beside(volume, RunKind.FETCH, Trigger.FETCH)
+                self._start_beside(volume, RunKind.FETCH, Trigger.FETCH, Task())
         return min(map(schedule.next_look, volumes.values()), default=NEVER)
 
-    def _start_beside(self, volume: VolumeRow, kind: RunKind, trigger: Trigger) -> None:
+    def _keep_watch(self, volume: VolumeRow) -> bool:
+        """Starts or ends it. Returns whether it is running."""
+        watch = self._busy.get(lifecycle.slot_of(volume, RunKind.WATCH))
+        if self._snapshot.watch_nodes is not None:
+            nodes = self._snapshot.watch_nodes.get(volume.name, frozenset())
+            if watch and watch.task.cache_node not in nodes:
+                lifecycle.interrupt(self._session, watch, volume, "it is no longer wanted on its node", self._now)
+                del self._busy[lifecycle.slot_of(volume, RunKind.WATCH)]
+            if nodes and volume.scanned_at:
+                self._start_beside(volume, RunKind.WATCH, Trigger.WATCH, Task(cache_node=min(nodes)))
+        return watch is not None and watch.state == RunState.RUNNING
+
+    def _start_beside(self, volume: VolumeRow, kind: RunKind, trigger: Trigger, task: Task) -> None:
         is_due = self._now >= lifecycle.retry_at(volume, trigger, self._snapshot.last_change)
         if is_due and lifecycle.slot_of(volume, kind) not in self._busy:
-            lifecycle.start(
-                lifecycle.enqueue(self._session, volume, kind, trigger, Task(), self._now), volume, self._now
-            )
+            lifecycle.start(lifecycle.enqueue(self._session, volume, kind, trigger, task, self._now), volume, self._now)
 
     def _start_files_run(self, volume: VolumeRow, schedule: Schedule) -> None:
         session = self._session

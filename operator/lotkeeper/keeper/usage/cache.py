@@ -22,6 +22,7 @@ class PolicyUsage:
     accepted: AcceptedLots
     fills: dict[str, Fill]  # of the volumes that have been measured
     reported_at: dict[str, int]  # by volume
+    disk_growth: dict[str, int]  # by volume: how far the bytes in use on its filesystem have risen since its scan
     by_volume: dict[str, dict[str, Tally]]  # and then by lot
     young: dict[str, Tally]  # by lot, the files younger than minAge
     duplicates: dict[str, Tally]  # by Unique lot, the copies beyond the first
@@ -69,6 +70,7 @@ class UsageCache:
                 name: snapshot.fill(name, each.disk, each.file_bytes) for name, each in estimates.items() if each.disk
             },
             reported_at={name: each.reported_at for name, each in estimates.items()},
+            disk_growth={name: each.disk_growth for name, each in estimates.items()},
             by_volume={name: each.lots() for name, each in estimates.items()},
             young=add_up(*(each.young() for each in estimates.values())),
             duplicates=found.policy.duplicates,

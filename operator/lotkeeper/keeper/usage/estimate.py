@@ -15,7 +15,7 @@ class Estimate:
     def __init__(self, volume: VolumeRow, scanned: Mapping[str, Tally]) -> None:
         self.scanned_at = volume.scanned_at
         self.reported_at = self.last_report = 0
-        self.disk = volume.disk
+        self.disk = self._scanned_disk = volume.disk
         self._scanned = scanned
         self._lots = {lot: Tally(tally.bytes, tally.objects) for lot, tally in scanned.items()}
         self._lot_bytes = sum(tally.bytes for tally in scanned.values())
@@ -54,6 +54,10 @@ class Estimate:
     @property
     def file_bytes(self) -> int:
         return max(self._lot_bytes + self._other_bytes, 0)
+
+    @property
+    def disk_growth(self) -> int:
+        return self.disk.used - self._scanned_disk.used if self.disk and self._scanned_disk else 0
 
     def lots(self) -> dict[str, Tally]:
         """Being written here means on top of the bytes and objects: announced, and not on the volume yet."""

@@ -13,6 +13,7 @@ from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.paths import is_within, join, printable, split
 from lotkeeper.protocol import VolumeFault
 from lotkeeper.volume.storage.base import Storage
+from lotkeeper.volume.storage.df import disk_of
 from lotkeeper.volume.storage.pool import MOST_REQUESTS, RequestPool
 from lotkeeper.volume.storage.posix_folder import PosixFolder
 
@@ -136,12 +137,7 @@ class PosixStorage(Storage):
         return True
 
     def disk(self) -> Disk:
-        figures = os.fstatvfs(self._top.descriptor)
-        used = (figures.f_blocks - figures.f_bfree) * figures.f_frsize
-        free = figures.f_bavail * figures.f_frsize
-        if not 0 <= figures.f_ffree <= figures.f_files:  # such as the -1 of CephFS, which has no limit
-            return Disk(used, free, 0, 0)
-        return Disk(used, free, figures.f_files - figures.f_ffree, figures.f_favail)
+        return disk_of(self._top.descriptor)
 
 
 @contextmanager

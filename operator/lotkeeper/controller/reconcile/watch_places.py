@@ -1,0 +1,127 @@
+"""Knows where watches may run: beside a running pod that writes to the claim, unless another Job needs their place.
+
+A cluster has many more pods than caches. So only the metadata of running pods is watched, only while some policy
+watches, and a pod is read only when it starts in such a policy's namespace.
+"""
+
+import asyncio
+import logging
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from lotkeeper.clock import clock
+from lotkeeper.controller.job_identity import POLICY_LABEL
+from lotkeeper.controller.reconcile.cache_pod import claims_written_by
+from lotkeeper.controller.state.cluster import ClusterState
+from lotkeeper.kube.client import KubeClient, KubeError, MetadataEvent
+from lotkeeper.kube.objects import ListPage
+from lotkeeper.kube.pods import Pod
+from lotkeeper.kube.resource_types import PODS
+from lotkeeper.lots.times import MINUTE
+
+_RUNNING = "status.phase=Running"
+_NOT_OURS = f"!{POLICY_LABEL}"
+_GIVE_WAY_FOR = MINUTE
+_RETRY_SECONDS = 5
+
+log = logging.getLogger(__name__)
+
+
+class _Writer(NamedTuple):
+    node: str
+    claims: frozenset[str]
+
+
+class WatchPlaces:
+    def __init__(self, kube: KubeClient, cluster: ClusterState, namespaces: Sequence[str]) -> None:
+        """`namespaces` is empty for all."""
+        self._kube = kube
+        self._cluster = cluster
+        self._is_wanted = {scope: asyncio.Event() for scope in namespaces or [""]}
+        self._writers: dict[str, dict[str, _Writer]] = {}  # by namespace, and then by the pod's uid
+        self._giving_way_until: dict[str, int] = {}  # by namespace
+        self._reading = asyncio.Lock()  # so that a list never undoes a later event
+
+    async def nodes(self, namespace: str, claims: Iterable[str]) -> dict[str, frozenset[str]] | None:
+        """By claim. None if the pods cannot be listed."""
+        if self.giving_way_until(namespace) > clock():
+            return {}
+        if namespace not in self._writers:
+            try:
+                await self._list(namespace)
+            except KubeError as error:
+                log.warning("cannot list the pods of %s: %s", namespace, error)
+                return None
+        self._is_wanted[namespace if namespace in self._is_wanted else ""].set()
+        writers = self._writers[namespace].values()
+        return {claim: frozenset(writer.node for writer in writers if claim in writer.claims) for claim in claims}
+
+    def give_way(self, namespace: str) -> None:
+        """Ends the namespace's watches for a while, since they all count against its ResourceQuotas."""
+        is_news = self.giving_way_until(namespace) <= clock()
+        self._giving_way_until[namespace] = clock() + _GIVE_WAY_FOR
+        for watched in self._cluster.policies_in(namespace) if is_news else ():
+            watched.pass_is_due.set()
+
+    def giving_way_until(self, namespace: str) -> int:
+        return self._giving_way_until.get(namespace, 0)
+
+    async def follow(self) -> None:
+        await asyncio.gather(*map(self._follow, self._is_wanted))
+
+    async def _follow(self, scope: str) -> None:
+        while True:
+            await self._is_wanted[scope].wait()
+            try:
+                await self._watch_while_wanted(scope)
+                self._is_wanted[scope].clear()
+            except KubeError as error:
+                log.warning("cannot watch the pods: %s", error)
+                await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _watch_while_wanted(self, scope: str) -> None:
+        url = PODS.url(scope)
+        page = ListPage.model_validate(await self._kube.request("GET", url, query={"limit": "1"}))
+        version = page.metadata.resource_version
+        for namespace in self._still_wanted(scope):
+            await self._list(namespace)
+        while self._still_wanted(scope):
+            async for event in self._kube.watch_metadata(url, version, fieldSelector=_RUNNING, labelSelector=_NOT_OURS):
+                version = event.metadata.resource_version
+                await self._take_in(event)
+
+    def _still_wanted(self, scope: str) -> list[str]:
+        """Forgets the namespaces in which no policy watches any more."""
+        for namespace in list(self._writers):
+            if not any(each.spec and each.spec.scan.watches for each in self._cluster.policies_in(namespace)):
+                del self._writers[namespace]
+        return [namespace for namespace in self._writers if scope in ("", namespace)]
+
+    async def _list(self, namespace: str) -> None:
+        async with self._reading:
+            self._replace(namespace, await self._read(namespace, _RUNNING))
+
+    async def _take_in(self, event: MetadataEvent) -> None:
+        pod = event.metadata
+        async with self._reading:
+            if (writers := self._writers.get(pod.namespace)) is None:
+                return
+            if event.type == "DELETED" or pod.deleting:
+                self._replace(pod.namespace, {uid: writer for uid, writer in writers.items() if uid != pod.uid})
+            elif event.type == "ADDED":
+                started = await self._read(pod.namespace, f"{_RUNNING},metadata.name={pod.name}")
+                self._replace(pod.namespace, writers | started)
+
+    async def _read(self, namespace: str, fields: str) -> dict[str, _Writer]:
+        writers = {}
+        async for item in self._kube.items(PODS.url(namespace), fieldSelector=fields, labelSelector=_NOT_OURS):
+            pod = Pod.model_validate(item)
+            if pod.spec.node_name and not pod.metadata.deleting and (claims := claims_written_by(pod)):
+                writers[pod.metadata.uid] = _Writer(pod.spec.node_name, claims)
+        return writers
+
+    def _replace(self, namespace: str, writers: dict[str, _Writer]) -> None:
+        before = self._writers.get(namespace, {})
+        self._writers[namespace] = writers
+        for claim in {claim for writer in {*before.values()} ^ {*writers.values()} for claim in writer.claims}:
+            self._cluster.wake_for_claim(namespace, claim)
