@@ -3,14 +3,22 @@
 import json
 import sys
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+from pydantic_core import PydanticSerializationError, to_json
 
 from lotkeeper.answers.base import Answer
 from lotkeeper.lots.paths import printable
 
 
 def show_json(answer: Answer) -> None:
-    json.dump(answer.to_json(), sys.stdout, indent=2)
-    print()
+    fields = answer.to_json()
+    # With an indent, Python's encoder takes ten times as long. Only it can escape a name that is not UTF-8, though.
+    with suppress(PydanticSerializationError):
+        if (text := to_json(fields, indent=2).decode()).isascii() and "\x7f" not in text:
+            print(text)
+            return
+    print(json.dumps(fields, indent=2))
 
 
 def say(text: str = "") -> None:

@@ -47,7 +47,7 @@ def in_buckets(session: Session, volume_id: int, buckets: Collection[int]) -> di
     row = FileRow
     query = select(row.path, row.id, row.length, row.bytes, row.written_at, row.entry, row.checksum)
     rows = session.connection().execute(query.where(row.volume_id == volume_id, row.bucket.in_(buckets)))
-    return {path: Stored._make(rest) for path, *rest in rows}
+    return {found[0]: Stored._make(found[1:]) for found in rows.all()}
 
 
 def add(session: Session, volume_id: int, files: Iterable[Listed]) -> None:

@@ -12,7 +12,7 @@ from lotkeeper.volume.layouts.objects import INODES, NAME, ODDITY, SIZE, TOOLS_O
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.candidates import CAUSES, Candidates
 from lotkeeper.volume.scanning.deferred import DeferredFiles
-from lotkeeper.volume.scanning.inventory_sync import list_in_inventory
+from lotkeeper.volume.scanning.inventory_sync import list_in_inventory, list_ordinary_files
 from lotkeeper.volume.scanning.link_use import with_link_use
 from lotkeeper.volume.scanning.recount import FolderNotes, split_off_linked
 from lotkeeper.volume.scanning.shares import LEFT_ALONE
@@ -33,7 +33,7 @@ class FileCounter:
         purging = order.kind == RunKind.PURGE
         self.candidates = Candidates(run, spool, self.totals) if purging else None
         self._notes = FolderNotes(run, spool) if order.exact or (purging and not order.task.evict_path) else None
-        self._only_counts = not (purging or order.exact or run.layout.has_halves or run.policy.inventory.enabled)
+        self._only_counts = not (purging or order.exact or run.layout.has_halves)
         self.deferred = DeferredFiles(run, spool, self.totals, self._notes, self.candidates)
         self._named = run.protection.named_paths | {order.task.evict_path or "/"}
         self._with_names = set(map(parent_of, self._named))  # the folders whose files may differ by their names
@@ -54,6 +54,8 @@ class FileCounter:
             self._count(join(folder, _ANY_NAME), Tally(size, count), count)
             totals.files = totals.files + count
             totals.inodes = totals.inodes + count
+            if self._run.policy.inventory.enabled:
+                list_ordinary_files(self._spool, totals, listing)
             return
         rows = self._run.layout.rows(listing)
         if self.candidates and not self._run.layout.has_halves:

@@ -1,6 +1,6 @@
 """Brings the coordinator's list of this volume's files up to date, sending only the buckets that differ."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import groupby
 from operator import itemgetter
 from typing import Final
@@ -12,7 +12,8 @@ from lotkeeper.volume.layouts.objects import LENGTH, NAME, SIZE, WRITTEN, Row
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Spool
-from lotkeeper.volume.storage.base import NANOSECONDS
+from lotkeeper.volume.storage.base import BLOCK, NANOSECONDS
+from lotkeeper.volume.walk import Listing
 
 _ROW_OVERHEAD = 80  # characters beside its path, and that of its entry
 _INVENTORY = ("inventory", "")
@@ -25,24 +26,37 @@ _PATH: Final = 1
 
 
 def list_in_inventory(spool: Spool, totals: ScanTotals, folder: str, rows: list[Row], entry: str) -> None:
+    _list(spool, totals, folder, map(itemgetter(NAME, LENGTH, SIZE, WRITTEN), rows), entry)
+
+
+def list_ordinary_files(spool: Spool, totals: ScanTotals, listing: Listing) -> None:
+    """Straight from their stats, for a scan that needs no rows."""
+    files = [
+        (name, found.st_size, found.st_blocks * BLOCK, found.st_mtime_ns)
+        for name, found in zip(listing.names, listing.stats, strict=True)
+    ]
+    _list(spool, totals, listing.folder.path, files, "")
+
+
+def _list(
+    spool: Spool, totals: ScanTotals, folder: str, files: Iterable[tuple[str, int, int, int]], entry: str
+) -> None:
     prefix = join(folder, "")
     digests = totals.digests
     of_entry = path_number(entry)  # 0 for none
     listed = []
-    for row in rows:
-        path = prefix + row[NAME]
+    for name, length, size, written in files:
+        path = prefix + name
         number = path_number(path)
-        length = row[LENGTH]
-        size = row[SIZE]
-        written = row[WRITTEN]
+        bucket = number % BUCKETS
         # A sum needs no order. Unlike that of text, the hash of numbers is the same in every process.
-        digests[number % BUCKETS] += hash((number + of_entry, length, size, written))
-        listed.append((number % BUCKETS, path, length, size, written // NANOSECONDS, entry or None))
+        digests[bucket] += hash((number + of_entry, length, size, written))
+        listed.append((bucket, path, length, size, written // NANOSECONDS, entry or None))
     spool.add(_INVENTORY, listed)
 
 
 def synchronise(run: VolumeRun, spool: Spool, totals: ScanTotals) -> None:
-    digests = [totals.digests[n] % 2**62 + 1 if n in totals.digests else 0 for n in range(BUCKETS)]
+    digests = [total % 2**62 + 1 if total else 0 for total in totals.digests]
     differing = list(range(BUCKETS)) if run.order.task.checksums else run.coordinator.ask(CompareBuckets(digests))
     wanted = set(differing)
     in_those = spool.take(_INVENTORY, lambda page: [row for row in page if row[_BUCKET] in wanted])

@@ -2,13 +2,14 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from operator import add
 from typing import Annotated
 
 from pydantic import BeforeValidator, PlainSerializer
 
 from lotkeeper.lots.usage import Tally, add_up
 from lotkeeper.lots.violations import Cause
-from lotkeeper.protocol import SeenEntry
+from lotkeeper.protocol import BUCKETS, SeenEntry
 from lotkeeper.volume.scanning.shares import Shares
 
 _MOST_PROBLEMS = 3
@@ -31,7 +32,7 @@ class WalkTotals:
     names: Counter[str] = field(default_factory=Counter)  # by lot, further hard links too
     staying: Counter[str] = field(default_factory=Counter)  # bytes that a purge may not take, by cause
     held: _ByHolds = field(default_factory=Counter)  # bytes, by the holds that share them
-    digests: Counter[int] = field(default_factory=Counter)  # by bucket of the inventory
+    digests: list[int] = field(default_factory=lambda: [0] * BUCKETS)  # by bucket of the inventory
     files: int = 0
     inodes: int = 0  # of files and folders
     pairs: int = 0  # whole XRootD objects
@@ -62,7 +63,7 @@ class WalkTotals:
         self.names.update(other.names)
         self.staying.update(other.staying)
         self.held.update(other.held)
-        self.digests.update(other.digests)
+        self.digests = list(map(add, self.digests, other.digests))
         self.files += other.files
         self.inodes += other.inodes
         self.pairs += other.pairs
