@@ -18,7 +18,7 @@ from lotkeeper.client.api import TOKEN_HEADER
 from lotkeeper.controller import metrics
 from lotkeeper.controller.callers import caller_of
 from lotkeeper.controller.job_identity import audience
-from lotkeeper.controller.rights import READ, REPORT
+from lotkeeper.controller.rights import LOCK, READ, REPORT
 from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.controller.state.policy import WatchedPolicy
 from lotkeeper.errors import ApiError, NotAllowed, NotFound, Refused, UserError
@@ -85,8 +85,9 @@ class Api:
         policy = names["policy"]
         if not await self._reviewer.allows(user, namespace, route.right, "" if route.right == READ else policy):
             raise NotAllowed(f"{user.username} may not {route.right} in {namespace}; ask for a role binding")
-        owns_nothing = route.right in (READ, REPORT)
-        caller = Caller(user.username) if owns_nothing else await caller_of(self._reviewer, user, namespace)
+        caller = Caller(user.username)
+        if route.right not in (READ, REPORT):
+            caller = await caller_of(self._reviewer, user, namespace, remembers_denial=route.right == LOCK)
         body = await request.read()
         watched, snapshot = self._snapshot(namespace, policy)
         query = dict(parse_qsl(request.rel_url.raw_query_string, errors="surrogateescape"))

@@ -6,5 +6,8 @@ from lotkeeper.kube.reviews import AccessReviewer
 from lotkeeper.lots.ownership import Caller
 
 
-async def caller_of(reviewer: AccessReviewer, user: UserInfo, namespace: str) -> Caller:
-    return Caller(user.username, user.groups, administrator=await reviewer.allows(user, namespace, ADMINISTER))
+async def caller_of(
+    reviewer: AccessReviewer, user: UserInfo, namespace: str, *, remembers_denial: bool = False
+) -> Caller:
+    is_administrator = await reviewer.allows(user, namespace, ADMINISTER, remembers_denial=remembers_denial)
+    return Caller(user.username, user.groups, administrator=is_administrator)

@@ -29,21 +29,26 @@ class AccessReviewer:
         status = await self._review("/apis/authentication.k8s.io/v1/tokenreviews", spec)
         return status.user if status.authenticated else None
 
-    async def allows(self, user: UserInfo, namespace: str, right: Right, name: str = "") -> bool:
+    async def allows(
+        self, user: UserInfo, namespace: str, right: Right, name: str = "", *, remembers_denial: bool = False
+    ) -> bool:
+        """A right that was just granted counts at once, unless the caller `remembers_denial` to save a request."""
         spec: Json = {"user": user.username, "groups": user.groups, "uid": user.uid, "extra": user.extra}
         spec["resourceAttributes"] = {"namespace": namespace, "name": name, **right._asdict()}
-        status = await self._review("/apis/authorization.k8s.io/v1/subjectaccessreviews", spec)
+        status = await self._review(
+            "/apis/authorization.k8s.io/v1/subjectaccessreviews", spec, remembers_denial=remembers_denial
+        )
         return status.allowed
 
-    async def _review(self, url: str, spec: Json) -> ReviewStatus:
+    async def _review(self, url: str, spec: Json, *, remembers_denial: bool = False) -> ReviewStatus:
         key = hashlib.sha256(compact(spec).encode()).digest()
         now = time.monotonic()
         known = self._remembered.get(key)
-        if known and now < known.until:
+        if known and now < known.until and (remembers_denial or known.status.allowed or known.status.authenticated):
             return known.status
         status = AuthReview.model_validate(await self._kube.request("POST", url, {"spec": spec}, seconds=5)).status
         if len(self._remembered) >= _MOST_REMEMBERED:
             self._remembered.clear()
-        if status.allowed or status.authenticated:  # so that a right that was just granted counts at once
+        if remembers_denial or status.allowed or status.authenticated:
             self._remembered[key] = _Remembered(status, now + _REMEMBER_SECONDS)
         return status

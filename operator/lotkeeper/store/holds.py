@@ -3,13 +3,24 @@
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, delete, func, select, update
+from sqlalchemy import ColumnElement, Double, bindparam, cast, delete, func, select, update
 from sqlalchemy.orm import Session
 
 from lotkeeper.protocol import TransferState
 from lotkeeper.store.models import HoldRow, HoldState, PolicyRow, TransferRow
 
 OPEN_STATES = (TransferState.QUEUED, TransferState.TRANSFERRING)
+
+# Each lock runs these, and building a query takes as long as running it. The sum is of floats, or it might overflow.
+_EXPECTED_BYTES = select(func.sum(cast(HoldRow.expected_bytes, Double))).where(
+    HoldRow.policy_id == bindparam("policy_id"), HoldRow.expires_at > bindparam("now")
+)
+_LOCK = (
+    select(HoldRow)
+    .filter_by(key=bindparam("key"), is_pin=False)
+    .join(PolicyRow)
+    .filter_by(namespace=bindparam("namespace"), name=bindparam("policy"))
+)
 
 
 class HeldTransfer(NamedTuple):
@@ -41,9 +52,13 @@ def granted(session: Session, policy_id: int, now: int, lot: str | None = None) 
     return list(map(HoldSize._make, rows))
 
 
+def expected_bytes(session: Session, policy_id: int, now: int) -> int:
+    """Of all that are in force, added up."""
+    return int(session.connection().scalar(_EXPECTED_BYTES, {"policy_id": policy_id, "now": now}) or 0)
+
+
 def find_lock(session: Session, namespace: str, policy: str, key: str) -> HoldRow | None:
-    query = select(HoldRow).filter_by(key=key, is_pin=False).join(PolicyRow)
-    return session.scalar(query.where(PolicyRow.namespace == namespace, PolicyRow.name == policy))
+    return session.scalar(_LOCK, {"namespace": namespace, "policy": policy, "key": key})
 
 
 def last_id(session: Session, policy_id: int) -> int:

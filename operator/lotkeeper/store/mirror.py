@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 from itertools import islice
 from typing import Any
 
-from sqlalchemy import insert, or_, select, update
+from sqlalchemy import bindparam, insert, or_, select, update
 from sqlalchemy.orm import Session
 
 from lotkeeper.lots.model import Claim, Lot
@@ -12,10 +12,13 @@ from lotkeeper.lots.times import NEVER
 from lotkeeper.store.models import LotRow, PolicyRow, VolumeRow
 
 _ROWS_AT_ONCE = 500
+# Nearly every request runs these, and building a query takes as long as running it.
+_POLICY = select(PolicyRow).filter_by(namespace=bindparam("namespace"), name=bindparam("name"))
+_VOLUMES = select(VolumeRow).filter_by(policy_id=bindparam("policy_id"))
 
 
 def find_policy(session: Session, namespace: str, name: str) -> PolicyRow | None:
-    return session.scalar(select(PolicyRow).filter_by(namespace=namespace, name=name))
+    return session.scalar(_POLICY, {"namespace": namespace, "name": name})
 
 
 def policies(session: Session) -> list[PolicyRow]:
@@ -23,7 +26,7 @@ def policies(session: Session) -> list[PolicyRow]:
 
 
 def volumes(session: Session, policy_id: int) -> dict[str, VolumeRow]:
-    return {row.name: row for row in session.scalars(select(VolumeRow).filter_by(policy_id=policy_id))}
+    return {row.name: row for row in session.scalars(_VOLUMES, {"policy_id": policy_id})}
 
 
 def write_lots(session: Session, policy_id: int, lots: Iterable[Lot], now: int) -> None:

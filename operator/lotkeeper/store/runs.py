@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Select, delete, func, select, update
+from sqlalchemy import Select, bindparam, delete, func, select, update
 from sqlalchemy.orm import Session
 
 from lotkeeper.lots.paths import entries_around
@@ -12,6 +12,20 @@ from lotkeeper.protocol import Freed
 from lotkeeper.store.bulk import insert_rows
 from lotkeeper.store.columns import path_bytes
 from lotkeeper.store.models import DeletionRow, PolicyRow, RunRow, VolumeRow
+
+# Each lock or each request of a Job runs these, and building a query takes as long as running it.
+_RUN = (
+    select(RunRow, VolumeRow, PolicyRow)
+    .join_from(RunRow, VolumeRow)
+    .join(PolicyRow)
+    .where(RunRow.id == bindparam("run_id"))
+)
+_WITH_OPEN_BATCHES = (
+    select(RunRow)
+    .join(VolumeRow)
+    .filter_by(policy_id=bindparam("policy_id"))
+    .where(RunRow.batch > RunRow.settled_batch, RunRow.batch_deadline > bindparam("now"))
+)
 
 
 class FoundRun(NamedTuple):
@@ -31,8 +45,7 @@ def _of_policy(policy_id: int) -> Select[RunRow]:
 
 
 def find(session: Session, run_id: int) -> FoundRun | None:
-    query = select(RunRow, VolumeRow, PolicyRow).select_from(RunRow).join(VolumeRow).join(PolicyRow)
-    row = session.execute(query.where(RunRow.id == run_id)).first()
+    row = session.execute(_RUN, {"run_id": run_id}).first()
     return FoundRun(*row) if row else None
 
 
@@ -56,8 +69,7 @@ def recent(session: Session, policy_id: int, kinds: Iterable[str], most: int) ->
 
 def with_open_batches(session: Session, policy_id: int, now: int) -> list[RunRow]:
     """The runs that may be deleting right now. One that was given up on may be too, until its batch's time is over."""
-    query = _of_policy(policy_id).where(RunRow.batch > RunRow.settled_batch, RunRow.batch_deadline > now)
-    return list(session.scalars(query))
+    return list(session.scalars(_WITH_OPEN_BATCHES, {"policy_id": policy_id, "now": now}))
 
 
 def is_in_batch(run: RunRow, now: int) -> bool:

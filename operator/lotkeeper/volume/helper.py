@@ -1,5 +1,6 @@
 """The work of a shard that does not lead. It ends when the coordinator says that the run is over."""
 
+import logging
 import math
 from contextlib import closing
 from typing import NoReturn, cast
@@ -12,6 +13,8 @@ from lotkeeper.volume.scanning.shared_walk import EndWalk, Folders, HelperWalk
 from lotkeeper.volume.scratch import scratch_spool
 from lotkeeper.volume.shards.mailbox import Mailbox
 from lotkeeper.volume.shards.messages import Begin, Idle, ShardMessage, Working
+
+log = logging.getLogger(__name__)
 
 
 class _ProgressToLead:
@@ -32,6 +35,7 @@ class _ProgressToLead:
 
 def help_lead(order: Order, coordinator: Coordinator, root: str, shard: int, node: str) -> NoReturn:
     lead = order.lead_shard
+    log.info("helping shard %d, which leads", lead)
     mailbox = Mailbox(coordinator, shard, order.task.shards)
     begin = cast(Begin, _next_message(mailbox))
     with (

@@ -64,9 +64,14 @@ def excess(
     caps = {name: limit for name, limit in limits.items() if limit is not None}
     if not caps:
         return ""
+    volumes = list(volumes)
+    more = list(more)
+    measured = sum(group.bytes for volume in volumes for group in volume.held)
+    at_most = measured + holds.expected_bytes(session, policy_id, now) + sum(hold.expected for hold in more)
+    if 2 * at_most <= min(caps.values()):  # far from it, which is the usual case, there is no need to read each hold
+        return ""
     only = lot if caps.keys() == {lot} and not tree.children(lot) else None
     granted = [*holds.granted(session, policy_id, now, only), *more]
-    volumes = list(volumes)
     for name, cap in caps.items():
         if (held := _held_within(tree, volumes, granted, name)) > cap:
             return (

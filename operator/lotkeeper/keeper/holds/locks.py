@@ -108,8 +108,8 @@ def renew(database: Database, snapshot: Snapshot, caller: Caller, key: str, leas
 
 
 def release(database: Database, snapshot: Snapshot, caller: Caller, key: str) -> None:
-    """A lock that is gone already is no fault."""
-    with database.write() as session:
+    """A lock that is gone already is no fault. One that a crash of the database brings back only lapses later."""
+    with database.write(durable=False) as session:
         if row := holds.find_lock(session, snapshot.namespace, snapshot.name, key):
             _check_author(row, caller)
             session.delete(row)
