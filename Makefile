@@ -53,12 +53,14 @@ bench: $(COMPILED) $(DISKUS)
 	$(BIN)/python -m benchmarks.tree
 	$(BIN)/python -m benchmarks.volume
 	$(BIN)/python -m benchmarks.slow
+	$(BIN)/python -m benchmarks.fetch
 
 cluster-demo: $(READY)
 	hack/with-cluster.sh $(BIN)/python -m hack.cluster_demo
 
 cluster-bench: $(COMPILED)
 	hack/with-cluster.sh $(BIN)/python -m benchmarks.cluster
+	hack/with-cluster.sh $(BIN)/python -m benchmarks.scale
 
 $(UV):
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Lotkeeper needs Python 3.11 or later; set PYTHON")'

@@ -3,7 +3,6 @@
 import http.client
 import json
 import multiprocessing
-import re
 import ssl
 import tempfile
 import time
@@ -93,9 +92,7 @@ def traffic(database: str, folder: Path) -> None:
 
 
 def memory_of_operator() -> int:
-    pod = cluster.operator_pods()[0]
-    status = nodes.node_of(pod).run("cat", f"/proc/{nodes.process_of(pod)}/status")
-    return int(re.findall(r"VmHWM:\s+(\d+)", status)[0]) * 1024 // 10**6
+    return nodes.peak_memory(cluster.operator_pods()[0])
 
 
 def many_lots() -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import yaml
 
-from benchmarks.measure import Timed, compare, heading, timed_command
+from benchmarks.measure import DISKUS, Timed, compare, heading, timed_command
 from tests.builders import lot, policy
 
 BLOCK, FILES_IN_FOLDER, MILLION = 4096, 100, 10**6
@@ -51,9 +51,16 @@ class Cache:
 
 
 def scans(cache: Cache, files: int, lots: int) -> list[Timed]:
-    pairs = [(cache.run("scan", files, lots), timed_command(f"du -s {cache.root}")) for _ in range(5)]
-    compare(f"`scan`, {files:,} files, {lots:,} lots; `du -s`", *map(list, zip(*pairs, strict=True)))
-    return [ours for ours, _ in pairs]
+    peers = {"du -s": "du -s", "diskus": DISKUS}
+    cache.run("scan", files, lots)  # warms the page cache
+    rounds = [
+        [cache.run("scan", files, lots), *(timed_command(f"{peer} {cache.root}") for peer in peers.values())]
+        for _ in range(5)
+    ]
+    ours, *others = map(list, zip(*rounds, strict=True))
+    for name, theirs in zip(peers, others, strict=True):
+        compare(f"`scan`, {files:,} files, {lots:,} lots; `{name}`", ours, theirs)
+    return ours
 
 
 def purges(cache: Cache, files: int, lots: int) -> None:

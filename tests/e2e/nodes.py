@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -92,6 +93,12 @@ def process_of(pod):
     container = pod["status"]["containerStatuses"][0]["containerID"].rpartition("/")[2]
     tasks = (line.split() for line in node_of(pod).run("ctr", "-n", "k8s.io", "tasks", "list").splitlines())
     return next(int(task[1]) for task in tasks if task[0] == container)
+
+
+def peak_memory(pod):
+    """In MB."""
+    status = node_of(pod).run("cat", f"/proc/{process_of(pod)}/status")
+    return int(re.findall(r"VmHWM:\s+(\d+)", status)[0]) * 1024 // 10**6
 
 
 def send_signal(pod, name):

@@ -34,6 +34,21 @@ def quick_policy(name="cache", volumes=None, purge=None, scan=None, **spec):
     return policy(name, volumes, purge={"grace": "1s", **(purge or {})}, scan=scan, **spec)
 
 
+def fill_folder(folder, count, first_used=1_600_000_000, step=1):
+    """A folder of this machine, with files of one block that the caches' user may delete, used in their order."""
+    for above in [*reversed(folder.parents), folder]:
+        if not above.exists():
+            above.mkdir()
+            os.chown(above, USER, -1)
+    for number in range(count):
+        (file := folder / f"{number:06}").write_bytes(b"x")
+        os.utime(file, (used := first_used + number * step, used))
+
+
+def files_in(folder):
+    return {f"{path}/{name}"[len(str(folder)) :] for path, _, names in os.walk(folder) for name in names}
+
+
 def pod_spec(command, claim=None, user=USER):
     confined = {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}}
     container = {"name": "main", "image": IMAGE, "command": command, "securityContext": confined}
@@ -162,6 +177,23 @@ class Space:
         self.start_pod(name, pod_spec(["sleep", "infinity"], name))
         return folder
 
+    def slow_share(self, *flags):
+        """A folder of this machine, which it returns. Each worker has it through a quirkfs of its own, as over NFS."""
+        (folder := nodes.SHARED / f"{self.name}-share").mkdir()
+        for node in nodes.WORKERS:
+            self.folders[f"share on {node.name}"] = node, node.make_folder(folder.name)
+            node.mount_quirkfs(f"/shared/{folder.name}", f"/var/volumes/{folder.name}", *flags)
+        return folder
+
+    def claim_on_the_share(self, name):
+        """Returns its folder on this machine."""
+        folder = nodes.SHARED / f"{self.name}-share" / name
+        fill_folder(folder, 0)
+        source = {"hostPath": {"path": f"/var/volumes/{folder.parent.name}/{name}", "type": "Directory"}}
+        self.create_volume(name, source, mode="ReadWriteMany")
+        self.create_claim(name, mode="ReadWriteMany")
+        return folder
+
     def quirky_cache(self, *flags, prepare=lambda: None, node=None):
         """As `cache`, on hack/quirkfs. The pod `source` has the same files with none of the quirks."""
         self.claim(own_filesystem=False, node=node)
@@ -192,6 +224,11 @@ class Space:
 
     def jobs(self, kind):
         return api("GET", f"/apis/batch/v1/namespaces/{self.name}/jobs?labelSelector=lotkeeper.io/kind={kind}")["items"]
+
+    def job_pods(self, kind):
+        """Those that run."""
+        chosen = f"labelSelector=lotkeeper.io/kind={kind}&fieldSelector=status.phase=Running"
+        return api("GET", f"/api/v1/namespaces/{self.name}/pods?{chosen}")["items"]
 
     def account(self, name, role):
         """A service account bound to one of the chart's roles. Returns its token."""
