@@ -72,6 +72,7 @@ def traffic(database: str, folder: Path) -> None:
             sending = pool.apply_async(send_reports, (space, folder, rate))
             taken = admissions(space, space.authority_file(folder))
             row(f"Admission beside {sending.get():,.0f} file events a second", database, milliseconds(taken))
+    time.sleep(5)  # for the reports' last effects on status
     ids: list[str] = []
     locking = timings(
         lambda n: ids.append(client.request("POST", "/locks", body={"path": f"/0/1/{n}"})["id"]), range(500)

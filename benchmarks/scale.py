@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.measure import heading, row
-from tests.builders import eventually, lot, pin
+from tests.builders import ROOT, eventually, lot, pin
 from tests.e2e import cluster, nodes
 from tests.e2e.cluster import kubectl
 from tests.e2e.space import Space, files_in, fill_folder, pod_spec, quick_policy
@@ -81,11 +81,7 @@ def is_ready(space: Space, kind: str, name: str) -> bool:
 
 def pins(space: Space) -> None:
     slow_claim(space, 30_000, "2ms")
-    origin = pod_spec(["python3", "-c", Path(__file__).parent.parent.joinpath("tests/origin.py").read_text()])
-    origin["containers"][0]["env"] = [{"name": "DELAY", "value": "0.05"}]
-    url = f"http://{space.start_pod('origin', origin)['status']['podIP']}:8000/files/16384"
-    settings = {"volumes": {"capacity": "1Gi"}, "allowedSources": [url]}
-    space.apply(quick_policy(scan={"concurrency": 2}, **settings))
+    space.apply(quick_policy(volumes={"capacity": "1Gi"}, scan={"concurrency": 2}))
     space.expect("LotPolicy", "cache", seconds=300)
     scan = space.ask("/runs", scans="true")["runs"][-1]
     space.ask("/runs", {"action": "scan"})
@@ -97,10 +93,22 @@ def pins(space: Space) -> None:
         f"A pin on 3 files until Ready, beside a scan that takes {length_of(scan):.0f} s, worst of 3",
         f"{max(delays):.1f} s",
     )
-    eventually(lambda: not space.jobs("scan"), 300)
+
+
+def fetches(space: Space) -> None:
+    space.cache(own_filesystem=False)
+    origin = pod_spec(["python3", "-c", (ROOT / "tests/origin.py").read_text()])
+    origin["containers"][0]["env"] = [{"name": "DELAY", "value": "0.05"}]
+    url = f"http://{space.start_pod('origin', origin)['status']['podIP']}:8000/files/16384"
+    space.apply(quick_policy(allowedSources=[url]))
+    space.expect("LotPolicy", "cache")
     space.apply(pin("fetched", files=[{"path": f"/new/{n}", "source": f"{url}/{n}"} for n in range(300)]))
     took = seconds_until(lambda: is_ready(space, "LotPin", "fetched"))
-    row("A pin that fetches 300 files from 50 ms away to that volume, until Ready", f"{took:.1f} s")
+    fetch = next(run for run in space.ask("/runs")["runs"] if run["kind"] == "fetch")
+    row(
+        "A pin that fetches 300 files from 50 ms away, until Ready; its fetch Job",
+        f"{took:.1f} s; {length_of(fetch):.1f} s",
+    )
 
 
 def shards(space: Space) -> None:
@@ -173,7 +181,7 @@ def idle(space: Space) -> None:
         row(f"With {last} idle policies, of which 40 watch; its peak memory", f"{share:.1f}% of a core; {memory} MB")
 
 
-PARTS = {part.__name__: part for part in (burst, letting_go, pins, shards, volumes, idle)}
+PARTS = {part.__name__: part for part in (burst, letting_go, pins, fetches, shards, volumes, idle)}
 
 
 def main() -> None:

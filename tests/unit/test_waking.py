@@ -76,10 +76,18 @@ def test_any_replica_wakes_the_leader_for_what_starts_a_run(database, tmp_path):
     ):
         act()
         assert wakeups.take(database).policies == ({("space", "cache")} if wakes else set())
-    assert wakeups.take(database).newest_policy > 0
+
+
+def test_the_leader_notices_a_database_that_was_emptied(database, tmp_path):
+    stage = Stage(database, tmp_path, hourly())
+    before = wakeups.take(database).known
+    stage.govern(hourly(), name="another")
+    assert not wakeups.take(database).known.has_lost_rows_of(before)
     with database.write() as session:
         session.query(PolicyRow).delete()
-    assert wakeups.take(database).newest_policy == 0
+    assert wakeups.take(database).known.has_lost_rows_of(before)
+    stage.govern(hourly(), name="another")
+    assert wakeups.take(database).known.has_lost_rows_of(before)
 
 
 def other(name, **metadata):

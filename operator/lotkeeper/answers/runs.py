@@ -31,7 +31,7 @@ class FindingInfo(Answer):
 class RunInfo(Answer):
     run: int
     kind: str
-    """scan, purge, evict, validate or fetch."""
+    """scan, purge, evict, validate, fetch or measure."""
     volume: str
     trigger: str
     requested_by: str

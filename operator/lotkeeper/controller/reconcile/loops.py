@@ -25,6 +25,7 @@ from lotkeeper.lots.times import SECOND
 from lotkeeper.store import wakeups
 from lotkeeper.store.database import DatabaseUnavailable
 from lotkeeper.store.retention import prune
+from lotkeeper.store.wakeups import KnownPolicies
 
 # The shortest pauses.
 _LOTS_SECONDS = 0.05
@@ -42,7 +43,7 @@ class Reconciler:
         self._services = services
         self._publisher = Publisher(services.kube, services.cluster)
         self._policies: dict[Key, PolicyReconciler] = {}
-        self._newest_policy: int | None = 0  # None while the database is away
+        self._known: KnownPolicies | None = KnownPolicies()  # None while the database is away
         self._authority = ""
 
     def state(self) -> Iterator[tuple[WatchedPolicy, PassResult | None]]:
@@ -122,13 +123,12 @@ class Reconciler:
     async def _pass_on_wakeups(self) -> int:
         """Every policy is woken by a database that has gone, come back or lost its rows, and by a new CA."""
         services = self._services
-        before = self._newest_policy
+        before = self._known
         try:
-            keys, self._newest_policy = await asyncio.to_thread(wakeups.take, services.database)
+            keys, self._known = await asyncio.to_thread(wakeups.take, services.database)
         except DatabaseUnavailable:  # each policy's status tells of that
-            keys, self._newest_policy = set(), None
-        newest = self._newest_policy
-        has_changed = newest != before and (newest is None or before is None or newest < before)
+            keys, self._known = set(), None
+        has_changed = self._known.has_lost_rows_of(before) if self._known and before else self._known != before
         if has_changed or self._authority != services.certificates.authority:
             keys = set(services.cluster.policies)
         self._authority = services.certificates.authority

@@ -75,8 +75,8 @@ class WatchPlaces:
             try:
                 await self._watch_while_wanted(scope)
                 self._is_wanted[scope].clear()
-            except KubeError as error:
-                log.warning("cannot watch the pods: %s", error)
+            except Exception as error:  # scans and purges must go on without it
+                log.warning("cannot watch the pods: %s", error, exc_info=not isinstance(error, KubeError))
                 await asyncio.sleep(_RETRY_SECONDS)
 
     async def _watch_while_wanted(self, scope: str) -> None:
@@ -89,6 +89,7 @@ class WatchPlaces:
             async for event in self._kube.watch_metadata(url, version, fieldSelector=_RUNNING, labelSelector=_NOT_OURS):
                 version = event.metadata.resource_version
                 await self._take_in(event)
+            await asyncio.sleep(1)  # in case a proxy ends each watch at once
 
     def _still_wanted(self, scope: str) -> list[str]:
         """Forgets the namespaces in which no policy watches any more."""
