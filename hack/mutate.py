@@ -45,6 +45,7 @@ GROUPS = {
             "volume.purging.purge",
             "volume.scanning.candidates",
             "volume.purging.delete",
+            "volume.purging.file_removal",
             "volume.purging.supply",
             "volume.purging.books",
             "volume.purging.pruning",
