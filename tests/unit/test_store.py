@@ -124,3 +124,12 @@ def test_a_bad_url_is_named_without_its_password(url):
     with pytest.raises(UserError, match="write postgresql://") as refusal:
         Database(url)
     assert "hunter2" not in str(refusal.value)
+
+
+def test_only_a_transaction_that_need_not_be_durable_skips_the_disk(database):
+    setting = "SHOW synchronous_commit" if database.is_shared else "PRAGMA synchronous"
+    found = []
+    for durable in (True, False, True):
+        with database.write(durable=durable) as session:
+            found.append(session.connection().exec_driver_sql(setting).scalar())
+    assert found[0] == found[2] != found[1]

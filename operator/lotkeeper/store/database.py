@@ -54,7 +54,7 @@ class Database:
     def write(self, lock: int | None = None, *, durable: bool = True) -> Iterator[Session]:
         """One transaction. Those that name the same `lock` run one after another.
 
-        One that need not be `durable` may be lost in a crash of PostgreSQL, and does not wait for its disk.
+        One that need not be `durable` may be lost in a crash of the database or its machine, and does not wait for the disk.
         """
         with self._writer, self._session() as session:
             self._begin(session.connection(), lock, durable)
@@ -63,6 +63,7 @@ class Database:
 
     def _begin(self, connection: Connection, lock: int | None, durable: bool) -> None:
         if not self.is_shared:
+            connection.exec_driver_sql(f"PRAGMA synchronous={'FULL' if durable else 'NORMAL'}")
             connection.exec_driver_sql("BEGIN IMMEDIATE")
             return
         calls = [_END_IF_IDLE]
