@@ -54,7 +54,7 @@ class Database:
     def write(self, lock: int | None = None, *, durable: bool = True) -> Iterator[Session]:
         """One transaction. Those that name the same `lock` run one after another.
 
-        One that need not be `durable` may be lost in a crash of the database or its machine, and does not wait for the disk.
+        One that need not be `durable` does not wait for the disk, and may be lost in a crash.
         """
         with self._writer, self._session() as session:
             self._begin(session.connection(), lock, durable)

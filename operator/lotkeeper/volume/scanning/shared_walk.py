@@ -138,6 +138,7 @@ class HelperWalk:
         walker.pending += paths
         while walker.has_work:
             for _ in self._folders.step():
+                self._run.progress(f"counted {self._totals.files:,} files")
                 if mailbox.is_due:
                     if mailbox.backlog < _MOST_BACKLOG:
                         self._send_piece()
