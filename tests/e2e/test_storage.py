@@ -9,12 +9,14 @@ from tests.e2e.space import quick_policy
 
 pytestmark = on_kind
 
+ONE_AT_A_TIME = {"concurrency": 1}  # so that a purge lasts long enough for the test to act in it
+
 
 def test_a_lot_that_gets_a_new_sub_lot_every_few_seconds_still_gives_in_the_first_purge(space):
     space.quirky_cache("-delay", "10ms")
     shared, guaranteed = space.fill_source("/ci/shared", 900), space.fill_source("/kept", 100, age=86400)
     space.settle(
-        quick_policy(volumes={"capacity": "4000Ki"}),
+        quick_policy(volumes={"capacity": "4000Ki"}, scan=ONE_AT_A_TIME),
         lot("ci", paths=["/ci"], dedicated="400Ki", opportunistic="4Mi"),
         lot("kept", paths=["/kept"], dedicated="400Ki"),
     )
@@ -60,7 +62,10 @@ def test_a_stale_folder_and_a_wrong_layout_are_conditions(space):
 def test_a_job_that_asks_for_what_nothing_explains_is_stopped_with_a_condition_and_an_event(space):
     space.quirky_cache("-delay", "20ms")
     guaranteed = space.fill_source("/kept", 400)
-    space.settle(quick_policy(volumes={"capacity": "1600Ki"}), lot("kept", paths=["/kept"], dedicated="1600Ki"))
+    space.settle(
+        quick_policy(volumes={"capacity": "1600Ki"}, scan=ONE_AT_A_TIME),
+        lot("kept", paths=["/kept"], dedicated="1600Ki"),
+    )
     (job,) = eventually(lambda: space.jobs("purge"))
     eventually(lambda: space.purges()[0]["state"] == "Running")
     faulty = space.kubectl("exec", f"job/{job['metadata']['name']}", "--", "python3", "-c", FAULTY_JOB)
