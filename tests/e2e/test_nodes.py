@@ -25,15 +25,20 @@ def purge_of(space, volume, seconds=90):
 def test_a_cordoned_nodes_cache_is_purged_and_once_it_is_drained_no_other_waits(space):
     for claim in BOTH["claimNames"]:
         space.cache(claim)
-    space.fill("/junk", 19)
+    space.fill("/junk", 14)
+    space.fill("/data", 5)
     with nodes.WORKERS[0].cordoned():
-        space.apply(quick_policy(volumes=BOTH))
+        space.settle(quick_policy(volumes=BOTH), lot("data", paths=["/data"], dedicated="20Mi"))
         assert purge_of(space, "cache-0")["freedBytes"] == 3 * MI
 
         space.kubectl("delete", "pod", "cache-0")
-        space.fill("/junk", 19, pod="cache-1")
+        space.fill("/junk", 1, pod="cache-1")
+        data = space.fill("/data", 18, pod="cache-1")  # which is over only with what cache-0 had at its last count
         space.ask("/volumes/cache-1/reports", {"id": "full", "usedBytes": 19 * MI})
-        purge_of(space, "cache-1")  # sooner than the two minutes for which it waits for a count
+        number = purge_of(space, "cache-1")["run"]
+        # Sooner than the two minutes for which it waits for a count.
+        eventually(lambda: space.ask(f"/runs/{number}")["state"] == "Succeeded", 90)
+        assert space.files("cache-1") == data
         assert "Unschedulable" in space.expect("LotPolicy", "cache", status="False", reason="JobCannotStart")
     space.expect("LotPolicy", "cache")
 
