@@ -46,6 +46,26 @@ def test_threads_come_when_requests_wait_and_go_when_they_no_longer_do(monkeypat
         assert set(pool.map(lambda _: threading.get_ident(), range(200))) == {threading.get_ident()}
 
 
+@pytest.mark.parametrize(
+    ("seconds", "has_threads"),
+    [
+        ([0.001] * 50 + [-5], False),
+        (([0.001] * 50 + [-5]) * 3, False),
+        ([0.001, 0.001, -0.001] * 50, False),
+        ([0.001] * 50 + [-5, -5], True),
+        ([0.001] * 5000 + [-0.002] * 20, True),
+        ([-0.001], True),
+    ],
+    ids=["a stall", "rare stalls", "mostly working", "two stalls", "turning slow", "slow from the start"],
+)
+def test_threads_come_only_when_waiting_outweighs_working(monkeypatch, seconds, has_threads):
+    """Each request works for that many seconds, or waits for them where they are negative."""
+    monkeypatch.setattr("lotkeeper.volume.storage.pool._seconds_worked_less_waited", lambda _, at: seconds[at])
+    with closing(RequestPool()) as pool:
+        pool.map(abs, seconds)
+        assert (pool.width > 1) == has_threads
+
+
 def test_when_one_thread_fails_the_others_begin_nothing_more():
     begun = []
 

@@ -1,8 +1,8 @@
 """Keeps as many requests under way as the storage rewards.
 
 While requests are answered from memory, they are made one after another in the caller's thread, since threads would
-only slow that down. Once one has to wait, threads take over. Their number is halved for as long as that gets about as
-much done, and now and then half or twice as many are tried again, since the storage's load changes.
+only slow that down. Once they wait more than they work, threads take over. Their number is halved for as long as that
+gets about as much done, and now and then half or twice as many are tried again, since the storage's load changes.
 """
 
 import resource
@@ -20,7 +20,10 @@ _TRIAL_SECONDS = 0.1
 _REST_SECONDS = 1.5
 _FIRST_PROBE_SECONDS = 0.05
 _LAST_PROBE_SECONDS = 4.0
-_PROBE_ITEMS = 128
+_MOST_CREDIT_SECONDS = 0.03
+_MOST_DEBIT_SECONDS = (
+    0.02  # for one request. A lone stall, as for a disk's journal, would hold up threads just the same
+)
 _SHORTEST_WAIT_SECONDS = 0.0002
 _DESCRIPTORS_PER_THREAD = 150
 _ENOUGH_DESCRIPTORS = 2**18
@@ -76,7 +79,7 @@ class RequestPool:
         self._owner = threading.get_ident()
         self._tuner: WidthTuner | None = None  # None while nothing waits
         self._threads: ThreadPoolExecutor | None = None
-        self._prompt_in_a_row = 0
+        self._credit = 0.0  # by how many seconds the latest requests have worked more than waited
         self._probe_at = 0.0
         self._probe_pause = 0.0
 
@@ -103,17 +106,18 @@ class RequestPool:
         return results
 
     def _work_alone(self, work_on: Callable[[int], None], waiting: deque[int]) -> None:
-        """Until a request has to wait. If none does for long, threads are of no more use."""
+        """Until waiting has outweighed working. If it does not for long, threads are of no more use."""
         while waiting:
-            if _has_to_wait(work_on, waiting.popleft()):
+            self._credit += max(_seconds_worked_less_waited(work_on, waiting.popleft()), -_MOST_DEBIT_SECONDS)
+            if self._credit < 0:
                 self._note_waiting()
                 return
-            self._prompt_in_a_row += 1
-            if self._prompt_in_a_row == _PROBE_ITEMS:
+            if self._credit >= _MOST_CREDIT_SECONDS:
+                self._credit = _MOST_CREDIT_SECONDS
                 self._tuner = None
 
     def _note_waiting(self) -> None:
-        self._prompt_in_a_row = 0
+        self._credit = 0.0
         if not self._tuner:
             self.most = min(self.most, max(_most_descriptors() // _DESCRIPTORS_PER_THREAD, 2))
             self._tuner = WidthTuner(self.most)
@@ -169,17 +173,18 @@ def _next_of(waiting: deque[int]) -> int | None:
         return None
 
 
-def _has_to_wait(work_on: Callable[[int], None], position: int) -> bool:
+def _seconds_worked_less_waited(work_on: Callable[[int], None], position: int) -> float:
     """A thread that only lost its core to another has not waited for the storage."""
-    before = resource.getrusage(_OWN_USAGE)
+    waits_before = resource.getrusage(_OWN_USAGE).ru_nvcsw
+    worked_before = time.thread_time()  # getrusage has this only as of the last clock tick
     began = time.monotonic()
     work_on(position)
     took = time.monotonic() - began
     if took < _SHORTEST_WAIT_SECONDS:
-        return False
-    after = resource.getrusage(_OWN_USAGE)
-    worked = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
-    return after.ru_nvcsw > before.ru_nvcsw and took > 2 * worked
+        return took
+    worked = time.thread_time() - worked_before
+    waited = took - worked if resource.getrusage(_OWN_USAGE).ru_nvcsw > waits_before else 0
+    return worked - waited
 
 
 def _most_descriptors() -> int:
