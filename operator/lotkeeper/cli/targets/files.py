@@ -56,8 +56,11 @@ class FilesTarget:
         self.cache: Cache = caches[choose_policy([cache.name for cache in caches], options.policy, "in the manifests")]
         if findings := self.cache.violations(instant_or_now(None)):
             raise InvalidManifests(findings)
+        bare = Document({})
         for name in self.cache.lots:  # what was written, with its lines, takes more memory than all the rest
-            self.cache.documents["Lot", name] = Document({"metadata": self.cache.documents["Lot", name].metadata})
+            annotations = self.cache.documents["Lot", name].metadata.get("annotations")
+            kept = Document({"metadata": {"annotations": annotations}}) if annotations else bare
+            self.cache.documents["Lot", name] = kept
         claims = self.cache.policy.volumes.claim_names
         self.volume = options.volume or (claims[0] if len(claims) == 1 else "local")
 
