@@ -21,7 +21,8 @@ MUTMUT = str(Path(sys.executable).with_name("mutmut"))
 # They need a server or run another process, which would not have the mutant.
 LEFT_OUT = "not (postgresql or real_cache or unreadable_folder or another_user or read_only_folder or links_outside)"
 MOST_MEMORY = 4 * 2**30  # for each process, since a mutant may fill a list in an endless loop
-ENTRY_TESTS = ["entry_removal", "shared_blobs", "entries", "entry_figures"]
+REMOVAL_TESTS = ["entry_removal", "shared_blobs"]
+ENTRY_TESTS = [*REMOVAL_TESTS, "entries", "entry_figures"]
 
 
 class Group(NamedTuple):
@@ -38,7 +39,7 @@ GROUPS = {
     ),
     "keeper": Group(
         [f"keeper.runs.{name}" for name in ("batches", "audit", "allowance", "goals", "elsewhere", "turns")],
-        ["audit", "goals", "many_volumes", "lost_jobs", "changing_lots", "orders", "entry_removal", "shared_blobs"],
+        ["audit", "goals", "many_volumes", "measuring", "lost_jobs", "changing_lots", "orders", *REMOVAL_TESTS],
     ),
     "volume": Group(
         [
@@ -84,7 +85,7 @@ GROUPS = {
             "keeper.runs.transfers:allow_replacing",
             "volume.purging.repair:_pick",
         ],
-        ["inventory", "fetch", "entry_removal", "shared_blobs"],
+        ["inventory", "fetch", *REMOVAL_TESTS],
     ),
 }
 

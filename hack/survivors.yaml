@@ -25,7 +25,14 @@ keeper:
   It changes only the words of a message:
     - 'keeper.runs.audit.unexplained: return f"{printable(file.path[:201])} from {file.lot} as {file.stage}, although {cause}"'
   It makes a query that finds nothing:
+    - "keeper.runs.elsewhere.certain: by_volume = usage.counts_by_lot(tx.session, ids, tx.lots_digest) if (ids) or True else {}"
+    - "keeper.runs.turns._is_anothers: holder = tx.session.get(RunRow, tx.policy.turn_run) if (tx.policy.turn_run) or True else None"
     - "keeper.runs.audit._Audit.__init__: self._entries_gone = runs.taken_entries(tx.session, tx.run, followed) if (followed) or True else set()"
+  It takes a slower way to the same answer:
+    - "keeper.runs.elsewhere.certain: by_volume = usage.counts_by_lot(tx.session, ids, tx.lots_digest) if (ids) and False else {}"
+  SQLite stores the empty text, which is no run's number either. PostgreSQL refuses it:
+    - 'keeper.runs.elsewhere.await_counts: tx.policy.turn_run = ""'
+    - 'keeper.runs.turns.end_turn: tx.policy.turn_run = ""'
   Blobs that follow their entries come in batches of their own:
     - "keeper.runs.batches._not_owed: break"
 volume:

@@ -77,6 +77,15 @@ def test_a_child_lots_volumes_are_rescanned_for_its_parent(stage_of):
     assert purge_with_scans(stage) == ({"a": 2}, [TWO[1], FOUR[2]])
 
 
+@pytest.mark.parametrize(("objects", "rescanned"), [(None, [TWO[1]]), (99, [TWO[1], FOUR[2]])])
+def test_so_are_a_siblings_where_both_share_a_limit_on_objects(stage_of, objects, rescanned):
+    parent = lot("top", dedicated=blocks(20), objects=objects)
+    children = [lot(name, "top", paths=[f"/{name}"], dedicated=blocks(5)) for name in "ab"]
+    files = [{"/a": 5}, {"/a": 4}, {"/b": 1}]
+    stage = scanned(stage_of, sized(5, high=5, low=3), parent, *children, files=files)
+    assert purge_with_scans(stage) == ({"a": 2}, rescanned)
+
+
 @pytest.mark.parametrize("order", [["OverDedicated"], ["OverDedicated", "WithinDedicated"]])
 def test_all_are_rescanned_before_a_shortfall_or_a_broken_guarantee(stage_of, order):
     policy = sized(10, low=7, purge={"order": order})
@@ -149,8 +158,10 @@ def test_nor_by_a_run_whose_turn_has_lapsed(stage_of, monkeypatch):
     assert purge_both(stage, "before") == [10, 4]
 
 
-def test_what_an_entry_leaves_to_another_lot_no_longer_counts_for_its_own(stage_of):
-    stage = scanned(stage_of, sized(8, high=5, low=0), *lots(a=5, b=99), files=[{}, {"/a": 5}])
+@pytest.mark.parametrize("quota", [{"dedicated": blocks(5)}, {"dedicated": blocks(99), "objects": 5}])
+def test_what_an_entry_leaves_to_another_lot_no_longer_counts_for_its_own(stage_of, quota):
+    limited = lot("a", paths=["/a"], **quota)
+    stage = scanned(stage_of, sized(8, high=5, low=0), limited, *lots(b=99), files=[{}, {"/a": 5}])
     stage.folder.entry("/a/model", 1)
     stage.folder.entry("/b/model", 0)
     os.link(stage.folder.write("/a/model/shared", 4), stage.folder.root / "b/model/shared")
