@@ -10,8 +10,12 @@ rules:
     - "lots.plan.Planner.__init__: self._is_ranked_by_bytes = True"
     - "lots.plan.Planner.__init__: self._queue: list[tuple[int, str]] = None  # lots by their rank; empty when they must be ranked anew"
     - "lots.plan.Planner.batches: self._queue = None"
+    - "lots.plan.Planner.go_by: self._queue = None"
     - "lots.plan.Planner.hand_on: self._queue = None"
     - "lots.plan.Planner.put_back: self._queue = None"
+  The value is read only for being empty:
+    - 'lots.overages.Overages.__init__: self._with_old_figures: Overages | None = ""'
+    - 'lots.overages.Overages.go_by: self._with_old_figures = ""'
   It only ranks the lots anew more often:
     - "lots.plan.Planner._fill_batch: self._is_ranked_by_bytes = None"
   Every lot of such a step has the same rank, whichever it is:

@@ -142,3 +142,56 @@ def test_a_spare_copy_leaves_its_lot_as_far_over_as_it_was():
     planner.put_back(*next(batches))
     next(batches)
     assert givers(planner, DEDICATED) == ["a"]
+
+
+def turns(planner, stage=DEDICATED):
+    """Each batch's lots, and after a question mark the lot that it has left in doubt."""
+    return [
+        "".join(pick.lot for pick in batch) + ("" if planner.in_doubt is None else f"?{planner.in_doubt}")
+        for batch in planner.batches([Step(stage)], 99)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("stage", "elsewhere", "order"),
+    [
+        (DEDICATED, Tally(3, 0), ["aa"]),
+        (DEDICATED, Tally(0, 9), []),
+        (OBJECTS, Tally(0, 3), ["aa"]),
+        (OBJECTS, Tally(9, 0), []),
+    ],
+)
+def test_new_counts_of_other_volumes_replace_the_earlier_ones(stage, elsewhere, order):
+    planner = planner_of((9, 0), lot("a", dedicated=6, objects=6), a=[1] * 5)
+    planner.go_by({"a": Tally(50, 50)}, {"a": Tally(50, 50)})
+    planner.go_by({}, {})
+    planner.go_by({"a": elsewhere}, {})
+    assert turns(planner, stage) == order
+
+
+def test_old_figures_rank_the_lots_and_put_one_that_is_over_only_by_them_in_doubt_once():
+    planner = planner_of((9, 0), lot("a", dedicated=3), lot("b", dedicated=1), lot("c"), a=[1] * 4, b=[1] * 3)
+    planner.go_by({}, {"a": Tally(9, 9), "c": Tally(99, 99)})
+    assert turns(planner) == ["a?a", "bb"]
+
+
+def test_a_lot_in_doubt_gives_once_a_count_has_confirmed_it():
+    planner = planner_of((2, 0), lot("a", dedicated=4), lot("b", dedicated=1), a=[1] * 4, b=[1] * 3)
+    planner.go_by({}, {"a": Tally(9, 9)})
+    batches = planner.batches([Step(DEDICATED)], 99)
+    assert (next(batches), planner.in_doubt) == ([], "a")
+    planner.go_by({"a": Tally(9, 9)}, {})
+    assert [[pick.lot for pick in batch] for batch in batches] == [["a", "a"]]
+
+
+def test_an_entry_that_only_old_figures_would_take_is_in_doubt_and_then_passed_over():
+    overages = Overages(tree_of(lot("a", dedicated=6)), NOW, "cache-0", {"a": Tally(7, 2)}, {})
+    planner = Planner(overages, Need(9), Piles({"a": [File(6, whole_size=6), File(1)]}))
+    planner.go_by({}, {"a": Tally(9, 9)})
+    assert (turns(planner), planner.shortfall.bytes) == (["?a", "a"], 8)
+
+
+def test_a_lot_with_no_files_here_does_not_keep_another_from_giving_for_their_shared_limit():
+    planner = planner_of((0, 1), lot("p", objects=2), lot("a", "p"), lot("b", "p"), b=[1] * 4)
+    planner.go_by({}, {"a": Tally(9, 9)})
+    assert turns(planner, OBJECTS) == ["b"]
