@@ -54,7 +54,7 @@ GROUPS = {
             "volume.scanning.orphans",
             "volume.storage.file_locks",
         ],
-        ["links", "counts", "changing_lots", "orphans", "deleting", *ENTRY_TESTS],
+        ["links", "counts", "changing_lots", "orphans", "deleting", "many_volumes", *ENTRY_TESTS],
     ),
     "entries": Group(
         [

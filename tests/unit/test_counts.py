@@ -1,5 +1,6 @@
 """A guarantee is lifted only on bytes that are certain."""
 
+import errno
 import os
 import shutil
 import time
@@ -9,6 +10,7 @@ import pytest
 
 from lotkeeper.lots.usage import Tally
 from lotkeeper.protocol import AskNeed, AwaitCounts, Confirm, Counted, RunKind
+from lotkeeper.volume.layouts.plain import PlainLayout
 from tests.builders import lot
 from tests.unit.folder import BLOCK, blocks, sized
 from tests.unit.stage import TWO, Stage
@@ -117,6 +119,17 @@ def test_a_file_with_two_names_is_certain_while_it_is_as_it_was(stage_of, ripen,
     stage.purge(after={Counted: lambda: (ripen(), change(stage.folder.root))})
     (count,) = [request.count for request in asked if isinstance(request, AskNeed)]
     assert count.by_lot(protection_of(lot("a", paths=["/a"]))) == ({"a": Tally(blocks(3), 1)} if certain else {})
+
+
+def test_a_linked_file_that_cannot_be_looked_at_again_is_not_certain(stage_of, monkeypatch):
+    def stale(*_):
+        raise OSError(errno.ESTALE, "Stale file handle")
+
+    stage = stage_of(sized(3, low=0), lot("a", paths=["/a"], dedicated=blocks(1)))
+    os.link(stage.folder.write("/a/first", 3), stage.folder.root / "a/second")
+    monkeypatch.setattr("lotkeeper.volume.run._LONGEST_TICK", 10**18)  # so that the folder is listed anew
+    outcome = stage.purge(after={Counted: lambda: monkeypatch.setattr(PlainLayout, "look", stale)})
+    assert (outcome.taken, len(stage.folder.files())) == ({}, 2)
 
 
 def test_a_folder_that_changed_just_before_the_walk_is_listed_anew(stage_of, monkeypatch):

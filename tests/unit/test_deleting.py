@@ -102,7 +102,23 @@ def test_the_hard_link_that_cannot_be_deleted_is_named_and_closes_its_folder(sta
     os.link(stage.folder.root / bad / "linked", stage.folder.root / other / "linked")
     tried = failing(monkeypatch, errno.EACCES, stage.folder.root / bad)
     assert f"could not delete /{bad}/linked (Permission denied);" in stage.purge().message
-    assert tried == ["linked"]
+    assert (tried, stage.why(f"/{bad}/linked")["deletions"]) == (["linked"], [])
+
+
+@pytest.mark.parametrize("name", ["first", "second"])
+@pytest.mark.parametrize("is_replaced", [False, True])
+def test_when_one_of_two_names_is_gone_the_other_stays_and_no_room_was_made(stage_of, name, is_replaced):
+    stage = stage_of(sized(2, low=1))
+    os.link(stage.folder.write("/a/first", age=9000), stage.folder.root / "a/second")
+    stage.folder.write("/b/newer")
+
+    def change():
+        (stage.folder.root / "a" / name).rename(stage.folder.root / "moved")
+        if is_replaced:
+            stage.folder.write(f"/a/{name}")
+
+    stage.purge(after={Confirm: change})
+    assert stage.folder.files() == {"/moved", "/a/first", "/a/second"} - {None if is_replaced else f"/a/{name}"}
 
 
 def test_a_closed_folder_does_not_hide_the_newer_files_of_its_lot(stage_of, monkeypatch):
