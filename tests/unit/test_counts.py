@@ -11,6 +11,7 @@ import pytest
 from lotkeeper.lots.usage import Tally
 from lotkeeper.protocol import AskNeed, AwaitCounts, Confirm, Counted, RunKind
 from lotkeeper.volume.layouts.plain import PlainLayout
+from lotkeeper.volume.scanning.recount import recheck
 from tests.builders import lot
 from tests.unit.folder import BLOCK, blocks, sized
 from tests.unit.stage import TWO, Stage
@@ -130,6 +131,36 @@ def test_a_linked_file_that_cannot_be_looked_at_again_is_not_certain(stage_of, m
     monkeypatch.setattr("lotkeeper.volume.run._LONGEST_TICK", 10**18)  # so that the folder is listed anew
     outcome = stage.purge(after={Counted: lambda: monkeypatch.setattr(PlainLayout, "look", stale)})
     assert (outcome.taken, len(stage.folder.files())) == ({}, 2)
+
+
+@pytest.mark.parametrize(("at_once", "portions"), [(2, [3, 2, 2, 1]), (3, [4, 3, 1]), (99, [8])])
+def test_a_count_is_checked_in_portions_and_has_each_file_once(stage_of, monkeypatch, ripen, at_once, portions):
+    def noting_its_size(run, task):
+        sizes.append(sum(len(folder.notes) for folder in task.folders))
+        return recheck(run, task)
+
+    monkeypatch.setattr("lotkeeper.volume.scanning.recount._NOTES_AT_ONCE", at_once)
+    monkeypatch.setattr("lotkeeper.volume.scanning.recount.recheck", noting_its_size)
+    stage, asked, sizes = stage_of(sized(10_000)), [], []
+    for path in ("/a/ordinary", "/b/f", "/c/f", "/f"):
+        stage.folder.write(path)
+    for number in range(4):
+        os.link(stage.folder.write(f"/a/{number}"), stage.folder.root / f"a/link-{number}")
+    ripen()
+    stage.listen(asked.append)
+    stage.purge(after={Counted: lambda: (ripen(), stage.folder.write("/a/late"), stage.folder.write("/c/late"))})
+    (need,) = [request for request in asked if isinstance(request, AskNeed)]
+    assert (need.count.bytes, need.file_bytes, sizes) == (blocks(8), blocks(10), portions)
+
+
+def test_all_of_an_entry_counts_for_the_lot_of_its_folder(stage_of, ripen):
+    lots = lot("a", paths=["/a"]), lot("inner", "a", paths=["/a/model/deep"])
+    stage, asked = stage_of(sized(10_000), *lots), []
+    stage.folder.entry("/a/model", 3), ripen()
+    stage.listen(asked.append)
+    stage.purge()
+    (count,) = [request.count for request in asked if isinstance(request, AskNeed)]
+    assert count.by_lot(protection_of(*lots)) == {"a": Tally(blocks(3), 4)}
 
 
 def test_a_folder_that_changed_just_before_the_walk_is_listed_anew(stage_of, monkeypatch):
