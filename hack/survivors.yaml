@@ -40,26 +40,19 @@ keeper:
   Blobs that follow their entries come in batches of their own:
     - "keeper.runs.batches._not_owed: break"
 volume:
-  "It sets only how fast files go: by how many threads, and when those begin":
-    - "volume.purging.delete.Deleter.__init__: self._is_slow = None"
-    - "volume.purging.delete.Deleter._remove_side_by_side: self._is_slow = len(picks) > _THREADS and took > _SLOW_RATIO / worked"
-    - "volume.purging.delete.Deleter._remove_side_by_side: self._is_slow = len(picks) > _THREADS and took >= _SLOW_RATIO * worked"
-    - "volume.purging.delete.Deleter._remove_side_by_side: self._is_slow = len(picks) >= _THREADS and took > _SLOW_RATIO * worked"
-    - "volume.purging.delete.Deleter._remove_side_by_side: size = len(picks) // _THREADS + 2"
-    - "volume.purging.delete.Deleter._remove_side_by_side: took = time.monotonic() + began"
-    - "volume.purging.delete.Deleter._remove_side_by_side: worked = time.thread_time() + worked_before"
-  The threads stop either way, since the time is past or cannot be compared:
-    - "volume.purging.delete.Deleter._remove_side_by_side: self._deadline = 1  # stops the threads"
-    - "volume.purging.delete.Deleter._remove_side_by_side: self._deadline = None  # stops the threads"
+  It sets only the order in which a batch's files go, or how much is checked at once:
+    - "volume.purging.file_removal._in_portions: return [positions for _, positions in sorted(numbered(), key=lambda portion: portion[1])]"
+    - "volume.scanning.recount.recount: for folders in _in_portions(_noted_folders(spool), _NOTES_AT_ONCE / run.order.task.shards):"
   It adds or moves work that does not change which files go:
     - "volume.purging.delete.Deleter.__init__: self.has_handed_on = True  # see Confirm"
     - "volume.purging.delete.Deleter._delete_confirmed: self.has_handed_on = True"
     - "volume.purging.delete._length_of_names: return length + sum(len(companion.path) for companion in file.companions) if (file.facts) or True else length"
-    - "volume.purging.pruning.Pruner.prune: for folder in sorted(self._thinned, reverse=False):"
+    - "volume.purging.file_removal._remove: for position in range(len(names)) if (dry_run or len(names) > 1) or True else ():"
+    - "volume.purging.file_removal._remove: for position in range(len(names)) if dry_run or len(names) >= 1 else ():"
     - "volume.purging.pruning.Pruner.prune_if_many: if len(self._thinned) >= _MOST_THINNED:"
     - "volume.purging.purge.Purge._free: if need.inodes or not self._task.dry_run:"
-    - "volume.scanning.recount.FolderNotes.weigh: if folder in self._with_claims or max(sizes, default=0) >= self._heavy:"
-    - "volume.scanning.recount.FolderNotes.weigh: if folder in self._with_claims or max(sizes, default=1) > self._heavy:"
+    - "volume.scanning.recount._Scales.weigh: if folder in self._with_claims or max(sizes, default=0) >= self._heavy:"
+    - "volume.scanning.recount._Scales.weigh: if folder in self._with_claims or max(sizes, default=1) > self._heavy:"
     - "volume.scanning.recount.split_off_linked: if max(map(itemgetter(LINKS), rows), default=2) == 1 and HALF not in map(itemgetter(ODDITY), rows):"
   The value is never read, or only for being empty:
     - "volume.purging.purge.Purge.__init__: self._lots_with_large_entries: list[str] = None  # for whose sake it stops above the low mark"
@@ -69,25 +62,33 @@ volume:
     - "volume.scanning.candidates.Candidates.__init__: self._counts_files = run.fill(1).counts_files"
     - "volume.purging.delete.Deleter.__init__: self._unlinked: set[str] = None  # in this batch"
     - "volume.purging.purge.Purge._count_inodes_anew: planner.need_at_most(self._run.fill(1).need(draining=Pressure(inodes=True)).inodes)"
-    - "volume.scanning.recount.FolderNotes.__init__: self._heavy = run.fill(1).capacity // FINENESS"
-    - "volume.scanning.recount._Recounter.__init__: self._walker = Walker(run.cache, lambda *_: 0)"
+    - "volume.scanning.recount._Scales.__init__: self._heavy = run.fill(1).capacity // FINENESS"
+    - "volume.scanning.recount._Recounter._list_anew: for listing in Walker(run.cache, lambda *_: 0, enters_subfolders=False).walk(*folders):"
+    - 'volume.purging.purge.Purge._count_and_ask: self._unused_recount = ""'
   Both sides of the zip come from one list:
-    - "volume.purging.delete.Deleter._remove_all: results.update(zip(positions, removals, strict=False))"
+    - "volume.purging.delete.Deleter._remove_all: results.update(zip(positions, map(self._note_removal, removals, removed), strict=False))"
+    - "volume.purging.file_removal.remove_files: results = dict(zip(chain(*portions), chain(*run.cache.pool.map(remove_portion, portions)), strict=False))"
+    - "volume.purging.file_removal.remove_in_shards: results = dict(zip(order, chain(*(part.results for part in parts)), strict=False))"
+    - "volume.scanning.recount._Recounter.recheck: changed = [noted for noted, found in zip(folders, unchanged, strict=False) if found is None]"
+    - "volume.scanning.recount._Recounter.recheck: for (first, _, _), found in zip(folders, unchanged, strict=False):"
+    - "volume.scanning.recount._Recounter.recheck: for note, is_still_linked in zip(linked, pool.map(self._is_still_linked, linked), strict=False):"
     - "volume.purging.delete.Deleter.delete: waiting[:0] = [pick for pick, result in zip(batch, results, strict=False) if result is DeleteResult.TOO_LATE]"
     - "volume.purging.delete.Deleter.delete: for pick, result in zip(batch, results, strict=False)"
   A whole number is above a fraction exactly when it is above the fraction rounded down:
     - "volume.scanning.orphans.why_orphans_stay: if totals.halves > (min(max(totals.pairs / 5, 2), _MOST_ORPHANS) if totals.pairs else 0):"
-    - "volume.scanning.recount.FolderNotes.__init__: self._heavy = run.fill(0).capacity / FINENESS"
+    - "volume.scanning.recount._Scales.__init__: self._heavy = run.fill(0).capacity / FINENESS"
   It differs only if a clock reads exactly that, to the nanosecond:
-    - "volume.purging.delete.Deleter._remove: if time.monotonic() >= self._deadline:"
-    - "volume.scanning.recount._Recounter._list_anew: self.new_bytes += sum(row[SIZE] for row in rows if row[CHANGED] >= run.began)"
-    - "volume.scanning.recount._Recounter._list_anew: yield from self._notes.weigh(folder, [row for row in rows if row[CHANGED] < run.began])"
+    - "volume.purging.delete.Deleter._take_entry: if time.monotonic() >= self._deadline:"
+    - "volume.purging.file_removal._remove: if time.monotonic() >= deadline:"
+    - "volume.scanning.recount._Recounter._list_anew: self._new_bytes += sum(row[SIZE] for row in rows if row[CHANGED] >= began)"
+    - "volume.scanning.recount._Recounter._list_anew: scales.weigh(folder, [row for row in rows if row[CHANGED] < began])"
   It adds or leaves out a sorting under the same lots, which changes no pile's order:
     - 'volume.purging.purge.Purge.__init__: self._outdated: list[File] | None = ""  # what the last plan left to the next; None before the first'
     - "volume.purging.purge.Purge._get_goal: self._outdated = None"
   Three plans that free nothing are allowed, and two would do as well:
     - "volume.purging.purge.Purge._purge: fruitless = 1"
   It changes only the words of a message:
+    - "volume.purging.file_removal._remove: return RemovalResult(DeleteResult.STAYS, unlinked, position, error.errno or 1)"
     - "volume.purging.books.Books.put_back_blob: self.freed += file.size"
     - 'volume.purging.books.Books.what_holds: causes = [f"{round_size(size)} {what}" for what, size in parts.most_common() if size > 1]'
   The file is gone either way, and it differs only for a blob that the walk saw under two names:
