@@ -30,6 +30,12 @@ def over_the_wire(shape, value):
     return adapter(shape).validate_python(json.loads(to_wire(shape, value)))
 
 
+def heard(stage, kind):
+    requests = []
+    stage.listen(lambda request: isinstance(request, kind) and requests.append(request))
+    return requests
+
+
 class Stage:
     def __init__(self, database, parent, *manifests, volumes=("cache-0",)):
         self.database, self.folders = database, {name: Folder(parent, name) for name in volumes}

@@ -14,7 +14,7 @@ from lotkeeper.volume.layouts.plain import PlainLayout
 from lotkeeper.volume.scanning.recount import recheck
 from tests.builders import lot
 from tests.unit.folder import BLOCK, blocks, sized
-from tests.unit.stage import TWO, Stage
+from tests.unit.stage import TWO, Stage, heard
 from tests.unit.trees import protection_of
 
 
@@ -113,12 +113,12 @@ def test_files_that_come_during_the_walk_count_for_the_fill_and_not_against_thei
     ],
 )
 def test_a_file_with_two_names_is_certain_while_it_is_as_it_was(stage_of, ripen, change, certain):
-    stage, asked = stage_of(sized(10_000), lot("a", paths=["/a"])), []
+    stage = stage_of(sized(10_000), lot("a", paths=["/a"]))
     os.link(stage.folder.write("/a/first", 3), stage.folder.root / "a/second")
     ripen()
-    stage.listen(asked.append)
+    asked = heard(stage, AskNeed)
     stage.purge(after={Counted: lambda: (ripen(), change(stage.folder.root))})
-    (count,) = [request.count for request in asked if isinstance(request, AskNeed)]
+    (count,) = [request.count for request in asked]
     assert count.by_lot(protection_of(lot("a", paths=["/a"]))) == ({"a": Tally(blocks(3), 1)} if certain else {})
 
 
@@ -141,25 +141,25 @@ def test_a_count_is_checked_in_portions_and_has_each_file_once(stage_of, monkeyp
 
     monkeypatch.setattr("lotkeeper.volume.scanning.recount._NOTES_AT_ONCE", at_once)
     monkeypatch.setattr("lotkeeper.volume.scanning.recount.recheck", noting_its_size)
-    stage, asked, sizes = stage_of(sized(10_000)), [], []
+    stage, sizes = stage_of(sized(10_000)), []
     for path in ("/a/ordinary", "/b/f", "/c/f", "/f"):
         stage.folder.write(path)
     for number in range(4):
         os.link(stage.folder.write(f"/a/{number}"), stage.folder.root / f"a/link-{number}")
     ripen()
-    stage.listen(asked.append)
+    asked = heard(stage, AskNeed)
     stage.purge(after={Counted: lambda: (ripen(), stage.folder.write("/a/late"), stage.folder.write("/c/late"))})
-    (need,) = [request for request in asked if isinstance(request, AskNeed)]
+    (need,) = asked
     assert (need.count.bytes, need.file_bytes, sizes) == (blocks(8), blocks(10), portions)
 
 
 def test_all_of_an_entry_counts_for_the_lot_of_its_folder(stage_of, ripen):
     lots = lot("a", paths=["/a"]), lot("inner", "a", paths=["/a/model/deep"])
-    stage, asked = stage_of(sized(10_000), *lots), []
+    stage = stage_of(sized(10_000), *lots)
     stage.folder.entry("/a/model", 3), ripen()
-    stage.listen(asked.append)
+    asked = heard(stage, AskNeed)
     stage.purge()
-    (count,) = [request.count for request in asked if isinstance(request, AskNeed)]
+    (count,) = [request.count for request in asked]
     assert count.by_lot(protection_of(*lots)) == {"a": Tally(blocks(3), 4)}
 
 

@@ -14,13 +14,7 @@ from lotkeeper.volume.storage.file_locks import is_locked
 from lotkeeper.volume.storage.posix import PosixStorage
 from tests.builders import from_now, lot, policy
 from tests.unit.folder import BLOCK, blocks, sized
-from tests.unit.stage import TWO
-
-
-def heard(stage, kind):
-    requests = []
-    stage.listen(lambda request: isinstance(request, kind) and requests.append(request))
-    return requests
+from tests.unit.stage import TWO, heard
 
 
 def test_slow_storage_asks_again_before_its_time_is_over(stage_of, monkeypatch):
