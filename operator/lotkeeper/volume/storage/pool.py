@@ -21,9 +21,8 @@ _REST_SECONDS = 1.5
 _FIRST_PROBE_SECONDS = 0.05
 _LAST_PROBE_SECONDS = 4.0
 _MOST_CREDIT_SECONDS = 0.03
-_MOST_DEBIT_SECONDS = (
-    0.02  # for one request. A lone stall, as for a disk's journal, would hold up threads just the same
-)
+# For one request. A lone stall, as for a disk's journal, would hold up threads just the same.
+_MOST_DEBIT_SECONDS = 0.02
 _SHORTEST_WAIT_SECONDS = 0.0002
 _DESCRIPTORS_PER_THREAD = 150
 _ENOUGH_DESCRIPTORS = 2**18
