@@ -274,6 +274,12 @@ def test_room_is_made_only_if_it_will_be_enough(stage_of, incoming, freed):
     assert (outcome.freed()[1], len(stage.folder.files())) == (freed, 7 - freed)
 
 
+def test_a_full_volume_that_cannot_make_room_goes_down_to_its_low_mark_and_no_further(stage_of):
+    stage = stage_of(sized(10, high=9, low=7), lot("safe", paths=["/safe"], dedicated="1Gi"))
+    stage.folder.fill("/safe", 4), stage.folder.fill("/junk", 5)
+    assert stage.purge(incoming=blocks(7)).freed() == (blocks(2), 2)
+
+
 def test_progress_says_how_far_the_purge_is(stage_of, monkeypatch):
     monkeypatch.setattr("lotkeeper.volume.run._PROGRESS_SECONDS", 0)
     stage = stage_of(sized(4, low=1))

@@ -1,6 +1,7 @@
 """Purges on several volumes: whom they wait for, and that they give an overage once while they delete side by side."""
 
 import os
+import shutil
 import threading
 import time
 
@@ -97,6 +98,26 @@ def test_all_are_rescanned_before_a_shortfall_or_a_broken_guarantee(stage_of, or
 def test_but_not_where_no_lot_could_give_more(stage_of):
     stage = scanned(stage_of, sized(10, low=7, purge={"keep": ["/x"]}), files=[{"/x": 10}, {"/x": 1}])
     assert purge_with_scans(stage) == ({}, [])
+
+
+@pytest.mark.parametrize(
+    ("incoming", "is_still_there", "taken", "rescanned"),
+    [(4, True, {"default": 3}, []), (7, True, {"default": 4, "a": 1}, [TWO[1]]), (7, False, {}, [TWO[1]])],
+)
+def test_room_for_a_fetch_is_judged_by_fresh_counts_where_it_depends_on_them(
+    stage_of, incoming, is_still_there, taken, rescanned
+):
+    stage = scanned(stage_of, sized(10, high=10, low=9), *lots(a=4), files=[{"/a": 4, "/junk": 4}, {"/a": 1}])
+    if not is_still_there:
+        shutil.rmtree(stage.folders[TWO[1]].root / "a")
+    assert purge_with_scans(stage, incoming=blocks(incoming)) == (taken, rescanned)
+
+
+def test_an_eviction_that_finds_nothing_leaves_its_volumes_count_to_the_other_purges(stage_of):
+    stage = scanned(stage_of, sized(10, low=7), *lots(a=10), files=[{"/a": 10}, {"/a": 3}])
+    purge = stage.begin()
+    stage.carry_out(stage.begin(volume=TWO[1], evict_path="/none", evict_lots=["default"]), TWO[1])
+    assert stage.carry_out(purge).freed("a").objects == 3
 
 
 def test_an_entry_that_old_figures_would_take_is_taken_after_a_rescan_and_not_passed_over(stage_of):
