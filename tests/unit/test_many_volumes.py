@@ -113,6 +113,13 @@ def test_room_for_a_fetch_is_judged_by_fresh_counts_where_it_depends_on_them(
     assert purge_with_scans(stage, incoming=blocks(incoming)) == (taken, rescanned)
 
 
+def test_a_purge_beside_old_figures_plans_anew_when_the_lots_change(stage_of):
+    manifests = sized(10, low=6), *lots(a=5)
+    stage = scanned(stage_of, *manifests, files=[{"/a/child": 10}, {"/other": 1}])
+    outcome = stage.purge(before={Confirm: lambda: stage.govern(*manifests, lot("child", "a", paths=["/a/child"]))})
+    assert (outcome.freed("child").objects, outcome.shortfall) == (4, (0, 0))
+
+
 def test_an_eviction_that_finds_nothing_leaves_its_volumes_count_to_the_other_purges(stage_of):
     stage = scanned(stage_of, sized(10, low=7), *lots(a=10), files=[{"/a": 10}, {"/a": 3}])
     purge = stage.begin()
