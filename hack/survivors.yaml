@@ -50,7 +50,8 @@ volume:
     - "volume.purging.file_removal._remove: for position in range(len(names)) if (dry_run or len(names) > 1) or True else ():"
     - "volume.purging.file_removal._remove: for position in range(len(names)) if dry_run or len(names) >= 1 else ():"
     - "volume.purging.pruning.Pruner.prune_if_many: if len(self._thinned) >= _MOST_THINNED:"
-    - "volume.purging.purge.Purge._free: if need.inodes or not self._task.dry_run:"
+    - "volume.purging.purge.Purge.__init__: self._unused_recount = None"
+    - "volume.purging.purge.Purge._take_by: if need.inodes or not self._task.dry_run:"
     - "volume.scanning.recount._Scales.weigh: if folder in self._with_claims or max(sizes, default=0) >= self._heavy:"
     - "volume.scanning.recount._Scales.weigh: if folder in self._with_claims or max(sizes, default=1) > self._heavy:"
     - "volume.scanning.recount.split_off_linked: if max(map(itemgetter(LINKS), rows), default=2) == 1 and HALF not in map(itemgetter(ODDITY), rows):"
@@ -65,6 +66,7 @@ volume:
     - "volume.scanning.recount._Scales.__init__: self._heavy = run.fill(1).capacity // FINENESS"
     - "volume.scanning.recount._Recounter._list_anew: for listing in Walker(run.cache, lambda *_: 0, enters_subfolders=False).walk(*folders):"
     - 'volume.purging.purge.Purge._count_and_ask: self._unused_recount = ""'
+    - 'volume.purging.purge.Purge._get_goal: self._unused_recount = ""'
   Both sides of the zip come from one list:
     - "volume.purging.delete.Deleter._remove_all: results.update(zip(positions, map(self._note_removal, removals, removed), strict=False))"
     - "volume.purging.file_removal.remove_files: results = dict(zip(chain(*portions), chain(*run.cache.pool.map(remove_portion, portions)), strict=False))"
