@@ -164,6 +164,12 @@ def test_a_copy_is_spare_only_while_the_other_is_as_good(stage_of, change, momen
     assert (outcome.taken, min(stage.folder.files())) == ({"a": {"Spare": (BLOCK, 1)}}, "/a/000")
 
 
+def test_a_run_that_deletes_nothing_on_the_other_volume_leaves_a_copy_spare(stage_of):
+    stage, _ = copied(stage_of)
+    outcome = stage.purge(after={Counted: lambda: (stage.scan(TWO[1]), stage.begin(RunKind.VALIDATE, TWO[1]))})
+    assert outcome.taken == {"a": {"Spare": (blocks(2), 2)}}
+
+
 def test_a_file_with_another_name_is_not_spare(stage_of):
     stage, _ = copied(stage_of)
     os.link(stage.folder.root / "a/000", stage.folder.root / "a/only-here")
