@@ -9,6 +9,8 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from sqlalchemy import select
 
+from lotkeeper.clock import clock
+from lotkeeper.keeper import records
 from lotkeeper.keeper.snapshot import Volume
 from lotkeeper.kube import x509
 from lotkeeper.lots import stages
@@ -211,6 +213,16 @@ def test_a_file_that_does_not_match_is_replaced_on_record(stage_of):
     stage.settle()
     (told,) = stage.why("/a/file")["deletions"]
     assert (file.stat().st_size, told["stage"], told["bytes"], told["certain"]) == (BLOCK, "Replaced", blocks(2), True)
+
+
+def test_after_which_no_purge_may_go_by_the_volumes_count(stage_of):
+    stage = copying(stage_of, file={"size": BLOCK})
+    file = stage.folder.write("/a/file", 2)
+    stage.scan(), stage.carry_out(stage.run_pass().running[0].id)
+    with stage.database.write() as session:  # as a scan leaves it while another volume is purged
+        records.require(session, stage.snapshot).volumes["cache-0"].counted_from = clock()
+    stage.carry_out(stage.run_pass().running[0].id)
+    assert (file.stat().st_size, stage.volume_row().counted_from) == (BLOCK, 0)
 
 
 @pytest.mark.parametrize("moment", ["before", "during"])
