@@ -63,7 +63,7 @@ GROUPS = {
             "volume.scanning.shares",
             "volume.scanning.store_parts",
         ],
-        ENTRY_TESTS,
+        [*ENTRY_TESTS, "many_volumes"],
     ),
     "files": Group(
         [

@@ -196,6 +196,14 @@ def test_what_an_entry_leaves_to_another_lot_no_longer_counts_for_its_own(stage_
     assert purge_both(stage, "after") == [2, 5]
 
 
+def test_links_within_an_entry_come_off_its_lots_count_once(stage_of, monkeypatch):
+    monkeypatch.setattr("lotkeeper.lots.counts.FINENESS", 1)  # so the entry is counted with the files beside it
+    stage = scanned(stage_of, sized(10_000, high=7, low=3), *lots(a=8), files=[{"/a/loose": 3}, {"/a": 8}])
+    stage.folder.entry("/a/model", 1, age=9000)
+    os.link(stage.folder.write("/a/model/weights", 4, age=9000), stage.folder.root / "a/model/alias")
+    assert purge_both(stage, "after") == [3, 5]
+
+
 def test_a_purge_that_starts_later_goes_by_the_count_of_one_under_way(stage_of):
     stage = scanned(stage_of, sized(10, low=8), *lots(a=14), files=[{"/a": 10}, {"/a": 10}])
     later, asked = [], []
