@@ -108,11 +108,11 @@ entries:
     - "volume.purging.entry_removal.EntryRemover.__init__: self._numbers = itertools.count(2)"
     - "volume.purging.entry_removal.EntryRemover._check_folder: for listing in survey.listings(run.cache, lambda *_: 0):"
     - 'volume.purging.entry_removal.EntryRemover.begin_batch: self._checked_too_late = ""'
-    - "volume.purging.new_entries.NewEntries._look_down_to: is_within = None"
     - "volume.scanning.store_parts.StoreParts.__init__: self.doubt = None  # why nothing of the store may go"
     - "volume.scanning.store_parts.StoreParts._add_file_as_entry: self.entries[file.path] = CountedEntry(file._replace(used=written, written=written, links=2, facts=facts[:]))"
-  Both sides of the zip come from one listing:
-    - "volume.purging.entry_removal.EntryRemover._check_folder: for name, found in zip(listing.names, listing.stats, strict=False) if heeds_locks else ():"
+  Both sides of the zip come from one list:
+    - "volume.purging.entry_removal.EntryRemover._check_folder: partial(_check_is_free, folder), list(zip(listing.names, listing.stats, strict=False))"
+    - "volume.purging.new_entries.NewEntries._look_at: for folder, is_one in zip(folders, cache.pool.map(has_become_one, folders), strict=False):"
   Only the tests that run as another user can tell, and their process would not have the mutant:
     - "volume.purging.entry_removal.EntryRemover._check_folder: if not (self._dry_run and folder.is_own() or folder.is_writable()):  # or it would be hidden, and not freed"
     - "volume.purging.entry_removal.EntryRemover._check_folder: if not (self._dry_run or folder.is_own() and folder.is_writable()):  # or it would be hidden, and not freed"
@@ -134,7 +134,7 @@ entries:
 folders:
   It opens folders again that have not moved, which only takes longer:
     - "volume.storage.posix.PosixStorage._has_moved: above = None"
-    - 'volume.storage.posix.PosixStorage._has_moved: if self._way and self._way[0].path.count("/") >= 1:  # its first folders are closed, so there is no telling'
+    - 'volume.storage.posix.PosixStorage._has_moved: if way and way[0].path.count("/") >= 1:  # its first folders are closed, so there is no telling'
     - "volume.storage.posix.PosixStorage._has_moved: return True"
   Only an emptied btrfs subvolume reaches it. That stays either way, and is only counted as one inode freed:
     - "volume.storage.posix.PosixStorage.remove_if_empty: return True"
