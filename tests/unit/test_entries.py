@@ -328,11 +328,12 @@ def test_why_on_a_folder_knows_an_entry_however_small(folder, monkeypatch):
 def test_a_busy_entry_of_a_lot_that_is_due_goes_once_the_grace_is_over(folder, lock):
     for path in ("/uv/.lock", "/uv/archive-v0/x/f"):
         folder.write(path)
+    due = lot("due", paths=["/uv/archive-v0"], life=[from_now(days=days) for days in (-3, -2, -1)])
     with open(f"{folder.root}{lock}") as held:
         fcntl.flock(held, fcntl.LOCK_SH)
-        folder.govern(sized(100, purge={"grace": "25h"}), lot("due", paths=["/uv/archive-v0"], life=PAST))
+        folder.govern(sized(100, purge={"grace": "25h"}), due)
         assert taken(folder) == []
-        folder.govern(sized(100, purge={"grace": "23h"}), lot("due", paths=["/uv/archive-v0"], life=PAST))
+        folder.govern(sized(100, purge={"grace": "23h"}), due)
         assert taken(folder) == ["/uv/archive-v0/x/"]
 
 
