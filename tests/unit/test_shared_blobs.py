@@ -53,6 +53,14 @@ def test_both_go_in_one_purge_as_the_plan_said(stage_of, kind):
     assert (outcome, outcome.fault, any(outcome.shortfall), store.has_blob()) == (plan, "", False, False)
 
 
+@with_blobs
+def test_it_follows_its_last_entry_though_their_lot_is_deleted_in_between(stage_of, kind):
+    stage, store = two_models(stage_of, kind, sized(7, low=0), a=0, b=2)
+    stage.listen(lambda ask: isinstance(ask, Confirm) and ask.files[0].blob_of and stage.govern(sized(7, low=0)))
+    outcome = stage.purge()
+    assert (len(stage.manifests), outcome.fault, outcome.interrupted, store.has_blob()) == (1, "", False, False)
+
+
 @all_kinds
 def test_in_two_lots_the_first_is_charged_and_hands_it_on(stage_of, kind):
     stage, store = two_models(stage_of, kind, sized(100, low=0), a=1, b=6)

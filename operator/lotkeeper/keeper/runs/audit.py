@@ -56,6 +56,8 @@ class _Audit:
             self._objects[lot] += objects
 
     def take(self, file: BatchFile) -> None:
+        if file.blob_of:  # its weight went with its entry
+            return
         objects = 0 if file.stage in BY_NAME else file.objects  # what goes by name may be a further hard link
         self._bytes_needed -= file.size
         self._inodes_needed -= objects
@@ -88,7 +90,8 @@ class _Audit:
         return "" if self._bytes_needed > 0 or self._inodes_needed > 0 else "the volume needs no more room"
 
     def not_over(self, file: BatchFile) -> str:
-        if not self._is_past_its_limit(file.lot, file.stage):
+        # A blob was judged with its entry, whose lot may have been deleted since.
+        if not file.blob_of and not self._is_past_its_limit(file.lot, file.stage):
             return "that lot is not past that limit"
         if file.stage is Stage.WITHIN_DEDICATED:
             return ""
