@@ -9,7 +9,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 from tests.simulator.disk import SOURCES
 from tests.simulator.entries import MARKER, entry_of, is_hidden, is_of_the_hub
 from tests.simulator.oracle import BLOCK, GRACE, HIGH, NEVER, Lot, Rules, expect, fill, with_lot, within
-from tests.simulator.world import World
+from tests.simulator.world import World, shards_of
 
 SECOND, MINUTE, HOUR = 1000, 60_000, 3_600_000
 LOTS = {
@@ -418,7 +418,7 @@ class Simulation(RuleBasedStateMachine):
             world.clock.tick(16 * MINUTE)  # longer than any grace or pause between attempts
             rules = world.rules
             if with_new_lots:  # a purge that falls short is tried again after each change, so runs need not end
-                for run in itertools.islice(self._steps(), 300):
+                for run in itertools.islice(self._steps(), 300 * shards_of(rules)):
                     self._add_a_sub_lot(run)
             else:
                 self._finish_runs()

@@ -39,6 +39,10 @@ ADMINISTRATOR = Caller("administrator", administrator=True)
 STAGES = ["Deleted", "Expired", "OverOpportunistic", "OverObjects", "OverDedicated"]
 
 
+def shards_of(rules):
+    return 3 if rules.sharded else 1
+
+
 def policy_spec(rules, volumes):
     return {
         "volumes": {
@@ -56,7 +60,7 @@ def policy_spec(rules, volumes):
             "suspend": rules.suspend,
             "enforceLimits": rules.enforce_limits,
         },
-        "scan": {"concurrency": 1, "shards": 3 if rules.sharded else 1},  # only a run's own thread can be paused
+        "scan": {"concurrency": 1, "shards": shards_of(rules)},  # only a run's own thread can be paused
         "fetch": {"connections": 1},
         "rules": {"strictHierarchy": False},
         "inventory": {"enabled": rules.inventory},
