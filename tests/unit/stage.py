@@ -135,6 +135,12 @@ class Stage:
         with self.database.write() as session:
             runs.amend(session, run, columns)
 
+    def amend_volume(self, volume="cache-0", **columns):
+        with self.database.write() as session:
+            row = records.require(session, self.snapshot).volumes[volume]
+            for column, value in columns.items():
+                setattr(row, column, value)
+
     def run_row(self, run):
         with self.database.read() as session:
             return session.get(RunRow, run)

@@ -10,7 +10,6 @@ import pytest
 from sqlalchemy import select
 
 from lotkeeper.clock import clock
-from lotkeeper.keeper import records
 from lotkeeper.keeper.snapshot import Volume
 from lotkeeper.kube import x509
 from lotkeeper.lots import stages
@@ -219,8 +218,7 @@ def test_after_which_no_purge_may_go_by_the_volumes_count(stage_of):
     stage = copying(stage_of, file={"size": BLOCK})
     file = stage.folder.write("/a/file", 2)
     stage.scan(), stage.carry_out(stage.run_pass().running[0].id)
-    with stage.database.write() as session:  # as a scan leaves it while another volume is purged
-        records.require(session, stage.snapshot).volumes["cache-0"].counted_from = clock()
+    stage.amend_volume(counted_from=clock())  # as a scan leaves it while another volume is purged
     stage.carry_out(stage.run_pass().running[0].id)
     assert (file.stat().st_size, stage.volume_row().counted_from) == (BLOCK, 0)
 

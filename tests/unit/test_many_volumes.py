@@ -8,7 +8,6 @@ import time
 import pytest
 
 from lotkeeper.clock import clock
-from lotkeeper.keeper import records
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.times import SECOND
 from lotkeeper.protocol import AskTurn, AwaitCounts, Confirm, Counted, GetOrder, RunKind, Settle
@@ -136,8 +135,7 @@ def test_an_entry_that_old_figures_would_take_is_taken_after_a_rescan_and_not_pa
 
 def test_a_purge_waits_for_a_count_for_a_time_that_grows_with_that_volumes_scans(stage_of, monkeypatch):
     stage = stage_of(sized(9), volumes=TWO)
-    with stage.database.write() as session:
-        records.require(session, stage.snapshot).volumes[TWO[1]].scan_duration = 10_000
+    stage.amend_volume(TWO[1], scan_duration=10_000)
     run, began = stage.begin(), clock() + 60 * SECOND
     for waited, is_over in ((0, False), (139_999, False), (140_000, True)):
         monkeypatch.setattr("lotkeeper.keeper.coordinator.clock", lambda waited=waited: began + waited)

@@ -6,7 +6,6 @@ import pytest
 
 from lotkeeper.clock import clock
 from lotkeeper.errors import Refused
-from lotkeeper.keeper import records
 from lotkeeper.keeper.holds import locks
 from lotkeeper.keeper.queries import history
 from lotkeeper.lots.model import Claim, Lot
@@ -203,8 +202,7 @@ def test_a_volume_that_cannot_be_scanned_counts_as_nothing(database, tmp_path):
     for folder in stage.folders.values():
         folder.fill("/a", 10)
     stage.scan(TWO[1])
-    with database.write() as session:
-        records.require(session, stage.snapshot).volumes[TWO[1]].backoffs = {"Schedule": Backoff(1, clock())}
+    stage.amend_volume(TWO[1], backoffs={"Schedule": Backoff(1, clock())})
     assert stage.purge().freed() == (0, 0)
 
 
