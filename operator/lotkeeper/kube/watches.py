@@ -114,7 +114,8 @@ class Watcher:
             cache.changed.set()
             cache.drop_old_tombstones()
             with suppress(TimeoutError):
-                await asyncio.wait_for(cache.may_be_stale.wait(), _CHECK_SECONDS)
+                async with asyncio.timeout(_CHECK_SECONDS):
+                    await cache.may_be_stale.wait()
 
     async def _check_revision(self) -> None:
         """A watch that asks for a revision which is yet to come again stays open, and tells nothing."""

@@ -56,10 +56,10 @@ class Bookings:
         """The policy's bookings, the new one last."""
         if self._database and time.monotonic() >= self._database_rests_until:
             try:
-                shared = asyncio.to_thread(
-                    bookings.book, self._database, policy, lot, spec_text, clock(), clock() + _HELD
-                )
-                return await asyncio.wait_for(shared, _DATABASE_SECONDS)
+                async with asyncio.timeout(_DATABASE_SECONDS):
+                    return await asyncio.to_thread(
+                        bookings.book, self._database, policy, lot, spec_text, clock(), clock() + _HELD
+                    )
             except (DatabaseUnavailable, TimeoutError) as error:
                 # Admission goes on. At worst two replicas admit rivals, and the reconciler refuses the later one.
                 log.warning("booking on this replica alone: %s", error)
@@ -72,4 +72,5 @@ class Bookings:
             self._own[policy] = [other for other in self.known(policy) if other is not booking]
             return
         with suppress(DatabaseUnavailable, TimeoutError):  # it lapses by itself
-            await asyncio.wait_for(asyncio.to_thread(bookings.cancel, self._database, booking.id), _DATABASE_SECONDS)
+            async with asyncio.timeout(_DATABASE_SECONDS):
+                await asyncio.to_thread(bookings.cancel, self._database, booking.id)

@@ -118,7 +118,8 @@ class Reconciler:
             await asyncio.sleep(backoff or max(seconds, 2 * worked))
             if (left := (next_at - clock()) / SECOND) > 0:
                 with suppress(TimeoutError):
-                    await asyncio.wait_for(is_due.wait(), min(left, _LONGEST_SLEEP_SECONDS))
+                    async with asyncio.timeout(min(left, _LONGEST_SLEEP_SECONDS)):
+                        await is_due.wait()
 
     async def _pass_on_wakeups(self) -> int:
         """Every policy is woken by a database that has gone, come back or lost its rows, and by a new CA."""
