@@ -1,4 +1,4 @@
-"""A replica that has lost the Lease stops leading."""
+"""A replica that has lost the Lease stops leading, and one that cannot answer lets its callers try another."""
 
 import asyncio
 import shutil
@@ -7,7 +7,9 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from aiohttp.test_utils import TestClient, TestServer
 
+from lotkeeper.api.app import Api
 from lotkeeper.controller import metrics
 from lotkeeper.controller.reconcile.loops import Reconciler
 from lotkeeper.controller.reconcile.services import Services
@@ -41,3 +43,14 @@ def test_a_leader_steps_down_though_a_policy_wakes_in_the_same_moment(empty_stor
     with closing(Database(Path(shutil.copy(empty_store, tmp_path)))) as database:
         assert asyncio.run(has_ended(database))
     assert metrics.REGISTRY.get_sample_value("lotkeeper_leader") == 0
+
+
+def test_a_replica_that_cannot_answer_hangs_up_so_that_the_next_try_may_reach_another(tmp_path):
+    async def answer_to(**headers):
+        api = Api(ClusterState(), None, Database(tmp_path / "missing/store.db"))
+        async with TestClient(TestServer(api.application())) as client:
+            response = await client.post("/v1/jobs/1/order", headers=headers)
+            return response.status, response.headers.get("Connection")
+
+    assert asyncio.run(answer_to(Authorization="Bearer token")) == (503, "close")
+    assert asyncio.run(answer_to()) == (401, None)

@@ -179,4 +179,7 @@ async def _answer_errors(
 
 
 def _error(status: int, message: str) -> web.Response:
-    return web.json_response({"error": message}, status=status)
+    response = web.json_response({"error": message}, status=status)
+    if status >= 500:  # a Service chooses the replica for each connection, and another may be able to answer
+        response.force_close()
+    return response
