@@ -6,6 +6,7 @@ from dataclasses import replace
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
+from lotkeeper.keeper.runs.lifecycle import RunState
 from tests.simulator.disk import SOURCES
 from tests.simulator.entries import MARKER, entry_of, is_hidden, is_of_the_hub
 from tests.simulator.oracle import BLOCK, GRACE, HIGH, NEVER, Lot, Rules, expect, fill, with_lot, within
@@ -409,6 +410,17 @@ class Simulation(RuleBasedStateMachine):
             lots = {name: lot for name, lot in rules.lots.items() if not name.startswith("job-")}
             self.world.govern(with_lot(replace(rules, lots=lots), Lot(name, "a", f"/a/{name}")))
 
+    def _run_among_new_lots(self):
+        """A purge that falls short is tried again after each change, so only the queue of requests has to end."""
+        steps_left = 300 * shards_of(self.world.rules)
+        for count, run in enumerate(self._steps()):
+            self._add_a_sub_lot(run)
+            queued = [row.id for row in self.world.last_pass.running if row.state == RunState.QUEUED]
+            expect(count < _MOST_STEPS or not queued, "each run that was asked for starts", queued)
+            steps_left -= not queued
+            if not steps_left:
+                return
+
     @rule(with_new_lots=st.booleans())
     def things_go_quiet(self, with_new_lots):
         world = self.world
@@ -417,9 +429,8 @@ class Simulation(RuleBasedStateMachine):
         for _ in range(3):
             world.clock.tick(16 * MINUTE)  # longer than any grace or pause between attempts
             rules = world.rules
-            if with_new_lots:  # a purge that falls short is tried again after each change, so runs need not end
-                for run in itertools.islice(self._steps(), 300 * shards_of(rules)):
-                    self._add_a_sub_lot(run)
+            if with_new_lots:
+                self._run_among_new_lots()
             else:
                 self._finish_runs()
         expect(with_new_lots or not world.runs, "runs come to an end", [run.moment for run in world.runs])
