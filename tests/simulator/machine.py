@@ -35,7 +35,7 @@ MOMENTS = [
     "before Finish",
 ]
 BEFORE_DELETING = ["walking", "after Counted", "before Confirm"]
-_MOST_STEPS = 5000  # purges that fall short are tried again, at first within seconds
+_MOST_STEPS = 5000  # for each shard: purges that fall short are tried again, at first within seconds
 
 index = st.integers(0, 11)
 folders = st.sampled_from(FOLDERS)
@@ -145,8 +145,9 @@ class Simulation(RuleBasedStateMachine):
                 world.clock.tick(idle * 5 * SECOND)
 
     def _finish_runs(self):
+        most_steps = _MOST_STEPS * shards_of(self.world.rules)
         for count, _ in enumerate(self._steps()):
-            expect(count < _MOST_STEPS, "runs come to an end", [(run.row.kind, run.moment) for run in self.world.runs])
+            expect(count < most_steps, "runs come to an end", [(run.row.kind, run.moment) for run in self.world.runs])
 
     @event(mostly=["deleting"], number=index, fault=st.sampled_from(["", "NodeLost"]))
     def kill_a_run(self, number, fault):
@@ -412,11 +413,12 @@ class Simulation(RuleBasedStateMachine):
 
     def _run_among_new_lots(self):
         """A purge that falls short is tried again after each change, so only the queue of requests has to end."""
-        steps_left = 300 * shards_of(self.world.rules)
+        shards = shards_of(self.world.rules)
+        steps_left = 300 * shards
         for count, run in enumerate(self._steps()):
             self._add_a_sub_lot(run)
             queued = [row.id for row in self.world.last_pass.running if row.state == RunState.QUEUED]
-            expect(count < _MOST_STEPS or not queued, "each run that was asked for starts", queued)
+            expect(count < _MOST_STEPS * shards or not queued, "each run that was asked for starts", queued)
             steps_left -= not queued
             if not steps_left:
                 return
