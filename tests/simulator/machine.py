@@ -1,6 +1,7 @@
 """The events. Each waits for a drawn moment in the life of some run, since that is where the faults are."""
 
 import itertools
+from collections import Counter
 from dataclasses import replace
 
 from hypothesis import strategies as st
@@ -35,7 +36,8 @@ MOMENTS = [
     "before Finish",
 ]
 BEFORE_DELETING = ["walking", "after Counted", "before Confirm"]
-_MOST_STEPS = 5000  # for each shard: purges that fall short are tried again, at first within seconds
+_MOST_STEPS = 5000  # of one shard of a run
+_MOST_RUNS = 60  # on each volume: a purge that falls short is tried again for each trigger, at first within seconds
 
 index = st.integers(0, 11)
 folders = st.sampled_from(FOLDERS)
@@ -144,10 +146,18 @@ class Simulation(RuleBasedStateMachine):
                 idle += 1
                 world.clock.tick(idle * 5 * SECOND)
 
+    def _bounded_steps(self):
+        """Fails if one run goes on for ever, or if one follows another for ever."""
+        world, steps = self.world, Counter()
+        for run in self._steps():
+            steps[run.row.id] += 1
+            expect(steps[run.row.id] < _MOST_STEPS * len(run.shards), "a run ends", (run.row.kind, run.moment))
+            expect(len(steps) < _MOST_RUNS * len(world.disks), "runs come to an end", (run.row.kind, run.row.trigger))
+            yield run
+
     def _finish_runs(self):
-        most_steps = _MOST_STEPS * shards_of(self.world.rules)
-        for count, _ in enumerate(self._steps()):
-            expect(count < most_steps, "runs come to an end", [(run.row.kind, run.moment) for run in self.world.runs])
+        for _ in self._bounded_steps():
+            pass
 
     @event(mostly=["deleting"], number=index, fault=st.sampled_from(["", "NodeLost"]))
     def kill_a_run(self, number, fault):
@@ -413,13 +423,11 @@ class Simulation(RuleBasedStateMachine):
 
     def _run_among_new_lots(self):
         """A purge that falls short is tried again after each change, so only the queue of requests has to end."""
-        shards = shards_of(self.world.rules)
-        steps_left = 300 * shards
-        for count, run in enumerate(self._steps()):
+        steps_left = 300 * shards_of(self.world.rules)
+        for run in self._bounded_steps():
             self._add_a_sub_lot(run)
-            queued = [row.id for row in self.world.last_pass.running if row.state == RunState.QUEUED]
-            expect(count < _MOST_STEPS * shards or not queued, "each run that was asked for starts", queued)
-            steps_left -= not queued
+            if all(row.state != RunState.QUEUED for row in self.world.last_pass.running):
+                steps_left -= 1
             if not steps_left:
                 return
 
