@@ -25,7 +25,7 @@ unit: $(COMPILED)
 	$(BIN)/pytest -n 2 tests/simulator tests/unit
 
 simulate: $(COMPILED)
-	MINUTES=$(MINUTES) SEED=$(SEED) $(BIN)/pytest -n 2 -rP tests/simulator
+	MINUTES=$(MINUTES) SEED=$(SEED) $(BIN)/pytest -n 2 -rP tests/simulator/test_simulator.py
 
 mutate: $(COMPILED)
 	$(BIN)/python hack/mutate.py
