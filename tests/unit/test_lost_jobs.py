@@ -70,6 +70,20 @@ def test_an_eviction_is_taken_up_again_and_leaves_what_has_come_since(stage_of):
     assert stage.volume_row().fault == ""
 
 
+def test_an_eviction_that_is_taken_up_again_leaves_an_entry_that_has_gained_a_file(stage_of):
+    stage = stage_of(sized(99))
+    stage.folder.entry("/a/unchanged", 2)
+    grown = stage.folder.entry("/a/grown", 2)
+    first = ordered(stage, **EVICTION)
+    stage.amend(first, created_at=clock() + 20)
+    eventually(lambda: clock() > stage.run_row(first).created_at + 20, pause=0.01)
+    stage.folder.write("/a/grown/late")
+    _, scan = lose(stage, first)
+    stage.carry_out(scan.id)
+    assert stage.settle(later=6 * SECOND)[0] == ("purge", "Request")
+    assert stage.folder.files() == grown | {"/a/grown/late"}
+
+
 @pytest.mark.parametrize(
     ("task", "outcome", "later"),
     [

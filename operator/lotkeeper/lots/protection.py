@@ -112,7 +112,7 @@ class Protection:
         if last_write is not None and last_write > self.old_until:
             until = format_second(last_write + self._min_age)
             yield Objection(ObjectionKind.YOUNG, f"it counts as being written until {until}")
-        if self._asked_at and (changed is None or changed > self._asked_at):
+        if self.is_newer_than_eviction(changed):
             yield Objection(ObjectionKind.YOUNG, "it has changed since the eviction was asked for")
         if place.in_grace:
             yield Objection(
@@ -129,6 +129,9 @@ class Protection:
 
     def is_young(self, written: int, changed: int) -> bool:
         return (changed if self.is_forged(written) else written) > self.old_until
+
+    def is_newer_than_eviction(self, changed: int | None) -> bool:
+        return bool(self._asked_at) and (changed is None or changed > self._asked_at)
 
     def is_forged(self, written: int) -> bool:
         """A date far ahead would keep a file for ever. Then the change time counts, which cannot be set."""

@@ -54,6 +54,7 @@ class Survey:
         self.used = 0
         self.written = 0
         self.changed = _NEVER  # the earliest of its files' change times
+        self.last_changed = 0  # and the latest
         self.stamp = 0
         self.folders = 0
         self.names = 0  # other than folders
@@ -83,6 +84,8 @@ class Survey:
         self.names += len(stats)
         self.used = max(self.used, last_use(stats, counts_links=self._counts_links))
         self.written = max(self.written, last_write(stats, self._protection))
-        self.changed = min([self.changed, *map(attrgetter("st_ctime_ns"), stats)])
+        changes = [found.st_ctime_ns for found in stats]
+        self.changed = min([self.changed, *changes])
+        self.last_changed = max([self.last_changed, *changes])
         # Not by the files' change times, which also move when a hard link in another entry goes.
         self.stamp += sum(map(attrgetter("st_mtime_ns"), stats)) + sum(map(attrgetter("st_size"), stats))

@@ -145,7 +145,7 @@ class EntryCounter:
         if not survey.is_complete:
             cause = "it holds a mount, a snapshot or a folder that cannot be read"
             return CountedEntry(file, Cause(ObjectionKind.ENTRY, cause))
-        return CountedEntry(file, Cause(ObjectionKind.KEPT, kept) if kept else None)
+        return CountedEntry(file, Cause(ObjectionKind.KEPT, kept) if kept else None, last_changed=survey.last_changed)
 
     def _why_left_alone(self, found: FoundEntry, path: str) -> Cause | None:
         what = _describe(found)

@@ -23,14 +23,13 @@ _MOST_NOTABLE = 1000
 
 
 def spool_entry(spool: Spool, entry: CountedEntry) -> None:
-    spool.add(
-        _ENTRIES, [(entry.file.row, tuple(map(str, entry.stays or ())), sorted(entry.holds), entry.is_left_alone)]
-    )
+    stays = tuple(map(str, entry.stays or ()))
+    spool.add(_ENTRIES, [(entry.file.row, stays, sorted(entry.holds), entry.is_left_alone, entry.last_changed)])
 
 
 def counted_entries(spool: Spool) -> Iterator[CountedEntry]:
-    for row, stays, holds, is_left_alone in spool.read(_ENTRIES):
-        yield CountedEntry(File._make(row), Cause(*stays) if stays else None, set(holds), is_left_alone)
+    for row, stays, holds, is_left_alone, last_changed in spool.read(_ENTRIES):
+        yield CountedEntry(File._make(row), Cause(*stays) if stays else None, set(holds), is_left_alone, last_changed)
 
 
 def partly_evicted(kind: str, folder: str) -> str:
@@ -77,7 +76,10 @@ class EntryOffers:
         if self._candidates and entry.stays:
             totals.staying[CAUSES[ObjectionKind(entry.stays.reason)]] += seen.size
         elif self._candidates:
-            self._candidates.offer(file._replace(size=seen.size))
+            # One old file keeps an entry under a frozen pin, and one new file keeps it from a late eviction.
+            is_new = protection.is_newer_than_eviction(entry.last_changed // NANOSECONDS)
+            changed = entry.last_changed if is_new else file.changed
+            self._candidates.offer(file._replace(size=seen.size, changed=changed))
         if self._candidates and self._run.order.task.evict_path:
             self._offer_evicted_part(self._candidates, self._run.order.task.evict_path, seen, is_free=is_free)
 

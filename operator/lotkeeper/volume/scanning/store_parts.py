@@ -23,6 +23,7 @@ class CountedEntry:
     stays: Cause | None = None  # by a protection that its own path and times do not show
     holds: set[int] = field(default_factory=set)  # on its companions and blobs
     is_left_alone: bool = False
+    last_changed: int = 0  # of a folder's files; `file.changed` is the earliest
 
 
 class StoreParts:
