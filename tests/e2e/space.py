@@ -206,7 +206,13 @@ class Space:
     def start_pod(self, name, spec):
         url = f"/api/v1/namespaces/{self.name}/pods"
         api("POST", url, {"metadata": {"name": name}, "spec": spec})
-        return eventually(lambda: (pod := api("GET", f"{url}/{name}"))["status"]["phase"] == "Running" and pod)
+
+        def running_pod():
+            pod = api("GET", f"{url}/{name}")
+            assert pod["status"]["phase"] == "Running", f"the pod {name} has not started: {pod['status']}"
+            return pod
+
+        return eventually(running_pod)
 
     def python(self, code, *arguments, pod="cache-0"):
         return self.kubectl("exec", pod, "--", "python3", "-c", code, *arguments).stdout
