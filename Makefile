@@ -45,7 +45,7 @@ generate: $(READY)
 	$(BIN)/python hack/generate.py
 
 lock: $(UV)
-	$(LOCK) pyproject.toml -o requirements/runtime.txt
+	$(LOCK) --all-extras pyproject.toml -o requirements/runtime.txt
 	$(LOCK) --group build -o requirements/build.txt
 	$(LOCK) --group dev --constraint requirements/runtime.txt -o requirements/dev.txt
 
