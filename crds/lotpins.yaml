@@ -77,8 +77,8 @@ spec:
                       type: string
                     source:
                       type: string
-                      description: 'An http(s) URL, or file:///PATH for a copy within the volume. Omitted: from the policy''s
-                        origins.'
+                      description: 'An http(s), s3 or root(s) URL, or file:///PATH for a copy within the volume. Omitted:
+                        by the policy''s origins.'
                     checksum:
                       type: string
                       description: What the content must match, such as sha256:HEX.

@@ -20,7 +20,7 @@ from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.usage import Tally
 from lotkeeper.lots.violations import Cause
 
-VERSION = 6
+VERSION = 7
 # A run deletes only this long after it asked to. The coordinator allows a margin before it takes the batch for over.
 BATCH_SECONDS = 20
 BUCKETS = 2**16
@@ -81,6 +81,7 @@ class Task:
     cache_node: str | None = None  # where the cache ran when the Job was made
     asked_at: int = 0  # for an eviction that is taken up again: when it was first asked for
     explain: str | None = None  # a path whose entry the scan is to tell of, however small
+    secrets: list[str] = field(default_factory=list)  # the names of those that the Job of a fetch mounts
 
 
 class FetchedFile(NamedTuple):

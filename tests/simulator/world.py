@@ -61,7 +61,7 @@ def policy_spec(rules, volumes):
             "enforceLimits": rules.enforce_limits,
         },
         "scan": {"concurrency": 1, "shards": shards_of(rules)},  # only a run's own thread can be paused
-        "fetch": {"connections": 1},
+        "sources": {"connections": 1},
         "rules": {"strictHierarchy": False},
         "inventory": {"enabled": rules.inventory},
         "allowedSources": ["file:///"],

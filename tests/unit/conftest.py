@@ -11,11 +11,14 @@ from hypothesis import HealthCheck, settings
 
 from lotkeeper.store.database import Database
 from lotkeeper.store.schema import migrate
+from tests import origin
 from tests.builders import require
 from tests.postgresql import PostgreSQL, find_programs
+from tests.s3 import S3
 from tests.tools import Origin
 from tests.unit.folder import Folder
 from tests.unit.stage import Stage
+from tests.xrootd import Servers
 
 settings.register_profile("untimed", deadline=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("untimed")
@@ -29,6 +32,24 @@ def postgresql():
     server = PostgreSQL()
     yield server
     server.remove()
+
+
+@pytest.fixture(scope="session")
+def s3():
+    with closing(S3()) as server:
+        yield server
+
+
+@pytest.fixture
+def xrootd():
+    with closing(Servers()) as servers:
+        yield servers
+
+
+@pytest.fixture
+def server():
+    with origin.serving() as running:
+        yield running
 
 
 @pytest.fixture(params=["sqlite", "postgresql"])
@@ -106,5 +127,5 @@ def _no_outside_state(tmp_path, monkeypatch):
 def tool_of(tmp_path):
     """Makes a tool of tests/tools.py, with its cache in a folder."""
     (tmp_path / "origin").mkdir()
-    with closing(Origin(tmp_path / "origin")) as origin:
-        yield lambda kind, cache: kind(cache, origin, tmp_path)
+    with closing(Origin(tmp_path / "origin")) as packages:
+        yield lambda kind, cache: kind(cache, packages, tmp_path)

@@ -41,6 +41,9 @@ class Stage:
         self.database, self.folders = database, {name: Folder(parent, name) for name in volumes}
         self.folder, self.scheduler = self.folders[volumes[0]], Scheduler(database, UsageCache())
         self._listeners = []
+        self._mounted = parent / "mounted"
+        self.secrets = {}  # the keys and values of each
+        self.authority = None  # what the policy's caConfigMap holds
         self.govern(*manifests)
 
     def govern(self, *manifests, **snapshot):
@@ -94,7 +97,17 @@ class Stage:
                 after.pop(type(request), lambda: None)()
                 return reply
 
-        return carry_out(Coordinator(), str(self.folders[volume].root), shard)
+        return carry_out(Coordinator(), str(self.folders[volume].root), shard, mounted=self._mount_for(run))
+
+    def _mount_for(self, run):
+        """As the kubelet would: only the Secrets that the run names."""
+        files = {"ca/ca.crt": self.authority} if self.authority else {}
+        for name in self.run_row(run).task.secrets if self.secrets else ():
+            files |= {f"secrets/{name}/{key}": value for key, value in self.secrets.get(name, {}).items()}
+        for path, text in files.items():
+            (file := self._mounted / str(run) / path).parent.mkdir(parents=True, exist_ok=True)
+            file.write_text(text)
+        return self._mounted / str(run)
 
     def purge(self, before=None, after=None, **task):
         return self.carry_out(self.begin(**task), before=before, after=after)

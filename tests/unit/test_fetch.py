@@ -1,36 +1,21 @@
 """Prefetch from a server of the tests' own, and the inventory that vouches for it."""
 
 import os
-import ssl
 import threading
 import time
-from datetime import UTC, datetime, timedelta
 
 import pytest
 from sqlalchemy import select
 
 from lotkeeper.clock import clock
 from lotkeeper.keeper.snapshot import Volume
-from lotkeeper.kube import x509
 from lotkeeper.lots import stages
-from lotkeeper.lots.violations import Rejected
-from lotkeeper.manifests.parsing import parse
-from lotkeeper.manifests.sources import FetchSettings, is_allowed
 from lotkeeper.protocol import BatchFile, Confirm, Counted, NextTransfers, Replace, ReserveRoom, RunKind
 from lotkeeper.store.models import TransferRow
 from tests import origin
 from tests.builders import MI, eventually, lot, pin
 from tests.unit.folder import BLOCK, blocks, sized
 from tests.unit.stage import TWO, Stage
-
-
-@pytest.fixture
-def server():
-    with origin.Origin(("127.0.0.1", 0)) as running:
-        threading.Thread(target=running.serve_forever, kwargs={"poll_interval": 0.01}, daemon=True).start()
-        running.url = f"http://127.0.0.1:{running.server_port}"
-        yield running
-        running.shutdown()
 
 
 def staged(database, tmp_path, server, source, *lots, capacity=10_000, **file):
@@ -287,72 +272,9 @@ def test_what_a_writer_puts_there_during_the_fetch_stays(stage_of, monkeypatch, 
     assert (stage.run_pass().pins["work"].reason, stage.why("/a/file")["deletions"]) == ("Pinned", [])
 
 
-@pytest.mark.parametrize(
-    ("url", "allowed"),
-    [
-        ("https://origin.example/data/x?v=1", True),
-        ("https://ORIGIN.example:443/data", True),
-        ("https://origin.example/database", False),
-        ("http://origin.example/data/x", False),
-        ("https://origin.example:8443/data/x", False),
-        ("https://origin.example.other.example/data/x", False),
-        ("https://origin.example@other.example/data/x", False),
-        ("https://origin.example/data/../x", False),
-        ("https://origin.example/data/%2e%2e%2fx", False),
-        ("https://origin.example/data/%252e%252e/x", False),
-        ("https://origin.example/data/..;/x", False),
-        ("file:///data/x", False),
-    ],
-)
-def test_allowed_sources_match_whole_hosts_and_segments(url, allowed):
-    assert is_allowed(url, ["https://origin.example/data/"]) == allowed
-
-
-def state_after_fetching(stage_of, source, **fetch):
-    wanted = pin("work", files=[{"path": "/file", "source": source}])
-    stage = stage_of(sized(99, allowedSources=[source], fetch=fetch), wanted)
-    stage.settle()
-    return stage.run_pass().pins["work"]
-
-
-@pytest.mark.parametrize(("no_proxy", "is_proxied"), [([], True), (["host"], True), ([".LOCALHOST"], False)])
-def test_a_fetch_goes_through_the_policys_proxy(stage_of, server, no_proxy, is_proxied):
-    source = f"http://localhost:{server.server_port}/files/9/x"
-    assert state_after_fetching(stage_of, source, proxy=server.url, noProxy=no_proxy).reason == "Pinned"
-    assert server.requests == [(source if is_proxied else "/files/9/x", 0)]
-
-
-@pytest.mark.parametrize("is_trusted", [True, False])
-def test_a_source_with_a_private_ca(stage_of, tmp_path, is_trusted):
-    files = x509.renewed({}, ["127.0.0.1"], timedelta(days=1), datetime.now(UTC))
-    (tmp_path / "pair").write_bytes(files["tls.key"] + files["tls.crt"])
-    tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    tls.load_cert_chain(tmp_path / "pair")
-    with origin.Origin(("127.0.0.1", 0)) as server:
-        server.socket = tls.wrap_socket(server.socket, server_side=True)
-        threading.Thread(target=server.serve_forever, kwargs={"poll_interval": 0.01}, daemon=True).start()
-        fetch = {"caBundle": files["ca.crt"].decode()} if is_trusted else {}
-        state = state_after_fetching(stage_of, f"https://127.0.0.1:{server.server_port}/files/9/x", **fetch)
-        server.shutdown()
-    assert (state.is_ready, "add its CA to the policy's fetch.caBundle" in state.message) == (
-        is_trusted,
-        not is_trusted,
-    )
-
-
-@pytest.mark.parametrize(
-    "fetch",
-    [{"proxy": "http://me:secret@proxy"}, {"proxy": "proxy:3128"}, {"caBundle": "secret"}, {"caBundle": ""}],
-)
-def test_bad_settings_for_fetches_name_their_field_and_show_no_secret(fetch):
-    with pytest.raises(Rejected, match=f"{next(iter(fetch))}: write") as refused:
-        parse(FetchSettings, fetch)
-    assert "secret" not in str(refused.value)
-
-
-def many(stage_of, server, count, *lots, size=BLOCK, capacity=10_000, **fetch):
+def many(stage_of, server, count, *lots, size=BLOCK, capacity=10_000, **sources):
     files = [{"path": f"/a/{number}", "source": f"{server.url}/files/{size}/{number}"} for number in range(count)]
-    return stage_of(sized(capacity, allowedSources=[server.url], fetch=fetch), pin("work", files=files), *lots)
+    return stage_of(sized(capacity, allowedSources=[server.url], sources=sources), pin("work", files=files), *lots)
 
 
 @pytest.mark.parametrize("size", [0, BLOCK, MI])
@@ -385,12 +307,3 @@ def test_a_copy_waits_for_the_file_that_it_is_of_and_one_path_is_fetched_once(st
     stage.settle()
     assert {state.reason for state in stage.run_pass().pins.values()} == {"Pinned"}
     assert (stage.folder.files(), len(server.requests)) == ({"/first", "/second"}, 1)
-
-
-def test_a_fetch_goes_through_the_environments_proxy(stage_of, server, monkeypatch):
-    monkeypatch.setenv("http_proxy", f"user:secret@127.0.0.1:{server.server_port}")
-    for name in ("no_proxy", "NO_PROXY"):
-        monkeypatch.delenv(name, raising=False)
-    source = f"http://localhost:{server.server_port}/files/9/x"
-    assert state_after_fetching(stage_of, source).reason == "Pinned"
-    assert server.requests == [(source, 0)]

@@ -380,8 +380,40 @@ spec:
                   - url
                   type: object
                 type: array
-              fetch:
+              sources:
                 properties:
+                  credentials:
+                    description: How buckets, and servers that want a token, are reached. The longest prefix that serves a
+                      fetch counts.
+                    items:
+                      properties:
+                        prefix:
+                          description: The sources that it is for, such as s3://BUCKET/FOLDER or https://HOST/FOLDER.
+                          type: string
+                        paths:
+                          description: The folders of the cache that it fetches into. Whoever may pin there can read all that
+                            is under the prefix.
+                          items:
+                            type: string
+                          maxItems: 100
+                          minItems: 1
+                          type: array
+                        secretName:
+                          type: string
+                          description: A Secret in this namespace. For S3 it has AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY,
+                            and may have AWS_SESSION_TOKEN. For others it has token. It may be omitted for a public bucket.
+                        endpoint:
+                          type: string
+                          description: 'For S3: the server, such as https://s3.us-east-1.amazonaws.com.'
+                        region:
+                          type: string
+                          description: 'For S3: the bucket''s region. Omitted: us-east-1.'
+                      required:
+                      - prefix
+                      - paths
+                      type: object
+                    maxItems: 100
+                    type: array
                   connections:
                     maximum: 64
                     minimum: 1
@@ -389,17 +421,17 @@ spec:
                     description: 'How many files one volume fetches at a time. Omitted: 16.'
                   proxy:
                     type: string
-                    description: An HTTP proxy for http and https sources, as http://HOST:PORT.
+                    description: An HTTP proxy for http, https and s3 sources, as http://HOST:PORT.
                   noProxy:
                     description: Hosts and domains that are reached without the proxy, such as .svc.
                     items:
                       type: string
                     type: array
-                  caBundle:
+                  caConfigMap:
                     type: string
-                    description: Certificates in PEM that are trusted for https sources, beside the public ones.
+                    description: A ConfigMap in this namespace. Its certificates, in PEM, are trusted beside the public ones.
                 type: object
-                description: How sources are reached.
+                description: 'How sources are reached: credentials, a proxy, a private CA.'
             required:
             - volumes
             type: object

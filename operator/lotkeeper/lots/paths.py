@@ -12,6 +12,7 @@ CINFO = ".cinfo"
 STATISTICS = "/pfc-stats"
 
 _HIDDEN = re.compile(r"/\.lotkeeper-[0-9a-f]+-\d+\.removing\Z")
+_LEFTOVER = re.compile(r"/\.lotkeeper-([0-9a-f]+-\d+\.removing|\d+\.fetching|\d+\.merging|[0-9a-f]+\.partial)(/|\Z)")
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*://")
 
 
@@ -76,6 +77,11 @@ def hidden_name(began: int, number: int) -> str:
 
 def is_hidden(path: str) -> bool:
     return path.endswith(".removing") and bool(_HIDDEN.search(path))
+
+
+def is_in_leftover(path: str) -> bool:
+    """Whether it is, or is in, something that a purge or a fetch has yet to finish."""
+    return bool(_LEFTOVER.search(path))
 
 
 def printable(text: str) -> str:

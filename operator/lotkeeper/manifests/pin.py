@@ -13,7 +13,7 @@ from lotkeeper.lots.violations import Reason, Violation
 from lotkeeper.manifests.fields import UNLIMITED, Duration, Model, Name, Path, Size, Text, spelled
 from lotkeeper.manifests.parsing import FieldError
 from lotkeeper.manifests.policy import PolicySpec
-from lotkeeper.manifests.sources import Url, is_allowed, parse_source
+from lotkeeper.manifests.sources import Url, parse_source
 
 _DIGITS = {"md5": 32, "sha1": 40, "sha256": 64, "sha512": 128}
 
@@ -34,7 +34,7 @@ class PinnedFile(Model):
     path: Path
     """Where the file belongs in the cache."""
     source: Url | None = None
-    """An http(s) URL, or file:///PATH for a copy within the volume. Omitted: from the policy's origins."""
+    """An http(s), s3 or root(s) URL, or file:///PATH for a copy within the volume. Omitted: by the policy's origins."""
     checksum: Annotated[Text, AfterValidator(_checksum)] | None = None
     """What the content must match, such as sha256:HEX."""
     size: Size | None = None
@@ -95,10 +95,8 @@ def pin_violations(
 ) -> Iterator[Violation]:
     paths = spec.fields_by_path()
     for index, file in enumerate(spec.files):
-        if file.source and not is_allowed(file.source, policy.allowed_sources):
-            allowed = ", ".join(policy.allowed_sources) or "none"
-            message = f"{file.source} does not match the policy's allowedSources ({allowed}); add it there"
-            yield Violation(Reason.INVALID, f"spec.files[{index}].source", message)
+        if file.source and (refusal := policy.source_refusal(file.source, file.path)):
+            yield Violation(Reason.INVALID, f"spec.files[{index}].source", refusal)
         elif file.source and (source := parse_source(file.source)).is_copy:
             paths.setdefault(source.path, f"spec.files[{index}].source")
     for path, field_name in paths.items():

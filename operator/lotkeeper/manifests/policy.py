@@ -28,7 +28,7 @@ from lotkeeper.manifests.fields import (
 )
 from lotkeeper.manifests.job import JobSettings
 from lotkeeper.manifests.parsing import FieldError
-from lotkeeper.manifests.sources import FetchSettings, Url, is_allowed
+from lotkeeper.manifests.sources import SourceSettings, Url, is_allowed
 
 ENTRY_MARKER = ".lotkeeper-entry"
 
@@ -236,8 +236,8 @@ class PolicySpec(Model):
     """URL prefixes that files may be fetched from, redirects included. file:/// allows copies within the volume."""
     origins: list[Origin] = Field(default=[])
     """Where a pinned or locked file that is absent is fetched from."""
-    fetch: FetchSettings = Field(default_factory=FetchSettings)
-    """How sources are reached."""
+    sources: SourceSettings = Field(default_factory=SourceSettings)
+    """How sources are reached: credentials, a proxy, a private CA."""
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
@@ -250,7 +250,16 @@ class PolicySpec(Model):
         for index, origin in enumerate(self.origins):
             if not is_allowed(origin.url, self.allowed_sources):
                 raise FieldError(f"origins[{index}].url", f"{origin.url} is not allowed; add it to allowedSources")
+            if refusal := self.sources.refusal(origin.url, origin.path):
+                raise FieldError(f"origins[{index}].url", refusal)
         return self
+
+    def source_refusal(self, url: str, path: str) -> str:
+        """Why `url` may not be fetched to `path`. Empty if it may."""
+        if not is_allowed(url, self.allowed_sources):
+            allowed = ", ".join(self.allowed_sources) or "none"
+            return f"{url} does not match the policy's allowedSources ({allowed}); add it there"
+        return self.sources.refusal(url, path)
 
     def measure(self, disk: Disk, file_bytes: int, claim_size: int | None = None) -> Fill:
         """A volume's fill, by this policy's capacity and watermarks."""

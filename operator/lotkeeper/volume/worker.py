@@ -2,9 +2,11 @@
 
 import logging
 import time
+from pathlib import Path
 
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.times import SECOND
+from lotkeeper.manifests.sources import SOURCES_MOUNT
 from lotkeeper.protocol import Coordinator, Finish, GetOrder, OrderVoid, Outcome, RunKind, VolumeFault
 from lotkeeper.volume.helper import help_lead
 from lotkeeper.volume.purging.purge import Purge
@@ -20,7 +22,9 @@ from lotkeeper.volume.scratch import scratch_spool
 log = logging.getLogger(__name__)
 
 
-def carry_out(coordinator: Coordinator, root: str, shard: int = 0, node: str = "") -> Outcome:
+def carry_out(
+    coordinator: Coordinator, root: str, shard: int = 0, node: str = "", mounted: Path = Path(SOURCES_MOUNT)
+) -> Outcome:
     """Raises OrderVoid if there is no order to be had. Every other end is reported to the coordinator."""
     order = coordinator.ask(GetOrder(shard))
     log.info("run %d: %s of %s", order.run, order.kind, order.volume)
@@ -30,7 +34,7 @@ def carry_out(coordinator: Coordinator, root: str, shard: int = 0, node: str = "
         if order.wait:
             time.sleep(order.wait / SECOND)
         with open_run(order, coordinator, root, node) as run:
-            finish = _work(run)
+            finish = _work(run, mounted)
     except VolumeFault as fault:
         finish = Finish(Outcome(fault=fault.reason, message=str(fault)))
     except OrderVoid as void:
@@ -39,14 +43,14 @@ def carry_out(coordinator: Coordinator, root: str, shard: int = 0, node: str = "
     return finish.outcome
 
 
-def _work(run: VolumeRun) -> Finish:
+def _work(run: VolumeRun, mounted: Path) -> Finish:
     order = run.order
     walked_by = run.protection
     if order.kind == RunKind.FETCH:
         # urllib3 is slow to import, and only a fetch needs it.
         from lotkeeper.volume.fetching.fetch import fetch_all
 
-        return fetch_all(run)
+        return fetch_all(run, mounted)
     with scratch_spool(run) as spool:
         if order.kind == RunKind.MEASURE:
             run.coordinator.ask(measure_holds(run, spool))

@@ -1,4 +1,4 @@
-"""The manifest of a run's Job. A policy chooses no image, command or volume in it."""
+"""The manifest of a run's Job. A policy chooses no image or command, and no volume but its sources' Secrets and CA."""
 
 from lotkeeper.controller.job_identity import JOB_NAME_LABEL, KIND_LABEL, POLICY_LABEL, audience
 from lotkeeper.controller.reconcile.cache_pod import FoundCache
@@ -7,6 +7,7 @@ from lotkeeper.controller.settings import Settings
 from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.manifests.job import JobSettings
+from lotkeeper.manifests.sources import CA_FOLDER, SECRETS_FOLDER, SOURCES_MOUNT, SourceSettings
 from lotkeeper.protocol import RunKind
 from lotkeeper.store.models import RunRow, VolumeRow
 from lotkeeper.store.values import CachePod, Location
@@ -45,6 +46,7 @@ def job_manifest(
         "LOTKEEPER_TOKEN_FILE": f"{_TOKEN_FOLDER}/token",
         "LOTKEEPER_ROOT": "/volume",
     }
+    for_sources = _for_sources(snapshot.policy.sources, run.task.secrets) if run.kind == RunKind.FETCH else []
     container = {
         "name": run.kind,
         "image": settings.image,
@@ -58,6 +60,10 @@ def job_manifest(
             {"name": "cache", "mountPath": "/volume", "readOnly": not may_write},
             {"name": "scratch", "mountPath": "/tmp"},
             {"name": "token", "mountPath": _TOKEN_FOLDER, "readOnly": True},
+            *(
+                {"name": each["name"], "mountPath": f"{SOURCES_MOUNT}/{each['name']}", "readOnly": True}
+                for each in for_sources
+            ),
         ],
     }
     token = {"audience": audience(run.job_name), "expirationSeconds": 3600, "path": "token"}
@@ -77,6 +83,7 @@ def job_manifest(
             {"name": "cache", "persistentVolumeClaim": {"claimName": volume.name}},
             {"name": "scratch", "emptyDir": {}},
             {"name": "token", "projected": {"sources": [{"serviceAccountToken": token}]}},
+            *for_sources,
         ],
     }
     annotations = NO_SIDECAR_ANNOTATIONS | job.annotations
@@ -99,6 +106,19 @@ def job_manifest(
 
 def owner_reference(snapshot: Snapshot) -> Json:
     return {"apiVersion": POLICIES.api_version, "kind": POLICIES.name, "name": snapshot.name, "uid": snapshot.uid}
+
+
+def _for_sources(sources: SourceSettings, secrets: list[str]) -> list[Json]:
+    """All are optional: one that is missing fails the files that need it, and does not keep the pod from starting."""
+    projected = []
+    for name in secrets:
+        keys = {key for each in sources.credentials if each.secret_name == name for key in each.secret_keys}
+        if items := [{"key": key, "path": f"{name}/{key}"} for key in sorted(keys)]:
+            projected.append({"secret": {"name": name, "optional": True, "items": items}})
+    volumes: list[Json] = [{"name": SECRETS_FOLDER, "projected": {"sources": projected}}] if projected else []
+    if sources.ca_config_map:
+        volumes.append({"name": CA_FOLDER, "configMap": {"name": sources.ca_config_map, "optional": True}})
+    return volumes
 
 
 def _for_a_watch(pod: Json, job: JobSettings, cache: FoundCache) -> Json:

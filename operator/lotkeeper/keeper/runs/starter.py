@@ -6,6 +6,7 @@ from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.runs import lifecycle
 from lotkeeper.keeper.runs.lifecycle import RunState, Trigger
 from lotkeeper.keeper.runs.schedule import Schedule
+from lotkeeper.keeper.runs.transfers import secrets_needed
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.transaction import is_fresh_for
 from lotkeeper.keeper.usage.cache import PolicyUsage
@@ -13,7 +14,7 @@ from lotkeeper.lots.times import NEVER
 from lotkeeper.protocol import RunKind, Task
 from lotkeeper.store import holds
 from lotkeeper.store.database import Session
-from lotkeeper.store.models import HoldState, RunRow, VolumeRow
+from lotkeeper.store.models import HoldState, RunRow, TransferRow, VolumeRow
 
 
 class RunStarter:
@@ -60,9 +61,14 @@ class RunStarter:
                 self._start_beside(volume, RunKind.MEASURE, Trigger.PIN, Task())
             elif (measuring := self._busy.get(lifecycle.slot_of(volume, RunKind.MEASURE))) and not measuring.ordered_at:
                 lifecycle.interrupt(session, measuring, volume, "it is no longer needed", now)
-            if volume.scanned_at and any(transfer.volume_id == volume.id for transfer in transfers):
-                self._start_beside(volume, RunKind.FETCH, Trigger.FETCH, Task())
+            if volume.scanned_at and (own := [transfer for transfer in transfers if transfer.volume_id == volume.id]):
+                self._start_fetch(volume, own)
         return min(map(schedule.next_look, volumes.values()), default=NEVER)
+
+    def _start_fetch(self, volume: VolumeRow, transfers: list[TransferRow]) -> None:
+        if lifecycle.slot_of(volume, RunKind.FETCH) not in self._busy:
+            secrets = secrets_needed(self._snapshot.policy, transfers)
+            self._start_beside(volume, RunKind.FETCH, Trigger.FETCH, Task(secrets=sorted(secrets)))
 
     def _keep_watch(self, volume: VolumeRow) -> bool:
         """Starts or ends it. Returns whether it is running."""

@@ -1,5 +1,6 @@
 """Hands files to a fetch, and makes room for them."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 
 from lotkeeper.keeper import records
@@ -11,10 +12,12 @@ from lotkeeper.keeper.runs.outcomes import outcome_of
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.lots.fill import Disk, Fill
 from lotkeeper.lots.quantities import round_size
+from lotkeeper.manifests.policy import PolicySpec
 from lotkeeper.manifests.sources import parse_source
 from lotkeeper.protocol import (
     AskRoom,
     NextTransfers,
+    OrderVoid,
     Replace,
     ReserveRoom,
     RoomGrant,
@@ -38,6 +41,10 @@ def next_transfers(tx: RunTransaction, request: NextTransfers) -> list[Transfer]
     purging = runs.with_open_batches(tx.session, tx.policy.id, tx.now)
     under_way = set(request.under_way)
     rows = holds.oldest_transfers(tx.session, tx.policy.id, tx.volume.id, tx.now, len(under_way) + _MOST_HANDED_OUT)
+    if tx.run.policy_digest != tx.snapshot.digest:
+        raise OrderVoid("the policy has changed; the next run goes on with its files")
+    if secrets_needed(tx.snapshot.policy, rows) - set(tx.task.secrets):
+        raise OrderVoid("a new file needs a Secret that this Job does not have; the next run goes on with its files")
     to_be_written = {row.path for row in rows if row.id in under_way}
     ready = []
     for row in rows:
@@ -45,6 +52,11 @@ def next_transfers(tx: RunTransaction, request: NextTransfers) -> list[Transfer]
             ready.append(Transfer(row.id, row.path, row.source, row.checksum, row.size, row.validator))
         to_be_written.add(row.path)
     return ready
+
+
+def secrets_needed(policy: PolicySpec, transfers: Iterable[TransferRow]) -> set[str]:
+    credentials = (policy.sources.credential_for(each.source, each.path) for each in transfers if each.source)
+    return {each.secret_name for each in credentials if each and each.secret_name}
 
 
 def _files_of(transfer: TransferRow) -> list[str]:

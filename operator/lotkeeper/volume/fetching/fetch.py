@@ -3,9 +3,11 @@
 import threading
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing
+from pathlib import Path
 
 from lotkeeper.protocol import Finish, NextTransfers, Outcome, Transfer
-from lotkeeper.volume.fetching.sources import Sources
+from lotkeeper.volume.fetching.sources.access import Access
+from lotkeeper.volume.fetching.sources.readers import Readers
 from lotkeeper.volume.fetching.transfer import FileFetch, SharedByFetches
 from lotkeeper.volume.run import VolumeRun
 
@@ -14,10 +16,11 @@ _THREADS_PER_CONNECTION = 3  # the others write the small files that have come, 
 _LOOK_AGAIN_SECONDS = 1
 
 
-def fetch_all(run: VolumeRun) -> Finish:
-    connections = run.policy.fetch.connections or _CONNECTIONS
-    with closing(Sources(run, connections)) as sources:
-        shared = SharedByFetches(run, sources, threading.Semaphore(connections))
+def fetch_all(run: VolumeRun, mounted: Path) -> Finish:
+    """`mounted` is the folder with the Secrets and the CA."""
+    connections = run.policy.sources.connections or _CONNECTIONS
+    with closing(Access(run.policy, mounted)) as access, closing(Readers(access, run.cache, connections)) as readers:
+        shared = SharedByFetches(run, access, readers, threading.Semaphore(connections))
         if connections > 1:
             _fetch_side_by_side(shared, connections * _THREADS_PER_CONNECTION)
         else:

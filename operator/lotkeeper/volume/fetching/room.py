@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from lotkeeper.protocol import AskRoom, ReserveRoom, RoomWanted
 from lotkeeper.volume.fetching.combiner import Combiner
-from lotkeeper.volume.fetching.sources import FetchFailed
+from lotkeeper.volume.fetching.sources.base import FetchFailed
 from lotkeeper.volume.run import VolumeRun
 
 _PAUSE_SECONDS = 0.5

@@ -25,7 +25,9 @@ from lotkeeper.protocol import (
 from lotkeeper.volume.checksums import checksum_of
 from lotkeeper.volume.fetching.combiner import Combiner
 from lotkeeper.volume.fetching.room import Reservation, Rooms
-from lotkeeper.volume.fetching.sources import TRANSIENT, FetchFailed, Opened, Sources
+from lotkeeper.volume.fetching.sources.access import Access
+from lotkeeper.volume.fetching.sources.base import FetchFailed, Opened
+from lotkeeper.volume.fetching.sources.readers import TRANSIENT, Readers
 from lotkeeper.volume.layouts.base import Changed, InUse
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.purging.picks import batch_file
@@ -38,9 +40,10 @@ _ROOM_STEP = 64 * 2**20  # asked for at a time, where the source does not tell i
 
 
 class SharedByFetches:
-    def __init__(self, run: VolumeRun, sources: Sources, connections: threading.Semaphore) -> None:
+    def __init__(self, run: VolumeRun, access: Access, readers: Readers, connections: threading.Semaphore) -> None:
         self.run = run
-        self.sources = sources
+        self.access = access
+        self.readers = readers
         self.connections = connections
         self.rooms = Rooms(run)
         self.updates = Combiner[TransferUpdate, bool](lambda updates: run.coordinator.ask(UpdateTransfers(updates)))
@@ -126,7 +129,8 @@ class FileFetch:
             partial = None
         # Two halves may be joined only if something would show that they come from different versions.
         offset = partial.st_size if partial and (self._validator or transfer.checksum) else 0
-        with self._shared.sources.open(transfer.source or "", offset, self._validator) as source:
+        address = self._shared.access.address(transfer.source or "", transfer.path)
+        with self._shared.readers.open(address, offset, self._validator) as source:
             # Some stores send a file that is compressed itself in this way, so only a checksum can tell what is meant.
             if source.encoding != "identity" and not transfer.checksum:
                 message = f"the source sent it with Content-Encoding {printable(source.encoding[:50])}"
@@ -210,7 +214,9 @@ class FileFetch:
 
     def _tell(self, state: TransferState, message: str = "") -> None:
         written = self._reservation.written
-        update = TransferUpdate(self._transfer.id, state, written, self._validator, message, self._changed)
+        hide = self._shared.access.without_secrets
+        validator = self._validator and hide(self._validator)
+        update = TransferUpdate(self._transfer.id, state, written, validator, hide(message), self._changed)
         wanted = self._shared.updates.ask(update)
         if not wanted and state is TransferState.TRANSFERRING:
             raise FetchFailed("the pin or lock has ended")

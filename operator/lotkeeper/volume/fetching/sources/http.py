@@ -1,0 +1,128 @@
+"""Reads http:// and https:// sources. Redirects are followed here, so that each is checked against the policy."""
+
+import re
+import ssl
+import string
+import threading
+from contextlib import closing
+from urllib.parse import quote, unquote, urljoin, urlsplit
+
+import urllib3
+from urllib3 import BaseHTTPResponse
+
+from lotkeeper.lots.paths import printable
+from lotkeeper.manifests.sources import TOKEN, Source
+from lotkeeper.volume.fetching.sources.access import TRUST_ITS_CA, Access
+from lotkeeper.volume.fetching.sources.base import MOST_REDIRECTS, Address, FetchFailed, Opened, Reader, shown
+
+TIMEOUT_SECONDS = 30
+WORTH_RETRYING = (202, 408, 425, 429, 500, 502, 503, 504)  # 202: it is being got ready
+
+_LONGEST_DRAINED = 2**14
+
+
+class HttpReader(Reader):
+    def __init__(self, access: Access, connections: int) -> None:
+        self._access = access
+        self._connections = connections
+        self._pools: dict[tuple[str, str], urllib3.PoolManager] = {}  # by scheme and proxy
+        self._making_a_pool = threading.Lock()
+
+    def open(self, address: Address, offset: int, validator: str | None) -> Opened:
+        headers = {"User-Agent": "lotkeeper", "Accept-Encoding": "identity"}
+        if offset:
+            headers |= {"Range": f"bytes={offset}-"} | ({"If-Range": validator} if validator else {})
+        reached, response = self._follow(address, headers)
+        if response.status not in (200, 206):
+            _discard(response)
+            if response.status == 416 and offset:
+                return self.open(address, 0, None)
+            raise _failure(address, reached, response)
+        encoding = response.headers.get("Content-Encoding", "").strip().lower() or "identity"
+        tag = response.headers.get("ETag", "W/")
+        current = response.headers.get("Last-Modified") if tag.startswith("W/") else tag
+        if response.status != 206:
+            return Opened(response, 0, response.length_remaining, current, encoding)
+        sent = response.headers.get("Content-Range", "")
+        part = re.fullmatch(r"bytes (?P<start>[0-9]+)-[0-9]+/(?P<length>[0-9]+)", sent)
+        if part and int(part["start"]) == offset and validator in (None, current):
+            return Opened(response, offset, int(part["length"]), current, encoding)
+        response.close()
+        if not offset:
+            raise FetchFailed(f"{address} answered with a part of the file that was not asked for")
+        return self.open(address, 0, None)
+
+    def close(self) -> None:
+        for pool in self._pools.values():
+            pool.clear()
+
+    def _follow(self, address: Address, headers: dict[str, str]) -> tuple[Address, BaseHTTPResponse]:
+        here = address
+        for _ in range(MOST_REDIRECTS + 1):
+            response = self._request(here, headers)
+            if not (location := response.get_redirect_location()):
+                return here, response
+            _discard(response)
+            try:
+                there = urljoin(here.url, quote(location, safe=string.punctuation, encoding="latin-1"))
+            except ValueError:
+                raise FetchFailed(f"{here} redirects to {shown(location)}, which is no URL") from None
+            here = self._access.redirected(here, there)
+        raise FetchFailed(f"{address} redirects more than {MOST_REDIRECTS} times")
+
+    def _request(self, address: Address, headers: dict[str, str]) -> BaseHTTPResponse:
+        if address.credential:
+            headers = headers | {"Authorization": f"Bearer {self._access.secret(address.credential, TOKEN)}"}
+        try:
+            return self._pool_for(address.source).request(
+                "GET",
+                address.url,
+                headers=headers,
+                timeout=TIMEOUT_SECONDS,
+                retries=False,
+                redirect=False,
+                preload_content=False,
+                decode_content=False,
+                enforce_content_length=False,  # the fetch says how far it has come
+            )
+        except urllib3.exceptions.SSLError as error:
+            if not isinstance(cause := error.args[0], ssl.SSLCertVerificationError):
+                raise
+            raise FetchFailed(f"{address} is not trusted ({cause.verify_message}); {TRUST_ITS_CA}") from None
+
+    def _pool_for(self, source: Source) -> urllib3.PoolManager:
+        key = source.scheme, self._access.proxy_for(source)
+        with self._making_a_pool:
+            if key not in self._pools:
+                self._pools[key] = self._new_pool(*key)
+            return self._pools[key]
+
+    def _new_pool(self, scheme: str, proxy: str) -> urllib3.PoolManager:
+        tls = ssl.create_default_context() if scheme == "https" else None
+        if tls and (authorities := self._access.private_authorities()):
+            tls.load_verify_locations(cadata=authorities)
+        if not proxy:
+            return urllib3.PoolManager(maxsize=self._connections, ssl_context=tls)
+        parts = urlsplit(proxy if "://" in proxy else f"http://{proxy}")
+        user, _, address = parts.netloc.rpartition("@")
+        login = urllib3.make_headers(proxy_basic_auth=unquote(user))
+        return urllib3.ProxyManager(
+            f"{parts.scheme}://{address}", proxy_headers=login, maxsize=self._connections, ssl_context=tls
+        )
+
+
+def _failure(asked: Address, reached: Address, response: BaseHTTPResponse) -> Exception:
+    server = str(asked) if reached is asked else f"{asked} redirects to {reached}, which"
+    answer = f"{server} answered {response.status} {printable(response.reason or '')}"
+    if response.status < 300:
+        answer += ", and not with the file"
+    elif response.status in (401, 403):
+        answer += f"; {reached.advice_when_refused()}"
+    return OSError(answer) if response.status in WORTH_RETRYING else FetchFailed(answer)
+
+
+def _discard(response: BaseHTTPResponse) -> None:
+    """The connection is kept only if the answer is read to its end."""
+    with closing(response):
+        if response.length_remaining is not None and response.length_remaining <= _LONGEST_DRAINED:
+            response.drain_conn()
