@@ -57,12 +57,19 @@ spec:
                 - message: the policy cannot change; make a new LotPin instead
                   rule: self == oldSelf
               paths:
-                description: What to keep of the files that are there.
+                description: Folders or files to keep. A folder with a source is fetched too.
                 items:
                   properties:
                     path:
                       description: A file, or a folder with all that is below it.
                       type: string
+                    source:
+                      type: string
+                      description: 'A folder to fetch the absent files from: an s3 or root(s) URL, or file:///PATH for a copy
+                        within the volume.'
+                    mountPath:
+                      type: string
+                      description: Where the pin's pods see it, read-only.
                   required:
                   - path
                   type: object
@@ -85,6 +92,9 @@ spec:
                     size:
                       x-kubernetes-int-or-string: true
                       description: The size that the file must have.
+                    mountPath:
+                      type: string
+                      description: Where the pin's pods see it, read-only.
                   required:
                   - path
                   type: object
@@ -92,10 +102,12 @@ spec:
                 type: array
               volume:
                 type: string
-                description: 'The claim that files are fetched to. Omitted: the first of the policy''s claims, by name.'
+                description: 'The claim that files are fetched to, and that pods mount. Omitted: the first of the policy''s
+                  claims, by name.'
               ttl:
                 default: 24h
-                description: How long the pin lasts, from its creation. It never outlasts the lot's deletionTime.
+                description: How long the pin lasts, from its creation, and longer while one of its pods lives. It never outlasts
+                  the lot's deletionTime.
                 x-kubernetes-int-or-string: true
             required:
             - policy
@@ -153,7 +165,7 @@ spec:
                 items:
                   properties:
                     path:
-                      description: The file.
+                      description: The file, or the folder.
                       type: string
                     state:
                       description: How far its fetch is.
@@ -176,7 +188,7 @@ spec:
                   - bytesDone
                   type: object
                 type: array
-                description: The files that are fetched.
+                description: The files and folders that are fetched or mounted.
             type: object
             default:
               observedGeneration: -1

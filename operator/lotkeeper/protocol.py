@@ -18,6 +18,7 @@ from lotkeeper.lots.model import Lot
 from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.usage import Tally
+from lotkeeper.lots.view import Mount
 from lotkeeper.lots.violations import Cause
 
 VERSION = 7
@@ -27,6 +28,7 @@ BUCKETS = 2**16
 # The characters of all the paths in one request. Even escaped, they stay within the API's limit.
 PATH_BUDGET = 10**6
 MOST_ENTRIES_TOLD = 50
+MOST_FOLDER_FILES = 100_000  # that one path of a pin fetches, or lists
 
 
 class RunKind(StrEnum):
@@ -88,6 +90,7 @@ class FetchedFile(NamedTuple):
     transfer: int
     hold: int
     path: str
+    files: int | None = None  # for one of a pin's paths: how many must be below it
 
 
 @dataclass(frozen=True)
@@ -382,7 +385,9 @@ class Transfer:
     source: str | None
     checksum: str | None = None
     size: int | None = None
-    validator: str | None = None  # the source's ETag or date when the partial file was begun
+    validator: str | None = None  # the source's ETag or date when the partial file was begun, or a digest of its list
+    is_folder: bool = False  # one of a pin's paths. Without a source it is only checked, and may be a file
+    mounts: list[Mount] = field(default_factory=list)  # all of its pin's, if it is one of them
 
 
 @dataclass(frozen=True)
@@ -425,6 +430,8 @@ class TransferUpdate(NamedTuple):
     validator: str | None = None
     message: str = ""
     changed: int = 0  # the change time of a file that has just been fetched
+    files: int = 0  # in a folder that is complete
+    files_begun: int = 0  # of those that were listed, in their order
 
 
 @dataclass(frozen=True)
@@ -432,6 +439,21 @@ class UpdateTransfers(Request[list[bool]]):
     """The reply says of each whether its file is still wanted."""
 
     updates: list[TransferUpdate]
+
+
+class FolderFile(NamedTuple):
+    name: str  # below the transfer's path, and empty for that itself
+    length: int
+    is_there: bool = True
+
+
+@dataclass(frozen=True)
+class ListFolder(Request[str]):
+    """Gives the files of a transfer from the position `start` on. The reply says why they may not be written."""
+
+    transfer: int
+    start: int
+    files: list[FolderFile]
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The keeper and the volume engine on real folders and SQL, with a way to act between two steps of a run."""
 
 import json
+import threading
 from dataclasses import replace
 
 from lotkeeper import Caller
@@ -20,6 +21,7 @@ from lotkeeper.protocol import RunKind, Task, adapter, reply_shape, to_wire
 from lotkeeper.store import runs
 from lotkeeper.store.models import RunRow
 from lotkeeper.volume.worker import carry_out
+from tests.builders import eventually
 from tests.unit.folder import Folder
 
 ADMINISTRATOR = Caller("owner", administrator=True)
@@ -126,6 +128,20 @@ class Stage:
             assert len(done) < 20, done
             later = 0
         return done
+
+    def side_by_side(self):
+        """Carries out all runs, each in a thread, until the pin has its answer."""
+        threads = {}
+
+        def is_done():
+            last = self.run_pass()
+            for run in last.running:
+                if run.id not in threads:
+                    threads[run.id] = threading.Thread(target=self.carry_out, args=(run.id,))
+                    threads[run.id].start()
+            return not last.running and last.pins["work"].reason not in ("Measuring", "Fetching") and last.pins["work"]
+
+        return eventually(is_done, 30, pause=0.02)
 
     def lock(self, path, lease=60_000, size=0, caller=ADMINISTRATOR):
         return locks.acquire(self.database, self.snapshot, caller, locks.LockRequest(path, "reader", lease, size))

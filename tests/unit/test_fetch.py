@@ -1,6 +1,7 @@
 """Prefetch from a server of the tests' own, and the inventory that vouches for it."""
 
 import os
+import shutil
 import threading
 import time
 
@@ -120,26 +121,11 @@ def copying(stage_of, *more, size=BLOCK, capacity=100, file=None, **purge):
     return stage
 
 
-def side_by_side(stage):
-    """Carries out all runs, each in a thread, until the pin has its answer."""
-    threads = {}
-
-    def is_done():
-        last = stage.run_pass()
-        for run in last.running:
-            if run.id not in threads:
-                threads[run.id] = threading.Thread(target=stage.carry_out, args=(run.id,))
-                threads[run.id].start()
-        return not last.running and last.pins["work"].reason not in ("Measuring", "Fetching") and last.pins["work"]
-
-    return eventually(is_done, 30, pause=0.02)
-
-
 @pytest.mark.parametrize(("size", "left"), [(500, 30), (51, 30), (50, 0)])
 def test_nobody_is_purged_for_a_file_that_cannot_fit(stage_of, size, left):
     stage = copying(stage_of, lot("safe", paths=["/safe"], dedicated=blocks(50)), size=blocks(size))
     stage.folder.write("/safe/f", 50), stage.folder.fill("/junk", 30)
-    state = side_by_side(stage)
+    state = stage.side_by_side()
     assert sum("junk" in path for path in stage.folder.files()) == left
     assert ("no purge can make that much room" in state.message, state.is_ready) == (bool(left), not left)
 
@@ -147,7 +133,7 @@ def test_nobody_is_purged_for_a_file_that_cannot_fit(stage_of, size, left):
 def test_nor_for_one_that_does_not_tell_its_size(database, tmp_path, server):
     stage = staged(database, tmp_path, server, f"URL/files/{2 * MI}/unsized", capacity=400)
     files = stage.folder.fill("/junk", 3, size=100)
-    assert "give the file's size" in side_by_side(stage).message
+    assert "give the file's size" in stage.side_by_side().message
     assert stage.folder.files() == files
 
 
@@ -281,21 +267,21 @@ def many(stage_of, server, count, *lots, size=BLOCK, capacity=10_000, **sources)
 def test_files_come_side_by_side_over_connections_that_are_kept(stage_of, server, size):
     server.delay = 0.1
     stage = many(stage_of, server, 24, size=size, connections=4)
-    assert side_by_side(stage).reason == "Pinned"
+    assert stage.side_by_side().reason == "Pinned"
     assert [(stage.folder.root / path[1:]).read_bytes() for path in stage.folder.files()] == [origin.content(size)] * 24
     assert (len(server.requests), server.connections) == (24, 4)
 
 
 def test_together_they_stay_within_the_cap(stage_of, server):
     stage = many(stage_of, server, 30, lot("a", paths=["/a"], dedicated=blocks(11), opportunistic=0))
-    assert "more than its 44Ki" in side_by_side(stage).message
+    assert "more than its 44Ki" in stage.side_by_side().message
     assert len(stage.folder.files()) == 11
 
 
 def test_and_each_gets_the_room_that_a_purge_can_make(stage_of, server):
     stage = many(stage_of, server, 6, size=blocks(15), capacity=100)
     stage.folder.fill("/junk", 70)
-    assert side_by_side(stage).reason == "Pinned"
+    assert stage.side_by_side().reason == "Pinned"
     assert len(stage.folder.files()) == 6
 
 
@@ -307,3 +293,20 @@ def test_a_copy_waits_for_the_file_that_it_is_of_and_one_path_is_fetched_once(st
     stage.settle()
     assert {state.reason for state in stage.run_pass().pins.values()} == {"Pinned"}
     assert (stage.folder.files(), len(server.requests)) == ({"/first", "/second"}, 1)
+
+
+@pytest.mark.parametrize("mishap", ["removed", "moved", "cut short"])
+def test_a_file_comes_to_its_path_whatever_happens_there_meanwhile(stage_of, server, monkeypatch, mishap):
+    monkeypatch.setattr("lotkeeper.volume.fetching.transfer._PAUSES_SECONDS", (0,))
+    stage = many(stage_of, server, 1, size=MI)
+    folder = stage.folder.root / "a"
+    left = {
+        "removed": [lambda: shutil.rmtree(folder)],
+        "moved": [lambda: folder.rename(stage.folder.root.parent / "elsewhere")],
+        "cut short": [lambda: os.truncate(next(folder.iterdir()), 5)],
+    }[mishap]
+    real = os.fsync
+    monkeypatch.setattr(os, "fsync", lambda descriptor: (real(descriptor), left and left.pop()()))
+    stage.settle()
+    assert stage.run_pass().pins["work"].is_ready
+    assert (folder / "0").read_bytes() == origin.content(MI)

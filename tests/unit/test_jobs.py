@@ -64,8 +64,8 @@ def test_a_job_learns_which_folders_the_cache_mounts_where():
 
 @pytest.fixture
 def job_for(stage_of):
-    def manifest(*pods, location=None, one_node=True, run=None, **job):
-        stage = stage_of(policy(job=job))
+    def manifest(*pods, location=None, one_node=True, run=None, sources=None, **job):
+        stage = stage_of(policy(job=job, sources=sources or {}))
         volume = stage.volume_row()
         volume.location = location or Location()
         cache = find_cache_pod(pods, "data", NONE)
@@ -101,6 +101,21 @@ def test_where_a_job_may_run(job_for, running, one_node, location, affinity, pas
     assert [key.partition("During")[0] for key in found] == [affinity] * bool(affinity)
     assert not affinity or "node-1" in str(found)
     assert spec["tolerations"] == [{"operator": "Exists", "effect": "NoSchedule"}] * passes_a_cordon
+
+
+def test_a_fetch_mounts_only_the_keys_that_it_needs_and_no_other_run_mounts_any(job_for):
+    credentials = [
+        {"prefix": "s3://cold", "endpoint": "https://s3", "secretName": "cold", "paths": ["/"]},
+        {"prefix": "https://origin", "secretName": "origin", "paths": ["/"]},
+    ]
+    sources = {"credentials": credentials, "caConfigMap": "site-ca"}
+    fetch = job_for(sources=sources, run={"kind": RunKind.FETCH, "secrets": ["origin"]})["spec"]["template"]["spec"]
+    secret = {"name": "origin", "optional": True, "items": [{"key": "token", "path": "origin/token"}]}
+    assert fetch["volumes"][3:] == [
+        {"name": "secrets", "projected": {"sources": [{"secret": secret}]}},
+        {"name": "ca", "configMap": {"name": "site-ca", "optional": True}},
+    ]
+    assert len(job_for(sources=sources)["spec"]["template"]["spec"]["volumes"]) == 3
 
 
 def test_a_policy_gives_its_jobs_an_account_labels_and_annotations(job_for):

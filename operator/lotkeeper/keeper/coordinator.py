@@ -48,6 +48,7 @@ _HANDLERS: dict[type, Callable[[RunTransaction, Any], object]] = {
     protocol.ReserveRoom: transfers.reserve_room,
     protocol.AskRoom: transfers.give_room,
     protocol.UpdateTransfers: transfers.note_updates,
+    protocol.ListFolder: transfers.note_files,
     protocol.Replace: transfers.allow_replacing,
 }
 # What was deleted is recorded even for a run that was given up on.

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 MAX_PATH_BYTES = 4096
 MAX_NAME_BYTES = 255
@@ -10,9 +11,11 @@ SNAPSHOT_FOLDERS = frozenset({".snapshot", ".snapshots", ".snap", ".zfs"})
 # In an XRootD cache: the ending of an object's second file, and the folder of the server's own statistics.
 CINFO = ".cinfo"
 STATISTICS = "/pfc-stats"
+HUB_REPOSITORY = r"(?:models|datasets|spaces|kernels)--[^/]+"  # the name of its folder, in a Hugging Face cache
 
 _HIDDEN = re.compile(r"/\.lotkeeper-[0-9a-f]+-\d+\.removing\Z")
-_LEFTOVER = re.compile(r"/\.lotkeeper-([0-9a-f]+-\d+\.removing|\d+\.fetching|\d+\.merging|[0-9a-f]+\.partial)(/|\Z)")
+_STAGING = re.compile(r"/\.lotkeeper-\d+\.(fetching|merging)\Z")
+_UNFINISHED = re.compile(r"(^|/)\.lotkeeper-[-0-9a-f]+\.(removing|fetching|merging|partial)(/|\Z)")
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*://")
 
 
@@ -79,9 +82,29 @@ def is_hidden(path: str) -> bool:
     return path.endswith(".removing") and bool(_HIDDEN.search(path))
 
 
-def is_in_leftover(path: str) -> bool:
-    """Whether it is, or is in, something that a purge or a fetch has yet to finish."""
-    return bool(_LEFTOVER.search(path))
+class StagingFolders(NamedTuple):
+    """Where a fetch may put the files of a folder together."""
+
+    beside: str
+    inside: str  # a folder that the fetch has made itself
+    merging: str  # in a folder that was there
+
+
+def staging_folders(folder: str, transfer: int) -> StagingFolders:
+    name = f".lotkeeper-{transfer}"
+    return StagingFolders(
+        join(parent_of(folder), f"{name}.fetching"), join(folder, f"{name}.fetching"), join(folder, f"{name}.merging")
+    )
+
+
+def is_leftover(path: str) -> bool:
+    """Whether it is of no use to anyone once its run is over. A pin holds it while its fetch goes on."""
+    return is_hidden(path) or (path.endswith("ing") and bool(_STAGING.search(path)))
+
+
+def is_unfinished(path: str) -> bool:
+    """Whether it is, or is in, something that a purge or a fetch has under a hidden name."""
+    return ".lotkeeper-" in path and bool(_UNFINISHED.search(path))
 
 
 def printable(text: str) -> str:

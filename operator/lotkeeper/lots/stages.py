@@ -35,7 +35,7 @@ RULES = {
     Stage.REPLACED: "it did not match a pin's size or checksum, and was fetched again",
     Stage.HARD_LINK: "it was a further name of a file that a purge took",
     Stage.ENTRY_PART: "it belonged to an entry that a purge took, and no other entry needed it",
-    Stage.LEFTOVER: "it was what remained of an entry whose removal was cut off",
+    Stage.LEFTOVER: "it was what remained of an entry whose removal or fetch was cut off",
 }
 # These take a name because it was asked for, not for the sake of room. So its use and its other names do not matter.
 BY_NAME = (Stage.DELETED, Stage.EVICTED, Stage.CORRUPT, Stage.REPLACED, Stage.ENTRY_PART, Stage.LEFTOVER)

@@ -1,19 +1,24 @@
 """The LotPin resource."""
 
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from lotkeeper.lots.model import MAX_PATHS
 from lotkeeper.lots.ownership import Caller, may_use
+from lotkeeper.lots.paths import normalise
 from lotkeeper.lots.tree import Tree
+from lotkeeper.lots.view import Mount, overlap, repository_around, shared_blobs
 from lotkeeper.lots.violations import Reason, Violation
 from lotkeeper.manifests.fields import UNLIMITED, Duration, Model, Name, Path, Size, Text, spelled
 from lotkeeper.manifests.parsing import FieldError
 from lotkeeper.manifests.policy import PolicySpec
 from lotkeeper.manifests.sources import Url, parse_source
+
+MOST_MOUNTS = 100
 
 _DIGITS = {"md5": 32, "sha1": 40, "sha256": 64, "sha512": 128}
 
@@ -25,9 +30,33 @@ def _checksum(text: str) -> str:
     return f"{algorithm}:{digest}"
 
 
+def _mount_path(path: str) -> str:
+    if not path.startswith("/") or (normal := normalise(path)) == "/" or ":" in path:
+        raise ValueError(f"{path!r} is no place to mount at; write an absolute path below /, without a colon")
+    return normal
+
+
+MountPath = Annotated[Text, AfterValidator(_mount_path)]
+
+
 class PinnedPath(Model):
     path: Path
     """A file, or a folder with all that is below it."""
+    source: Url | None = None
+    """A folder to fetch the absent files from: an s3 or root(s) URL, or file:///PATH for a copy within the volume."""
+    mount_path: MountPath | None = None
+    """Where the pin's pods see it, read-only."""
+
+    @model_validator(mode="after")
+    def _can_be_fetched_and_mounted(self) -> Self:
+        source = parse_source(self.source) if self.source else None
+        if source and source.family == "http":
+            raise FieldError("source", "HTTP cannot list a folder; give each file under spec.files")
+        if source and source.is_copy and overlap(source.path, self.path):
+            raise FieldError("source", "one of the two folders is in the other; copy to a folder beside it")
+        if self.mount_path and (repository := repository_around(self.path)) not in (None, self.path):
+            raise FieldError("path", f"its links would not resolve; mount the Hugging Face repository {repository}")
+        return self
 
 
 class PinnedFile(Model):
@@ -39,6 +68,8 @@ class PinnedFile(Model):
     """What the content must match, such as sha256:HEX."""
     size: Size | None = None
     """The size that the file must have."""
+    mount_path: MountPath | None = None
+    """Where the pin's pods see it, read-only."""
 
     @model_validator(mode="after")
     def _is_a_file(self) -> Self:
@@ -61,13 +92,14 @@ class PinSpec(Model):
     )
     """The LotPolicy, in this namespace, of the cache. It cannot change."""
     paths: list[PinnedPath] = Field(default=[], max_length=MAX_PATHS)
-    """What to keep of the files that are there."""
+    """Folders or files to keep. A folder with a source is fetched too."""
     files: list[PinnedFile] = Field(default=[], max_length=MAX_PATHS)
     """Files to keep, and to fetch if they are absent."""
     volume: Name | None = None
-    """The claim that files are fetched to. Omitted: the first of the policy's claims, by name."""
+    """The claim that files are fetched to, and that pods mount. Omitted: the first of the policy's claims, by name."""
     ttl: Duration = spelled("24h")
-    """How long the pin lasts, from its creation. It never outlasts the lot's deletionTime."""
+    """How long the pin lasts, from its creation, and longer while one of its pods lives. It never
+    outlasts the lot's deletionTime."""
 
     @model_validator(mode="after")
     def _pins_something(self) -> Self:
@@ -75,7 +107,41 @@ class PinSpec(Model):
             raise FieldError("paths", "the pin holds nothing; give paths or files")
         if len({file.path for file in self.files}) < len(self.files):
             raise FieldError("files", "a path is listed twice; list each once")
+        listed = Counter(item.path for _, item in self.items())
+        for field, item in self.items():
+            if listed[item.path] > 1 and isinstance(item, PinnedPath) and (item.source or item.mount_path):
+                raise FieldError(f"{field}.path", f"{item.path} is listed twice; list it once")
         return self
+
+    @model_validator(mode="after")
+    def _mounts_are_apart(self) -> Self:
+        if sum(item.mount_path is not None for _, item in self.items()) > MOST_MOUNTS:
+            raise FieldError("paths", f"more than {MOST_MOUNTS} items have a mountPath; mount folders above them")
+        placed: list[Mount] = []
+        for field, mount in self._mounts_by_field():
+            for other in placed:
+                if other[:2] != mount[:2] and overlap(other.mount_path, mount.mount_path):
+                    clash = f"{mount.path} at {mount.mount_path} overlaps {other.path} at {other.mount_path}"
+                    raise FieldError(f"{field}.mountPath", f"{clash}; mount them side by side")
+            placed.append(mount)
+        return self
+
+    def items(self) -> list[tuple[str, PinnedPath | PinnedFile]]:
+        """Its paths and files, each with its field."""
+        paths: list[tuple[str, PinnedPath | PinnedFile]] = [(f"paths[{n}]", item) for n, item in enumerate(self.paths)]
+        return paths + [(f"files[{n}]", item) for n, item in enumerate(self.files)]
+
+    def mounts(self) -> list[Mount]:
+        """All that its pods mount, sorted."""
+        mounts = sorted(mount for _, mount in self._mounts_by_field())
+        return sorted({mount.mount_path: mount for mount in reversed(mounts)}.values())
+
+    def _mounts_by_field(self) -> Iterator[tuple[str, Mount]]:
+        for field, item in self.items():
+            if item.mount_path:
+                yield field, (mount := Mount(item.path, item.mount_path))
+                if blobs := shared_blobs(mount):
+                    yield field, blobs
 
     def wildcards(self) -> list[str]:
         """Warnings for the paths that look like globs."""
@@ -93,14 +159,22 @@ class PinSpec(Model):
 def pin_violations(
     tree: Tree, policy: PolicySpec, spec: PinSpec, caller: Caller | None, now: int
 ) -> Iterator[Violation]:
-    paths = spec.fields_by_path()
-    for index, file in enumerate(spec.files):
-        if file.source and (refusal := policy.source_refusal(file.source, file.path)):
-            yield Violation(Reason.INVALID, f"spec.files[{index}].source", refusal)
-        elif file.source and (source := parse_source(file.source)).is_copy:
-            paths.setdefault(source.path, f"spec.files[{index}].source")
-    for path, field_name in paths.items():
-        lot = tree.holder(path, now, until_emptied=True)
-        if caller and not may_use(tree, caller, lot):
-            message = f"{path} is in the lot {lot}, which {caller.user} does not own; name paths of your own lots"
-            yield Violation(Reason.NOT_OWNER, field_name, message)
+    def check_owner(path: str, lots: Iterable[str], field: str) -> Iterator[Violation]:
+        for lot in sorted(lots):
+            if caller and not may_use(tree, caller, lot):
+                message = f"{path} is in the lot {lot}, which {caller.user} does not own; name paths of your own lots"
+                yield Violation(Reason.NOT_OWNER, field, message)
+
+    for path, field in spec.fields_by_path().items():
+        yield from check_owner(path, [tree.holder(path, now, until_emptied=True)], field)
+    for field, item in spec.items():
+        if item.mount_path and policy.volumes.layout == "XRootD":
+            message = "an XRootD cache's files may be incomplete; remove it, and read them through the cache"
+            yield Violation(Reason.INVALID, f"spec.{field}.mountPath", message)
+        if item.source and (refusal := policy.source_refusal(item.source, item.path)):
+            yield Violation(Reason.INVALID, f"spec.{field}.source", refusal)
+        elif item.source and (source := parse_source(item.source)).is_copy:
+            copied = source.path
+            is_folder = isinstance(item, PinnedPath)
+            lots = tree.holders_within(copied, now) if is_folder else [tree.holder(copied, now, until_emptied=True)]
+            yield from check_owner(f"some of {copied}" if is_folder else copied, lots, f"spec.{field}.source")

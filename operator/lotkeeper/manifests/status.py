@@ -157,7 +157,7 @@ class PolicyStatus(Status):
 
 class FileStatus(StatusModel):
     path: str
-    """The file."""
+    """The file, or the folder."""
     state: Literal["Initializing", "Queued", "Transferring", "Done", "Failed"]
     """How far its fetch is."""
     bytes_done: int
@@ -174,4 +174,4 @@ class PinStatus(Status):
     held_bytes: int | None = None
     """The bytes that it holds beyond older pins and locks, at the last scan."""
     files: list[FileStatus] | None = None
-    """The files that are fetched."""
+    """The files and folders that are fetched or mounted."""

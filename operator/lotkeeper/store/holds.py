@@ -6,8 +6,10 @@ from typing import NamedTuple
 from sqlalchemy import ColumnElement, Double, bindparam, cast, delete, func, select, update
 from sqlalchemy.orm import Session
 
-from lotkeeper.protocol import TransferState
-from lotkeeper.store.models import HoldRow, HoldState, PolicyRow, TransferRow
+from lotkeeper.protocol import FolderFile, TransferState
+from lotkeeper.store.bulk import insert_rows
+from lotkeeper.store.columns import path_bytes
+from lotkeeper.store.models import HoldRow, HoldState, PolicyRow, TransferFileRow, TransferRow
 
 OPEN_STATES = (TransferState.QUEUED, TransferState.TRANSFERRING)
 
@@ -90,6 +92,24 @@ def oldest_transfers(session: Session, policy_id: int, volume_id: int, now: int,
     return list(session.scalars(query.where(TransferRow.volume_id == volume_id).order_by(TransferRow.id).limit(most)))
 
 
+def folders_under_way(session: Session, policy_id: int) -> dict[int, int]:
+    """The ids of the transfers that are to fetch a folder, by their holds."""
+    query = select(TransferRow.hold_id, TransferRow.id).join(HoldRow).where(HoldRow.policy_id == policy_id)
+    query = query.where(TransferRow.is_folder, TransferRow.source.is_not(None), TransferRow.state.in_(OPEN_STATES))
+    return {row.hold_id: row.id for row in session.execute(query)}
+
+
+def list_files(session: Session, transfer_id: int, start: int, files: Iterable[FolderFile]) -> None:
+    """They take the place of those from the number `start` on."""
+    row = TransferFileRow
+    session.execute(delete(row).where(row.transfer_id == transfer_id, row.number >= start))
+    values = [
+        (transfer_id, number, path_bytes(name), length, is_there)
+        for number, (name, length, is_there) in enumerate(files, start)
+    ]
+    insert_rows(session, [row.transfer_id, row.number, row.name, row.length, row.is_there], values)
+
+
 def with_holds(session: Session, volume_id: int, ids: Collection[int], now: int) -> dict[int, HeldTransfer]:
     """By id: those of the volume's transfers whose holds have not ended."""
     query = select(TransferRow, HoldRow).join(HoldRow).where(TransferRow.id.in_(ids), HoldRow.expires_at > now)
@@ -109,7 +129,7 @@ def fetch_again(session: Session, volume_id: int, ids: Iterable[int] | None = No
     """Queues the volume's transfers that were done: those with these ids, or all."""
     statement = update(TransferRow).filter_by(volume_id=volume_id, state=TransferState.DONE)
     statement = statement if ids is None else statement.where(TransferRow.id.in_(ids))
-    session.execute(statement.values(state=TransferState.QUEUED, bytes_done=0, validator=None))
+    session.execute(statement.values(state=TransferState.QUEUED, bytes_done=0, validator=None, files_begun=0))
 
 
 def transfers_of(session: Session, holds: Iterable[HoldRow]) -> dict[int, TransferRow]:

@@ -12,6 +12,7 @@ from lotkeeper.lots.counts import Part
 from lotkeeper.lots.fill import NO_PRESSURE, Disk, Pressure
 from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.usage import Tally
+from lotkeeper.lots.view import Mount
 from lotkeeper.lots.violations import Cause
 from lotkeeper.protocol import FolderOwner, HeldBytes, SeenEntry, Task
 from lotkeeper.store.columns import FileName, JsonOf, OptionalTuple
@@ -299,6 +300,22 @@ class TransferRow(Base):
     message: Mapped[Blank]
     room_needed: Mapped[Zero]
     room_asked_at: Mapped[Zero]
+    is_folder: Mapped[bool] = mapped_column(default=False)  # one of a pin's paths, which has a source or is mounted
+    mounts: Mapped[list[Mount]] = _json(list[Mount], list)  # all of its pin's, if it is one of them
+    files: Mapped[Zero]  # in a folder, when its fetch ended
+    files_begun: Mapped[Zero]
+
+
+class TransferFileRow(Base):
+    """A file in the folder of a transfer."""
+
+    __tablename__ = "transfer_files"
+
+    transfer_id: Mapped[int] = mapped_column(ForeignKey("transfers.id", ondelete="CASCADE"), primary_key=True)
+    number: Mapped[int] = mapped_column(primary_key=True)
+    name: Mapped[FilePath]
+    length: Mapped[int]
+    is_there: Mapped[bool]  # when it was listed
 
 
 class FileRow(Base):

@@ -147,9 +147,9 @@ class LocalKeeper(PolicyApi):
         for name, spec in self._cache.pins.items():
             written = self._cache.documents["LotPin", name].metadata.get("creationTimestamp")
             created = instant(f"LotPin {name}: metadata.creationTimestamp", written and str(written)) or at
-            paths_only = spec.model_copy(
-                update={"volume": None, "files": [f.model_copy(update={"source": None}) for f in spec.files]}
-            )
+            paths = [item.model_copy(update={"source": None}) for item in spec.paths]
+            files = [item.model_copy(update={"source": None}) for item in spec.files]
+            paths_only = spec.model_copy(update={"volume": None, "paths": paths, "files": files})
             pinned.append(pins.Pin(name, secrets.token_hex(8), paths_only, created))
         with self._database.write() as session:
             pins.synchronise(session, self._snapshot, records.require(session, self._snapshot), pinned, at)

@@ -1,6 +1,6 @@
 """Turns LotPins into holds and transfers, and says how each stands."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -11,7 +11,8 @@ from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.ownership import Caller, may_use
 from lotkeeper.lots.times import format_second
 from lotkeeper.lots.violations import Cause, describe, list_names
-from lotkeeper.manifests.pin import PinSpec, pin_violations
+from lotkeeper.manifests.pin import PinnedFile, PinnedPath, PinSpec, pin_violations
+from lotkeeper.manifests.policy import PolicySpec
 from lotkeeper.protocol import TransferState
 from lotkeeper.store import holds, runs
 from lotkeeper.store.database import Session
@@ -150,13 +151,12 @@ class _PinSynchroniser:
         existing = holds.transfers_of(self._session, rows)
         by_path = {row.path: row for row in rows}
         transfers = []
-        for file in pin.spec.files:
-            hold = by_path[file.path]
-            source = file.source or self._snapshot.policy.origin_of(file.path)
-            wanted = {"volume_id": volume.id, "source": source, "checksum": file.checksum, "size": file.size}
+        for path, what in _to_transfer(pin.spec, self._snapshot.policy):
+            hold = by_path[path]
+            wanted = {"volume_id": volume.id, **what}
             transfer = existing.get(hold.id)
             if transfer is None or any(getattr(transfer, key) != value for key, value in wanted.items()):
-                transfer = TransferRow(hold_id=hold.id, path=file.path, state=TransferState.INITIALIZING, **wanted)
+                transfer = TransferRow(hold_id=hold.id, path=path, state=TransferState.INITIALIZING, **wanted)
                 self._session.add(transfer)
             else:
                 del existing[hold.id]
@@ -168,17 +168,22 @@ class _PinSynchroniser:
         self._session.flush()
         return transfers
 
+    def _faults(self) -> str:
+        """Why the Jobs that it waits for may not be getting on."""
+        return "".join(f"; {volume.fault_message}" for volume in self._volumes if volume.fault)
+
     def _verdict(self, rows: list[HoldRow], transfers: list[TransferRow], refusal: str, overgrown: str) -> Cause:
         if ended := [row for row in rows if row.expires_at <= self._now]:
             return Cause("Expired", f"its hold in the lot {ended[0].lot} ended at {format_second(ended[0].expires_at)}")
         if refusal:
             return Cause("OverCap", refusal)
         if any(row.state != HoldState.GRANTED for row in rows):
-            return Cause("Measuring", "what it holds is being measured on each volume")
+            return Cause("Measuring", f"what it holds is being measured on each volume{self._faults()}")
         if failed := [transfer for transfer in transfers if transfer.state == TransferState.FAILED]:
             return Cause("FetchFailed", "; ".join(f"{transfer.path}: {transfer.message}" for transfer in failed[:5]))
         if (done := sum(transfer.state == TransferState.DONE for transfer in transfers)) < len(transfers):
-            return Cause("Fetching", f"{done} of {len(transfers)} files are there")
+            things = "files and folders" if any(transfer.is_folder for transfer in transfers) else "files"
+            return Cause("Fetching", f"{done} of {len(transfers)} {things} are there{self._faults()}")
         unheld = {row.id: volume.unheld[row.id] for row in rows for volume in self._volumes if row.id in volume.unheld}
         if overgrown and (lost := [unheld[each.hold_id] for each in transfers if each.hold_id in unheld]):
             return Cause("OverCap", f"{lost[0]}: {overgrown}")
@@ -189,6 +194,20 @@ class _PinSynchroniser:
         strangers = list_names({name for row in rows for name in row.strangers})
         exceptions = f", apart from those of others' lots: {strangers}" if strangers else ""
         return Cause("Pinned", "; ".join([f"no purge takes its files{exceptions}", *notes]))
+
+
+def _to_transfer(spec: PinSpec, policy: PolicySpec) -> Iterator[tuple[str, dict[str, object]]]:
+    """By path, the columns of its transfers. A path that is only checked comes last, since others may fill it."""
+    mounts = spec.mounts()
+
+    def columns(item: PinnedPath | PinnedFile, **others: object) -> tuple[str, dict[str, object]]:
+        usual = {"source": item.source, "checksum": None, "size": None, "is_folder": isinstance(item, PinnedPath)}
+        return item.path, {**usual, "mounts": mounts if item.mount_path else [], **others}
+
+    yield from (columns(folder) for folder in spec.paths if folder.source)
+    for file in spec.files:
+        yield columns(file, source=file.source or policy.origin_of(file.path), checksum=file.checksum, size=file.size)
+    yield from (columns(item) for item in spec.paths if item.mount_path and not item.source)
 
 
 def _batch_knew_of(run: RunRow, hold: HoldRow) -> bool:

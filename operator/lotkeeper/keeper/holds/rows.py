@@ -1,6 +1,7 @@
 """Turns the stored pins and locks into what the rules take, and back."""
 
 from lotkeeper.lots.ownership import Caller
+from lotkeeper.lots.paths import staging_folders
 from lotkeeper.lots.protection import Hold
 from lotkeeper.store import holds
 from lotkeeper.store.database import Session
@@ -9,7 +10,14 @@ from lotkeeper.store.values import AuthorRights
 
 
 def holds_in_force(session: Session, policy_id: int, now: int) -> list[Hold]:
-    return [as_hold(row) for row in holds.in_force(session, policy_id, now)]
+    """With the hidden folders in which their fetches put files together."""
+    found = [as_hold(row) for row in holds.in_force(session, policy_id, now)]
+    fetching = holds.folders_under_way(session, policy_id) if found else {}
+    return found + [
+        hold._replace(path=staging_folders(hold.path, fetching[hold.id]).beside)
+        for hold in found
+        if hold.id in fetching
+    ]
 
 
 def as_hold(row: HoldRow) -> Hold:

@@ -8,7 +8,7 @@ from collections import Counter
 
 from lotkeeper.keeper.runs.allowance import Allowance
 from lotkeeper.keeper.transaction import RunTransaction
-from lotkeeper.lots.paths import is_hidden, is_within, printable
+from lotkeeper.lots.paths import is_leftover, is_within, printable
 from lotkeeper.lots.stages import BY_NAME, ENFORCEABLE, Stage
 from lotkeeper.lots.usage import add_up
 from lotkeeper.protocol import BatchFile, RunKind
@@ -73,7 +73,7 @@ class _Audit:
             return "" if follows else "it follows no entry that this run took"
         if file.stage not in self._stages:
             return "that stage is no part of this run"
-        if file.stage is Stage.LEFTOVER and not is_hidden(file.path.removesuffix("/")):
+        if file.stage is Stage.LEFTOVER and not is_leftover(file.path.removesuffix("/")):
             return "no run has hidden it"
         if task.evict_path and not (
             file.lot in task.evict_lots

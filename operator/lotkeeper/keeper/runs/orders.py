@@ -19,6 +19,7 @@ from lotkeeper.protocol import (
     TransferState,
 )
 from lotkeeper.store import holds, runs, usage
+from lotkeeper.store.models import TransferRow
 
 
 def give_order(tx: RunTransaction, request: GetOrder) -> Order:
@@ -44,10 +45,14 @@ def give_order(tx: RunTransaction, request: GetOrder) -> Order:
         checksums=holds.checksums(session, tx.policy.id, tx.now) if tx.task.checksums else {},
         exact=len(snapshot.volumes) > 1 and is_purging,
         wait=0 if run.kind == RunKind.FETCH else max(volume.deleting_until - tx.now, 0),
-        fetched=[
-            FetchedFile(transfer.id, hold.id, hold.path) for transfer, hold in done if transfer.volume_id == volume.id
-        ],
+        fetched=[_as_fetched(transfer) for transfer, _ in done if transfer.volume_id == volume.id],
     )
+
+
+def _as_fetched(transfer: TransferRow) -> FetchedFile:
+    """The files of a folder that has no source may come and go."""
+    files = transfer.files if transfer.source else 0
+    return FetchedFile(transfer.id, transfer.hold_id, transfer.path, files if transfer.is_folder else None)
 
 
 def _measuring_order(tx: RunTransaction) -> Order:

@@ -11,11 +11,13 @@ from lotkeeper.keeper.runs.lifecycle import Trigger
 from lotkeeper.keeper.runs.outcomes import outcome_of
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.lots.fill import Disk, Fill
+from lotkeeper.lots.paths import join, printable, upwards
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.manifests.policy import PolicySpec
 from lotkeeper.manifests.sources import parse_source
 from lotkeeper.protocol import (
     AskRoom,
+    ListFolder,
     NextTransfers,
     OrderVoid,
     Replace,
@@ -45,13 +47,32 @@ def next_transfers(tx: RunTransaction, request: NextTransfers) -> list[Transfer]
         raise OrderVoid("the policy has changed; the next run goes on with its files")
     if secrets_needed(tx.snapshot.policy, rows) - set(tx.task.secrets):
         raise OrderVoid("a new file needs a Secret that this Job does not have; the next run goes on with its files")
-    to_be_written = {row.path for row in rows if row.id in under_way}
+    to_be_written = _Paths(row.path for row in rows if row.id in under_way)
     ready = []
     for row in rows:
-        if to_be_written.isdisjoint(_files_of(row)) and not runs.any_batch_holds(tx.session, purging, row.path):
-            ready.append(Transfer(row.id, row.path, row.source, row.checksum, row.size, row.validator))
+        if not any(map(to_be_written.overlap, _files_of(row))) and not runs.any_batch_holds(
+            tx.session, purging, row.path
+        ):
+            ready.append(
+                Transfer(row.id, row.path, row.source, row.checksum, row.size, row.validator, row.is_folder, row.mounts)
+            )
         to_be_written.add(row.path)
     return ready
+
+
+class _Paths:
+    def __init__(self, paths: Iterable[str]) -> None:
+        self._paths: set[str] = set()
+        self._above: set[str] = set()
+        for path in paths:
+            self.add(path)
+
+    def add(self, path: str) -> None:
+        self._paths.add(path)
+        self._above.update(upwards(path))
+
+    def overlap(self, path: str) -> bool:
+        return path in self._above or not self._paths.isdisjoint(upwards(path))
 
 
 def secrets_needed(policy: PolicySpec, transfers: Iterable[TransferRow]) -> set[str]:
@@ -152,10 +173,25 @@ def _note_update(update: TransferUpdate, transfer: TransferRow, hold: HoldRow) -
     transfer.validator = update.validator
     transfer.message = update.message[:1000]
     transfer.room_needed = 0
+    transfer.files = update.files
+    transfer.files_begun = update.files_begun
     if update.state not in OPEN_STATES:
         hold.expected_bytes = update.bytes_done if update.state == TransferState.DONE else 0
         # It was given room within the cap, so it is held even if its blocks then take the lot above that.
         hold.fitted_at = max(hold.fitted_at, update.changed)
+
+
+def note_files(tx: RunTransaction, request: ListFolder) -> str:
+    """Why they may not be written. A pin does not hold the files of others' lots, and must not make any."""
+    if not (found := _wanted(tx, request.transfer)):
+        return _ENDED
+    transfer, hold = found
+    absent = [join(transfer.path, file.name) for file in request.files if not file.is_there] if hold.strangers else []
+    for path in absent:
+        if (lot := tx.snapshot.tree.holder(path, tx.now, until_emptied=True)) in hold.strangers:
+            return f"{printable(path[:300])} would be in the lot {lot}, which is another's; fetch to another folder"
+    holds.list_files(tx.session, transfer.id, request.start, request.files)
+    return ""
 
 
 def allow_replacing(tx: RunTransaction, request: Replace) -> str:

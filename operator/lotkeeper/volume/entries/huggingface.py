@@ -6,19 +6,18 @@ import posixpath
 import re
 from collections.abc import Iterator
 
-from lotkeeper.lots.paths import join, split
+from lotkeeper.lots.paths import HUB_REPOSITORY, join, split
 from lotkeeper.volume.entries.base import EntryKind, Store, StoreKind
 from lotkeeper.volume.entries.contents import Contents
 from lotkeeper.volume.entries.locks import ToolLocks
 from lotkeeper.volume.layouts.base import InUse
 from lotkeeper.volume.storage.base import GONE
 
-_REPOSITORY = r"(?:models|datasets|spaces|kernels)--[^/]+"
 _BLOB = r"blobs/[0-9a-f]{2}/[0-9a-f]{64}"
 _MARKER = "blobs/.huggingface-shared-blobs"
-_REFERENCE = re.compile(rf"{_REPOSITORY}/blobs/[^/\0]+")
+_REFERENCE = re.compile(rf"{HUB_REPOSITORY}/blobs/[^/\0]+")
 _LONGEST_REFS = 2**26
-_LINK = re.compile(rf"(?P<top>.*/){_REPOSITORY}/blobs/[^/]+")
+_LINK = re.compile(rf"(?P<top>.*/){HUB_REPOSITORY}/blobs/[^/]+")
 
 
 def is_link_to_blob(link: str, target: str) -> bool:
@@ -34,19 +33,19 @@ class HubRepository(EntryKind):
 
     def is_at(self, folder: Contents) -> bool:
         _, name = split(folder.path)
-        return bool(re.fullmatch(_REPOSITORY, name))
+        return bool(re.fullmatch(HUB_REPOSITORY, name))
 
 
 class HubCache(StoreKind):
     name = HubRepository.name
     clues = ("blobs", ".locks")
-    entries = re.compile(f"{_REPOSITORY}/")
+    entries = re.compile(f"{HUB_REPOSITORY}/")
     part_folders = re.compile(r"blobs/[0-9a-f]{2}/")
     blobs = re.compile(_BLOB)
     own_files = re.compile(rf"\.locks/.+|{_BLOB}\.lock.*|{re.escape(_MARKER)}|CACHEDIR\.TAG|version\.txt")
 
     def is_at(self, folder: Contents) -> bool:
-        return folder.has_file(_MARKER) or any(re.fullmatch(_REPOSITORY, name) for name in folder.subfolders())
+        return folder.has_file(_MARKER) or any(re.fullmatch(HUB_REPOSITORY, name) for name in folder.subfolders())
 
     def owner_of(self, store: Store, path: str) -> str | None:
         return path.removesuffix(".refs") if path.endswith(".refs") else None
@@ -84,7 +83,7 @@ class HubCache(StoreKind):
                 lines = os.fsdecode(file.read(_LONGEST_REFS)).splitlines()
         except FileNotFoundError:
             for piece in list(store.cache.open(store.top).names()):
-                for repository in filter(re.compile(_REPOSITORY).fullmatch, piece.subfolders):
+                for repository in filter(re.compile(HUB_REPOSITORY).fullmatch, piece.subfolders):
                     yield from self.blobs_of(store, store.path(f"{repository}/"))
             return
         yield from (_blob_behind(store, store.path(line)) for line in lines if _REFERENCE.fullmatch(line))

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
-from lotkeeper.lots.paths import is_hidden, join
+from lotkeeper.lots.paths import is_leftover, join
 from lotkeeper.manifests.policy import ENTRY_MARKER, PolicySpec
 from lotkeeper.volume.entries import cargo, environments, git, go, huggingface, indexed, maven, oci, ollama, uv, zarr
 from lotkeeper.volume.entries.base import EntryKind, MarkedKind, Store, StoreKind
@@ -66,7 +66,7 @@ class Recogniser:
                     return FoundEntry(path, indexed_kind)
         if not self._has_entries:
             return None
-        if is_hidden(path):
+        if is_leftover(path):
             return FoundEntry(path, LEFTOVER)
         for top, store_kinds in above:
             for store_kind in store_kinds:

@@ -25,11 +25,10 @@ from lotkeeper.volume.entries.recognition import KINDS
 from lotkeeper.volume.entries.survey import Survey, last_use
 from lotkeeper.volume.layouts.base import Changed, InUse
 from lotkeeper.volume.layouts.objects import File
+from lotkeeper.volume.purging.tree_removal import remove_tree
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.shares import Shares
 from lotkeeper.volume.storage.base import Folder, Stat
-
-_FOLDERS_AT_ONCE = 256
 
 
 class TooLate(Exception):
@@ -194,39 +193,7 @@ class EntryRemover:
         top = path.removesuffix("/")
         folder, name = split(top)
         cache.open_as_it_is_now(folder).sync()  # after a power cut, the unlinks must not show without the rename
-        if not is_entry_folder(path):
+        if is_entry_folder(path):
+            remove_tree(self._run, top)
+        else:
             cache.open_as_it_is_now(folder).unlink(name)
-            return
-        # Linux lets one name go from a folder at a time, so it is the folders that are emptied side by side.
-        levels = [[top]]
-        while levels:
-            folders = levels[-1][-_FOLDERS_AT_ONCE:]
-            if subfolders := list(itertools.chain(*cache.pool.map(self._remove_files_or_folder, folders))):
-                levels.append(subfolders)
-                continue
-            del levels[-1][-_FOLDERS_AT_ONCE:]
-            if not levels[-1]:
-                levels.pop()
-
-    def _remove_files_or_folder(self, path: str) -> list[str]:
-        """The folder goes too, unless it has subfolders. Returns those."""
-        cache = self._run.cache
-        with suppress(FileNotFoundError):
-            if subfolders := self._unlink_files_in(path):
-                return subfolders
-            above, name = split(path)
-            cache.open_as_it_is_now(above).remove_folder(name)
-        return []
-
-    def _unlink_files_in(self, path: str) -> list[str]:
-        """Returns its subfolders."""
-        folder = self._run.cache.open_as_it_is_now(path)
-        folder.make_writable()
-        subfolders = []
-        for piece in folder.names():
-            subfolders += [join(path, name) for name in piece.subfolders]
-            for name in piece.files:
-                with suppress(FileNotFoundError):
-                    folder.unlink(name)
-            self._run.progress("removing an entry")
-        return subfolders

@@ -8,6 +8,7 @@ from sortedcontainers import SortedList
 from lotkeeper.lots.paths import SNAPSHOT_FOLDERS, join, split, upwards
 from lotkeeper.lots.protection import Hold
 from lotkeeper.protocol import HeldBytes, Measured
+from lotkeeper.volume.folder_files import stat_at
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.entry_offers import EntryOffers
 from lotkeeper.volume.scanning.folder_counter import FolderCounter
@@ -68,10 +69,8 @@ def _is_entry_or_store(run: VolumeRun, folders: FolderCounter, path: str) -> boo
 
 def _look_at(run: VolumeRun, path: str) -> Stat | None:
     run.progress(_ACTIVITY)
-    folder, name = split(path)
     try:
-        opened = run.cache.open(folder)
-        return opened.stat_of(name) if name else opened.stat()
+        return stat_at(run.cache, path)
     except OSError:
         return None
 

@@ -1,10 +1,13 @@
 """What a run tells the coordinator of the volume."""
 
+from itertools import islice
+
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.model import fingerprint
 from lotkeeper.lots.paths import printable
 from lotkeeper.lots.protection import Protection
 from lotkeeper.protocol import PATH_BUDGET, Counted, EntryFindings, FolderOwner, HeldBytes, HoldFindings
+from lotkeeper.volume.folder_files import files_below, stat_at
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.orphans import why_orphans_stay
 from lotkeeper.volume.scanning.totals import ScanTotals
@@ -46,8 +49,12 @@ def held(run: VolumeRun) -> HoldFindings:
             length += len(target.path) + 100
             if length < PATH_BUDGET:  # they serve only to answer `why`
                 found.linked.append(target._replace(author=None))
-    for transfer, hold_id, path in run.order.fetched:
+    for transfer, hold_id, path, files in run.order.fetched:
         try:
+            if files is not None:
+                if not _has_files(run, path, files):
+                    found.missing.append(transfer)
+                continue
             file = run.look_through_links(path)
         except OSError:
             continue  # the scan reports the folders that cannot be read
@@ -56,3 +63,16 @@ def held(run: VolumeRun) -> HoldFindings:
         elif not any(each.hold and each.hold.id == hold_id for each in run.protection.objections(path, *file.times)):
             found.unheld[hold_id] = f"{printable(path[:200])} has changed since it was last within the cap"
     return found
+
+
+def _has_files(run: VolumeRun, path: str, count: int) -> bool:
+    """Whether the path is there, with at least so many files below it."""
+    run.cache.rewind()
+    target = run.links.resolve(path).target
+    if not target or not stat_at(run.cache, target):
+        return False
+    seen = 0
+    for _ in islice(files_below(run.cache, target), count):
+        run.progress("counting the files of pinned folders")
+        seen += 1
+    return seen == count

@@ -119,12 +119,12 @@ class Folder(ABC):
         """Fails unless it is empty."""
 
     @abstractmethod
-    def replace(self, source: str, name: str) -> None:
-        """Renames `source` in one step, over the file `name` if there is one."""
+    def replace(self, source: str, name: str, into: "Folder | None" = None) -> None:
+        """Renames `source` in one step, over the file or empty folder `name` if there is one."""
 
     @abstractmethod
-    def rename_if_absent(self, source: str, name: str) -> None:
-        """Fails if something has that name."""
+    def rename_if_absent(self, source: str, name: str, into: "Folder | None" = None) -> None:
+        """Only a file. Fails if something has that name."""
 
     @abstractmethod
     def sync(self) -> None:

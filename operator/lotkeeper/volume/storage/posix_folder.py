@@ -6,7 +6,7 @@ import stat
 from collections.abc import Collection, Generator, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from itertools import islice
-from typing import BinaryIO
+from typing import BinaryIO, cast
 
 from lotkeeper.volume.storage.base import Folder, Names, OpenFile, Stat
 from lotkeeper.volume.storage.birth_time import birth_time
@@ -114,17 +114,18 @@ class PosixFolder(Folder):
     def remove_folder(self, name: str) -> None:
         os.rmdir(name, dir_fd=self.descriptor)
 
-    def replace(self, source: str, name: str) -> None:
-        os.rename(source, name, src_dir_fd=self.descriptor, dst_dir_fd=self.descriptor)
+    def replace(self, source: str, name: str, into: Folder | None = None) -> None:
+        os.rename(source, name, src_dir_fd=self.descriptor, dst_dir_fd=cast(PosixFolder, into or self).descriptor)
 
-    def rename_if_absent(self, source: str, name: str) -> None:
+    def rename_if_absent(self, source: str, name: str, into: Folder | None = None) -> None:
         """Unlike a rename, a link fails if a writer has put a file there meanwhile."""
+        there = cast(PosixFolder, into or self)
         try:
-            os.link(source, name, src_dir_fd=self.descriptor, dst_dir_fd=self.descriptor, follow_symlinks=False)
+            os.link(source, name, src_dir_fd=self.descriptor, dst_dir_fd=there.descriptor, follow_symlinks=False)
         except OSError as error:
-            if error.errno not in _NO_HARD_LINKS or self.stat_if_there(name):
+            if error.errno not in _NO_HARD_LINKS or there.stat_if_there(name):
                 raise
-            self.replace(source, name)
+            self.replace(source, name, there)
         else:
             self.unlink(source)
 

@@ -2,12 +2,11 @@
 
 import stat
 from collections.abc import Iterator
-from contextlib import closing
 
-from lotkeeper.lots.paths import is_in_leftover, join, printable, split
+from lotkeeper.lots.paths import join, printable, split
 from lotkeeper.volume.fetching.sources.base import Address, FetchFailed, Opened, Reader, SourceFile
+from lotkeeper.volume.folder_files import files_below
 from lotkeeper.volume.storage.base import Stat, Storage
-from lotkeeper.volume.walk import Walker
 
 
 class CacheReader(Reader):
@@ -25,19 +24,15 @@ class CacheReader(Reader):
         return Opened(stream, start, found.st_size, _version(found))
 
     def files_in(self, address: Address) -> Iterator[SourceFile]:
-        def give_up(folder: str, error: OSError) -> None:
-            raise _unreadable(folder, error)
-
         top = address.source.path
-        with closing(self._cache.reopened()) as storage:
-            for listing in Walker(storage, give_up).walk(top):
-                for name, found in zip(listing.names, listing.stats, strict=True):
-                    path = join(listing.folder.path, name)
-                    if is_in_leftover(path):
-                        continue
-                    if not stat.S_ISREG(found.st_mode):
-                        raise FetchFailed(f"{printable(path)} is no regular file; copy a folder that has only those")
-                    yield SourceFile(path[len(top) :].lstrip("/"), found.st_size, _version(found))
+        try:
+            for name, found in files_below(self._cache, top):
+                if not stat.S_ISREG(found.st_mode):
+                    path = printable(join(top, name))
+                    raise FetchFailed(f"{path} is no regular file; copy a folder that has only those")
+                yield SourceFile(name, found.st_size, _version(found))
+        except OSError as error:
+            raise _unreadable(error.filename or top, error) from None
 
     def close(self) -> None:
         """The storage is the run's."""
