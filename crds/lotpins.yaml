@@ -37,6 +37,10 @@ spec:
     - name: Reason
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].reason
+    - name: Pods
+      type: string
+      jsonPath: .status.pods
+      priority: 1
     - name: Age
       type: date
       jsonPath: .metadata.creationTimestamp
@@ -157,7 +161,10 @@ spec:
                 x-kubernetes-list-type: map
               expirationTime:
                 type: string
-                description: When the pin ends.
+                description: When the pin ends. While it has pods, that is only at its lot's deletionTime.
+              pods:
+                type: integer
+                description: How many pods wait for it or use it.
               heldBytes:
                 type: integer
                 description: The bytes that it holds beyond older pins and locks, at the last scan.

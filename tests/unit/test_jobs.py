@@ -45,6 +45,13 @@ def test_a_stopped_cache_counts_for_more_than_a_pod_that_reads_or_has_ended():
     assert find_cache_pod([pod()], "data", last).pod.user == 33
 
 
+def test_a_sessions_pod_tells_where_the_claim_is_and_nothing_of_the_cache():
+    reader = pod(read_only=True, runAsUser=5)
+    reader.metadata.labels["lotkeeper.io/pin"] = "work"
+    assert find_cache_pod([reader], "data", NONE) == (NONE, "node-1", False)
+    assert find_cache_pod([reader, pod("Succeeded", "2")], "data", NONE)[1:] == ("node-1", False)
+
+
 def test_the_pod_of_a_generic_ephemeral_claim_is_found():
     assert find_cache_pod([pod(volume={"ephemeral": {}})], "p-v", NONE).node == "node-1"
 

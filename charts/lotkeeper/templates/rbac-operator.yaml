@@ -5,9 +5,9 @@
 - apiGroups: [lotkeeper.io]
   resources: [lots/status, lotpolicies/status, lotpins/status]
   verbs: [patch]
-# For the finalizer.
+# For the finalizers.
 - apiGroups: [lotkeeper.io]
-  resources: [lots]
+  resources: [lots, lotpins]
   verbs: [patch]
 - apiGroups: [batch]
   resources: [jobs]
@@ -19,6 +19,10 @@
 - apiGroups: [""]
   resources: [pods]
   verbs: [list, watch]
+# To let a pin's pod start, and to say why it waits.
+- apiGroups: [""]
+  resources: [pods, pods/status]
+  verbs: [patch]
 - apiGroups: [""]
   resources: [events]
   verbs: [list, create]

@@ -1,6 +1,6 @@
 {{- define "lotkeeper.uninstallRules" }}
 - apiGroups: [lotkeeper.io]
-  resources: [lots]
+  resources: [lots, lotpins]
   verbs: [list, patch]
 - apiGroups: [batch]
   resources: [jobs]
@@ -17,7 +17,7 @@
 
 {{- $name := print (include "lotkeeper.name" .) "-uninstall" }}
 {{- $hook := dict "helm.sh/hook" "post-delete" "helm.sh/hook-delete-policy" "before-hook-creation,hook-succeeded" -}}
-# Once the operator is gone, nothing else would take its finalizers off the Lots.
+# Once the operator is gone, nothing else would take its finalizers off the Lots and LotPins.
 apiVersion: batch/v1
 kind: Job
 metadata: {{- include "lotkeeper.metadata" (list . "-uninstall") | nindent 2 }}

@@ -7,10 +7,10 @@ annotations:
 {{- end }}
 {{- end }}
 
-{{- /* Takes the root, the action, the resource and the operations. The operator, or cert-manager, adds the caBundle. */}}
-{{- define "lotkeeper.webhook" -}}
+{{- /* Takes the root and an id. The operator, or cert-manager, adds the caBundle. */}}
+{{- define "lotkeeper.webhookEndpoint" -}}
 {{- $root := index . 0 }}
-{{- $id := printf "%s-%s" (index . 1) (index . 2) -}}
+{{- $id := index . 1 -}}
 name: {{ $id }}.lotkeeper.io
 admissionReviewVersions: [v1]
 failurePolicy: Fail
@@ -18,16 +18,21 @@ sideEffects: NoneOnDryRun
 timeoutSeconds: 15
 clientConfig:
   service: {name: {{ include "lotkeeper.name" $root }}, namespace: {{ quote $root.Release.Namespace }}, path: /{{ $id }}}
-rules:
-  - apiGroups: [lotkeeper.io]
-    apiVersions: [v1alpha1]
-    resources: [{{ index . 2 }}]
-    operations: [{{ index . 3 }}]
 {{- with $root.Values.namespaces }}
 namespaceSelector:
   matchExpressions:
     - {key: kubernetes.io/metadata.name, operator: In, values: {{ toJson . }}}
 {{- end }}
+{{- end -}}
+
+{{- /* Takes the root, the action, one of Lotkeeper's resources, and the operations. */}}
+{{- define "lotkeeper.webhook" -}}
+{{ include "lotkeeper.webhookEndpoint" (list (index . 0) (printf "%s-%s" (index . 1) (index . 2))) }}
+rules:
+  - apiGroups: [lotkeeper.io]
+    apiVersions: [v1alpha1]
+    resources: [{{ index . 2 }}]
+    operations: [{{ index . 3 }}]
 # These pass even while the operator is down.
 matchConditions:
   - name: changes-the-spec-or-the-stamp
@@ -50,6 +55,13 @@ webhooks:
   - reinvocationPolicy: IfNeeded
     {{- include "lotkeeper.webhook" (list $ "stamp" . "CREATE, UPDATE") | nindent 4 }}
   {{- end }}
+  - reinvocationPolicy: IfNeeded
+    {{- include "lotkeeper.webhookEndpoint" (list . "mount-pods") | nindent 4 }}
+    rules:
+      - {apiGroups: [""], apiVersions: [v1], resources: [pods], operations: [CREATE]}
+    # No other pod reaches the operator, or has to wait for it.
+    objectSelector:
+      matchExpressions: [{key: lotkeeper.io/pin, operator: Exists}]
 ---
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingWebhookConfiguration

@@ -29,6 +29,10 @@ class Settings:
     api_port: int
     health_port: int
 
+    def uses_finalizers_in(self, namespace: str) -> bool:
+        """The operator goes with its own namespace, and could not take them off what is in there."""
+        return namespace != self.namespace
+
     def certificate(self) -> CertificateSettings:
         hosts = {f"{self.name}.{self.namespace}.svc", urlsplit(self.api_url).hostname or ""}
         lifetime = timedelta(milliseconds=self.certificate_lifetime)

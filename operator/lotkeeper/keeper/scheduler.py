@@ -62,7 +62,7 @@ class Scheduler:
             found = records.require(session, snapshot)
             unfinished = runs.unfinished(session, found.policy.id)
             self._end_lost_runs(session, snapshot, unfinished, failures, now)
-            states = self._keep_pins(session, snapshot, found, pinned, now)
+            pins_basis = self._keep_pins(session, snapshot, found, pinned, now)
             pause = records.pause(snapshot, found.policy, now)
             next_start = NEVER if snapshot.conflict else now
             # A run that reported since the usage was read would be judged by figures from before it.
@@ -71,6 +71,7 @@ class Scheduler:
                 next_start = starter.start_due(usage, over_limits, may_purge=pause is None)
             running = runs.unfinished(session, found.policy.id)
             purges = _ended_purges(session, before, found)
+        self._pins_basis = pins_basis  # only now, since the commit may fail
         # A claim that is away may still hold files of a lot that is due.
         emptied = emptied_lots(snapshot, before, now) if snapshot.is_whole else []
         grace_ends = found.policy.first_seen + snapshot.grace
@@ -81,7 +82,7 @@ class Scheduler:
             grace_ends if grace_ends > now else NEVER,
         ]
         deadlines += [_next_look(run, now) for run in [*unfinished, *running]]
-        return PassResult(before, usage, pause, running, purges, states, emptied, min(deadlines))
+        return PassResult(before, usage, pause, running, purges, self._pins, emptied, min(deadlines))
 
     def _mirror(self, snapshot: Snapshot, now: int) -> None:
         with self._database.read() as session:
@@ -92,7 +93,8 @@ class Scheduler:
 
     def _keep_pins(
         self, session: Session, snapshot: Snapshot, found: Records, pinned: Sequence[pins.Pin], now: int
-    ) -> dict[str, pins.PinState]:
+    ) -> object:
+        """Returns what their states rest on."""
         basis = (
             self._mirrored,
             found.policy.first_seen,
@@ -101,11 +103,11 @@ class Scheduler:
             snapshot.accepted.era(now),
         )
         if basis != self._pins_basis or now >= self._pins_good_until:
+            self._pins_basis = None
             self._pins = pins.synchronise(session, snapshot, found, pinned, now)
-            self._pins_basis = basis
             self._pins_due_at = min((_next_change(state, now) for state in self._pins.values()), default=NEVER)
             self._pins_good_until = min(self._pins_due_at, now + _PINS_REST)
-        return self._pins
+        return basis
 
     def _lots_over_limits(self, snapshot: Snapshot, usage: PolicyUsage, now: int) -> set[str]:
         if not snapshot.policy.purge.enforce_limits:

@@ -44,8 +44,15 @@ class PodVolume(KubeModel):
     ephemeral: Json | None = None
 
 
+class SchedulingGate(KubeModel):
+    name: str
+
+
 class PodSpec(KubeModel):
     node_name: str | None = None
+    scheduling_gates: tuple[SchedulingGate, ...] = ()
+    affinity: Json = Field(default_factory=dict)
+    init_containers: tuple[Container, ...] = ()
     security_context: SecurityContext = Field(default_factory=SecurityContext)
     tolerations: tuple[Json, ...] = ()  # only passed on
     containers: tuple[Container, ...] = ()

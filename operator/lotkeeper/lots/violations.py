@@ -11,6 +11,7 @@ from lotkeeper.errors import UserError
 class Reason(StrEnum):
     INVALID = "Invalid"
     POLICY_NOT_FOUND = "PolicyNotFound"
+    PIN_NOT_FOUND = "PinNotFound"
     PARENT_NOT_FOUND = "ParentNotFound"
     CYCLE = "Cycle"
     ATTRIBUTION = "Attribution"

@@ -55,7 +55,7 @@ PIN = CustomResource(
     PinSpec,
     PinStatus,
     {"Policy": ".spec.policy", "Held bytes": ".status.heldBytes", "Expires": ".status.expirationTime", **_READINESS},
-    {},
+    {"Pods": ".status.pods"},
 )
 RESOURCES = {resource.kind: resource for resource in (POLICY, LOT, PIN)}
 

@@ -170,7 +170,9 @@ class PinStatus(Status):
     """Whether the files are there, and safe."""
 
     expiration_time: str | None = None
-    """When the pin ends."""
+    """When the pin ends. While it has pods, that is only at its lot's deletionTime."""
+    pods: int | None = None
+    """How many pods wait for it or use it."""
     held_bytes: int | None = None
     """The bytes that it holds beyond older pins and locks, at the last scan."""
     files: list[FileStatus] | None = None

@@ -13,6 +13,7 @@ from lotkeeper.controller import metrics
 from lotkeeper.controller.admission.bookings import Bookings
 from lotkeeper.controller.admission.lots import LotAdmission
 from lotkeeper.controller.admission.pins import admit_pin
+from lotkeeper.controller.admission.pods import admit_pod, await_pin
 from lotkeeper.controller.admission.policies import admit_policy
 from lotkeeper.controller.admission.result import AdmissionResult
 from lotkeeper.controller.callers import caller_of
@@ -21,7 +22,7 @@ from lotkeeper.controller.state.authorship import ANNOTATION, Authorship, author
 from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.kube.client import KubeClient, KubeError
 from lotkeeper.kube.objects import KubeObject, UserInfo
-from lotkeeper.kube.resource_types import ResourceType
+from lotkeeper.kube.resource_types import PODS, ResourceType
 from lotkeeper.kube.reviews import AccessReviewer
 from lotkeeper.lots.ownership import Caller
 from lotkeeper.lots.paths import printable
@@ -56,6 +57,9 @@ class Webhooks:
             name = f"validate-{kind.plural}"
             self._ids[name] = kind
             kopf.on.validate(kind.api_version, kind.plural, id=name, param=kind, registry=registry)(self._validate)
+        self._ids["mount-pods"] = PODS
+        kopf.on.mutate(PODS.api_version, PODS.plural, id="mount-pods", registry=registry)(self._mount)
+        for kind in (LOTS, PINS, POLICIES, PODS):
             for result in ("Admitted", *Reason):  # from 0, or Prometheus would miss the first of each
                 metrics.ADMISSIONS.labels(kind.name, result)
 
@@ -98,6 +102,16 @@ class Webhooks:
         if text != authorship_text(after):
             patch.metadata.annotations[ANNOTATION] = text
 
+    async def _mount(self, *, patch: kopf.Patch, new: Any = None, **_: Any) -> None:
+        pod = KubeObject.model_validate(dict(new))
+        await await_pin(self._cluster, pod)
+        try:
+            patch.update(admit_pod(self._cluster, pod))
+        except Rejected as rejected:
+            _conclude(PODS, rejected.violations)
+        else:
+            _conclude(PODS, [])
+
     async def _validate(
         self,
         *,
@@ -114,12 +128,8 @@ class Webhooks:
             answer = await _answered(self._judge(param, _parsed(old), _parsed(new), user, dryrun))
         except Rejected as rejected:
             answer = AdmissionResult(rejected.violations)
-        reason = next((denial.reason for denial in answer.denials), "Admitted")
-        metrics.ADMISSIONS.labels(param.name, reason).inc()
         warnings += map(printable, answer.warnings[:_MOST_WARNINGS])
-        if answer.denials:
-            forbidden = reason == Reason.NOT_OWNER
-            raise kopf.AdmissionError(printable(describe(answer.denials)), code=403 if forbidden else 400)
+        _conclude(param, answer.denials)
 
     async def _judge(
         self, kind: ResourceType, old: KubeObject | None, new: KubeObject | None, user: UserInfo, dry_run: bool
@@ -139,6 +149,13 @@ class Webhooks:
         if new:
             return await self._lots.write(new, old, caller, dry_run=dry_run)
         return await self._lots.delete(subject, caller, dry_run=dry_run)
+
+
+def _conclude(kind: ResourceType, denials: list[Violation]) -> None:
+    reason = next((denial.reason for denial in denials), "Admitted")
+    metrics.ADMISSIONS.labels(kind.name, reason).inc()
+    if denials:
+        raise kopf.AdmissionError(printable(describe(denials)), code=403 if reason == Reason.NOT_OWNER else 400)
 
 
 def _parsed(body: Mapping[str, Any] | None) -> KubeObject | None:

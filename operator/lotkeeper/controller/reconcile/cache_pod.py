@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from lotkeeper.controller.job_identity import POLICY_LABEL
+from lotkeeper.controller.session_identity import PIN_LABEL
 from lotkeeper.kube.pods import Container, LinuxUser, Pod, VolumeMount
 from lotkeeper.store.values import CachePod
 
@@ -25,15 +26,18 @@ class FoundCache(NamedTuple):
 def find_cache_pod(pods: Iterable[Pod], claim: str, remembered: CachePod) -> FoundCache:
     """While the cache is stopped, the pod that it last had counts for more than one that only reads, or has ended."""
     uses = [use for pod in pods if POLICY_LABEL not in pod.metadata.labels for use in _uses_of(pod, claim)]
+    reading_at = next((use.pod.spec.node_name for use in uses if use.pod.is_placed), None)
+    # A session's pod tells where the claim is in use, but its user and its mount paths are not the cache's.
+    uses = [use for use in uses if not (use.mount.read_only and PIN_LABEL in use.pod.metadata.labels)]
     if not uses:
-        return FoundCache(remembered, None, is_running=False)
+        return FoundCache(remembered, reading_at, is_running=False)
     # The cache is the one that runs, writes, and was there first.
     pod, container, mount = min(
         uses, key=lambda use: (not use.pod.is_placed, use.mount.read_only, use.pod.metadata.created)
     )
     is_running = pod.is_placed and not mount.read_only
     described = _describe(pod, container, uses) if is_running or remembered == CachePod() else remembered
-    return FoundCache(described, pod.spec.node_name if pod.is_placed else None, is_running)
+    return FoundCache(described, pod.spec.node_name if pod.is_placed else reading_at, is_running)
 
 
 def claims_written_by(pod: Pod) -> frozenset[str]:

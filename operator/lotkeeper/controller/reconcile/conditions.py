@@ -4,7 +4,8 @@ from lotkeeper.lots.paths import printable
 from lotkeeper.lots.times import SECOND, rfc3339
 from lotkeeper.manifests.status import Condition, ConditionStatus, Status
 
-_LONGEST_MESSAGE = 4000
+LONGEST_MESSAGE = 4000
+
 _STATUSES: dict[bool | None, ConditionStatus] = {True: "True", False: "False", None: "Unknown"}
 
 
@@ -26,7 +27,7 @@ class Conditions:
             type=name,
             status=status,
             reason=str(reason),
-            message=printable(message)[:_LONGEST_MESSAGE],
+            message=printable(message)[:LONGEST_MESSAGE],
             observed_generation=self._generation,
             last_transition_time=old.last_transition_time if old and old.status == status else timestamp(self._now),
         )

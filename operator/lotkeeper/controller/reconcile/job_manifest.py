@@ -2,6 +2,7 @@
 
 from lotkeeper.controller.job_identity import JOB_NAME_LABEL, KIND_LABEL, POLICY_LABEL, audience
 from lotkeeper.controller.reconcile.cache_pod import FoundCache
+from lotkeeper.controller.reconcile.placement import narrowed, node_place
 from lotkeeper.controller.resource_types import POLICIES
 from lotkeeper.controller.settings import Settings
 from lotkeeper.jsontypes import Json
@@ -150,19 +151,13 @@ def _spread(job_name: str) -> Json:
 def _placement(job: JobSettings, location: Location, cache: FoundCache, *, one_node: bool) -> Json:
     tolerations = [each.model_dump(exclude_none=True) for each in job.tolerations or ()]
     inherited = list(cache.pod.tolerations)
-    node = cache.node or location.node
-    affinity: Json | None = None
-    if node and job.node_selector is None:
-        term = {"matchFields": [{"key": "metadata.name", "operator": "In", "values": [node]}]}
-        # The first Job on a share goes there too, to learn what the right folder looks like.
-        if location.is_tied or (cache.node and (one_node or node != location.node)):
-            affinity = {"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": [term]}}
-            if cache.node:  # a cordon or a new taint does not stop the cache from filling its volume
-                inherited.append({"operator": "Exists", "effect": "NoSchedule"})
-        elif one_node:  # the cache is stopped, and its last node may be gone
-            affinity = {"preferredDuringSchedulingIgnoredDuringExecution": [{"weight": 100, "preference": term}]}
+    # The first Job on a share goes to the cache's node too, to learn what the right folder looks like.
+    is_new_node = cache.node is not None and cache.node != location.node
+    place = node_place(location, cache.node, one_node=one_node or is_new_node) if job.node_selector is None else None
+    if place and cache.node:  # a cordon or a new taint does not stop the cache from filling its volume
+        inherited.append({"operator": "Exists", "effect": "NoSchedule"})
     return {
-        "affinity": {"nodeAffinity": affinity},
+        "affinity": narrowed({}, place) if place else {"nodeAffinity": None},
         "nodeSelector": job.node_selector,
         "tolerations": inherited if job.tolerations is None else tolerations,
     }

@@ -15,6 +15,7 @@ from lotkeeper.controller.reconcile.lots import LotReconciler
 from lotkeeper.controller.reconcile.policies import PolicyReconciler
 from lotkeeper.controller.reconcile.publisher import Publisher
 from lotkeeper.controller.reconcile.services import Services
+from lotkeeper.controller.reconcile.sessions import Sessions
 from lotkeeper.controller.reconcile.watch_places import WatchPlaces
 from lotkeeper.controller.state.cluster import Key
 from lotkeeper.controller.state.policy import WatchedPolicy
@@ -42,6 +43,7 @@ class Reconciler:
     def __init__(self, services: Services) -> None:
         self._services = services
         self._publisher = Publisher(services.kube, services.cluster)
+        self._sessions = Sessions(services, self._publisher)
         self._policies: dict[Key, PolicyReconciler] = {}
         self._known: KnownPolicies | None = KnownPolicies()  # None while the database is away
         self._authority = ""
@@ -63,6 +65,8 @@ class Reconciler:
                 tasks.create_task(self._repeat(self._prune, _PRUNE_SECONDS))
                 tasks.create_task(self._repeat(self._pass_on_wakeups, _WAKEUPS_SECONDS))
                 tasks.create_task(places.follow())
+                tell_pods = self._sessions.tell_of_missing_pins
+                tasks.create_task(self._repeat(tell_pods, _PASS_SECONDS, cluster.pods_may_lack_pins))
                 while True:
                     cluster.changed.clear()
                     for watched in running.keys() - set(cluster.policies.values()):
@@ -80,10 +84,9 @@ class Reconciler:
                 watched.revert_to_status()
 
     async def _reconcile_policy(self, watched: WatchedPolicy, places: WatchPlaces) -> None:
-        # The operator goes with its own namespace, and could not take finalizers off the lots in there.
-        uses_finalizers = watched.namespace != self._services.settings.namespace
+        uses_finalizers = self._services.settings.uses_finalizers_in(watched.namespace)
         lots = LotReconciler(watched, self._publisher, uses_finalizers=uses_finalizers)
-        policy = PolicyReconciler(self._services, watched, self._publisher, lots, places)
+        policy = PolicyReconciler(self._services, watched, self._publisher, lots, places, self._sessions)
         self._policies[watched.namespace, watched.name] = policy
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._repeat(lots.reconcile, _LOTS_SECONDS, watched.lots_are_due))

@@ -158,7 +158,9 @@ class LotReconciler:
             return
         has_policy = watched.policy is not None and not watched.policy.resource.deleting
         is_a_parent = bool(watched.tree.children(name) or self._former_parents[name])
-        await self._publisher.finalizer(entry.resource, wanted=self._uses_finalizers and has_policy and is_a_parent)
+        await self._publisher.finalizer(
+            LOTS, entry.resource, wanted=self._uses_finalizers and has_policy and is_a_parent
+        )
         if watched.lots.get(name) is not entry or (entry.resource.deleting and not entry.resource.finalizers):
             self._note_published(name)
             return

@@ -5,18 +5,25 @@ from lotkeeper.controller.reconcile.lot_status import missing_policy
 from lotkeeper.controller.state.parsed import ParsedResource
 from lotkeeper.controller.state.policy import WatchedPolicy
 from lotkeeper.keeper.holds.pins import PinState
+from lotkeeper.lots.times import NEVER
 from lotkeeper.lots.violations import Cause, Reason, describe
 from lotkeeper.manifests.pin import PinSpec
 from lotkeeper.manifests.status import FileStatus, PinStatus
 
 
-def pin_status(watched: WatchedPolicy, pin: ParsedResource[PinSpec], state: PinState | None, now: int) -> PinStatus:
+def why_not_kept(watched: WatchedPolicy, pin: ParsedResource[PinSpec]) -> Cause:
+    """For a pin that no pass has judged."""
+    return Cause(Reason.INVALID, describe(pin.faults)) if pin.faults else missing_policy(watched)
+
+
+def pin_status(
+    watched: WatchedPolicy, pin: ParsedResource[PinSpec], state: PinState | None, pods: int, now: int
+) -> PinStatus:
     generation = pin.resource.generation
     conditions = Conditions(pin.resource.status_as(PinStatus), generation, now)
     if pin.faults or not state:
-        cause = Cause(Reason.INVALID, describe(pin.faults)) if pin.faults else missing_policy(watched)
-        conditions.set("Ready", False, *cause)
-        return PinStatus(observed_generation=generation, conditions=conditions.all)
+        conditions.set("Ready", False, *why_not_kept(watched, pin))
+        return PinStatus(observed_generation=generation, conditions=conditions.all, pods=pods or None)
     conditions.set("Ready", state.is_ready, state.reason, state.message)
     files = [
         FileStatus(path=each.path, state=each.state, bytes_done=each.bytes_done, message=each.message or None)
@@ -25,7 +32,8 @@ def pin_status(watched: WatchedPolicy, pin: ParsedResource[PinSpec], state: PinS
     return PinStatus(
         observed_generation=generation,
         conditions=conditions.all,
-        expiration_time=timestamp(state.expires_at) if state.expires_at else None,
+        expiration_time=timestamp(state.expires_at) if state.expires_at and state.expires_at < NEVER else None,
+        pods=pods or None,
         held_bytes=state.held_bytes,
         files=files or None,
     )

@@ -10,15 +10,16 @@ from lotkeeper.controller import metrics
 from lotkeeper.controller.reconcile.job_manifest import owner_reference
 from lotkeeper.controller.reconcile.jobs import JobRunner
 from lotkeeper.controller.reconcile.lots import LotReconciler
-from lotkeeper.controller.reconcile.pin_status import pin_status
+from lotkeeper.controller.reconcile.pin_status import pin_status, why_not_kept
 from lotkeeper.controller.reconcile.policy_status import PolicyReporter, halted_status, invalid_status, is_news
 from lotkeeper.controller.reconcile.publisher import Publisher, is_published
 from lotkeeper.controller.reconcile.services import Services
+from lotkeeper.controller.reconcile.sessions import Sessions
 from lotkeeper.controller.reconcile.watch_places import WatchPlaces
 from lotkeeper.controller.resource_types import LOTS, PINS, POLICIES
 from lotkeeper.controller.state.parsed import ParsedResource
 from lotkeeper.controller.state.policy import WatchedPolicy
-from lotkeeper.keeper.holds.pins import Pin
+from lotkeeper.controller.state.sessions import Session
 from lotkeeper.keeper.runs.outcomes import outcome_of, summarise
 from lotkeeper.keeper.scheduler import PassResult, Scheduler
 from lotkeeper.keeper.snapshot import Snapshot
@@ -26,8 +27,9 @@ from lotkeeper.keeper.usage.cache import PolicyUsage, UsageCache
 from lotkeeper.kube.cache import CachedResource
 from lotkeeper.kube.resource_types import CONFIG_MAPS
 from lotkeeper.lots.quantities import round_size
-from lotkeeper.lots.times import MINUTE, NEVER
+from lotkeeper.lots.times import MINUTE, NEVER, SECOND
 from lotkeeper.lots.usage import Usage
+from lotkeeper.lots.violations import Cause
 from lotkeeper.manifests.pin import PinSpec
 from lotkeeper.manifests.status import PolicyStatus
 from lotkeeper.protocol import Outcome
@@ -38,19 +40,27 @@ AUTHORITY_CONFIG_MAP = "lotkeeper-ca"
 
 _FIGURES_SECONDS = 2
 _LIST_PODS_AGAIN_AFTER = MINUTE
+_RELEASE_AGAIN_AFTER = 2 * SECOND
 
 log = logging.getLogger(__name__)
 
 
 class PolicyReconciler:
     def __init__(
-        self, services: Services, watched: WatchedPolicy, publisher: Publisher, lots: LotReconciler, places: WatchPlaces
+        self,
+        services: Services,
+        watched: WatchedPolicy,
+        publisher: Publisher,
+        lots: LotReconciler,
+        places: WatchPlaces,
+        sessions: Sessions,
     ) -> None:
         self._services = services
         self._watched = watched
         self._publisher = publisher
         self._lots = lots
         self._places = places
+        self._sessions = sessions
         self._scheduler = Scheduler(services.database, UsageCache())
         self._jobs = JobRunner(services, places)
         self._api = f"{services.settings.namespace}/{services.settings.name}"
@@ -72,17 +82,17 @@ class PolicyReconciler:
         cluster = self._services.cluster
         snapshot = await self._snapshot()
         policy = watched.policy and watched.policy.resource
-        pins = list(watched.pins.values())
+        pins = [(pin, cluster.session(watched, pin)) for pin in watched.pins.values()]
         if not snapshot or not policy:
             self.last_pass = None
             if policy and not policy.deleting:
                 await self._publisher.status(POLICIES, policy, invalid_status(watched, policy, self._api, clock()))
-            for pin in pins:
-                await self._publisher.status(PINS, pin.resource, pin_status(watched, pin, None, clock()))
+            for pin, session in pins:
+                await self._update_pin(pin, session, None)
             return NEVER
         if not self.last_pass:
             metrics.start_counting_purges(watched.namespace, watched.name)
-        pinned = [_as_pin(pin, pin.spec) for pin in pins if pin.spec and not pin.resource.deleting]
+        pinned = [session.pin for _, session in pins if session.pin]
         try:
             done = await asyncio.to_thread(self._scheduler.run_pass, snapshot, pinned, self._jobs.failures, clock())
             await self._jobs.reconcile(snapshot, done)
@@ -91,6 +101,8 @@ class PolicyReconciler:
                 policy, "DatabaseUnavailable", f"nothing is purged, since {error}", self._api, clock()
             )
             await self._publisher.status(POLICIES, policy, status)
+            for _, session in pins:
+                await self._sessions.hold_back(session, Cause("DatabaseUnavailable", str(error)))
             raise
         self.last_pass = done
         self._has_figures_waiting = False
@@ -99,10 +111,7 @@ class PolicyReconciler:
             cluster, watched, policy, snapshot, done, self._jobs.obstacles.values(), self._jobs.watch_troubles, clock()
         )
         await self._publish(policy, reporter.status(self._api))
-        for pin in pins:
-            if not pin.resource.deleting:
-                status_now = pin_status(watched, pin, done.pins.get(pin.resource.uid), clock())
-                await self._publisher.status(PINS, pin.resource, status_now)
+        are_settled = [await self._update_pin(pin, session, done) for pin, session in pins]
         await self._announce_purges(policy, done)
         await self._share_authority(snapshot)
         if self._has_figures_waiting or self._jobs.failures:
@@ -110,6 +119,8 @@ class PolicyReconciler:
         deadlines = [until for _, until in watched.in_grace(began)]
         if (way_given_until := self._places.giving_way_until(watched.namespace)) > began:
             deadlines.append(way_given_until)
+        if not all(are_settled):
+            deadlines.append(began + _RELEASE_AGAIN_AFTER)
         if snapshot.watch_nodes is None:
             deadlines.append(began + _LIST_PODS_AGAIN_AFTER)
         return min([done.next_at, *deadlines])
@@ -123,6 +134,17 @@ class PolicyReconciler:
             nodes = await self._places.nodes(watched.namespace, claims)
         snapshot = cluster.snapshot(watched)
         return snapshot and replace(snapshot, watch_nodes=nodes)
+
+    async def _update_pin(self, pin: ParsedResource[PinSpec], session: Session, done: PassResult | None) -> bool:
+        """False if one of its pods has to be tried again."""
+        state = done.pins.get(pin.resource.uid) if done else None
+        if state or not pin.resource.deleting:
+            status = pin_status(self._watched, pin, state, len(session.pods), clock())
+            await self._publisher.status(PINS, pin.resource, status)
+        if done and state:
+            return await self._sessions.advance(session, state, done.records)
+        await self._sessions.hold_back(session, why_not_kept(self._watched, pin))
+        return True
 
     async def _publish(self, policy: CachedResource, status: PolicyStatus) -> None:
         """News goes out at once. Figures alone, which a stream of reports changes all the time, wait a little."""
@@ -191,11 +213,6 @@ def _count_purge(policy: CachedResource, run: RunRow, outcome: Outcome) -> None:
         for stage, freed in stages.items():
             metrics.PURGED_BYTES.labels(policy.namespace, policy.name, stage).inc(freed.bytes)
             metrics.PURGED_OBJECTS.labels(policy.namespace, policy.name, stage).inc(freed.objects)
-
-
-def _as_pin(pin: ParsedResource[PinSpec], spec: PinSpec) -> Pin:
-    author = pin.authorship.author if pin.authorship else None
-    return Pin(pin.resource.name, pin.resource.uid, spec, pin.resource.created, author)
 
 
 def _usage_by_lot(usage: PolicyUsage) -> dict[str, Usage]:

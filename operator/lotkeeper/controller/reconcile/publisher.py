@@ -1,16 +1,17 @@
-"""Writes status, finalizers and Events, and only what has changed."""
+"""Writes status, finalizers, gates and Events, and only what has changed."""
 
 import logging
 from contextlib import suppress
 
 from lotkeeper.clock import clock
 from lotkeeper.controller.reconcile.conditions import timestamp
-from lotkeeper.controller.resource_types import FINALIZER, LOTS
+from lotkeeper.controller.resource_types import FINALIZERS
 from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.jsontypes import Json
 from lotkeeper.kube.cache import CachedResource, compact
 from lotkeeper.kube.client import KubeClient, KubeError
-from lotkeeper.kube.resource_types import EVENTS, ResourceType
+from lotkeeper.kube.objects import KubeCondition
+from lotkeeper.kube.resource_types import EVENTS, PODS, ResourceType
 from lotkeeper.lots.paths import printable
 from lotkeeper.manifests.status import Status
 
@@ -51,12 +52,28 @@ class Publisher:
         for reason, message in alarms.items():
             await self.event(kind, resource, reason, message, warning=True)
 
-    async def finalizer(self, lot: CachedResource, *, wanted: bool) -> None:
-        if wanted == (FINALIZER in lot.finalizers) or (wanted and lot.deleting):
+    async def finalizer(self, kind: ResourceType, resource: CachedResource, *, wanted: bool) -> None:
+        ours = FINALIZERS[kind]
+        if wanted == (ours in resource.finalizers) or (wanted and resource.deleting):
             return
-        finalizers = [*lot.finalizers, FINALIZER] if wanted else [name for name in lot.finalizers if name != FINALIZER]
-        unchanged = {"op": "replace", "path": "/metadata/resourceVersion", "value": str(lot.version)}
-        await self._patch(LOTS, lot, "", unchanged, {"op": "add", "path": "/metadata/finalizers", "value": finalizers})
+        others = [name for name in resource.finalizers if name != ours]
+        await self.change(kind, resource, {"/metadata/finalizers": [*others, ours] if wanted else others})
+
+    async def change(self, kind: ResourceType, resource: CachedResource, values: Json, subresource: str = "") -> None:
+        """Sets the values at their JSON pointers. It fails with 409 if the resource has changed since it was seen."""
+        unchanged = {"op": "replace", "path": "/metadata/resourceVersion", "value": str(resource.version)}
+        operations = [{"op": "add", "path": path, "value": value} for path, value in values.items()]
+        await self._patch(kind, resource, subresource, unchanged, *operations)
+
+    async def pod_condition(self, pod: CachedResource, condition: KubeCondition, before: KubeCondition | None) -> None:
+        """It is merged by its type, since the scheduler and the kubelet write theirs at the same time."""
+        written = condition.model_dump()
+        if not before or before.status != condition.status:
+            written["lastTransitionTime"] = timestamp(clock())
+        patch = {"metadata": {"uid": pod.uid}, "status": {"conditions": [written]}}
+        url = f"{PODS.url(pod.namespace, pod.name)}/status"
+        headers = {"Content-Type": "application/strategic-merge-patch+json"}
+        self._cluster.see(PODS, await self._kube.request("PATCH", url, patch, headers=headers))
 
     async def _patch(self, kind: ResourceType, resource: CachedResource, subresource: str, *operations: Json) -> None:
         same_object = {"op": "test", "path": "/metadata/uid", "value": resource.uid}

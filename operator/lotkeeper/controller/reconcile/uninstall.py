@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from lotkeeper.controller.job_identity import JOB_SELECTOR
-from lotkeeper.controller.resource_types import FINALIZER, LOTS
+from lotkeeper.controller.resource_types import FINALIZERS, LOTS
 from lotkeeper.kube.client import KubeClient, KubeError
 from lotkeeper.kube.kubeconfig import Access
 from lotkeeper.kube.objects import KubeObject
@@ -19,10 +19,11 @@ async def release_everything(namespaces: Sequence[str], cluster_role: str) -> in
             async for job in kube.list_metadata(JOBS.url(namespace), labelSelector=JOB_SELECTOR):
                 url = JOBS.url(job.namespace, job.name)
                 await kube.unless_gone("DELETE", url, {"propagationPolicy": "Background"})
-            async for lot in kube.list_metadata(LOTS.url(namespace)):
-                if FINALIZER in lot.finalizers:
-                    await _strip(kube, LOTS.url(lot.namespace, lot.name), lot.finalizers)
-                    released += 1
+            for kind, ours in FINALIZERS.items():
+                async for each in kube.list_metadata(kind.url(namespace)):
+                    if ours in each.finalizers:
+                        await _strip(kube, kind.url(each.namespace, each.name), each.finalizers, ours)
+                        released += kind == LOTS
         if cluster_role:
             await _give_up(kube, cluster_role)
     finally:
@@ -30,10 +31,10 @@ async def release_everything(namespaces: Sequence[str], cluster_role: str) -> in
     return released
 
 
-async def _strip(kube: KubeClient, url: str, finalizers: Sequence[str]) -> None:
-    path = f"/metadata/finalizers/{finalizers.index(FINALIZER)}"
+async def _strip(kube: KubeClient, url: str, finalizers: Sequence[str], ours: str) -> None:
+    path = f"/metadata/finalizers/{finalizers.index(ours)}"
     try:
-        await kube.patch(url, [{"op": "test", "path": path, "value": FINALIZER}, {"op": "remove", "path": path}])
+        await kube.patch(url, [{"op": "test", "path": path, "value": ours}, {"op": "remove", "path": path}])
     except KubeError as error:
         if error.status != 404:
             raise

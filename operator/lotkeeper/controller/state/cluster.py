@@ -1,23 +1,29 @@
 """The watched objects, sorted by policy."""
 
+import asyncio
 from collections.abc import Iterator
 
 from lotkeeper.clock import clock
 from lotkeeper.controller.job_identity import JOB_SELECTOR, POLICY_LABEL
 from lotkeeper.controller.resource_types import LOTS, PINS, POLICIES
+from lotkeeper.controller.session_identity import PIN_LABEL
 from lotkeeper.controller.state.authorship import read_authorship
 from lotkeeper.controller.state.claims import obstacle, size_of
+from lotkeeper.controller.state.parsed import ParsedResource
 from lotkeeper.controller.state.policy import WatchedPolicy
+from lotkeeper.controller.state.sessions import Session, SessionPod, SessionPods, session_of
 from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.snapshot import Snapshot, Volume
 from lotkeeper.kube.cache import CachedResource, ObjectCache
 from lotkeeper.kube.objects import StoredObject
-from lotkeeper.kube.resource_types import CLAIMS, JOBS, ResourceType
+from lotkeeper.kube.resource_types import CLAIMS, JOBS, PODS, ResourceType
 from lotkeeper.lots.paths import is_within
+from lotkeeper.manifests.pin import PinSpec
 from lotkeeper.manifests.policy import PolicySpec
 from lotkeeper.manifests.status import PolicyStatus
 
-WATCHED = {POLICIES: "", LOTS: "", PINS: "", CLAIMS: "", JOBS: JOB_SELECTOR}  # with their label selectors
+# With their label selectors.
+WATCHED = {POLICIES: "", LOTS: "", PINS: "", CLAIMS: "", JOBS: JOB_SELECTOR, PODS: PIN_LABEL}
 
 
 Key = tuple[str, str]  # a namespace and a name
@@ -32,8 +38,13 @@ class ClusterState(ObjectCache):
     def __init__(self) -> None:
         super().__init__(WATCHED)
         self.policies: dict[Key, WatchedPolicy] = {}  # also those that only a lot or a pin names
+        self.session_pods = SessionPods()
+        self.pods_may_lack_pins = asyncio.Event()
 
     def on_seen(self, kind: ResourceType, resource: CachedResource, stored: StoredObject) -> None:
+        if kind == PODS:
+            self._see_pod(resource, SessionPod.of(resource, stored.metadata.annotations))
+            return
         if kind not in (POLICIES, LOTS, PINS):
             self._wake_for(kind, resource)
             return
@@ -50,6 +61,9 @@ class ClusterState(ObjectCache):
             watched.see_lot(resource, read_authorship(stored))
 
     def on_gone(self, kind: ResourceType, resource: CachedResource) -> None:
+        if kind == PODS:
+            self._see_pod(resource, None)
+            return
         if kind not in (POLICIES, LOTS, PINS):
             self._wake_for(kind, resource)
             return
@@ -60,10 +74,28 @@ class ClusterState(ObjectCache):
             watched.see_policy(None)
         elif kind == PINS:
             watched.forget_pin(resource.name)
+            self.pods_may_lack_pins.set()
         else:
             watched.forget_lot(resource.name)
         if not (watched.policy or watched.lots or watched.pins):
             del self.policies[watched.namespace, watched.name]
+
+    def policy_of_pin(self, namespace: str, name: str) -> WatchedPolicy | None:
+        """None if there is no such pin."""
+        pin = self.find(PINS, namespace, name)
+        return self.policies[namespace, policy_name(pin.spec)] if pin else None
+
+    def session(self, watched: WatchedPolicy, pin: ParsedResource[PinSpec]) -> Session:
+        return session_of(pin, watched.spec, self.session_pods.of_pin(watched.namespace, pin.resource.name))
+
+    def _see_pod(self, resource: CachedResource, pod: SessionPod | None) -> None:
+        for pin in self.session_pods.put(resource.uid, pod):
+            if watched := self.policy_of_pin(resource.namespace, pin):
+                watched.pass_is_due.set()
+                if not pod:  # a purge that fell short may get further now
+                    watched.pins_changed_at = clock()
+            else:
+                self.pods_may_lack_pins.set()
 
     def policies_in(self, namespace: str) -> Iterator[WatchedPolicy]:
         return filter(None, (self.policies.get((namespace, name)) for name in self.within(POLICIES, namespace)))

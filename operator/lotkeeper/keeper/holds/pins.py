@@ -1,6 +1,6 @@
 """Turns LotPins into holds and transfers, and says how each stands."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from lotkeeper.keeper.holds.rows import sign
 from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.ownership import Caller, may_use
-from lotkeeper.lots.times import format_second
+from lotkeeper.lots.times import NEVER, format_second
 from lotkeeper.lots.violations import Cause, describe, list_names
 from lotkeeper.manifests.pin import PinnedFile, PinnedPath, PinSpec, pin_violations
 from lotkeeper.manifests.policy import PolicySpec
@@ -26,6 +26,17 @@ class Pin(NamedTuple):
     spec: PinSpec
     created: int
     author: Caller | None = None
+    has_pods: bool = False  # that have not ended, whether they wait or run
+    mounted_volume: str | None = None  # by them
+
+    @property
+    def end(self) -> int:
+        """Unless a lot ends it sooner."""
+        return NEVER if self.has_pods else self.created + self.spec.ttl
+
+    def volume_among(self, volumes: Iterable[str]) -> str | None:
+        """The one that its files are fetched to, and that its pods mount."""
+        return self.spec.volume or self.mounted_volume or min(volumes, default=None)
 
 
 @dataclass
@@ -35,6 +46,7 @@ class PinState:
     expires_at: int | None = None
     held_bytes: int | None = None
     transfers: list[TransferRow] = field(default_factory=list)
+    outlasts_pods: bool = False  # whether its holds last for as long as their lots do
 
     @property
     def is_ready(self) -> bool:
@@ -67,14 +79,13 @@ class _PinSynchroniser:
             self._session.delete(row)
 
     def keep(self, pin: Pin, rows: dict[str, HoldRow]) -> PinState:
-        if found := list(pin_violations(self._snapshot.tree, self._snapshot.policy, pin.spec, pin.author, self._now)):
+        if obstacle := self._obstacle(pin):
             # What was granted stays until it ends: a lot that is being renamed must not unpin its files.
-            return PinState(found[0].reason, describe(found))
-        if pin.spec.volume and pin.spec.volume not in self._snapshot.volumes:
-            return PinState("VolumeNotFound", f"spec.volume: the policy has no bound claim named {pin.spec.volume}")
-        if pin.created + pin.spec.ttl <= self._now:
+            for row in rows.values():
+                row.expires_at = min(row.expires_at, pin.end)
+            return PinState(*obstacle)
+        if (end := pin.end) <= self._now:
             self.drop(rows)
-            end = pin.created + pin.spec.ttl
             return PinState("Expired", f"its ttl ended at {format_second(end)}; raise it, or delete the pin", end)
         wanted = pin.spec.fields_by_path()
         self.drop({path: rows.pop(path) for path in rows.keys() - wanted.keys()})
@@ -86,12 +97,22 @@ class _PinSynchroniser:
         state = PinState(*self._verdict(own, transfers, refusal, overgrown), min(row.expires_at for row in own))
         state.held_bytes = cap.held_bytes(self._volumes, list(map(_size_of, own)))
         state.transfers = transfers
+        state.outlasts_pods = all(row.expires_at == self._snapshot.tree[row.lot].deletion for row in own)
         return state
+
+    def _obstacle(self, pin: Pin) -> Cause | None:
+        snapshot = self._snapshot
+        if found := list(pin_violations(snapshot.tree, snapshot.policy, pin.spec, pin.author, self._now)):
+            return Cause(found[0].reason, describe(found))
+        if (volume := pin.volume_among(snapshot.volumes)) and volume not in snapshot.volumes:
+            named_by = "spec.volume" if pin.spec.volume else "its pods' volume"
+            return Cause("VolumeNotFound", f"{named_by}: the policy has no bound claim named {volume}")
+        return None
 
     def _hold(self, pin: Pin, path: str, row: HoldRow | None) -> HoldRow:
         tree = self._snapshot.tree
         lot = tree[tree.holder(path, self._now, until_emptied=True)]
-        end = min(pin.created + pin.spec.ttl, lot.deletion)
+        end = min(pin.end, lot.deletion)
         if row is None:
             row = HoldRow(policy_id=self._records.policy.id, is_pin=True, key=pin.uid, holder=pin.name, path=path)
             row.recursive = True
@@ -145,9 +166,9 @@ class _PinSynchroniser:
         return max(excess.values(), default="")
 
     def _transfers(self, pin: Pin, rows: list[HoldRow]) -> list[TransferRow]:
-        if not self._records.volumes:
+        if not (volume_name := pin.volume_among(self._records.volumes)):
             return []
-        volume = self._records.volumes[pin.spec.volume or min(self._records.volumes)]
+        volume = self._records.volumes[volume_name]
         existing = holds.transfers_of(self._session, rows)
         by_path = {row.path: row for row in rows}
         transfers = []
@@ -155,7 +176,7 @@ class _PinSynchroniser:
             hold = by_path[path]
             wanted = {"volume_id": volume.id, **what}
             transfer = existing.get(hold.id)
-            if transfer is None or any(getattr(transfer, key) != value for key, value in wanted.items()):
+            if transfer is None or _is_outdated(transfer, wanted, hold):
                 transfer = TransferRow(hold_id=hold.id, path=path, state=TransferState.INITIALIZING, **wanted)
                 self._session.add(transfer)
             else:
@@ -208,6 +229,12 @@ def _to_transfer(spec: PinSpec, policy: PolicySpec) -> Iterator[tuple[str, dict[
     for file in spec.files:
         yield columns(file, source=file.source or policy.origin_of(file.path), checksum=file.checksum, size=file.size)
     yield from (columns(item) for item in spec.paths if item.mount_path and not item.source)
+
+
+def _is_outdated(transfer: TransferRow, wanted: dict[str, object], hold: HoldRow) -> bool:
+    """What was fetched before a hold lapsed may have been purged since."""
+    has_lapsed = hold.state != HoldState.GRANTED and transfer.state != TransferState.INITIALIZING
+    return has_lapsed or any(getattr(transfer, key) != value for key, value in wanted.items())
 
 
 def _batch_knew_of(run: RunRow, hold: HoldRow) -> bool:

@@ -2,7 +2,7 @@
 
 from lotkeeper.keeper import records
 from lotkeeper.keeper.snapshot import Snapshot
-from lotkeeper.lots.times import rfc3339
+from lotkeeper.lots.times import NEVER, rfc3339
 from lotkeeper.store import mirror
 from lotkeeper.store.database import Session
 
@@ -10,7 +10,7 @@ MOST_LISTED = 1000
 
 
 def time_if_any(instant: int | None) -> str | None:
-    return rfc3339(instant) if instant else None
+    return rfc3339(instant) if instant and instant < NEVER else None
 
 
 def policy_id(session: Session, snapshot: Snapshot) -> int:

@@ -16,7 +16,7 @@ from lotkeeper.lots.paths import CINFO, STATISTICS, entries_around, is_within, p
 from lotkeeper.lots.protection import Hold, ObjectionKind
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.stages import RULES, Stage
-from lotkeeper.lots.times import format_second, rfc3339
+from lotkeeper.lots.times import NEVER, format_second, rfc3339
 from lotkeeper.lots.violations import Cause
 from lotkeeper.protocol import SeenEntry, bucket_of
 from lotkeeper.store import holds, inventory, runs
@@ -152,7 +152,8 @@ def _through_links(linked: dict[str, list[Hold]], hold_id: int, holding: set[tup
 
 def _describe(row: HoldRow, hold: Hold, way: str, facts: FileFacts, unheld: list[str]) -> Cause:
     kind = "Pin" if row.is_pin else "Lock"
-    text = f"the {kind.lower()} of {row.holder} holds it until {format_second(row.expires_at)}{way}"
+    end = format_second(row.expires_at) if row.expires_at < NEVER else "its pods have ended"
+    text = f"the {kind.lower()} of {row.holder} holds it until {end}{way}"
     if hold.frozen_at and facts.changed is None:
         text += f", unless it changed after {format_second(hold.frozen_at)}"
     return Cause(kind, "; ".join([text, *unheld]))
