@@ -2,6 +2,8 @@
 # $NAME stands for one of the parts.
 parts:
   tally: '{bytes: int, objects: int, bytesBeingWritten: int, objectsBeingWritten: int}'
+  pin_object: '{path: str, type: str, cachePath: str, state: str, files: int, size: int, message: str}'
+  pin_objects: '{pin: str, total: $pin_object, objects: [$pin_object], next: null}'
   usage: '{self: $tally, children: $tally}'
   lifetime: '{creationTime: str, expirationTime: str, deletionTime: str}'
   child: >-
@@ -45,6 +47,7 @@ routes:
   POST /locks without a fetch: '{$hold, transfer: null}'
   GET /lots: '{lots: $lots}'
   GET /pins: '{pins: [{$hold}]}'
+  GET /pins/{pin}/objects: $pin_objects
   GET /locks: '{locks: [{$hold}]}'
   GET /transfers: '{transfers: [{$transfer, holder: str, volume: str}]}'
   GET /lots/{lot}: $child
@@ -88,6 +91,7 @@ verbs:
   why /a/009: >-
     {path: str, lot: str, present: bool, deletions: [], protections: [{kind: str, detail: str}], risk: str, entry: null}
   pins: '{pins: [{$hold}]}'
+  pins work /a: $pin_objects
   locks: '{locks: []}'
   transfers: '{transfers: []}'
   locate /a/009: >-

@@ -73,6 +73,7 @@ def test_every_route_answers_as_it_was_released(stage_of):
     ask("POST", "/locks", {}, " without a fetch", path="/a/008")
     for path in ("/lots", "/pins", "/locks", "/transfers"):
         ask("GET", path)
+    ask("GET", "/pins/{pin}/objects", {"pin": "work"}, recursive=True)
     for path in ("/lots/{lot}", "/lots/{lot}/capacity", "/lots/{lot}/history"):
         ask("GET", path, {"lot": "a"})
     for path in ("/owner", "/room", "/why", "/locate"):

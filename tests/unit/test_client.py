@@ -62,6 +62,7 @@ def test_each_route_has_a_method_that_returns_its_model(stage_of):
     assert call("get_run", deletion.run).lots["a"].freed_objects == 4
     assert call("list_deleted_files", deletion.run).files[0].path == ODD_NAME
     assert [pin.holder for pin in call("list_pins").pins] == ["work"]
+    assert [each.path for each in call("list_pin_objects", "work", "/a").objects] == ["/a/009"]
     assert [transfer.state for transfer in call("list_transfers").transfers] == ["Done"]
     assert [copy.bytes for copy in call("locate", "/a/009").copies] == [BLOCK]
     assert call("get_folder_sizes", "/a").folders["/a/d"].objects == 1

@@ -32,6 +32,7 @@ class HoldInfo(Answer):
     state: str
     """Measuring, Granted, Refused or Frozen."""
     expiration_time: str | None
+    """null while a pin's pods keep it, in a lot that has no deletionTime."""
 
 
 class LockInfo(HoldInfo):
@@ -41,6 +42,32 @@ class LockInfo(HoldInfo):
 
 class PinList(Answer):
     pins: list[HoldInfo]
+
+
+class PinObject(Answer):
+    """A file or a folder of a pin."""
+
+    path: str
+    """Where its pods see it. For a pin without mounts, where it is in the cache."""
+    type: str
+    """File or Folder."""
+    cache_path: str | None
+    """null for a folder that only leads to mounts."""
+    state: str
+    """Initializing, Queued, Transferring, Done or Failed. A folder is Done once all in it is."""
+    files: int
+    size: int
+    """The lengths of its files, as far as they are known yet."""
+    message: str
+
+
+class PinObjects(Answer):
+    pin: str
+    total: PinObject
+    """The path that was asked for."""
+    objects: list[PinObject]
+    next: str | None
+    """To give as `after`. null on the last page."""
 
 
 class LockList(Answer):

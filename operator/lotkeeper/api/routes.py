@@ -6,7 +6,7 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from lotkeeper.answers.files import CopyList, Explanation, FolderSizes
-from lotkeeper.answers.holds import LockInfo, LockList, PinList, Released, TransferList
+from lotkeeper.answers.holds import LockInfo, LockList, PinList, PinObjects, Released, TransferList
 from lotkeeper.answers.lots import CapacityInfo, LotHistory, LotInfo, LotList, LotNames, OwnerInfo, RoomInfo
 from lotkeeper.answers.runs import DeletedFilesPage, RunInfo, RunList, RunNumbers
 from lotkeeper.answers.volumes import ReportReceipt, VolumeList
@@ -16,6 +16,7 @@ from lotkeeper.controller.rights import LOCK, REPORT, RUN
 from lotkeeper.errors import NotFound
 from lotkeeper.keeper.holds import locks
 from lotkeeper.keeper.queries import files, held, history, samples
+from lotkeeper.keeper.queries.pin_objects import pin_objects
 from lotkeeper.keeper.queries.why import explain
 from lotkeeper.keeper.runs import requests
 from lotkeeper.keeper.usage import reports
@@ -67,6 +68,15 @@ class Days(Model):
 
 class Page(Model):
     after: int = Field(default=0, ge=0, le=2**62)
+    """The `next` of the page before."""
+
+
+class PinFolder(Model):
+    path: FilePath = "/"
+    """As the pin's pods see it."""
+    recursive: bool = False
+    """All files below it, and no folders."""
+    after: FilePath | None = None
     """The `next` of the page before."""
 
 
@@ -188,6 +198,12 @@ def list_deleted_files(call: Call, given: Page) -> DeletedFilesPage:
 def list_pins(call: Call, _: NoInput) -> PinList:
     """The pinned paths."""
     return call.ask(held.pins)
+
+
+@route("GET", "/pins/{pin}/objects", PinFolder, PinObjects)
+def list_pin_objects(call: Call, given: PinFolder) -> PinObjects:
+    """What a pin mounts or fetches, by the paths that its pods see, with each file's state."""
+    return call.ask(pin_objects, call.names["pin"], given.path, given.after or "", recursive=given.recursive)
 
 
 @route("GET", "/transfers", NoInput, TransferList)

@@ -29,7 +29,7 @@ VERBS = {
     "plan": "Show what a purge would take from each lot, and why. Deletes nothing.",
     "purge": "Delete files by the policy's rules. Exits 3 if it falls short.",
     "evict": "Empty a path or a lot at once. Pins, locks, purge.keep and purge.minAge still hold.",
-    "pins": "List the pinned paths.",
+    "pins": "List the pinned paths, or one pin's files as its pods see them.",
     "locks": "List the locks on files.",
     "transfers": "List the files that pins and locks fetch.",
     "locate": "List the volumes that hold a file, by the inventory. Exits 1 if none does.",

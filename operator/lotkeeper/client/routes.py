@@ -10,7 +10,7 @@ from pydantic.alias_generators import to_camel
 
 from lotkeeper.answers.base import Answer
 from lotkeeper.answers.files import CopyList, Explanation, FolderSizes
-from lotkeeper.answers.holds import LockInfo, LockList, PinList, Released, TransferList
+from lotkeeper.answers.holds import LockInfo, LockList, PinList, PinObjects, Released, TransferList
 from lotkeeper.answers.lots import CapacityInfo, LotHistory, LotInfo, LotList, LotNames, OwnerInfo, RoomInfo
 from lotkeeper.answers.runs import DeletedFilesPage, RunInfo, RunList, RunNumbers
 from lotkeeper.answers.volumes import ReportReceipt, VolumeList
@@ -97,6 +97,11 @@ class PolicyApi(ABC):
 
     def list_pins(self) -> PinList:
         return self._get(PinList, "/pins")
+
+    def list_pin_objects(
+        self, pin: str, path: str = "/", *, recursive: bool = False, after: str | None = None
+    ) -> PinObjects:
+        return self._get(PinObjects, f"/pins/{_segment(pin)}/objects", path=path, recursive=recursive, after=after)
 
     def list_transfers(self) -> TransferList:
         return self._get(TransferList, "/transfers")

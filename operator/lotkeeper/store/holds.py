@@ -1,6 +1,6 @@
 """Pins, locks, and the transfers that they ask for."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 from sqlalchemy import ColumnElement, Double, bindparam, cast, delete, func, select, update
@@ -35,6 +35,13 @@ class HoldSize(NamedTuple):
     path: str
     expected: int  # bytes
     lot: str
+
+
+class ListedFile(NamedTuple):
+    number: int
+    name: str
+    length: int
+    is_there: bool
 
 
 def in_force(session: Session, policy_id: int, now: int) -> list[HoldRow]:
@@ -108,6 +115,12 @@ def list_files(session: Session, transfer_id: int, start: int, files: Iterable[F
         for number, (name, length, is_there) in enumerate(files, start)
     ]
     insert_rows(session, [row.transfer_id, row.number, row.name, row.length, row.is_there], values)
+
+
+def files_of(session: Session, transfer_id: int) -> Iterator[ListedFile]:
+    row = TransferFileRow
+    query = select(row.number, row.name, row.length, row.is_there).filter_by(transfer_id=transfer_id)
+    return map(ListedFile._make, session.connection().execute(query))
 
 
 def with_holds(session: Session, volume_id: int, ids: Collection[int], now: int) -> dict[int, HeldTransfer]:

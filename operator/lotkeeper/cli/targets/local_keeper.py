@@ -85,7 +85,7 @@ class LocalKeeper(PolicyApi):
 
     def request(self, method: str, route: str, query: Mapping[str, object] | None = None, body: object = None) -> Any:
         """Calls the API's own handler."""
-        if route == "/pins":
+        if route.startswith("/pins"):
             self._hold_pins(self._now)
         found, names = find_route(method, route)
         call = Call(self._database, UsageCache(), self._snapshot, Caller(""), names)
