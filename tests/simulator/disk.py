@@ -14,6 +14,7 @@ MILLISECOND = 10**6
 
 # Sparse, so that they take no room until they are fetched. The last is larger than a volume.
 SOURCES = {"f0": BLOCK, "f1": 2 * BLOCK - 100, "f2": 3 * BLOCK, "f3": 40 * BLOCK}
+SOURCE_FOLDER = {"f0": BLOCK, "new": BLOCK, "x/f1": 2 * BLOCK}  # /source/folder
 
 
 class Clock:
@@ -158,7 +159,7 @@ class Disk:
         self.root.mkdir(exist_ok=True)
         for child in self.root.iterdir():
             shutil.rmtree(child)
-        for name, length in SOURCES.items():
+        for name, length in (SOURCES | {f"folder/{name}": length for name, length in SOURCE_FOLDER.items()}).items():
             self._make_way(f"/source/{name}").touch()
             os.truncate(self.root / "source" / name, length)
             self._date(f"/source/{name}", 10**7)

@@ -6,12 +6,23 @@ An entry is a folder with a marker, a repository of a Hugging Face cache, or a l
 import re
 
 MARKER = ".lotkeeper-entry"
-_BY_NAME = re.compile(r"models--.*|\.lotkeeper-.*\.removing")
+_BY_NAME = re.compile(r"models--.*|\.lotkeeper-.*\.(removing|fetching|merging)")
+_HIDDEN = re.compile(r".*?\.(removing|fetching|merging)/")
 _BLOB = re.compile(r".*/blobs/../[0-9a-f]{64}")
 
 
+def hidden_folder_of(path):
+    """The outermost that a purge or a fetch has made, or None."""
+    found = _HIDDEN.match(path)
+    return found and found[0]
+
+
 def is_hidden(path):
-    return ".removing/" in path
+    return bool(hidden_folder_of(path))
+
+
+def is_being_fetched(path):
+    return path.endswith(".partial") or ".fetching/" in path or ".merging/" in path
 
 
 def is_of_the_hub(path):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
 from lotkeeper.keeper.runs.lifecycle import RunState
-from tests.simulator.disk import SOURCES
+from tests.simulator.disk import SOURCE_FOLDER, SOURCES
 from tests.simulator.entries import MARKER, entry_of, is_hidden, is_of_the_hub
 from tests.simulator.oracle import BLOCK, GRACE, HIGH, NEVER, Lot, Rules, expect, fill, with_lot, within
 from tests.simulator.world import World, shards_of
@@ -291,6 +291,27 @@ class Simulation(RuleBasedStateMachine):
         file = {"path": path, "source": f"file:///source/{source}"}
         self.world.pin(name, files=[file | {"size": SOURCES[source]} if sized else file])
 
+    @event(name=st.sampled_from("pqr"), path=folders | st.sampled_from(["/a/night", "/b/x/night"]), steps=index)
+    def pin_a_folder_to_fetch(self, name, path, steps):
+        """It is left somewhere in mid-fetch."""
+        self.world.pin(name, paths=[{"path": path, "source": "file:///source/folder"}])
+        fetching = (run for run in itertools.islice(self._steps(), 300) if run.row.kind == "fetch")
+        next(itertools.islice(fetching, 3 * steps, None), None)
+
+    @event(mostly=[None], name=st.sampled_from("pqr"), path=folders, number=index)
+    def a_pod_runs_past_the_ttl_of_its_pin(self, name, path, number):
+        world = self.world
+        world.pin(name, paths=[{"path": path}], ttl="4m")
+        world.set_pods(name, has_pods=True)
+        self._finish_runs()
+        world.run_pass()
+        world.clock.tick(5 * MINUTE)
+        world.request(action="evict", path=path if number % 2 else choose(number, FOLDERS))
+
+    @event(name=st.sampled_from("pqr"), has_pods=st.booleans())
+    def pods_come_or_end(self, name, has_pods):
+        self.world.set_pods(name, has_pods=has_pods)
+
     @event(name=st.sampled_from("pqr"))
     def release(self, name):
         self.world.unpin(name)
@@ -455,8 +476,9 @@ class Simulation(RuleBasedStateMachine):
         world, pinned = self.world, []
         for uid, state in world.last_pass.pins.items():
             spec = world.pins[uid].spec
-            for file in spec.files if state.is_ready else ():
-                expect(file.path in world.disks["cache-0"].files, "a Ready pin has its files", file.path)
+            fetched = [f"{folder.path}/{name}" for folder in spec.paths if folder.source for name in SOURCE_FOLDER]
+            for path in [*fetched, *(file.path for file in spec.files)] if state.is_ready else ():
+                expect(path in world.disks["cache-0"].files, "a Ready pin has its files", path)
             pinned += spec.fields_by_path() if state.reason == "Pinned" else ()
         world.oracle.check_cap(rules, pinned)
 

@@ -9,7 +9,7 @@ import itertools
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from tests.simulator.entries import blob_of, entry_of, home_of, is_hidden, is_tools_own, lock_of, needing, parts_of
+from tests.simulator.entries import blob_of, entry_of, home_of, is_being_fetched, is_hidden, is_tools_own, lock_of, needing, parts_of
 
 BLOCK = 4096
 CAPACITY, HIGH, LOW = 24 * BLOCK, 18 * BLOCK, 12 * BLOCK
@@ -203,6 +203,14 @@ class Oracle:
             ]
             for other_volume, other_path, request, what in later.to_check_again:
                 self._check_guarantee(other_volume, other_path, later, request, f"{what}, beside {volume}:{path}")
+
+    def check_fetch(self, volume, before, batch):
+        """After each of its steps. It moves whole folders, and by more calls than the runs pause at."""
+        files = self.files(volume)
+        for path, file in before.items():
+            if not is_being_fetched(path) and not (batch and path in batch.stages):
+                is_untouched = path in files and files[path][:4] == file[:4]
+                expect(is_untouched, "a fetch replaces nothing unasked", f"{volume}:{path}")
 
     def deleted(self, volume, path):
         """What Lotkeeper took can never again be a reason to take more."""

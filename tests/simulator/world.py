@@ -30,7 +30,7 @@ from lotkeeper.protocol import OrderVoid, Outcome, reply_shape
 from lotkeeper.store.models import Base, RunRow
 from tests.simulator import oracle
 from tests.simulator.disk import EPOCH, Clock, Disk
-from tests.simulator.entries import is_hidden
+from tests.simulator.entries import hidden_folder_of, is_being_fetched, is_hidden
 from tests.simulator.oracle import GRACE, NEVER, Hold, Oracle, Request, expect, within
 from tests.simulator.runs import Run, interposed
 from tests.unit.stage import over_the_wire
@@ -106,6 +106,7 @@ class World:
         self.runs, self.pins, self.last_pass = [], {}, None
         self._rules, self._uid, self._policy = rules, 0, None
         self._locks, self._ready_pins = {}, {}
+        self._running_pods = {}  # by the uid of their pin: what they were promised when they started
         self._purges_heard = {}  # by volume and start
         self.misplaces_a_job, self._pins_changed_at = False, 0
         self.lose_database()
@@ -158,6 +159,7 @@ class World:
                 session.execute(table.delete())
         self.epoch += 1
         self._locks, self._ready_pins, self._seen, self._failures = {}, {}, set(), {}
+        self._running_pods = {}
         self.restart_operator()
         self.remake_policy()
 
@@ -201,6 +203,7 @@ class World:
 
     def _note_holds(self, states):
         for uid, state in states.items():
+            self._note_pods(self.pins[uid], state)
             if not state.is_ready:
                 self._ready_pins.pop(uid, None)
                 continue
@@ -212,6 +215,22 @@ class World:
                 if hold.since == NEVER and not locks.look_up(self.database, self.snapshot, key).batch_under_way:
                     self._locks[key] = hold._replace(since=self.clock.now)
 
+    def _note_pods(self, pin, state):
+        """A pod that has started keeps its files whatever the pin says later, for as long as the lot lasts."""
+        (path,) = pin.spec.fields_by_path()
+        if pin.has_pods and state.is_ready and state.outlasts_pods:
+            self._running_pods.setdefault(pin.uid, Hold(path, self.clock.now, NEVER, pin.created))
+        if hold := self._running_pods.get(pin.uid):
+            self._running_pods[pin.uid] = hold._replace(until=min(hold.until, self.rules.lot_of(path).deletes))
+
+    def set_pods(self, name, *, has_pods):
+        for uid in (uid for uid, pin in self.pins.items() if pin.name == name):
+            self.pins[uid] = self.pins[uid]._replace(has_pods=has_pods)
+            if not has_pods:
+                self._running_pods.pop(uid, None)
+                self._ready_pins.pop(uid, None)
+                self._pins_changed_at = self.clock.now
+
     @property
     def held_paths(self):
         """Also those of pins that are not Ready, which may hold their files or not."""
@@ -219,9 +238,12 @@ class World:
         return pinned + [hold.path for hold in self._locks.values() if hold.until > self.clock.now - GRACE]
 
     def step(self, run):
+        before = run.disk.files
         run.step()
         if run.row.kind == "fetch" or run.over or run.moment == "before Confirm":
             self.look()  # it may have written files, or removed folders
+        if run.row.kind == "fetch":
+            self.oracle.check_fetch(run.volume, before, run.batch)
         if run.over:
             self.runs.remove(run)
             if run.outcome is None:
@@ -275,9 +297,9 @@ class World:
         """Around a system call that removes or replaces whatever is at `path`."""
         with self._judging():
             self.look()
-            is_real = path in run.disk.files and not (run.row.kind == "fetch" and path.endswith(".partial"))
+            is_real = path in run.disk.files and not (run.row.kind == "fetch" and is_being_fetched(path))
             if is_real and is_hidden(path) and run.row.kind != "fetch":
-                self._check_is_taken(run, path[: path.index(".removing/")] + ".removing/")
+                self._check_is_taken(run, hidden_folder_of(path))
             elif is_real:
                 self.oracle.check_deletion(run.volume, path, run.batch, *self._circumstances(run))
                 self.oracle.check_given_once(run.volume, path, run.batch)
@@ -306,7 +328,8 @@ class World:
 
     def _circumstances(self, run):
         task = run.row.task
-        holds = [hold for hold in (*self._ready_pins.values(), *self._locks.values()) if hold.since != NEVER]
+        granted = (*self._ready_pins.values(), *self._running_pods.values(), *self._locks.values())
+        holds = [hold for hold in granted if hold.since != NEVER]
         return Request(task.evict_path, task.repair, task.incoming, task.asked_at), holds, self.clock.now
 
     def _check_why(self, run, path):
@@ -385,6 +408,7 @@ class World:
         self.pins[uid] = Pin(name, uid, parse(PinSpec, {"policy": "cache", **spec}), self.clock.now)
 
     def unpin(self, name):
+        self.set_pods(name, has_pods=False)
         self.pins = {uid: pin for uid, pin in self.pins.items() if pin.name != name}
         self._ready_pins = {uid: hold for uid, hold in self._ready_pins.items() if uid in self.pins}
         self._pins_changed_at = self.clock.now
