@@ -336,7 +336,10 @@ def test_a_fetch_from_a_bucket_fails_with_its_cause(fetching, s3, key, secret, c
 
 
 def test_an_endpoint_that_is_not_trusted_is_told_so(fetching, https):
-    stage = fetching("s3://cold/x", {"prefix": "s3://cold", "endpoint": https().url}, secret=KEYS, caConfigMap=None)
+    credential = {"prefix": "s3://cold", "endpoint": https().url}
+    stage = fetching("s3://cold/x", credential, secret=KEYS, caConfigMap=None)
+    assert f"{credential['endpoint']}/cold/x is not trusted" in fetched(stage)
+    stage.govern(stage.manifests[0], pin("work", paths=[{"path": "/astro/folder", "source": "s3://cold/x"}]))
     assert "the endpoint of s3://cold/x is not trusted" in fetched(stage)
 
 

@@ -4,6 +4,7 @@ import hashlib
 import stat
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 
 from lotkeeper.lots.paths import join, printable
 from lotkeeper.protocol import (
@@ -76,10 +77,12 @@ class FolderFetch(Fetch):
         if not absent:
             return
         wanted = [(number, file) for number, file in enumerate(files) if file.name in absent]
-        self._download = FolderDownload(self._shared, address, place, wanted, self._reservation, taken)
+        self._reservation.written = taken
+        tell = partial(self._tell, TransferState.TRANSFERRING)
+        self._download = FolderDownload(self._shared, address, place, wanted, self._reservation, tell)
         size = taken + sum(on_disk(file.length) for _, file in wanted)
         self._shared.rooms.await_room(self._reservation, size, is_whole=True)
-        self._download.run(self._with_retries, lambda: self._tell(TransferState.TRANSFERRING))
+        self._download.run(self._with_retries)
         self._check_is_whole(place, [file for _, file in wanted])
         self._check_goes_on()
         self._staging.publish(place, absent)

@@ -41,9 +41,9 @@ class FolderDownload:
         place: str,
         files: list[tuple[int, SourceFile]],
         reservation: Reservation,
-        taken: int,
+        tell: Callable[[], None],
     ) -> None:
-        """`files` have their numbers in the listing. `taken` are the bytes that the destination has already."""
+        """`files` have their numbers in the listing. `tell` gives the keeper the progress."""
         self.bytes_done = 0
         self.files_begun = 0  # of the whole listing, in its order
         self._shared = shared
@@ -53,17 +53,16 @@ class FolderDownload:
         self._reservation = reservation
         self._counting = threading.Lock()
         self._has_failed = threading.Event()
+        self._tell = tell
         self._told_at = time.monotonic()
         self._lengths: dict[str, int] = {}  # as far as each is written
-        reservation.written = taken
         begun = {name: found.st_size for name, found in files_below(self._cache, place)}
         for _, file in files:
             self._note(file, begun[file.name] if begun.get(file.name, file.length + 1) <= file.length else 0)
         self._waiting = deque((number, file) for number, file in files if begun.get(file.name) != file.length)
 
-    def run(self, with_retries: WithRetries, tell: Callable[[], None]) -> None:
+    def run(self, with_retries: WithRetries) -> None:
         """The calling thread has a connection. Its helpers borrow those that are to spare."""
-        self._tell = tell
         helpers = min(self._shared.connections.count, len(self._waiting)) - 1
         with ThreadPoolExecutor(max(helpers, 1)) as threads:
             helping = [threads.submit(self._work, with_retries, self._fetch_next_if_spare) for _ in range(helpers)]

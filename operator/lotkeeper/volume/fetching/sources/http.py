@@ -32,12 +32,10 @@ class HttpReader(Reader):
         headers = {"User-Agent": "lotkeeper", "Accept-Encoding": "identity"}
         if offset:
             headers |= {"Range": f"bytes={offset}-"} | ({"If-Range": validator} if validator else {})
-        reached, response = self._follow(address, headers)
-        if response.status not in (200, 206):
+        response = self._get(address, headers)
+        if response.status == 416:
             _discard(response)
-            if response.status == 416 and offset:
-                return self.open(address, 0, None)
-            raise _failure(address, reached, response)
+            return self.open(address, 0, None)
         encoding = response.headers.get("Content-Encoding", "").strip().lower() or "identity"
         tag = response.headers.get("ETag", "W/")
         current = response.headers.get("Last-Modified") if tag.startswith("W/") else tag
@@ -56,13 +54,19 @@ class HttpReader(Reader):
         for pool in self._pools.values():
             pool.clear()
 
-    def _follow(self, address: Address, headers: dict[str, str]) -> tuple[Address, BaseHTTPResponse]:
+    def _get(self, address: Address, headers: dict[str, str]) -> BaseHTTPResponse:
+        """Raises unless `is_success` holds for the answer."""
         here = address
         for _ in range(MOST_REDIRECTS + 1):
-            response = self._request(here, headers)
-            if not (location := response.get_redirect_location()):
-                return here, response
+            token = (
+                {"Authorization": f"Bearer {self._access.secret(here.credential, TOKEN)}"} if here.credential else {}
+            )
+            response = self._request(here.source, here.url, headers | token)
+            if is_success(response, headers):
+                return response
             _discard(response)
+            if not (location := response.get_redirect_location()):
+                raise _failure(address, here, response)
             try:
                 there = urljoin(here.url, quote(location, safe=string.punctuation, encoding="latin-1"))
             except ValueError:
@@ -70,13 +74,11 @@ class HttpReader(Reader):
             here = self._access.redirected(here, there)
         raise FetchFailed(f"{address} redirects more than {MOST_REDIRECTS} times")
 
-    def _request(self, address: Address, headers: dict[str, str]) -> BaseHTTPResponse:
-        if address.credential:
-            headers = headers | {"Authorization": f"Bearer {self._access.secret(address.credential, TOKEN)}"}
+    def _request(self, server: Source, url: str, headers: dict[str, str]) -> BaseHTTPResponse:
         try:
-            return self._pool_for(address.source).request(
+            return self._pool_for(server).request(
                 "GET",
-                address.url,
+                url,
                 headers=headers,
                 timeout=TIMEOUT_SECONDS,
                 retries=False,
@@ -88,7 +90,7 @@ class HttpReader(Reader):
         except urllib3.exceptions.SSLError as error:
             if not isinstance(cause := error.args[0], ssl.SSLCertVerificationError):
                 raise
-            raise FetchFailed(f"{address} is not trusted ({cause.verify_message}); {TRUST_ITS_CA}") from None
+            raise FetchFailed(f"{shown(url)} is not trusted ({cause.verify_message}); {TRUST_ITS_CA}") from None
 
     def _pool_for(self, source: Source) -> urllib3.PoolManager:
         key = source.scheme, self._access.proxy_for(source)
@@ -109,6 +111,11 @@ class HttpReader(Reader):
         return urllib3.ProxyManager(
             f"{parts.scheme}://{address}", proxy_headers=login, maxsize=self._connections, ssl_context=tls
         )
+
+
+def is_success(response: BaseHTTPResponse, asked_with: dict[str, str]) -> bool:
+    """Whether it has the file or a part of it, or says that the file has no such part."""
+    return response.status in (200, 206) or (response.status == 416 and "Range" in asked_with)
 
 
 def _failure(asked: Address, reached: Address, response: BaseHTTPResponse) -> Exception:

@@ -1,144 +1,122 @@
-"""Reads s3:// sources with boto3. Each client is given its endpoint and its keys, so that it looks for none."""
+"""Reads s3:// sources. Each request is given its endpoint and its keys, so that boto3 looks for none.
+
+boto3's client lists folders. Objects come by plain requests that botocore signs, since the client's work on each call
+takes several times as long as the transfer of a small file.
+"""
 
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from typing import TYPE_CHECKING, Any, NamedTuple
+from urllib.parse import quote, urlsplit
 
 import boto3
+import botocore.session
 from botocore import UNSIGNED
+from botocore.auth import S3SigV4Auth
+from botocore.awsrequest import AWSRequest
 from botocore.config import Config
+from botocore.credentials import Credentials
 from botocore.exceptions import BotoCoreError, ClientError, ParamValidationError, SSLError
-from botocore.parsers import ResponseParserError
-from botocore.response import StreamingBody
+from botocore.parsers import ResponseParserError, RestXMLParser
+from urllib3 import BaseHTTPResponse
 
 from lotkeeper.lots.paths import printable
 from lotkeeper.manifests.sources import ACCESS_KEY, SECRET_KEY, SESSION_TOKEN, parse_source
 from lotkeeper.volume.fetching.sources.access import TRUST_ITS_CA, Access
-from lotkeeper.volume.fetching.sources.base import Address, FetchFailed, Opened, Reader, SourceFile
-from lotkeeper.volume.fetching.sources.http import TIMEOUT_SECONDS, WORTH_RETRYING
+from lotkeeper.volume.fetching.sources.base import Address, FetchFailed, Opened, SourceFile
+from lotkeeper.volume.fetching.sources.http import TIMEOUT_SECONDS, WORTH_RETRYING, HttpReader, is_success
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
 
 _DEFAULT_REGION = "us-east-1"
-_CANNOT_RESUME = (412, 416)
+_LONGEST_ERROR = 2**16
 
 
 class _Account(NamedTuple):
     endpoint: str
     region: str
-    access_key: str = ""
-    secret_key: str = ""
-    session_token: str = ""
+    keys: Credentials | None  # None for a public bucket
 
 
-class _CannotResume(OSError):
-    """The object is no longer the one that was begun."""
-
-
-class S3Reader(Reader):
+class S3Reader(HttpReader):
     def __init__(self, access: Access, connections: int) -> None:
-        self._access = access
-        self._connections = connections
-        self._clients: dict[_Account, S3Client] = {}
+        super().__init__(access, connections)
+        session = botocore.session.get_session()
+        # No time is used, and parsing them would take half of a listing.
+        session.get_component("response_parser_factory").set_parser_defaults(timestamp_parser=str)
+        self._session = boto3.Session(botocore_session=session)
         self._making_a_client = threading.Lock()
 
     def open(self, address: Address, offset: int, validator: str | None) -> Opened:
-        client = self._client_for(address)
-        bucket = address.source.host
-        key = address.source.path[1:]
-        try:
-            with _translated(address):
-                if offset and validator:
-                    found = client.get_object(Bucket=bucket, Key=key, Range=f"bytes={offset}-", IfMatch=validator)
-                else:
-                    found = client.get_object(Bucket=bucket, Key=key)
-        except _CannotResume:
-            if not offset:
-                raise
-            return self.open(address, 0, None)
-        body = _Body(address, found["Body"])
-        current = found.get("ETag")
-        if "ContentRange" not in found:
-            return Opened(body, 0, found.get("ContentLength"), current)
-        if offset and current == validator and found["ContentRange"].startswith(f"bytes {offset}-"):
-            return Opened(body, offset, offset + found["ContentLength"], current)
-        body.close()
-        if not offset:
-            raise FetchFailed(f"{address} answered with a part of the object that was not asked for")
-        return self.open(address, 0, None)
+        """An object's Content-Encoding says what it is, and not how it was sent."""
+        return super().open(address, offset, validator)._replace(encoding="identity")
 
     def files_in(self, address: Address) -> Iterator[SourceFile]:
         prefix = f"{address.source.path}/".lstrip("/")
-        paginator = self._client_for(address).get_paginator("list_objects_v2")
-        with _translated(address):
-            for page in paginator.paginate(Bucket=address.source.host, Prefix=prefix):
+        with closing(self._client_of(self._account_for(address))) as client, _translated(address):
+            for page in client.get_paginator("list_objects_v2").paginate(Bucket=address.source.host, Prefix=prefix):
                 for found in page.get("Contents", ()):
                     if not found["Key"].endswith("/") or found["Size"]:  # consoles make such a key for a folder
                         yield SourceFile(found["Key"].removeprefix(prefix), found["Size"], found.get("ETag", ""))
 
-    def close(self) -> None:
-        for client in self._clients.values():
-            client.close()
+    def _get(self, address: Address, headers: dict[str, str]) -> BaseHTTPResponse:
+        account = self._account_for(address)
+        with _translated(address):
+            url = f"{account.endpoint}/{quote(address.source.host + address.source.path)}"
+            request = AWSRequest("GET", url, headers | {"Host": urlsplit(account.endpoint).netloc})
+            if account.keys:
+                S3SigV4Auth(account.keys, "s3", account.region).add_auth(request)
+            response = self._request(parse_source(account.endpoint), url, dict(request.headers.items()))
+            if is_success(response, headers):
+                return response
+            with closing(response):
+                answer = {"status_code": response.status, "headers": {}, "body": response.read(_LONGEST_ERROR)}
+            parsed = RestXMLParser().parse(answer, None) if response.status > 300 else {}  # type: ignore[arg-type]
+            raise _failure(address, response.status, parsed.get("Error", {}))
 
-    def _client_for(self, address: Address) -> "S3Client":
+    def _account_for(self, address: Address) -> _Account:
         credential = address.credential
         if not credential or not credential.endpoint:
             raise FetchFailed(f"{address} has no endpoint; give it in the policy's sources.credentials")
-        account = _Account(credential.endpoint, credential.region or _DEFAULT_REGION)
+        keys = None
         if credential.secret_name:
-            account = account._replace(
-                access_key=self._access.secret(credential, ACCESS_KEY),
-                secret_key=self._access.secret(credential, SECRET_KEY),
-                session_token=self._access.optional_secret(credential, SESSION_TOKEN),
+            keys = Credentials(
+                self._access.secret(credential, ACCESS_KEY),
+                self._access.secret(credential, SECRET_KEY),
+                self._access.optional_secret(credential, SESSION_TOKEN) or None,
             )
-        with self._making_a_client:
-            if account not in self._clients:
-                self._clients[account] = self._new_client(account)
-            return self._clients[account]
+        return _Account(credential.endpoint.removesuffix("/"), credential.region or _DEFAULT_REGION, keys)
 
-    def _new_client(self, account: _Account) -> "S3Client":
+    def _client_of(self, account: _Account) -> "S3Client":
         server = parse_source(account.endpoint)
         proxy = self._access.proxy_for(server)
+        keys = account.keys
         config = Config(
-            signature_version="s3v4" if account.access_key else UNSIGNED,
+            signature_version="s3v4" if keys else UNSIGNED,
             s3={"addressing_style": "path"},  # so that no other host than the endpoint is asked
             # "auto" would ask a cloud's metadata service. The stubs have the wrong type for it.
             defaults_mode="legacy",  # type: ignore[arg-type]
             proxies={server.scheme: proxy} if proxy else {},
-            max_pool_connections=self._connections,
             connect_timeout=TIMEOUT_SECONDS,
             read_timeout=TIMEOUT_SECONDS,
             retries={"total_max_attempts": 1},  # the fetch tries again, and says why
-            response_checksum_validation="when_required",
         )
         try:
-            return boto3.Session().client(
-                "s3",
-                endpoint_url=account.endpoint,
-                region_name=account.region,
-                aws_access_key_id=account.access_key or None,
-                aws_secret_access_key=account.secret_key or None,
-                aws_session_token=account.session_token or None,
-                verify=str(self._access.authorities_file()) if server.scheme == "https" else None,
-                config=config,
-            )
+            with self._making_a_client:
+                return self._session.client(
+                    "s3",
+                    endpoint_url=account.endpoint,
+                    region_name=account.region,
+                    aws_access_key_id=keys.access_key if keys else None,
+                    aws_secret_access_key=keys.secret_key if keys else None,
+                    aws_session_token=keys.token if keys else None,
+                    verify=str(self._access.authorities_file()) if server.scheme == "https" else None,
+                    config=config,
+                )
         except ValueError as error:
             raise FetchFailed(f"{error}; correct the credential's endpoint") from None
-
-
-class _Body:
-    def __init__(self, address: Address, body: StreamingBody) -> None:
-        self._address = address
-        self._body = body
-
-    def read(self, most: int, /) -> bytes:
-        with _translated(self._address):
-            return self._body.read(most)
-
-    def close(self) -> None:
-        self._body.close()
 
 
 @contextmanager
@@ -147,7 +125,8 @@ def _translated(address: Address) -> Iterator[None]:
     try:
         yield
     except ClientError as error:
-        raise _failure(address, error) from None
+        status = error.response["ResponseMetadata"]["HTTPStatusCode"]
+        raise _failure(address, status, error.response.get("Error", {})) from None
     except (ParamValidationError, UnicodeEncodeError) as error:
         raise FetchFailed(f"{address} names no object ({str(error).splitlines()[-1][:200]}); correct it") from None
     except SSLError as error:
@@ -160,14 +139,10 @@ def _translated(address: Address) -> Iterator[None]:
         raise OSError(str(error)) from None
 
 
-def _failure(address: Address, error: ClientError) -> Exception:
-    status = error.response["ResponseMetadata"]["HTTPStatusCode"]
-    told = error.response.get("Error", {})
+def _failure(address: Address, status: int, told: Mapping[str, Any]) -> Exception:
     answer = printable(
         f"{address} answered {status} {told.get('Code') or ''}: {told.get('Message') or ''}".strip(".: ")
     )
-    if status in _CANNOT_RESUME:
-        return _CannotResume(answer)
     if status in (401, 403):
         answer += f"; {address.advice_when_refused()}"
     elif 300 <= status < 400:
