@@ -9,7 +9,17 @@ import itertools
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from tests.simulator.entries import blob_of, entry_of, home_of, is_being_fetched, is_hidden, is_tools_own, lock_of, needing, parts_of
+from tests.simulator.entries import (
+    blob_of,
+    entry_of,
+    home_of,
+    is_being_fetched,
+    is_hidden,
+    is_tools_own,
+    lock_of,
+    needing,
+    parts_of,
+)
 
 BLOCK = 4096
 CAPACITY, HIGH, LOW = 24 * BLOCK, 18 * BLOCK, 12 * BLOCK
