@@ -45,6 +45,11 @@ def fill_folder(folder, count, first_used=1_600_000_000, step=1):
         os.utime(file, (used := first_used + number * step, used))
 
 
+def give_to_the_cache(top):
+    """Only what is not its user's yet, since a chown looks like a use to uv."""
+    cluster.run("find", top, "!", "-user", USER, "-exec", "chown", "-h", f"{USER}:{USER}", "{}", "+")
+
+
 def files_in(folder):
     return {f"{path}/{name}"[len(str(folder)) :] for path, _, names in os.walk(folder) for name in names}
 
@@ -167,13 +172,18 @@ class Space:
         self.claim(name, mebibytes, **volume)
         return self.start_pod(name, pod_spec(["sleep", "infinity"], name))
 
-    def shared_cache(self, name="cache-0", mebibytes=64):
-        """As `cache`, on a folder of this machine, which it returns."""
+    def shared_claim(self, name, mebibytes=64, mode="ReadWriteOnce"):
+        """On a folder of this machine, which it returns."""
         (folder := nodes.SHARED / f"{self.name}-{name}").mkdir()
         if os.geteuid() == 0:
             os.chown(folder, USER, USER)
-        self.create_volume(name, {"hostPath": {"path": f"/shared/{folder.name}", "type": "Directory"}}, mebibytes)
-        self.create_claim(name, mebibytes)
+        self.create_volume(name, {"hostPath": {"path": f"/shared/{folder.name}", "type": "Directory"}}, mebibytes, mode)
+        self.create_claim(name, mebibytes, mode)
+        return folder
+
+    def shared_cache(self, name="cache-0", mebibytes=64):
+        """As `cache`, on a folder of this machine, which it returns."""
+        folder = self.shared_claim(name, mebibytes)
         self.start_pod(name, pod_spec(["sleep", "infinity"], name))
         return folder
 
@@ -203,9 +213,9 @@ class Space:
         node.mount_quirkfs(source, folder, *flags)
         self.start_pod("cache-0", pod_spec(["sleep", "infinity"], "cache-0"))
 
-    def start_pod(self, name, spec):
+    def start_pod(self, name, spec, labels=None):
         url = f"/api/v1/namespaces/{self.name}/pods"
-        api("POST", url, {"metadata": {"name": name}, "spec": spec})
+        api("POST", url, {"metadata": {"name": name, "labels": labels}, "spec": spec})
 
         def running_pod():
             pod = api("GET", f"{url}/{name}")

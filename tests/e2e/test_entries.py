@@ -7,9 +7,8 @@ import yaml
 
 from tests import tools
 from tests.builders import ROOT, eventually, lot
-from tests.e2e import cluster
-from tests.e2e.cluster import USER
 from tests.e2e.nodes import on_kind
+from tests.e2e.space import give_to_the_cache
 
 pytestmark = on_kind
 
@@ -18,11 +17,6 @@ pytestmark = on_kind
 def tool_of(tmp_path):
     with closing(tools.Origin(tmp_path)) as origin:
         yield lambda kind, cache: kind(cache, origin, tmp_path)
-
-
-def give_to_the_cache(top):
-    """Only what is not its user's yet, since a chown looks like a use to uv."""
-    cluster.run("find", top, "!", "-user", USER, "-exec", "chown", "-h", f"{USER}:{USER}", "{}", "+")
 
 
 def apply_example(space, name, top, percent):

@@ -5,11 +5,11 @@ import subprocess
 
 import pytest
 
-from tests.builders import MI, ROOT, eventually, lot, policy
+from tests.builders import MI, ROOT, eventually, lot, pin, policy
 from tests.e2e import cluster
 from tests.e2e.cluster import HOME, kubectl, run
 from tests.e2e.nodes import addresses_of_this_machine, on_kind
-from tests.e2e.space import Space, quick_policy
+from tests.e2e.space import Space, pod_spec, quick_policy
 from tests.postgresql import free_port
 
 pytestmark = pytest.mark.disruptive
@@ -20,6 +20,10 @@ def test_a_release_for_one_namespace_is_uninstalled_and_nothing_hangs(spaces):
     cluster.install(namespaces=[space.name])
     space.settle(policy(rules={"contraction": "Always"}), lot("parent"), lot("child", "parent"))
     eventually(lambda: space.get("Lot", "parent")["metadata"]["finalizers"])
+    space.cache()
+    space.apply(pin("used", "/data"))
+    space.start_pod("session", pod_spec(["sleep", "infinity"]), labels={"lotkeeper.io/pin": "used"})
+    assert space.get("LotPin", "used")["metadata"]["finalizers"]
     other.apply(lot("unjudged", dedicated="5m"))
     operator = f"--as=system:serviceaccount:{HOME}:lotkeeper"
     assert other.kubectl("auth", "can-i", "list", "pods", operator, check=False).stdout == "no\n"

@@ -1,6 +1,5 @@
 """The XRootD example's chart, on both workers."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 
 import yaml
@@ -8,16 +7,12 @@ import yaml
 from tests.builders import MI, ROOT, eventually, lot
 from tests.e2e import cluster
 from tests.e2e.nodes import WORKERS, on_kind
-from tests.e2e.space import pod_spec
+from tests.e2e.servers import XROOTD_IMAGE, XROOTD_USER, xrootd_spec
 
-IMAGE = os.environ.get("LOTKEEPER_TEST_XROOTD_IMAGE")
-XROOTD_USER = 1094
 ORIGIN = """
 mkdir -p /tmp/files/kept /tmp/files/junk
 for n in $(seq 0 5); do head -c 1M /dev/urandom >/tmp/files/kept/$n; done
 for n in $(seq 10 29); do head -c 1M /dev/urandom >/tmp/files/junk/$n; done
-printf 'all.export /\\noss.localroot /tmp/files\\nall.adminpath /tmp\\nall.pidpath /tmp\\n' >/tmp/origin.cfg
-exec xrootd -c /tmp/origin.cfg
 """
 # Compares each file, through each replica, with the origin's.
 READ = """
@@ -37,15 +32,13 @@ def test_real_caches_are_purged_while_they_serve(space):
         listing = ["ls", "-iL", "/cache/namespace/kept"]
         return [space.kubectl("exec", f"xcache-{replica}", "--", *listing).stdout for replica in (0, 1)]
 
-    spec = pod_spec(["sh", "-ec", ORIGIN], user=XROOTD_USER)
-    spec["containers"][0]["image"] = IMAGE
-    origin = space.start_pod("origin", spec)["status"]["podIP"]
+    origin = space.start_pod("origin", xrootd_spec(ORIGIN))["status"]["podIP"]
     for replica in (0, 1):
         space.offer_volume(claim := f"cache-xcache-{replica}", 256)
         node, folder = space.folders[claim]
         node.run("chown", XROOTD_USER, folder)  # the kubelet applies no fsGroup to a folder that is a mount
     policy = {"watermarks": {"high": "25Mi", "low": "15Mi"}, "purge": {"grace": "1s", "minAge": "0s"}}
-    values = {"image": IMAGE, "origin": f"{origin}:1094", "size": "256Mi", "policy": policy, "sampleLots": False}
+    values = {"image": XROOTD_IMAGE, "origin": f"{origin}:1094", "size": "256Mi", "policy": policy, "sampleLots": False}
     install = ["helm", "install", "xcache", ROOT / "examples/xrootd", "-n", space.name, "-f", "-"]
     assert "PodSecurity" not in cluster.run(*install, given=yaml.safe_dump(values)).stderr
     space.settle(lot("kept", paths=["/kept"], dedicated="13Mi", policy="xcache"))

@@ -1,0 +1,82 @@
+"""Sources for a test's fetches: real servers in pods of its namespace, each behind a Service of its name."""
+
+import os
+import re
+import shutil
+import subprocess
+from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from lotkeeper.kube import x509
+from tests import origin, s3
+from tests.builders import eventually
+from tests.e2e import nodes
+from tests.e2e.cluster import api
+from tests.e2e.space import pod_spec
+
+XROOTD_IMAGE = os.environ.get("LOTKEEPER_TEST_XROOTD_IMAGE")
+XROOTD_USER = 1094
+TOKEN = "t0ken.of/the+site"
+
+_XROOTD = """
+printf 'all.export /\\noss.localroot /tmp/files\\nall.adminpath /tmp\\nall.pidpath /tmp\\n' >/tmp/origin.cfg
+exec xrootd -c /tmp/origin.cfg
+"""
+
+
+def xrootd_spec(fill):
+    """`fill` is a script that writes the files to /tmp/files."""
+    spec = pod_spec(["sh", "-ec", fill + _XROOTD], user=XROOTD_USER)
+    spec["containers"][0]["image"] = XROOTD_IMAGE
+    return spec
+
+
+def serve(space, name, port, spec, **environment):
+    spec["containers"][0]["env"] = [{"name": key, "value": value} for key, value in environment.items()]
+    service = {"metadata": {"name": name}, "spec": {"selector": {"server": name}, "ports": [{"port": port}]}}
+    api("POST", f"/api/v1/namespaces/{space.name}/services", service)
+    return space.start_pod(name, spec, labels={"server": name})
+
+
+def create_secret(space, name, **values):
+    api("POST", f"/api/v1/namespaces/{space.name}/secrets", {"metadata": {"name": name}, "stringData": values})
+
+
+def start_https(space, *names):
+    """tests/origin.py at https://NAME:8000, wanting TOKEN. The ConfigMap site-ca has its CA. Returns the pods."""
+    tls = x509.renewed({}, list(names), timedelta(days=1), datetime.now(UTC))
+    authority = {"metadata": {"name": "site-ca"}, "data": {"ca.crt": tls["ca.crt"].decode()}}
+    api("POST", f"/api/v1/namespaces/{space.name}/configmaps", authority)
+    command = ["sh", "-ec", 'echo "$PEM" >"$PAIR"; exec python3 -c "$0"', Path(origin.__file__).read_text()]
+    settings = {"TOKEN": TOKEN, "PAIR": "/tmp/pair", "PEM": (tls["tls.key"] + tls["tls.crt"]).decode()}
+    return [serve(space, name, 8000, pod_spec(command), **settings) for name in names]
+
+
+def programs_of(space):
+    """A folder of this machine, which pods can have through the claim `programs`."""
+    folder = nodes.SHARED / f"{space.name}-programs"
+    if not folder.exists():
+        space.shared_claim("programs", mode="ReadWriteMany")
+    return folder
+
+
+def start_s3(space):
+    """SeaweedFS at http://s3:8333."""
+    shutil.copy(s3.WEED, programs_of(space))
+    arguments = [*s3.weed_arguments("/tmp", range(8333, 8341)), "-s3.ip.bind=0.0.0.0"]
+    script = 'cd /tmp; echo "$IDENTITIES" >identities.json; exec /cache/weed "$@"'
+    serve(space, "s3", 8333, pod_spec(["sh", "-ec", script, "sh", *arguments], "programs"), IDENTITIES=s3.IDENTITIES)
+
+
+@contextmanager
+def buckets_of(space):
+    # A forward ends at the first connection that the pod refuses.
+    listens = "import socket; print(socket.socket().connect_ex(('127.0.0.1', 8333)))"
+    eventually(lambda: space.python(listens, pod="s3") == "0\n")
+    command = ["kubectl", "-n", space.name, "port-forward", "--address=127.0.0.1", "s3", ":8333"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as forward:
+        try:
+            yield s3.Buckets("http://" + re.findall(r"127\.0\.0\.1:\d+", forward.stdout.readline())[0])
+        finally:
+            forward.kill()
