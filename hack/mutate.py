@@ -59,6 +59,7 @@ GROUPS = {
     "entries": Group(
         [
             "volume.purging.entry_removal",
+            "volume.purging.tree_removal",
             "volume.purging.new_entries",
             "volume.scanning.shares",
             "volume.scanning.store_parts",

@@ -121,7 +121,7 @@ entries:
     - "volume.purging.entry_removal.EntryRemover.hide: if time.monotonic() >= deadline:"
     - "volume.purging.entry_removal.EntryRemover.remove_blob: if time.monotonic() >= deadline:"
   It adds or moves work that does not change which files go:
-    - "volume.purging.entry_removal.EntryRemover._unlink_files_in: subfolders = [join(path, name) for name in piece.subfolders]"
+    - "volume.purging.tree_removal._unlink_files_in: subfolders = [join(path, name) for name in piece.subfolders]"
     - "volume.purging.new_entries.NewEntries.among: if len(self._is_within_one) >= _MOST_REMEMBERED:"
   The files of a folder that cannot be opened stay either way:
     - "volume.purging.new_entries.NewEntries._has_become_one: return True  # deleting will fail too, and say why"
