@@ -31,6 +31,7 @@ class Access:
         self._mounted = mounted
         self._values: dict[Path, tuple[float, str]] = {}  # with the time until which each is good
         self._secrets: set[str] = set()  # all that were ever read
+        self._proxies: dict[tuple[str, str, int], str] = {}  # by server
         self._bundle: Path | None = None
         self._writing_the_bundle = threading.Lock()
 
@@ -86,6 +87,11 @@ class Access:
 
     def proxy_for(self, server: Source) -> str:
         """Empty for none. Where the policy names none, the environment may."""
+        if server.server not in self._proxies:  # reading the environment takes half as long as a small file's fetch
+            self._proxies[server.server] = self._find_proxy(server)
+        return self._proxies[server.server]
+
+    def _find_proxy(self, server: Source) -> str:
         named = self._settings.proxy
         exceptions = [name.lower().strip(".") for name in self._settings.no_proxy] if named else []
         if any(f".{server.host}".endswith(f".{name}") for name in exceptions):
