@@ -2,9 +2,12 @@
 
 import base64
 import logging
+import math
 import os
+import time
 from contextlib import ExitStack
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import pytest
 
@@ -12,9 +15,10 @@ from lotkeeper.kube import x509
 from lotkeeper.lots.violations import Rejected
 from lotkeeper.manifests.parsing import parse
 from lotkeeper.manifests.policy import PolicySpec
-from lotkeeper.manifests.sources import SourceSettings, is_allowed, parse_source
+from lotkeeper.manifests.sources import Credential, SourceSettings, is_allowed, parse_source
 from lotkeeper.protocol import NextTransfers, RunKind, UpdateTransfers
 from lotkeeper.volume.fetching import transfer
+from lotkeeper.volume.fetching.sources.access import Access
 from tests import origin
 from tests.builders import MI, pin, policy
 from tests.s3 import KEYS
@@ -282,6 +286,31 @@ def test_a_run_has_only_the_secrets_that_it_needs_and_gives_way_to_one_with_more
     assert "needs a Secret" in stage.carry_out(run.id, before={NextTransfers: pin_more}).message
     stage.settle()
     assert stage.folder.files() == {"/astro/file", "/astro/later"}
+
+
+def test_keys_that_are_renewed_while_they_are_read_come_from_one_version(tmp_path, monkeypatch):
+    (secret := tmp_path / "secrets/site").mkdir(parents=True)
+    read_text = Path.read_text
+
+    def write(version):
+        for key in ("id", "key"):
+            (secret / key).write_text(f"{version}-{key}")
+
+    def read_and_renew(file, encoding):
+        value = read_text(file, encoding)
+        write("new")
+        return value
+
+    write("old")
+    access = Access(parse(PolicySpec, sized(9999)["spec"]), tmp_path)
+    credential = parse(Credential, {"prefix": "https://origin.example", "secretName": "site", "paths": ["/"]})
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "read_text", read_and_renew)
+        assert access.secrets(credential, ("id", "key")) == {"id": "new-id", "key": "new-key"}
+    write("newest")
+    monkeypatch.setattr(time, "monotonic", lambda: math.inf)
+    assert access.secrets(credential, ("id", "key")) == {"id": "newest-id", "key": "newest-key"}
+    assert access.without_secrets("old-id new-key") == "[secret] [secret]"
 
 
 def test_a_credential_that_is_withdrawn_is_not_used_again(fetching, https):

@@ -14,12 +14,14 @@ from urllib.parse import quote
 from urllib.request import getproxies, proxy_bypass
 
 from lotkeeper.manifests.policy import PolicySpec
-from lotkeeper.manifests.sources import CA_FOLDER, SECRETS_FOLDER, Credential, Source, is_allowed, parse_source
+from lotkeeper.manifests.sources import CA_FOLDER, SECRETS_FOLDER, TOKEN, Credential, Source, is_allowed, parse_source
 from lotkeeper.volume.fetching.sources.base import Address, FetchFailed, shown
 
 TRUST_ITS_CA = "put its CA in the ConfigMap that the policy's sources.caConfigMap names"
 
 _READ_AGAIN_SECONDS = 1  # the kubelet renews the files when a Secret changes
+
+Values = dict[str, str]  # of a Secret, by key
 
 
 class Access:
@@ -29,7 +31,7 @@ class Access:
         self._policy = policy
         self._settings = policy.sources
         self._mounted = mounted
-        self._values: dict[Path, tuple[float, str]] = {}  # with the time until which each is good
+        self._values: dict[tuple[str, tuple[str, ...]], tuple[float, Values]] = {}  # with when to read them again
         self._secrets: set[str] = set()  # all that were ever read
         self._proxies: dict[tuple[str, str, int], str] = {}  # by server
         self._bundle: Path | None = None
@@ -59,24 +61,30 @@ class Access:
         kept = next((each for each in sharing if each.serves(url, address.destination)), None)
         return Address(url, source, address.destination, kept, None if kept else had or address.dropped)
 
-    def secret(self, credential: Credential, key: str) -> str:
-        if value := self.optional_secret(credential, key):
-            return value
-        raise FetchFailed(f"the Secret {credential.secret_name} is missing, or has no {key}; create it with that key")
+    def token(self, credential: Credential) -> str:
+        return self.secrets(credential, (TOKEN,))[TOKEN]
 
-    def optional_secret(self, credential: Credential, key: str) -> str:
-        file = self._mounted / SECRETS_FOLDER / (credential.secret_name or "") / key
-        good_until, value = self._values.get(file, (0, ""))
-        if time.monotonic() < good_until:
-            return value
+    def secrets(self, credential: Credential, needed: tuple[str, ...], optional: tuple[str, ...] = ()) -> Values:
+        """All from one version of the Secret, since an old key does not go with a new one."""
+        name = credential.secret_name or ""
+        keys = needed + optional
+        good_until, values = self._values.get((name, keys), (0, {}))
+        if time.monotonic() >= good_until:
+            while (again := {key: self._read(name, key) for key in keys}) != values:
+                values = again
+            self._values[name, keys] = time.monotonic() + _READ_AGAIN_SECONDS, values
+        if missing := next((key for key in needed if not values[key]), None):
+            raise FetchFailed(f"the Secret {name} is missing, or has no {missing}; create it with that key")
+        return values
+
+    def _read(self, secret: str, key: str) -> str:
         try:
-            value = file.read_text("latin-1").strip()
+            value = (self._mounted / SECRETS_FOLDER / secret / key).read_text("latin-1").strip()
         except FileNotFoundError:
             return ""
         if not re.fullmatch("[!-~]*", value):  # a library would refuse it, and show it in its error
-            raise FetchFailed(f"{key} in the Secret {credential.secret_name} is not one word of ASCII; correct it")
+            raise FetchFailed(f"{key} in the Secret {secret} is not one word of ASCII; correct it")
         self._secrets.update({value, quote(value, safe="")} - {""})
-        self._values[file] = time.monotonic() + _READ_AGAIN_SECONDS, value
         return value
 
     def without_secrets(self, text: str) -> str:

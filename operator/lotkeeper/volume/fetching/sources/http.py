@@ -11,7 +11,7 @@ import urllib3
 from urllib3 import BaseHTTPResponse
 
 from lotkeeper.lots.paths import printable
-from lotkeeper.manifests.sources import TOKEN, Source
+from lotkeeper.manifests.sources import Source
 from lotkeeper.volume.fetching.sources.access import TRUST_ITS_CA, Access
 from lotkeeper.volume.fetching.sources.base import MOST_REDIRECTS, Address, FetchFailed, Opened, Reader, shown
 
@@ -58,9 +58,7 @@ class HttpReader(Reader):
         """Raises unless `is_success` holds for the answer."""
         here = address
         for _ in range(MOST_REDIRECTS + 1):
-            token = (
-                {"Authorization": f"Bearer {self._access.secret(here.credential, TOKEN)}"} if here.credential else {}
-            )
+            token = {"Authorization": f"Bearer {self._access.token(here.credential)}"} if here.credential else {}
             response = self._request(here.source, here.url, headers | token)
             if is_success(response, headers):
                 return response

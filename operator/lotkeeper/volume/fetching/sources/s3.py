@@ -82,11 +82,8 @@ class S3Reader(HttpReader):
             raise FetchFailed(f"{address} has no endpoint; give it in the policy's sources.credentials")
         keys = None
         if credential.secret_name:
-            keys = Credentials(
-                self._access.secret(credential, ACCESS_KEY),
-                self._access.secret(credential, SECRET_KEY),
-                self._access.optional_secret(credential, SESSION_TOKEN) or None,
-            )
+            values = self._access.secrets(credential, (ACCESS_KEY, SECRET_KEY), (SESSION_TOKEN,))
+            keys = Credentials(values[ACCESS_KEY], values[SECRET_KEY], values[SESSION_TOKEN] or None)
         return _Account(credential.endpoint.removesuffix("/"), credential.region or _DEFAULT_REGION, keys)
 
     def _client_of(self, account: _Account) -> "S3Client":

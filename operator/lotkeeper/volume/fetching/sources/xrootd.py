@@ -11,7 +11,6 @@ from XRootD import client
 from XRootD.client.flags import DirListFlags, HostTypes, OpenFlags, StatInfoFlags
 
 from lotkeeper.lots.paths import MAX_PATH_BYTES, SNAPSHOT_FOLDERS, printable
-from lotkeeper.manifests.sources import TOKEN
 from lotkeeper.volume.fetching.sources.access import TRUST_ITS_CA, Access
 from lotkeeper.volume.fetching.sources.base import MOST_REDIRECTS, Address, FetchFailed, Opened, Reader, SourceFile
 
@@ -76,7 +75,7 @@ class XRootDReader(Reader):
         if "?" in path or not path.isprintable():
             raise FetchFailed(f"{address} holds a ? or a special character, so XRootD cannot name it; rename it")
         if address.credential:
-            query = [*query, f"authz=Bearer%20{quote(self._access.secret(address.credential, TOKEN), safe='=/+')}"]
+            query = [*query, f"authz=Bearer%20{quote(self._access.token(address.credential), safe='=/+')}"]
         return f"{path}?{'&'.join(query)}" if query else path
 
     def files_in(self, address: Address) -> Iterator[SourceFile]:
