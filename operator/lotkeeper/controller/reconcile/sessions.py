@@ -119,8 +119,8 @@ class Sessions:
                 if error.status != 409:
                     await self._write(pod, Cause("ReleaseFailed", f"its gate cannot be removed: {error}"))
                 return False
-            await self._write(pod, None)
-            return True
+        await self._tell([pod], None)  # in a turn of its own, behind the gates that are still to be removed
+        return True
 
     async def _tell(self, pods: Iterable[SessionPod], obstacle: Cause | None) -> None:
         async def in_its_turn(pod: SessionPod) -> None:
