@@ -54,6 +54,7 @@ bench: $(COMPILED) $(DISKUS)
 	$(BIN)/python -m benchmarks.volume
 	$(BIN)/python -m benchmarks.slow
 	$(BIN)/python -m benchmarks.fetch
+	$(BIN)/python -m benchmarks.s3
 
 cluster-demo: $(READY)
 	hack/with-cluster.sh $(BIN)/python -m hack.cluster_demo

@@ -2,13 +2,12 @@
 
 import multiprocessing
 import os
-import resource
 import sys
 import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.measure import Timed, compare, heading, timed_command
+from benchmarks.measure import Timed, compare, heading, peak_memory, timed_command
 from lotkeeper.protocol import RunKind
 from lotkeeper.store.database import Database
 from lotkeeper.store.schema import migrate
@@ -20,12 +19,12 @@ from tests.unit.stage import Stage
 FILES, SIZE, ROUNDS = 300, 16_384, 5
 
 
-def fetch(scratch: Path, url: str) -> Timed:
+def timed_fetch(scratch: Path, settings: dict, wanted: dict, secrets: dict) -> Timed:
     """From the run's order to its end. The keeper is in the same process, on SQLite."""
     migrate(database := Database(scratch / "store.db"))
-    files = [{"path": f"/data/{number}", "source": f"{url}/{number}"} for number in range(FILES)]
-    manifests = sized(10**6, allowedSources=[url]), lot("data", paths=["/data"], dedicated="1Gi", opportunistic=0)
-    stage = Stage(database, scratch, *manifests, pin("work", files=files))
+    data = lot("data", paths=["/data"], dedicated="10Gi", opportunistic=0)
+    stage = Stage(database, scratch, sized(10**7, **settings), data, wanted)
+    stage.secrets = secrets
     stage.carry_out(stage.run_pass().running[0].id)
     (run,) = [run for run in stage.run_pass().running if run.kind == RunKind.FETCH]
     began = time.perf_counter()
@@ -33,7 +32,7 @@ def fetch(scratch: Path, url: str) -> Timed:
     took = time.perf_counter() - began
     assert stage.run_pass().pins["work"].is_ready
     database.close()
-    return Timed(took, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 // 10**6)
+    return Timed(took, peak_memory())
 
 
 def main() -> None:
@@ -48,10 +47,11 @@ def main() -> None:
         server.start()
         url = f"http://127.0.0.1:{origin.server_port}/files/{SIZE}"
         curl = f"curl --fail --noproxy '*' -Z --parallel-max 16 --parallel-immediate '{url}/[1-{FILES}]'"
+        wanted = pin("work", files=[{"path": f"/data/{n}", "source": f"{url}/{n}"} for n in range(FILES)])
         ours, theirs = [], []
         for _ in range(ROUNDS):
             with tempfile.TemporaryDirectory() as scratch:
-                ours.append(fetch(Path(scratch), url))
+                ours.append(timed_fetch(Path(scratch), {"allowedSources": [url]}, wanted, {}))
                 theirs.append(timed_command(f"{curl} -o '{scratch}/curl-#1'"))
         server.kill()
     compare(f"A fetch of {FILES} files of 16 KiB; `curl -Z` with 16 connections", ours, theirs)

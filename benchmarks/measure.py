@@ -6,6 +6,7 @@ import statistics
 import subprocess
 import time
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from tests.builders import ROOT
@@ -49,6 +50,12 @@ def timed_command(command: str) -> Timed:
     if status:
         raise RuntimeError(f"{command} failed")
     return Timed(time.perf_counter() - began, usage.ru_maxrss * 1024 // 10**6)
+
+
+def peak_memory() -> int:
+    """Of this process, in MB. `ru_maxrss` would start from that of its parent."""
+    fields = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return int(fields["VmHWM"].split()[0]) * 1024 // 10**6
 
 
 def compare(title: str, ours: list[Timed], theirs: list[Timed]) -> None:

@@ -1,8 +1,11 @@
-"""On the test cluster: bursts, pins, shards, many volumes and many idle policies. scale.py [PART...]"""
+"""On the test cluster: bursts, pins, sessions, shards, many volumes and many idle policies. scale.py [PART...]"""
 
+import json
+import subprocess
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -75,8 +78,13 @@ def fill_tree(folder: Path, files: int) -> None:
         fill_folder(folder / f"data/{number % 10}/{number}", 100, first_used=1_600_000_000 + number, step=folders)
 
 
+def says_ready(resource: Any) -> bool:
+    conditions = resource.get("status", {}).get("conditions", ())
+    return any((each["type"], each["status"]) == ("Ready", "True") for each in conditions)
+
+
 def is_ready(space: Space, kind: str, name: str) -> bool:
-    return any((each["type"], each["status"]) == ("Ready", "True") for each in space.status(kind, name)["conditions"])
+    return says_ready(space.get(kind, name))
 
 
 def pins(space: Space) -> None:
@@ -95,13 +103,20 @@ def pins(space: Space) -> None:
     )
 
 
-def fetches(space: Space) -> None:
+def cache_with_origin(space: Space) -> tuple[Any, str]:
+    """The origin's pod, and the URL of its files."""
     space.cache(own_filesystem=False)
-    origin = pod_spec(["python3", "-c", (ROOT / "tests/origin.py").read_text()])
-    origin["containers"][0]["env"] = [{"name": "DELAY", "value": "0.05"}]
-    url = f"http://{space.start_pod('origin', origin)['status']['podIP']}:8000/files/16384"
+    spec = pod_spec(["python3", "-c", (ROOT / "tests/origin.py").read_text()])
+    spec["containers"][0]["env"] = [{"name": "DELAY", "value": "0.05"}]
+    origin = space.start_pod("origin", spec)
+    url = f"http://{origin['status']['podIP']}:8000/files/16384"
     space.apply(quick_policy(allowedSources=[url]))
     space.expect("LotPolicy", "cache")
+    return origin, url
+
+
+def fetches(space: Space) -> None:
+    _, url = cache_with_origin(space)
     space.apply(pin("fetched", files=[{"path": f"/new/{n}", "source": f"{url}/{n}"} for n in range(300)]))
     took = seconds_until(lambda: is_ready(space, "LotPin", "fetched"))
     fetch = next(run for run in space.ask("/runs")["runs"] if run["kind"] == "fetch")
@@ -109,6 +124,47 @@ def fetches(space: Space) -> None:
         "A pin that fetches 300 files from 50 ms away, until Ready; its fetch Job",
         f"{took:.1f} s; {length_of(fetch):.1f} s",
     )
+
+
+def seen_at(url: str, count: int, is_awaited: Callable[[Any], bool]) -> float:
+    """When a watch has shown that many resources as awaited."""
+    seen = set()
+    with subprocess.Popen(["kubectl", "get", "--raw", f"{url}&watch=1"], stdout=subprocess.PIPE) as watch:
+        for line in watch.stdout or ():
+            if is_awaited(resource := json.loads(line)["object"]):
+                seen.add(resource["metadata"]["name"])
+            if len(seen) == count:
+                watch.kill()
+                return time.monotonic()
+    raise RuntimeError(f"the watch of {url} has ended")
+
+
+def sessions(space: Space) -> None:
+    origin, url = cache_with_origin(space)
+
+    def seconds_to_release(name: str, count: int) -> float:
+        label = f"lotkeeper.io/pin={name}"
+        pods = f"/api/v1/namespaces/{space.name}/pods"
+        with ThreadPoolExecutor() as watches:
+            with nodes.frozen(origin):
+                space.apply(pin(name, files=[{"path": f"/{name}", "source": f"{url}/{name}", "mountPath": "/input"}]))
+                for _ in range(count):
+                    metadata = {"generateName": f"{name}-", "labels": {"lotkeeper.io/pin": name}}
+                    cluster.api("POST", pods, {"metadata": metadata, "spec": pod_spec(["true"])})
+                ready = watches.submit(
+                    seen_at, f"{space.url('LotPin')}?fieldSelector=metadata.name={name}", 1, says_ready
+                )
+                released = watches.submit(
+                    seen_at, f"{pods}?labelSelector={label}", count, lambda pod: "schedulingGates" not in pod["spec"]
+                )
+                time.sleep(3)
+            took = released.result() - ready.result()
+        space.kubectl("delete", "pods", "-l", label)
+        return took
+
+    for count, which in ((1, "its pod"), (50, "the last of its 50 pods")):
+        worst = max(seconds_to_release(f"of-{count}-{attempt}", count) for attempt in range(5))
+        row(f"From a pin's being Ready until {which} is released, worst of 5", f"{worst:.2f} s")
 
 
 def shards(space: Space) -> None:
@@ -181,7 +237,7 @@ def idle(space: Space) -> None:
         row(f"With {last} idle policies, of which 40 watch; its peak memory", f"{share:.1f}% of a core; {memory} MB")
 
 
-PARTS = {part.__name__: part for part in (burst, letting_go, pins, fetches, shards, volumes, idle)}
+PARTS = {part.__name__: part for part in (burst, letting_go, pins, fetches, sessions, shards, volumes, idle)}
 
 
 def main() -> None:
