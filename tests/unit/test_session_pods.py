@@ -237,3 +237,11 @@ def test_its_own_affinity_is_narrowed_and_never_widened():
         "podAffinity": {},
         "nodeAffinity": {required: {"nodeSelectorTerms": [term | there for term in terms]}},
     }
+
+
+def test_a_node_that_it_shuns_by_name_stays_shunned():
+    required = "requiredDuringSchedulingIgnoredDuringExecution"
+    shunned = {"key": "metadata.name", "operator": "NotIn", "values": ["n"]}
+    own = {"nodeAffinity": {required: {"nodeSelectorTerms": [{"matchFields": [shunned]}]}}}
+    (term,) = narrowed(own, NodePlace("n", True))["nodeAffinity"][required]["nodeSelectorTerms"]
+    assert term == {"matchFields": [shunned, shunned | {"operator": "In"}]}
