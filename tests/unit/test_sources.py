@@ -18,7 +18,7 @@ from lotkeeper.manifests.policy import PolicySpec
 from lotkeeper.manifests.sources import Credential, SourceSettings, is_allowed, parse_source
 from lotkeeper.protocol import NextTransfers, RunKind, UpdateTransfers
 from lotkeeper.volume.fetching import transfer
-from lotkeeper.volume.fetching.sources.access import Access
+from lotkeeper.volume.fetching.sources.access import SourceAccess
 from tests import origin
 from tests.builders import MI, pin, policy
 from tests.s3 import KEYS
@@ -302,7 +302,7 @@ def test_keys_that_are_renewed_while_they_are_read_come_from_one_version(tmp_pat
         return value
 
     write("old")
-    access = Access(parse(PolicySpec, sized(9999)["spec"]), tmp_path)
+    access = SourceAccess(parse(PolicySpec, sized(9999)["spec"]), tmp_path)
     credential = parse(Credential, {"prefix": "https://origin.example", "secretName": "site", "paths": ["/"]})
     with monkeypatch.context() as patch:
         patch.setattr(Path, "read_text", read_and_renew)
@@ -349,7 +349,7 @@ def test_a_public_bucket_is_read_with_no_keys_whatever_the_environment_has(fetch
         ("absent", KEYS, {}, "answered 404 NoSuchKey"),
         ("ready", KEYS | {"AWS_SECRET_ACCESS_KEY": "wr0ng"}, {}, "403 SignatureDoesNotMatch"),
         ("ready", {"token": "wr0ng"}, {}, "the Secret site is missing, or has no AWS_ACCESS_KEY_ID"),
-        ("ready", KEYS, {"secretName": None}, "403 AccessDenied: Access Denied; no credential was sent"),
+        ("ready", KEYS, {"secretName": None}, "403 AccessDenied: SourceAccess Denied; no credential was sent"),
         ("ready", KEYS, {"prefix": "s3://other"}, "add its prefix and endpoint to sources.credentials"),
         ("%FF", KEYS, {}, "names no object"),
     ],

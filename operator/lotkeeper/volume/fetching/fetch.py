@@ -8,7 +8,7 @@ from lotkeeper.protocol import Finish, NextTransfers, Outcome, Transfer
 from lotkeeper.volume.fetching.connections import Connections
 from lotkeeper.volume.fetching.file import FileFetch
 from lotkeeper.volume.fetching.folder import FolderFetch
-from lotkeeper.volume.fetching.sources.access import Access
+from lotkeeper.volume.fetching.sources.access import SourceAccess
 from lotkeeper.volume.fetching.sources.readers import Readers
 from lotkeeper.volume.fetching.transfer import SharedByFetches
 from lotkeeper.volume.run import VolumeRun
@@ -21,7 +21,10 @@ _LOOK_AGAIN_SECONDS = 1
 def fetch_all(run: VolumeRun, mounted: Path) -> Finish:
     """`mounted` is the folder with the Secrets and the CA."""
     connections = run.policy.sources.connections or _CONNECTIONS
-    with closing(Access(run.policy, mounted)) as access, closing(Readers(access, run.cache, connections)) as readers:
+    with (
+        closing(SourceAccess(run.policy, mounted)) as access,
+        closing(Readers(access, run.cache, connections)) as readers,
+    ):
         shared = SharedByFetches(run, access, readers, Connections(connections))
         if connections > 1:
             _fetch_side_by_side(shared, connections * _THREADS_PER_CONNECTION)

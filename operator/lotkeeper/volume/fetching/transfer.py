@@ -12,7 +12,7 @@ from lotkeeper.protocol import OrderVoid, Transfer, TransferState, TransferUpdat
 from lotkeeper.volume.fetching.combiner import Combiner
 from lotkeeper.volume.fetching.connections import Connections
 from lotkeeper.volume.fetching.room import Reservation, Rooms
-from lotkeeper.volume.fetching.sources.access import Access
+from lotkeeper.volume.fetching.sources.access import SourceAccess
 from lotkeeper.volume.fetching.sources.base import FetchFailed
 from lotkeeper.volume.fetching.sources.readers import TRANSIENT, Readers
 from lotkeeper.volume.run import VolumeRun
@@ -24,7 +24,7 @@ _PAUSES_SECONDS = (1, 2, 4, 8, 16)
 
 
 class SharedByFetches:
-    def __init__(self, run: VolumeRun, access: Access, readers: Readers, connections: Connections) -> None:
+    def __init__(self, run: VolumeRun, access: SourceAccess, readers: Readers, connections: Connections) -> None:
         self.run = run
         self.access = access
         self.readers = readers

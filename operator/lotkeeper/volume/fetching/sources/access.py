@@ -24,7 +24,7 @@ _READ_AGAIN_SECONDS = 1  # the kubelet renews the files when a Secret changes
 Values = dict[str, str]  # of a Secret, by key
 
 
-class Access:
+class SourceAccess:
     """Any thread may use it."""
 
     def __init__(self, policy: PolicySpec, mounted: Path) -> None:

@@ -12,7 +12,7 @@ from urllib3 import BaseHTTPResponse
 
 from lotkeeper.lots.paths import printable
 from lotkeeper.manifests.sources import Source
-from lotkeeper.volume.fetching.sources.access import TRUST_ITS_CA, Access
+from lotkeeper.volume.fetching.sources.access import TRUST_ITS_CA, SourceAccess
 from lotkeeper.volume.fetching.sources.base import MOST_REDIRECTS, Address, FetchFailed, Opened, Reader, shown
 
 TIMEOUT_SECONDS = 30
@@ -22,7 +22,7 @@ _LONGEST_DRAINED = 2**14
 
 
 class HttpReader(Reader):
-    def __init__(self, access: Access, connections: int) -> None:
+    def __init__(self, access: SourceAccess, connections: int) -> None:
         self._access = access
         self._connections = connections
         self._pools: dict[tuple[str, str], urllib3.PoolManager] = {}  # by scheme and proxy

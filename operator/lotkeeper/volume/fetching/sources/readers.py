@@ -7,7 +7,7 @@ from http.client import HTTPException
 
 import urllib3
 
-from lotkeeper.volume.fetching.sources.access import Access
+from lotkeeper.volume.fetching.sources.access import SourceAccess
 from lotkeeper.volume.fetching.sources.base import Address, FetchFailed, Opened, Reader, SourceFile
 from lotkeeper.volume.fetching.sources.copies import CacheReader
 from lotkeeper.volume.fetching.sources.http import HttpReader
@@ -19,7 +19,7 @@ TRANSIENT = (OSError, HTTPException, urllib3.exceptions.HTTPError)
 class Readers:
     """Any thread may use it."""
 
-    def __init__(self, access: Access, cache: Storage, connections: int) -> None:
+    def __init__(self, access: SourceAccess, cache: Storage, connections: int) -> None:
         self._access = access
         self._connections = connections
         self._readers: dict[str, Reader] = {"file": CacheReader(cache), "http": HttpReader(access, connections)}

@@ -23,7 +23,7 @@ from urllib3 import BaseHTTPResponse
 
 from lotkeeper.lots.paths import printable
 from lotkeeper.manifests.sources import ACCESS_KEY, SECRET_KEY, SESSION_TOKEN, parse_source
-from lotkeeper.volume.fetching.sources.access import TRUST_ITS_CA, Access
+from lotkeeper.volume.fetching.sources.access import TRUST_ITS_CA, SourceAccess
 from lotkeeper.volume.fetching.sources.base import Address, FetchFailed, Opened, SourceFile
 from lotkeeper.volume.fetching.sources.http import TIMEOUT_SECONDS, WORTH_RETRYING, HttpReader, is_success
 
@@ -41,7 +41,7 @@ class _Account(NamedTuple):
 
 
 class S3Reader(HttpReader):
-    def __init__(self, access: Access, connections: int) -> None:
+    def __init__(self, access: SourceAccess, connections: int) -> None:
         super().__init__(access, connections)
         session = botocore.session.get_session()
         # No time is used, and parsing them would take half of a listing.

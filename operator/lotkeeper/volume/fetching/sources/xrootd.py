@@ -11,7 +11,7 @@ from XRootD import client
 from XRootD.client.flags import DirListFlags, HostTypes, OpenFlags, StatInfoFlags
 
 from lotkeeper.lots.paths import MAX_PATH_BYTES, SNAPSHOT_FOLDERS, printable
-from lotkeeper.volume.fetching.sources.access import TRUST_ITS_CA, Access
+from lotkeeper.volume.fetching.sources.access import TRUST_ITS_CA, SourceAccess
 from lotkeeper.volume.fetching.sources.base import MOST_REDIRECTS, Address, FetchFailed, Opened, Reader, SourceFile
 
 _TIMEOUT_SECONDS = 60  # a redirector may have its client wait while it looks for a file
@@ -30,7 +30,7 @@ _WORTH_RETRYING = (3003, 3007, 3008, 3012, 3014, 3020, 3024, 3034, 3035)  # such
 
 
 class XRootDReader(Reader):
-    def __init__(self, access: Access) -> None:
+    def __init__(self, access: SourceAccess) -> None:
         self._access = access
         # The client takes its settings from the process. A Job runs one fetch.
         os.environ["X509_CERT_FILE"] = str(access.authorities_file())
