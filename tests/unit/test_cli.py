@@ -189,4 +189,4 @@ def test_doctor_has_a_fix_for_each_reason_in_the_manual():
     assert policy - fixes.POLICY_FIXES.keys() <= {"Watching"}
     assert lots - fixes.LOT_FIXES.keys() <= set(Phase)
     assert pins - fixes.PIN_FIXES.keys() == {"Pinned", "Frozen", "Measuring", "Fetching", "Expired"}
-    assert set(Reason) <= fixes.LOT_FIXES.keys()
+    assert set(Reason) - fixes.LOT_FIXES.keys() == {Reason.PIN_NOT_FOUND}  # only a pod has that one
