@@ -349,7 +349,7 @@ def test_a_public_bucket_is_read_with_no_keys_whatever_the_environment_has(fetch
         ("absent", KEYS, {}, "answered 404 NoSuchKey"),
         ("ready", KEYS | {"AWS_SECRET_ACCESS_KEY": "wr0ng"}, {}, "403 SignatureDoesNotMatch"),
         ("ready", {"token": "wr0ng"}, {}, "the Secret site is missing, or has no AWS_ACCESS_KEY_ID"),
-        ("ready", KEYS, {"secretName": None}, "403 AccessDenied: SourceAccess Denied; no credential was sent"),
+        ("ready", KEYS, {"secretName": None}, "403 AccessDenied: Access Denied; no credential was sent"),
         ("ready", KEYS, {"prefix": "s3://other"}, "add its prefix and endpoint to sources.credentials"),
         ("%FF", KEYS, {}, "names no object"),
     ],
