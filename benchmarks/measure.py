@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from tests.builders import ROOT
+from tests.builders import ROOT, peak_memory_in
 
 DISKUS = ROOT / ".tools/bin/diskus"
 
@@ -54,8 +54,7 @@ def timed_command(command: str) -> Timed:
 
 def peak_memory() -> int:
     """Of this process, in MB. `ru_maxrss` would start from that of its parent."""
-    fields = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
-    return int(fields["VmHWM"].split()[0]) * 1024 // 10**6
+    return peak_memory_in(Path("/proc/self/status").read_text())
 
 
 def compare(title: str, ours: list[Timed], theirs: list[Timed]) -> None:

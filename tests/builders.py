@@ -1,6 +1,7 @@
 """Short ways to write manifests in tests."""
 
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -105,3 +106,8 @@ def eventually(check, seconds=90, pause=0.25):
             if time.monotonic() > deadline:
                 raise
         time.sleep(pause)
+
+
+def peak_memory_in(status):
+    """In MB, from the text of a process's /proc/PID/status."""
+    return int(re.findall(r"VmHWM:\s+(\d+)", status)[0]) * 1024 // 10**6

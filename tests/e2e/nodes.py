@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import socket
 import subprocess
 import sys
@@ -13,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.builders import eventually, quirkfs_program
+from tests.builders import eventually, peak_memory_in, quirkfs_program
 from tests.e2e.cluster import HOME, USER, ensure_namespace, kubectl, operator_pods, run
 
 KIND = os.environ.get("LOTKEEPER_TEST_KIND", "")
@@ -97,8 +96,7 @@ def process_of(pod):
 
 def peak_memory(pod):
     """In MB."""
-    status = node_of(pod).run("cat", f"/proc/{process_of(pod)}/status")
-    return int(re.findall(r"VmHWM:\s+(\d+)", status)[0]) * 1024 // 10**6
+    return peak_memory_in(node_of(pod).run("cat", f"/proc/{process_of(pod)}/status"))
 
 
 def send_signal(pod, name):
