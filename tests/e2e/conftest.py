@@ -33,12 +33,24 @@ def space(spaces):
     return spaces()
 
 
+def state_of(namespace):
+    """What is gone with the namespace, by the time that anybody reads of the failure."""
+    commands = [
+        ("get", "lotpolicies,lotpins,jobs,pods", "-o", "wide"),
+        ("logs", "-l", "lotkeeper.io/kind", "--tail=15", "--prefix", "--ignore-errors"),
+    ]
+    return "\n".join(cluster.kubectl(*command, "-n", namespace, check=False).stdout for command in commands)
+
+
 @pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport(call):
+def pytest_runtest_makereport(item, call):
     report = yield
     if report.failed and cluster.IMAGE and call.when == "call":
         logs = cluster.kubectl(
             "logs", "-n", cluster.HOME, "-l", "app.kubernetes.io/name=lotkeeper", "--tail=15", check=False
         )
         report.sections.append(("the operator's log", logs.stdout))
+        for value in item.funcargs.values():
+            if isinstance(value, Space):
+                report.sections.append((f"the namespace {value.name}", state_of(value.name)))
     return report
