@@ -17,6 +17,7 @@ from lotkeeper.client.lock import HeldLock
 from lotkeeper.client.routes import PolicyApi
 from lotkeeper.clock import clock
 from lotkeeper.errors import ApiError
+from lotkeeper.keepalive import KeepaliveConnection
 from lotkeeper.lots.usage import Room
 
 # The API server's proxy drops the Authorization header, so the kubectl plugin sends this one.
@@ -61,8 +62,8 @@ class Client(PolicyApi):
         target = with_query(self._route + route, query)
         data = None if body is None else json.dumps(body)
         while True:
-            reused: http.client.HTTPSConnection | None = getattr(self._local, "connection", None)
-            connection = reused or http.client.HTTPSConnection(self._host, context=self._tls, timeout=60)
+            reused: KeepaliveConnection | None = getattr(self._local, "connection", None)
+            connection = reused or KeepaliveConnection(self._host, self._tls, answer_seconds=60)
             self._local.connection = None
             try:
                 connection.request(method, target, data, headers)
@@ -70,7 +71,7 @@ class Client(PolicyApi):
                 answer = json.loads(response.read())
             except (OSError, ValueError, http.client.HTTPException) as error:
                 connection.close()
-                if reused:  # the server had closed it while it was idle
+                if reused:  # the server had closed it while it was idle, or its pod has gone
                     continue
                 raise ApiError(503, f"cannot reach https://{self._host}: {error}") from error
             self._local.connection = connection

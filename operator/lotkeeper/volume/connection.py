@@ -6,7 +6,6 @@ It does not use urllib3's retries: each attempt must read the token anew, and th
 import http.client
 import json
 import logging
-import socket
 import ssl
 import time
 from pathlib import Path
@@ -14,8 +13,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from lotkeeper.errors import ApiError
-
-_SILENCE_SECONDS = 10  # of the operator's host, and not of the operator, which may take long over an answer
+from lotkeeper.keepalive import KeepaliveConnection
 
 log = logging.getLogger(__name__)
 
@@ -25,8 +23,7 @@ class OperatorConnection:
         """`timeout` is the seconds for one attempt, and `patience` those after which no other begins."""
         url = urlsplit(run_url)
         context = ssl.create_default_context(cadata=authority_pem)
-        self._connection = http.client.HTTPSConnection(url.netloc, context=context, timeout=_SILENCE_SECONDS)
-        self._timeout = timeout
+        self._connection = KeepaliveConnection(url.netloc, context, timeout)
         self._path = url.path
         self._token_file = token_file
         self._patience = patience
@@ -56,19 +53,7 @@ class OperatorConnection:
         """The next request connects anew."""
         self._connection.close()
 
-    def _connect(self) -> None:
-        """Packets to a pod that has gone are dropped, and nothing closes the connection."""
-        self._connection.connect()
-        connected = self._connection.sock
-        connected.settimeout(self._timeout)
-        connected.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, _SILENCE_SECONDS)
-        connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, _SILENCE_SECONDS)
-        connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _SILENCE_SECONDS * 1000)
-
     def _post(self, step: str, body: bytes) -> tuple[int, Any]:
-        if not self._connection.sock:
-            self._connect()
         # The kubelet renews the token, so it is read each time.
         headers = {
             "Authorization": f"Bearer {self._token_file.read_text().strip()}",
