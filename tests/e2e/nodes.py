@@ -99,6 +99,19 @@ def peak_memory(pod):
     return peak_memory_in(node_of(pod).run("cat", f"/proc/{process_of(pod)}/status"))
 
 
+@contextmanager
+def services_out_of_date():
+    """The workers go on sending a Service's packets to pods that have gone, as busy nodes do for a while."""
+    proxies = {node: node.run("pgrep", "--exact", "kube-proxy").strip() for node in WORKERS}
+    try:
+        for node, process in proxies.items():
+            node.run("kill", "-STOP", process)
+        yield
+    finally:
+        for node, process in proxies.items():
+            node.run("kill", "-CONT", process)
+
+
 def send_signal(pod, name):
     node_of(pod).run("kill", f"-{name}", process_of(pod))
 

@@ -266,7 +266,7 @@ def test_a_refused_credential_gives_its_cause_and_shows_nowhere(space):
 
 @pytest.mark.disruptive
 def test_a_fetch_outlives_its_job_its_hidden_folder_and_the_operator(space):
-    space.slow_share("-delay", "20ms")
+    space.slow_share("-delay", "40ms")
     top = space.claim_on_the_share("cache-0")
     fill_folder(top / "data/source", 60)
     settings = quick_policy(allowedSources=["file:///"], sources={"connections": 1})
@@ -280,12 +280,14 @@ def test_a_fetch_outlives_its_job_its_hidden_folder_and_the_operator(space):
 
     staged(5)
     space.kubectl("delete", "pod", "-l", "lotkeeper.io/kind=fetch", "--grace-period=0", "--force")
-    staged(30)
-    shutil.rmtree(*top.glob("data/.*"), ignore_errors=True)
-    time.sleep(0.5)
-    kubectl("scale", "deployment/lotkeeper", "-n", HOME, "--replicas=0")
     try:
-        eventually(lambda: not cluster.operator_pods())
+        with nodes.services_out_of_date():
+            staged(30)
+            shutil.rmtree(*top.glob("data/.*"), ignore_errors=True)
+            time.sleep(0.5)
+            kubectl("scale", "deployment/lotkeeper", "-n", HOME, "--replicas=0")
+            eventually(lambda: not cluster.operator_pods())
+            time.sleep(4)  # for the Job's next request to go astray
         space.start_pod("unlabelled", pod_spec(["sleep", "infinity"]))
         assert "mount-pods.lotkeeper.io" in space.denial(pod_of("labelled", "work"))
         waiting(space, "work", "Fetching")
