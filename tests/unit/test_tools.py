@@ -219,6 +219,8 @@ def test_gos_read_only_folders_go_for_their_owner_without_capabilities(folder, t
     go = tool_of(tools.Go, folder.root)
     go.fill(*NAMES)
     assert not go.entry("first").stat().st_mode & 0o222
+    # It is no part of the module. If it were just as cold, their inode numbers would decide which goes first.
+    (folder.root / "cache/download/example.test/first/@v/list").read_text()
     folder.govern(*filled(folder))
     assert in_own_mounts(folder, "$PURGE", capable=False)["runs"][0]["state"] == "Succeeded"
     assert {path for path in folder.files() if "first" in path or "removing" in path} == {
