@@ -5,7 +5,7 @@ import os
 import socket
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from tests.builders import eventually, peak_memory_in, quirkfs_program
-from tests.e2e.cluster import HOME, USER, ensure_namespace, kubectl, operator_pods, run
+from tests.e2e.cluster import HOME, USER, api, ensure_namespace, kubectl, operator_pods, run
 
 KIND = os.environ.get("LOTKEEPER_TEST_KIND", "")
 SHARED = Path(os.environ.get("LOTKEEPER_TEST_SHARED", ""))  # the workers have it at /shared
@@ -99,19 +99,6 @@ def peak_memory(pod):
     return peak_memory_in(node_of(pod).run("cat", f"/proc/{process_of(pod)}/status"))
 
 
-@contextmanager
-def services_out_of_date():
-    """The workers go on sending a Service's packets to pods that have gone, as busy nodes do for a while."""
-    proxies = {node: node.run("pgrep", "--exact", "kube-proxy").strip() for node in WORKERS}
-    try:
-        for node, process in proxies.items():
-            node.run("kill", "-STOP", process)
-        yield
-    finally:
-        for node, process in proxies.items():
-            node.run("kill", "-CONT", process)
-
-
 def send_signal(pod, name):
     node_of(pod).run("kill", f"-{name}", process_of(pod))
 
@@ -123,6 +110,17 @@ def frozen(pod):
         yield
     finally:
         send_signal(pod, "CONT")
+
+
+@contextmanager
+def services_out_of_date():
+    """The workers go on sending a Service's packets to pods that have gone, as busy nodes do for a while."""
+    proxies = api("GET", "/api/v1/namespaces/kube-system/pods?labelSelector=k8s-app=kube-proxy")["items"]
+    proxy_on = {node_of(pod): pod for pod in proxies}
+    with ExitStack() as stack:
+        for worker in WORKERS:
+            stack.enter_context(frozen(proxy_on[worker]))
+        yield
 
 
 def addresses_of_this_machine():
