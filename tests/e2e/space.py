@@ -15,6 +15,9 @@ from tests.e2e import cluster, nodes
 from tests.e2e.cluster import HOME, IMAGE, USER, api, kubectl
 
 PLURALS = {"Lot": "lots", "LotPolicy": "lotpolicies", "LotPin": "lotpins"}
+# Of the volumes that the tests make. No such StorageClass exists, so a pod waits until its claim is bound. Under the
+# default class it does not, and a pod whose claim is bound while it is being scheduled can get the wrong node.
+OFFERED = "offered"
 
 FILL = """
 import os, sys, time
@@ -74,6 +77,7 @@ class Space:
     def __init__(self, name=None):
         self.name = name or f"test-{secrets.token_hex(3)}"
         self.folders = {}  # by claim, on kind: each a node, and a path there
+        self._offered = set()  # the claims that have a volume waiting
         self._administrator = None
         cluster.ensure_namespace(self.name)
 
@@ -155,11 +159,15 @@ class Space:
             "capacity": {"storage": f"{mebibytes}Mi"},
             "accessModes": [mode],
             "claimRef": {"namespace": self.name, "name": claim},
+            "storageClassName": OFFERED,
         }
+        self._offered.add(claim)
         api("POST", "/api/v1/persistentvolumes", {"metadata": {"name": f"{self.name}-{claim}"}, "spec": spec | source})
 
     def create_claim(self, name="cache-0", mebibytes=64, mode="ReadWriteOnce"):
         spec = {"accessModes": [mode], "resources": {"requests": {"storage": f"{mebibytes}Mi"}}}
+        if name in self._offered:
+            spec["storageClassName"] = OFFERED
         url = f"/api/v1/namespaces/{self.name}/persistentvolumeclaims"
         api("POST", url, {"metadata": {"name": name}, "spec": spec})
 

@@ -8,7 +8,7 @@ import yaml
 from tests.builders import MI, ROOT, eventually, from_now, lot
 from tests.e2e import cluster
 from tests.e2e.nodes import on_kind
-from tests.e2e.space import pod_spec, quick_policy
+from tests.e2e.space import OFFERED, pod_spec, quick_policy
 
 SMALL = {"capacity": "20Mi"}
 PUT = """
@@ -202,6 +202,7 @@ def test_a_generic_ephemeral_claim_is_purged_by_a_job_with_the_policys_account(s
 def test_the_statefulset_example(space):
     def install(replicas):
         values = {"image": cluster.IMAGE, "replicas": replicas, "size": "32Mi", "policy": settings}
+        values["storageClassName"] = OFFERED
         command = ["helm", "upgrade", "--install", "builds", ROOT / "examples/http-cache", "-n", space.name, "-f", "-"]
         cluster.run(*command, given=yaml.safe_dump(values))
         space.kubectl("rollout", "status", "statefulset/http-cache", "--timeout=120s")

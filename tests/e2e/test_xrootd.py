@@ -8,6 +8,7 @@ from tests.builders import MI, ROOT, eventually, lot
 from tests.e2e import cluster
 from tests.e2e.nodes import WORKERS, on_kind
 from tests.e2e.servers import XROOTD_IMAGE, XROOTD_USER, xrootd_spec
+from tests.e2e.space import OFFERED
 
 ORIGIN = """
 mkdir -p /tmp/files/kept /tmp/files/junk
@@ -39,6 +40,7 @@ def test_real_caches_are_purged_while_they_serve(space):
         node.run("chown", XROOTD_USER, folder)  # the kubelet applies no fsGroup to a folder that is a mount
     policy = {"watermarks": {"high": "25Mi", "low": "15Mi"}, "purge": {"grace": "1s", "minAge": "0s"}}
     values = {"image": XROOTD_IMAGE, "origin": f"{origin}:1094", "size": "256Mi", "policy": policy, "sampleLots": False}
+    values["storageClassName"] = OFFERED
     install = ["helm", "install", "xcache", ROOT / "examples/xrootd", "-n", space.name, "-f", "-"]
     assert "PodSecurity" not in cluster.run(*install, given=yaml.safe_dump(values)).stderr
     space.settle(lot("kept", paths=["/kept"], dedicated="13Mi", policy="xcache"))
