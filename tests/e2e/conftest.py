@@ -37,6 +37,7 @@ def state_of(namespace):
     """What is gone with the namespace, by the time that anybody reads of the failure."""
     commands = [
         ("get", "lotpolicies,lotpins,jobs,pods", "-o", "wide"),
+        ("events", "--types=Warning"),
         ("logs", "-l", "lotkeeper.io/kind", "--tail=15", "--prefix", "--ignore-errors"),
     ]
     return "\n".join(cluster.kubectl(*command, "-n", namespace, check=False).stdout for command in commands)
