@@ -17,6 +17,8 @@ pytestmark = pytest.mark.disruptive
 
 def test_a_release_for_one_namespace_is_uninstalled_and_nothing_hangs(spaces):
     space, other = spaces(), spaces()
+    other.settle(policy(), lot("parent"), lot("child", "parent"))
+    eventually(lambda: other.get("Lot", "parent")["metadata"]["finalizers"])
     cluster.install(namespaces=[space.name])
     space.settle(policy(rules={"contraction": "Always"}), lot("parent"), lot("child", "parent"))
     eventually(lambda: space.get("Lot", "parent")["metadata"]["finalizers"])
@@ -33,6 +35,11 @@ def test_a_release_for_one_namespace_is_uninstalled_and_nothing_hangs(spaces):
     eventually(lambda: "lotkeeper-uninstall" not in kubectl("get", "clusterroles,clusterrolebindings").stdout)
     assert set(space.all("Lot")) == {"parent", "child"}, "the definitions and the Lots are kept"
     kubectl("delete", "namespace", space.name, "--timeout=120s")
+
+    assert other.get("Lot", "parent")["metadata"]["finalizers"], "the release had no rights there any more"
+    # In all namespaces, since that of an earlier test keeps its Lots until its last pod has ended.
+    cluster.lotkeeper("uninstall")
+    kubectl("delete", "namespace", other.name, "--timeout=120s")
 
 
 def installed_from(source, folder):
