@@ -78,7 +78,8 @@ def uninstall_and_forget():
     """The last release refuses a database that this operator has used, and Helm the CRDs that kubectl has applied."""
     uninstall()
     eventually(lambda: not operator_pods())
-    kubectl("delete", "-f", ROOT / "crds", "--ignore-not-found", "--timeout=120s")
+    deleted = kubectl("delete", "-f", ROOT / "crds", "--ignore-not-found", "--timeout=120s", check=False)
+    assert not deleted.returncode, deleted.stderr + kubectl("get", "lots", "-A", "-o", "yaml", check=False).stdout
     kubectl("delete", "pvc", "-n", HOME, "lotkeeper", "--ignore-not-found")
 
 
