@@ -16,7 +16,9 @@ TOKEN = "token"
 ACCESS_KEY = "AWS_ACCESS_KEY_ID"
 SECRET_KEY = "AWS_SECRET_ACCESS_KEY"
 SESSION_TOKEN = "AWS_SESSION_TOKEN"
-# Where a fetch's Job has the Secrets, as SECRETS_FOLDER/NAME/KEY, and the CA's ConfigMap.
+S3_KEYS = (ACCESS_KEY, SECRET_KEY, SESSION_TOKEN)
+DEFAULT_REGION = "us-east-1"
+# Where a Job has the Secrets, as SECRETS_FOLDER/NAME/KEY, and the CA's ConfigMap.
 SOURCES_MOUNT = "/var/run/lotkeeper-sources"
 SECRETS_FOLDER = "secrets"
 CA_FOLDER = "ca"
@@ -116,6 +118,10 @@ def _region(name: str) -> str:
     return name
 
 
+Endpoint = Annotated[Text, AfterValidator(_endpoint)]
+Region = Annotated[Text, AfterValidator(_region)]
+
+
 class Credential(Model):
     prefix: Url
     """The sources that it is for, such as s3://BUCKET/FOLDER or https://HOST/FOLDER."""
@@ -124,9 +130,9 @@ class Credential(Model):
     secret_name: Name | None = None
     """A Secret in this namespace. For S3 it has AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and may have
     AWS_SESSION_TOKEN. For others it has token. It may be omitted for a public bucket."""
-    endpoint: Annotated[Text, AfterValidator(_endpoint)] | None = None
+    endpoint: Endpoint | None = None
     """For S3: the server, such as https://s3.us-east-1.amazonaws.com."""
-    region: Annotated[Text, AfterValidator(_region)] | None = None
+    region: Region | None = None
     """For S3: the bucket's region. Omitted: us-east-1."""
 
     @model_validator(mode="after")
@@ -147,7 +153,7 @@ class Credential(Model):
 
     @property
     def secret_keys(self) -> tuple[str, ...]:
-        return (ACCESS_KEY, SECRET_KEY, SESSION_TOKEN) if self.endpoint else (TOKEN,)
+        return S3_KEYS if self.endpoint else (TOKEN,)
 
     def serves(self, url: str, path: str) -> bool:
         """Whether it is for a fetch from `url` to `path`."""

@@ -5,18 +5,16 @@ import ssl
 import string
 import threading
 from contextlib import closing
-from urllib.parse import quote, unquote, urljoin, urlsplit
+from urllib.parse import quote, urljoin
 
 import urllib3
 from urllib3 import BaseHTTPResponse
 
 from lotkeeper.lots.paths import printable
 from lotkeeper.manifests.sources import Source
-from lotkeeper.volume.fetching.sources.access import TRUST_ITS_CA, SourceAccess
+from lotkeeper.volume.fetching.sources.access import SourceAccess
 from lotkeeper.volume.fetching.sources.base import MOST_REDIRECTS, Address, FetchFailed, Opened, Reader, shown
-
-TIMEOUT_SECONDS = 30
-WORTH_RETRYING = (202, 408, 425, 429, 500, 502, 503, 504)  # 202: it is being got ready
+from lotkeeper.volume.network import TIMEOUT_SECONDS, TRUST_ITS_CA, WORTH_RETRYING
 
 _LONGEST_DRAINED = 2**14
 
@@ -94,21 +92,8 @@ class HttpReader(Reader):
         key = source.scheme, self._access.proxy_for(source)
         with self._making_a_pool:
             if key not in self._pools:
-                self._pools[key] = self._new_pool(*key)
+                self._pools[key] = self._access.new_pool(*key, self._connections)
             return self._pools[key]
-
-    def _new_pool(self, scheme: str, proxy: str) -> urllib3.PoolManager:
-        tls = ssl.create_default_context() if scheme == "https" else None
-        if tls and (authorities := self._access.private_authorities()):
-            tls.load_verify_locations(cadata=authorities)
-        if not proxy:
-            return urllib3.PoolManager(maxsize=self._connections, ssl_context=tls)
-        parts = urlsplit(proxy if "://" in proxy else f"http://{proxy}")
-        user, _, address = parts.netloc.rpartition("@")
-        login = urllib3.make_headers(proxy_basic_auth=unquote(user))
-        return urllib3.ProxyManager(
-            f"{parts.scheme}://{address}", proxy_headers=login, maxsize=self._connections, ssl_context=tls
-        )
 
 
 def is_success(response: BaseHTTPResponse, asked_with: dict[str, str]) -> bool:

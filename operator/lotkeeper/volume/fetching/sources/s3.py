@@ -22,15 +22,15 @@ from botocore.parsers import ResponseParserError, RestXMLParser
 from urllib3 import BaseHTTPResponse
 
 from lotkeeper.lots.paths import printable
-from lotkeeper.manifests.sources import ACCESS_KEY, SECRET_KEY, SESSION_TOKEN, parse_source
-from lotkeeper.volume.fetching.sources.access import TRUST_ITS_CA, SourceAccess
+from lotkeeper.manifests.sources import ACCESS_KEY, DEFAULT_REGION, SECRET_KEY, SESSION_TOKEN, parse_source
+from lotkeeper.volume.fetching.sources.access import SourceAccess
 from lotkeeper.volume.fetching.sources.base import Address, FetchFailed, Opened, SourceFile
-from lotkeeper.volume.fetching.sources.http import TIMEOUT_SECONDS, WORTH_RETRYING, HttpReader, is_success
+from lotkeeper.volume.fetching.sources.http import HttpReader, is_success
+from lotkeeper.volume.network import TIMEOUT_SECONDS, TRUST_ITS_CA, WORTH_RETRYING
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
 
-_DEFAULT_REGION = "us-east-1"
 _LONGEST_ERROR = 2**16
 
 
@@ -82,9 +82,9 @@ class S3Reader(HttpReader):
             raise FetchFailed(f"{address} has no endpoint; give it in the policy's sources.credentials")
         keys = None
         if credential.secret_name:
-            values = self._access.secrets(credential, (ACCESS_KEY, SECRET_KEY), (SESSION_TOKEN,))
+            values = self._access.secrets(credential.secret_name, (ACCESS_KEY, SECRET_KEY), (SESSION_TOKEN,))
             keys = Credentials(values[ACCESS_KEY], values[SECRET_KEY], values[SESSION_TOKEN] or None)
-        return _Account(credential.endpoint.removesuffix("/"), credential.region or _DEFAULT_REGION, keys)
+        return _Account(credential.endpoint.removesuffix("/"), credential.region or DEFAULT_REGION, keys)
 
     def _client_of(self, account: _Account) -> "S3Client":
         server = parse_source(account.endpoint)

@@ -11,8 +11,9 @@ from XRootD import client
 from XRootD.client.flags import DirListFlags, HostTypes, OpenFlags, StatInfoFlags
 
 from lotkeeper.lots.paths import MAX_PATH_BYTES, SNAPSHOT_FOLDERS, printable
-from lotkeeper.volume.fetching.sources.access import TRUST_ITS_CA, SourceAccess
+from lotkeeper.volume.fetching.sources.access import SourceAccess
 from lotkeeper.volume.fetching.sources.base import MOST_REDIRECTS, Address, FetchFailed, Opened, Reader, SourceFile
+from lotkeeper.volume.network import TRUST_ITS_CA
 
 _TIMEOUT_SECONDS = 60  # a redirector may have its client wait while it looks for a file
 _READ_AT_ONCE = 4 * 2**20  # each read is a round trip
