@@ -15,10 +15,10 @@ from lotkeeper.volume.checksums import checksum_of
 from lotkeeper.volume.fetching.sources.base import FetchFailed, Opened
 from lotkeeper.volume.fetching.transfer import PIECE, TELL_SECONDS, Fetch, SharedByFetches
 from lotkeeper.volume.fetching.view import mounted_target
-from lotkeeper.volume.layouts.base import Changed, InUse
+from lotkeeper.volume.layouts.base import InUse
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.purging.picks import batch_file
-from lotkeeper.volume.storage.base import NANOSECONDS
+from lotkeeper.volume.storage.base import NANOSECONDS, Changed
 
 _ROOM_STEP = 64 * 2**20  # asked for at a time, where the source does not tell its size
 

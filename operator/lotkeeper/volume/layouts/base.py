@@ -9,10 +9,6 @@ from lotkeeper.volume.storage.base import Folder
 from lotkeeper.volume.walk import Listing
 
 
-class Changed(Exception):
-    """The file is no longer the one that was picked, or it was used since."""
-
-
 class InUse(Exception):
     """A process holds a lock on the file."""
 

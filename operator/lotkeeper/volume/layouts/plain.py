@@ -3,9 +3,9 @@
 import stat
 from typing import BinaryIO
 
-from lotkeeper.volume.layouts.base import Changed, InUse, Layout
+from lotkeeper.volume.layouts.base import InUse, Layout
 from lotkeeper.volume.layouts.objects import SOUND, File, Row
-from lotkeeper.volume.storage.base import BLOCK, Folder
+from lotkeeper.volume.storage.base import BLOCK, Changed, Folder
 from lotkeeper.volume.walk import Listing
 
 

@@ -7,10 +7,10 @@ from typing import BinaryIO, NamedTuple
 
 from lotkeeper.lots.paths import CINFO, MAX_NAME_BYTES, STATISTICS, is_within, join, printable, split
 from lotkeeper.protocol import VolumeFault
-from lotkeeper.volume.layouts.base import Changed, InUse, Layout, SeenLinks
+from lotkeeper.volume.layouts.base import InUse, Layout, SeenLinks
 from lotkeeper.volume.layouts.objects import HALF, SOUND, UNRESOLVED, File, Row
 from lotkeeper.volume.mounts import Mounts
-from lotkeeper.volume.storage.base import BLOCK, GONE, Folder, Stat, Storage
+from lotkeeper.volume.storage.base import BLOCK, GONE, Changed, Folder, Stat, Storage
 from lotkeeper.volume.walk import Listing
 
 

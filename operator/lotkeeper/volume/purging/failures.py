@@ -22,8 +22,11 @@ class Failures:
         if not self._last:
             return Cause("", "")
         path, error = self._last
-        cause = f"user {os.getuid()} could not delete {printable(path[:200])} ({error.strerror})"
+        user = "the bucket's key" if self._cache.is_bucket else f"user {os.getuid()}"
+        cause = f"{user} could not delete {printable(path[:200])} ({error.strerror})"
         cause += f" and {self.count - 1} more" if self.count > 1 else ""
+        if self._cache.is_bucket:
+            return Cause("DeleteFailed", f"{cause}; check the server, and that the bucket's key may delete there")
         if not isinstance(error, PermissionError):
             return Cause("DeleteFailed", f"{cause}; check the volume")
         if self._is_own_and_read_only(parent_of(path.removesuffix("/"))):

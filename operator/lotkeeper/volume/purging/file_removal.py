@@ -8,11 +8,11 @@ from functools import partial
 from itertools import chain, groupby
 from typing import NamedTuple
 
-from lotkeeper.volume.layouts.base import Changed, InUse
+from lotkeeper.volume.layouts.base import InUse
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.shards.messages import ShardMessage
-from lotkeeper.volume.storage.base import GONE
+from lotkeeper.volume.storage.base import GONE, Changed
 
 _FILES_AT_A_TIME = 16  # of one folder, for one thread
 

@@ -42,6 +42,7 @@ class NewEntries:
         run = self._run
         run.progress("looking for new entries")
         try:
+            storage.look_again(path, below=False)
             folder = storage.open(path)
             return run.may_have_changed(folder.stat()) and isinstance(recogniser.recognise(folder, None), FoundEntry)
         except OSError:

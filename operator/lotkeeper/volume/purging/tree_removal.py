@@ -41,8 +41,6 @@ def _unlink_files_in(run: VolumeRun, path: str) -> list[str]:
     subfolders = []
     for piece in folder.names():
         subfolders += [join(path, name) for name in piece.subfolders]
-        for name in piece.files:
-            with suppress(FileNotFoundError):
-                folder.unlink(name)
+        folder.unlink_all(piece.files)
         run.progress("removing an entry")
     return subfolders

@@ -6,8 +6,8 @@ Nothing here follows a symlink or leaves the storage, so no name in the cache ca
 import errno
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Generator
-from contextlib import AbstractContextManager
+from collections.abc import Generator, Mapping
+from contextlib import AbstractContextManager, suppress
 from typing import BinaryIO, NamedTuple
 
 from lotkeeper.lots.fill import Disk
@@ -22,6 +22,10 @@ BLOCK = 512  # the bytes in each of its st_blocks
 NANOSECONDS = 10**6  # in a millisecond
 
 
+class Changed(Exception):
+    """The file is no longer the one that was picked, or it was used since."""
+
+
 class Names(NamedTuple):
     """Some of the names in a folder."""
 
@@ -34,6 +38,7 @@ class Names(NamedTuple):
 class OpenFile(NamedTuple):
     stream: BinaryIO
     stat: Stat
+    metadata: Mapping[str, str] = {}  # of an object
 
 
 class Folder(ABC):
@@ -112,7 +117,14 @@ class Folder(ABC):
         """Keeps the first `offset` bytes. What was written is durable once the block ends without an error."""
 
     @abstractmethod
-    def unlink(self, name: str) -> None: ...
+    def unlink(self, name: str) -> None:
+        """Raises Changed where the storage can tell that it is no longer the file that was last looked at."""
+
+    def unlink_all(self, names: list[str]) -> None:
+        """Those that are still there."""
+        for name in names:
+            with suppress(FileNotFoundError):
+                self.unlink(name)
 
     @abstractmethod
     def remove_folder(self, name: str) -> None:
@@ -136,6 +148,7 @@ class Storage(ABC):
 
     location: str  # where its top is, as people would write it
     pool: RequestPool  # through which many requests are made side by side
+    is_bucket = False
 
     @abstractmethod
     def open(self, path: str, *, create: bool = False) -> Folder:
@@ -144,6 +157,10 @@ class Storage(ABC):
     @abstractmethod
     def open_as_it_is_now(self, path: str) -> Folder:
         """For deleting: the files of a folder that was moved may be another lot's."""
+
+    def look_again(self, path: str, *, below: bool) -> None:
+        """At a folder, and with `below` at all that is in it. Only a bucket goes by what it has seen before."""
+        return
 
     @abstractmethod
     def rewind(self) -> None:

@@ -17,7 +17,7 @@ class CacheReader(Reader):
         path = address.source.path
         folder, name = split(path)
         try:
-            stream, found = self._cache.open(folder).open_to_read(name)
+            stream, found, _ = self._cache.open(folder).open_to_read(name)
         except OSError as error:
             raise _unreadable(path, error) from None
         start = stream.seek(offset if validator == _version(found) else 0)
