@@ -27,7 +27,7 @@ _STATES = (
 )
 
 
-class _Item(NamedTuple):
+class _PinnedItem(NamedTuple):
     path: str
     is_file: bool
     state: str = TransferState.DONE
@@ -35,7 +35,7 @@ class _Item(NamedTuple):
     size: int = 0
     message: str = ""
 
-    def including(self, other: "_Item") -> "_Item":
+    def including(self, other: "_PinnedItem") -> "_PinnedItem":
         worst = min(self, other, key=lambda item: _STATES.index(TransferState(item.state)))
         files = self.files + other.files
         return self._replace(state=worst.state, message=worst.message, files=files, size=self.size + other.size)
@@ -50,10 +50,10 @@ def pin_objects(
     transfers = list(holds.transfers_of(session, own).values())
     mounts = [mount for mount in max((each.mounts for each in transfers), default=[]) if not mount.is_implied]
     mounts = mounts or [Mount("/", "/")]
-    whole = _Item(path, is_file=False)
+    whole = _PinnedItem(path, is_file=False)
     is_there = path == "/"
 
-    def counted() -> Iterator[_Item]:
+    def counted() -> Iterator[_PinnedItem]:
         nonlocal whole, is_there
         for item in _seen_within(session, transfers, mounts, path):
             whole = item if item.is_file and item.path == path else whole.including(item)
@@ -69,20 +69,22 @@ def pin_objects(
     return PinObjects(pin=pin, total=_described(whole, mounts), objects=objects, next=more)
 
 
-def _directly_in(folder: str, items: Iterator[_Item]) -> Iterator[_Item]:
+def _directly_in(folder: str, items: Iterator[_PinnedItem]) -> Iterator[_PinnedItem]:
     prefix = join(folder, "")
-    folders: dict[str, _Item] = {}
+    folders: dict[str, _PinnedItem] = {}
     for item in items:
         name, slash, _ = item.path[len(prefix) :].partition("/")
         if item.is_file and not slash:
             yield item
         elif name:
             child = prefix + name
-            folders[child] = folders.get(child, _Item(child, is_file=False)).including(item)
+            folders[child] = folders.get(child, _PinnedItem(child, is_file=False)).including(item)
     yield from folders.values()
 
 
-def _seen_within(session: Session, transfers: list[TransferRow], mounts: list[Mount], path: str) -> Iterator[_Item]:
+def _seen_within(
+    session: Session, transfers: list[TransferRow], mounts: list[Mount], path: str
+) -> Iterator[_PinnedItem]:
     """With the paths that pods see. A file that several transfers list is told of by the innermost."""
     paths = {each.path for each in transfers}
     for mount in (each for each in mounts if overlap(each.mount_path, path)):
@@ -94,18 +96,18 @@ def _seen_within(session: Session, transfers: list[TransferRow], mounts: list[Mo
                     yield item._replace(path=moved(item.path, mount.path, mount.mount_path))
 
 
-def _items_of(session: Session, transfer: TransferRow) -> Iterator[_Item]:
+def _items_of(session: Session, transfer: TransferRow) -> Iterator[_PinnedItem]:
     """With the paths of the cache. A folder comes itself too, since it may have no files yet."""
     if not transfer.is_folder:
         size = transfer.bytes_done if transfer.state == TransferState.DONE else transfer.size or 0
-        yield _Item(transfer.path, True, transfer.state, 1, size, transfer.message)
+        yield _PinnedItem(transfer.path, True, transfer.state, 1, size, transfer.message)
         return
     for file in holds.files_of(session, transfer.id):
         if not file.name:  # the path has turned out to be a file
-            yield _Item(transfer.path, True, transfer.state, 1, file.length, transfer.message)
+            yield _PinnedItem(transfer.path, True, transfer.state, 1, file.length, transfer.message)
             return
-        yield _Item(join(transfer.path, file.name), True, _state_of(file, transfer), 1, file.length)
-    yield _Item(transfer.path, False, transfer.state, message=transfer.message)
+        yield _PinnedItem(join(transfer.path, file.name), True, _state_of(file, transfer), 1, file.length)
+    yield _PinnedItem(transfer.path, False, transfer.state, message=transfer.message)
 
 
 def _state_of(file: ListedFile, transfer: TransferRow) -> str:
@@ -116,7 +118,7 @@ def _state_of(file: ListedFile, transfer: TransferRow) -> str:
     return TransferState.QUEUED if is_waiting else transfer.state
 
 
-def _described(item: _Item, mounts: list[Mount]) -> PinObject:
+def _described(item: _PinnedItem, mounts: list[Mount]) -> PinObject:
     return PinObject(
         path=item.path,
         type="File" if item.is_file else "Folder",
