@@ -152,6 +152,8 @@ def _consistency(tree: Tree, change: Change, old: Lot | None) -> Iterator[Violat
             yield Violation(Reason.PARENT_NOT_FOUND, "metadata.name", message)
         return
     yield from lot.flaws
+    if lot.copies and tree.rules.no_copies:
+        yield Violation(Reason.INVALID, "spec.copies", tree.rules.no_copies)
     if lot.name == tree.rules.default_lot and lot.deletion != NEVER:
         yield Violation(Reason.INVALID, "spec.lifetime", "the default lot never expires; omit the lifetime")
     if lot.name in tree.ancestors(lot.name):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
 
-from lotkeeper.lots.quantities import round_size
+from lotkeeper.lots.quantities import LARGEST, round_size
 
 _CLEARLY_LARGER = Fraction(5, 4)
 
@@ -101,6 +101,11 @@ class Fill:
     def slack(self) -> Need:
         """The way from the high marks down to the low ones."""
         return Need(self.high - self.low, self.inodes_high - self.inodes_low)
+
+    def room_below(self, marks: Need) -> Need:
+        """What may be added to it. Negative where it is above them."""
+        has_inodes = self.inodes_high > 0
+        return Need(marks.bytes - self.used, marks.inodes - self.inodes_used if has_inodes else LARGEST)
 
     def remark(self) -> str:
         """Why nothing is purged although the filesystem is at a high mark. Empty otherwise."""

@@ -6,6 +6,7 @@ from enum import StrEnum
 from typing import Any, NamedTuple
 
 from lotkeeper.lots import prefixes
+from lotkeeper.lots.copies import Copies
 from lotkeeper.lots.quantities import format_count, format_size
 from lotkeeper.lots.times import ALWAYS, NEVER
 from lotkeeper.lots.violations import Violation
@@ -92,6 +93,7 @@ class Rules:
     admin_override: bool = False
     enforce_ownership: bool = True
     default_lot: str = "default"
+    no_copies: str = ""  # why no lot may ask for copies
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,6 +112,20 @@ class Lot:
     counts_unique: bool = False
     reclaimed: bool = False
     flaws: tuple[Violation, ...] = ()  # what is wrong with it, whatever the other lots are
+    copies: Copies | None = None
+
+    @property
+    def has_free_copies(self) -> bool:
+        """Whether the copies of a file beyond those that it requires count against no quota."""
+        return self.counts_unique or bool(self.copies and self.copies.further)
+
+    @property
+    def may_have_spares(self) -> bool:
+        return self.counts_unique or self.copies is not None
+
+    @property
+    def archive(self) -> str:
+        return self.copies.archive if self.copies else ""
 
     def is_active(self, at: int) -> bool:
         return self.creation <= at < self.expiration and not self.reclaimed

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from lotkeeper.lots.attribution import portion
 from lotkeeper.lots.stages import BYTE_LIMITS, Stage
 from lotkeeper.lots.tree import Tree
-from lotkeeper.lots.usage import EMPTY, LIMITS, Tally, add_up
+from lotkeeper.lots.usage import EMPTY, LIMITS, Tally, add_up, charged
 
 
 @dataclass(slots=True)
@@ -37,6 +37,7 @@ class Overages:
         self.tree = tree
         self._at = at
         self._volume = volume
+        here = charged(tree, volume, here)
         self.here = {name: Stock.of(here.get(name, EMPTY)) for name in tree.lots}
         everywhere = add_up(here, elsewhere)
         self.own = {name: Stock.of(everywhere.get(name, EMPTY)) for name in tree.lots}
@@ -71,8 +72,9 @@ class Overages:
             self._with_old_figures = Overages(self.tree, self._at, self._volume, own, add_up(elsewhere, presumed))
 
     def remove(self, name: str, size: int, objects: int, *, spare: bool = False) -> None:
-        """Negative figures put back. A `spare` copy leaves the volume, but the lot still has the file."""
-        counters = [self.here[name]] if spare else [self.here[name], self.own[name], *self._counters[name]]
+        """Negative figures put back. A `spare` copy leaves the volume, but may have counted against no quota."""
+        is_free = spare and self.tree[name].has_free_copies
+        counters = [self.here[name]] if is_free else [self.here[name], self.own[name], *self._counters[name]]
         self._add(counters, name, -size, -objects)
         if self._with_old_figures:
             self._with_old_figures.remove(name, size, objects, spare=spare)
@@ -91,7 +93,8 @@ class Overages:
         if stage is Stage.EXPIRED:
             return lot.expiration <= self._at
         if stage is Stage.SPARE:
-            return lot.counts_unique and lot.is_active(self._at)
+            is_over = lot.may_have_spares and self.owes(Stage.OVER_DEDICATED, name)
+            return (lot.has_free_copies or is_over) and lot.is_active(self._at)
         if stage is Stage.OVER_OBJECTS:
             return any(name in self.over_their_share(head) for head in self.tree.lineage(name))
         if stage in BYTE_LIMITS:

@@ -51,6 +51,8 @@ def _trespasses(lots: Mapping[str, Lot], caller: Caller, old: Lot | None, new: L
         return
     if new is None:
         return
+    if _archives_more(old, new):
+        yield "spec.copies.archive", "only an administrator may set an archive, or raise its quota; ask one"
     if not new.shares:
         if old is None or old.shares:
             yield "spec.parents", "only an administrator may make a root; name a parent that you own"
@@ -81,6 +83,16 @@ def _growth(old: Lot, new: Lot, before: Amounts, after: Amounts) -> Iterator[str
         yield "spec.lifetime"
     if new.counts_unique and not old.counts_unique:
         yield "spec.counting"
+    if new.copies and new.copies.further > (old.copies.further if old.copies else 0):
+        yield "spec.copies.max"
+
+
+def _archives_more(old: Lot | None, new: Lot) -> bool:
+    if not new.copies or not new.archive:
+        return False
+    if not old or not old.copies or old.archive != new.archive:
+        return True
+    return exceeds(new.copies.archive_quota, old.copies.archive_quota)
 
 
 def _paths_not_theirs(owned: list[Lot], old: Lot | None, new: Lot) -> Iterator[str]:

@@ -8,6 +8,7 @@ MAX_PATH_BYTES = 4096
 MAX_NAME_BYTES = 255
 # Where NetApp, GPFS and Snapper, CephFS and ZFS show old versions of the files. They are not part of the cache.
 SNAPSHOT_FOLDERS = frozenset({".snapshot", ".snapshots", ".snap", ".zfs"})
+OWN_FOLDER = "/.lotkeeper-volume"  # Lotkeeper's own files, which are no part of the cache either
 # In an XRootD cache: the ending of an object's second file, and the folder of the server's own statistics.
 CINFO = ".cinfo"
 STATISTICS = "/pfc-stats"

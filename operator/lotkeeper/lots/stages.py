@@ -19,6 +19,7 @@ class Stage(StrEnum):
     HARD_LINK = "HardLink"
     ENTRY_PART = "EntryPart"
     LEFTOVER = "Leftover"
+    SUPERSEDED = "Superseded"
 
 
 RULES = {
@@ -28,7 +29,7 @@ RULES = {
     Stage.OVER_OBJECTS: "the lot was above its object limit",
     Stage.OVER_DEDICATED: "the lot was above its dedicated bytes, and the volume was full",
     Stage.WITHIN_DEDICATED: "the volume was full, and the policy lets a purge take dedicated bytes",
-    Stage.SPARE: "another volume held a copy, and this one was full",
+    Stage.SPARE: "other volumes held enough copies, and this one was full",
     Stage.ORPHAN: "it was one half of an XRootD object whose other half was missing",
     Stage.EVICTED: "an owner evicted it",
     Stage.CORRUPT: "its content did not match its checksum, and a repair was asked for",
@@ -36,9 +37,18 @@ RULES = {
     Stage.HARD_LINK: "it was a further name of a file that a purge took",
     Stage.ENTRY_PART: "it belonged to an entry that a purge took, and no other entry needed it",
     Stage.LEFTOVER: "it was what remained of an entry whose removal or fetch was cut off",
+    Stage.SUPERSEDED: "it was rewritten on another volume, and that version took its place",
 }
 # These take a name because it was asked for, not for the sake of room. So its use and its other names do not matter.
-BY_NAME = (Stage.DELETED, Stage.EVICTED, Stage.CORRUPT, Stage.REPLACED, Stage.ENTRY_PART, Stage.LEFTOVER)
+BY_NAME = (
+    Stage.DELETED,
+    Stage.EVICTED,
+    Stage.CORRUPT,
+    Stage.REPLACED,
+    Stage.ENTRY_PART,
+    Stage.LEFTOVER,
+    Stage.SUPERSEDED,
+)
 ENFORCEABLE = (Stage.OVER_OPPORTUNISTIC, Stage.OVER_OBJECTS)  # with purge.enforceLimits, also without pressure
 OVER_STAGES = (Stage.OVER_OPPORTUNISTIC, Stage.OVER_OBJECTS, Stage.OVER_DEDICATED)
 BYTE_LIMITS = {Stage.OVER_OPPORTUNISTIC: "opportunistic", Stage.OVER_DEDICATED: "dedicated"}

@@ -75,6 +75,12 @@ def add_up(*tallies: Mapping[str, Tally]) -> dict[str, Tally]:
     return total
 
 
+def charged(tree: Tree, volume: str, tallies: Mapping[str, Tally]) -> dict[str, Tally]:
+    """What counts against the lots' quotas, of a volume's usage. That of a lot's archive has a quota of its own."""
+    archived = {name for name in tallies if name in tree.lots and tree.lots[name].archive == volume} if volume else ()
+    return {name: tally for name, tally in tallies.items() if name not in archived}
+
+
 class Ledger:
     """Each lot's own usage, with its descendants' kept up to date. Usage of lots that are gone is the default lot's."""
 
