@@ -156,7 +156,8 @@ spec:
                       description: The objects that come from this parent.
                   type: object
               volumeQuotas:
-                description: By claim name, the share that stays on that volume when a purge takes files of the lot.
+                description: By the name of a volume, the share that stays on that volume when a purge takes files of the
+                  lot.
                 type: object
                 additionalProperties:
                   properties:
@@ -177,6 +178,65 @@ spec:
                 - Copies
                 - Unique
                 type: string
+              copies:
+                properties:
+                  min:
+                    x-kubernetes-int-or-string: true
+                    description: 'How many volumes are to hold each file: a number, or all. Omitted: 1.'
+                  max:
+                    x-kubernetes-int-or-string: true
+                    description: 'How many may hold a file that is much used: a number, or all. Omitted: min.'
+                  volumeSelector:
+                    properties:
+                      matchLabels:
+                        description: Labels that a volume must all have.
+                        type: object
+                        additionalProperties:
+                          type: string
+                      matchExpressions:
+                        description: Requirements that a volume must all meet.
+                        items:
+                          properties:
+                            key:
+                              description: The label.
+                              type: string
+                            operator:
+                              description: How the label relates to the values.
+                              enum:
+                              - In
+                              - NotIn
+                              - Exists
+                              - DoesNotExist
+                              type: string
+                            values:
+                              description: The values, for In and NotIn.
+                              items:
+                                type: string
+                              type: array
+                          required:
+                          - key
+                          - operator
+                          type: object
+                        type: array
+                    type: object
+                    description: 'The volumes that get copies, and count for min. Omitted: all but the archive.'
+                  archive:
+                    properties:
+                      volume:
+                        description: A claim or a bucket of the policy.
+                        type: string
+                      quota:
+                        description: The most that is copied there, such as 50Ti or unlimited. It counts against no other
+                          quota.
+                        x-kubernetes-int-or-string: true
+                    required:
+                    - volume
+                    - quota
+                    type: object
+                    description: Where each file is copied before a purge may take it elsewhere. Only an administrator sets
+                      or raises it.
+                type: object
+                description: 'On how many volumes its own files are kept. It needs the inventory. Omitted: none is copied.'
             required:
             - policy
             type: object
@@ -318,6 +378,18 @@ spec:
                 - maxObjects
                 type: object
                 description: What it has left for children, at their peak.
+              copies:
+                properties:
+                  shortFiles:
+                    description: The files and entries that lack a copy, or whose copies differ.
+                    type: integer
+                  archivedBytes:
+                    type: integer
+                    description: The bytes in its archive, which are no part of its usage.
+                required:
+                - shortFiles
+                type: object
+                description: How far its files have the copies that it asks for.
               acceptedSpec:
                 type: object
                 description: The spec now in force.

@@ -64,12 +64,12 @@ spec:
                   selector:
                     properties:
                       matchLabels:
-                        description: Labels that a claim must all have.
+                        description: Labels that a volume must all have.
                         type: object
                         additionalProperties:
                           type: string
                       matchExpressions:
-                        description: Requirements that a claim must all meet.
+                        description: Requirements that a volume must all meet.
                         items:
                           properties:
                             key:
@@ -95,9 +95,46 @@ spec:
                         type: array
                     type: object
                     description: Selects further claims by their labels, such as those of a StatefulSet.
+                  buckets:
+                    description: S3 buckets that are volumes too.
+                    items:
+                      properties:
+                        name:
+                          description: The name of the volume. No claim of the policy may have it.
+                          type: string
+                        url:
+                          description: 's3://BUCKET, or s3://BUCKET/FOLDER: what the lot path / stands for.'
+                          type: string
+                        endpoint:
+                          description: The server, such as https://s3.us-east-1.amazonaws.com.
+                          type: string
+                        region:
+                          type: string
+                          description: 'The bucket''s region. Omitted: us-east-1.'
+                        secretName:
+                          description: A Secret in this namespace with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. It may
+                            have AWS_SESSION_TOKEN.
+                          type: string
+                        capacity:
+                          description: The size that the watermarks are a part of.
+                          x-kubernetes-int-or-string: true
+                        labels:
+                          description: What the volumeSelector of a lot's copies goes by.
+                          type: object
+                          additionalProperties:
+                            type: string
+                      required:
+                      - name
+                      - url
+                      - endpoint
+                      - secretName
+                      - capacity
+                      type: object
+                    maxItems: 32
+                    type: array
                   subPath:
                     default: ''
-                    description: The folder of each volume that the lot path / stands for.
+                    description: The folder of each claim that the lot path / stands for.
                     type: string
                   mountPath:
                     type: string
@@ -112,10 +149,10 @@ spec:
                     type: string
                   capacity:
                     x-kubernetes-int-or-string: true
-                    description: The size of each volume. If set, the fill is the files' bytes over it, not the filesystem's
+                    description: The size of each claim. If set, the fill is the files' bytes over it, not the filesystem's
                       figure.
                 type: object
-                description: The claims that hold the cache.
+                description: The claims and buckets that hold the cache.
               watermarks:
                 properties:
                   high:
@@ -354,7 +391,8 @@ spec:
                 properties:
                   enabled:
                     default: false
-                    description: Whether scans keep each volume's files in SQL, for locate, du, validate and Unique counting.
+                    description: Whether scans keep each volume's files in SQL, for locate, du, validate, copies and Unique
+                      counting.
                     type: boolean
                 type: object
                 default: {}
@@ -488,7 +526,7 @@ spec:
                 items:
                   properties:
                     name:
-                      description: The claim.
+                      description: The claim or bucket.
                       type: string
                     fill:
                       type: string
@@ -543,7 +581,7 @@ spec:
                     description: The number of the run, as in lotkeeper history.
                     type: integer
                   volume:
-                    description: The claim.
+                    description: The claim or bucket.
                     type: string
                   time:
                     description: When it ended.

@@ -87,6 +87,14 @@ def _capacity(value: object) -> int:
     return size
 
 
+def _copy_count(value: object) -> int:
+    if value == "all":
+        return UNLIMITED
+    if isinstance(value, bool) or not re.fullmatch(r"[1-9][0-9]{0,2}", str(value)):
+        raise ValueError(f"{value!r} is no number of copies; write one from 1 to 999, or all")
+    return int(str(value))
+
+
 def _percentage(value: object) -> Fraction:
     match = re.fullmatch(r"(?P<number>[0-9]{1,3}(?:\.[0-9]{1,9})?)\s*%", str(value).strip())
     if not match or Fraction(match["number"]) > 100:
@@ -120,6 +128,7 @@ FilePath = Annotated[str, AfterValidator(paths.normalise)]  # of a file that exi
 Size = Annotated[int, _limit(quantities.parse_size), _INT_OR_STRING]
 Count = Annotated[int, _limit(quantities.parse_count), _INT_OR_STRING]
 Capacity = Annotated[int, PlainValidator(_capacity), _INT_OR_STRING]
+CopyCount = Annotated[int, PlainValidator(_copy_count), _INT_OR_STRING]  # UNLIMITED for all
 Time = Annotated[int, PlainValidator(times.parse_time), _INT_OR_STRING]
 Duration = Annotated[int, PlainValidator(times.parse_duration), _INT_OR_STRING]
 Interval = Annotated[int | None, PlainValidator(_interval), _INT_OR_STRING]  # None for auto

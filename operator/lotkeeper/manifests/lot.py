@@ -2,17 +2,21 @@
 
 from collections.abc import Iterator
 from posixpath import basename
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from lotkeeper.lots.attribution import divide
+from lotkeeper.lots.copies import Copies
 from lotkeeper.lots.model import MAX_PARENTS, MAX_PATHS, Amounts, Claim, Lot
 from lotkeeper.lots.quantities import exceeds, format_size
 from lotkeeper.lots.times import ALWAYS, NEVER, format_time
 from lotkeeper.lots.violations import Reason, Violation
-from lotkeeper.manifests.fields import UNLIMITED, Count, Model, Name, Owner, Path, Size, Time, bound
+from lotkeeper.manifests.fields import UNLIMITED, CopyCount, Count, Model, Name, Owner, Path, Size, Time, bound
 from lotkeeper.manifests.parsing import FieldError
+from lotkeeper.manifests.selectors import LabelSelector
+
+_MOST_COPIES = 1000
 
 
 class LotPath(Model):
@@ -76,6 +80,38 @@ class Lifetime(Model):
     """When its files are deleted, however full the volume is."""
 
 
+class ArchiveSettings(Model):
+    volume: Name
+    """A claim or a bucket of the policy."""
+    quota: Size
+    """The most that is copied there, such as 50Ti or unlimited. It counts against no other quota."""
+
+
+class CopySettings(Model):
+    min: CopyCount | None = None
+    """How many volumes are to hold each file: a number, or all. Omitted: 1."""
+    max: CopyCount | None = None
+    """How many may hold a file that is much used: a number, or all. Omitted: min."""
+    volume_selector: LabelSelector | None = None
+    """The volumes that get copies, and count for min. Omitted: all but the archive."""
+    archive: ArchiveSettings | None = None
+    """Where each file is copied before a purge may take it elsewhere. Only an administrator sets or raises it."""
+
+    @model_validator(mode="after")
+    def _max_is_not_below_min(self) -> Self:
+        if self.max and exceeds(bound(self.min or 1), bound(self.max)):
+            raise FieldError("max", "it is below min; raise it, or omit it")
+        return self
+
+    def to_copies(self) -> Copies:
+        least = bound(self.min or 1)
+        further = (bound(self.max) or _MOST_COPIES) - least if least and self.max else 0
+        copies = Copies(least, further, self.volume_selector.tests() if self.volume_selector else ())
+        if self.archive:
+            return copies._replace(archive=self.archive.volume, archive_quota=bound(self.archive.quota))
+        return copies
+
+
 class LotSpec(Model):
     """Who may keep how much, where, and until when."""
 
@@ -100,9 +136,11 @@ class LotSpec(Model):
     parent_attributions: dict[Name, Attribution] = Field(default_factory=dict)
     """How the quota is divided among the parents. What is left open is split equally."""
     volume_quotas: dict[Name, VolumeQuota] = Field(default_factory=dict)
-    """By claim name, the share that stays on that volume when a purge takes files of the lot."""
+    """By the name of a volume, the share that stays on that volume when a purge takes files of the lot."""
     counting: Literal["Copies", "Unique"] = "Copies"
     """Under Unique, a path on several volumes counts once, and spare copies go first. It needs the inventory."""
+    copies: CopySettings | None = None
+    """On how many volumes its own files are kept. It needs the inventory. Omitted: none is copied."""
 
     def to_lot(self, name: str) -> Lot:
         parents = [parent for parent in dict.fromkeys(self.parents) if parent != name]
@@ -128,6 +166,7 @@ class LotSpec(Model):
             },
             counts_unique=self.counting == "Unique",
             flaws=(*invalid, *misattributed),
+            copies=self.copies.to_copies() if self.copies else None,
         )
 
     def _quota(self, *, is_root: bool) -> Amounts:

@@ -165,9 +165,15 @@ def pin_violations(
                 message = f"{path} is in the lot {lot}, which {caller.user} does not own; name paths of your own lots"
                 yield Violation(Reason.NOT_OWNER, field, message)
 
+    if spec.volume and policy.volumes.bucket(spec.volume):
+        message = f"{spec.volume} is a bucket, and files are fetched to claims; name one, or omit it"
+        yield Violation(Reason.INVALID, "spec.volume", message)
     for path, field in spec.fields_by_path().items():
         yield from check_owner(path, [tree.holder(path, now, until_emptied=True)], field)
     for field, item in spec.items():
+        if (item.source or item.mount_path) and not policy.volumes.has_claims:
+            message = "the policy has only buckets, to which nothing is fetched and which no pod mounts; remove it"
+            yield Violation(Reason.INVALID, f"spec.{field}.{'source' if item.source else 'mountPath'}", message)
         if item.mount_path and policy.volumes.layout == "XRootD":
             message = "an XRootD cache's files may be incomplete; remove it, and read them through the cache"
             yield Violation(Reason.INVALID, f"spec.{field}.mountPath", message)

@@ -14,6 +14,7 @@ from lotkeeper.lots.protection import Hold, Protection
 from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.times import SECOND
 from lotkeeper.lots.tree import Tree
+from lotkeeper.manifests.buckets import Bucket
 from lotkeeper.manifests.fields import (
     Capacity,
     Duration,
@@ -28,43 +29,24 @@ from lotkeeper.manifests.fields import (
 )
 from lotkeeper.manifests.job import JobSettings
 from lotkeeper.manifests.parsing import FieldError
+from lotkeeper.manifests.selectors import LabelSelector
 from lotkeeper.manifests.sources import SourceSettings, Url, is_allowed
 
 ENTRY_MARKER = ".lotkeeper-entry"
 
 _MOST_PATTERNS = 100
+_MOST_BUCKETS = 32
 
 StageName = Literal["Deleted", "Expired", "OverOpportunistic", "OverObjects", "OverDedicated", "WithinDedicated"]
 SubPath = Annotated[Text, AfterValidator(lambda path: paths.normalise(path or "/"))]
 
 
-class Requirement(Model):
-    key: Text
-    """The label."""
-    operator: Literal["In", "NotIn", "Exists", "DoesNotExist"]
-    """How the label relates to the values."""
-    values: list[Text] = Field(default=[])
-    """The values, for In and NotIn."""
-
-    def matches(self, labels: Mapping[str, str]) -> bool:
-        found = labels.get(self.key) in self.values if self.operator in ("In", "NotIn") else self.key in labels
-        return found == (self.operator in ("In", "Exists"))
-
-
-class Selector(Model):
-    match_labels: dict[Text, Text] = Field(default_factory=dict)
-    """Labels that a claim must all have."""
-    match_expressions: list[Requirement] = Field(default=[])
-    """Requirements that a claim must all meet."""
-
+class Selector(LabelSelector):
     @model_validator(mode="after")
     def _selects_something(self) -> Self:
         if not self.match_labels and not self.match_expressions:
             raise ValueError("an empty selector would purge every claim in the namespace; give matchLabels")
         return self
-
-    def matches(self, labels: Mapping[str, str]) -> bool:
-        return self.match_labels.items() <= labels.items() and all(r.matches(labels) for r in self.match_expressions)
 
 
 class Volumes(Model):
@@ -72,20 +54,37 @@ class Volumes(Model):
     """PersistentVolumeClaims in this namespace."""
     selector: Selector | None = None
     """Selects further claims by their labels, such as those of a StatefulSet."""
+    buckets: list[Bucket] = Field(default_factory=list, max_length=_MOST_BUCKETS)
+    """S3 buckets that are volumes too."""
     sub_path: SubPath = spelled("")
-    """The folder of each volume that the lot path / stands for."""
+    """The folder of each claim that the lot path / stands for."""
     mount_path: Path | None = None
     """Where the cache mounts the claim, to follow its absolute symlinks. Omitted: as in the cache's pod."""
     layout: Literal["Files", "XRootD"] = "Files"
     """Under XRootD, a file and its .cinfo file are one object."""
     capacity: Capacity | None = None
-    """The size of each volume. If set, the fill is the files' bytes over it, not the filesystem's figure."""
+    """The size of each claim. If set, the fill is the files' bytes over it, not the filesystem's figure."""
 
     @model_validator(mode="after")
-    def _names_a_claim(self) -> Self:
-        if not self.claim_names and not self.selector:
-            raise FieldError("claimNames", "the policy has no volume; give claimNames, or a selector")
+    def _names_volumes(self) -> Self:
+        if not self.has_claims and not self.buckets:
+            raise FieldError("claimNames", "the policy has no volume; give claimNames, a selector, or buckets")
+        if self.buckets and self.layout == "XRootD":
+            raise FieldError("buckets", "an XRootD cache is never in a bucket; give them a policy of their own")
+        for index, bucket in enumerate(self.buckets):
+            earlier = self.buckets[:index]
+            if bucket.name in (*self.claim_names, *(other.name for other in earlier)):
+                raise FieldError(f"buckets[{index}].name", f"another volume is named {bucket.name}; rename one")
+            for other in filter(bucket.overlaps, earlier):
+                raise FieldError(f"buckets[{index}].url", f"it overlaps {other.url}; give each a folder of its own")
         return self
+
+    @property
+    def has_claims(self) -> bool:
+        return bool(self.claim_names or self.selector)
+
+    def bucket(self, name: str) -> Bucket | None:
+        return next((bucket for bucket in self.buckets if bucket.name == name), None)
 
     def selects(self, claim: str, labels: Mapping[str, str]) -> bool:
         return claim in self.claim_names or bool(self.selector and self.selector.matches(labels))
@@ -200,7 +199,7 @@ class LotRules(Model):
 
 class InventorySettings(Model):
     enabled: bool = False
-    """Whether scans keep each volume's files in SQL, for locate, du, validate and Unique counting."""
+    """Whether scans keep each volume's files in SQL, for locate, du, validate, copies and Unique counting."""
 
 
 class Origin(Model):
@@ -214,7 +213,7 @@ class PolicySpec(Model):
     """One cache: its volumes, its watermarks, and the rules for its lots."""
 
     volumes: Volumes
-    """The claims that hold the cache."""
+    """The claims and buckets that hold the cache."""
     watermarks: WatermarkSettings = spelled({})
     """When a purge starts and stops, on each volume."""
     scan: ScanSettings = spelled({})
@@ -243,10 +242,12 @@ class PolicySpec(Model):
     def _parts_agree(self) -> Self:
         if self.volumes.layout == "XRootD" and (self.entries.folders or self.entries.markers):
             raise FieldError("entries", "XRootD fetches each missing file anew, so it has none; remove them")
-        capacity = self.volumes.capacity
+        capacities = {f"buckets[{index}].": bucket.capacity for index, bucket in enumerate(self.volumes.buckets)}
         high = self.watermarks.high
-        if capacity and not isinstance(high, Fraction) and high > capacity:
-            raise FieldError("watermarks.high", "it is above volumes.capacity, so no purge would start; lower it")
+        for field, capacity in {"": self.volumes.capacity, **capacities}.items():
+            if capacity and not isinstance(high, Fraction) and high > capacity:
+                message = f"it is above volumes.{field}capacity, so no purge would start; lower it"
+                raise FieldError("watermarks.high", message)
         for index, origin in enumerate(self.origins):
             if not is_allowed(origin.url, self.allowed_sources):
                 raise FieldError(f"origins[{index}].url", f"{origin.url} is not allowed; add it to allowedSources")
@@ -261,17 +262,29 @@ class PolicySpec(Model):
             return f"{url} does not match the policy's allowedSources ({allowed}); add it there"
         return self.sources.refusal(url, path)
 
-    def measure(self, disk: Disk, file_bytes: int, claim_size: int | None = None) -> Fill:
+    def measure(self, disk: Disk, file_bytes: int, claim_size: int | None = None, volume: str = "") -> Fill:
         """A volume's fill, by this policy's capacity and watermarks."""
         marks = self.watermarks
         levels = Watermarks(marks.high, marks.low, marks.inodes_high, marks.inodes_low)
-        return measure(disk, file_bytes, levels, self.volumes.capacity, claim_size)
+        return measure(disk, file_bytes, levels, (self.volumes.bucket(volume) or self.volumes).capacity, claim_size)
 
     def lot_rules(self) -> Rules:
         rules = self.rules
         return Rules(
-            rules.strict_hierarchy, rules.contraction, rules.admin_override, rules.enforce_ownership, self.default_lot
+            rules.strict_hierarchy,
+            rules.contraction,
+            rules.admin_override,
+            rules.enforce_ownership,
+            self.default_lot,
+            self.no_copies,
         )
+
+    @property
+    def no_copies(self) -> str:
+        """Why files cannot be copied between its volumes. Empty if they can."""
+        if self.volumes.layout == "XRootD":
+            return "XRootD serves only what it fetched itself, so its files are not copied; remove the lot's copies"
+        return "" if self.inventory.enabled else "copies need the inventory; set the policy's inventory.enabled"
 
     def protection(
         self, tree: Tree, holds: Iterable[Hold], in_grace: Iterable[Lot], *, at: int, now: int, asked_at: int = 0

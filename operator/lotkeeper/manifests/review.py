@@ -68,7 +68,8 @@ def _warnings(cache: Cache, tree: Tree, at: int) -> Iterator[str]:
             yield f"the deletionTime of {lot.name}, {format_time(lot.deletion)}, has passed"
     for spec in cache.pins.values():
         yield from spec.wildcards()
-    if volumes.capacity and not volumes.selector:
-        low = cache.policy.measure(Disk(0, 0, 0, 0), file_bytes=0).low
-        if overcommitment := tree.overcommitment(at, low * len(set(volumes.claim_names))):
+    if (volumes.capacity or not volumes.claim_names) and not volumes.selector:
+        names = {*volumes.claim_names, *(bucket.name for bucket in volumes.buckets)}
+        low_marks = sum(cache.policy.measure(Disk(0, 0, 0, 0), 0, volume=name).low for name in names)
+        if overcommitment := tree.overcommitment(at, low_marks):
             yield f"Overcommitted: {overcommitment}"

@@ -81,6 +81,13 @@ class QuotaStatus(StatusModel):
     """Objects."""
 
 
+class CopiesStatus(StatusModel):
+    short_files: int
+    """The files and entries that lack a copy, or whose copies differ."""
+    archived_bytes: int | None = None
+    """The bytes in its archive, which are no part of its usage."""
+
+
 class LotStatus(Status):
     """What the operator has made of the lot."""
 
@@ -94,6 +101,8 @@ class LotStatus(Status):
     """The bytes of the lot and its descendants, rounded."""
     available: QuotaStatus | None = None
     """What it has left for children, at their peak."""
+    copies: CopiesStatus | None = None
+    """How far its files have the copies that it asks for."""
     accepted_spec: Json | None = None
     """The spec now in force."""
     accepted_generation: int | None = None
@@ -102,7 +111,7 @@ class LotStatus(Status):
 
 class VolumeStatus(StatusModel):
     name: str
-    """The claim."""
+    """The claim or bucket."""
     fill: str | None = None
     """Used bytes as a percentage of the capacity."""
     used_bytes: int | None = None
@@ -123,7 +132,7 @@ class LastPurge(StatusModel):
     run: int
     """The number of the run, as in lotkeeper history."""
     volume: str
-    """The claim."""
+    """The claim or bucket."""
     time: str
     """When it ended."""
     dry_run: bool

@@ -54,6 +54,8 @@ def _losses(lot: Lot, pools_objects: bool) -> Iterator[str]:
             yield f"LotMan has no claims by prefix, so {spell(claim.path)} is left out"
     if lot.counts_unique:
         yield "LotMan has no Unique counting"
+    if lot.copies:
+        yield "LotMan keeps no copies"
     if pools_objects:
         yield "it shares its parents' object limit, which LotMan cannot say; it is written as unlimited"
 
