@@ -21,7 +21,7 @@ from lotkeeper.lots.usage import Tally
 from lotkeeper.lots.view import Mount
 from lotkeeper.lots.violations import Cause
 
-VERSION = 7
+VERSION = 8
 # A run deletes only this long after it asked to. The coordinator allows a margin before it takes the batch for over.
 BATCH_SECONDS = 20
 BUCKETS = 2**16
@@ -38,12 +38,15 @@ class RunKind(StrEnum):
     FETCH = "fetch"
     MEASURE = "measure"  # what new holds cover
     WATCH = "watch"
+    COPY = "copy"  # files to this volume
+    SEND = "send"  # files to the copy runs of other volumes
 
 
 ROUTINE_KINDS = (
     RunKind.SCAN,
     RunKind.MEASURE,
     RunKind.WATCH,
+    RunKind.SEND,
 )  # they only look, and their record is soon of no interest
 
 
@@ -84,6 +87,7 @@ class Task:
     asked_at: int = 0  # for an eviction that is taken up again: when it was first asked for
     explain: str | None = None  # a path whose entry the scan is to tell of, however small
     secrets: list[str] = field(default_factory=list)  # the names of those that the Job of a fetch mounts
+    is_everywhere: bool = False  # for an eviction: whether it is meant for the copies on all volumes
 
 
 class FetchedFile(NamedTuple):
@@ -113,6 +117,7 @@ class Order:
     fetched: list[FetchedFile] = field(default_factory=list)
     measured_through: int = 0  # for a measurement: the last hold that needs none
     lead_shard: int = 0  # the first that asked
+    uses_since: int = 0  # the files of lots with further copies that were read after this are to be told of
 
 
 Reply = TypeVar("Reply")
@@ -298,6 +303,35 @@ class FindSpares(Request[list[str]]):
     paths: list[str]
 
 
+class LastUse(NamedTuple):
+    path: str
+    at: int
+
+
+@dataclass(frozen=True)
+class AskUses(Request[list[LastUse]]):
+    """The last recorded use of each path, for some of those that sort after this one."""
+
+    after: str
+
+
+@dataclass(frozen=True)
+class NoteUses(Request[None]):
+    uses: list[LastUse]
+
+
+@dataclass(frozen=True)
+class Archived:
+    paths: list[str]
+    obstacle: str  # why the others are not
+
+
+@dataclass(frozen=True)
+class FindArchived(Request[Archived]):
+    lot: str
+    paths: list[str]
+
+
 class BatchFile(NamedTuple):
     """A file, or a whole entry. The figures of an entry take in the companions and blobs that go with it."""
 
@@ -326,6 +360,7 @@ class Verdict:
     holds: list[Hold] = field(default_factory=list)
     unjudged: str = ""  # a lot whose change must be judged first. Nothing is confirmed; ask again
     stop: str = ""  # why the run is over. Nothing is confirmed
+    is_early: bool = False  # a copy run must wait for the purges that are under way. Nothing is confirmed; ask again
 
 
 @dataclass(frozen=True)
@@ -353,6 +388,13 @@ class Listed(NamedTuple):
     written: int
     entry: str | None = None  # that it is charged to
     checksum: str | None = None
+    stamp: int = 0  # see Item
+    entry_files: int | None = None  # set where it stands for a whole entry. Then its path ends in a slash
+
+
+@dataclass(frozen=True)
+class Identify(Request[None]):
+    marker: str  # empty if the volume bears none
 
 
 @dataclass(frozen=True)
@@ -463,6 +505,85 @@ class Replace(Request[str]):
     transfer: int
     batch: int
     files: list[BatchFile]
+
+
+class Item(NamedTuple):
+    """A file, or a whole entry with its blobs, as the inventory knows it on one volume."""
+
+    path: str
+    length: int
+    written: int
+    stamp: int | None  # tells two writes of one millisecond apart, and changes with any name in an entry
+    entry_files: int | None = None
+    checksum: str | None = None
+    size: int = 0
+
+    def is_same(self, other: "Item") -> bool:
+        are_stamped_alike = None in (self.stamp, other.stamp) or self.stamp == other.stamp
+        return (self.length, self.written) == (other.length, other.written) and are_stamped_alike
+
+
+class CopyOrder(NamedTuple):
+    """With only `own` and no stage, its checksum is wanted."""
+
+    id: int
+    lot: str
+    wanted: Item | None  # from the source
+    own: Item | None  # what this volume has at that path
+    stage: Stage | None = None  # under which `own` goes
+
+
+class SenderAddress(NamedTuple):
+    host: str
+    port: int
+    authority: str  # the certificate, in PEM, that has signed its own
+
+
+@dataclass(frozen=True)
+class CopyBatch:
+    orders: list[CopyOrder] = field(default_factory=list)
+    source: str = ""  # the volume that all of them come from
+    sender: SenderAddress | None = None  # unless that is a bucket
+    is_early: bool = False  # there will be more once a sender has started
+
+
+@dataclass(frozen=True)
+class NextCopies(Request[CopyBatch]):
+    token_digest: str  # of the token that it will show to senders
+    disk: Disk
+
+
+class CopyTrouble(StrEnum):
+    SOURCE_CHANGED = "SourceChanged"
+    SOURCE_CORRUPT = "SourceCorrupt"
+    CHANGED = "Changed"  # here
+    FAILED = "Failed"
+
+
+class CopyResult(NamedTuple):
+    id: int
+    item: Item | None = None  # as it is here now, with its checksum
+    trouble: CopyTrouble | None = None
+    message: str = ""
+
+
+@dataclass(frozen=True)
+class NoteCopies(Request[None]):
+    results: list[CopyResult]
+
+
+@dataclass(frozen=True)
+class Offer(Request[bool]):
+    """A sender says where it listens. The reply says whether it is still needed."""
+
+    address: SenderAddress
+
+
+@dataclass(frozen=True)
+class AskSendable(Request[dict[int, Item]]):
+    """What a sender may give to the bearer of a token, by the id of each order."""
+
+    token_digest: str
 
 
 @dataclass(frozen=True)
