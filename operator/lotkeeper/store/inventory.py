@@ -1,29 +1,74 @@
 """The list of each volume's files. They are spread over buckets by their paths, and each bucket has a digest."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from itertools import groupby
+from itertools import groupby, islice
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from sqlalchemy import delete, func, or_, select
-from sqlalchemy.orm import Session
+from sqlalchemy import bindparam, delete, func, or_, select, update
+from sqlalchemy.orm import InstrumentedAttribute, Session
 
 from lotkeeper.lots.paths import join
-from lotkeeper.protocol import Listed
+from lotkeeper.lots.versions import Version
+from lotkeeper.protocol import Item, Listed, bucket_of
 from lotkeeper.store.bulk import insert_rows
 from lotkeeper.store.columns import path_bytes
 from lotkeeper.store.models import BucketRow, FileRow, FindingRow
 
+UNKNOWN_DIGEST = -1
+
 _MOST_PARAMETERS = 10_000
+_PATHS_AT_ONCE = 1000
+_IS_A_FILE = FileRow.entry_files.is_(None)
 
 
 class Stored(NamedTuple):
+    """A row of the inventory. Reviews read a great many, so they are no ORM objects."""
+
     id: int
+    volume_id: int
+    path: str
     length: int
     bytes: int
     written_at: int
     entry: str | None
     checksum: str | None
+    stamp: int | None
+    entry_files: int | None
+    revision: int
+    version: str | None
+    damage: int
+
+    @property
+    def is_item(self) -> bool:
+        """Whether it is copied by itself, and not as a part of an entry."""
+        return self.entry is None or self.entry_files is not None
+
+    @property
+    def sha256(self) -> str | None:
+        """A pin's checksum may be one that proves nothing."""
+        return self.checksum if self.checksum and self.checksum.startswith("sha256:") else None
+
+    @property
+    def lineage(self) -> Version:
+        return (
+            Version.parse(self.version) if self.version else Version(self.written_at, {self.volume_id: self.revision})
+        )
+
+    @property
+    def item(self) -> Item:
+        path = self.entry or self.path
+        return Item(path, self.length, self.written_at, self.stamp, self.entry_files, self.sha256, self.bytes)
+
+
+class NewRow(NamedTuple):
+    file: Listed
+    revision: int
+    version: str | None = None
+    damage: int = 0
+
+
+_STORED = select(*(getattr(FileRow, name) for name in Stored._fields))
 
 
 class Discrepancy(NamedTuple):
@@ -43,30 +88,45 @@ def set_digests(session: Session, volume_id: int, by_bucket: Mapping[int, int]) 
     insert_rows(session, (BucketRow.volume_id, BucketRow.bucket, BucketRow.digest), rows)
 
 
+def forget_digests(session: Session, volume_id: int, buckets: Iterable[int]) -> None:
+    """So that the next scan sends the files of these buckets."""
+    set_digests(session, volume_id, dict.fromkeys(buckets, UNKNOWN_DIGEST))
+
+
 def in_buckets(session: Session, volume_id: int, buckets: Collection[int]) -> dict[str, Stored]:
-    row = FileRow
-    query = select(row.path, row.id, row.length, row.bytes, row.written_at, row.entry, row.checksum)
-    rows = session.connection().execute(query.where(row.volume_id == volume_id, row.bucket.in_(buckets)))
-    return {found[0]: Stored._make(found[1:]) for found in rows.all()}
+    rows = session.connection().execute(_STORED.where(FileRow.volume_id == volume_id, FileRow.bucket.in_(buckets)))
+    return {row.path: row for row in map(Stored._make, rows.all())}
 
 
-def add(session: Session, volume_id: int, files: Iterable[Listed]) -> None:
+def at_paths(session: Session, volume_ids: Collection[int], paths: Iterable[str]) -> dict[str, list[Stored]]:
+    found: dict[str, list[Stored]] = {}
+    ordered = iter(sorted((bucket_of(path), path) for path in set(paths)))
+    while some := list(islice(ordered, _PATHS_AT_ONCE)):
+        buckets, wanted = zip(*some, strict=True)
+        query = _STORED.where(FileRow.volume_id.in_(volume_ids), FileRow.bucket.in_(set(buckets)))
+        for row in map(Stored._make, session.connection().execute(query.where(FileRow.path.in_(wanted))).all()):
+            found.setdefault(row.path, []).append(row)
+    return found
+
+
+def add(session: Session, volume_id: int, new: Iterable[NewRow]) -> None:
     row = FileRow
-    columns = (row.volume_id, row.bucket, row.path, row.length, row.bytes, row.written_at, row.entry, row.checksum)
+    columns = (
+        *(row.volume_id, row.bucket, row.path, row.length, row.bytes, row.written_at, row.entry, row.checksum),
+        *(row.stamp, row.entry_files, row.revision, row.version, row.damage),
+    )
     rows = [
-        (
-            volume_id,
-            f.bucket,
-            path_bytes(f.path),
-            f.length,
-            f.size,
-            f.written,
-            path_bytes(f.entry) if f.entry else None,
-            f.checksum,
-        )
-        for f in files
+        (volume_id, bucket, path_bytes(path), length, size, written, entry and path_bytes(entry), *rest, *lineage)
+        for (bucket, path, length, size, written, entry, *rest), *lineage in new
     ]
     insert_rows(session, columns, rows)
+
+
+def amend(session: Session, column: InstrumentedAttribute[Any], values: Mapping[int, object]) -> None:
+    """By the ids of the rows."""
+    if values:
+        statement = update(FileRow).where(FileRow.id == bindparam("row")).values({column: bindparam("value")})
+        session.connection().execute(statement, [{"row": row, "value": value} for row, value in values.items()])
 
 
 def remove(session: Session, ids: Sequence[int]) -> None:
@@ -79,28 +139,17 @@ def clear(session: Session, volume_id: int) -> None:
         session.execute(delete(table).filter_by(volume_id=volume_id))
 
 
-def copies(session: Session, volume_ids: Collection[int], buckets_by_path: Mapping[str, int]) -> list[FileRow]:
-    query = select(FileRow).where(FileRow.volume_id.in_(volume_ids), FileRow.bucket.in_(set(buckets_by_path.values())))
-    return list(session.scalars(query.where(FileRow.path.in_(buckets_by_path))))
+def copies(session: Session, volume_ids: Collection[int], path: str) -> list[Stored]:
+    return at_paths(session, volume_ids, [path]).get(path, [])
 
 
 def by_path(session: Session, volume_ids: Collection[int]) -> Iterator[tuple[str, dict[int, int]]]:
     """Streams each file: the path or entry that it counts for, and the bytes of its copy on each volume."""
     row = FileRow
-    query = select(row.path, row.entry, row.volume_id, row.bytes).where(row.volume_id.in_(volume_ids))
+    query = select(row.path, row.entry, row.volume_id, row.bytes).where(row.volume_id.in_(volume_ids), _IS_A_FILE)
     rows = session.execute(query.order_by(row.bucket, row.path, row.entry).execution_options(yield_per=5000))
     for (path, entry), found in groupby(rows, attrgetter("path", "entry")):
         yield entry or path, {volume_id: size for *_, volume_id, size in found}
-
-
-def copies_in_entries(
-    session: Session, volume_ids: Collection[int], entries: Collection[str]
-) -> Iterator[list[FileRow]]:
-    """Streams the copies of each file that counts for one of the entries. It reads the whole inventory."""
-    query = select(FileRow).where(FileRow.volume_id.in_(volume_ids), FileRow.entry.in_(entries))
-    rows = session.scalars(query.order_by(FileRow.bucket, FileRow.path).execution_options(yield_per=5000))
-    for _, found in groupby(rows, attrgetter("path")):
-        yield list(found)
 
 
 def remove_folders(session: Session, volume_id: int, entries: Collection[str]) -> set[int]:
@@ -117,7 +166,7 @@ def within(session: Session, volume_id: int, path: str) -> Iterator[tuple[str, i
     prefix = join(path, "")
     below = (FileRow.path > prefix) & (FileRow.path < prefix[:-1] + chr(ord("/") + 1))
     query = select(FileRow.path, FileRow.bytes).filter_by(volume_id=volume_id).where(or_(FileRow.path == path, below))
-    yield from session.execute(query.execution_options(yield_per=5000))
+    yield from session.execute(query.where(_IS_A_FILE).execution_options(yield_per=5000))
 
 
 def add_findings(session: Session, run_id: int, findings: Iterable[Discrepancy]) -> None:

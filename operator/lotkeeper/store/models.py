@@ -1,7 +1,7 @@
 """The tables."""
 
 from collections.abc import Callable
-from enum import StrEnum
+from enum import IntEnum, StrEnum
 from typing import Annotated, Any, ClassVar
 
 from sqlalchemy import JSON, BigInteger, ForeignKey, Index, Integer, MetaData, Text, UniqueConstraint
@@ -14,9 +14,9 @@ from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.usage import Tally
 from lotkeeper.lots.view import Mount
 from lotkeeper.lots.violations import Cause
-from lotkeeper.protocol import FolderOwner, HeldBytes, SeenEntry, Task
+from lotkeeper.protocol import FolderOwner, HeldBytes, SeenEntry, SenderAddress, Task
 from lotkeeper.store.columns import FileName, JsonOf, OptionalTuple
-from lotkeeper.store.values import AuthorRights, Backoff, CachePod, Location, MergedReport
+from lotkeeper.store.values import AuthorRights, Backoff, CachePod, Location, MergedReport, Replication
 
 Serial = Annotated[int, mapped_column(BigInteger().with_variant(Integer, "sqlite"), primary_key=True)]
 PolicyId = Annotated[int, mapped_column(ForeignKey("policies.id", ondelete="CASCADE"))]
@@ -62,7 +62,7 @@ class PolicyRow(Base):
     deleted_at: Mapped[int | None]
     turn_run: Mapped[int | None]  # the run that is choosing a batch
     turn_given_at: Mapped[Zero]
-    duplicates: Mapped[dict[str, Tally]] = _json(dict[str, Tally], dict)  # the further copies, by Unique lot
+    duplicates: Mapped[dict[str, Tally]] = _json(dict[str, Tally], dict)  # by lot, the copies that are free
 
 
 class LotRow(Base):
@@ -121,6 +121,11 @@ class VolumeRow(Base):
     fault: Mapped[Blank]
     fault_message: Mapped[Blank]
     backoffs: Mapped[dict[str, Backoff]] = _json(dict[str, Backoff], dict)  # by trigger
+    marker: Mapped[Blank]  # the identity that its files bear
+    file_revision: Mapped[Zero]  # of its inventory, and of its copy tasks
+    is_listed: Mapped[bool] = mapped_column(default=False)  # whether the inventory has had a whole scan of it
+    is_staging: Mapped[bool] = mapped_column(default=False)  # whether a copy run may have left unfinished files
+    room_wanted: Mapped[Zero]  # the bytes that pins wait for, to get their files from an archive
 
 
 class UsageRow(Base):
@@ -220,6 +225,8 @@ class RunRow(Base):
     freed_bytes: Mapped[Zero]
     freed_objects: Mapped[Zero]
     shortfall_bytes: Mapped[Zero]
+    token_digest: Mapped[Blank]  # of a copy run
+    sender: Mapped[SenderAddress | None] = _optional(SenderAddress)
     outcome: Mapped[Json] = mapped_column(default=dict)  # it can be large, so only `outcome_of` parses it
 
 
@@ -281,6 +288,8 @@ class HoldRow(Base):
     fitted_at: Mapped[int]  # when its lot's holds were last seen within their cap
     frozen: Mapped[bool] = mapped_column(default=False)
     expires_at: Mapped[int]
+    restore_to: Mapped[int | None]  # the volume on which a pin needs its archived files. Otherwise any claim will do
+    restoring: Mapped[Cause | None] = _optional(Cause)  # why they are not there yet
 
 
 class TransferRow(Base):
@@ -318,7 +327,15 @@ class TransferFileRow(Base):
     is_there: Mapped[bool]  # when it was listed
 
 
+class Damage(IntEnum):
+    NONE = 0
+    CORRUPT = 1
+    TO_REPAIR = 2
+
+
 class FileRow(Base):
+    """A file. Each entry has a further row, whose path ends in a slash."""
+
     __tablename__ = "files"
     __table_args__ = (Index(None, "volume_id", "bucket"),)
 
@@ -331,6 +348,77 @@ class FileRow(Base):
     written_at: Mapped[int]
     entry: Mapped[str | None] = mapped_column(FileName)  # that it counts for
     checksum: Mapped[str | None]
+    stamp: Mapped[int | None]  # see Item
+    entry_files: Mapped[int | None]  # set in the row of a whole entry
+    revision: Mapped[Zero]  # of the volume's inventory, when this content was first seen
+    version: Mapped[str | None]  # a Version. None for what was written here, and descends from no other volume's
+    damage: Mapped[Zero]
+
+
+class EvictionRow(Base):
+    """A version of a file that is to be on no volume."""
+
+    __tablename__ = "evictions"
+    policy_id: Mapped[PolicyId] = mapped_column(primary_key=True)
+    path: Mapped[FilePath] = mapped_column(primary_key=True)
+    bucket: Mapped[int]
+    version: Mapped[str]
+
+
+class Purpose(StrEnum):
+    """Of a copy task. They are handed out in this order."""
+
+    PIN = "Pin"
+    EVICTION = "Eviction"
+    REPAIR = "Repair"
+    UPDATE = "Update"
+    ARCHIVE = "Archive"
+    MIRROR = "Mirror"
+    COMPLETION = "Completion"  # of an entry that lacks some of its files
+    COMPARISON = "Comparison"
+    POPULARITY = "Popularity"
+
+
+class CopyState(StrEnum):
+    QUEUED = "Queued"
+    COPYING = "Copying"
+    DONE = "Done"  # it stays until a scan has counted its bytes
+    FAILED = "Failed"
+
+
+class CopyTaskRow(Base):
+    """Something to be done with a file on one volume."""
+
+    __tablename__ = "copy_tasks"
+    __table_args__ = (Index(None, "volume_id", "state"), _NEVER_REUSE_IDS)
+    id: Mapped[Serial]
+    volume_id: Mapped[VolumeId]
+    path: Mapped[FilePath]
+    lot: Mapped[str]
+    purpose: Mapped[str]
+    terms: Mapped[str]  # stands for the lot and the volumes that it was planned by
+    source_id: Mapped[int | None]
+    source_revision: Mapped[int | None]  # of the file there
+    own_revision: Mapped[int | None]  # and of the one that it finds here
+    bytes: Mapped[int]  # by which the volume grows
+    objects: Mapped[int]
+    length: Mapped[int]  # that is read for it
+    hold_id: Mapped[int | None]  # of the pin that it is for
+    state: Mapped[str]
+    updated_at: Mapped[int]
+    failures: Mapped[int]
+    message: Mapped[str]
+    run_id: Mapped[int | None]
+    version: Mapped[str | None]  # of the source's file, when it was handed out
+
+
+class ReplicationRow(Base):
+    """How far a lot's files have their copies, as of the last review."""
+
+    __tablename__ = "replication"
+    policy_id: Mapped[PolicyId] = mapped_column(primary_key=True)
+    lot: Mapped[str] = mapped_column(primary_key=True)
+    report: Mapped[Replication] = _json(Replication)
 
 
 class BucketRow(Base):
@@ -339,6 +427,16 @@ class BucketRow(Base):
     volume_id: Mapped[VolumeId] = mapped_column(primary_key=True)
     bucket: Mapped[int] = mapped_column(primary_key=True)
     digest: Mapped[int]
+
+
+class UseRow(Base):
+    """Kept for the files of a policy with a bucket, and for those that may get further copies."""
+
+    __tablename__ = "uses"
+    policy_id: Mapped[PolicyId] = mapped_column(primary_key=True)
+    path: Mapped[FilePath] = mapped_column(primary_key=True)
+    used_at: Mapped[int]
+    score: Mapped[float]  # the count of its uses as of then, each weighing less the older it is
 
 
 class FindingRow(Base):

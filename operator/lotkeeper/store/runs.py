@@ -100,6 +100,18 @@ def _batch_holds(session: Session, run: RunRow, path: str) -> bool:
     return session.scalar(query.where(DeletionRow.path.in_(entries_around(path))).limit(1)) is not None
 
 
+def paths_in_batches(session: Session, runs: Iterable[RunRow]) -> set[tuple[int, str]]:
+    """Each with the id of its volume."""
+    return {(run.volume_id, path) for run in runs for path in batch_paths(session, run)}
+
+
+def taken_as_spare(session: Session, policy_id: int, since: int) -> dict[str, int]:
+    """When each path last was."""
+    recent = _of_policy(policy_id).with_only_columns(RunRow.id).where(RunRow.heard_at >= since, RunRow.batch > 0)
+    query = select(DeletionRow.path, DeletionRow.time).where(DeletionRow.run_id.in_(recent), DeletionRow.time > since)
+    return dict(session.execute(query.filter_by(stage=Stage.SPARE).order_by(DeletionRow.id)).all())
+
+
 def taken_entries(session: Session, run: RunRow, paths: Collection[str]) -> set[str]:
     """Those of the paths that the run has taken as entries."""
     query = select(DeletionRow.path).where(DeletionRow.run_id == run.id, DeletionRow.batch <= run.settled_batch)

@@ -28,11 +28,13 @@ def of_volume(session: Session, volume_id: int) -> dict[str, Tally]:
     return {lot: Tally(*figures) for lot, *figures in rows}
 
 
-def of_volumes(session: Session, volume_ids: Collection[int]) -> dict[str, Tally]:
-    """Added up."""
-    query = select(UsageRow.lot, func.sum(UsageRow.bytes), func.sum(UsageRow.objects))
-    rows = session.execute(query.where(UsageRow.volume_id.in_(volume_ids)).group_by(UsageRow.lot))
-    return {lot: Tally(int(size), int(objects)) for lot, size, objects in rows}
+def of_volumes(session: Session, volume_ids: Collection[int]) -> dict[int, dict[str, Tally]]:
+    """By volume, and then by lot."""
+    query = select(UsageRow.volume_id, UsageRow.lot, UsageRow.bytes, UsageRow.objects)
+    found: dict[int, dict[str, Tally]] = {volume_id: {} for volume_id in volume_ids}
+    for volume_id, lot, size, objects in session.execute(query.where(UsageRow.volume_id.in_(volume_ids))):
+        found[volume_id][lot] = Tally(size, objects)
+    return found
 
 
 def replace(session: Session, volume_id: int, lots: Mapping[str, Tally], now: int) -> None:

@@ -1,6 +1,6 @@
 """The types of those JSON columns that have no type elsewhere."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from lotkeeper.jsontypes import Json
@@ -63,3 +63,18 @@ class MergedReport:
     levels: dict[str, Levels]
     used: int | None  # the fill, as the watermarks mean it
     disk: ReportedDisk | None
+
+
+class ShortFile(NamedTuple):
+    path: str
+    reason: str
+    detail: str
+
+
+@dataclass(frozen=True)
+class Replication:
+    reason: str  # Replicated, or the first of the reasons for which files are short
+    message: str
+    short: dict[str, int] = field(default_factory=dict)  # how many files, by reason
+    examples: list[ShortFile] = field(default_factory=list)
+    archived_bytes: int | None = None
