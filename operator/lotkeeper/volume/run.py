@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 from lotkeeper.lots.fill import Fill
 from lotkeeper.lots.model import Lot
@@ -46,6 +47,7 @@ class VolumeRun:
     layout: Layout
     links: Links
     began: int  # in nanoseconds, by this node's clock
+    mounted: Path | None  # the folder with the Secrets and the CA. None without a cluster
     helpers: Helpers = field(init=False)
     holds: list[Hold] = field(init=False)  # those of the order, and what their links lead to
     protection: Protection = field(init=False)
@@ -78,6 +80,10 @@ class VolumeRun:
     def follow(self, hold: Hold, tree: Tree, at: int) -> Followed:
         return Followed([], "") if self.layout.owns_symlinks else self.links.follow(hold, tree, at)
 
+    def is_archive_of(self, lot: str) -> bool:
+        """Then the lot's files here count against its archive's quota alone, and not against its cap."""
+        return self.tree[lot].archive == self.order.volume
+
     def look_at(self, path: str) -> File | None:
         folder, name = split(path)
         self.cache.rewind()
@@ -100,7 +106,7 @@ class VolumeRun:
 
     def fill(self, file_bytes: int) -> Fill:
         """By the filesystem's figures as they are. What a purge must free is for the keeper to say."""
-        return self.policy.measure(self.cache.disk(), file_bytes, self.order.claim_size)
+        return self.policy.measure(self.cache.disk(), file_bytes, self.order.claim_size, self.order.volume)
 
     def progress(self, activity: str) -> None:
         """Tells the coordinator now and then, which also shows that the run is alive."""
@@ -122,9 +128,11 @@ class VolumeRun:
 
 
 @contextmanager
-def open_run(order: Order, coordinator: Coordinator, root: str, node: str = "") -> Iterator[VolumeRun]:
-    """`node` is empty without a cluster."""
-    with _opened(order, coordinator, root, node) as run:
+def open_run(
+    order: Order, coordinator: Coordinator, root: str, node: str = "", mounted: Path | None = None
+) -> Iterator[VolumeRun]:
+    """`node` is empty without a cluster. A bucket has no `root`."""
+    with _opened(order, coordinator, root, node, mounted) as run:
         run.go_by(order.lots, order.in_grace, order.at)
         run.helpers = Helpers(Mailbox(coordinator, order.lead_shard, order.task.shards), run.progress)
         run.helpers.invite(Begin(order, run.holds, run.began))
@@ -135,7 +143,7 @@ def open_run(order: Order, coordinator: Coordinator, root: str, node: str = "") 
 def join_run(begin: Begin, coordinator: Coordinator, root: str, node: str) -> Iterator[VolumeRun]:
     """As a helper, which has no helpers."""
     order = begin.order
-    with _opened(order, coordinator, root, node) as run:
+    with _opened(order, coordinator, root, node, None) as run:
         run.began = min(run.began, begin.began)
         tree = Tree(run.policy.lot_rules(), order.lots)
         run.protection = run.protection_by(tree, order.at, begin.holds, order.in_grace)
@@ -143,15 +151,30 @@ def join_run(begin: Begin, coordinator: Coordinator, root: str, node: str) -> It
 
 
 @contextmanager
-def _opened(order: Order, coordinator: Coordinator, root: str, node: str) -> Iterator[VolumeRun]:
+def _opened(order: Order, coordinator: Coordinator, root: str, node: str, mounted: Path | None) -> Iterator[VolumeRun]:
     policy = parse(PolicySpec, order.policy, "spec")
-    if node and (why_not := coordinator.ask(arrival_at(root, policy.volumes.sub_path, node))):
+    is_claim = not policy.volumes.bucket(order.volume)
+    if is_claim and node and (why_not := coordinator.ask(arrival_at(root, policy.volumes.sub_path, node))):
         raise OrderVoid(why_not)
-    with open_volume(root, policy.volumes.sub_path, policy.scan.concurrency or MOST_REQUESTS) as (volume, cache):
+    with open_storage(policy, order.volume, root, mounted) as (volume, cache):
         links = Links(cache, policy.volumes.sub_path, _mounts(order, policy, volume), sees_blobs=policy.entries.detect)
         yield VolumeRun(
-            order, coordinator, policy, volume, cache, _layout(order, policy, volume), links, time.time_ns()
+            order, coordinator, policy, volume, cache, _layout(order, policy, volume), links, time.time_ns(), mounted
         )
+
+
+@contextmanager
+def open_storage(policy: PolicySpec, name: str, root: str, mounted: Path | None) -> Iterator[tuple[Storage, Storage]]:
+    """The whole volume, and the folder that the lot path / stands for."""
+    if bucket := policy.volumes.bucket(name):
+        # botocore takes longer to import than a small scan lasts.
+        from lotkeeper.volume.buckets.storage import open_bucket
+
+        with open_bucket(policy, bucket, mounted) as storage:
+            yield storage, storage
+    else:
+        with open_volume(root, policy.volumes.sub_path, policy.scan.concurrency or MOST_REQUESTS) as both:
+            yield both
 
 
 def _mounts(order: Order, policy: PolicySpec, volume: Storage) -> Mounts:

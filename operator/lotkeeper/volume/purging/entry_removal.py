@@ -6,6 +6,8 @@
 4. The blobs that were its alone go, in batches of their own. The hidden entry still names them, for a later run.
 5. The hidden entry is removed, however long that takes. A later run finishes it as a leftover.
 
+In a bucket, a journal stands for the rename, and the entry's markers go at once.
+
 Where the walk of step 1 outlasts the batch, the entry is confirmed anew and goes first, without a further walk.
 """
 
@@ -21,14 +23,14 @@ from lotkeeper.lots.plan import Pick
 from lotkeeper.lots.stages import BY_NAME
 from lotkeeper.volume.entries.base import Store, StoreKind
 from lotkeeper.volume.entries.locks import ToolLocks
-from lotkeeper.volume.entries.recognition import KINDS
+from lotkeeper.volume.entries.recognition import KINDS, marker_names
 from lotkeeper.volume.entries.survey import Survey, last_use
-from lotkeeper.volume.layouts.base import Changed, InUse
+from lotkeeper.volume.layouts.base import InUse
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.purging.tree_removal import remove_tree
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.shares import Shares
-from lotkeeper.volume.storage.base import Folder, Stat
+from lotkeeper.volume.storage.base import Changed, Folder, Stat
 
 
 class TooLate(Exception):
@@ -60,10 +62,12 @@ class EntryRemover:
         self._numbers = itertools.count(1)
         self._checked_too_late: _Checked | None = None
         self._checked_before: _Checked | None = None
+        self._stores_seen: set[str] = set()  # in this batch
 
     def begin_batch(self) -> None:
         self._checked_before = self._checked_too_late
         self._checked_too_late = None
+        self._stores_seen = set()
 
     def hide(self, pick: Pick[File], deadline: float, unlinked: set[str]) -> str:
         """Steps 1 to 3. Returns the hidden entry's path, or raises Changed, InUse, TooLate or OSError.
@@ -94,13 +98,31 @@ class EntryRemover:
                 return entry.path
             hidden = hidden_name(self._run.began, next(self._numbers))
             cache.open_as_it_is_now(folder).replace(name, hidden)
+            if cache.is_bucket and is_entry_folder(entry.path):
+                self._unlink_markers(folder, name, hidden)
         return join(folder, hidden) + ("/" if is_entry_folder(entry.path) else "")
+
+    def _unlink_markers(self, folder: str, name: str, hidden: str) -> None:
+        """If the first has been written anew, the entry is in use, and gets its name back."""
+        cache = self._run.cache
+        top = cache.open(join(folder, hidden))
+        markers = sorted(filter(marker_names(self._run.policy).__contains__, (n for p in top.names() for n in p.files)))
+        try:
+            for first in markers[:1]:
+                top.unlink(first)
+        except (Changed, OSError):
+            cache.open(folder).replace(hidden, name)
+            raise
+        top.unlink_all(markers[1:])
 
     def remove_blob(self, pick: Pick[File], deadline: float, unlinked: set[str]) -> None:
         """Raises as `hide` does. No lock is overruled here, since whoever holds it is about to name the blob."""
         run = self._run
         blob = pick.file
         kind = KINDS[blob.entry.kind]
+        if blob.entry.store not in self._stores_seen:
+            self._stores_seen.add(blob.entry.store)
+            run.cache.look_again(blob.entry.store, below=True)
         with ToolLocks(run.cache) as locks:
             if isinstance(kind, StoreKind):
                 kind.lock_blob(locks, Store(run.cache, blob.entry.store), blob.path)
@@ -148,6 +170,7 @@ class EntryRemover:
         entry = pick.file
         # Where this run has removed other names of its files, their change times say nothing.
         counts_links = KINDS[entry.entry.kind].is_used_by_linking and not self._shares.has_lost_holders(entry.path)
+        run.cache.look_again(entry.folder, below=True)
         survey = Survey(entry.folder, run.protection, counts_links=counts_links)
         heeds_locks = not self._is_overdue(pick.lot)
         for listing in survey.listings(run.cache, lambda *_: None):

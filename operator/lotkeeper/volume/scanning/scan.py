@@ -35,7 +35,7 @@ def _count_in_one_pod(run: VolumeRun, spool: Spool, folders: FolderCounter) -> N
     walker = folders.walker
     pool = run.cache.pool
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1
-    processes = min(cores, _MOST_PROCESSES, pool.most)
+    processes = 1 if run.cache.is_bucket else min(cores, _MOST_PROCESSES, pool.most)
     while walker.has_work:
         for _ in folders.step():
             run.progress(f"counted {totals.files:,} files")
