@@ -12,7 +12,7 @@ from functools import partial
 from itertools import compress
 from typing import NamedTuple
 
-from lotkeeper.lots.paths import SNAPSHOT_FOLDERS, join
+from lotkeeper.lots.paths import OWN_FOLDER, SNAPSHOT_FOLDERS, join
 from lotkeeper.volume.storage.base import GONE, Folder, Names, Stat, Storage
 
 FOLDERS_TO_SHARE = 64
@@ -190,6 +190,8 @@ class Walker:
         self.entered += reading.is_new
         entered = [join(reading.path, name) for name in piece.subfolders if name not in SNAPSHOT_FOLDERS]
         self.left_out += piece.mounted + len(piece.subfolders) - len(entered)
+        if reading.path == "/" and OWN_FOLDER in entered:
+            entered.remove(OWN_FOLDER)
         if self._enters_subfolders:
             self.pending += entered
 

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Iterator
 from itertools import chain, islice
 
-from lotkeeper.lots.paths import is_within
+from lotkeeper.lots.paths import is_unfinished, is_within
 from lotkeeper.lots.protection import ObjectionKind
 from lotkeeper.lots.stages import Stage
+from lotkeeper.protocol import Archived
 from lotkeeper.volume.entries.recognition import LEFTOVER
 from lotkeeper.volume.layouts.objects import HALF, ONE_NAME, TOOLS_OWN, UNRESOLVED, File, Row
 from lotkeeper.volume.run import VolumeRun
@@ -156,6 +157,21 @@ class Candidates:
             self._spool.add((SPARES, lot), [file.row for file in page if file.path in spares])
             self._spool.add((ORDINARY, lot), [file.row for file in page if file.path not in spares])
 
+    def keep_unarchived(self, lot: str, find_archived: Callable[[list[str]], Archived]) -> None:
+        """Takes off the lot's piles what its archive lacks. In the archive itself, that is all."""
+        archive = self._run.tree[lot].archive
+        for pile in (ORDINARY, OWN_FILES):
+            files = map(File._make, self._spool.take((pile, lot)))
+            while page := list(islice(files, _PAGE)):
+                free: set[str] = set()
+                cause = f"that {lot} has archived here"
+                if not self._run.is_archive_of(lot):
+                    archived = find_archived([file.path for file in page])
+                    free = {*archived.paths, *(file.path for file in page if is_unfinished(file.path))}
+                    cause = f"of {lot} that are not in its archive {archive} ({archived.obstacle})"
+                self._spool.add((pile, lot), [file.row for file in page if file.path in free])
+                self._staying[cause] += sum(file.size for file in page if file.path not in free)
+
     def _is_sharing(self, file: File) -> bool:
         return bool(file.facts) and self._shares.sized(file).is_sharing
 
@@ -176,4 +192,4 @@ def piles_of(stage: Stage) -> list[str]:
         return [only]
     first = {Stage.DELETED: [NAMES], Stage.EVICTED: [NAMES], Stage.WITHIN_DEDICATED: [PASSED]}.get(stage, [])
     last = [OWN_FILES] if stage in (Stage.DELETED, Stage.EVICTED, Stage.OVER_OBJECTS) else []
-    return [*first, ORDINARY, HALVES, *last]
+    return [*first, SPARES, ORDINARY, HALVES, *last]

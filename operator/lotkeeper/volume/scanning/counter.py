@@ -14,6 +14,7 @@ from lotkeeper.volume.scanning.candidates import CAUSES, Candidates
 from lotkeeper.volume.scanning.deferred import DeferredFiles
 from lotkeeper.volume.scanning.inventory_sync import list_in_inventory, list_ordinary_files
 from lotkeeper.volume.scanning.link_use import with_link_use
+from lotkeeper.volume.scanning.reads import note_reads
 from lotkeeper.volume.scanning.recount import FolderNotes, split_off_linked
 from lotkeeper.volume.scanning.shares import LEFT_ALONE
 from lotkeeper.volume.scanning.totals import ScanTotals
@@ -48,6 +49,7 @@ class FileCounter:
     def add(self, listing: Listing) -> None:
         totals = self.totals
         folder = listing.folder.path
+        note_reads(self._run, self._spool, listing)
         if self._only_counts and folder not in self._with_names and self._are_ordinary(listing.stats):
             count = len(listing.stats)
             size = sum(map(attrgetter("st_blocks"), listing.stats)) * BLOCK
@@ -68,6 +70,7 @@ class FileCounter:
 
     def add_to_entry(self, listing: Listing, entry: str) -> list[Row]:
         """Returns the rows that it has counted. Those with further names come later, as shares."""
+        note_reads(self._run, self._spool, listing)
         rows = self._take_in(listing, self._run.layout.rows(listing), (entry,))
         if rows:
             self._count_alike(entry, rows, 0)
@@ -138,7 +141,8 @@ class FileCounter:
         place = self._run.protection.place_of(path)
         totals.lots[place.lot] = totals.lots.get(place.lot, EMPTY).plus(tally)
         totals.names[place.lot] += names
-        if place.holds and not is_entry_folder(path):  # an entry's are known only with those on its parts
+        # An entry's are known only with those on its parts.
+        if place.holds and not is_entry_folder(path) and not self._run.is_archive_of(place.lot):
             totals.held[tuple(hold.id for hold in place.holds)] += tally.bytes
         return place
 

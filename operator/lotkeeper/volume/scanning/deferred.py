@@ -70,7 +70,7 @@ class DeferredFiles:
         holds = {hold.id for place in places for hold in place.holds}
         if len(loose) < len(names):
             self._share(names, holds)
-        elif holds:  # whichever name is held, the whole file stays, and so it counts against the cap
+        elif holds and not run.is_archive_of(lot):  # whichever name is held, the whole file counts against the cap
             totals.held[tuple(sorted(holds))] += file.size
         if file.oddity == HALF and not holders:
             kinds = {objection.kind for objection in run.protection.objections(file.path, *file.times)}

@@ -13,6 +13,7 @@ from lotkeeper.volume.entries.indexed import IndexedKind
 from lotkeeper.volume.entries.recognition import LEFTOVER, FoundEntry, FoundStores, Recogniser
 from lotkeeper.volume.entries.survey import Survey, read_if_small
 from lotkeeper.volume.layouts.objects import SIZE, SOUND, EntryFacts, File
+from lotkeeper.volume.parts import Summary
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.counter import FileCounter
 from lotkeeper.volume.scanning.entry_offers import partly_evicted, spool_entry
@@ -132,11 +133,15 @@ class EntryCounter:
         path = join(found.folder, "")
         size = objects = 0
         kept = ""
+        summary = Summary()
         for listing in listings:
             rows = self._files.add_to_entry(listing, path)
             size += sum(map(itemgetter(SIZE), rows))
             objects += len(rows)
             kept = kept or run.protection.why_kept(join(listing.folder.path, name) for name in listing.names)
+            if run.policy.inventory.enabled:
+                paths = (join(listing.folder.path, name) for name in listing.names)
+                summary = summary.plus_stats(zip(paths, listing.stats, strict=True))
             yield len(listing.names)
         if not survey.names and not (found.kind is LEFTOVER and survey.folders):
             return None  # an empty folder stays, as any other does
@@ -144,8 +149,9 @@ class EntryCounter:
         file = _as_file(found, survey, size, objects)
         if not survey.is_complete:
             cause = "it holds a mount, a snapshot or a folder that cannot be read"
-            return CountedEntry(file, Cause(ObjectionKind.ENTRY, cause))
-        return CountedEntry(file, Cause(ObjectionKind.KEPT, kept) if kept else None, last_changed=survey.last_changed)
+            return CountedEntry(file, Cause(ObjectionKind.ENTRY, cause), summary=summary)
+        stays = Cause(ObjectionKind.KEPT, kept) if kept else None
+        return CountedEntry(file, stays, last_changed=survey.last_changed, summary=summary)
 
     def _why_left_alone(self, found: FoundEntry, path: str) -> Cause | None:
         what = _describe(found)

@@ -10,8 +10,10 @@ from lotkeeper.lots.violations import Cause
 from lotkeeper.protocol import PATH_BUDGET, SeenEntry
 from lotkeeper.volume.entries.recognition import LEFTOVER
 from lotkeeper.volume.layouts.objects import File
+from lotkeeper.volume.parts import Summary
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.candidates import CAUSES, Candidates
+from lotkeeper.volume.scanning.inventory_sync import list_entry
 from lotkeeper.volume.scanning.store_parts import CountedEntry
 from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Spool
@@ -24,12 +26,14 @@ _MOST_NOTABLE = 1000
 
 def spool_entry(spool: Spool, entry: CountedEntry) -> None:
     stays = tuple(map(str, entry.stays or ()))
-    spool.add(_ENTRIES, [(entry.file.row, stays, sorted(entry.holds), entry.is_left_alone, entry.last_changed)])
+    facts = (stays, sorted(entry.holds), entry.is_left_alone, entry.last_changed, entry.summary[:])
+    spool.add(_ENTRIES, [(entry.file.row, *facts)])
 
 
 def counted_entries(spool: Spool) -> Iterator[CountedEntry]:
-    for row, stays, holds, is_left_alone, last_changed in spool.read(_ENTRIES):
-        yield CountedEntry(File._make(row), Cause(*stays) if stays else None, set(holds), is_left_alone, last_changed)
+    for row, stays, holds, is_left_alone, last_changed, summary in spool.read(_ENTRIES):
+        cause = Cause(*stays) if stays else None
+        yield CountedEntry(File._make(row), cause, set(holds), is_left_alone, last_changed, Summary._make(summary))
 
 
 def partly_evicted(kind: str, folder: str) -> str:
@@ -54,7 +58,8 @@ class EntryOffers:
                 self._judge(entry)
             self._run.progress("adding up the entries")
         for share in self._shares.all.values():
-            if holds := share.holds.union(*(self._holds.get(holder, ()) for holder in share.holders)):
+            holds = share.holds.union(*(self._holds.get(holder, ()) for holder in share.holders))
+            if holds and not self._run.is_archive_of(self._run.protection.place_of(share.holders[0]).lot):
                 self._totals.held[tuple(sorted(holds))] += share.size
         ranked = [seen for *_, seen in sorted(self._notable, reverse=True)]
         self._totals.notable_entries = {seen.path: seen for seen in _within_budget(ranked)}
@@ -65,7 +70,9 @@ class EntryOffers:
         file = entry.file
         place = protection.place_of(file.path)
         totals.names[place.lot] += 1
-        if holds := entry.holds | {hold.id for hold in place.holds}:
+        if self._run.policy.inventory.enabled and file.entry.kind != LEFTOVER.name:
+            list_entry(self._spool, totals, file.path, entry.summary)
+        if (holds := entry.holds | {hold.id for hold in place.holds}) and not self._run.is_archive_of(place.lot):
             self._holds[file.path] = holds
             totals.held[tuple(sorted(holds))] += file.entry.size
         seen = self._as_seen(entry)

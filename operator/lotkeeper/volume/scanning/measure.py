@@ -13,23 +13,29 @@ from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.entry_offers import EntryOffers
 from lotkeeper.volume.scanning.folder_counter import FolderCounter
 from lotkeeper.volume.scanning.results import held
+from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Spool
 from lotkeeper.volume.storage.base import Stat
 from lotkeeper.volume.walk import Listing
 
-_ACTIVITY = "measuring what new pins hold"
+_ACTIVITY = "measuring files"
 
 
 def measure_holds(run: VolumeRun, spool: Spool) -> Measured:
     new = [hold for hold in run.holds if hold.id > run.order.measured_through]
     holds = [hold for hold in new if SNAPSHOT_FOLDERS.isdisjoint(hold.path.split("/"))]
-    with closing(FolderCounter(run, spool, _HeldPaths(holds).touch)) as folders:
-        _count(run, folders, holds)
-    totals = folders.files.totals
-    folders.files.deferred.count()
+    totals = count_under(run, spool, holds)
     EntryOffers(run, spool, totals, None).make()
     groups = [HeldBytes(ids, size) for ids, size in totals.held.items()]
     return Measured(groups, held(run), list(totals.notable_entries.values()))
+
+
+def count_under(run: VolumeRun, spool: Spool, holds: list[Hold]) -> ScanTotals:
+    """As a scan would, but only what they cover. The entries are left in the spool."""
+    with closing(FolderCounter(run, spool, _HeldPaths(holds).touch)) as folders:
+        _count(run, folders, holds)
+    folders.files.deferred.count()
+    return folders.files.totals
 
 
 class _HeldPaths:

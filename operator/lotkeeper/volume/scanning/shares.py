@@ -51,6 +51,9 @@ class Shares:
     def of(self, entry: str) -> list[Share]:
         return self._by_holder.get(entry, [])
 
+    def blobs_of(self, entry: str) -> list[File]:
+        return [blob for share in self.of(entry) for blob in share.blobs]
+
     def charged_to(self, entry: str) -> list[Share]:
         return [share for share in self.of(entry) if share.holders[0] == entry]
 

@@ -10,6 +10,7 @@ from lotkeeper.volume.entries.base import EntryKind, Store, StoreKind, UnknownBl
 from lotkeeper.volume.entries.recognition import LEFTOVER, FoundStores
 from lotkeeper.volume.entries.survey import last_use, last_write
 from lotkeeper.volume.layouts.objects import BLOB, ONE_NAME, TOOLS_OWN, EntryFacts, File
+from lotkeeper.volume.parts import Summary
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.shares import LEFT_ALONE
 from lotkeeper.volume.walk import Listing
@@ -24,6 +25,7 @@ class CountedEntry:
     holds: set[int] = field(default_factory=set)  # on its companions and blobs
     is_left_alone: bool = False
     last_changed: int = 0  # of a folder's files; `file.changed` is the earliest
+    summary: Summary = field(default_factory=Summary)  # without its blobs. Only where there is an inventory
 
 
 class StoreParts:
@@ -60,7 +62,9 @@ class StoreParts:
 
     def _add_file_as_entry(self, file: File, kind: EntryKind, written: int) -> None:
         facts = EntryFacts(kind.name, self.found.top, stamp=file.written)
-        self.entries[file.path] = CountedEntry(file._replace(used=written, written=written, links=1, facts=facts[:]))
+        entry = file._replace(used=written, written=written, links=1, facts=facts[:])
+        summary = Summary().plus(file.path, file.length, file.size, file.written)
+        self.entries[file.path] = CountedEntry(entry, summary=summary)
         self._holders[file.path] = [file.path]
 
     def assign(self) -> Iterator[tuple[File, tuple[str, ...]]]:
