@@ -17,17 +17,17 @@ from lotkeeper.lots.plan import Pick
 from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.stages import BY_NAME, Stage
 from lotkeeper.protocol import BATCH_SECONDS, PATH_BUDGET, BatchFile, Confirm, OrderVoid, Settle, Verdict
-from lotkeeper.volume.layouts.base import Changed, InUse
+from lotkeeper.volume.layouts.base import InUse
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.purging.entry_removal import EntryRemover, TooLate
 from lotkeeper.volume.purging.failures import Failures
 from lotkeeper.volume.purging.file_removal import DeleteResult, Removal, RemovalResult, remove_in_shards
 from lotkeeper.volume.purging.new_entries import NewEntries
-from lotkeeper.volume.purging.picks import BlobPick, batch_file
+from lotkeeper.volume.purging.picks import BlobPick, ReplacingPick, batch_file
 from lotkeeper.volume.purging.pruning import Pruner
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.shares import Shares
-from lotkeeper.volume.storage.base import GONE
+from lotkeeper.volume.storage.base import GONE, Changed
 
 BATCH = 8000
 
@@ -47,14 +47,14 @@ def _length_of_names(file: File) -> int:
 class Deleter:
     """In a dry run it looks at each file as it would, and asks and deletes nothing."""
 
-    def __init__(self, run: VolumeRun, shares: Shares) -> None:
+    def __init__(self, run: VolumeRun, shares: Shares, last_batch: int = 0) -> None:
         self.failures = Failures(run.cache)
         self.pruner = Pruner(run)
         self.has_handed_on = False  # see Confirm
         self.closed_folders: set[str] = set()  # in which nothing may be deleted
+        self.batch = last_batch
         self._run = run
         self._dry_run = run.order.task.dry_run
-        self._batch = 0
         self._deadline = float("inf")
         self._unlinked: set[str] = set()  # in this batch
         self._shares = shares
@@ -99,30 +99,37 @@ class Deleter:
         return staying
 
     def _delete_confirmed(self, picks: list[Pick[File]], count: Count) -> list[DeleteResult]:
-        self._batch += 1
+        self.batch += 1
         files = list(map(batch_file, picks))
         in_new_entries = self._new_entries.among([pick.file for pick in picks])
         handing_on = {file.path: self._shares.left_to_others(file.path) for file in files if file.entry_kind}
-        verdict = self._confirm(Confirm(self._batch, files, count, self.has_handed_on, handing_on))
+        verdict = self._confirm(Confirm(self.batch, files, count, self.has_handed_on, handing_on))
         self.has_handed_on = False
         refused = [*verdict.refused, *in_new_entries, *self._held_through_links(files, verdict.holds)]
         decided = dict.fromkeys(refused, DeleteResult.STAYS) | dict.fromkeys(verdict.outdated, DeleteResult.OUTDATED)
         self._unlinked = set()
         results = self._remove_all(picks, decided)
         spared = [name for file in files for name in file.names if name not in self._unlinked]
-        self._run.coordinator.ask(Settle(self._batch, spared))
+        self._run.coordinator.ask(Settle(self.batch, spared))
         return results
 
     def _confirm(self, request: Confirm) -> Verdict:
         for _ in range(_WAITS_FOR_JUDGING):
-            self._deadline = time.monotonic() + BATCH_SECONDS
-            verdict = self._run.coordinator.ask(request)
+            verdict = self._ask(request)
+            while verdict.is_early:
+                self._run.progress("waiting for the purges to end")
+                time.sleep(_PAUSE_SECONDS)
+                verdict = self._ask(request)
             if verdict.stop:
                 raise OrderVoid(verdict.stop)
             if not verdict.unjudged:
                 return verdict
             time.sleep(_PAUSE_SECONDS)
         raise OrderVoid(f"the lot {verdict.unjudged} has a change that is still to be judged")
+
+    def _ask(self, request: Confirm) -> Verdict:
+        self._deadline = time.monotonic() + BATCH_SECONDS
+        return self._run.coordinator.ask(request)
 
     def _held_through_links(self, files: list[BatchFile], holds: list[Hold]) -> list[int]:
         """Only a run can see where the links lead that were pinned or locked since its order."""
@@ -141,11 +148,11 @@ class Deleter:
     def _remove_all(self, picks: list[Pick[File]], decided: dict[int, DeleteResult]) -> list[DeleteResult]:
         results = dict(decided)
         for position, pick in enumerate(picks):
-            if pick.file.facts and position not in decided:
+            if (pick.file.facts or isinstance(pick, ReplacingPick)) and position not in decided:
                 results[position] = self._take_entry(pick)
         positions = [position for position in range(len(picks)) if position not in results]
         removals = [Removal(picks[position].file, picks[position].stage in BY_NAME) for position in positions]
-        removed = remove_in_shards(self._run, self._batch, removals, self._deadline)
+        removed = remove_in_shards(self._run, self.batch, removals, self._deadline)
         results.update(zip(positions, map(self._note_removal, removals, removed), strict=True))
         return [results[position] for position in range(len(picks))]
 
@@ -162,12 +169,15 @@ class Deleter:
         return removed.result
 
     def _take_entry(self, pick: Pick[File]) -> DeleteResult:
-        """Or a blob."""
+        """Or a blob, or a file that is replaced."""
         file = pick.file
         if time.monotonic() > self._deadline:
             return DeleteResult.TOO_LATE
         try:
-            if file.is_entry:
+            if isinstance(pick, ReplacingPick):
+                self._run.layout.check(self._run.cache.open_as_it_is_now(file.folder), file, by_name=True)
+                pick.put_in_place()
+            elif file.is_entry:
                 self._hide(pick)
             else:
                 self._entries.remove_blob(pick, self._deadline, self._unlinked)

@@ -1,5 +1,6 @@
 """What the planner has picked, as the keeper and the outcome are told of it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from lotkeeper.lots.plan import Pick
@@ -10,6 +11,11 @@ from lotkeeper.volume.layouts.objects import File
 @dataclass(slots=True, kw_only=True)
 class BlobPick(Pick[File]):
     follows: Pick[File]  # an entry, whose figures take it in
+
+
+@dataclass(slots=True, kw_only=True)
+class ReplacingPick(Pick[File]):
+    put_in_place: Callable[[], None]  # another file, in one step
 
 
 def batch_file(pick: Pick[File]) -> BatchFile:

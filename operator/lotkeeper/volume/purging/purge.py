@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.fill import Need, Pressure
@@ -9,7 +10,7 @@ from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.plan import Pick, Planner, Step, steps_for
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.stages import Stage
-from lotkeeper.protocol import AskLots, AskNeed, FindSpares, OrderVoid, Outcome, PurgeGoal
+from lotkeeper.protocol import Archived, AskLots, AskNeed, FindArchived, FindSpares, OrderVoid, Outcome, PurgeGoal
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.purging.books import Books
 from lotkeeper.volume.purging.delete import BATCH, Deleter
@@ -95,14 +96,16 @@ class Purge:
         if self._task.evict_path:
             return PurgeGoal(run.fill(self._totals.file_bytes), Need())
         goal = self._count_and_ask(self._task.incoming)
+        if any(goal.need) or run.policy.purge.enforce_limits:
+            goal = self._keep_unarchived(goal)
         if self._task.incoming and others.could_be_counted and not self._can_make_room(goal):
             others.await_counts()
             goal = self._count_and_ask(self._task.incoming)
-        if any(goal.need) and goal.basis and (unique := self._unique_lots()):
-            others.await_counts(unique)
-            others.await_turn()  # which then lasts until the run ends, so that the spares stay spare
+        if any(goal.need) and goal.basis and (with_spares := self._lots_with_spares()):
+            others.await_counts(with_spares)
+            others.await_turn()  # which may then last until the run ends, so that the spares stay spare
             goal = self._count_and_ask(self._task.incoming)
-            for lot in unique:
+            for lot in with_spares:
                 self._candidates.set_spares_aside(lot, lambda paths: run.coordinator.ask(FindSpares(paths)))
         if self._task.incoming and not self._can_make_room(goal):
             return self._count_and_ask(0)
@@ -119,13 +122,29 @@ class Purge:
         self._others.go_by(goal)
         return goal
 
-    def _unique_lots(self) -> list[str]:
-        """Those that may have spare copies here."""
+    def _keep_unarchived(self, goal: PurgeGoal) -> PurgeGoal:
+        run = self._run
+        lots = [lot for lot in run.tree.lots.values() if lot.archive and not lot.is_due(run.protection.at)]
+        here = self.books.count.by_lot(run.protection) if lots else {}
+        names = sorted(lot.name for lot in lots if lot.name in here)
+        if awaited := [name for name in names if not run.is_archive_of(name)]:
+            self._others.await_counts(awaited)
+            goal = self._count_and_ask(self._task.incoming)
+        for name in names:
+            self._candidates.keep_unarchived(name, partial(self._find_archived, name))
+        return goal
+
+    def _find_archived(self, lot: str, paths: list[str]) -> Archived:
+        return self._run.coordinator.ask(FindArchived(lot, paths))
+
+    def _lots_with_spares(self) -> list[str]:
+        """Those that may have some here."""
         run = self._run
         if not run.policy.inventory.enabled:
             return []
         lots = map(run.tree.__getitem__, self.books.count.by_lot(run.protection))
-        return sorted(lot.name for lot in lots if lot.counts_unique and lot.is_active(run.protection.at))
+        active = (lot for lot in lots if lot.is_active(run.protection.at) and not run.is_archive_of(lot.name))
+        return sorted(lot.name for lot in active if lot.may_have_spares)
 
     def _can_make_room(self, goal: PurgeGoal) -> bool:
         """Nobody loses files to a fetch that would be refused all the same."""

@@ -51,7 +51,7 @@ def _batches(run: VolumeRun, spool: Spool, totals: ScanTotals) -> Iterator[list[
         yield batch
     for entry in counted_entries(spool) if touched else ():
         path = entry.file.path
-        blobs = [blob.path for share in totals.shares.of(path) for blob in share.blobs]
+        blobs = [blob.path for blob in totals.shares.blobs_of(path)]
         is_corrupt = not touched.isdisjoint([path, *blobs])
         if (
             is_corrupt
