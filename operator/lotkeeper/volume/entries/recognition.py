@@ -41,6 +41,11 @@ class FoundStores(NamedTuple):
     kinds: list[StoreKind]  # several, where tools share a folder
 
 
+def marker_names(policy: PolicySpec) -> frozenset[str]:
+    """Of the files at the top of an entry by which a reader may take it for complete."""
+    return frozenset({ENTRY_MARKER, *policy.entries.markers, *(clue for kind in _DETECTED for clue in kind.clues)})
+
+
 class Recogniser:
     def __init__(self, policy: PolicySpec, storage: Storage) -> None:
         """`storage` is not the one that opens the folders that it is asked about."""

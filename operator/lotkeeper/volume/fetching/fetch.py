@@ -2,7 +2,6 @@
 
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing
-from pathlib import Path
 
 from lotkeeper.protocol import Finish, NextTransfers, Outcome, Transfer
 from lotkeeper.volume.fetching.connections import Connections
@@ -18,11 +17,10 @@ _THREADS_PER_CONNECTION = 3  # the others write the small files that have come, 
 _LOOK_AGAIN_SECONDS = 1
 
 
-def fetch_all(run: VolumeRun, mounted: Path) -> Finish:
-    """`mounted` is the folder with the Secrets and the CA."""
+def fetch_all(run: VolumeRun) -> Finish:
     connections = run.policy.sources.connections or _CONNECTIONS
     with (
-        closing(SourceAccess(run.policy, mounted)) as access,
+        closing(SourceAccess(run.policy, run.mounted)) as access,
         closing(Readers(access, run.cache, connections)) as readers,
     ):
         shared = SharedByFetches(run, access, readers, Connections(connections))
