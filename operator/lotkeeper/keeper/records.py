@@ -8,7 +8,7 @@ from lotkeeper.lots.fill import NO_PRESSURE
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.times import MINUTE, format_second
 from lotkeeper.lots.violations import Cause
-from lotkeeper.store import holds, inventory, mirror, usage
+from lotkeeper.store import copy_tasks, holds, inventory, mirror, usage
 from lotkeeper.store.database import Database, DatabaseUnavailable, Session
 from lotkeeper.store.models import PolicyRow, VolumeRow
 from lotkeeper.store.values import CachePod, Location
@@ -64,7 +64,7 @@ def register(database: Database, snapshot: Snapshot, now: int) -> Records:
         policy.spec = snapshot.spec
         session.flush()
         rows = mirror.volumes(session, policy.id)
-        for name in snapshot.volumes.keys() - rows.keys():
+        for name in sorted(snapshot.volumes.keys() - rows.keys()):
             session.add(VolumeRow(policy_id=policy.id, name=name, identity=snapshot.identity(name)))
         for name, row in rows.items():
             if row.identity != (identity := snapshot.identity(name) if name in snapshot.volumes else ""):
@@ -91,7 +91,11 @@ def _forget(session: Session, volume: VolumeRow, identity: str, now: int) -> Non
     volume.shortfall = volume.fault = volume.fault_message = volume.unreadable = ""
     usage.replace(session, volume.id, {}, now)
     usage.keep_entries(session, volume.id, [])
-    inventory.clear(session, volume.id)
+    volume.is_listed = False
+    volume.room_wanted = 0
+    copy_tasks.clear(session, volume.id)
+    if not volume.marker:  # otherwise its next scan shows whether these are still its files
+        inventory.clear(session, volume.id)
     holds.fetch_again(session, volume.id)
 
 

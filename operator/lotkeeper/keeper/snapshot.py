@@ -5,7 +5,7 @@ import json
 import threading
 import zlib
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -15,6 +15,7 @@ from lotkeeper.lots.fill import Disk, Fill
 from lotkeeper.lots.model import Lot, Rules, fingerprint
 from lotkeeper.lots.times import NEVER
 from lotkeeper.lots.tree import Tree
+from lotkeeper.manifests.buckets import Bucket
 from lotkeeper.manifests.policy import PolicySpec
 
 
@@ -22,6 +23,11 @@ class Volume(NamedTuple):
     name: str
     uid: str = ""
     size: int | None = None  # of the claim
+    labels: Mapping[str, str] = {}
+
+    @staticmethod
+    def of_bucket(bucket: Bucket) -> "Volume":
+        return Volume(bucket.name, bucket.identity, None, bucket.labels)
 
 
 class AcceptedLots:
@@ -60,6 +66,19 @@ class AcceptedLots:
     @cached_property
     def _by_deletion(self) -> list[Lot]:
         return sorted((lot for lot in self.lots if not lot.reclaimed), key=lambda lot: lot.deletion)
+
+    @cached_property
+    def with_spares(self) -> list[Lot]:
+        """Those for which the copies of a file on several volumes are told apart."""
+        return [lot for lot in self.lots if lot.may_have_spares and not lot.reclaimed]
+
+    @cached_property
+    def with_copies(self) -> list[Lot]:
+        return [lot for lot in self.with_spares if lot.copies]
+
+    @cached_property
+    def has_popular_files(self) -> bool:
+        return any(lot.copies and lot.copies.further for lot in self.with_copies)
 
     def due(self, at: int) -> list[Lot]:
         return self._by_deletion[: bisect_right(self._by_deletion, at, key=lambda lot: lot.deletion)]
@@ -101,9 +120,22 @@ class Snapshot:
     def digest(self) -> str:
         return hashlib.sha256(json.dumps(self.spec, sort_keys=True, default=str).encode()).hexdigest()[:16]
 
+    @property
+    def claims(self) -> list[str]:
+        """The volumes that pods can mount, and that files are fetched to."""
+        return [name for name in self.volumes if not self.policy.volumes.bucket(name)]
+
+    @property
+    def compares_copies(self) -> bool:
+        """Whether its volumes are marked, and the files that several of them have are compared."""
+        is_wanted = self.accepted.with_copies or (self.accepted.with_spares and len(self.volumes) > 1)
+        return bool(is_wanted) and not self.policy.no_copies
+
     def identity(self, volume: str) -> str:
         """Figures measured under another identity say nothing about the volume."""
+        if bucket := self.policy.volumes.bucket(volume):
+            return bucket.identity
         return f"{self.volumes[volume].uid} {self.policy.volumes.layout} {self.policy.volumes.sub_path}"
 
     def fill(self, volume: str, disk: Disk, file_bytes: int) -> Fill:
-        return self.policy.measure(disk, file_bytes, self.volumes[volume].size)
+        return self.policy.measure(disk, file_bytes, self.volumes[volume].size, volume)

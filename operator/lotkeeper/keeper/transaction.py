@@ -5,6 +5,7 @@ from functools import cached_property
 
 from lotkeeper.keeper import records
 from lotkeeper.keeper.holds.rows import holds_in_force
+from lotkeeper.keeper.reach import Reach
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.fill import Disk, with_unreleased
 from lotkeeper.lots.model import Lot, fingerprint
@@ -53,12 +54,18 @@ class RunTransaction:
 
     @cached_property
     def other_volumes(self) -> list[VolumeRow]:
-        rows = records.current_volumes(self.session, self.snapshot, self.policy.id)
-        return [row for row in rows if row is not self.volume]
+        return [row for row in self.reach.volumes.values() if row is not self.volume]
+
+    @cached_property
+    def reach(self) -> Reach:
+        return Reach(self.snapshot, records.current_volumes(self.session, self.snapshot, self.policy.id))
 
     @property
     def fresh_volumes(self) -> list[VolumeRow]:
-        return [row for row in self.other_volumes if is_fresh_for(self.run, row)]
+        fresh = [row for row in self.other_volumes if is_fresh_for(self.run, row)]
+        if self.snapshot.accepted.with_copies and self.snapshot.compares_copies:  # one without a marker may be this one
+            return [row for row in fresh if row.marker and self.volume.marker]
+        return fresh
 
     @property
     def goes_by_usage(self) -> bool:

@@ -9,8 +9,9 @@ from lotkeeper.keeper import records
 from lotkeeper.keeper.holds import cap
 from lotkeeper.keeper.holds.rows import sign
 from lotkeeper.keeper.snapshot import Snapshot
+from lotkeeper.keeper.usage.uses import note_uses
 from lotkeeper.lots.ownership import Caller, may_use
-from lotkeeper.protocol import TransferState, bucket_of
+from lotkeeper.protocol import TransferState
 from lotkeeper.store import holds, inventory, runs, wakeups
 from lotkeeper.store.database import Database, Session
 from lotkeeper.store.holds import HoldSize
@@ -35,9 +36,9 @@ def acquire(database: Database, snapshot: Snapshot, caller: Caller, request: Loc
     lot = snapshot.tree[snapshot.tree.holder(request.path, clock(), until_emptied=True)]
     if not may_use(snapshot.tree, caller, lot.name):
         raise NotAllowed(f"{request.path} is in the lot {lot.name}, which {caller.user} does not own; ask an owner")
-    if request.volume is not None and request.volume not in snapshot.volumes:
+    if request.volume is not None and request.volume not in snapshot.claims:
         raise NotFound(
-            f"volume: the policy has no claim named {request.volume!r}; name one of {', '.join(snapshot.volumes)}"
+            f"volume: the policy has no claim named {request.volume!r}; name one of {', '.join(snapshot.claims)}"
         )
     with database.write(snapshot.mutex) as session:
         now = clock()
@@ -46,9 +47,7 @@ def acquire(database: Database, snapshot: Snapshot, caller: Caller, request: Loc
             raise Refused(f"{request.path} is in the lot {lot.name}, which is past its deletionTime")
         size = request.size
         if snapshot.policy.inventory.enabled:
-            copies = inventory.copies(
-                session, [row.id for row in volumes.values()], {request.path: bucket_of(request.path)}
-            )
+            copies = inventory.copies(session, [row.id for row in volumes.values()], request.path)
             size = max(size, sum(copy.bytes for copy in copies))
         more = [HoldSize(0, request.path, size, lot.name)]
         if excess := cap.excess(session, snapshot, volumes.values(), policy.id, lot.name, now, more):
@@ -68,10 +67,11 @@ def acquire(database: Database, snapshot: Snapshot, caller: Caller, request: Loc
         )
         sign(row, caller)
         session.add(row)
+        note_uses(session, snapshot, policy.id, {request.path: 1}, now)
         transfer = None
-        if volumes and (source := snapshot.policy.origin_of(request.path)):
+        if snapshot.claims and (source := snapshot.policy.origin_of(request.path)):
             session.flush()
-            volume = volumes[request.volume or min(volumes)]
+            volume = volumes[request.volume or min(snapshot.claims)]
             transfer = TransferRow(
                 hold_id=row.id, volume_id=volume.id, path=request.path, source=source, state=TransferState.QUEUED
             )

@@ -19,6 +19,8 @@ from lotkeeper.store.database import Session
 from lotkeeper.store.holds import HoldSize
 from lotkeeper.store.models import HoldRow, HoldState, RunRow, TransferRow
 
+LOOKING_IN_THE_ARCHIVE = Cause("Fetching", "the archive is being searched for its files")
+
 
 class Pin(NamedTuple):
     name: str
@@ -104,7 +106,7 @@ class _PinSynchroniser:
         snapshot = self._snapshot
         if found := list(pin_violations(snapshot.tree, snapshot.policy, pin.spec, pin.author, self._now)):
             return Cause(found[0].reason, describe(found))
-        if (volume := pin.volume_among(snapshot.volumes)) and volume not in snapshot.volumes:
+        if (volume := pin.volume_among(snapshot.claims)) and volume not in snapshot.claims:
             named_by = "spec.volume" if pin.spec.volume else "its pods' volume"
             return Cause("VolumeNotFound", f"{named_by}: the policy has no bound claim named {volume}")
         return None
@@ -128,8 +130,20 @@ class _PinSynchroniser:
             row.expires_at = end
         row.lot = lot.name
         sign(row, pin.author)
-        row.strangers = sorted(n for n in tree.holders_within(path, self._now) if not may_use(tree, pin.author, n))
+        within = tree.holders_within(path, self._now)
+        row.strangers = sorted(name for name in within if not may_use(tree, pin.author, name))
+        self._await_archives(pin, row, any(tree[name].archive for name in within.difference(row.strangers)))
         return row
+
+    def _await_archives(self, pin: Pin, row: HoldRow, has_archive: bool) -> None:
+        """Until a review has found that none of its files is only in an archive."""
+        name = pin.volume_among(self._snapshot.claims)
+        target = self._records.volumes[name].id if name and (pin.spec.volume or pin.spec.mounts()) else None
+        if not (has_archive and name and self._snapshot.compares_copies):
+            row.restoring = None
+        elif row.state != HoldState.GRANTED or row.restore_to != target:
+            row.restoring = LOOKING_IN_THE_ARCHIVE
+        row.restore_to = target
 
     def _excess(self, lot: str, more: Sequence[HoldRow] = ()) -> str:
         sized = [_size_of(row) for row in more]
@@ -166,7 +180,7 @@ class _PinSynchroniser:
         return max(excess.values(), default="")
 
     def _transfers(self, pin: Pin, rows: list[HoldRow]) -> list[TransferRow]:
-        if not (volume_name := pin.volume_among(self._records.volumes)):
+        if not (volume_name := pin.volume_among(self._snapshot.claims)):
             return []
         volume = self._records.volumes[volume_name]
         existing = holds.transfers_of(self._session, rows)
@@ -181,7 +195,7 @@ class _PinSynchroniser:
                 self._session.add(transfer)
             else:
                 del existing[hold.id]
-            if transfer.state == TransferState.INITIALIZING and hold.state == HoldState.GRANTED:
+            if transfer.state == TransferState.INITIALIZING and hold.state == HoldState.GRANTED and not hold.restoring:
                 transfer.state = TransferState.QUEUED
             transfers.append(transfer)
         for outdated in existing.values():
@@ -200,6 +214,8 @@ class _PinSynchroniser:
             return Cause("OverCap", refusal)
         if any(row.state != HoldState.GRANTED for row in rows):
             return Cause("Measuring", f"what it holds is being measured on each volume{self._faults()}")
+        if restoring := [row.restoring for row in rows if row.restoring]:
+            return max(restoring, key=lambda cause: cause.reason != "Fetching")
         if failed := [transfer for transfer in transfers if transfer.state == TransferState.FAILED]:
             return Cause("FetchFailed", "; ".join(f"{transfer.path}: {transfer.message}" for transfer in failed[:5]))
         if (done := sum(transfer.state == TransferState.DONE for transfer in transfers)) < len(transfers):

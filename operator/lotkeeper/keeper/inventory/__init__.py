@@ -1,1 +1,1 @@
-"""The list of each volume's files: merging in what a scan found, and finding further copies."""
+"""The list of each volume's files: merging in what a scan found, and telling which copies are free or spare."""

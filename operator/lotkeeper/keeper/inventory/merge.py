@@ -1,14 +1,27 @@
-"""Merges what a run found into the inventory, and notes what a validation finds wrong."""
+"""Merges what a run found into the inventory."""
 
-from collections.abc import Iterator
-
+from lotkeeper.keeper.inventory import validation
+from lotkeeper.keeper.inventory.lineage import shared_lineages
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.lots.paths import is_entry_folder
-from lotkeeper.protocol import CompareBuckets, Listed, MergeBuckets, RunKind, TransferState, bucket_of
-from lotkeeper.store import holds, inventory
-from lotkeeper.store.inventory import Discrepancy, Stored
+from lotkeeper.protocol import CompareBuckets, Identify, Listed, MergeBuckets, RunKind, bucket_of
+from lotkeeper.store import copy_tasks, inventory, replication
+from lotkeeper.store.inventory import NewRow, Stored
 
-_UNKNOWN_DIGEST = -1
+
+def note_marker(tx: RunTransaction, request: Identify) -> None:
+    """Under another marker, these are other files, whatever their names and dates."""
+    volume = tx.volume
+    if volume.marker and volume.marker != request.marker:
+        inventory.clear(tx.session, volume.id)
+        copy_tasks.clear(tx.session, volume.id)
+        volume.file_revision += 1
+        # What is written here from now on does not descend from what was, so that gets a number that is no volume's.
+        replication.rename_writer(tx.session, tx.policy.id, volume.id, -(volume.id << 32) - volume.file_revision)
+        volume.is_listed = False
+        volume.outdated = True
+        volume.counted_from = 0
+    volume.marker = request.marker
 
 
 def compare_buckets(tx: RunTransaction, request: CompareBuckets) -> list[int]:
@@ -20,82 +33,75 @@ def merge_buckets(tx: RunTransaction, request: MergeBuckets) -> list[str]:
     session = tx.session
     volume_id = tx.volume.id
     stored = inventory.in_buckets(session, volume_id, request.digests.keys())
-    corrupt: set[str] = set()
+    files = request.files
+    # What a copy run has told since the walk began is later than what the walk saw.
+    if copied := copy_tasks.done_since(session, volume_id, tx.run.ordered_at):
+        stored = {path: row for path, row in stored.items() if path not in copied}
+        files = [file for file in files if file.path not in copied]
     validating = tx.run.kind == RunKind.VALIDATE
-    if validating:
-        # Asked for anew each time: a pin that has ended since the order must not make a file corrupt.
-        vouched = holds.checksums(session, tx.policy.id, tx.now) if tx.task.checksums else {}
-        findings = list(_findings(request.files, stored, vouched))
-        inventory.add_findings(session, tx.run.id, findings)
-        corrupt = {finding.path for finding in findings if finding.kind == "corrupt"}
+    corrupt = validation.note_findings(tx, files, stored) if validating else set()
     # A validation changes nothing unless it repairs, apart from noting the checksums of files that are as listed.
     correcting = not validating or tx.task.repair
-    outdated = []
-    fresh = []
-    for file in request.files:
-        old = stored.pop(file.path, None)
-        unchanged = old is not None and _is_unchanged(old, file)
-        if file.path in corrupt or (old and unchanged and file.checksum in (None, old.checksum)):
-            continue  # a corrupt file's row keeps the right checksum, to show it up again if it stays
-        if correcting or unchanged:
-            fresh.append(file)
-            if old:
-                outdated.append(old.id)
-    inventory.remove(session, outdated + ([old.id for old in stored.values()] if correcting else []))
-    inventory.add(session, volume_id, fresh)
+    new: list[Listed] = []
+    changed: list[tuple[Stored, Listed]] = []
+    for file in files:
+        if (old := stored.pop(file.path, None)) is None:
+            if correcting and file.path not in corrupt:
+                new.append(file)
+        elif file.path in corrupt:
+            continue  # its row keeps the right checksum, to show it up again if it stays
+        elif _is_unchanged(old, file):
+            if file.checksum and (file.checksum != old.checksum or old.damage):
+                changed.append((old, file))
+        elif correcting:
+            changed.append((old, file))
+    _replace_rows(tx, new, changed, list(stored.values()) if correcting else [])
     if correcting:
-        # A corrupt file's row was left as it is, so the next scan must look at its bucket again.
-        unknown = dict.fromkeys(map(bucket_of, corrupt), _UNKNOWN_DIGEST)
-        inventory.set_digests(session, volume_id, request.digests | unknown)
-    return _replace_or_hand_back(tx, corrupt) if tx.task.repair else []
+        # Where a row was left as it is, the next scan must look at its bucket again.
+        unknown = request.digests.keys() & map(bucket_of, corrupt | copied)
+        inventory.set_digests(session, volume_id, request.digests | dict.fromkeys(unknown, inventory.UNKNOWN_DIGEST))
+    return validation.replace_or_hand_back(tx, corrupt) if tx.task.repair else []
+
+
+def _has_same_content(old: Stored, file: Listed) -> bool:
+    return (old.length, old.written_at) == (file.length, file.written) and old.stamp in (None, file.stamp)
 
 
 def _is_unchanged(old: Stored, file: Listed) -> bool:
-    return (old.length, old.bytes, old.written_at, old.entry) == (file.length, file.size, file.written, file.entry)
+    return _has_same_content(old, file) and (old.bytes, old.entry) == (file.size, file.entry)
 
 
-def _findings(files: list[Listed], stored: dict[str, Stored], vouched: dict[str, str]) -> Iterator[Discrepancy]:
-    for path in stored.keys() - {file.path for file in files}:
-        yield Discrepancy(path, "missing", "it is in the inventory, but not on the volume")
-    for file in files:
-        old = stored.get(file.path)
-        is_as_listed = old is not None and (old.length, old.written_at) == (file.length, file.written)
-        expected = vouched.get(file.path) or (old.checksum if old and is_as_listed else None)
-        if _differ(file.checksum, expected):
-            yield Discrepancy(file.path, "corrupt", f"its checksum is {file.checksum}, and should be {expected}")
-        elif old is None:
-            yield Discrepancy(file.path, "unknown", "it is on the volume, but not in the inventory")
-        elif old.length != file.length:
-            yield Discrepancy(file.path, "resized", f"it has {file.length} bytes, and had {old.length}")
-        elif not is_as_listed and _differ(file.checksum, old.checksum):
-            yield Discrepancy(file.path, "rewritten", "it was written since its checksum was noted")
-
-
-def _differ(found: str | None, expected: str | None) -> bool:
-    """Checksums by different algorithms say nothing."""
-    if not found or not expected:
-        return False
-    algorithm, _, _ = expected.partition(":")
-    return found != expected and found.startswith(f"{algorithm}:")
-
-
-def _replace_or_hand_back(tx: RunTransaction, corrupt: set[str]) -> list[str]:
-    """A file that a pin or lock fetched is fetched again. The others are the run's to remove."""
-    if not corrupt:
-        return []
-    removable = set(corrupt)
-    for transfer, _ in holds.transfers(tx.session, tx.policy.id, tx.now):
-        can_fetch_again = transfer.volume_id == tx.volume.id and transfer.source and transfer.checksum
-        if transfer.path in corrupt and can_fetch_again:
-            transfer.state = TransferState.QUEUED
-            transfer.bytes_done = 0
-            removable.discard(transfer.path)
-    return sorted(removable)
+def _replace_rows(
+    tx: RunTransaction, new: list[Listed], changed: list[tuple[Stored, Listed]], gone: list[Stored]
+) -> None:
+    if not (new or changed or gone):
+        return
+    volume = tx.volume
+    revision = volume.file_revision = volume.file_revision + 1
+    lineages = shared_lineages(tx, [old for old, file in changed if not _has_same_content(old, file)])
+    rows = [NewRow(file, revision) for file in new]
+    for old, file in changed:
+        if _has_same_content(old, file):
+            damage = 0 if file.checksum else old.damage
+            is_better = file.checksum and (not old.sha256 or file.checksum.startswith("sha256:"))
+            checksum = file.checksum if is_better else old.checksum
+            rows.append(NewRow(file._replace(checksum=checksum), old.revision, old.version, damage))
+        else:
+            version = lineages[old.path].rewritten(volume.id, revision, file.written)
+            rows.append(NewRow(file, revision, str(version) if len(version.writes) > 1 else None))
+    inventory.remove(tx.session, [old.id for old, _ in changed] + [old.id for old in gone])
+    inventory.add(tx.session, volume.id, rows)
 
 
 def forget(tx: RunTransaction, paths: list[str]) -> None:
-    buckets = {path: bucket_of(path) for path in paths}
-    inventory.remove(tx.session, [row.id for row in inventory.copies(tx.session, [tx.volume.id], buckets)])
+    """Of files and entries that are gone."""
+    session = tx.session
+    volume = tx.volume
+    rows = [row for found in inventory.at_paths(session, [volume.id], paths).values() for row in found]
+    as_entries = [f"{row.path}/" for row in rows if row.entry == row.path and not row.is_item]
+    rows += [row for found in inventory.at_paths(session, [volume.id], as_entries).values() for row in found]
+    inventory.remove(session, [row.id for row in rows])
     folders = list(filter(is_entry_folder, paths))
-    thinned = inventory.remove_folders(tx.session, tx.volume.id, folders) if folders else set()
-    inventory.set_digests(tx.session, tx.volume.id, dict.fromkeys(thinned.union(buckets.values()), _UNKNOWN_DIGEST))
+    thinned = inventory.remove_folders(session, volume.id, folders) if folders else set()
+    inventory.forget_digests(session, volume.id, thinned.union(map(bucket_of, [*paths, *as_entries])))
+    volume.file_revision += 1

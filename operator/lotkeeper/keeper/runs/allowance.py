@@ -33,11 +33,11 @@ class Allowance:
     def store(self, run: RunRow) -> None:
         run.allowance = adapter(Allowance).dump_python(self)
 
-    def spend(self, lot: str, stage: Stage, size: int, objects: int) -> None:
+    def spend(self, lot: str, stage: Stage, size: int, objects: int, *, has_free_copies: bool) -> None:
         taken = Tally(size, objects)
         self.need = Need(self.need.bytes - size, self.need.inodes - objects)
         self.here[lot] = self.here.get(lot, EMPTY).minus(taken)
-        if stage is Stage.SPARE:  # the lot still has the file, and from now on it counts there
+        if stage is Stage.SPARE and has_free_copies:  # the lot still has the file, and from now on it counts there
             self.elsewhere[lot] = self.elsewhere.get(lot, EMPTY).plus(taken)
         if stage is Stage.ORPHAN:
             self.orphans -= objects

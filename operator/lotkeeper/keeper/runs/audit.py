@@ -10,7 +10,7 @@ from lotkeeper.keeper.runs.allowance import Allowance
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.lots.paths import is_leftover, is_within, printable
 from lotkeeper.lots.stages import BY_NAME, ENFORCEABLE, Stage
-from lotkeeper.lots.usage import add_up
+from lotkeeper.lots.usage import add_up, charged
 from lotkeeper.protocol import BatchFile, RunKind
 from lotkeeper.store import runs
 
@@ -38,13 +38,15 @@ class _Audit:
         self._orphans = allowance.orphans
         self._bytes = Counter[str]()  # of each lot with its descendants
         self._objects = Counter[str]()
-        for name, tally in add_up(allowance.here, allowance.elsewhere).items():
+        for name, tally in add_up(charged(self._tree, tx.volume.name, allowance.here), allowance.elsewhere).items():
             self._add(name, tally.bytes, tally.objects)
 
     def _stages_asked_for(self) -> set[Stage]:
         task = self._task
         if task.evict_path:
             return {Stage.EVICTED}
+        if self._tx.run.kind == RunKind.COPY:
+            return {Stage.EVICTED, Stage.CORRUPT, Stage.SUPERSEDED}
         if self._tx.run.kind != RunKind.PURGE:
             return {Stage.CORRUPT} if task.repair else set()
         orphans = [Stage.ORPHAN] if self._tx.snapshot.policy.volumes.layout == "XRootD" else []
@@ -63,7 +65,7 @@ class _Audit:
         self._inodes_needed -= objects
         if file.stage is Stage.ORPHAN:
             self._orphans -= 1
-        if file.stage is not Stage.SPARE:
+        if file.stage is not Stage.SPARE or not self._tree[file.lot].has_free_copies:
             self._add(file.lot, -file.size, -objects)
 
     def not_asked_for(self, file: BatchFile) -> str:
@@ -110,7 +112,9 @@ class _Audit:
             case Stage.EXPIRED:
                 return lot.expiration <= self._at
             case Stage.SPARE:
-                return lot.counts_unique
+                return lot.has_free_copies or (
+                    lot.may_have_spares and self._is_past_its_limit(name, Stage.OVER_DEDICATED)
+                )
             case Stage.OVER_DEDICATED:
                 dedicated = lot.quota.dedicated
                 return dedicated == 0 or (dedicated is not None and self._bytes[name] > dedicated)

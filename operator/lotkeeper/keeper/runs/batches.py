@@ -13,7 +13,8 @@ locks of that moment. And no lock or pin is granted on a file that a confirmed b
   its own clock, and the deadline here is that long after the answer, plus a margin for a slow unlink.
 - Volumes delete side by side, but each batch is taken off its volume's count here, before the run hears the verdict
   (keeper/runs/elsewhere.py). So two volumes never take the same overage. Nor do they take each other's last copy: a
-  volume with a batch that is not settled holds no copy that makes another spare.
+  file in a batch that is not settled is no copy that makes another spare (keeper/inventory/spares.py).
+- What a lot's archive lacks stays, and a copy run takes only what its tasks name (needed_copies.py).
 - An entry is judged as one file, with all that protects a path in it. Its blobs follow in later batches.
 - Plain sums must explain the batch too (audit.py), or the run ends.
 
@@ -21,8 +22,8 @@ A Lot that is accepted after a confirmation does not stop that batch. Whether ea
 confirmed is for the run to check (volume/purging/delete.py).
 """
 
-from lotkeeper.keeper.inventory import copies, merge
-from lotkeeper.keeper.runs import elsewhere, goals, lifecycle, turns
+from lotkeeper.keeper.inventory import merge
+from lotkeeper.keeper.runs import elsewhere, goals, lifecycle, needed_copies, turns
 from lotkeeper.keeper.runs.allowance import Allowance
 from lotkeeper.keeper.runs.audit import unexplained
 from lotkeeper.keeper.transaction import RunTransaction
@@ -44,12 +45,14 @@ def confirm(tx: RunTransaction, request: Confirm) -> Verdict:
         raise OrderVoid("that batch is over")
     if unjudged := snapshot.unsettled & {file.lot for file in request.files}:
         return Verdict(unjudged=min(unjudged))
+    if needed_copies.must_wait(tx):
+        return Verdict(is_early=True)
     allowance = goals.present_allowance(tx, request)
     protection = tx.protection
     files = dict(enumerate(request.files))
     outdated = _take_out(files, [at for at, file in files.items() if _is_anothers(protection, file)])
     refused = _take_out(files, [at for at, file in files.items() if _is_protected(protection, file)])
-    refused += _take_out(files, _last_copies(tx, files))
+    refused += _take_out(files, needed_copies.needed(tx, files))
     if not allowance.is_planned_by:
         outdated += _take_out(files, _not_owed(tx, allowance, files))
     if cause := unexplained(tx, allowance, list(files.values())):
@@ -57,6 +60,7 @@ def confirm(tx: RunTransaction, request: Confirm) -> Verdict:
         lifecycle.end(tx.session, run, tx.volume, Outcome(fault="Unexplained", message=message), tx.now)
         return Verdict(stop=message)
     open_batch(tx, request.batch, list(files.values()))
+    needed_copies.note_evictions(tx, files)
     elsewhere.take_off_own_count(tx, request, set(files))
     turns.end_turn(tx)
     tx.volume.outdated = True
@@ -77,14 +81,6 @@ def _is_anothers(protection: Protection, file: BatchFile) -> bool:
 
 def _is_protected(protection: Protection, file: BatchFile) -> bool:
     return any(protection.objection(name, file.written, file.changed) for name in file.names)
-
-
-def _last_copies(tx: RunTransaction, files: dict[int, BatchFile]) -> list[int]:
-    """Those picked as spare that are not."""
-    picked = {file.path: position for position, file in files.items() if file.stage is Stage.SPARE}
-    if not picked:
-        return []
-    return [picked[path] for path in picked.keys() - copies.spare_among(tx, list(picked))]
 
 
 def _not_owed(tx: RunTransaction, allowance: Allowance, files: dict[int, BatchFile]) -> list[int]:
@@ -131,10 +127,12 @@ def settle(tx: RunTransaction, request: Settle) -> None:
     if volume.deleting_until == run.batch_deadline:  # else a later run has had a batch since
         volume.deleting_until = min(tx.now, run.batch_deadline)
     allowance = Allowance.of(run)
+    with_free_copies = {lot.name for lot in tx.snapshot.accepted.with_spares if lot.has_free_copies}
     for lot, stages in runs.taken_by(session, run, first_batch=run.batch).items():
         for stage, (size, objects) in stages.items():
             # What goes by name may be a further hard link, which is no object.
-            allowance.spend(lot, Stage(stage), size, 0 if stage in (*BY_NAME, Stage.HARD_LINK) else objects)
+            counted = 0 if stage in (*BY_NAME, Stage.HARD_LINK) else objects
+            allowance.spend(lot, Stage(stage), size, counted, has_free_copies=lot in with_free_copies)
     allowance.store(run)
     if tx.snapshot.policy.inventory.enabled:
         merge.forget(tx, runs.batch_paths(session, run))

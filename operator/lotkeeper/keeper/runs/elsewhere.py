@@ -7,7 +7,7 @@ from lotkeeper.keeper.transaction import RunTransaction, is_fresh_for
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.times import MINUTE
 from lotkeeper.lots.tree import reach
-from lotkeeper.lots.usage import EMPTY, Tally, add_up
+from lotkeeper.lots.usage import EMPTY, Tally, add_up, charged
 from lotkeeper.protocol import AwaitCounts, Confirm, Elsewhere, RunKind
 from lotkeeper.store import runs, usage
 from lotkeeper.store.models import VolumeRow
@@ -27,19 +27,23 @@ def certain(tx: RunTransaction) -> dict[str, Tally]:
     for volume_id in set(ids) - by_volume.keys():
         by_volume[volume_id] = usage.count_of(tx.session, volume_id).by_lot(tx.protection)
         usage.keep_count_by_lot(tx.session, volume_id, tx.lots_digest, by_volume[volume_id])
-    lots = add_up(*by_volume.values())
+    lots = _added_up(tx, by_volume)
     for lot, further in copies.further_copies(tx).items():
         lots[lot] = lots.get(lot, EMPTY).minus(further).at_least_zero()
     return lots
 
 
+def _added_up(tx: RunTransaction, by_volume: dict[int, dict[str, Tally]]) -> dict[str, Tally]:
+    return add_up(*(charged(tx.snapshot.tree, tx.reach.volumes[each].name, lots) for each, lots in by_volume.items()))
+
+
 def with_old_figures(tx: RunTransaction, certain_lots: dict[str, Tally]) -> Elsewhere:
-    """A Unique lot has none, since they do not say which of its files are further copies."""
+    """A lot with free copies has none, since they do not say which of its files are those."""
     if not (stale := _stale_volumes(tx)):
         return Elsewhere(certain_lots)
-    unique = copies.unique_lots(tx.snapshot)
-    old = usage.of_volumes(tx.session, [row.id for row in stale])
-    return Elsewhere(certain_lots, {lot: old[lot] for lot in old.keys() - unique}, has_old_figures=True)
+    with_free = copies.lots_with_free_copies(tx.snapshot)
+    old = _added_up(tx, usage.of_volumes(tx.session, [row.id for row in stale]))
+    return Elsewhere(certain_lots, {lot: old[lot] for lot in old.keys() - with_free}, has_old_figures=True)
 
 
 def take_off_own_count(tx: RunTransaction, request: Confirm, positions: set[int]) -> None:
@@ -81,10 +85,11 @@ def _bearing_on(tx: RunTransaction, lots: list[str] | None) -> list[VolumeRow]:
     known = [lot for lot in lots if lot in tree.lots]
     limiting = [above for lot in known for above in tree.lineage(lot) if tree[above].quota.objects is not None]
     family = set(reach([*known, *limiting], tree.children))
+    archives = {tree[lot].archive for lot in known}
     return [
         row
         for row in _stale_volumes(tx)
-        if not row.scanned_at or not family.isdisjoint(usage.of_volume(tx.session, row.id))
+        if not row.scanned_at or row.name in archives or not family.isdisjoint(usage.of_volume(tx.session, row.id))
     ]
 
 

@@ -1,15 +1,19 @@
 """Gives a purge the lots and the figures to plan by, and keeps its allowance in step with them."""
 
 from lotkeeper.keeper import records
+from lotkeeper.keeper.reach import twins
 from lotkeeper.keeper.runs import elsewhere
 from lotkeeper.keeper.runs.allowance import Allowance
 from lotkeeper.keeper.transaction import RunTransaction
-from lotkeeper.protocol import AskLots, AskNeed, Confirm, OrderVoid, PresentLots, PurgeGoal
+from lotkeeper.protocol import AskLots, AskNeed, AskUses, Confirm, LastUse, OrderVoid, PresentLots, PurgeGoal
+from lotkeeper.store import uses
 
 
 def check_order(tx: RunTransaction) -> None:
     if pause := records.pause(tx.snapshot, tx.policy, tx.now):
         raise OrderVoid(pause.message)
+    if twin := twins(tx.snapshot, [tx.volume, *tx.other_volumes]).get(tx.volume.name):
+        raise OrderVoid(twin)
     if tx.run.policy_digest != tx.snapshot.digest:
         raise OrderVoid("the policy has changed since the plan")
     if tx.snapshot.policy.purge.dry_run:
@@ -22,6 +26,10 @@ def give_lots(tx: RunTransaction, request: AskLots) -> PresentLots:
     if request.lots_digest == tx.lots_digest:
         return PresentLots(tx.lots_digest, tx.at)
     return PresentLots(tx.lots_digest, tx.at, list(tx.snapshot.accepted.lots), tx.in_grace)
+
+
+def give_uses(tx: RunTransaction, request: AskUses) -> list[LastUse]:
+    return uses.last_uses(tx.session, tx.policy.id, request.after)
 
 
 def give_goal(tx: RunTransaction, request: AskNeed) -> PurgeGoal:

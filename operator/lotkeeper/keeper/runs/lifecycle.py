@@ -15,7 +15,7 @@ from enum import StrEnum
 
 from lotkeeper.lots.times import DAY, MINUTE, SECOND
 from lotkeeper.protocol import VERSION, Outcome, RunKind, Task
-from lotkeeper.store import runs
+from lotkeeper.store import copy_tasks, runs
 from lotkeeper.store.database import Database, Session
 from lotkeeper.store.models import RunRow, VolumeRow
 from lotkeeper.store.values import Backoff, CachePod
@@ -28,9 +28,10 @@ _LONGEST_BACKOFF = 15 * MINUTE
 _EVICTIONS_RESUME_FOR = DAY
 # A run tells of its progress every 2 s. Kubernetes takes about a minute to notice that a node is gone.
 _WAIT_FOR_SILENT_RUNS = 40 * SECOND
-# A fetch may have to wait for a purge, a new pin must not wait for a scan, and a watch has no end.
-_BESIDE_THE_WALKS = (RunKind.FETCH, RunKind.MEASURE, RunKind.WATCH)
-_FAULTS_OF_DELETING = ("PermissionDenied", "DeleteFailed", "Unexplained")
+# A fetch may have to wait for a purge, a new pin must not wait for a scan, a watch has no end, and copies take long.
+_BESIDE_THE_WALKS = (RunKind.FETCH, RunKind.MEASURE, RunKind.WATCH, RunKind.COPY, RunKind.SEND)
+_DELETING_KINDS = (RunKind.PURGE, RunKind.COPY)
+_FAULTS_OF_DELETING = ("PermissionDenied", "DeleteFailed", "Unexplained", "ConditionsIgnored")
 
 
 class RunState(StrEnum):
@@ -60,6 +61,8 @@ class Trigger(StrEnum):
     PIN = "Pin"
     WATCH = "Watch"
     REQUEST = "Request"
+    COPIES = "Copies"
+    SENDING = "Sending"
 
 
 def slot_of(volume: VolumeRow, kind: str) -> str:
@@ -111,6 +114,11 @@ def end(session: Session, run: RunRow, volume: VolumeRow, outcome: Outcome, now:
         outcome.taken = runs.taken_by(session, run)
     if run.batch > run.settled_batch:  # the inventory may list files that are gone
         volume.counted_from = 0
+    if run.kind == RunKind.COPY:
+        copy_tasks.take_back(session, run)
+        volume.file_revision += 1
+    if outcome.fault and run.kind in (RunKind.COPY, RunKind.SEND):  # only a scan shows when it is within reach again
+        volume.outdated = True
     if outcome.fault:
         _change_state(run, RunState.FAILED)
     else:
@@ -157,7 +165,7 @@ def _note_fault(volume: VolumeRow, run: RunRow, outcome: Outcome) -> None:
         return
     # A scan that works says nothing about the right to delete, nor about a purge that is still to be finished.
     needs_a_purge = volume.fault in _FAULTS_OF_DELETING or (volume.fault != "NodeLost" and any(volume.draining))
-    if outcome.fault or _deletes(run) or not (needs_a_purge and volume.fault_message.startswith(RunKind.PURGE)):
+    if outcome.fault or _deletes(run) or not (needs_a_purge and volume.fault_message.startswith(_DELETING_KINDS)):
         volume.fault = outcome.fault
         volume.fault_message = f"{run.kind} of {volume.name}: {outcome.message}" if outcome.fault else ""
 

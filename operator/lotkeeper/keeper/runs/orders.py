@@ -38,6 +38,8 @@ def give_order(tx: RunTransaction, request: GetOrder) -> Order:
             run.task = replace(run.task, dry_run=True)
     if run.kind == RunKind.MEASURE:
         return _measuring_order(tx)
+    if run.kind in (RunKind.COPY, RunKind.SEND):  # each batch's verdict has the holds
+        return replace(_plain_order(tx), holds=[])
     done = holds.transfers(session, tx.policy.id, tx.now, [TransferState.DONE])
     is_purging = any(map(is_for_room, runs.unfinished(session, tx.policy.id)))
     return replace(
@@ -45,6 +47,7 @@ def give_order(tx: RunTransaction, request: GetOrder) -> Order:
         checksums=holds.checksums(session, tx.policy.id, tx.now) if tx.task.checksums else {},
         exact=len(snapshot.volumes) > 1 and is_purging,
         wait=0 if run.kind == RunKind.FETCH else max(volume.deleting_until - tx.now, 0),
+        uses_since=volume.scan_started_at if snapshot.accepted.has_popular_files else 0,
         fetched=[_as_fetched(transfer) for transfer, _ in done if transfer.volume_id == volume.id],
     )
 
@@ -97,6 +100,8 @@ def finish(tx: RunTransaction, finish: Finish) -> None:
             _conclude_purge(tx, outcome, fill)
     if run.kind == RunKind.PURGE and tx.volume.orphans_kept and not outcome.message:
         outcome.message = tx.volume.orphans_kept.message
+    if run.kind == RunKind.COPY and not (outcome.fault or outcome.interrupted):
+        tx.volume.is_staging = False
     tx.volume.outdated |= run.kind == RunKind.FETCH and not finish.has_written_nothing
     lifecycle.end(tx.session, run, tx.volume, outcome, tx.now)
 
@@ -105,6 +110,7 @@ def _conclude_purge(tx: RunTransaction, outcome: Outcome, fill: Fill) -> None:
     volume = tx.volume
     volume.draining = NO_PRESSURE
     if tx.task.incoming:  # what room there can be is made; the fetch looks for itself
+        volume.room_wanted = 0
         for transfer, _ in holds.transfers(tx.session, tx.policy.id, tx.now, holds.OPEN_STATES):
             if transfer.volume_id == volume.id and transfer.room_asked_at <= tx.run.created_at:
                 transfer.room_needed = 0

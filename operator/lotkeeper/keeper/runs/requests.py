@@ -7,6 +7,7 @@ from pydantic import Field
 from lotkeeper.clock import clock
 from lotkeeper.errors import NotAllowed, NotFound, Refused, UserError
 from lotkeeper.keeper import records
+from lotkeeper.keeper.reach import twins
 from lotkeeper.keeper.runs import lifecycle
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.fill import Pressure
@@ -42,7 +43,7 @@ def enqueue(database: Database, snapshot: Snapshot, caller: Caller | None, reque
     """`caller` is None without a cluster, where whoever can reach the files may do anything."""
     if request.volume is not None and request.volume not in snapshot.volumes:
         raise NotFound(
-            f"volume: there is no bound claim named {request.volume!r}; name one of {', '.join(snapshot.volumes)}"
+            f"volume: there is no volume named {request.volume!r}; name one of {', '.join(snapshot.volumes)}"
         )
     kind, task = _task(snapshot, caller, request)
     with database.write(snapshot.mutex) as session:
@@ -56,6 +57,9 @@ def enqueue(database: Database, snapshot: Snapshot, caller: Caller | None, reque
         if len(runs.unfinished(session, found.policy.id)) >= _MOST_UNFINISHED * len(found.volumes):
             raise Refused("too many runs are waiting; try again when they are done")
         chosen = [row for name, row in found.volumes.items() if request.volume in (None, name)]
+        if deletes and not request.volume:
+            same = twins(snapshot, chosen)
+            chosen = [row for row in chosen if row.name not in same]
         by = caller.user if caller else ""
         if caller:
             wakeups.add(session, snapshot.namespace, snapshot.name)
@@ -68,7 +72,9 @@ def _task(snapshot: Snapshot, caller: Caller | None, request: RunRequest) -> tup
         raise UserError("at: only a dry run may judge the lots at another time; set dryRun, or omit it")
     if request.action == "evict":
         lots = _evictable(snapshot, caller, request)
-        return RunKind.PURGE, Task(dry_run, request.at, evict_path=request.path or "/", evict_lots=lots)
+        return RunKind.PURGE, Task(
+            dry_run, request.at, evict_path=request.path or "/", evict_lots=lots, is_everywhere=not request.volume
+        )
     if (
         caller
         and not caller.administrator

@@ -1,12 +1,13 @@
 """Takes in what a run counted on its volume."""
 
+from lotkeeper.keeper.runs.lifecycle import Trigger
 from lotkeeper.keeper.runs.measurements import note_scanned_holds
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.keeper.usage.estimate import Estimate
 from lotkeeper.lots.fill import NO_PRESSURE, Fill, Pressure
 from lotkeeper.lots.times import HOUR, SECOND
-from lotkeeper.protocol import Counted, RunKind
-from lotkeeper.store import usage
+from lotkeeper.protocol import Counted, NoteUses, RunKind
+from lotkeeper.store import usage, uses
 from lotkeeper.store.models import FillSample, VolumeRow
 
 
@@ -23,6 +24,9 @@ def note_scan(tx: RunTransaction, counted: Counted) -> None:
     volume.scan_started_at = _judged_at(tx)
     volume.scan_duration = tx.now - run.ordered_at
     volume.counted_from = run.ordered_at if _is_exact(tx, counted) else 0
+    volume.is_listed = _has_listed(tx) or (volume.is_listed and tx.snapshot.policy.inventory.enabled)
+    # Whatever the run was for, it has shown that the volume can be scanned.
+    volume.backoffs = {trigger: each for trigger, each in volume.backoffs.items() if trigger != Trigger.SCHEDULE}
     volume.top_owner = counted.owner
     note_scanned_holds(tx, counted)
     _note_troubles(volume, counted)
@@ -33,10 +37,19 @@ def note_scan(tx: RunTransaction, counted: Counted) -> None:
 
 def _is_exact(tx: RunTransaction, counted: Counted) -> bool:
     """Whether other volumes may be purged by this count, and by the inventory as the run has left it."""
-    run = tx.run
-    inventoried = tx.snapshot.policy.inventory.enabled
-    only_compared = inventoried and run.kind == RunKind.VALIDATE and not tx.task.repair
-    return bool(counted.count.parts) and run.policy_digest == tx.snapshot.digest and not only_compared
+    is_in_step = _has_listed(tx) or not tx.snapshot.policy.inventory.enabled
+    return bool(counted.count.parts) and tx.run.policy_digest == tx.snapshot.digest and is_in_step
+
+
+def _has_listed(tx: RunTransaction) -> bool:
+    """Whether the run has brought the inventory up to date."""
+    only_compared = tx.run.kind == RunKind.VALIDATE and not tx.task.repair
+    return tx.snapshot.policy.inventory.enabled and tx.run.policy_digest == tx.snapshot.digest and not only_compared
+
+
+def note_reads(tx: RunTransaction, request: NoteUses) -> None:
+    """An access time that is no later than the last recorded use may be of that one."""
+    uses.add(tx.session, tx.policy.id, {path: (min(at, tx.now), 1) for path, at in request.uses}, only_later=True)
 
 
 def _note_troubles(volume: VolumeRow, counted: Counted) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from lotkeeper.keeper.reach import twins
 from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.runs.lifecycle import Trigger, retry_at
 from lotkeeper.keeper.snapshot import Snapshot
@@ -35,7 +36,8 @@ def _is_emptied(lot: Lot, volume: VolumeRow) -> bool:
 
 
 def emptied_lots(snapshot: Snapshot, found: Records, now: int) -> list[str]:
-    volumes = found.volumes.values()
+    same = twins(snapshot, found.volumes.values())
+    volumes = [row for name, row in found.volumes.items() if name not in same]
     if snapshot.conflict or not volumes:
         return []
     return [lot.name for lot in snapshot.accepted.due(now) if all(_is_emptied(lot, row) for row in volumes)]
@@ -79,13 +81,14 @@ class Schedule:
     def _needs(self, volume: VolumeRow) -> Iterator[DueRun]:
         fill = self.usage.fills.get(volume.name)
         lots = self.usage.by_volume[volume.name]
+        is_twin = volume.name in self.usage.twins
         due = [lot for lot in self.snapshot.accepted.due(self.now) if not _is_emptied(lot, volume)]
-        if self.may_purge and fill and not fill.problem:
+        if self.may_purge and fill and not fill.problem and not is_twin:
             # A report can start a purge, but only a run's own count can set a volume draining.
             dry_run = self.snapshot.policy.purge.dry_run
             draining = volume.draining
             task = Task(dry_run, draining=draining)
-            if incoming := self.room_needed.get(volume.id):
+            if incoming := self.room_needed.get(volume.id, 0) + volume.room_wanted:
                 yield DueRun(RunKind.PURGE, Trigger.ROOM, Task(dry_run, draining=draining, incoming=incoming))
             if any(fill.pressure()) or any(draining):
                 yield DueRun(RunKind.PURGE, Trigger.PRESSURE, task)
@@ -94,7 +97,7 @@ class Schedule:
             )
             if has_due_files or volume.leftovers:
                 yield DueRun(RunKind.PURGE, Trigger.RECLAIM, task)
-            if any(lots.get(name, EMPTY).objects for name in self.over_limits):
+            if any(self.usage.charged[volume.name].get(name, EMPTY).objects for name in self.over_limits):
                 yield DueRun(RunKind.PURGE, Trigger.LIMITS, task)
         if self.now >= self._next_scan(volume) or any(volume.scan_started_at < lot.deletion for lot in due):
             yield DueRun(RunKind.SCAN, Trigger.SCHEDULE, Task())

@@ -12,9 +12,11 @@ from lotkeeper.keeper.transaction import is_fresh_for
 from lotkeeper.keeper.usage.cache import PolicyUsage
 from lotkeeper.lots.times import NEVER
 from lotkeeper.protocol import RunKind, Task
-from lotkeeper.store import holds
+from lotkeeper.store import copy_tasks, holds
 from lotkeeper.store.database import Session
 from lotkeeper.store.models import HoldState, RunRow, TransferRow, VolumeRow
+
+_TRIGGERS = {RunKind.COPY: Trigger.COPIES, RunKind.SEND: Trigger.SENDING}
 
 
 class RunStarter:
@@ -63,12 +65,34 @@ class RunStarter:
                 lifecycle.interrupt(session, measuring, volume, "it is no longer needed", now)
             if volume.scanned_at and (own := [transfer for transfer in transfers if transfer.volume_id == volume.id]):
                 self._start_fetch(volume, own)
+        self._start_copies(usage)
         return min(map(schedule.next_look, volumes.values()), default=NEVER)
 
     def _start_fetch(self, volume: VolumeRow, transfers: list[TransferRow]) -> None:
         if lifecycle.slot_of(volume, RunKind.FETCH) not in self._busy:
             secrets = secrets_needed(self._snapshot.policy, transfers)
             self._start_beside(volume, RunKind.FETCH, Trigger.FETCH, Task(secrets=sorted(secrets)))
+
+    def _start_copies(self, usage: PolicyUsage) -> None:
+        """A copy run and its sender start together, or neither does."""
+        volumes = {row.id: row for name, row in self._found.volumes.items() if name not in usage.twins}
+        compares = self._snapshot.compares_copies
+        wanted = {(row.id, RunKind.COPY) for row in volumes.values() if row.is_staging}
+        wanted |= {(row.id, RunKind.COPY) for row in volumes.values() if compares and row.is_listed and not row.marker}
+        for volume_id, source_id in copy_tasks.routes(self._session, volumes) if compares else ():
+            both = [(volume_id, RunKind.COPY)]
+            if source_id and source_id not in volumes:
+                continue
+            if source_id and not self._snapshot.policy.volumes.bucket(volumes[source_id].name):
+                both.append((source_id, RunKind.SEND))
+            if all(self._may_run(volumes[each], kind, _TRIGGERS[kind]) for each, kind in both):
+                wanted.update(both)
+        for volume_id, kind in sorted(wanted):
+            self._start_beside(volumes[volume_id], kind, _TRIGGERS[kind], Task())
+
+    def _may_run(self, volume: VolumeRow, kind: RunKind, trigger: Trigger) -> bool:
+        is_due = self._now >= lifecycle.retry_at(volume, trigger, self._snapshot.last_change)
+        return is_due or lifecycle.slot_of(volume, kind) in self._busy
 
     def _keep_watch(self, volume: VolumeRow) -> bool:
         """Starts or ends it. Returns whether it is running."""
@@ -83,8 +107,7 @@ class RunStarter:
         return watch is not None and watch.state == RunState.RUNNING
 
     def _start_beside(self, volume: VolumeRow, kind: RunKind, trigger: Trigger, task: Task) -> None:
-        is_due = self._now >= lifecycle.retry_at(volume, trigger, self._snapshot.last_change)
-        if is_due and lifecycle.slot_of(volume, kind) not in self._busy:
+        if self._may_run(volume, kind, trigger) and lifecycle.slot_of(volume, kind) not in self._busy:
             lifecycle.start(lifecycle.enqueue(self._session, volume, kind, trigger, task, self._now), volume, self._now)
 
     def _start_files_run(self, volume: VolumeRow, schedule: Schedule) -> None:
@@ -108,5 +131,6 @@ class RunStarter:
             self._start_in_shards(lifecycle.enqueue(session, volume, *wanted, now), volume)
 
     def _start_in_shards(self, run: RunRow, volume: VolumeRow) -> None:
-        run.task = replace(run.task, shards=self._snapshot.policy.scan.shards)
+        if not self._snapshot.policy.volumes.bucket(volume.name):  # which comes in one listing
+            run.task = replace(run.task, shards=self._snapshot.policy.scan.shards)
         lifecycle.start(run, volume, self._now)

@@ -37,8 +37,8 @@ def end_turn(tx: RunTransaction) -> None:
 
 
 def _lasts_a_whole_run(tx: RunTransaction) -> bool:
-    """For Unique lots, each of another volume's batches would mean reading the whole inventory again."""
-    return bool(copies.unique_lots(tx.snapshot))
+    """For lots with free copies, each of another volume's batches would mean reading the whole inventory again."""
+    return bool(copies.lots_with_free_copies(tx.snapshot))
 
 
 def _is_anothers(tx: RunTransaction) -> bool:

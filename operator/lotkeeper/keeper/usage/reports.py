@@ -1,7 +1,7 @@
 """What a cache says between scans. It shows in status and hastens runs, but no file is deleted on its word."""
 
-from collections import defaultdict
-from typing import Annotated, Literal, Self
+from collections import Counter, defaultdict
+from typing import Annotated, Literal, NotRequired, Self
 
 from pydantic import Field, model_validator
 from typing_extensions import TypedDict
@@ -10,6 +10,7 @@ from lotkeeper.clock import clock
 from lotkeeper.errors import NotFound, UserError
 from lotkeeper.keeper import records
 from lotkeeper.keeper.snapshot import Snapshot
+from lotkeeper.keeper.usage.uses import note_uses
 from lotkeeper.lots.paths import normalise
 from lotkeeper.lots.usage import EMPTY, Tally
 from lotkeeper.manifests.fields import FilePath, Model, Text, Time
@@ -51,8 +52,8 @@ class UsageReport(Model):
 
 class FileEvent(TypedDict):  # a model for each would cost more than all the rest of a report
     path: str
-    event: Literal["put", "removed"]
-    bytes: Amount
+    event: Literal["put", "removed", "read"]
+    bytes: NotRequired[Amount]
 
 
 class Report(Model):
@@ -75,7 +76,7 @@ def receive(database: Database, snapshot: Snapshot, volume: str, report: Report)
     now = clock()
     time = min(report.time or now, now)
     levels: dict[str, Levels] = {}
-    changes = _file_changes(snapshot, report.files, time)
+    changes, reads = _file_changes(snapshot, report.files, time)
     for index, entry in enumerate(report.usage):
         lot = entry.lot or snapshot.tree.folder_holder(entry.folder or "/", time, until_emptied=True)
         if lot not in snapshot.tree.lots:
@@ -88,13 +89,18 @@ def receive(database: Database, snapshot: Snapshot, volume: str, report: Report)
             levels[lot] = Levels._make(old if new is None else (old or 0) + new for old, new in pairs)
     content = MergedReport(changes, levels, report.used_bytes, report.disk.figures() if report.disk else None)
     with database.write(durable=False) as session:
-        volume_id = records.require(session, snapshot).volumes[volume].id
+        policy, volumes = records.require(session, snapshot)
         wakeups.add(session, snapshot.namespace, snapshot.name)
-        return usage.add_report(session, volume_id, report.id, time, content)
+        is_new = usage.add_report(session, volumes[volume].id, report.id, time, content)
+        if is_new and reads:
+            note_uses(session, snapshot, policy.id, reads, time)
+        return is_new
 
 
-def _file_changes(snapshot: Snapshot, files: list[FileEvent], time: int) -> dict[str, Tally]:
+def _file_changes(snapshot: Snapshot, files: list[FileEvent], time: int) -> tuple[dict[str, Tally], Counter[str]]:
+    """By lot, and how often each path was read."""
     tree = snapshot.tree
+    reads = Counter[str]()
     sizes = defaultdict[str, int](int)
     objects = defaultdict[str, int](int)
     for index, file in enumerate(files):
@@ -102,6 +108,11 @@ def _file_changes(snapshot: Snapshot, files: list[FileEvent], time: int) -> dict
             path = normalise(file["path"])
         except ValueError as error:
             raise UserError(f"files[{index}].path: {error}") from None
+        if file["event"] == "read":
+            reads[path] += 1
+            continue
+        if "bytes" not in file:
+            raise UserError(f"files[{index}].bytes: it is missing; give the size of the file")
         # Files that share a folder share a lot, unless one is claimed by name or prefix.
         place = tree.claims.prefixes.stand_in(path, tree.claims)
         sign = 1 if file["event"] == "put" else -1
@@ -111,4 +122,4 @@ def _file_changes(snapshot: Snapshot, files: list[FileEvent], time: int) -> dict
     for place, size in sizes.items():
         lot = tree.holder(place, time, until_emptied=True)
         changes[lot] = changes.get(lot, EMPTY).plus(Tally(size, objects[place]))
-    return changes
+    return changes, reads
