@@ -5,7 +5,8 @@ from typing import Any, cast
 
 from lotkeeper import protocol
 from lotkeeper.clock import clock
-from lotkeeper.keeper.inventory import copies, merge
+from lotkeeper.keeper.copying import handout, results, senders
+from lotkeeper.keeper.inventory import copies, merge, spares
 from lotkeeper.keeper.runs import (
     arrivals,
     batches,
@@ -37,11 +38,15 @@ _HANDLERS: dict[type, Callable[[RunTransaction, Any], object]] = {
     protocol.Finish: orders.finish,
     protocol.AskTurn: turns.give_turn,
     protocol.AskLots: goals.give_lots,
+    protocol.AskUses: goals.give_uses,
     protocol.AskNeed: goals.give_goal,
     protocol.AwaitCounts: elsewhere.await_counts,
     protocol.Confirm: batches.confirm,
     protocol.Settle: batches.settle,
-    protocol.FindSpares: copies.find_spares,
+    protocol.FindSpares: spares.find_spares,
+    protocol.FindArchived: spares.find_archived,
+    protocol.NoteUses: scans.note_reads,
+    protocol.Identify: merge.note_marker,
     protocol.CompareBuckets: merge.compare_buckets,
     protocol.MergeBuckets: merge.merge_buckets,
     protocol.NextTransfers: transfers.next_transfers,
@@ -50,6 +55,10 @@ _HANDLERS: dict[type, Callable[[RunTransaction, Any], object]] = {
     protocol.UpdateTransfers: transfers.note_updates,
     protocol.ListFolder: transfers.note_files,
     protocol.Replace: transfers.allow_replacing,
+    protocol.NextCopies: handout.next_copies,
+    protocol.NoteCopies: results.note_copies,
+    protocol.Offer: senders.note_offer,
+    protocol.AskSendable: senders.give_sendable,
 }
 # What was deleted is recorded even for a run that was given up on.
 _HEARD_AFTER_THE_END = (protocol.Settle, Finish)

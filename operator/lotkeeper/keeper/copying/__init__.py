@@ -1,0 +1,1 @@
+"""The answers to copy runs and their senders."""
