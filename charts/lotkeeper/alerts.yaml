@@ -43,6 +43,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.namespace }}/{{ $labels.policy }} has Lots that are not accepted. Run `lotkeeper doctor`."
+      # Files that are only waiting for their turn are left out, since a busy lot always has some.
+      - alert: LotkeeperCopiesAreShort
+        expr: lotkeeper_short_files{reason!~"Copying|BeingWritten"} > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "Files of {{ $labels.namespace }}/{{ $labels.policy }} lack copies ({{ $labels.reason }}). Run `lotkeeper copies`."
       # It is renewed with a third of its life left.
       - alert: LotkeeperCertificateExpires
         expr: >-

@@ -57,10 +57,10 @@ def _what_to_mount(cluster: ClusterState, namespace: str, name: str) -> tuple[Mo
     if not snapshot or not pin:
         message = f"the LotPin {name} needs a valid LotPolicy named {watched.name}; apply it"
         _deny(Reason.POLICY_NOT_FOUND, _LABEL_FIELD, message)
-    claim = pin.volume_among(snapshot.volumes)
+    claim = pin.volume_among(snapshot.claims)
     top = snapshot.policy.volumes.sub_path
     mounts = [each._replace(path=moved(each.path, "/", top)) for each in pin.spec.mounts()]
-    if mounts and claim not in snapshot.volumes:
+    if mounts and claim not in snapshot.claims:
         lacking = f"no bound claim named {claim}" if claim else "no bound claim"
         _deny(Reason.INVALID, _LABEL_FIELD, f"the LotPolicy {watched.name} has {lacking} to mount; see its status")
     return Mounted.of(name, pin.spec, snapshot.policy, claim), mounts

@@ -1,4 +1,4 @@
-"""The manifest of a run's Job. A policy chooses no image or command, and no volume but its sources' Secrets and CA."""
+"""The manifest of a run's Job. A policy chooses no image or command, and no volume but its servers' Secrets and CA."""
 
 from lotkeeper.controller.job_identity import JOB_NAME_LABEL, KIND_LABEL, POLICY_LABEL, audience
 from lotkeeper.controller.reconcile.cache_pod import FoundCache
@@ -8,7 +8,8 @@ from lotkeeper.controller.settings import Settings
 from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.manifests.job import JobSettings
-from lotkeeper.manifests.sources import CA_FOLDER, SECRETS_FOLDER, SOURCES_MOUNT, SourceSettings
+from lotkeeper.manifests.policy import PolicySpec
+from lotkeeper.manifests.sources import CA_FOLDER, S3_KEYS, SECRETS_FOLDER, SOURCES_MOUNT
 from lotkeeper.protocol import RunKind
 from lotkeeper.store.models import RunRow, VolumeRow
 from lotkeeper.store.values import CachePod, Location
@@ -17,6 +18,7 @@ NOBODY = 65532
 
 _TOKEN_FOLDER = "/var/run/lotkeeper"
 _NODE_NAME = {"name": "LOTKEEPER_NODE", "valueFrom": {"fieldRef": {"fieldPath": "spec.nodeName"}}}
+_ADDRESS = {"name": "LOTKEEPER_ADDRESS", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}
 # A mesh's sidecar would keep the pod running.
 NO_SIDECAR_LABELS = {"sidecar.istio.io/inject": "false", "kuma.io/sidecar-injection": "disabled"}
 NO_SIDECAR_ANNOTATIONS = {"linkerd.io/inject": "disabled", "consul.hashicorp.com/connect-inject": "false"}
@@ -39,26 +41,29 @@ def job_manifest(
     shards = run.task.shards
     own_labels = {"app.kubernetes.io/name": "lotkeeper-job", POLICY_LABEL: snapshot.uid, KIND_LABEL: run.kind}
     labels = job.labels | own_labels
-    pod_security, container_security = _security(snapshot, volume, cache.pod)
-    may_write = run.kind == RunKind.FETCH or run.task.repair or (run.kind == RunKind.PURGE and not run.task.dry_run)
+    pod_security, container_security = _security(snapshot, volume, cache.pod, run.kind)
+    purges = run.kind == RunKind.PURGE and not run.task.dry_run
+    may_write = purges or run.task.repair or run.kind in (RunKind.FETCH, RunKind.COPY)
     environment = {
         "LOTKEEPER_RUN_URL": f"{settings.api_url}/v1/jobs/{run.id}",
         "LOTKEEPER_CA": authority_pem,
         "LOTKEEPER_TOKEN_FILE": f"{_TOKEN_FOLDER}/token",
         "LOTKEEPER_ROOT": "/volume",
     }
-    for_sources = _for_sources(snapshot.policy.sources, run.task.secrets) if run.kind == RunKind.FETCH else []
+    for_sources = _for_servers(snapshot.policy, volume.name, run)
+    claims = [] if snapshot.policy.volumes.bucket(volume.name) else [volume.name]
+    of_the_pod = [_NODE_NAME, _ADDRESS] if run.kind == RunKind.SEND else [_NODE_NAME]
     container = {
         "name": run.kind,
         "image": settings.image,
         "imagePullPolicy": settings.image_pull_policy,
         "command": ["lotkeeper", "job"],
-        "env": [*({"name": name, "value": value} for name, value in environment.items()), _NODE_NAME],
+        "env": [*({"name": name, "value": value} for name, value in environment.items()), *of_the_pod],
         "resources": dict(job.resources) if job.resources else _RESOURCES,
         "securityContext": container_security,
         "terminationMessagePolicy": "FallbackToLogsOnError",
         "volumeMounts": [
-            {"name": "cache", "mountPath": "/volume", "readOnly": not may_write},
+            *({"name": "cache", "mountPath": "/volume", "readOnly": not may_write} for _ in claims),
             {"name": "scratch", "mountPath": "/tmp"},
             {"name": "token", "mountPath": _TOKEN_FOLDER, "readOnly": True},
             *(
@@ -81,7 +86,7 @@ def job_manifest(
         "serviceAccountName": job.service_account_name,
         "priorityClassName": job.priority_class_name,
         "volumes": [
-            {"name": "cache", "persistentVolumeClaim": {"claimName": volume.name}},
+            *({"name": "cache", "persistentVolumeClaim": {"claimName": claim}} for claim in claims),
             {"name": "scratch", "emptyDir": {}},
             {"name": "token", "projected": {"sources": [{"serviceAccountToken": token}]}},
             *for_sources,
@@ -109,13 +114,23 @@ def owner_reference(snapshot: Snapshot) -> Json:
     return {"apiVersion": POLICIES.api_version, "kind": POLICIES.name, "name": snapshot.name, "uid": snapshot.uid}
 
 
-def _for_sources(sources: SourceSettings, secrets: list[str]) -> list[Json]:
+def _for_servers(policy: PolicySpec, volume: str, run: RunRow) -> list[Json]:
     """All are optional: one that is missing fails the files that need it, and does not keep the pod from starting."""
+    sources = policy.sources
+    secrets: dict[str, set[str]] = {}
+    if run.kind == RunKind.FETCH:
+        for each in sources.credentials:
+            if each.secret_name and each.secret_name in run.task.secrets:
+                secrets.setdefault(each.secret_name, set()).update(each.secret_keys)
+    else:
+        buckets = (each for each in policy.volumes.buckets if each.name == volume or run.kind == RunKind.COPY)
+        secrets = {bucket.secret_name: set(S3_KEYS) for bucket in buckets}
+        if not secrets:
+            return []
     projected = []
-    for name in secrets:
-        keys = {key for each in sources.credentials if each.secret_name == name for key in each.secret_keys}
-        if items := [{"key": key, "path": f"{name}/{key}"} for key in sorted(keys)]:
-            projected.append({"secret": {"name": name, "optional": True, "items": items}})
+    for name, keys in sorted(secrets.items()):
+        items = [{"key": key, "path": f"{name}/{key}"} for key in sorted(keys)]
+        projected.append({"secret": {"name": name, "optional": True, "items": items}})
     volumes: list[Json] = [{"name": SECRETS_FOLDER, "projected": {"sources": projected}}] if projected else []
     if sources.ca_config_map:
         volumes.append({"name": CA_FOLDER, "configMap": {"name": sources.ca_config_map, "optional": True}})
@@ -163,7 +178,7 @@ def _placement(job: JobSettings, location: Location, cache: FoundCache, *, one_n
     }
 
 
-def _security(snapshot: Snapshot, volume: VolumeRow, cache_pod: CachePod) -> tuple[Json, Json]:
+def _security(snapshot: Snapshot, volume: VolumeRow, cache_pod: CachePod, kind: str) -> tuple[Json, Json]:
     """Never an fsGroup: the kubelet would change the owner of every file in the cache."""
     job = snapshot.policy.job
     folder_user, folder_group = volume.top_owner or (0, 0)
@@ -179,5 +194,6 @@ def _security(snapshot: Snapshot, volume: VolumeRow, cache_pod: CachePod) -> tup
         "seLinuxChangePolicy": cache_pod.se_linux_change_policy,
         "seccompProfile": {"type": "RuntimeDefault"},
     }
-    capabilities = {"drop": ["ALL"], "add": ["DAC_OVERRIDE", "FOWNER"] if user == 0 else []}
+    of_root = ["DAC_OVERRIDE", "FOWNER", *(["CHOWN"] if kind == RunKind.COPY else [])]  # a copy keeps its owner
+    capabilities = {"drop": ["ALL"], "add": of_root if user == 0 else []}
     return pod, {"allowPrivilegeEscalation": False, "readOnlyRootFilesystem": True, "capabilities": capabilities}

@@ -94,9 +94,10 @@ class JobRunner:
 
     async def _create(self, snapshot: Snapshot, volume: VolumeRow, run: RunRow) -> Outcome | None:
         claim = self._cluster.find(CLAIMS, snapshot.namespace, volume.name)
-        if not claim or not self._certificates.authority:
+        is_bucket = bool(snapshot.policy.volumes.bucket(volume.name))
+        if not (claim or is_bucket) or not self._certificates.authority:
             return None
-        pods = await self._kube.list_as(Pod, PODS.url(snapshot.namespace))
+        pods = [] if is_bucket else await self._kube.list_as(Pod, PODS.url(snapshot.namespace))
         cache = find_cache_pod(pods, volume.name, volume.cache_pod)
         mounts = dict(cache.pod.sub_mounts)
         running_pod, cache_node = (cache.pod, cache.node) if cache.is_running else (None, None)
@@ -110,7 +111,7 @@ class JobRunner:
             volume,
             run,
             cache,
-            one_node=is_on_one_node(claim),
+            one_node=claim is not None and not is_bucket and is_on_one_node(claim),
         )
         try:
             job = await self._kube.request("POST", JOBS.url(snapshot.namespace), manifest)

@@ -1,4 +1,5 @@
-"""What the leader does: two loops for each policy, so that lots are accepted even while the database is away.
+"""What the leader does: three loops for each policy, so that lots are accepted even while the database is away,
+and no purge waits for a review of copies.
 
 Each sleeps until something wakes it or its next deadline comes, so an idle policy costs nothing.
 """
@@ -11,6 +12,7 @@ from contextlib import suppress
 
 from lotkeeper.clock import clock
 from lotkeeper.controller import metrics
+from lotkeeper.controller.reconcile.copies import CopyReconciler
 from lotkeeper.controller.reconcile.lots import LotReconciler
 from lotkeeper.controller.reconcile.policies import PolicyReconciler
 from lotkeeper.controller.reconcile.publisher import Publisher
@@ -88,7 +90,9 @@ class Reconciler:
         lots = LotReconciler(watched, self._publisher, uses_finalizers=uses_finalizers)
         policy = PolicyReconciler(self._services, watched, self._publisher, lots, places, self._sessions)
         self._policies[watched.namespace, watched.name] = policy
+        copies = CopyReconciler(self._services, watched, lots)
         async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._repeat(copies.reconcile, _PASS_SECONDS, watched.review_is_due))
             tasks.create_task(self._repeat(lots.reconcile, _LOTS_SECONDS, watched.lots_are_due))
             tasks.create_task(self._repeat(policy.reconcile, _PASS_SECONDS, watched.pass_is_due, rests=True))
 

@@ -4,13 +4,14 @@ import json
 
 from lotkeeper.controller.reconcile.conditions import Conditions
 from lotkeeper.controller.state.policy import LotEntry, WatchedPolicy
+from lotkeeper.keeper.review.reports import NOT_REVIEWED, REPLICATED
 from lotkeeper.lots.conflicts import renewal_gaps
 from lotkeeper.lots.model import Amounts, Lot, Phase
 from lotkeeper.lots.quantities import format_count, format_size, round_size
 from lotkeeper.lots.times import NEVER, format_second, format_time
 from lotkeeper.lots.usage import Usage
 from lotkeeper.lots.violations import Cause, Reason, describe, list_names
-from lotkeeper.manifests.status import LotStatus, LotUsage, QuotaStatus
+from lotkeeper.manifests.status import CopiesStatus, LotStatus, LotUsage, QuotaStatus
 
 
 def lot_status(watched: WatchedPolicy, entry: LotEntry, usage: Usage | None, now: int) -> LotStatus:
@@ -26,6 +27,7 @@ def lot_status(watched: WatchedPolicy, entry: LotEntry, usage: Usage | None, now
     if lot is None:
         return LotStatus(observed_generation=resource.generation, conditions=conditions.all, phase=Phase.PENDING)
     figures = LotUsage.of(usage) if usage else old.usage
+    copies = _set_replicated(conditions, watched, lot, old)
     start = min(now, lot.expiration - 1)
     return LotStatus(
         observed_generation=resource.generation,
@@ -35,9 +37,25 @@ def lot_status(watched: WatchedPolicy, entry: LotEntry, usage: Usage | None, now
         usage=figures,
         used=round_size(figures.self.bytes + figures.children.bytes) if figures else None,
         available=_figures(watched.tree.capacity(lot.name, start, NEVER).available),
+        copies=copies,
         accepted_spec=json.loads(entry.accepted_text),
         accepted_generation=entry.accepted_generation if entry.is_waiting else resource.generation,
     )
+
+
+def _set_replicated(conditions: Conditions, watched: WatchedPolicy, lot: Lot, old: LotStatus) -> CopiesStatus | None:
+    if not lot.copies or lot.reclaimed:
+        return None
+    judged, report = watched.replication.get(lot.name, (None, None))
+    before = old.condition(REPLICATED)
+    if report and judged == lot:
+        conditions.set(REPLICATED, report.reason == REPLICATED, report.reason, report.message)
+        return CopiesStatus(short_files=sum(report.short.values()), archived_bytes=report.archived_bytes)
+    if not report and before and old.accepted_spec == json.loads(watched.lots[lot.name].accepted_text):
+        conditions.keep(REPLICATED)  # a new leader has not looked yet
+    else:
+        conditions.set(REPLICATED, None, NOT_REVIEWED.reason, NOT_REVIEWED.message)
+    return old.copies
 
 
 def _figures(amounts: Amounts, *, pooled: bool = False) -> QuotaStatus:

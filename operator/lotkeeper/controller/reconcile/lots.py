@@ -25,6 +25,7 @@ from lotkeeper.controller.reconcile.lot_status import lot_status, next_change
 from lotkeeper.controller.reconcile.publisher import Publisher
 from lotkeeper.controller.resource_types import LOTS
 from lotkeeper.controller.state.policy import WatchedPolicy
+from lotkeeper.keeper.review.reviewer import CopyReview
 from lotkeeper.kube.client import KubeError
 from lotkeeper.lots.changes import Change, settle
 from lotkeeper.lots.model import Lot
@@ -54,6 +55,7 @@ class LotReconciler:
         self._shrunk: set[str] = set()
         self._unpublished: dict[str, set[str]] = {}  # lots that were accepted, with the parents that status still names
         self._former_parents: Counter[str] = Counter()  # of those
+        watched.replication = {}
         watched.touched.update(watched.lots)
         watched.needs_judging = True
 
@@ -61,6 +63,14 @@ class LotReconciler:
         self._watched.touched.update(name for name, figures in usage.items() if self._usage.get(name) != figures)
         self._usage = usage
         self._watched.lots_are_due.set()
+
+    def show_copies(self, review: CopyReview) -> None:
+        watched = self._watched
+        news = {name: (review.lots[name], report) for name, report in review.reports.items()}
+        if changed := [name for name in news if news[name] != watched.replication.get(name)]:
+            watched.touched.update(changed)
+            watched.lots_are_due.set()
+        watched.replication = news
 
     def mark_reclaimed(self, lot: Lot) -> bool:
         """False if the lot has changed since its volumes were found empty."""

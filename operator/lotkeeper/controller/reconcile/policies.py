@@ -105,6 +105,7 @@ class PolicyReconciler:
                 await self._sessions.hold_back(session, Cause("DatabaseUnavailable", str(error)))
             raise
         self.last_pass = done
+        watched.review_is_due.set()
         self._has_figures_waiting = False
         await self._update_lots(snapshot, done)
         reporter = PolicyReporter(

@@ -86,12 +86,14 @@ class PolicyReporter:
             yield Cause(
                 "ClaimNotFound", f"there is no claim named {name}; create it, or correct spec.volumes.claimNames"
             )
-        if not claims and not snapshot.policy.volumes.claim_names:
+        if not claims and snapshot.policy.volumes.selector and not snapshot.policy.volumes.claim_names:
             yield Cause("ClaimNotFound", "no claim matches spec.volumes.selector; check the labels")
         yield from filter(None, (obstacle(claims[name]) for name in sorted(claims)))
         yield from self.job_obstacles
         for name, row in self.last_pass.records.volumes.items():
-            if (fill := usage.fills.get(name)) and fill.problem:
+            if name in usage.twins:
+                yield Cause("SameVolume", usage.twins[name])
+            elif (fill := usage.fills.get(name)) and fill.problem:
                 yield Cause(fill.problem_reason, f"nothing is purged on {name}: {fill.problem}")
             elif row.fault:
                 yield Cause(row.fault, row.fault_message)
@@ -147,9 +149,12 @@ class PolicyReporter:
             conditions.set("PurgeShortfall", True, "SpaceNotReleased", self._remarks(waiting))
         else:
             conditions.set("PurgeShortfall", False, "NoShortfall", "no purge has fallen short of its low mark")
+        low_marks = (
+            max(fill.low - usage.archived_on(name), 0) for name, fill in usage.fills.items() if name not in usage.twins
+        )
         if len(usage.fills) < len(self.snapshot.volumes):
             conditions.keep("Overcommitted")
-        elif excess := self.watched.tree.overcommitment(self.now, sum(fill.low for fill in usage.fills.values())):
+        elif excess := self.watched.tree.overcommitment(self.now, sum(low_marks)):
             conditions.set("Overcommitted", True, "RootsExceedLowMarks", excess)
         else:
             conditions.set("Overcommitted", False, "RootsFit", "the roots' dedicated bytes fit below the low marks")

@@ -8,6 +8,7 @@ from prometheus_client.registry import Collector
 
 from lotkeeper.controller.metrics import POLICY_LABELS
 from lotkeeper.controller.state.policy import WatchedPolicy
+from lotkeeper.keeper.review.reports import REPLICATED, Shortage
 from lotkeeper.keeper.scheduler import PassResult
 from lotkeeper.manifests.status import PolicyStatus
 
@@ -27,6 +28,9 @@ _GAUGES = {
     "volume_last_scan_timestamp_seconds": ("When its files were last counted", "volume"),
     "lot_used_bytes": ("The bytes of a lot and its descendants, for a policy's largest lots", "lot"),
     "lot_dedicated_bytes": ("The dedicated bytes of those lots", "lot"),
+    "short_files": ("Files and entries that lack a copy or whose copies differ, by the reason", "reason"),
+    "lots_with_copies": ("Lots that ask for copies, by whether they have them", "state"),
+    "archived_bytes": ("The bytes of the lots whose archive a volume is", "volume"),
 }
 
 
@@ -47,18 +51,30 @@ class StateCollector(Collector):
         yield from usage_cache.values()
 
 
+def _samples_of_copies(watched: WatchedPolicy) -> Iterator[tuple[str, str, float]]:
+    if reports := [report for _, report in watched.replication.values()]:
+        replicated = sum(report.reason == REPLICATED for report in reports)
+        yield "lots_with_copies", "replicated", replicated
+        yield "lots_with_copies", "short", len(reports) - replicated
+        for reason in Shortage:
+            yield "short_files", reason, sum(report.short.get(reason, 0) for report in reports)
+
+
 def _samples(watched: WatchedPolicy, last_pass: PassResult | None) -> Iterator[tuple[str, str, float]]:
     if watched.policy:
         for condition in watched.policy.resource.status_as(PolicyStatus).conditions:
             yield "policy_condition", condition.type, condition.status == "True"
     yield "lots", "accepted", len(watched.lots) - len(watched.waiting)
     yield "lots", "waiting", len(watched.waiting)
+    yield from _samples_of_copies(watched)
     if last_pass is None:
         return
     usage = last_pass.usage
     for name, fill in usage.fills.items():
         sizes = {"used": fill.used, "capacity": fill.capacity, "high": fill.high, "low": fill.low}
         yield from ((f"volume_{what}_bytes", name, size) for what, size in sizes.items())
+        if archived := usage.archived_on(name):
+            yield "archived_bytes", name, archived
         yield "volume_inodes_used", name, fill.inodes_used
         yield "volume_inodes", name, fill.inodes
         yield "volume_inodes_high", name, fill.inodes_high

@@ -18,6 +18,7 @@ from lotkeeper.kube.cache import CachedResource, ObjectCache
 from lotkeeper.kube.objects import StoredObject
 from lotkeeper.kube.resource_types import CLAIMS, JOBS, PODS, ResourceType
 from lotkeeper.lots.paths import is_within
+from lotkeeper.manifests.buckets import Bucket
 from lotkeeper.manifests.pin import PinSpec
 from lotkeeper.manifests.policy import PolicySpec
 from lotkeeper.manifests.status import PolicyStatus
@@ -118,6 +119,16 @@ class ClusterState(ObjectCache):
         for other in self.policies_in(namespace):
             if any(spec and other.spec and _may_overlap(spec, other.spec) for spec in specs):
                 other.pass_is_due.set()
+        for spec in filter(None, specs):
+            for other, _ in self._sharing_a_bucket(spec):
+                other.pass_is_due.set()
+
+    def _sharing_a_bucket(self, spec: PolicySpec) -> Iterator[tuple[WatchedPolicy, Bucket]]:
+        """In any namespace. Each comes with the bucket of `spec` that it overlaps."""
+        for bucket in spec.volumes.buckets:
+            for other in self.policies.values():
+                if other.spec and any(map(bucket.overlaps, other.spec.volumes.buckets)):
+                    yield other, bucket
 
     def _watched(self, namespace: str, name: str) -> WatchedPolicy:
         if (namespace, name) not in self.policies:
@@ -136,6 +147,8 @@ class ClusterState(ObjectCache):
         claims = self.claims_of(watched.namespace, spec)
         usable = [claim for claim in claims if not obstacle(claim)]
         wanted = {*spec.volumes.claim_names, *(claim.name for claim in claims)}
+        volumes = [Volume(claim.name, claim.uid, size_of(claim), claim.labels) for claim in usable]
+        volumes += map(Volume.of_bucket, spec.volumes.buckets)
         return Snapshot(
             namespace=watched.namespace,
             name=watched.name,
@@ -143,7 +156,7 @@ class ClusterState(ObjectCache):
             spec=policy.resource.spec,
             policy=spec,
             accepted=watched.accepted,
-            volumes={claim.name: Volume(claim.name, claim.uid, size_of(claim)) for claim in usable},
+            volumes={volume.name: volume for volume in volumes},
             grace=spec.purge.grace,
             in_grace=tuple(lot for lot, _ in watched.in_grace(clock())),
             unsettled=watched.worth_waiting_for(clock()),
@@ -166,6 +179,16 @@ class ClusterState(ObjectCache):
                         f"the older policy {resource.name} covers {other.volumes.sub_path} of {claim.name}, so this "
                         "one runs no Job; delete one of them, or give each its own subPath"
                     )
+        for watched, bucket in self._sharing_a_bucket(spec):
+            is_another = (watched.namespace, watched.name) != (namespace, name)
+            if is_another and watched.policy and not (own and _age(own) < _age(watched.policy.resource)):
+                yield (
+                    f"the older policy {watched.namespace}/{watched.name} covers keys of {bucket.url}, so this one "
+                    "runs no Job; delete one of them, or give each a folder of its own"
+                )
+        for claim in claims:
+            if spec.volumes.bucket(claim.name):
+                yield f"a claim and a bucket are both named {claim.name}, so the policy runs no Job; rename the bucket"
 
 
 def _may_overlap(first: PolicySpec, second: PolicySpec) -> bool:
@@ -175,9 +198,9 @@ def _may_overlap(first: PolicySpec, second: PolicySpec) -> bool:
     return bool(ours.selector or theirs.selector or set(ours.claim_names).intersection(theirs.claim_names))
 
 
-def _age(policy: CachedResource) -> tuple[int, bool, str]:
+def _age(policy: CachedResource) -> tuple[int, bool, str, str]:
     """Sorts the oldest first. Creation times are whole seconds; within one, the policy that lost stays last."""
-    return policy.created, _has_lost(policy), policy.name
+    return policy.created, _has_lost(policy), policy.name, policy.namespace
 
 
 def _has_lost(policy: CachedResource) -> bool:

@@ -23,6 +23,7 @@ from lotkeeper.manifests.parsing import parse
 from lotkeeper.manifests.pin import PinSpec
 from lotkeeper.manifests.policy import PolicySpec
 from lotkeeper.manifests.status import LotStatus
+from lotkeeper.store.values import Replication
 
 _MOST_ARRIVALS = 1000
 _MOST_CHANGES_IN_A_MINUTE = 5
@@ -66,9 +67,11 @@ class WatchedPolicy:
         self.waiting: set[str] = set()
         self.leaving: set[str] = set()  # deleted, and held in force by our finalizer alone
         self.touched: set[str] = set()  # lots whose status or finalizer may be out of date
+        self.replication: dict[str, tuple[Lot, Replication]] = {}  # by the leader's last review, with the lot it judged
         self.needs_judging = False
         self.lots_are_due = asyncio.Event()
         self.pass_is_due = asyncio.Event()
+        self.review_is_due = asyncio.Event()
         self.changed_at = self.pins_changed_at = clock()
         self._departed: list[_Departure] = []
         self._arrivals: deque[_Arrival] = deque(maxlen=_MOST_ARRIVALS)
