@@ -5,6 +5,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from lotkeeper.answers.copies import CopyOverview
 from lotkeeper.answers.files import CopyList, Explanation, FolderSizes
 from lotkeeper.answers.holds import LockInfo, LockList, PinList, PinObjects, Released, TransferList
 from lotkeeper.answers.lots import CapacityInfo, LotHistory, LotInfo, LotList, LotNames, OwnerInfo, RoomInfo
@@ -15,7 +16,7 @@ from lotkeeper.clock import clock
 from lotkeeper.controller.rights import LOCK, REPORT, RUN
 from lotkeeper.errors import NotFound
 from lotkeeper.keeper.holds import locks
-from lotkeeper.keeper.queries import files, held, history, samples
+from lotkeeper.keeper.queries import copies, files, held, history, samples
 from lotkeeper.keeper.queries.pin_objects import pin_objects
 from lotkeeper.keeper.queries.why import explain
 from lotkeeper.keeper.runs import requests
@@ -64,6 +65,11 @@ class RecentRuns(Recent):
 class Days(Model):
     days: int = Field(default=0, ge=0, le=3650)
     """How much of the fill's history to give."""
+
+
+class OfLot(Model):
+    lot: Text | None = None
+    """Omitted: all that ask for copies."""
 
 
 class Page(Model):
@@ -204,6 +210,12 @@ def list_pins(call: Call, _: NoInput) -> PinList:
 def list_pin_objects(call: Call, given: PinFolder) -> PinObjects:
     """What a pin mounts or fetches, by the paths that its pods see, with each file's state."""
     return call.ask(pin_objects, call.names["pin"], given.path, given.after or "", recursive=given.recursive)
+
+
+@route("GET", "/copies", OfLot, CopyOverview)
+def list_copies(call: Call, given: OfLot) -> CopyOverview:
+    """The files that lack copies, and the copies that are under way."""
+    return call.ask(copies.overview, given.lot)
 
 
 @route("GET", "/transfers", NoInput, TransferList)

@@ -32,6 +32,7 @@ VERBS = {
     "pins": "List the pinned paths, or one pin's files as its pods see them.",
     "locks": "List the locks on files.",
     "transfers": "List the files that pins and locks fetch.",
+    "copies": "Show which files lack copies, and which are being copied. Exits 1 while any lack one.",
     "locate": "List the volumes that hold a file, by the inventory. Exits 1 if none does.",
     "du": "Show the size of a folder and of those in it, by the inventory.",
     "validate": "Compare the volumes with the inventory. Exits 1 on findings, unless it repairs them.",

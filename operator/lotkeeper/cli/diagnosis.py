@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from pydantic import Field
 
 from lotkeeper.answers.base import Answer
-from lotkeeper.cli.fixes import LOT_FIXES, PIN_FIXES, POLICY_FIXES, fix_for
+from lotkeeper.cli.fixes import COPY_FIXES, LOT_FIXES, PIN_FIXES, POLICY_FIXES, fix_for
 from lotkeeper.cli.options import TargetOptions
 from lotkeeper.cli.targets.choice import open_target
 from lotkeeper.cli.targets.cluster import ProxiedApi
@@ -17,7 +17,7 @@ from lotkeeper.manifests.status import Status
 
 _LOOK_AT_OPERATOR = "look at the operator: kubectl get pods -A -l app.kubernetes.io/name=lotkeeper"
 _ALARMS = {"Ready": "False"} | dict.fromkeys(("PurgeShortfall", "Overcommitted", "OrphansKept", "EntryProblem"), "True")
-_NO_FAULTS = ("Expired", "Measuring", "Fetching")
+_NO_FAULTS = ("Expired", "Measuring", "Fetching", "Scanning", "Copying", "BeingWritten")
 _MOST_LISTED = 10
 
 
@@ -131,13 +131,16 @@ def _members(plural: str, members: list[StoredObject], fixes: Mapping[str, str])
     faults = []
     for member in members:
         subject = f"{member.kind} {member.metadata.name}"
-        ready = _current_status(member).condition("Ready")
+        status = _current_status(member)
+        ready, replicated = status.condition("Ready"), status.condition("Replicated")
         if ready is None:
             faults.append(_failed(subject, "not judged yet", _LOOK_AT_OPERATOR))
         elif ready.status != "True" and ready.reason not in _NO_FAULTS:
             faults.append(_failed(subject, ready.message, fix_for(ready.reason, fixes)))
+        elif replicated and replicated.status == "False" and replicated.reason not in _NO_FAULTS:
+            faults.append(_failed(subject, replicated.message, fix_for(replicated.reason, COPY_FIXES)))
     yield from faults[:_MOST_LISTED]
     if len(faults) > _MOST_LISTED:
-        yield _failed(plural, f"{len(faults) - _MOST_LISTED} more are not ready", f"see `kubectl get {plural}`")
+        yield _failed(plural, f"{len(faults) - _MOST_LISTED} more have a fault", f"see `kubectl get {plural}`")
     elif members and not faults:
         yield _passed(plural, f"none of {len(members)} has a fault")

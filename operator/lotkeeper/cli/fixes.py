@@ -10,7 +10,13 @@ POLICY_FIXES = {
     "ClaimUnusable": "give the cache a ReadWriteOnce or ReadWriteMany claim with a filesystem",
     "CapacityNeeded": "set spec.volumes.capacity to the space that the cache may use",
     "WatermarksDoNotFit": "correct spec.watermarks",
-    "VolumeConflict": "delete one of the two policies, or give each its own subPath",
+    "VolumeConflict": "delete one of the two policies, or give each its own subPath or folder of the bucket",
+    "SameVolume": "take one of the two out of the policy, or remove .lotkeeper-volume/id from a clone",
+    "BucketDenied": "correct the bucket's Secret, and see that its key may list, read, write and delete there",
+    "BucketNotFound": "create the bucket, or correct its url in spec.volumes.buckets",
+    "BucketUnreachable": "check the server, the bucket's endpoint and region, and spec.sources; it is tried again",
+    "BucketVersioned": "use a bucket that has never had versioning",
+    "ConditionsIgnored": "upgrade the S3 server to a release that honours If-Match and If-None-Match",
     "FolderMissing": "create the folder, or correct spec.volumes.subPath",
     "PermissionDenied": "set spec.job.runAsUser and runAsGroup to the owner of the files",
     "JobCannotStart": "check its mounts, image, node and Pod Security: `kubectl describe pod -l lotkeeper.io/kind`",
@@ -60,6 +66,21 @@ PIN_FIXES = {
     "VolumeNotFound": "set spec.volume to one of the policy's bound claims, or omit it",
     "OverCap": "release other pins (see `lotkeeper pins`), or raise the lot's quota",
     "FetchFailed": "correct the file's source, size or checksum; `lotkeeper transfers` lists each file",
+}
+_SEE_THE_POLICY = "see the policy's condition Ready"
+COPY_FIXES = {
+    "OverQuota": "raise the lot's dedicated bytes or maxObjects, or lower spec.copies.min",
+    "NoRoom": "enlarge a volume, or add one",
+    "TooFewVolumes": "add a volume, or correct spec.copies.volumeSelector",
+    "VolumeAway": _SEE_THE_POLICY,
+    "ArchiveAway": _SEE_THE_POLICY,
+    "ArchiveFull": "have an administrator raise spec.copies.archive.quota, or evict files",
+    "Conflict": "remove the wrong copies, or use `lotkeeper evict --volume`; `lotkeeper locate` shows each copy",
+    "Corrupt": "run `lotkeeper validate --checksums --repair`; a corrupt last copy must be restored from a backup",
+    "Held": "release the pin or lock, or resume purges",
+    "CopyFailed": "`lotkeeper copies` lists each failure; it is tried again",
+    "Invalid": _SEE_THE_POLICY,
+    "VolumeConflict": _SEE_THE_POLICY,
 }
 
 

@@ -40,7 +40,9 @@ class TargetOptions:
     """Which cache a verb works on."""
 
     files: Files = None
-    root: Annotated[Path | None, typer.Option(metavar="DIR", help="With -f: the top folder of the volume.")] = None
+    root: Annotated[
+        str | None, typer.Option(metavar="DIR", help="With -f: the top folder of the volume, or a bucket's url.")
+    ] = None
     state: Annotated[Path | None, typer.Option(metavar="FILE", help="With --root: the SQLite file of its record.")] = (
         None
     )

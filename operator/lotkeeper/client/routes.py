@@ -9,6 +9,7 @@ from urllib.parse import quote
 from pydantic.alias_generators import to_camel
 
 from lotkeeper.answers.base import Answer
+from lotkeeper.answers.copies import CopyOverview
 from lotkeeper.answers.files import CopyList, Explanation, FolderSizes
 from lotkeeper.answers.holds import LockInfo, LockList, PinList, PinObjects, Released, TransferList
 from lotkeeper.answers.lots import CapacityInfo, LotHistory, LotInfo, LotList, LotNames, OwnerInfo, RoomInfo
@@ -102,6 +103,9 @@ class PolicyApi(ABC):
         self, pin: str, path: str = "/", *, recursive: bool = False, after: str | None = None
     ) -> PinObjects:
         return self._get(PinObjects, f"/pins/{_segment(pin)}/objects", path=path, recursive=recursive, after=after)
+
+    def list_copies(self, *, lot: str | None = None) -> CopyOverview:
+        return self._get(CopyOverview, "/copies", lot=lot)
 
     def list_transfers(self) -> TransferList:
         return self._get(TransferList, "/transfers")

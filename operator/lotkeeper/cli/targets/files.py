@@ -19,6 +19,7 @@ from lotkeeper.errors import UserError
 from lotkeeper.keeper.snapshot import AcceptedLots, Snapshot, Volume
 from lotkeeper.lots.paths import is_within, printable
 from lotkeeper.lots.usage import Ledger
+from lotkeeper.manifests.buckets import Bucket
 from lotkeeper.manifests.bundle import Bundle, Cache, Finding
 from lotkeeper.manifests.documents import Document, load
 from lotkeeper.protocol import Counted, GetOrder, Order, Progress, Reply, Request, RunKind, Task
@@ -62,20 +63,27 @@ class FilesTarget:
             kept = Document({"metadata": {"annotations": annotations}}) if annotations else bare
             self.cache.documents["Lot", name] = kept
         claims = self.cache.policy.volumes.claim_names
+        self._bucket = _bucket_at(options.root, self.cache.policy.volumes.buckets)
         self.volume = options.volume or (claims[0] if len(claims) == 1 else "local")
+        if self._bucket:
+            self.volume = self._bucket.name
+        elif options.root and self.cache.policy.volumes.bucket(self.volume):
+            raise UserError(f"--volume: {self.volume} is a bucket; give its url as --root, or name a claim")
 
     @cached_property
     def root(self) -> str:
         if self._options.root is None:
             raise UserError("this needs the volume's folder; add --root DIR")
-        if not self._options.root.is_dir():
+        if self._bucket:
+            return self._bucket.url
+        if not os.path.isdir(self._options.root):
             raise UserError(f"--root: {self._options.root} is not a folder; check that the volume is mounted there")
         return os.path.realpath(self._options.root)
 
     @cached_property
     def _state_file(self) -> Path:
         home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
-        file = self._options.state or Path(home, "lotkeeper", f"{_identity(self.root)}.sqlite")
+        file = self._options.state or Path(home, "lotkeeper", f"{_identity(self.root, self._bucket)}.sqlite")
         if self._options.root and is_within(os.path.realpath(file), self.root):
             raise UserError(f"the record {file} would be inside the cache; give another place with --state")
         return file
@@ -150,8 +158,19 @@ class _UnrecordedCoordinator:
         return cast(Reply, self.order if isinstance(request, GetOrder) else None)
 
 
-def _identity(root: str) -> str:
+def _bucket_at(root: str | None, buckets: list[Bucket]) -> Bucket | None:
+    if not root or not root.startswith("s3://"):
+        return None
+    for bucket in buckets:
+        if bucket.url.removesuffix("/") == root.removesuffix("/"):
+            return bucket
+    raise UserError(f"--root: the policy has no bucket with the url {printable(root)}; add it to spec.volumes.buckets")
+
+
+def _identity(root: str, bucket: Bucket | None) -> str:
     """A folder made anew at the same path is another cache, with another record."""
+    if bucket:
+        return hashlib.sha256(bucket.identity.encode()).hexdigest()[:16]
     generation = b""
     with suppress(OSError):
         descriptor = os.open(root, os.O_RDONLY)

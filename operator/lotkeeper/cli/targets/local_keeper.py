@@ -49,6 +49,7 @@ class LocalKeeper(PolicyApi):
             file.parent.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise UserError(f"cannot keep the record in {file.parent} ({error.strerror}); give --state FILE") from None
+        self._file = file
         self._database = Database(file)
         self._snapshot = snapshot
         self._cache = cache
@@ -104,7 +105,7 @@ class LocalKeeper(PolicyApi):
         return Scanned(usage.shown, {name: FillInfo.of(fill) for name, fill in usage.fills.items()})
 
     def run(self, root: str, action: RunAction, options: RunOptions, explain: str | None = None) -> RunInfo:
-        with _alone_on(root):
+        with _alone_on(root, self._file):
             asked = parse(requests.RunRequest, run_request(action, None, options))
             deletes = asked.action != "scan" and not (asked.dry_run or self._snapshot.policy.purge.dry_run)
             self._hold_pins(min(self._now, clock()) if deletes else self._now)
@@ -178,9 +179,13 @@ class _ProgressPrinter:
 
 
 @contextmanager
-def _alone_on(root: str) -> Iterator[None]:
+def _alone_on(root: str, record: Path) -> Iterator[None]:
+    """A bucket cannot be locked, so a file beside its record is."""
     try:
-        descriptor = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
+        if root.startswith("s3://"):
+            descriptor = os.open(f"{record}.lock", os.O_RDWR | os.O_CREAT, 0o666)
+        else:
+            descriptor = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
     except OSError as error:
         raise UserError(f"--root: cannot open {root} ({error.strerror}); run as its owner") from None
     try:

@@ -8,7 +8,6 @@ from lotkeeper.keeper.queries.common import MOST_LISTED, time_if_any
 from lotkeeper.keeper.runs.requests import require_inventory
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.paths import join
-from lotkeeper.protocol import bucket_of
 from lotkeeper.store import inventory
 from lotkeeper.store.database import Session
 
@@ -24,7 +23,7 @@ def locate(session: Session, snapshot: Snapshot, path: str) -> CopyList:
             checksum=row.checksum,
             modification_time=time_if_any(max(row.written_at, 0)),
         )
-        for row in inventory.copies(session, names, {path: bucket_of(path)})
+        for row in inventory.copies(session, names, path)
     ]
     return CopyList(path=path, copies=sorted(copies, key=lambda copy: copy.volume))
 

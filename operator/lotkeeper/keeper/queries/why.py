@@ -11,6 +11,7 @@ from lotkeeper.keeper.holds.rows import as_hold
 from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.usage.cache import PolicyUsage
+from lotkeeper.lots.copies import ONE_COPY
 from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.paths import CINFO, STATISTICS, entries_around, is_within, printable
 from lotkeeper.lots.protection import Hold, ObjectionKind
@@ -18,7 +19,7 @@ from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.stages import RULES, Stage
 from lotkeeper.lots.times import NEVER, format_second, rfc3339
 from lotkeeper.lots.violations import Cause
-from lotkeeper.protocol import SeenEntry, bucket_of
+from lotkeeper.protocol import SeenEntry
 from lotkeeper.store import holds, inventory, runs
 from lotkeeper.store import usage as stored_usage
 from lotkeeper.store.database import Session
@@ -60,6 +61,8 @@ def explain(
     protections = list(_protections(session, snapshot, found, path, at, facts))
     if entry and entry.stays and entry.stays.reason not in {cause.reason for cause in protections}:
         protections.append(entry.stays)
+    if (archive := snapshot.tree[lot].archive) and not snapshot.tree[lot].is_due(at):
+        protections.append(Cause("Archive", f"no pressure takes it from {archive}, nor elsewhere before it is there"))
     if guaranteed:
         protections.append(Cause("Guarantee", risk))
     return Explanation(
@@ -99,7 +102,7 @@ def _deletion_info(deletion: DeletionRow, run: RunRow, volume: str) -> DeletionI
 def _from_inventory(session: Session, snapshot: Snapshot, found: Records, path: str) -> FileFacts:
     if not snapshot.policy.inventory.enabled:
         return FileFacts()
-    copies = inventory.copies(session, [row.id for row in found.volumes.values()], {path: bucket_of(path)})
+    copies = inventory.copies(session, [row.id for row in found.volumes.values()], path)
     return FileFacts(bool(copies), min((copy.written_at for copy in copies), default=None))
 
 
@@ -185,5 +188,6 @@ def _guarantee(snapshot: Snapshot, usage: PolicyUsage, name: str, at: int) -> tu
         return False, f"{used}, but the policy's WithinDedicated stage may take the file once nothing else is left"
     text = f"{used}, and its own files are within what is theirs"
     if overages.owes(Stage.SPARE, name) and snapshot.policy.inventory.enabled and len(snapshot.volumes) > 1:
-        text += "; of several copies, only one is guaranteed"
+        least = (lot.copies or ONE_COPY).least
+        text += f"; of several copies, only {'one is' if least == 1 else f'{least} are'} guaranteed" if least else ""
     return True, text
