@@ -19,6 +19,7 @@ from tests.builders import eventually
 WEED = Path(sys.executable).with_name("weed")
 KEYS = {"AWS_ACCESS_KEY_ID": "AKIATESTREADER", "AWS_SECRET_ACCESS_KEY": "reader/s3cr3t+key"}
 _WRITER = ("AKIATESTWRITER", "writer-s3cr3t-key")
+WRITER_KEYS = dict(zip(KEYS, _WRITER, strict=True))
 _PORTS = [f"-{part}.port{kind}" for part in ("s3", "master", "volume", "filer") for kind in ("", ".grpc")]
 
 
@@ -32,7 +33,7 @@ IDENTITIES = json.dumps(
         "identities": [
             _identity("writer", _WRITER, "Admin", "Read", "List", "Write"),
             _identity("reader", list(KEYS.values()), "Read", "List"),
-            _identity("anonymous", None, "Read:public", "List:public"),
+            _identity("anonymous", None, "Read:public", "List:public", "Admin:open"),
         ]
     }
 )
@@ -51,7 +52,7 @@ def weed_arguments(folder, ports):
 class Buckets:
     """Writes to a server that is starting, or has started."""
 
-    def __init__(self, endpoint):
+    def __init__(self, endpoint, *, is_ready=False):
         self.endpoint = endpoint
         self.client = boto3.client(
             "s3",
@@ -61,12 +62,13 @@ class Buckets:
             aws_secret_access_key=_WRITER[1],
             config=Config(proxies={}, retries={"total_max_attempts": 1}, defaults_mode="legacy"),
         )
-        eventually(self._takes_writes, 120)
+        if not is_ready:
+            eventually(self._takes_writes, 120)
 
     def _takes_writes(self):
         try:
             present = {bucket["Name"] for bucket in self.client.list_buckets()["Buckets"]}
-            for bucket in {"cold", "public"} - present:
+            for bucket in {"cold", "public", "open"} - present:
                 self.client.create_bucket(Bucket=bucket)
             return self.client.put_object(Bucket="cold", Key="ready", Body=b"yes")
         except (BotoCoreError, ClientError):
@@ -78,6 +80,15 @@ class Buckets:
             puts = ({"Bucket": bucket, "Key": f"{prefix}/{name}", "Body": body} for name, body in contents.items())
             list(threads.map(lambda put: self.client.put_object(**put), puts))
         return f"s3://{bucket}/{prefix}"
+
+    def keys(self, prefix, bucket="cold"):
+        """Below the folder, without Lotkeeper's own."""
+        pages = self.client.get_paginator("list_objects_v2").paginate(Bucket=bucket, Prefix=f"{prefix}/")
+        keys = {found["Key"].removeprefix(f"{prefix}/") for page in pages for found in page.get("Contents", ())}
+        return {key for key in keys if not key.startswith(".lotkeeper-volume/")}
+
+    def read(self, key, bucket="cold"):
+        return self.client.get_object(Bucket=bucket, Key=key)["Body"].read()
 
 
 class S3(Buckets):

@@ -50,6 +50,7 @@ routes:
   GET /pins/{pin}/objects: $pin_objects
   GET /locks: '{locks: [{$hold}]}'
   GET /transfers: '{transfers: [{$transfer, holder: str, volume: str}]}'
+  GET /copies: '{lots: [], tasks: [], queued: int}'
   GET /lots/{lot}: $child
   GET /lots/{lot}/capacity: >-
     {lot: str, available: {dedicated: int, opportunistic: int, objects: null}, peak: {dedicated: int, opportunistic:
@@ -71,6 +72,11 @@ routes:
   GET /locks/{lock}: '{$hold, transfer: {$transfer}}'
   PUT /locks/{lock}: '{$hold, transfer: {$transfer}}'
   DELETE /locks/{lock}: '{}'
+copies:
+  short: >-
+    {lots: [{lot: str, replicated: bool, reason: str, message: str, shortFiles: {Copying: int}, examples: [{path: str,
+    reason: str, detail: str}], archivedBytes: null}], tasks: [{lot: str, path: str, purpose: str, source: str, volume:
+    str, state: str, size: int, message: str}], queued: int}
 verbs:
   scan: '{lots: {a: $usage, default: $usage, top: $usage}, volumes: {cache-0: $fill}}'
   tree: '{lots: $lots}'

@@ -13,9 +13,11 @@ from lotkeeper.store.database import Database
 from lotkeeper.store.schema import migrate
 from tests import origin
 from tests.builders import require
+from tests.gateway import Gateway
 from tests.postgresql import PostgreSQL, find_programs
 from tests.s3 import S3
 from tests.tools import Origin
+from tests.unit.bucket import BucketFolder
 from tests.unit.folder import Folder
 from tests.unit.stage import Stage
 from tests.xrootd import Servers
@@ -38,6 +40,22 @@ def postgresql():
 def s3():
     with closing(S3()) as server:
         yield server
+
+
+@pytest.fixture
+def gateway(s3):
+    with Gateway(s3.endpoint) as running:
+        yield running
+
+
+@pytest.fixture
+def bucket(s3):
+    return BucketFolder(s3)
+
+
+@pytest.fixture
+def gated_bucket(s3, gateway):
+    return BucketFolder(s3, gateway.endpoint, "open")
 
 
 @pytest.fixture

@@ -84,7 +84,12 @@ class Folder:
         return self.fill(f"{folder}/deep", size, age=age) | {f"{folder}/.lotkeeper-entry"}
 
     def files(self):
-        return {f"{folder}/{name}"[len(str(self.root)) :] for folder, _, names in os.walk(self.root) for name in names}
+        """Without its marker."""
+        found = {f"{folder}/{name}"[len(str(self.root)) :] for folder, _, names in os.walk(self.root) for name in names}
+        return found - {"/.lotkeeper-volume/id"}
+
+    def read(self, path):
+        return (self.root / path[1:]).read_bytes()
 
     def govern(self, *manifests):
         self.manifests.write_text(yaml.safe_dump_all(manifests))

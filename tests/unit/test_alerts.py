@@ -49,6 +49,8 @@ CASES = [
     ("LotkeeperVolumeStaysFull", {f"volume_used_bytes{{{VOLUME}}}": 90}),
     ("LotkeeperInodesStayFull", inodes(100, 90)),
     ("LotkeeperLotsRefused", {f'lots{{{POLICY},state="waiting"}}': 1}),
+    (None, {f'short_files{{{POLICY},reason="{reason}"}}': 5 for reason in ("Copying", "BeingWritten")}),
+    ("LotkeeperCopiesAreShort", {f'short_files{{{POLICY},reason="OverQuota"}}': 1}),
     ("LotkeeperCertificateExpires", certificate(5.1 * DAY, 6 * DAY)),
     ("LotkeeperCertificateExpires", certificate(80 * DAY, 90 * DAY)),
 ]

@@ -12,8 +12,9 @@ from lotkeeper.api.routing import POLICY_PREFIX, Call
 from lotkeeper.keeper.usage.cache import UsageCache
 from lotkeeper.manifests.parsing import parse
 from tests.builders import ROOT, lot, pin
+from tests.unit.copying import copying, mirrored
 from tests.unit.folder import blocks, cli, sized
-from tests.unit.stage import ADMINISTRATOR
+from tests.unit.stage import ADMINISTRATOR, TWO
 
 RELEASED = yaml.safe_load((ROOT / "tests/unit/answers.yaml").read_text())
 ORIGINS = {"allowedSources": ["file:///"], "origins": [{"path": "/a/remote", "url": "file:///a"}]}
@@ -71,7 +72,7 @@ def test_every_route_answers_as_it_was_released(stage_of):
     ask("GET", "/runs/{run}", validation, " of a validation")
     lock = {"lock": ask("POST", "/locks", path="/a/remote/008")["id"]}
     ask("POST", "/locks", {}, " without a fetch", path="/a/008")
-    for path in ("/lots", "/pins", "/locks", "/transfers"):
+    for path in ("/lots", "/pins", "/locks", "/transfers", "/copies"):
         ask("GET", path)
     ask("GET", "/pins/{pin}/objects", {"pin": "work"}, recursive=True)
     for path in ("/lots/{lot}", "/lots/{lot}/capacity", "/lots/{lot}/history"):
@@ -88,6 +89,15 @@ def test_every_route_answers_as_it_was_released(stage_of):
 
     assert {f"{route.method} {route.path.removeprefix(POLICY_PREFIX)}" for route in ROUTES} <= answers.keys()
     assert {title: shape(answer) for title, answer in answers.items()} == released("routes")
+
+
+def test_the_answer_about_short_files_is_as_it_was_released(stage_of):
+    stage = stage_of(copying(), mirrored(), volumes=TWO)
+    stage.come_to_rest()
+    stage.folder.write("/a/f"), stage.scan(), stage.review()
+    route = next(route for route in ROUTES if route.path == f"{POLICY_PREFIX}/copies")
+    call = Call(stage.database, UsageCache(), stage.snapshot, ADMINISTRATOR, {})
+    assert shape(asyncio.run(route.handle(call, parse(route.input, {})))) == released("copies")["short"]
 
 
 def test_every_verb_prints_json_as_it_was_released(folder):

@@ -115,7 +115,7 @@ NOT_PAST = "that lot is not past that limit"
     ],
 )
 def test_a_purge_is_stopped_before_it_takes_what_nothing_explains(full, monkeypatch, batches, cause):
-    monkeypatch.setattr("lotkeeper.keeper.inventory.copies.spare_among", lambda _, paths: set(paths))
+    monkeypatch.setattr("lotkeeper.keeper.inventory.spares.spare_among", lambda _, paths: set(paths))
     verdict = verdict_on(full(), *batches)
     assert (cause in verdict.stop, bool(verdict.stop), verdict.refused, verdict.outdated) == (True, bool(cause), [], [])
 
@@ -246,7 +246,7 @@ def test_so_are_the_objects_above_a_limit(full):
 def test_a_last_copy_is_not_spare(stage_of):
     unique = lot("a", paths=["/a"], counting="Unique")
     stage = stage_of(sized(2, low=0, inventory={"enabled": True}), unique, volumes=TWO)
-    stage.folder.fill("/a", 2), stage.folders[TWO[1]].fill("/a", 1)
+    stage.folder.fill("/a", 2), stage.folders[TWO[1]].fill("/a", 1), stage.compare_copies()
     assert verdict_on(stage, picks("/a", "Spare", 2)).refused == [1]
 
 
@@ -257,7 +257,7 @@ def test_a_spare_copy_lessens_the_need_and_not_its_lot(stage_of, in_one_batch, l
         lot("a", paths=["/a"], dedicated=blocks(3), counting="Unique"),
     )
     stage = stage_of(*manifests, volumes=TWO)
-    stage.folder.fill("/a", 4), stage.folders[TWO[1]].fill("/a", 2)
+    stage.folder.fill("/a", 4), stage.folders[TWO[1]].fill("/a", 2), stage.compare_copies()
     spares, rest = picks("/a", "Spare", 2), picks("/a", "OverDedicated", 2, first=2)
     change = (lambda: stage.govern(*manifests, lot("new"))) if lots_change else (lambda: None)
     verdict = verdict_on(stage, *([spares + rest] if in_one_batch else [spares, rest]), before_the_last=change)

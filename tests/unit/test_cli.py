@@ -14,6 +14,7 @@ import pytest
 from lotkeeper import Reason
 from lotkeeper.cli import fixes
 from lotkeeper.cli.app import VERBS
+from lotkeeper.keeper.review.reports import Shortage
 from lotkeeper.lots.model import Phase
 from tests.builders import ROOT, lot, require
 from tests.unit.folder import blocks, cli, sized
@@ -190,3 +191,4 @@ def test_doctor_has_a_fix_for_each_reason_in_the_manual():
     assert lots - fixes.LOT_FIXES.keys() <= set(Phase)
     assert pins - fixes.PIN_FIXES.keys() == {"Pinned", "Frozen", "Measuring", "Fetching", "Expired"}
     assert set(Reason) - fixes.LOT_FIXES.keys() == {Reason.PIN_NOT_FOUND}  # only a pod has that one
+    assert set(Shortage) - fixes.COPY_FIXES.keys() == {"Copying", "BeingWritten"}

@@ -64,6 +64,7 @@ def test_each_route_has_a_method_that_returns_its_model(stage_of):
     assert [pin.holder for pin in call("list_pins").pins] == ["work"]
     assert [each.path for each in call("list_pin_objects", "work", "/a").objects] == ["/a/009"]
     assert [transfer.state for transfer in call("list_transfers").transfers] == ["Done"]
+    assert call("list_copies").lots == []
     assert [copy.bytes for copy in call("locate", "/a/009").copies] == [BLOCK]
     assert call("get_folder_sizes", "/a").folders["/a/d"].objects == 1
     lock = call("add_lock", "/a/008", holder="reader", lease=5)

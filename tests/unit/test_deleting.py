@@ -304,7 +304,7 @@ def test_the_names_of_a_lot_that_is_emptied_free_their_file_once(stage_of, monke
 def test_a_unique_lots_other_files_go_after_its_spares(stage_of):
     unique = lot("a", paths=["/a"], dedicated=BLOCK, counting="Unique")
     stage = stage_of(sized(3, low=0, inventory={"enabled": True}), unique, lot("b", paths=["/b"]), volumes=TWO)
-    stage.folder.fill("/a", 3), stage.folders[TWO[1]].fill("/a", 1)
+    stage.folder.fill("/a", 3), stage.folders[TWO[1]].fill("/a", 1), stage.compare_copies()
     outcome = stage.purge(after={Counted: lambda: stage.scan(TWO[1])})
     assert outcome.taken == {"a": {"Spare": (BLOCK, 1), "OverDedicated": (blocks(2), 2)}}
 
@@ -319,8 +319,9 @@ def test_a_lot_that_counts_every_copy_has_no_spares(stage_of):
 def test_an_inventory_that_was_switched_off_makes_no_copy_spare(stage_of):
     unique = lot("a", paths=["/a"], dedicated="1Gi", counting="Unique")
     stage = stage_of(sized(3, low=0, inventory={"enabled": True}), unique, volumes=TWO)
-    for name, folder in stage.folders.items():
-        folder.fill("/a", 3), stage.scan(name)
+    for folder in stage.folders.values():
+        folder.fill("/a", 3)
+    stage.compare_copies()
     stage.govern(sized(3, low=0), unique)
     shutil.rmtree(stage.folders[TWO[1]].root / "a")
     assert stage.purge(after={Counted: lambda: stage.scan(TWO[1])}).taken == {}

@@ -246,19 +246,20 @@ def test_a_repair_takes_the_whole_entry_for_one_corrupt_file(stage_of):
     assert stage.folder.files() == kept
 
 
-def test_an_entry_is_spare_only_where_another_volume_has_all_of_it(database, tmp_path):
+def test_an_entry_is_spare_only_where_another_volume_has_the_same(database, tmp_path):
     unique = lot("a", paths=["/a"], dedicated=blocks(20), counting="Unique")
     stage = Stage(database, tmp_path, sized(10, low=0, inventory={"enabled": True}), unique, volumes=TWO)
     for folder in stage.folders.values():
         folder.entry("/a/both", 5)
         folder.entry("/a/half", 5)
     (stage.folders["cache-1"].root / "a/half/deep/003").unlink()
+    stage.compare_copies()
     first = stage.begin()
     stage.scan("cache-1")
     assert gone(stage.carry_out(first)) == ["/a/both/"]
     second = stage.begin(volume="cache-1")
     stage.scan()
-    assert gone(stage.carry_out(second, "cache-1")) == ["/a/half/"]
+    assert gone(stage.carry_out(second, "cache-1")) == []
 
 
 def test_the_inventory_forgets_the_files_of_an_entry_that_went(database, tmp_path):

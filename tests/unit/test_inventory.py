@@ -128,6 +128,8 @@ def copied(stage_of, layout="Files"):
         paths = folder.fill("/a", 2)
         for path in paths if layout == "XRootD" else ():
             folder.write(f"{path}.cinfo", 0)
+    if layout == "Files":
+        stage.compare_copies()
     return stage, stage.folders[TWO[1]]
 
 
@@ -148,17 +150,17 @@ def test_a_validation_does_not_make_the_inventory_fresh(stage_of):
 @pytest.mark.parametrize("change", ["removed", "longer", "sparser", "other content"])
 def test_a_copy_is_spare_only_while_the_other_is_as_good(stage_of, change, moment):
     stage, other = copied(stage_of, "XRootD" if change == "sparser" else "Files")
-    file, checksums = other.root / "a/000", change == "other content"
-    stage.carry_out(stage.begin(RunKind.VALIDATE, checksums=checksums, repair=True))
+    file = other.root / "a/000"
 
     def change_it():
         if change == "other content":
             rot(file)
+            stage.carry_out(stage.begin(RunKind.VALIDATE, TWO[1], checksums=True), TWO[1])
         elif change == "removed":
             file.unlink()
         else:
             os.truncate(file, 0), os.truncate(file, BLOCK + (change == "longer"))
-        stage.carry_out(stage.begin(RunKind.VALIDATE, TWO[1], checksums=checksums, repair=True), TWO[1])
+        stage.scan(TWO[1])
 
     outcome = stage.purge(before={Counted: lambda: stage.scan(TWO[1])} | {moment: change_it})
     assert (outcome.taken, min(stage.folder.files())) == ({"a": {"Spare": (BLOCK, 1)}}, "/a/000")

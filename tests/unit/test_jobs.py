@@ -125,6 +125,29 @@ def test_a_fetch_mounts_only_the_keys_that_it_needs_and_no_other_run_mounts_any(
     assert len(job_for(sources=sources)["spec"]["template"]["spec"]["volumes"]) == 3
 
 
+@pytest.mark.parametrize(
+    ("kind", "volume", "may_write", "secrets"),
+    [
+        (RunKind.SEND, "cache-0", [False], []),
+        (RunKind.PURGE, "cache-0", [True], []),
+        (RunKind.COPY, "cache-0", [True], ["cold-key", "warm-key"]),
+        (RunKind.SCAN, "cold", [], ["cold-key"]),
+        (RunKind.PURGE, "warm", [], ["warm-key"]),
+    ],
+)
+def test_a_job_gets_the_keys_of_only_the_buckets_that_it_may_use(stage_of, kind, volume, may_write, secrets):
+    place = {"endpoint": "https://s3", "capacity": "1Gi"}
+    buckets = [{"name": name, "url": f"s3://{name}", "secretName": f"{name}-key", **place} for name in ("cold", "warm")]
+    stage = stage_of(policy(volumes={"buckets": buckets}))
+    run, cache = stage.run_row(stage.begin(kind, volume)), find_cache_pod([], "data", NONE)
+    job = job_manifest(SETTINGS, "", stage.snapshot, stage.volume_row(volume), run, cache, one_node=False)
+    spec = job["spec"]["template"]["spec"]
+    mounts = [mount for mount in spec["containers"][0]["volumeMounts"] if mount["name"] == "cache"]
+    assert [not mount["readOnly"] for mount in mounts] == may_write
+    projected = [each["projected"]["sources"] for each in spec["volumes"] if each["name"] == "secrets"]
+    assert [source["secret"]["name"] for sources in projected for source in sources] == secrets
+
+
 def test_a_policy_gives_its_jobs_an_account_labels_and_annotations(job_for):
     labels, annotations = {"team": "a", "sidecar.istio.io/inject": "true"}, {"example.org/note": "any text"}
     job = job_for(serviceAccountName="cache", labels=labels, annotations=annotations)

@@ -249,4 +249,5 @@ def test_a_volume_in_the_middle_of_a_batch_makes_no_copy_spare(stage_of, monkeyp
     monkeypatch.setattr("lotkeeper.keeper.runs.lifecycle._WAIT_FOR_SILENT_RUNS", -SECOND)  # so the turn is lost
     unique = lot("a", paths=["/a"], dedicated="1Gi", counting="Unique")
     stage = scanned(stage_of, sized(3, low=0, inventory={"enabled": True}), unique, files=[{"/a": 3}, {"/a": 3}])
+    stage.compare_copies()
     assert purge_both(stage, "after") == [0, 3]

@@ -227,6 +227,7 @@ def test_under_unique_counting_spare_copies_go_first_and_one_copy_stays(database
     stage = Stage(database, tmp_path, sized(9, low=4, inventory={"enabled": True}), unique, volumes=TWO)
     for name, folder in stage.folders.items():
         folder.fill("/a/both", 6), folder.fill(f"/a/{name}", 1, age=9000), folder.fill("/junk", 2, age=9000)
+    stage.compare_copies()
     first = stage.purge(after={Counted: lambda: stage.scan(TWO[1])})
     second = stage.carry_out(stage.begin(volume=TWO[1]), TWO[1], after={Counted: stage.scan})
     assert first.taken == {"a": {"Spare": (blocks(5), 5)}}

@@ -184,7 +184,7 @@ def test_a_descendant_of_two_children_is_charged_once():
 
 
 def test_a_spare_copy_leaves_the_volume_and_not_the_lot():
-    overages = overages_of(lot("a", dedicated=5), a=(4, 2), elsewhere={"a": (3, 1)})
+    overages = overages_of(lot("a", dedicated=5, counting="Unique"), a=(4, 2), elsewhere={"a": (3, 1)})
     overages.remove("a", 1, 1, spare=True)
     assert (overages.here["a"], overages.over("a", "dedicated")) == (Stock(3, 1), 2)
     overages.remove("a", 1, 1)

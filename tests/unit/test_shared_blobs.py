@@ -312,6 +312,7 @@ def test_a_manifest_is_spare_only_with_its_blobs(stage_of, lacking, spare):
         Ollama(folder).add("a", 9000)
     if lacking:
         (stage.folders["cache-1"].root / lacking[1:]).unlink()
+    stage.compare_copies()
     run = stage.begin()
     stage.scan("cache-1")
     assert stage.carry_out(run).entries == spare

@@ -306,10 +306,10 @@ def test_keys_that_are_renewed_while_they_are_read_come_from_one_version(tmp_pat
     credential = parse(Credential, {"prefix": "https://origin.example", "secretName": "site", "paths": ["/"]})
     with monkeypatch.context() as patch:
         patch.setattr(Path, "read_text", read_and_renew)
-        assert access.secrets(credential, ("id", "key")) == {"id": "new-id", "key": "new-key"}
+        assert access.secrets(credential.secret_name, ("id", "key")) == {"id": "new-id", "key": "new-key"}
     write("newest")
     monkeypatch.setattr(time, "monotonic", lambda: math.inf)
-    assert access.secrets(credential, ("id", "key")) == {"id": "newest-id", "key": "newest-key"}
+    assert access.secrets(credential.secret_name, ("id", "key")) == {"id": "newest-id", "key": "newest-key"}
     assert access.without_secrets("old-id new-key") == "[secret] [secret]"
 
 
