@@ -79,9 +79,12 @@ GROUPS = {
         [f"volume.storage.posix:{function}" for function in ("open_as_it_is_now", "has_moved", "remove_if_empty")],
         ["deleting"],
     ),
+    "copies": Group(
+        ["keeper.inventory.spares", "keeper.runs.needed_copies", "volume.copying.old_copies"],
+        ["spare_copies", "archive", "changes_spread", "copied_entries", "inventory"],
+    ),
     "others": Group(
         [
-            "keeper.inventory.copies:spare_among",
             "keeper.inventory.copies:further_copies",
             "keeper.runs.transfers:allow_replacing",
             "volume.purging.repair:_pick",

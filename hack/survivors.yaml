@@ -138,8 +138,3 @@ folders:
     - "volume.storage.posix.PosixStorage._has_moved: return True"
   Only an emptied btrfs subvolume reaches it. That stays either way, and is only counted as one inode freed:
     - "volume.storage.posix.PosixStorage.remove_if_empty: return True"
-others:
-  It changes which paths are looked up, and each is still judged by this volume's own entry:
-    - "keeper.inventory.copies.spare_among: entries = [copy.path for copy in copies if copy.volume_id != tx.volume.id and copy.entry]"
-    - "keeper.inventory.copies.spare_among: entries = [copy.path for copy in copies if copy.volume_id == tx.volume.id or copy.entry]"
-    - "keeper.inventory.copies.spare_among: return spares | _spare_entries(tx, volume_ids, entries) if (entries) or True else spares"

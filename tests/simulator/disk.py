@@ -42,7 +42,7 @@ class Disk:
             folder = pending.pop()
             self.folders.append(folder or "/")
             own, names = os.lstat(f"{self.root}{folder}"), sorted(os.listdir(f"{self.root}{folder}"))
-            for name in names:
+            for name in (name for name in names if name != ".lotkeeper-volume"):
                 seen = self._stat(f"{folder}/{name}")
                 shapes.setdefault(own.st_ino, []).append((name, seen.st_ino))
                 shapes.setdefault(seen.st_ino, []).append((own.st_ino, name))

@@ -13,6 +13,7 @@ from hypothesis.stateful import run_state_machine_as_test
 from lotkeeper.store.database import Database
 from lotkeeper.store.schema import migrate
 from tests.builders import require
+from tests.simulator.copies.machine import CopySimulation
 from tests.simulator.machine import Simulation
 
 FIRST_SEED = int(os.environ.get("SEED") or 0)
@@ -31,8 +32,8 @@ SETTINGS = settings(
 
 
 @pytest.mark.timeout(MINUTES * 60 + 900)
-@pytest.mark.parametrize("process", range(PROCESSES))
-def test_the_promises_hold_under_any_order_of_events(process):
+@pytest.mark.parametrize(("machine", "process"), [*itertools.product([Simulation, CopySimulation], range(PROCESSES))])
+def test_the_promises_hold_under_any_order_of_events(machine, process):
     require(os.path.isdir("/proc/self/fd") and os.path.isdir("/dev/shm"), "Linux")
     end, simulations = time.monotonic() + MINUTES * 60, itertools.count()
     with tempfile.TemporaryDirectory(dir="/dev/shm") as scratch:
@@ -40,7 +41,7 @@ def test_the_promises_hold_under_any_order_of_events(process):
 
         def simulation():
             next(simulations)
-            return Simulation(database, scratch)
+            return machine(database, scratch)
 
         for number in itertools.count(FIRST_SEED + process, PROCESSES):
             print(f"SEED={number}")

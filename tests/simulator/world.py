@@ -14,6 +14,7 @@ from lotkeeper.keeper.coordinator import RunCoordinator
 from lotkeeper.keeper.holds import locks
 from lotkeeper.keeper.holds.pins import Pin
 from lotkeeper.keeper.queries.why import explain
+from lotkeeper.keeper.review.reviewer import Reviewer
 from lotkeeper.keeper.runs import lifecycle, requests
 from lotkeeper.keeper.runs.lifecycle import RunState
 from lotkeeper.keeper.scheduler import Scheduler
@@ -95,6 +96,12 @@ def _holds_despite(changed, detail):
     return not frozen or changed < parse_time(frozen[1])
 
 
+def empty_tables(database):
+    with database.write() as session:
+        for table in reversed(Base.metadata.sorted_tables):
+            session.execute(table.delete())
+
+
 class World:
     def __init__(self, database, scratch, volumes, rules):
         self.database, self.clock, self.oracle = database, Clock(), Oracle(volumes)
@@ -154,9 +161,7 @@ class World:
         records.register(self.database, self.snapshot, self.clock.now)
 
     def lose_database(self):
-        with self.database.write() as session:
-            for table in reversed(Base.metadata.sorted_tables):
-                session.execute(table.delete())
+        empty_tables(self.database)
         self.epoch += 1
         self._locks, self._ready_pins, self._seen, self._failures = {}, {}, set(), {}
         self._running_pods = {}
@@ -165,7 +170,7 @@ class World:
 
     def restart_operator(self):
         self._usage_cache = UsageCache()
-        self._scheduler = Scheduler(self.database, self._usage_cache)
+        self._scheduler, self._reviewer = Scheduler(self.database, self._usage_cache), Reviewer(self.database)
 
     def look(self):
         for name, disk in self.disks.items():
@@ -174,6 +179,7 @@ class World:
 
     def run_pass(self):
         self.clock.tick()
+        self._reviewer.review(self.snapshot, self.clock.now)
         self.last_pass = done = self._scheduler.run_pass(
             self.snapshot, list(self.pins.values()), self._failures, self.clock.now
         )
