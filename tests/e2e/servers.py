@@ -9,7 +9,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from lotkeeper.kube import x509
-from tests import origin, s3
+from tests import gateway, origin, s3
 from tests.builders import eventually
 from tests.e2e import nodes
 from tests.e2e.cluster import api
@@ -67,6 +67,18 @@ def start_s3(space):
     arguments = [*s3.weed_arguments("/tmp", range(8333, 8341)), "-s3.ip.bind=0.0.0.0"]
     script = 'cd /tmp; echo "$IDENTITIES" >identities.json; exec /cache/weed "$@"'
     serve(space, "s3", 8333, pod_spec(["sh", "-ec", script, "sh", *arguments], "programs"), IDENTITIES=s3.IDENTITIES)
+
+
+def start_gateway(space, name, *ignoring):
+    """tests/gateway.py at http://NAME:8333, before the bucket `open`."""
+    command = ["python3", "-c", Path(gateway.__file__).read_text(), "s3:8333", "8333", *ignoring]
+    return serve(space, name, 8333, pod_spec(command))
+
+
+def bucket(space, folder, name="cold", server="s3", **fields):
+    """As a policy names it. The Secret is for the test to create."""
+    place = {"url": f"s3://{folder}", "endpoint": f"http://{server}.{space.name}:8333"}
+    return {"name": name, **place, "secretName": "s3", "capacity": "1Gi", **fields}
 
 
 @contextmanager

@@ -244,7 +244,7 @@ class Space:
         return self.fill(folder, count, size, age, pod="source")
 
     def files(self, pod="cache-0"):
-        return set(self.python(LIST, pod=pod).split())
+        return set(self.python(LIST, pod=pod).split()) - {"/.lotkeeper-volume/id"}
 
     def jobs(self, kind):
         return api("GET", f"/apis/batch/v1/namespaces/{self.name}/jobs?labelSelector=lotkeeper.io/kind={kind}")["items"]
@@ -282,8 +282,8 @@ class Space:
         """Oldest first."""
         return [run for run in reversed(self.ask("/runs", policy=policy, limit=1000)["runs"]) if run["kind"] == "purge"]
 
-    def scan(self):
-        numbers = self.ask("/runs", {"action": "scan"})["runs"]
+    def scan(self, **fields):
+        numbers = self.ask("/runs", {"action": "scan", **fields})["runs"]
         eventually(lambda: all(self.ask(f"/runs/{number}")["state"] == "Succeeded" for number in numbers))
 
     def authority_file(self, folder):

@@ -6,7 +6,9 @@ from tests.builders import ROOT
 from tests.e2e import cluster
 
 
-@pytest.mark.parametrize("paths", ["basic", "xrootd/lots.yaml", "flux/lots", "argocd/lots argocd/health.yaml"])
+@pytest.mark.parametrize(
+    "paths", ["basic", "copies", "xrootd/lots.yaml", "flux/lots", "argocd/lots argocd/health.yaml"]
+)
 def test_an_example_is_accepted(space, paths):
     applied = space.kubectl("apply", *(f"--filename={ROOT}/examples/{path}" for path in paths.split()))
     assert "PodSecurity" not in applied.stderr

@@ -46,6 +46,7 @@ def test_two_volumes_purging_at_once_keep_one_copy(space):
     settings = {"volumes": BOTH | {"capacity": "10Mi"}, "inventory": INVENTORY, "watermarks": {"low": "20%"}}
     space.settle(quick_policy(purge={"suspend": True}, **settings), data)
     eventually(lambda: space.status("Lot", "data")["used"] == "10Mi")
+    eventually(lambda: all(copy["checksum"] for path in files for copy in space.ask("/locate", path=path)["copies"]))
     assert [copy["volume"] for copy in space.as_json("locate", "/data/000003")["copies"]] == BOTH["claimNames"]
 
     space.apply(quick_policy(**settings))
