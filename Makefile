@@ -55,6 +55,8 @@ bench: $(COMPILED) $(DISKUS)
 	$(BIN)/python -m benchmarks.slow
 	$(BIN)/python -m benchmarks.fetch
 	$(BIN)/python -m benchmarks.s3
+	$(BIN)/python -m benchmarks.copies
+	$(BIN)/python -m benchmarks.review
 
 cluster-demo: $(READY)
 	hack/with-cluster.sh $(BIN)/python -m hack.cluster_demo
