@@ -22,6 +22,7 @@ from lotkeeper.lots.view import Mount
 from lotkeeper.lots.violations import Cause
 
 VERSION = 8
+SHA256 = "sha256:"  # how the checksums begin that copies are compared by
 # A run deletes only this long after it asked to. The coordinator allows a margin before it takes the batch for over.
 BATCH_SECONDS = 20
 BUCKETS = 2**16

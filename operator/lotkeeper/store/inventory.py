@@ -10,7 +10,7 @@ from sqlalchemy.orm import InstrumentedAttribute, Session
 
 from lotkeeper.lots.paths import join
 from lotkeeper.lots.versions import Version
-from lotkeeper.protocol import Item, Listed, bucket_of
+from lotkeeper.protocol import SHA256, Item, Listed, bucket_of
 from lotkeeper.store.bulk import insert_rows
 from lotkeeper.store.columns import path_bytes
 from lotkeeper.store.models import BucketRow, FileRow, FindingRow
@@ -47,7 +47,7 @@ class Stored(NamedTuple):
     @property
     def sha256(self) -> str | None:
         """A pin's checksum may be one that proves nothing."""
-        return self.checksum if self.checksum and self.checksum.startswith("sha256:") else None
+        return self.checksum if self.checksum and self.checksum.startswith(SHA256) else None
 
     @property
     def lineage(self) -> Version:

@@ -7,7 +7,7 @@ from sqlalchemy import ColumnElement, and_, bindparam, case, delete, exists, fal
 from sqlalchemy.orm import Session
 
 from lotkeeper.lots.versions import Version
-from lotkeeper.protocol import BUCKETS, bucket_of
+from lotkeeper.protocol import BUCKETS, SHA256, bucket_of
 from lotkeeper.store.bulk import insert_rows
 from lotkeeper.store.columns import path_bytes
 from lotkeeper.store.models import CopyTaskRow, EvictionRow, FileRow, ReplicationRow, VolumeRow
@@ -17,7 +17,7 @@ _MOST_STARTS = 200
 _MOST_NEEDS = 50
 _PATHS_AT_ONCE = 5000
 _ROWS_IN_A_SLICE = 2000
-_SHA256_LENGTH = len("sha256:") + 64
+_SHA256_LENGTH = len(SHA256) + 64
 
 
 class CopyNeed(NamedTuple):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from lotkeeper.lots.copies import size_of_copy
 from lotkeeper.lots.paths import is_entry_folder, join, split
-from lotkeeper.protocol import Item, path_number
+from lotkeeper.protocol import SHA256, Item, path_number
 from lotkeeper.volume.folder_files import stat_at
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.run import VolumeRun
@@ -104,18 +104,22 @@ def link_content(text: str) -> bytes:
     return b"\0symlink\0" + text.encode(errors="surrogateescape")
 
 
+def spelled(digest: "hashlib._Hash") -> str:
+    return SHA256 + digest.hexdigest()
+
+
 def checksum_of_part(run: VolumeRun, path: str, found: Stat) -> str:
     digest = hashlib.sha256()
     for piece in pieces_of(run.cache, path, found):
         digest.update(piece)
         run.progress("computing checksums")
-    return f"sha256:{digest.hexdigest()}"
+    return spelled(digest)
 
 
 def checksum_of_entry(checksums: dict[str, str]) -> str:
     """From those of its files, links and blobs, by path."""
     text = "".join(f"{path}\0{checksums[path]}\0" for path in sorted(checksums))
-    return f"sha256:{hashlib.sha256(text.encode(errors='surrogateescape')).hexdigest()}"
+    return spelled(hashlib.sha256(text.encode(errors="surrogateescape")))
 
 
 def read_checksum_of_entry(run: VolumeRun, stats: dict[str, Stat]) -> str:

@@ -4,7 +4,7 @@ from lotkeeper.keeper.inventory import validation
 from lotkeeper.keeper.inventory.lineage import shared_lineages
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.lots.paths import is_entry_folder
-from lotkeeper.protocol import CompareBuckets, Identify, Listed, MergeBuckets, RunKind, bucket_of
+from lotkeeper.protocol import SHA256, CompareBuckets, Identify, Listed, MergeBuckets, RunKind, bucket_of
 from lotkeeper.store import copy_tasks, inventory, replication
 from lotkeeper.store.inventory import NewRow, Stored
 
@@ -83,7 +83,7 @@ def _replace_rows(
     for old, file in changed:
         if _has_same_content(old, file):
             damage = 0 if file.checksum else old.damage
-            is_better = file.checksum and (not old.sha256 or file.checksum.startswith("sha256:"))
+            is_better = file.checksum and (not old.sha256 or file.checksum.startswith(SHA256))
             checksum = file.checksum if is_better else old.checksum
             rows.append(NewRow(file._replace(checksum=checksum), old.revision, old.version, damage))
         else:
