@@ -35,6 +35,10 @@ def stat_of_object(found: ObjectInfo) -> Stat:
     return _stat(IndexNode(0, "", False, *found, 0, 0))
 
 
+def overwritten(path: str) -> OSError:
+    return OSError(errno.ESTALE, "It was overwritten since it was seen", path)
+
+
 def _unsupported(name: str) -> OSError:
     return OSError(errno.EOPNOTSUPP, "A bucket cannot do that", name)
 
@@ -108,7 +112,7 @@ class BucketFolder(Folder):
         try:
             opened = self._contents.store.get(node.key, node.etag)
         except Changed:
-            raise OSError(errno.ESTALE, "It was overwritten since it was listed", path) from None
+            raise overwritten(path) from None
         return OpenFile(opened.stream, _stat(node), opened.metadata)
 
     def open_to_write(self, name: str, offset: int) -> AbstractContextManager[BinaryIO]:

@@ -39,6 +39,11 @@ class ObjectStore(ABC):
     @abstractmethod
     def get(self, key: str, etag: str) -> OpenObject: ...
 
+    def get_latest(self, key: str) -> tuple[ObjectInfo, OpenObject]:
+        """Whichever version is there."""
+        found, _ = self.head(key)
+        return found, self.get(key, found.etag)
+
     @abstractmethod
     def put(self, key: str, body: bytes, etag: str, metadata: Metadata) -> str:
         """Returns the new ETag."""

@@ -70,16 +70,24 @@ class S3Store(ObjectStore):
 
     def head(self, key: str) -> tuple[ObjectInfo, Metadata]:
         response = self._checked(self._connection.request("HEAD", self.prefix + key))
-        headers = response.headers
-        try:
-            second = int(parsedate_to_datetime(headers["Last-Modified"]).timestamp())
-            return ObjectInfo(key, int(headers["Content-Length"]), second, _quoted(headers["ETag"])), _told(response)
-        except (KeyError, ValueError):
-            raise OSError(errno.ENOENT, "it is no object") from None  # but a folder, on a server that has such
+        if not (found := _described(key, response)):
+            raise OSError(errno.ENOENT, "it is no object")  # but a folder, on a server that has such
+        return found, _told(response)
+
+    def _get(self, key: str, conditions: dict[str, str]) -> BaseHTTPResponse:
+        headers = {"Accept-Encoding": "identity"} | conditions
+        return self._checked(self._connection.request("GET", self.prefix + key, headers=headers, streams=True))
+
+    def get_latest(self, key: str) -> tuple[ObjectInfo, OpenObject]:
+        """In one request, unless a proxy has dropped the length from the answer."""
+        response = self._get(key, {})
+        if found := _described(key, response):
+            return found, OpenObject(cast(BinaryIO, _Body(response)), _told(response))
+        response.close()
+        return super().get_latest(key)
 
     def get(self, key: str, etag: str) -> OpenObject:
-        headers = {"If-Match": etag, "Accept-Encoding": "identity"}
-        response = self._checked(self._connection.request("GET", self.prefix + key, headers=headers, streams=True))
+        response = self._get(key, {"If-Match": etag})
         if _quoted(response.headers.get("ETag", etag)) != etag:
             response.close()
             raise Changed
@@ -181,6 +189,15 @@ class _Body(io.RawIOBase):
             self._response.close()
         self._response.release_conn()
         super().close()
+
+
+def _described(key: str, response: BaseHTTPResponse) -> ObjectInfo | None:
+    headers = response.headers
+    try:
+        second = int(parsedate_to_datetime(headers["Last-Modified"]).timestamp())
+        return ObjectInfo(key, int(headers["Content-Length"]), second, _quoted(headers["ETag"]))
+    except (KeyError, ValueError):
+        return None
 
 
 @lru_cache(maxsize=4096)

@@ -11,10 +11,11 @@ from lotkeeper.manifests.policy import PolicySpec
 from lotkeeper.protocol import VolumeFault
 from lotkeeper.volume.buckets.checks import check_is_unversioned
 from lotkeeper.volume.buckets.contents import BucketContents, not_found
-from lotkeeper.volume.buckets.folder import BucketFolder
+from lotkeeper.volume.buckets.folder import BucketFolder, overwritten, stat_of_object
+from lotkeeper.volume.buckets.keys import key_of
 from lotkeeper.volume.buckets.s3 import S3Store
 from lotkeeper.volume.network import Network
-from lotkeeper.volume.storage.base import Storage
+from lotkeeper.volume.storage.base import Changed, OpenFile, Storage
 from lotkeeper.volume.storage.pool import MOST_REQUESTS, RequestPool
 
 
@@ -34,6 +35,15 @@ class BucketStorage(Storage):
     def open_as_it_is_now(self, path: str) -> BucketFolder:
         """No folder of a bucket is ever moved."""
         return self.open(path)
+
+    def open_file(self, path: str) -> OpenFile:
+        if (key := key_of(path)) is None:
+            raise not_found(path)
+        try:
+            found, opened = self.contents.store.get_latest(key)
+        except Changed:
+            raise overwritten(path) from None
+        return OpenFile(opened.stream, stat_of_object(found), opened.metadata)
 
     def look_again(self, path: str, *, below: bool) -> None:
         self.contents.list_again(path, below=below)

@@ -11,6 +11,7 @@ from contextlib import AbstractContextManager, suppress
 from typing import BinaryIO, NamedTuple
 
 from lotkeeper.lots.fill import Disk
+from lotkeeper.lots.paths import split
 from lotkeeper.volume.storage.pool import RequestPool
 
 # The errors which mean that there is no such folder or file in the cache any more.
@@ -157,6 +158,11 @@ class Storage(ABC):
     @abstractmethod
     def open_as_it_is_now(self, path: str) -> Folder:
         """For deleting: the files of a folder that was moved may be another lot's."""
+
+    def open_file(self, path: str) -> OpenFile:
+        """To read it as it is now."""
+        folder, name = split(path)
+        return self.open_as_it_is_now(folder).open_to_read(name)
 
     def look_again(self, path: str, *, below: bool) -> None:
         """At a folder, and with `below` at all that is in it. Only a bucket goes by what it has seen before."""
