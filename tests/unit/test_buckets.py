@@ -160,6 +160,24 @@ def test_one_object_that_may_not_be_deleted_does_not_stop_the_rest(stage_of, gat
     assert "the bucket's key could not delete /due/locked/000" in outcome.message
 
 
+@pytest.mark.parametrize(("seconds_to_answer", "fault"), [(0, ""), (7, "BucketUnreachable")])
+def test_a_delete_is_sent_again_only_while_its_batch_cannot_be_over(
+    stage_of, gateway, gated_bucket, seconds_to_answer, fault
+):
+    files = gated_bucket.write("/due/f")
+    refusals = [503]
+
+    def refuse_once(method, path):
+        if method == "DELETE" and "/due/" in path and refusals:
+            time.sleep(seconds_to_answer)
+            return refusals.pop()
+        return None
+
+    gateway.on_request = refuse_once
+    assert purge(stage_of(on(gated_bucket), DUE, volumes=())).fault == fault
+    assert gated_bucket.files() == (files if fault else set())
+
+
 def test_odd_keys_stay_keys_and_count_for_the_lot_that_they_start_in(stage_of, gated_bucket):
     odd = gated_bucket.write("/due/a//b", "/due/../safe/x", "/due/./y", "/due/..", "/due/f", "/due/f/g", "/due/\x01\n")
     staying = gated_bucket.write("/safe/x", "/safe/../due/z", "/../due/z", "//due/z")

@@ -10,7 +10,8 @@ from pathlib import Path
 from lotkeeper.volume.buckets.objects import ObjectInfo, ObjectStore, OpenObject
 from lotkeeper.volume.storage.base import Changed
 from tests.simulator.disk import Disk
-from tests.simulator.oracle import BLOCK
+from tests.simulator.oracle import BATCH_TIME, BLOCK
+from tests.simulator.runs import Killed
 
 OWN = "/.lotkeeper-volume/"
 
@@ -144,6 +145,13 @@ class Bucket(MemoryStore):
             run.pause(moment)
         return run
 
+    def _send(self, key, moment):
+        """A request that is held up until its batch has lapsed times out, and its run ends."""
+        sent, run = self._clock.now, self._pause(key, moment)
+        if run.batch and sent <= run.batch.at + BATCH_TIME + 1000 < self._clock.now:
+            raise Killed
+        return run
+
     def pages(self, prefix, **options):
         if options.get("most") != 1:
             self._pause(prefix, "walking")
@@ -154,13 +162,13 @@ class Bucket(MemoryStore):
         return super().get(key, etag)
 
     def put(self, key, body, etag, metadata):
-        run = self._pause(key, "copying")
+        run = self._send(key, "copying")
         self._check(key, etag)
         with run.world.putting(run, f"/{key}", body):
             return self.store(key, body, metadata)
 
     def delete(self, key, etag):
-        run = self._pause(key, "deleting")
+        run = self._send(key, "deleting")
         self._check(key, etag, is_needed=True)
         with run.world.removal(run, f"/{key}"):
             del self.objects[key]

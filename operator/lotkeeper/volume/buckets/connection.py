@@ -1,6 +1,7 @@
 """Signed requests to one bucket. botocore signs them; its client would take longer than the server does."""
 
 import errno
+import math
 import ssl
 import time
 from collections.abc import Mapping
@@ -23,6 +24,11 @@ from lotkeeper.volume.network import TIMEOUT_SECONDS, TRUST_ITS_CA, WORTH_RETRYI
 from lotkeeper.volume.storage.pool import MOST_REQUESTS
 
 _PAUSES = (0, 0.2, 1, 3)  # the seconds before each attempt
+_TIMEOUT = urllib3.Timeout(connect=TIMEOUT_SECONDS, read=TIMEOUT_SECONDS)
+# A request that deletes or replaces must not set out after its batch is over. These add up to less than the margin that
+# the keeper allows for that (keeper/runs/batches.py).
+_REPEATS_DELETING_FOR_SECONDS = 6
+_DELETING_TIMEOUT = urllib3.Timeout(connect=3, read=TIMEOUT_SECONDS)
 _LONGEST_ERROR = 2**16
 
 
@@ -72,11 +78,16 @@ class BucketConnection:
         if query:
             target += "?" + "&".join(f"{name}={quote(value, safe='')}" for name, value in query.items())
         trouble = ""
+        deletes = method != "GET" and "If-Match" in (headers or {})
+        last_start = time.monotonic() + (_REPEATS_DELETING_FOR_SECONDS if deletes else math.inf)
+        timeout = _DELETING_TIMEOUT if deletes else _TIMEOUT
         for pause in _PAUSES:
+            if time.monotonic() + pause > last_start:
+                break
             if pause:
                 time.sleep(pause)
             try:
-                response = self._send(method, target, headers or {}, body, streams=streams)
+                response = self._send(method, target, headers or {}, body, timeout, streams=streams)
                 answer = self._answer(response, streams=streams)._replace(was_repeated=bool(trouble))
             except (urllib3.exceptions.HTTPError, OSError) as error:
                 if isinstance(cause := next(iter(error.args), None), ssl.SSLCertVerificationError):
@@ -89,7 +100,14 @@ class BucketConnection:
         raise self.unreachable(trouble or "does not answer", "check the server")
 
     def _send(
-        self, method: str, target: str, headers: Mapping[str, str], body: bytes | None, *, streams: bool
+        self,
+        method: str,
+        target: str,
+        headers: Mapping[str, str],
+        body: bytes | None,
+        timeout: urllib3.Timeout,
+        *,
+        streams: bool,
     ) -> BaseHTTPResponse:
         values = self._network.secrets(self.bucket.secret_name, (ACCESS_KEY, SECRET_KEY), (SESSION_TOKEN,))
         keys = Credentials(values[ACCESS_KEY], values[SECRET_KEY], values[SESSION_TOKEN] or None)
@@ -104,7 +122,7 @@ class BucketConnection:
             retries=False,
             redirect=False,
             assert_same_host=False,
-            timeout=TIMEOUT_SECONDS,
+            timeout=timeout,
             preload_content=not streams,
             decode_content=False,
         )
