@@ -31,6 +31,7 @@ class Gateway(ThreadingHTTPServer):
         self.behind, self.ignoring = behind.removeprefix("http://"), set(ignoring)
         self.endpoint = f"http://127.0.0.1:{self.server_port}"
         self.on_request = lambda method, path: None  # it may return a status to answer with
+        self.streams = False  # whether an object comes without its length
 
     def __enter__(self):
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
@@ -67,6 +68,8 @@ class _Handler(BaseHTTPRequestHandler):
             for segment, stand_in in _STAND_INS.items():
                 body = re.sub(stand_in.replace("~", "(~|%7E)").encode(), segment.encode(), body)
             told["Content-Length"] = len(body)
+        if self.server.streams and self.command == "GET":
+            told.pop("Content-Length", None)
         self.send_response_only(answer.status)
         for name in told.keys() - {"Transfer-Encoding"}:
             self.send_header(name, told[name])

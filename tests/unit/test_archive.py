@@ -9,7 +9,7 @@ from lotkeeper.protocol import Confirm, Counted, NoteCopies
 from lotkeeper.volume.copying import bucket as writing
 from tests.builders import from_now, lot, pin
 from tests.unit.bucket import BucketFolder
-from tests.unit.copying import SOON, copying, holders, listed, once, rewrite, stages_of, state
+from tests.unit.copying import SOON, copying, holders, listed, mirrored, once, rewrite, stages_of, state
 from tests.unit.folder import BLOCK, blocks
 from tests.unit.stage import TWO, Stage, die
 
@@ -196,6 +196,14 @@ def test_odd_keys_never_leave_their_lots_path_on_a_claim(stage_of, gated_bucket)
     on_disk = {b"/a/b/\xff/c", b"/a/\xff../x", b"/a/\xff../\xff../y", b"/a/\xff./z"}
     assert set(map(os.fsencode, stage.folder.files())) == on_disk
     assert sorted(os.listdir(stage.folder.root)) == [".lotkeeper-volume", "a"]
+
+
+def test_objects_are_copied_through_a_proxy_that_drops_their_length(stage_of, gateway, gated_bucket):
+    gateway.streams = True
+    files = gated_bucket.fill("/a", 2)
+    stage = stage_of(copying(buckets=[gated_bucket.volume()]), mirrored())
+    stage.come_to_rest(SOON)
+    assert (stage.folder.files(), state(stage)) == (files, "Replicated")
 
 
 def test_an_entry_gets_its_marker_last_and_one_that_was_cut_off_is_begun_anew(

@@ -215,6 +215,32 @@ def test_a_copy_that_fails_says_why_and_is_tried_again_later(stage_of):
     assert state(stage) == "Replicated"
 
 
+@pytest.mark.parametrize("spoil", [rot, rewrite])
+def test_a_file_that_fails_does_not_fail_those_that_were_asked_for_with_it(stage_of, spoil):
+    stage = replicated(stage_of)
+    files = stage.folder.fill("/a", 5)
+    stage.come_to_rest()
+    shutil.rmtree(stage.folders[TWO[1]].root / "a"), stage.scan(TWO[1]), spoil(stage.folder, "/a/002")
+    runs = {stage.begin(RunKind.SEND): TWO[0], stage.begin(RunKind.COPY, TWO[1]): TWO[1]}
+    stage.review(), stage.carry_out_together(runs)
+    assert stage.folders[TWO[1]].files() == files - {"/a/002"}
+
+
+def test_each_copy_is_on_disk_before_it_gets_its_name(stage_of, monkeypatch):
+    stage, synced, were_synced = replicated(stage_of), set(), []
+    fsync, link = os.fsync, os.link
+
+    def link_and_note(source, *arguments, **options):
+        were_synced.append(os.lstat(source, dir_fd=options["src_dir_fd"]).st_ino in synced)
+        link(source, *arguments, **options)
+
+    monkeypatch.setattr(os, "fsync", lambda descriptor: (fsync(descriptor), synced.add(os.fstat(descriptor).st_ino)))
+    monkeypatch.setattr(os, "link", link_and_note)
+    stage.folder.fill("/a", 3)
+    stage.come_to_rest()
+    assert were_synced == [True] * 3
+
+
 def test_a_run_that_dies_after_it_has_published_leaves_no_doubt(stage_of):
     stage = replicated(stage_of)
     stage.folder.write("/a/f"), stage.scan()

@@ -1,7 +1,7 @@
 """Carries out one batch of a copy run."""
 
 import errno
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import cast
 
@@ -18,6 +18,7 @@ from lotkeeper.volume.copying.workers import CopyThreads
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.storage.base import Changed
 
+_ASKED_AHEAD = 32  # small files, on one connection
 _IN_THE_WAY = (errno.EEXIST, errno.ENOTEMPTY, errno.ENOTDIR, errno.EISDIR, errno.ELOOP)
 _FIXES = {
     errno.EACCES: "; let the Job's user, or the bucket's key, write there",
@@ -83,34 +84,47 @@ class CopyingBatch:
         """An old copy goes only once the new one is at hand, unless it is an entry in a bucket."""
         receptions = [Reception(self._run, self._destination, source, order) for order in orders]
         replacing = [each for each in receptions if each.order.stage]
-        entries = [each for each in replacing if each.wanted.entry_files is not None]
-        first = [] if self._destination.stages_entries else entries
-        self._threads.work_on(self._check, first)
+        first = [each for each in replacing if not each.waits_for_the_old_copy]
+        self._threads.work_on(self._attempting(Reception.check_can_be_kept), first)
         self._take_old([each.order for each in self._going_on(first)])
-        later = [each for each in replacing if each not in first]
-        self._threads.work_on(lambda each: self._stage(each, waits=each in later), self._going_on(receptions))
-        later = self._going_on(later)
-        self._take_old([each.order for each in later], [each for each in later if each not in entries])
-        for reception in self._going_on(later):
-            with self._attempt(reception.order):
-                self._conclude(reception, publishes=reception in entries)
+        self._stage(self._going_on(receptions), source)
+        self._conclude([each for each in self._going_on(receptions) if not each.waits_for_the_old_copy])
+        later = self._going_on(replacing)
+        self._take_old([each.order for each in later], [each for each in later if not each.is_entry])
+        self._conclude(self._going_on(later))
         for reception in receptions:
             reception.incoming.discard()
 
     def _going_on(self, receptions: Sequence[Reception]) -> list[Reception]:
         return [each for each in receptions if each.order.id not in self.results]
 
-    def _check(self, reception: Reception) -> None:
-        with self._attempt(reception.order):
-            reception.check_can_be_kept()
+    def _attempting(self, step: Callable[[Reception], None]) -> Callable[[Reception], None]:
+        def attempt(reception: Reception) -> None:
+            with self._attempt(reception.order):
+                step(reception)
 
-    def _stage(self, reception: Reception, *, waits: bool) -> None:
-        with self._attempt(reception.order):
-            reception.stage(old_is_there=waits)
-            if not waits:
-                self._conclude(reception, publishes=True)
+        return attempt
 
-    def _conclude(self, reception: Reception, *, publishes: bool) -> None:
-        if publishes:
+    def _stage(self, receptions: Sequence[Reception], source: CopySource) -> None:
+        """The syncs come together at the end, since a disk then serves many with one flush."""
+        stage, sync = self._attempting(Reception.stage), self._attempting(lambda each: each.incoming.sync())
+
+        def stage_in_turn(group: Sequence[Reception]) -> None:
+            self._run.cache.rewind()
+            source.ask_ahead([each.order for each in group])
+            for reception in group:
+                stage(reception)
+
+        small = [each for each in receptions if each.is_asked_ahead]
+        groups = [small[start : start + _ASKED_AHEAD] for start in range(0, len(small), _ASKED_AHEAD)]
+        self._threads.work_on_small(stage_in_turn, groups)
+        self._threads.work_on(stage, [each for each in receptions if not each.is_asked_ahead])
+        self._threads.work_on(sync, self._going_on(receptions))
+
+    def _conclude(self, receptions: Sequence[Reception]) -> None:
+        def conclude(reception: Reception) -> None:
             reception.publish()
-        self.results[reception.order.id] = CopyResult(reception.order.id, reception.as_it_is_here())
+            self.results[reception.order.id] = CopyResult(reception.order.id, reception.as_it_is_here())
+
+        work_on = self._threads.work_on if self._run.cache.is_bucket else self._threads.work_on_small
+        work_on(self._attempting(conclude), receptions)

@@ -5,9 +5,9 @@ The files of an entry go to their keys one by one, and its markers last. Meanwhi
 
 import errno
 from collections import deque
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import cast
 
 from lotkeeper.lots.paths import OWN_FOLDER, is_entry_folder, parent_of, printable
@@ -119,11 +119,10 @@ class BucketDestination(Destination):
     def incoming(self, item: Item) -> Incoming:
         return _IncomingToBucket(self, item)
 
-    def begin_batch(self) -> None:
+    @contextmanager
+    def batch(self) -> Iterator[None]:
         self.contents.forget_listings()
-
-    def end_batch(self) -> None:
-        return
+        yield
 
     def tidy(self) -> None:
         for note in self.contents.journal.notes():

@@ -3,13 +3,14 @@
 import hashlib
 import os
 import stat
+import sys
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 from typing import cast
 
 from lotkeeper.lots.paths import OWN_FOLDER, is_entry_folder, parent_of, split
 from lotkeeper.protocol import Item
-from lotkeeper.volume.copying.destination import Destination, Incoming
+from lotkeeper.volume.copying.destination import SMALL, Destination, Incoming
 from lotkeeper.volume.copying.messages import Attributes, CopiedFile, Manifest
 from lotkeeper.volume.marker import MARKER
 from lotkeeper.volume.parts import PIECE
@@ -19,8 +20,9 @@ from lotkeeper.volume.storage.base import Stat, Storage
 from lotkeeper.volume.storage.posix_folder import PosixFolder
 
 _STAGING = f"{OWN_FOLDER}/staging"
-_FLAGS = os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW | os.O_CLOEXEC
-_WORTH_RESUMING = 2**20
+_PLAIN = os.O_NOFOLLOW | os.O_CLOEXEC
+_FLAGS = os.O_WRONLY | os.O_CREAT | _PLAIN
+_WRITTEN_BACK_EVERY = 32  # pieces
 
 
 def _opened(cache: Storage, path: str, *, create: bool = False) -> PosixFolder:
@@ -37,11 +39,18 @@ def _give_attributes(descriptor: int, attributes: Attributes, allowed: int, alwa
             os.fchmod(descriptor, attributes.mode & allowed | always)
 
 
+def _start_writing_back(descriptor: int) -> None:
+    """So that the disk works while the rest comes, and a large copy does not fill the node's memory."""
+    if sys.platform == "linux":
+        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 class ClaimDestination(Destination):
     def __init__(self, run: VolumeRun) -> None:
         self.run = run
         self.changed_folders: set[str] = set()
         self.resumable: dict[str, str] = {}  # the names of the files that earlier runs have begun, by their keys
+        self._open_staging: PosixFolder | None = None  # during a batch
 
     def mark(self, marker: str) -> None:
         cache = self.run.cache
@@ -59,29 +68,32 @@ class ClaimDestination(Destination):
             os.mkdir(split(_STAGING)[1], 0o700, dir_fd=_opened(self.run.cache, OWN_FOLDER, create=True).descriptor)
         return _opened(self.run.cache, _STAGING)
 
-    def begin_batch(self) -> None:
-        self.run.cache.rewind()
-        self.resumable = {name.partition(".")[0]: name for piece in self._staging().names() for name in piece.files}
-
-    def incoming(self, item: Item) -> Incoming:
-        return _IncomingToClaim(self, item)
-
-    def end_batch(self) -> None:
+    @contextmanager
+    def batch(self) -> Iterator[None]:
         def sync(folder: str) -> None:
             with suppress(FileNotFoundError):
                 self.run.cache.open(folder).sync()
 
+        self.run.cache.rewind()
+        with closing(self._staging().kept()) as staging:
+            self._open_staging = staging
+            self.resumable = {name.partition(".")[0]: name for piece in staging.names() for name in piece.files}
+            yield
         self.run.cache.pool.map(sync, sorted(self.changed_folders))
         self.changed_folders.clear()
+
+    def incoming(self, item: Item) -> Incoming:
+        return _IncomingToClaim(self, cast(PosixFolder, self._open_staging), item)
 
     def tidy(self) -> None:
         remove_tree(self.run, _STAGING)
 
 
 class _IncomingToClaim(Incoming):
-    def __init__(self, destination: ClaimDestination, item: Item) -> None:
+    def __init__(self, destination: ClaimDestination, staging: PosixFolder, item: Item) -> None:
         super().__init__()
         self._destination = destination
+        self._staging = staging
         self._run = destination.run
         self._cache = destination.run.cache
         self._item = item
@@ -91,12 +103,16 @@ class _IncomingToClaim(Incoming):
         self._name = f"{self._key}.{destination.run.began:x}"
         self._folders: dict[str, Attributes] = {}
         self._staged: dict[str, tuple[CopiedFile, str]] = {}  # by path: each with where it is meanwhile
+        self._unsynced: list[str] = []
         self._is_new = True
         self._offset = 0
 
     @property
     def _tree(self) -> str:
         return f"{_STAGING}/{self._name}/entry"
+
+    def _staging_at(self, path: str) -> PosixFolder:
+        return self._staging if path == _STAGING else _opened(self._cache, path)
 
     def _place_of(self, file: CopiedFile) -> str:
         if self._item.entry_files is None:
@@ -107,13 +123,13 @@ class _IncomingToClaim(Incoming):
 
     def resumable(self) -> Iterator[bytes]:
         self._offset = 0
-        if self._item.entry_files is not None or self._item.length < _WORTH_RESUMING:
+        if self._item.entry_files is not None or self._item.length < SMALL:
             return
-        staging = self._cache.open(_STAGING)
+        staging = self._staging
         with suppress(FileNotFoundError):
             if earlier := self._destination.resumable.pop(self._key, None):
                 staging.replace(earlier, self._name)
-            os.chmod(self._name, 0o600, dir_fd=cast(PosixFolder, staging).descriptor)
+            os.chmod(self._name, 0o600, dir_fd=staging.descriptor)
             with staging.open_to_read(self._name).stream as file:
                 while piece := file.read(min(PIECE, self._item.length - self._offset)):
                     self._offset += len(piece)
@@ -123,6 +139,7 @@ class _IncomingToClaim(Incoming):
         self._folders = manifest.folders
         self._is_new = is_new
         self._staged = {}
+        self._unsynced = []
         if self._item.entry_files is not None:
             self.discard()
             self._cache.open(self._tree, create=True)
@@ -133,7 +150,7 @@ class _IncomingToClaim(Incoming):
         place = self._place_of(file)
         self._staged[file.path] = file, place
         folder, name = split(place)
-        above = _opened(self._cache, folder).descriptor
+        above = self._staging_at(folder).descriptor
         if file.link is not None:
             with suppress(FileNotFoundError):
                 os.unlink(name, dir_fd=above)
@@ -145,12 +162,27 @@ class _IncomingToClaim(Incoming):
         with open(os.open(name, flags, 0o666, dir_fd=above), "wb") as written:
             if self._offset:
                 written.truncate(written.seek(self._offset))
-            written.writelines(pieces)
+            for count, piece in enumerate(pieces, 1):
+                written.write(piece)
+                if count % _WRITTEN_BACK_EVERY == 0:
+                    _start_writing_back(written.fileno())
             written.flush()
             _give_attributes(written.fileno(), attributes, 0o777)
             os.utime(written.fileno(), ns=(attributes.used, attributes.written))
-            os.fsync(written.fileno())
-            self.stats[file.path] = os.fstat(written.fileno())
+            found = self.stats[file.path] = os.fstat(written.fileno())
+            if found.st_mode & stat.S_IRUSR:
+                self._unsynced.append(place)
+            else:  # it could not be opened again
+                os.fsync(written.fileno())
+
+    def sync(self) -> None:
+        for folder, name in map(split, self._unsynced):
+            descriptor = os.open(name, os.O_RDONLY | _PLAIN, dir_fd=self._staging_at(folder).descriptor)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+            self._run.progress("writing copies to disk")
 
     def _folder_for(self, path: str) -> PosixFolder:
         """It is made if it is absent, as it is on the source. The caller closes it."""
@@ -174,7 +206,7 @@ class _IncomingToClaim(Incoming):
     def _move(self, path: str, place: str, *, replaces: bool) -> None:
         folder, name = split(path)
         with closing(self._folder_for(folder)) as into:
-            staging = self._cache.open(parent_of(place))
+            staging = self._staging_at(parent_of(place))
             (staging.replace if replaces else staging.rename_if_absent)(split(place)[1], name, into)
 
     def publish(self, unneeded: Collection[str]) -> None:
@@ -208,4 +240,4 @@ class _IncomingToClaim(Incoming):
             remove_tree(self._run, f"{_STAGING}/{self._name}")
             self._cache.rewind()
         elif self._staged or self._offset:
-            self._cache.open(_STAGING).unlink_all([self._name])
+            self._staging.unlink_all([self._name])

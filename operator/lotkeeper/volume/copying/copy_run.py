@@ -33,9 +33,8 @@ def copy_all(run: VolumeRun) -> Finish:
             handed = run.coordinator.ask(NextCopies(digest_of(token), run.cache.disk()))
             if handed.orders:
                 batch = CopyingBatch(run, destination, old_copies, workers)
-                destination.begin_batch()
-                _carry_out(run, handed, batch, token)
-                destination.end_batch()
+                with destination.batch():
+                    _carry_out(run, handed, batch, token)
                 run.coordinator.ask(NoteCopies(list(batch.results.values())))
             elif handed.is_early:
                 run.progress("waiting for a sender")

@@ -2,10 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable
+from contextlib import AbstractContextManager
 
 from lotkeeper.protocol import Item
 from lotkeeper.volume.copying.messages import Attributes, CopiedFile, Manifest
 from lotkeeper.volume.storage.base import Stat
+
+SMALL = 2**20  # a single file shorter than this is never resumed
 
 
 class Incoming(ABC):
@@ -24,6 +27,10 @@ class Incoming(ABC):
 
     @abstractmethod
     def write(self, file: CopiedFile, attributes: Attributes, pieces: Iterable[bytes]) -> None: ...
+
+    def sync(self) -> None:
+        """Makes what was written durable, before it gets its name."""
+        return
 
     @abstractmethod
     def publish(self, unneeded: Collection[str]) -> None:
@@ -55,11 +62,8 @@ class Destination(ABC):
         return ""
 
     @abstractmethod
-    def begin_batch(self) -> None: ...
-
-    @abstractmethod
-    def end_batch(self) -> None:
-        """Makes what was published durable."""
+    def batch(self) -> AbstractContextManager[None]:
+        """Files come only within one. Its end makes what was published durable."""
 
     @abstractmethod
     def tidy(self) -> None:

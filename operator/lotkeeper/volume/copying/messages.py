@@ -57,7 +57,10 @@ Expected = TypeVar("Expected")
 
 def expect(feed: Feed, kind: type[Expected]) -> Expected:
     """An empty piece is only a sign of life."""
-    message = next((message for message in feed if message != b""), None)
+    return checked(next((message for message in feed if message != b""), None), kind)
+
+
+def checked(message: Message | None, kind: type[Expected]) -> Expected:
     if not isinstance(message, kind):
         raise CopyFailed("the source has sent something else than was asked for")
     return message

@@ -3,7 +3,8 @@
 import errno
 import hashlib
 import stat
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Iterable, Mapping
+from contextlib import closing
 
 from lotkeeper.lots.paths import is_entry_folder, parent_of, printable, split, upwards
 from lotkeeper.protocol import CopyTrouble, Item
@@ -28,20 +29,41 @@ from lotkeeper.volume.parts import (
     file_item,
     is_copied,
     link_content,
+    spelled,
     stats_of,
 )
 from lotkeeper.volume.run import VolumeRun
-from lotkeeper.volume.storage.base import GONE, Stat
+from lotkeeper.volume.storage.base import GONE, OpenFile, Stat, Storage
 
 
 def _changed() -> CopyFailed:
     return CopyFailed("it has changed since the last scan", CopyTrouble.SOURCE_CHANGED)
 
 
-def read_item(run: VolumeRun, item: Item, parts: EntryParts | None, offset: int = 0) -> Generator[Message, None, None]:
+class FolderAttributes:
+    """Of the folders on the way to a file. It keeps the last ones, since the next file is mostly in the same folder."""
+
+    def __init__(self, cache: Storage) -> None:
+        self._cache = cache
+        self._last: dict[str, Attributes] = {}
+
+    def on_the_way_to(self, folders: Iterable[str]) -> dict[str, Attributes]:
+        paths = sorted({above for folder in folders for above in upwards(folder)} - {"/"})
+        self._last = {path: self._last.get(path) or _attributes_of(self._cache.open(path).stat()) for path in paths}
+        return self._last
+
+
+def _attributes_of(found: Stat) -> Attributes:
+    return Attributes(found.st_mtime_ns, found.st_atime_ns, stat.S_IMODE(found.st_mode), found.st_uid, found.st_gid)
+
+
+def read_item(
+    run: VolumeRun, item: Item, parts: EntryParts | None, offset: int = 0, folders: FolderAttributes | None = None
+) -> Generator[Message, None, None]:
     """`parts` is for an entry. The first `offset` bytes of a single file count for its checksum, and are not given."""
     try:
-        yield from _ItemReader(run, item, parts).messages(offset)
+        with closing(_ItemReader(run, item, parts, folders or FolderAttributes(run.cache))) as reader:
+            yield from reader.messages(offset)
     except OSError as error:
         if error.errno in (*GONE, errno.ESTALE):
             raise _changed() from None
@@ -49,20 +71,30 @@ def read_item(run: VolumeRun, item: Item, parts: EntryParts | None, offset: int 
 
 
 class _ItemReader:
-    def __init__(self, run: VolumeRun, item: Item, parts: EntryParts | None) -> None:
+    def __init__(self, run: VolumeRun, item: Item, parts: EntryParts | None, folders: FolderAttributes) -> None:
         self._run = run
         self._cache = run.cache
         self._item = item
         self._is_entry = item.entry_files is not None
         self._parts = parts or EntryParts()
+        self._folders = folders
+        self._object: OpenFile | None = None
         if self._is_entry and parts is None:
             raise _changed()
+
+    def close(self) -> None:
+        if self._object:
+            self._object.stream.close()
 
     def _look(self) -> dict[str, Stat]:
         item = self._item
         if self._is_entry:
             stats = stats_of(self._cache, item.path, self._parts.blobs)
             now = Summary().plus_stats(stats.items()).as_item(item.path)
+        elif self._cache.is_bucket:  # one request gives both its facts and its content
+            self._object = self._cache.open_file(item.path)
+            stats = {item.path: self._object.stat}
+            now = file_item(item.path, self._object.stat)
         else:
             folder, name = split(item.path)
             stats = {item.path: self._cache.open_as_it_is_now(folder).stat_of(name)}
@@ -72,7 +104,8 @@ class _ItemReader:
         return stats
 
     def messages(self, offset: int) -> Feed:
-        self._cache.rewind()
+        if self._is_entry:
+            self._cache.rewind()
         stats = self._look()
         companions = {path: stat_at(self._cache, path) for path in self._parts.companions}
         stats |= {path: found for path, found in companions.items() if found and stat.S_ISREG(found.st_mode)}
@@ -83,12 +116,12 @@ class _ItemReader:
             if file.link is None:
                 checksum = yield from self._content(file.path, stats[file.path], offset)
             else:
-                checksum = f"sha256:{hashlib.sha256(link_content(file.link)).hexdigest()}"
+                checksum = spelled(hashlib.sha256(link_content(file.link)))
             if not file.is_companion:
                 checksums[file.path] = checksum
         if self._is_entry and is_entry_folder(self._item.path):
             self._cache.look_again(self._item.path.removesuffix("/"), below=True)
-        if self._is_entry or not self._cache.is_bucket:  # an object is read under its ETag
+        if self._is_entry or not self._cache.is_bucket:  # an object does not change while it is read
             self._look()
         whole = checksum_of_entry(checksums) if self._is_entry else checksums[self._item.path]
         if self._item.checksum not in (None, whole):
@@ -111,20 +144,17 @@ class _ItemReader:
                 )
         files.sort(key=lambda file: (not file.is_outside, file.is_last, file.path))
         ways = {parent_of(top), *(parent_of(file.path) for file in files if file.is_outside)}
-        above = set() if self._cache.is_bucket else {folder for way in ways for folder in upwards(way)} - {"/"}
-        folders = {folder: self._cache.open(folder).stat() for folder in sorted(above)}
-        folders |= {path: found for path, found in stats.items() if stat.S_ISDIR(found.st_mode)}
-        return Manifest(files, {path: self._attributes(found, {}) for path, found in folders.items()})
+        above = {} if self._cache.is_bucket else self._folders.on_the_way_to(ways)
+        own = {path: self._attributes(found, {}) for path, found in stats.items() if stat.S_ISDIR(found.st_mode)}
+        return Manifest(files, above | own)
 
     def _attributes(self, found: Stat, metadata: Mapping[str, str]) -> Attributes:
-        if self._cache.is_bucket:
-            return attributes_from(metadata, found.st_mtime_ns)
-        return Attributes(found.st_mtime_ns, found.st_atime_ns, stat.S_IMODE(found.st_mode), found.st_uid, found.st_gid)
+        return attributes_from(metadata, found.st_mtime_ns) if self._cache.is_bucket else _attributes_of(found)
 
     def _content(self, path: str, listed: Stat, offset: int) -> Generator[Message, None, str]:
         folder, name = split(path)
         digest = hashlib.sha256()
-        opened = self._cache.open(folder).open_to_read(name)
+        opened = self._object or self._cache.open(folder).open_to_read(name)
         with opened.stream as stream:
             if (opened.stat.st_ino, opened.stat.st_mtime_ns) != (listed.st_ino, listed.st_mtime_ns):
                 raise _changed()
@@ -136,6 +166,6 @@ class _ItemReader:
                 digest.update(piece)
                 yield piece[max(offset - position, 0) :]
                 position += len(piece)
-        checksum = f"sha256:{digest.hexdigest()}"
+        checksum = spelled(digest)
         yield FileEnd(checksum)
         return checksum

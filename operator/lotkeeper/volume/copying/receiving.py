@@ -7,7 +7,7 @@ from typing import cast
 
 from lotkeeper.lots.paths import OWN_FOLDER, is_entry_folder, is_within, normalise, printable
 from lotkeeper.protocol import CopyOrder, CopyTrouble, Item
-from lotkeeper.volume.copying.destination import Destination
+from lotkeeper.volume.copying.destination import SMALL, Destination
 from lotkeeper.volume.copying.messages import (
     Attributes,
     CopiedFile,
@@ -16,11 +16,12 @@ from lotkeeper.volume.copying.messages import (
     FileEnd,
     Manifest,
     Verified,
+    checked,
     expect,
 )
 from lotkeeper.volume.copying.sources import BrokenOff, CopySource
 from lotkeeper.volume.folder_files import stat_at
-from lotkeeper.volume.parts import Summary, checksum_of_part, file_item, is_copied, link_content, stats_of
+from lotkeeper.volume.parts import Summary, checksum_of_part, file_item, is_copied, link_content, spelled, stats_of
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.storage.base import Stat
 
@@ -36,6 +37,10 @@ class Reception:
         self.order = order
         self.wanted = cast(Item, order.wanted)
         self.incoming = destination.incoming(self.wanted)
+        self.is_entry = self.wanted.entry_files is not None
+        self.is_asked_ahead = not source.is_local and not self.is_entry and self.wanted.length < SMALL
+        # Whether it is made ready while the version that it replaces is still there.
+        self.waits_for_the_old_copy = bool(order.stage) and (destination.stages_entries or not self.is_entry)
         self._run = run
         self._destination = destination
         self._source = source
@@ -53,11 +58,10 @@ class Reception:
     def _checked(self, manifest: Manifest) -> Manifest:
         """An entry may have parts beside it, and nothing else may name another path than the one that was ordered."""
         top = self.wanted.path.removesuffix("/")
-        is_entry = self.wanted.entry_files is not None
         for file in manifest.files:
             is_own = file.path.startswith(self.wanted.path) if is_entry_folder(self.wanted.path) else file.path == top
-            is_allowed = is_own != file.is_outside and (is_own or (is_entry and not is_within(file.path, OWN_FOLDER)))
-            if not is_allowed or not _is_normal(file.path):
+            may_be_a_blob = self.is_entry and not is_within(file.path, OWN_FOLDER)
+            if is_own == file.is_outside or not (is_own or may_be_a_blob) or not _is_normal(file.path):
                 raise CopyFailed(f"the source has sent {printable(file.path[:200])}, which is no part of it")
         if not all(map(_is_normal, manifest.folders)):
             raise CopyFailed("the source has sent a folder that is no part of it")
@@ -65,31 +69,32 @@ class Reception:
             raise CopyFailed(refusal)
         return manifest
 
-    def stage(self, *, old_is_there: bool) -> None:
-        """`old_is_there` while the version that it is to replace has not gone yet."""
+    def stage(self) -> None:
         for attempts_left in reversed(range(_ATTEMPTS)):
             try:
-                return self._stage(old_is_there=old_is_there)
+                return self._stage()
             except BrokenOff:
                 if not attempts_left:
                     raise
         return None
 
-    def _stage(self, *, old_is_there: bool) -> None:
+    def _stage(self) -> None:
         digest = hashlib.sha256()
         offset = 0
         for piece in self.incoming.resumable():
             digest.update(piece)
             offset += len(piece)
             self._run.progress("resuming a copy")
-        self._run.cache.rewind()
+        if not self.is_asked_ahead:
+            self._run.cache.rewind()
         with closing(self._source.read(self.order, offset)) as feed:
             manifest = self._checked(expect(feed, Manifest))
             self._files = manifest.files
-            self._present = {} if old_is_there else self._look_at_what_is_there(manifest)
+            self._present = {} if self.waits_for_the_old_copy else self._look_at_what_is_there(manifest)
             self.incoming.begin(manifest, is_new=self._is_new)
             for file in manifest.files:
-                self._take_in(file, feed, digest)
+                # What this process reads itself has been summed up already, unless a part of it was here.
+                self._take_in(file, feed, None if self._source.is_local and not offset else digest)
                 digest = hashlib.sha256()
             self._checksum = expect(feed, Verified).checksum
         for file in self._files:
@@ -100,7 +105,7 @@ class Reception:
         """A copy that was cut off may have got further than the keeper knows, and an entry may be there in part."""
         cache = self._run.cache
         path = self.wanted.path
-        if self.wanted.entry_files is None and cache.is_bucket:
+        if not self.is_entry and cache.is_bucket:
             return {}  # the write itself is conditional, and this would take two requests
         alone = (file.path for file in manifest.files if file.is_outside or not is_entry_folder(path))
         looked_at = {each: stat_at(cache, each) for each in alone}
@@ -114,25 +119,26 @@ class Reception:
             raise in_the_way(stranger, "is no part of the source's")
         return present
 
-    def _take_in(self, file: CopiedFile, feed: Feed, digest: "hashlib._Hash") -> None:
+    def _take_in(self, file: CopiedFile, feed: Feed, digest: "hashlib._Hash | None") -> None:
         def pieces() -> Iterator[bytes]:
             while isinstance(message := next(feed, None), bytes):
-                digest.update(message)
+                if digest:
+                    digest.update(message)
                 self._run.progress("copying")
                 yield message
-            if message != FileEnd(f"sha256:{digest.hexdigest()}"):
+            checksum = self._checksums[file.path] = checked(message, FileEnd).checksum
+            if digest and checksum != spelled(digest):
                 raise CopyFailed("its checksum is not the one that the source has read")
 
         if file.link is None:
             attributes, content = expect(feed, Attributes), pieces()
         else:
             attributes, content = Attributes(file.written, file.written), iter(())
-            digest.update(link_content(file.link))
+            self._checksums[file.path] = spelled(hashlib.sha256(link_content(file.link)))
         if file.path not in self._present:
             self.incoming.write(file, attributes, content)
         for _ in content:
             pass
-        self._checksums[file.path] = f"sha256:{digest.hexdigest()}"
 
     def _check_is_the_same(self, file: CopiedFile, found: Stat) -> None:
         if file.is_companion:
@@ -143,6 +149,8 @@ class Reception:
 
     def publish(self) -> None:
         """Blobs may have come since they were looked for, or have stayed when the entry's old version went."""
+        if self.waits_for_the_old_copy and not self.is_entry:
+            return  # it has taken the old one's place
         unneeded = set()
         for file in self._files if self._destination.stages_entries else ():
             if file.is_outside and file.path not in self._present and (found := stat_at(self._run.cache, file.path)):
@@ -153,7 +161,7 @@ class Reception:
 
     def as_it_is_here(self) -> Item:
         stats = self.incoming.stats | self._present
-        if self.wanted.entry_files is None:
+        if not self.is_entry:
             return file_item(self.wanted.path, stats[self.wanted.path], self._checksum)
         own = ((file.path, stats[file.path]) for file in self._files if not file.is_companion)
         return Summary().plus_stats(own).as_item(self.wanted.path, self._checksum)

@@ -18,7 +18,7 @@ from lotkeeper.kube import x509
 from lotkeeper.protocol import AskSendable, Finish, Item, Offer, OrderVoid, Outcome, SenderAddress, VolumeFault
 from lotkeeper.volume.copying.entries import find_entries
 from lotkeeper.volume.copying.messages import CopyFailed
-from lotkeeper.volume.copying.reading import read_item
+from lotkeeper.volume.copying.reading import FolderAttributes, read_item
 from lotkeeper.volume.copying.wire import SERVER_NAME, CopyWish, Refusal, Wire, digest_of
 from lotkeeper.volume.parts import EntryParts
 from lotkeeper.volume.run import VolumeRun
@@ -120,21 +120,22 @@ class Server:
             with closing(connection), closing(Wire(connection)) as wire, self._run.reopened() as run:
                 connection.settimeout(_GREETING_SECONDS)
                 connection.do_handshake()
-                while isinstance(wish := wire.take(_LONGEST_WISH), CopyWish) and self._answer(run, wire, wish):
+                folders = FolderAttributes(run.cache)
+                while isinstance(wish := wire.take(_LONGEST_WISH), CopyWish) and self._answer(run, folders, wire, wish):
                     pass
         except (OSError, CopyFailed, OrderVoid, VolumeFault) as error:
             log.debug("a connection has ended: %s", error)
         finally:
             del self._serving[connection]
 
-    def _answer(self, run: VolumeRun, wire: Wire, wish: CopyWish) -> bool:
+    def _answer(self, run: VolumeRun, folders: FolderAttributes, wire: Wire, wish: CopyWish) -> bool:
         """False if the connection is to end."""
         is_listed = False
         try:
             item, parts = self._lists.look_up(wish)
             is_listed = True
             wire.wait_up_to(None)  # the receiver may have to wait for its own volume
-            for message in read_item(run, item, parts, wish.offset):
+            for message in read_item(run, item, parts, wish.offset, folders):
                 wire.put(message)
         except CopyFailed as failure:
             wire.put(Refusal(str(failure), failure.trouble))

@@ -4,6 +4,7 @@ import socket
 import ssl
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Sequence
+from contextlib import suppress
 from typing import cast
 
 from lotkeeper.protocol import CopyOrder, CopyTrouble, Item, SenderAddress, VolumeFault
@@ -25,15 +26,23 @@ class BrokenOff(CopyFailed):
 class CopySource(ABC):
     """For one batch. Any thread may use it."""
 
+    is_local = False  # whether this process reads the files itself
+
     @abstractmethod
     def read(self, order: CopyOrder, offset: int) -> Generator[Message, None, None]:
         """Raises CopyFailed."""
+
+    def ask_ahead(self, orders: Sequence[CopyOrder]) -> None:
+        """These will be read one after another, each from its start."""
+        return
 
     def close(self) -> None:
         return
 
 
 class BucketSource(CopySource):
+    is_local = True
+
     def __init__(self, run: VolumeRun, orders: Sequence[CopyOrder]) -> None:
         """`run` is on the source."""
         self._run = run
@@ -55,13 +64,17 @@ class RemoteSource(CopySource):
         self._token = token
         self._tls = ssl.create_default_context(cadata=address.authority)
         self._idle: list[Wire] = []
+        # By the order that a connection will answer next: that connection, and the orders that follow.
+        self._asked: dict[int, tuple[Wire, Sequence[CopyOrder]]] = {}
         self._unreachable: CopyFailed | None = None
 
     def close(self) -> None:
-        while self._idle:
-            self._idle.pop().close()
+        for wire in (*self._idle, *(wire for wire, _ in self._asked.values())):
+            wire.close()
 
-    def _connect(self) -> Wire:
+    def _connection(self) -> Wire:
+        with suppress(IndexError):
+            return self._idle.pop()
         if self._unreachable:  # or each file would wait as long
             raise self._unreachable
         host, port, _ = self._address
@@ -75,22 +88,40 @@ class RemoteSource(CopySource):
         wire.wait_up_to(_SILENCE_SECONDS)
         return wire
 
+    def _ask(self, orders: Sequence[CopyOrder], offset: int) -> Wire:
+        wire = self._connection()
+        try:
+            for order in orders:
+                wire.put(CopyWish(self._token, order.id, offset))
+            wire.flush()
+        except OSError:
+            wire.close()
+            raise
+        return wire
+
+    def _await(self, wire: Wire, orders: Sequence[CopyOrder]) -> None:
+        if orders:
+            self._asked[orders[0].id] = wire, orders[1:]
+        else:
+            self._idle.append(wire)
+
+    def ask_ahead(self, orders: Sequence[CopyOrder]) -> None:
+        """If this fails, or one of the files does, each of the rest is asked for when it is read."""
+        with suppress(CopyFailed, OSError):
+            self._await(self._ask(orders, 0), orders)
+
     def read(self, order: CopyOrder, offset: int) -> Generator[Message, None, None]:
         try:
-            wire = self._idle.pop()
-        except IndexError:
-            wire = self._connect()
-        message = None
-        try:
-            wire.put(CopyWish(self._token, order.id, offset))
-            wire.flush()
-            while not isinstance(message := wire.take(_LONGEST_MESSAGE), Verified):
-                yield message
+            if order.id not in self._asked:
+                self._await(self._ask([order], offset), [order])
+            wire, following = self._asked.pop(order.id)
+            try:
+                while not isinstance(message := wire.take(_LONGEST_MESSAGE), Verified):
+                    yield message
+            except BaseException:  # also when the reader has lost interest
+                wire.close()
+                raise
         except OSError as error:
             raise BrokenOff(f"the Job that sends from {self._volume} broke off ({error})") from None
-        finally:
-            if isinstance(message, Verified):
-                self._idle.append(wire)
-            else:
-                wire.close()
+        self._await(wire, following)
         yield message

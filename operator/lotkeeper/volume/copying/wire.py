@@ -1,6 +1,6 @@
 """The messages of a copy on a TLS connection. Each is a letter for its kind, its length, and its content.
 
-The receiver sends a Wish, and the sender answers with that file's messages. Then the next may follow.
+The receiver sends wishes, and the sender answers each in turn with that file's messages.
 """
 
 import hashlib
