@@ -16,7 +16,7 @@ from lotkeeper.store.values import Replication
 _MOST_STARTS = 200
 _MOST_NEEDS = 50
 _PATHS_AT_ONCE = 5000
-_ROWS_IN_A_SLICE = 2000
+_ROWS_IN_A_SLICE = 5000
 _SHA256_LENGTH = len(SHA256) + 64
 
 

@@ -5,6 +5,7 @@ task is checked again when it is handed out (keeper/copying/handout.py).
 """
 
 from dataclasses import dataclass, field
+from operator import attrgetter
 
 from lotkeeper.keeper import records
 from lotkeeper.keeper.holds.rows import holds_in_force
@@ -75,10 +76,11 @@ class Reviewer:
         found, usage = self._usage_cache.read(self._database, snapshot)
         with self._database.read() as session:
             pins = _restoring_pins(session, snapshot, found, now)
-            basis = _IDLE if is_idle else _basis(snapshot, found, pins)
+            reach = Reach(snapshot, found.volumes.values())
+            basis = _IDLE if is_idle else _basis(snapshot, found, reach, pins)
             if basis == self._basis and now < self._last.next_at:
                 return self._last
-            plan = _plan(session, snapshot, found, usage, tasks, pins, now)
+            plan = _plan(session, snapshot, found, reach, usage, tasks, pins, now)
         with self._database.write(snapshot.mutex) as session:
             _store(session, snapshot, plan)
         self._basis = basis
@@ -96,8 +98,7 @@ def _restoring_pins(session: Session, snapshot: Snapshot, found: Records, now: i
     return [row for row in rows if row.state == HoldState.GRANTED and row.expires_at > now]
 
 
-def _basis(snapshot: Snapshot, found: Records, pins: list[HoldRow]) -> object:
-    reach = Reach(snapshot, found.volumes.values())
+def _basis(snapshot: Snapshot, found: Records, reach: Reach, pins: list[HoldRow]) -> object:
     volumes = [(row.id, row.file_revision, row.revision, row.room_wanted) for row in found.volumes.values()]
     held = [(row.id, row.restore_to, row.restoring, row.frozen) for row in pins]
     lots = (snapshot.accepted, snapshot.spec, snapshot.volumes, snapshot.pins_changed_at, snapshot.conflict)
@@ -108,12 +109,12 @@ def _plan(
     session: Session,
     snapshot: Snapshot,
     found: Records,
+    reach: Reach,
     usage: PolicyUsage,
     tasks: list[CopyTask],
     pins: list[HoldRow],
     now: int,
 ) -> _Plan:
-    reach = Reach(snapshot, found.volumes.values())
     terms = Terms(snapshot, found.policy, reach, now)
     pin_ids = {None, *(row.id for row in pins)}
     scanned_from = {row.id: row.scan_started_at for row in found.volumes.values()}
@@ -167,7 +168,7 @@ def _plan_tasks(
     if snapshot.accepted.has_popular_files:
         popularity.read(session, policy_id, reach, now)
     paths = set(search.unsettled_paths(session, snapshot, reach, restores.needs(now)))
-    paths.update(replication.evicted_paths(session, policy_id), popularity.scores, restores.entries_around_pins())
+    paths.update(popularity.scores, restores.entries_around_pins())
     planner = CopyPlanner(setting, headroom, work, restores, popularity)
     short = {lot.name: ShortFiles() for lot in snapshot.accepted.with_spares}
     for rows, evicted in search.items(session, policy_id, reach, paths):
@@ -191,7 +192,7 @@ def _store(session: Session, snapshot: Snapshot, plan: _Plan) -> None:
     for state in CopyState:
         copy_tasks.remove(session, [task.id for task in plan.dropped if task.state == state], state)
     copy_tasks.remove(session, plan.obsolete_failures, CopyState.FAILED)
-    copy_tasks.add(session, plan.new)
+    copy_tasks.add(session, sorted(plan.new, key=attrgetter("path")))  # so that a batch has few folders
     replication.keep_reports(session, policy.id, plan.reports)
     has_news = bool(plan.new)
     for row in holds.of_pins(session, policy.id) if plan.pins else ():

@@ -48,7 +48,7 @@ def unsettled_paths(
 def items(
     session: Session, policy_id: int, reach: Reach, paths: set[str]
 ) -> Iterator[tuple[list[Stored], Version | None]]:
-    """The rows of each, with the version of it that was evicted.
+    """The rows of each, and of what was evicted, with the version that was.
 
     A file that lies in an entry on any volume is left out, since it is the entry that is copied. So is one in a store
     that keeps its own index.
@@ -56,10 +56,11 @@ def items(
     seen = (entry for volume_id in reach.volumes for entry in usage.entries_on(session, volume_id))
     left_alone = tuple(entry.path for entry in seen if entry.is_left_alone)
     are_entries: dict[str, bool] = {"/": False}  # by folder: whether it is one, or lies in one
-    ordered = iter(sorted(paths, key=lambda path: (bucket_of(path), path)))
+    evicted_paths = set(replication.evicted_paths(session, policy_id))
+    ordered = iter(sorted(paths | evicted_paths, key=lambda path: (bucket_of(path), path)))
     while page := list(islice(ordered, _PAGE)):
         found = inventory.at_paths(session, reach.volumes, page)
-        evicted = replication.evictions(session, policy_id, page)
+        evicted = replication.evictions(session, policy_id, list(evicted_paths.intersection(page)))
         _look_for_entries(session, reach, {parent_of(path.removesuffix("/")) for path in found}, are_entries)
         for path in filter(found.__contains__, page):
             is_inside = are_entries[parent_of(path.removesuffix("/"))] or not all(row.is_item for row in found[path])

@@ -83,6 +83,7 @@ class Worklist:
         earlier = self._failed.get((volume_id, row.path))
         failures = earlier.failures if earlier else 0
         source = sources[failures % len(sources)] if sources else None
+        added = growth(source, own)
         task = CopyTask(
             volume_id=volume_id,
             path=row.path,
@@ -92,8 +93,8 @@ class Worklist:
             source_id=source.volume_id if source else None,
             source_revision=source.revision if source else None,
             own_revision=own.revision if own else None,
-            bytes=growth(source, own).bytes,
-            objects=growth(source, own).objects,
+            bytes=added.bytes,
+            objects=added.objects,
             length=(source or row).length,
             hold_id=hold_id,
             updated_at=self._now,
