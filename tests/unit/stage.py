@@ -25,6 +25,7 @@ from lotkeeper.manifests.parsing import parse
 from lotkeeper.protocol import OrderVoid, Outcome, RunKind, Task, adapter, reply_shape, to_wire
 from lotkeeper.store import runs
 from lotkeeper.store.models import Base, RunRow
+from lotkeeper.store.values import Trigger
 from lotkeeper.volume.worker import carry_out
 from tests.builders import eventually
 from tests.s3 import WRITER_KEYS
@@ -93,7 +94,7 @@ class Stage:
     def begin(self, kind=RunKind.PURGE, volume="cache-0", **task):
         with self.database.write() as session:
             row = records.require(session, self.snapshot).volumes[volume]
-            run = lifecycle.enqueue(session, row, kind, lifecycle.Trigger.REQUEST, Task(**task), clock())
+            run = lifecycle.enqueue(session, row, kind, Trigger.REQUEST, Task(**task), clock())
             lifecycle.start(run, row, clock())
         return run.id
 

@@ -7,13 +7,12 @@ from lotkeeper.lots.copies import ONE_COPY
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.paths import OWN_FOLDER
 from lotkeeper.store.models import VolumeRow
+from lotkeeper.store.values import Trigger
 
 _FAULTS_OF_REACH = (
     *("NodeLost", "JobCannotStart", "FolderMissing"),
     *("BucketUnreachable", "BucketNotFound", "BucketDenied", "BucketVersioned"),
 )
-_SCANS = "Schedule"  # the triggers of the runs that list a volume, and mark it
-_COPIES = "Copies"
 
 
 def twins(snapshot: Snapshot, volumes: Iterable[VolumeRow]) -> dict[str, str]:
@@ -31,8 +30,9 @@ def twins(snapshot: Snapshot, volumes: Iterable[VolumeRow]) -> dict[str, str]:
 
 def is_away(volume: VolumeRow) -> bool:
     """One Job that fails for another reason says little."""
-    scans, marking = (volume.backoffs[each].failures if each in volume.backoffs else 0 for each in (_SCANS, _COPIES))
-    return volume.fault in _FAULTS_OF_REACH or scans > 1 or (marking > 0 and not volume.marker)
+    failures = {trigger: backoff.failures for trigger, backoff in volume.backoffs.items()}
+    cannot_be_marked = failures.get(Trigger.COPIES, 0) > 0 and not volume.marker
+    return volume.fault in _FAULTS_OF_REACH or failures.get(Trigger.SCHEDULE, 0) > 1 or cannot_be_marked
 
 
 class Reach:

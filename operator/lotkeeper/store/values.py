@@ -1,10 +1,25 @@
 """The types of those JSON columns that have no type elsewhere."""
 
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import NamedTuple
 
 from lotkeeper.jsontypes import Json
 from lotkeeper.lots.usage import Tally
+
+
+class Trigger(StrEnum):
+    SCHEDULE = "Schedule"
+    PRESSURE = "Pressure"
+    RECLAIM = "Reclaim"
+    LIMITS = "Limits"
+    ROOM = "Room"
+    FETCH = "Fetch"
+    PIN = "Pin"
+    WATCH = "Watch"
+    REQUEST = "Request"
+    COPIES = "Copies"
+    SENDING = "Sending"
 
 
 class Backoff(NamedTuple):

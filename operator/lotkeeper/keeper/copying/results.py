@@ -1,13 +1,13 @@
 """Takes in what a copy run has done."""
 
 from lotkeeper.keeper.copying.handout import failed
-from lotkeeper.keeper.runs.lifecycle import Trigger
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.protocol import CopyResult, CopyTrouble, Item, Listed, NoteCopies, bucket_of
 from lotkeeper.store import copy_tasks, inventory, wakeups
 from lotkeeper.store.copy_tasks import CopyTask
 from lotkeeper.store.inventory import NewRow, Stored
 from lotkeeper.store.models import CopyState, Damage, FileRow, Purpose
+from lotkeeper.store.values import Trigger
 
 _OF_PURGES = (Trigger.PRESSURE, Trigger.LIMITS, Trigger.ROOM)
 

@@ -2,7 +2,6 @@
 
 from lotkeeper.keeper.inventory import copies
 from lotkeeper.keeper.runs import lifecycle
-from lotkeeper.keeper.runs.lifecycle import Trigger
 from lotkeeper.keeper.transaction import RunTransaction, is_fresh_for
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.times import MINUTE
@@ -11,6 +10,7 @@ from lotkeeper.lots.usage import EMPTY, Tally, add_up, charged
 from lotkeeper.protocol import AwaitCounts, Confirm, Elsewhere, RunKind
 from lotkeeper.store import runs, usage
 from lotkeeper.store.models import VolumeRow
+from lotkeeper.store.values import Trigger
 
 _WAIT_FOR_SCANS = 2 * MINUTE
 

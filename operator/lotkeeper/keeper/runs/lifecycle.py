@@ -18,7 +18,7 @@ from lotkeeper.protocol import VERSION, Outcome, RunKind, Task
 from lotkeeper.store import copy_tasks, runs
 from lotkeeper.store.database import Database, Session
 from lotkeeper.store.models import RunRow, VolumeRow
-from lotkeeper.store.values import Backoff, CachePod
+from lotkeeper.store.values import Backoff, CachePod, Trigger
 
 OTHER_RELEASE = "another release of the operator started it"
 WAITING_FOR_A_NODE = "waiting for a node"  # the activity of a run whose pod cannot be scheduled
@@ -49,20 +49,6 @@ _NEXT_STATES = {
     RunState.STARTING: {RunState.RUNNING, *_ENDS},
     RunState.RUNNING: _ENDS,
 }
-
-
-class Trigger(StrEnum):
-    SCHEDULE = "Schedule"
-    PRESSURE = "Pressure"
-    RECLAIM = "Reclaim"
-    LIMITS = "Limits"
-    ROOM = "Room"
-    FETCH = "Fetch"
-    PIN = "Pin"
-    WATCH = "Watch"
-    REQUEST = "Request"
-    COPIES = "Copies"
-    SENDING = "Sending"
 
 
 def slot_of(volume: VolumeRow, kind: str) -> str:

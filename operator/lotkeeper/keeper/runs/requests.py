@@ -18,6 +18,7 @@ from lotkeeper.protocol import RunKind, Task
 from lotkeeper.store import runs, wakeups
 from lotkeeper.store.database import Database
 from lotkeeper.store.models import RunRow
+from lotkeeper.store.values import Trigger
 
 _MOST_UNFINISHED = 20  # for each volume
 
@@ -63,7 +64,7 @@ def enqueue(database: Database, snapshot: Snapshot, caller: Caller | None, reque
         by = caller.user if caller else ""
         if caller:
             wakeups.add(session, snapshot.namespace, snapshot.name)
-        return [lifecycle.enqueue(session, volume, kind, lifecycle.Trigger.REQUEST, task, now, by) for volume in chosen]
+        return [lifecycle.enqueue(session, volume, kind, Trigger.REQUEST, task, now, by) for volume in chosen]
 
 
 def _task(snapshot: Snapshot, caller: Caller | None, request: RunRequest) -> tuple[RunKind, Task]:

@@ -1,6 +1,5 @@
 """Takes in what a run counted on its volume."""
 
-from lotkeeper.keeper.runs.lifecycle import Trigger
 from lotkeeper.keeper.runs.measurements import note_scanned_holds
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.keeper.usage.estimate import Estimate
@@ -9,6 +8,7 @@ from lotkeeper.lots.times import HOUR, SECOND
 from lotkeeper.protocol import Counted, NoteUses, RunKind
 from lotkeeper.store import usage, uses
 from lotkeeper.store.models import FillSample, VolumeRow
+from lotkeeper.store.values import Trigger
 
 
 def note_scan(tx: RunTransaction, counted: Counted) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from lotkeeper.keeper.reach import twins
 from lotkeeper.keeper.records import Records
-from lotkeeper.keeper.runs.lifecycle import Trigger, retry_at
+from lotkeeper.keeper.runs.lifecycle import retry_at
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.usage.cache import PolicyUsage
 from lotkeeper.lots.model import Lot, fingerprint
@@ -16,6 +16,7 @@ from lotkeeper.lots.times import HOUR, MINUTE, NEVER, SECOND
 from lotkeeper.lots.usage import EMPTY
 from lotkeeper.protocol import RunKind, Task
 from lotkeeper.store.models import VolumeRow
+from lotkeeper.store.values import Trigger
 
 _SHORTEST_PAUSE = 10 * SECOND
 _AUTO_INTERVAL = 5 * MINUTE

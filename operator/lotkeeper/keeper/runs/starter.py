@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.runs import lifecycle
-from lotkeeper.keeper.runs.lifecycle import RunState, Trigger
+from lotkeeper.keeper.runs.lifecycle import RunState
 from lotkeeper.keeper.runs.schedule import Schedule
 from lotkeeper.keeper.runs.transfers import secrets_needed
 from lotkeeper.keeper.snapshot import Snapshot
@@ -15,6 +15,7 @@ from lotkeeper.protocol import RunKind, Task
 from lotkeeper.store import copy_tasks, holds
 from lotkeeper.store.database import Session
 from lotkeeper.store.models import HoldState, RunRow, TransferRow, VolumeRow
+from lotkeeper.store.values import Trigger
 
 _TRIGGERS = {RunKind.COPY: Trigger.COPIES, RunKind.SEND: Trigger.SENDING}
 

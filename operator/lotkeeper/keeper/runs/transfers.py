@@ -7,7 +7,6 @@ from lotkeeper.keeper import records
 from lotkeeper.keeper.holds import cap
 from lotkeeper.keeper.inventory import merge
 from lotkeeper.keeper.runs import batches
-from lotkeeper.keeper.runs.lifecycle import Trigger
 from lotkeeper.keeper.runs.outcomes import outcome_of
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.lots.fill import Disk, Fill
@@ -33,6 +32,7 @@ from lotkeeper.protocol import (
 from lotkeeper.store import holds, runs
 from lotkeeper.store.holds import OPEN_STATES, HeldTransfer, HoldSize
 from lotkeeper.store.models import HoldRow, TransferRow
+from lotkeeper.store.values import Trigger
 
 _MOST_HANDED_OUT = 200
 _ENDED = "the pin or lock has ended"

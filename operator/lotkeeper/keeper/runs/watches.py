@@ -1,12 +1,11 @@
 """Takes in what a watch reads from `df`. A reading is a report: it hastens runs, and no file goes on its word."""
 
 from lotkeeper.keeper.runs import lifecycle
-from lotkeeper.keeper.runs.lifecycle import Trigger
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.lots.fill import Disk
 from lotkeeper.protocol import RunKind, Watched, WatchTerms
 from lotkeeper.store import runs, usage, wakeups
-from lotkeeper.store.values import MergedReport, ReportedDisk
+from lotkeeper.store.values import MergedReport, ReportedDisk, Trigger
 
 _KEY_PREFIX = "lotkeeper-watch/"
 _STEPS = 100  # in a volume's capacity
