@@ -4,6 +4,7 @@ import os
 import threading
 import time
 from contextlib import ExitStack, contextmanager
+from importlib import import_module
 from unittest.mock import patch
 
 from lotkeeper.protocol import OrderVoid
@@ -11,6 +12,8 @@ from lotkeeper.volume.worker import carry_out
 from tests.simulator.disk import MILLISECOND
 
 _SMALL_BATCH = 3
+_FEW_BUCKETS = 16  # of the inventory, so that files share them
+_KNOWING_THE_BUCKETS = ("protocol", "store.replication", "volume.scanning.inventory_sync", "volume.scanning.totals")
 
 
 class Killed(BaseException):
@@ -144,4 +147,6 @@ def interposed(clock):
             stack.enter_context(patch.object(module, name, in_runs(getattr(module, name), instead)))
         stack.enter_context(patch.object(time, "time_ns", lambda: clock.now * MILLISECOND))
         stack.enter_context(patch("lotkeeper.volume.purging.purge.BATCH", _SMALL_BATCH))
+        for module in [import_module(f"lotkeeper.{name}") for name in _KNOWING_THE_BUCKETS]:
+            stack.enter_context(patch.object(module, "BUCKETS", _FEW_BUCKETS))
         yield
