@@ -118,16 +118,31 @@ class CopySimulation(RuleBasedStateMachine):
             world.kill(run, "NodeLost")
         world.request(action="scan", volume=volume)
 
-    @event(mostly=[None], number=index)
-    def every_volume_is_purged_at_once(self, number):
-        """One run stops in its batch, and the others go on meanwhile."""
+    @event(
+        mostly=[None],
+        number=index,
+        lot=st.sampled_from([Wish("a", 0, 2), Wish("a", 40, 2, unique=True), None]),
+        differing=st.sampled_from([None, None, None, *CLAIMS]),
+        stops=st.sampled_from(["before Settle", "before Settle", "after Confirm"]),
+    )
+    def every_volume_is_purged_at_once(self, number, lot, differing, stops):
+        """Each has the same files, or one has others by their names. A run stops in its batch, and the others go on."""
         world = self.world
+        if lot:
+            world.lots[lot.name] = lot
+            world.govern()
+        world.has_lost_track = True
+        for item in ("/a/s0", "/a/s1", "/a/s2"):
+            tag = next(self._numbers)
+            for volume in CLAIMS:
+                self._write(volume, item, 1, HOUR, None if volume == differing else tag)
+        world.request(action="scan")
         self._finish_runs()
         for volume in CLAIMS:
             self._fill(volume)
         world.request(action="purge")
         steps = itertools.islice(self._steps(number), 600)
-        stopped = next((run for run in steps if run.moment == "after Confirm"), None)
+        stopped = next((run for run in steps if run.moment == stops), None)
         world.clock.tick(number % 2 * 45 * SECOND)
         for run in [run for run in world.runs if run is not stopped] * 80:
             if not run.over:
@@ -185,10 +200,11 @@ class CopySimulation(RuleBasedStateMachine):
             disk.write(item + MARKER, b"", age)
         self.world.look(volume, by_a_writer=True)
 
-    def _fill(self, volume):
+    def _fill(self, volume, lot="junk"):
         used = sum(map(len, self.world.oracle.contents[volume].values()))
         for _ in range((HIGH - used) // BLOCK + 1):
-            self.world.volumes[volume].write(f"/junk/f{next(self._numbers)}", content_of("junk", 1), HOUR)
+            number = next(self._numbers)
+            self.world.volumes[volume].write(f"/{lot}/g{number}", content_of(f"{number}", 1), HOUR)
         self.world.look(volume, by_a_writer=True)
 
     @event(
@@ -217,9 +233,9 @@ class CopySimulation(RuleBasedStateMachine):
             self.world.look(volume, by_a_writer=True)
             self.world.request(action="validate", checksums=True, repair=repair)
 
-    @event(volume=volumes)
-    def fill_a_volume(self, volume):
-        self._fill(volume)
+    @event(volume=volumes, lot=st.sampled_from(["u", "a", "junk"]))
+    def fill_a_volume(self, volume, lot):
+        self._fill(volume, lot)
         self.world.request(action="scan", volume=volume)
 
     @event(mostly=[None], volume=volumes)
