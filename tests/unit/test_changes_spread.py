@@ -16,7 +16,7 @@ from lotkeeper.volume.copying import claim
 from tests.builders import pin
 from tests.unit.copying import THREE, copying, holders, mirrored, once, replicated, rewrite, stages_of, state
 from tests.unit.folder import BLOCK
-from tests.unit.stage import TWO, Stage
+from tests.unit.stage import TWO, Stage, heard
 
 
 def letters(stage, path="/a/f"):
@@ -216,3 +216,35 @@ def test_an_old_copy_waits_for_the_purges_that_count_on_it(stage_of):
     stage.listen(lambda request: isinstance(request, Confirm | NextCopies) and asked.append(type(request)))
     stage.carry_out_together({copy: TWO[1], send: TWO[0]}, after=end_the_purge)
     assert (meanwhile, asked.count(Confirm), letters(stage)) == (["yx"], 2, "yy")
+
+
+@pytest.mark.parametrize("how", ["a dry run", "an eviction", "silent", "waiting to start"])
+def test_an_old_copy_does_not_wait_for_a_purge_that_counts_on_nothing(stage_of, how):
+    stage = replicated(stage_of, "/a/f")
+    rewrite(stage.folder, "/a/f", size=2), stage.scan(), stage.review()
+    copy, send = stage.begin(RunKind.COPY, TWO[1]), stage.begin(RunKind.SEND)
+    purge = stage.begin(dry_run=how == "a dry run", evict_path="/b" * (how == "an eviction"))
+    stage.amend(purge, **{"silent": {"heard_at": 0}, "waiting to start": {"slot": None}}.get(how, {"activity": ""}))
+    confirms = heard(stage, Confirm)
+    stage.carry_out_together({copy: TWO[1], send: TWO[0]}, after={Confirm: lambda: stage.cut_off(purge, "")})
+    assert (len(confirms), letters(stage)) == (1, "yy")
+
+
+@pytest.mark.parametrize("change", ["rewritten", "cut short", "removed"])
+def test_an_old_copy_that_has_changed_since_the_last_scan_is_not_replaced(stage_of, change):
+    stage = replicated(stage_of, "/a/f")
+    rewrite(stage.folder, "/a/f", size=2), stage.scan(), stage.review()
+    before = (file := stage.folders[TWO[1]].root / "a/f").stat()
+
+    def change_it():
+        if change == "rewritten":
+            rewrite(stage.folders[TWO[1]], "/a/f", b"z")
+        elif change == "cut short":
+            os.truncate(file, 1), os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
+        else:
+            file.unlink()
+
+    runs = {stage.begin(RunKind.COPY, TWO[1]): TWO[1], stage.begin(RunKind.SEND): TWO[0]}
+    confirms = heard(stage, Confirm)
+    stage.carry_out_together(runs, after={AskLots: change_it})
+    assert (confirms, letters(stage)) == ([], {"rewritten": "yz", "cut short": "yx", "removed": "y-"}[change])
