@@ -9,12 +9,12 @@ from lotkeeper.keeper.usage import reports
 from lotkeeper.lots.popularity import copies_earned, decayed
 from lotkeeper.lots.times import DAY, HOUR
 from lotkeeper.manifests.parsing import parse
-from lotkeeper.protocol import Confirm, Counted, RunKind
+from lotkeeper.protocol import AskTurn, AwaitCounts, Confirm, Counted, RunKind
 from lotkeeper.store import runs
 from tests.builders import lot
 from tests.unit.copying import THREE, copying, holders, listed, mirrored, replicated, stages_of, state
 from tests.unit.folder import blocks
-from tests.unit.stage import TWO, Stage
+from tests.unit.stage import TWO, Died, Stage, die
 
 _numbers = iter(range(10**6))
 
@@ -66,6 +66,25 @@ def test_a_copy_in_a_batch_that_is_not_over_makes_no_other_spare(stage_of):
     counts = {Counted: lambda: (stage.scan("cache-1"), stage.scan("cache-2"))}
     stage.carry_out(first, after=counts | {Confirm: purge_the_second})
     assert len(holders(stage, files[0])) == 2
+
+
+def test_a_purge_that_dies_in_its_turn_hides_no_spares_from_the_next(stage_of):
+    stage, files = everywhere(stage_of, mirrored(dedicated=20, max=3))
+    waiting, doomed = stage.begin(), stage.begin(volume="cache-1")
+
+    def take_the_turn_and_die():
+        with pytest.raises(Died):
+            stage.carry_out(doomed, "cache-1", after={Confirm: die})
+
+    def notice_the_death():
+        stage.cut_off(doomed, "JobFailed")
+        stage.amend(doomed, batch_deadline=0), stage.amend_volume("cache-1", deleting_until=0)
+        stage.listen(lambda request: isinstance(request, AwaitCounts) and stage.scan("cache-1"))
+
+    after = {Counted: lambda: stage.scan("cache-2"), AskTurn: notice_the_death}
+    outcome = stage.carry_out(waiting, before={AwaitCounts: take_the_turn_and_die}, after=after)
+    assert outcome.taken == {"a": {"Spare": (blocks(10), 10)}}
+    assert [holders(stage, path) for path in files] == [["cache-1", "cache-2"]] * 10
 
 
 def test_equal_length_proves_nothing(stage_of):

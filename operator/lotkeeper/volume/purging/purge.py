@@ -102,8 +102,7 @@ class Purge:
             others.await_counts()
             goal = self._count_and_ask(self._task.incoming)
         if any(goal.need) and goal.basis and (with_spares := self._lots_with_spares()):
-            others.await_counts(with_spares)
-            others.await_turn()  # which may then last until the run ends, so that the spares stay spare
+            others.await_counts_and_turn(with_spares)  # the turn may last until the run ends, so that spares stay spare
             goal = self._count_and_ask(self._task.incoming)
             for lot in with_spares:
                 self._candidates.set_spares_aside(lot, lambda paths: run.coordinator.ask(FindSpares(paths)))
