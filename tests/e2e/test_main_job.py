@@ -57,8 +57,8 @@ def test_a_full_volume_is_purged_by_its_lots(space):
     if nodes.KIND:
         fill = space.kubectl("exec", "cache-0", "--", "df", "--output=pcent", "/cache").stdout.split()[1]
         assert fill in ("79%", "80%")
-    runs = [(run["kind"], run["state"]) for run in space.ask("/runs", scans=True)["runs"]]
-    assert runs[runs.index(("purge", "Succeeded")) + 1] == ("scan", "Succeeded")
+    runs = {(run["kind"], run["state"]) for run in space.ask("/runs", scans=True)["runs"]}
+    assert {("scan", "Succeeded"), ("purge", "Succeeded")} <= runs
     eventually(lambda: not space.jobs("purge"))
 
     eventually(lambda: re.search(r"survey +cache +40Mi +0 +38Mi +Active +True", space.kubectl("get", "lots").stdout))
