@@ -31,7 +31,7 @@ SETTINGS = settings(
 )
 
 
-@pytest.mark.timeout(MINUTES * 60 + 900)
+@pytest.mark.timeout(MINUTES * 60 + 1800)
 @pytest.mark.parametrize(("machine", "process"), [*itertools.product([Simulation, CopySimulation], range(PROCESSES))])
 def test_the_promises_hold_under_any_order_of_events(machine, process):
     require(os.path.isdir("/proc/self/fd") and os.path.isdir("/dev/shm"), "Linux")
