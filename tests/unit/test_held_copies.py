@@ -118,8 +118,25 @@ def test_a_copy_that_a_copy_job_has_in_hand_makes_no_other_spare(stage_of):
     assert answers == [["/a/g"]]
 
 
-def archiving_in(volume):
-    return lot("a", paths=["/a"], dedicated="1Gi", copies={"archive": {"volume": volume, "quota": "1Gi"}})
+def archiving_in(volume, name="a"):
+    return lot(name, paths=[f"/{name}"], dedicated="1Gi", copies={"archive": {"volume": volume, "quota": "1Gi"}})
+
+
+@pytest.mark.parametrize("checksum", ["sha256:2", None])
+def test_a_file_is_not_archived_unless_the_archive_is_known_to_have_its_bytes(stage_of, checksum):
+    stage = replicated(stage_of, *FILES, manifests=(copying(), archiving_in(TWO[1])))
+    purge = counted_purge(stage)
+    amend_file(stage, TWO[1], checksum=checksum)
+    assert stage.ask(purge, FindArchived("a", FILES)).paths == ["/a/g"]
+
+
+def test_a_copy_outside_the_archive_archives_nothing(stage_of):
+    stage = replicated(stage_of, *FILES, volumes=THREE, min="all")
+    stage.govern(copying(), archiving_in("cache-2"))
+    (stage.folders["cache-2"].root / "a/f").unlink()
+    purge = counted_purge(stage)
+    stage.scan("cache-2")
+    assert stage.ask(purge, FindArchived("a", FILES)).paths == ["/a/g"]
 
 
 def test_the_keeper_says_why_a_file_is_not_archived(stage_of):
@@ -134,6 +151,8 @@ def test_the_keeper_says_why_a_file_is_not_archived(stage_of):
     assert asked() == ([], "it is out of reach")
     stage.scan(TWO[1])
     assert asked() == (["/a/f"], "they are still to be copied")
+    stage.govern(copying(), archiving_in(TWO[1]), archiving_in(TWO[1], "unreviewed"))
+    assert stage.ask(purge, FindArchived("unreviewed", [])).obstacle == "they are still to be copied"
     stage.amend_volume(TWO[1], fault="NodeLost")
     assert asked() == ([], "it is out of reach")
     stage.govern(copying(), archiving_in("another"))
