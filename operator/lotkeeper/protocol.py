@@ -277,6 +277,7 @@ class AskTurn(Request[Turn]):
     """One run of a policy chooses a batch at a time, so that it sees what the others have chosen."""
 
     basis: str = ""
+    after_counts_for: list[str] = field(default_factory=list)  # lots, as in AwaitCounts
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,11 @@
 
 import os
 import time
+from itertools import cycle, islice
 
 import pytest
 
+from lotkeeper.clock import clock
 from lotkeeper.keeper.usage import reports
 from lotkeeper.lots.popularity import copies_earned, decayed
 from lotkeeper.lots.times import DAY, HOUR
@@ -68,21 +70,28 @@ def test_a_copy_in_a_batch_that_is_not_over_makes_no_other_spare(stage_of):
     assert len(holders(stage, files[0])) == 2
 
 
-def test_a_purge_that_dies_in_its_turn_hides_no_spares_from_the_next(stage_of):
+@pytest.mark.parametrize("deaths", [1, 3])
+def test_purges_that_die_in_their_turn_hide_no_spares_from_the_next(stage_of, deaths):
     stage, files = everywhere(stage_of, mirrored(dedicated=20, max=3))
-    waiting, doomed = stage.begin(), stage.begin(volume="cache-1")
+    waiting = stage.begin()
 
-    def take_the_turn_and_die():
-        with pytest.raises(Died):
-            stage.carry_out(doomed, "cache-1", after={Confirm: die})
+    def others():
+        """Takes one step before each request of the waiting purge for counts or the turn."""
+        for volume in islice(cycle(THREE[1:]), deaths):
+            doomed = stage.begin(volume=volume)
+            stage.scan("cache-1" if volume == "cache-2" else "cache-2")
+            stage.amend_volume(count_used_at=clock())
+            with pytest.raises(Died):
+                stage.carry_out(doomed, volume, after={Confirm: die})
+            yield from range(2)
+            stage.cut_off(doomed, "JobFailed")
+            stage.amend(doomed, batch_deadline=0), stage.amend_volume(volume, deleting_until=0)
+            yield from range(2)
+        yield stage.scan(volume)
 
-    def notice_the_death():
-        stage.cut_off(doomed, "JobFailed")
-        stage.amend(doomed, batch_deadline=0), stage.amend_volume("cache-1", deleting_until=0)
-        stage.listen(lambda request: isinstance(request, AwaitCounts) and stage.scan("cache-1"))
-
-    after = {Counted: lambda: stage.scan("cache-2"), AskTurn: notice_the_death}
-    outcome = stage.carry_out(waiting, before={AwaitCounts: take_the_turn_and_die}, after=after)
+    steps = others()
+    stage.listen(lambda request: isinstance(request, AwaitCounts | AskTurn) and (steps.gi_running or next(steps, 0)))
+    outcome = stage.carry_out(waiting)
     assert outcome.taken == {"a": {"Spare": (blocks(10), 10)}}
     assert [holders(stage, path) for path in files] == [["cache-1", "cache-2"]] * 10
 

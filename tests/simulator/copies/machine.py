@@ -84,7 +84,7 @@ class CopySimulation(RuleBasedStateMachine):
             run = choose(number + count // (1 + number % 4 * 5), world.runs)
             world.step(run)
             yield run
-            if run.over or run.moment in ("after Counted", "after NoteCopies", "after AwaitCounts"):
+            if run.over or run.moment in ("after Counted", "after NoteCopies", "after AwaitCounts", "after AskTurn"):
                 world.run_pass()
             idle = 0 if run.over else idle
             if all(each.moment == "sleeping" for each in world.runs) and world.runs:

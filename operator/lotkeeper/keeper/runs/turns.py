@@ -9,7 +9,7 @@ from lotkeeper.keeper.runs import elsewhere, goals, lifecycle
 from lotkeeper.keeper.runs.allowance import Allowance
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.lots.times import SECOND
-from lotkeeper.protocol import AskTurn, Turn
+from lotkeeper.protocol import AskTurn, AwaitCounts, Turn
 from lotkeeper.store.models import RunRow
 
 _LONGEST_TURN = 5 * SECOND
@@ -19,7 +19,12 @@ def give_turn(tx: RunTransaction, request: AskTurn) -> Turn:
     if not tx.task.dry_run:
         goals.check_order(tx)
         if _is_anothers(tx):
+            if _lasts_a_whole_run(tx):
+                tx.run.awaited = []  # found anew afterwards, since a purge that dies leaves its volume to be counted
             return Turn(granted=False)
+    if request.after_counts_for and not elsewhere.await_counts(tx, AwaitCounts(request.after_counts_for)):
+        return Turn(granted=False)
+    if not tx.task.dry_run:
         tx.policy.turn_run = tx.run.id
         tx.policy.turn_given_at = tx.now
     basis = elsewhere.basis(tx)

@@ -1,6 +1,7 @@
 """A purge's dealings with the policy's other volumes, whose usage counts against the same quotas."""
 
 import time
+from collections.abc import Sequence
 
 from lotkeeper.lots.plan import Planner
 from lotkeeper.protocol import AskTurn, AwaitCounts, Elsewhere, PurgeGoal
@@ -31,30 +32,17 @@ class OtherVolumes:
             self._wait("waiting for the other volumes to be counted")
         self._has_awaited_all |= lots is None
 
-    def await_counts_and_turn(self, lots: list[str]) -> None:
-        """Twice if need be: a purge that dies while this one waits for its turn leaves a volume to be counted anew."""
-        self.await_counts(lots)
-        if self.await_turn():
-            self.await_counts(lots)
-            self.await_turn()
-
-    def await_turn(self, planner: Planner[File] | None = None) -> bool:
-        """The turn to choose a batch. It tells the planner what the others have taken, or have been found to hold.
-
-        Returns whether another purge had the turn.
-        """
+    def await_turn(self, planner: Planner[File] | None = None, after_counts_for: Sequence[str] = ()) -> None:
+        """The turn to choose a batch. It tells the planner what the others have taken, or have been found to hold."""
         if not self._basis:
-            return False
-        has_waited = False
-        while not (turn := self._run.coordinator.ask(AskTurn(self._basis))).granted:
+            return
+        while not (turn := self._run.coordinator.ask(AskTurn(self._basis, list(after_counts_for)))).granted:
             self._wait("waiting for the other volumes")
-            has_waited = True
         self._basis = turn.basis
         if turn.elsewhere:
             self.usage = turn.elsewhere
             if planner:
                 planner.go_by(turn.elsewhere.certain, turn.elsewhere.presumed)
-        return has_waited
 
     def _wait(self, activity: str) -> None:
         self._run.progress(activity)

@@ -102,7 +102,7 @@ class Purge:
             others.await_counts()
             goal = self._count_and_ask(self._task.incoming)
         if any(goal.need) and goal.basis and (with_spares := self._lots_with_spares()):
-            others.await_counts_and_turn(with_spares)  # the turn may last until the run ends, so that spares stay spare
+            others.await_turn(after_counts_for=with_spares)  # it may last until the run ends, so that spares stay spare
             goal = self._count_and_ask(self._task.incoming)
             for lot in with_spares:
                 self._candidates.set_spares_aside(lot, lambda paths: run.coordinator.ask(FindSpares(paths)))
