@@ -81,7 +81,7 @@ GROUPS = {
     ),
     "copies": Group(
         ["keeper.inventory.spares", "keeper.runs.needed_copies", "volume.copying.old_copies"],
-        ["held_copies", "spare_copies", "archive", "changes_spread", "copied_entries", "inventory"],
+        ["held_copies", "spare_copies", "archive", "old_copies", "changes_spread", "copied_entries", "inventory"],
     ),
     "others": Group(
         [

@@ -25,6 +25,12 @@ def holders(stage, path):
     return [name for name, folder in stage.folders.items() if os.path.lexists(folder.root / path[1:])]
 
 
+def letters(stage, path="/a/f"):
+    return "".join(
+        folder.read(path)[:1].decode() if path in folder.files() else "-" for folder in stage.folders.values()
+    )
+
+
 def rewrite(folder, path, letter=b"y", size=1, age=1800):
     (file := folder.root / path[1:]).write_bytes(letter * BLOCK * size)
     os.utime(file, (written := time.time() - age, written))
