@@ -94,14 +94,12 @@ class OldCopies:
     def _delete(self, deleter: Deleter, picks: dict[int, Pick[File]], found: FoundEntries) -> dict[int, CopyFailed]:
         ids = {pick.file.path: number for number, pick in picks.items()}
         failures = {}
-        errors_before = deleter.failures.count
         for pick, result in deleter.delete(list(picks.values()), Count()):
             if result is DeleteResult.REMOVED:
                 add_to_outcome(self.outcome, pick)
                 found.shares.release(pick.file.path)
                 continue
             why = _WHY_IT_STAYS.get(result, "the old copy is protected, or has changed")
-            had_errors = deleter.failures.count > errors_before
-            failures[ids[pick.file.path]] = CopyFailed(deleter.failures.fault().message if had_errors else why)
+            failures[ids[pick.file.path]] = CopyFailed(deleter.failures.message_for(pick.file.path) or why)
         deleter.finish_entries(Count())
         return failures

@@ -68,6 +68,7 @@ class Deleter:
         waiting = list(picks)
         while waiting:  # more than once only where paths are very long, or the storage very slow
             self._entries.begin_batch()
+            self.failures.begin_batch()
             fitting = _fitting_one_request(waiting)
             batch = waiting[:fitting]
             waiting = waiting[fitting:]

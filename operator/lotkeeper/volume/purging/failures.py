@@ -9,22 +9,31 @@ from lotkeeper.volume.storage.base import Storage
 
 class Failures:
     def __init__(self, cache: Storage) -> None:
-        self.count = 0
         self._cache = cache
+        self._count = 0
         self._last: tuple[str, OSError] | None = None
+        self._in_batch: dict[str, OSError] = {}
+
+    def begin_batch(self) -> None:
+        self._in_batch.clear()
 
     def note(self, path: str, error: OSError) -> None:
-        self.count += 1
+        self._count += 1
         self._last = path, error
+        self._in_batch[path] = error
+
+    def message_for(self, path: str) -> str:
+        """Empty if that file has not failed in this batch."""
+        return self._cause(path, self._in_batch[path], 0).message if path in self._in_batch else ""
 
     def fault(self) -> Cause:
         """Empty if there are none."""
-        if not self._last:
-            return Cause("", "")
-        path, error = self._last
+        return self._cause(*self._last, self._count - 1) if self._last else Cause("", "")
+
+    def _cause(self, path: str, error: OSError, others: int) -> Cause:
         user = "the bucket's key" if self._cache.is_bucket else f"user {os.getuid()}"
         cause = f"{user} could not delete {printable(path[:200])} ({error.strerror})"
-        cause += f" and {self.count - 1} more" if self.count > 1 else ""
+        cause += f" and {others} more" if others else ""
         if self._cache.is_bucket:
             return Cause("DeleteFailed", f"{cause}; check the server, and that the bucket's key may delete there")
         if not isinstance(error, PermissionError):
