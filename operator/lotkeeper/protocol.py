@@ -21,7 +21,7 @@ from lotkeeper.lots.usage import Tally
 from lotkeeper.lots.view import Mount
 from lotkeeper.lots.violations import Cause
 
-VERSION = 8
+VERSION = 9
 SHA256 = "sha256:"  # how the checksums begin that copies are compared by
 # A run deletes only this long after it asked to. The coordinator allows a margin before it takes the batch for over.
 BATCH_SECONDS = 20
@@ -114,7 +114,7 @@ class Order:
     checksums: dict[str, str] = field(default_factory=dict)  # of the files that pins vouch for
     lots_digest: str = ""  # stands for the lots, their phases, and those in grace
     exact: bool = False  # whether other volumes' purges will need its count
-    wait: int = 0  # milliseconds for which a run that was cut off may still be deleting
+    wait: int = 0  # milliseconds for which a copy run, or a run that was cut off, may still be deleting
     fetched: list[FetchedFile] = field(default_factory=list)
     measured_through: int = 0  # for a measurement: the last hold that needs none
     lead_shard: int = 0  # the first that asked
@@ -158,6 +158,11 @@ class Exchange(Request[Delivery]):
     shard: int
     sent: list[Chunk]
     received: dict[int, int]  # by sender: the number of the last chunk that has arrived
+
+
+@dataclass(frozen=True)
+class AskDeleting(Request[bool]):
+    """Whether a batch may still be under way on the volume."""
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Lots and policies that change while a purge runs. It goes on with the lots as they are now."""
 
 import itertools
+import time
 
 import pytest
 
@@ -172,6 +173,22 @@ def test_a_run_does_not_count_while_one_that_was_cut_off_may_still_delete(stage_
     assert 25_000 < stage.ask(successor.id, GetOrder()).wait <= 30_000
     stage.ask(run, Settle(1, ["/a/000", "/a/001"]))
     assert stage.ask(successor.id, GetOrder()).wait == 0
+
+
+@pytest.mark.parametrize(("ends_after", "waits"), [(0.6, 1), (None, 30)])
+def test_a_run_waits_for_an_open_batch_only_while_it_is_open(stage_of, monkeypatch, ends_after, waits):
+    stage, slept = stage_of(sized(4, low=2)), []
+
+    def sleep(seconds):
+        slept.append(seconds)
+        if ends_after and sum(slept) > ends_after:
+            stage.amend_volume(deleting_until=clock())
+
+    monkeypatch.setattr(time, "sleep", sleep)
+    stage.carry_out(
+        stage.begin(RunKind.SCAN), before={GetOrder: lambda: stage.amend_volume(deleting_until=clock() + 30_000)}
+    )
+    assert waits * 0.8 < sum(slept) <= waits
 
 
 def test_a_purge_that_is_taken_up_goes_on_from_below_the_high_mark(stage_of, monkeypatch):

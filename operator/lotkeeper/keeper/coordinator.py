@@ -29,6 +29,7 @@ from lotkeeper.store.database import Database
 
 _HANDLERS: dict[type, Callable[[RunTransaction, Any], object]] = {
     protocol.GetOrder: orders.give_order,
+    protocol.AskDeleting: orders.is_deleting,
     protocol.Arrive: arrivals.check_arrival,
     protocol.Progress: orders.note_progress,
     protocol.Exchange: relay.exchange,

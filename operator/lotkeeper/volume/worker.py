@@ -6,7 +6,7 @@ from pathlib import Path
 
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.times import SECOND
-from lotkeeper.protocol import Coordinator, Finish, GetOrder, OrderVoid, Outcome, RunKind, VolumeFault
+from lotkeeper.protocol import AskDeleting, Coordinator, Finish, GetOrder, OrderVoid, Outcome, RunKind, VolumeFault
 from lotkeeper.volume.helper import help_lead
 from lotkeeper.volume.purging.purge import Purge
 from lotkeeper.volume.purging.repair import remove_corrupt
@@ -18,6 +18,8 @@ from lotkeeper.volume.scanning.recount import recount
 from lotkeeper.volume.scanning.results import counted, held
 from lotkeeper.volume.scanning.scan import scan_volume
 from lotkeeper.volume.scratch import scratch_spool
+
+_FIRST_PAUSE = SECOND // 4
 
 log = logging.getLogger(__name__)
 
@@ -39,8 +41,7 @@ def carry_out(
     try:
         if shard != order.lead_shard:
             help_lead(order, coordinator, root, shard, node)
-        if order.wait:
-            time.sleep(order.wait / SECOND)
+        _await_open_batch(coordinator, order.wait)
         with open_run(order, coordinator, root, node, mounted) as run:
             finish = _work(run, address)
     except VolumeFault as fault:
@@ -49,6 +50,15 @@ def carry_out(
         finish = Finish(Outcome(interrupted=True, message=str(void)))
     coordinator.ask(finish)
     return finish.outcome
+
+
+def _await_open_batch(coordinator: Coordinator, longest: int) -> None:
+    """Its run may settle it at any moment. Only if that run is gone does it last until its deadline."""
+    waited = 0
+    while waited < longest and coordinator.ask(AskDeleting()):
+        pause = min(max(waited, _FIRST_PAUSE), longest - waited)
+        time.sleep(pause / SECOND)
+        waited += pause
 
 
 def _work(run: VolumeRun, address: str) -> Finish:

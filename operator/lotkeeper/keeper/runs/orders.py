@@ -8,6 +8,7 @@ from lotkeeper.keeper.transaction import RunTransaction, is_for_room
 from lotkeeper.lots.fill import NO_PRESSURE, Fill
 from lotkeeper.protocol import (
     VERSION,
+    AskDeleting,
     FetchedFile,
     Finish,
     GetOrder,
@@ -81,6 +82,10 @@ def _plain_order(tx: RunTransaction) -> Order:
         lots_digest=tx.lots_digest,
         lead_shard=tx.run.lead_shard,
     )
+
+
+def is_deleting(tx: RunTransaction, _: AskDeleting) -> bool:
+    return tx.volume.deleting_until > tx.now
 
 
 def note_progress(tx: RunTransaction, progress: Progress) -> None:
