@@ -251,3 +251,15 @@ def test_a_volume_in_the_middle_of_a_batch_makes_no_copy_spare(stage_of, monkeyp
     stage = scanned(stage_of, sized(3, low=0, inventory={"enabled": True}), unique, files=[{"/a": 3}, {"/a": 3}])
     stage.compare_copies()
     assert purge_both(stage, "after") == [0, 3]
+
+
+@pytest.mark.parametrize(
+    ("kind", "volume", "is_awaited"),
+    [(RunKind.COPY, TWO[0], True), (RunKind.COPY, TWO[1], False), (RunKind.FETCH, TWO[0], False)],
+)
+def test_a_volume_is_deleting_until_the_last_of_its_own_batches_is_over(stage_of, kind, volume, is_awaited):
+    stage = stage_of(sized(4, low=2), volumes=TWO)
+    stage.folder.fill("/a", 4)
+    other = stage.begin(kind, volume)
+    stage.purge(before={Settle: lambda: stage.amend(other, batch=1, batch_deadline=clock() + 600_000)})
+    assert (stage.volume_row().deleting_until > clock()) == is_awaited

@@ -18,7 +18,7 @@ from lotkeeper.volume.run import VolumeRun
 from tests.builders import lot, pin
 from tests.unit.copying import copying, holders, letters, mirrored, replicated, rewrite, stages_of, state
 from tests.unit.folder import BLOCK, failing
-from tests.unit.stage import TWO, heard
+from tests.unit.stage import TWO, Died, die, heard
 from tests.unit.stores import Hub, Ollama
 
 CHANGED = (CopyTrouble.CHANGED, "it has changed here since the last scan")
@@ -106,6 +106,20 @@ def test_an_old_copy_does_not_wait_for_a_purge_that_counts_on_nothing(stage_of, 
     confirms = heard(stage, Confirm)
     stage.carry_out_together({copy: TWO[1], send: TWO[0]}, after={Confirm: lambda: stage.cut_off(purge, "")})
     assert (len(confirms), letters(stage)) == (1, "yy")
+
+
+def test_a_copy_jobs_batch_does_not_end_the_wait_for_a_run_that_was_cut_off(stage_of):
+    stage, second = outdated(stage_of, "/a/f")
+    second.write("/b/junk")
+    eviction = stage.begin(volume=TWO[1], evict_path="/b", evict_lots=["default"])
+
+    def lose_it_in_its_batch():
+        with pytest.raises(Died):
+            stage.carry_out(eviction, TWO[1], after={Confirm: die})
+        stage.cut_off(eviction, "NodeLost")
+
+    assert (update_the_second(stage, before={Confirm: lose_it_in_its_batch}), letters(stage)) == ({}, "yy")
+    assert stage.volume_row(TWO[1]).deleting_until == stage.run_row(eviction).batch_deadline
 
 
 @pytest.mark.parametrize("change", ["rewritten", "cut short", "removed", "now a folder"])

@@ -125,7 +125,7 @@ def settle(tx: RunTransaction, request: Settle) -> None:
     if run.kind == RunKind.FETCH:
         return
     if volume.deleting_until == run.batch_deadline:  # else a later run has had a batch since
-        volume.deleting_until = min(tx.now, run.batch_deadline)
+        volume.deleting_until = max([min(tx.now, run.batch_deadline), *_other_deadlines(tx)])
     allowance = Allowance.of(run)
     with_free_copies = {lot.name for lot in tx.snapshot.accepted.with_spares if lot.has_free_copies}
     for lot, stages in runs.taken_by(session, run, first_batch=run.batch).items():
@@ -136,3 +136,9 @@ def settle(tx: RunTransaction, request: Settle) -> None:
     allowance.store(run)
     if tx.snapshot.policy.inventory.enabled:
         merge.forget(tx, runs.batch_paths(session, run))
+
+
+def _other_deadlines(tx: RunTransaction) -> list[int]:
+    """Of the volume's open batches. A copy run has its own beside those of a purge, or of a run that was cut off."""
+    others = (run for run in runs.with_open_batches(tx.session, tx.policy.id, tx.now) if run is not tx.run)
+    return [run.batch_deadline for run in others if run.volume_id == tx.volume.id and run.kind != RunKind.FETCH]
