@@ -104,6 +104,14 @@ def test_an_eviction_on_one_volume_is_a_missing_copy(stage_of):
     assert (stages_of(stage, "/a/f"), letters(stage)) == ([(TWO[0], "Evicted")], "xx")
 
 
+def test_an_eviction_is_remembered_only_for_a_lot_with_copies(stage_of):
+    stage = replicated(stage_of, "/a/f", "/b/f")
+    stage.ask_for(action="evict", path="/a"), stage.ask_for(action="evict", path="/b")
+    stage.come_to_rest()
+    with stage.database.read() as session:
+        assert ([row.path for row in session.query(EvictionRow)], stage.folder.files()) == (["/a/f"], set())
+
+
 def test_a_copy_that_was_under_way_does_not_bring_back_an_evicted_file(stage_of):
     stage = replicated(stage_of)
     stage.folder.write("/a/f"), stage.scan()
