@@ -17,7 +17,7 @@ from lotkeeper.volume.folder_files import stat_at
 from lotkeeper.volume.run import VolumeRun
 from tests.builders import lot, pin
 from tests.unit.copying import copying, holders, letters, mirrored, replicated, rewrite, stages_of, state
-from tests.unit.folder import BLOCK, failing
+from tests.unit.folder import BLOCK, blocks, failing
 from tests.unit.stage import TWO, Died, die, heard
 from tests.unit.stores import Hub, Ollama
 
@@ -238,7 +238,9 @@ def test_a_shared_blob_goes_with_the_last_evicted_entry_that_needs_it(stage_of, 
     for name in evicted:
         stage.ask_for(action="evict", path=store.path(name).removesuffix("/"))
     stage.come_to_rest(), stage.give_up_evictions(), stage.away.clear()
+    confirms = heard(stage, Confirm)
     stage.come_to_rest(60_000)
+    assert sum(file.size for confirm in confirms for file in confirm.files) == blocks({"a": 1, "ab": 7}[evicted])
     assert stage.folders[TWO[1]].files() == stage.folder.files()
     assert kind(stage.folders[TWO[1]]).has_blob() == (evicted == "a")
 
