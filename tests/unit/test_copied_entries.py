@@ -4,9 +4,15 @@ import os
 
 import pytest
 
+from lotkeeper.protocol import NoteCopies
+from lotkeeper.volume.copying import bucket as writing
 from lotkeeper.volume.copying import claim
-from tests.unit.copying import THREE, replicated, rewrite, rot, stages_of, state
-from tests.unit.stage import TWO
+from tests.builders import lot
+from tests.unit.copying import THREE, copying, once, replicated, rewrite, rot, stages_of, state
+from tests.unit.stage import TWO, heard
+from tests.unit.stores import Hub, Ollama
+
+EVERYTHING = lot("a", paths=["/"], dedicated="1Gi", copies={"min": 2})
 
 
 def with_entry(stage_of, **more):
@@ -82,3 +88,48 @@ def test_an_eviction_takes_an_entry_from_a_volume_that_was_away(stage_of):
     stage.come_to_rest(60_000)
     assert [folder.files() for folder in stage.folders.values()] == [set()] * 3
     assert not (other.root / "a/model").exists()
+
+
+def troubles_on_the_way_to_rest(stage):
+    notes = heard(stage, NoteCopies)
+    stage.come_to_rest()
+    return [result.message for note in notes for result in note.results if result.trouble]
+
+
+@pytest.mark.parametrize("kind", [Hub, Ollama])
+@pytest.mark.parametrize("letter", [b"x", b"y"])
+def test_a_blob_that_comes_to_a_claim_at_the_last_moment_serves_if_it_is_the_same(stage_of, monkeypatch, kind, letter):
+    """As it does with another entry of the same batch."""
+    stage = replicated(stage_of, manifests=(copying(), EVERYTHING))
+    (store := kind(stage.folder)).add("a", 9000)
+    other, size = stage.folders[TWO[1]], {Hub: 4, Ollama: 5}[kind]
+    move = claim._IncomingToClaim._move
+    come = once(lambda: (other.write(store.blob), rewrite(other, store.blob, letter, size)))
+
+    def come_first(self, path, *given, **named):
+        if path == store.blob:
+            come()
+        move(self, path, *given, **named)
+
+    monkeypatch.setattr(claim._IncomingToClaim, "_move", come_first)
+    differs = [f"{store.blob} is there already, and differs from the source's"] * (letter == b"y")
+    assert troubles_on_the_way_to_rest(stage) == differs
+    assert (other.read(store.blob)[:1], (other.root / store.path("a")[1:]).exists()) == (letter, not differs)
+
+
+@pytest.mark.parametrize("letter", [b"x", b"y"])
+def test_a_blob_that_comes_to_a_bucket_at_the_last_moment_serves_if_it_is_the_same(
+    stage_of, bucket, monkeypatch, letter
+):
+    stage = stage_of(copying(buckets=[bucket.volume()]), EVERYTHING)
+    (store := Ollama(stage.folder)).add("a", 9000)
+    finish, come = writing.Upload.finish, once(lambda: bucket.write(store.blob, size=5, letter=letter))
+
+    def come_first(*given):
+        come()
+        return finish(*given)
+
+    monkeypatch.setattr(writing.Upload, "finish", come_first)
+    differs = [f"{store.blob} is there already, and differs from the source's"] * (letter == b"y")
+    assert troubles_on_the_way_to_rest(stage) == differs
+    assert (bucket.read(store.blob)[:1], store.path("a") in bucket.files()) == (letter, not differs)

@@ -234,6 +234,7 @@ def test_a_shared_blob_goes_with_the_last_evicted_entry_that_needs_it(stage_of, 
     store = kind(stage.folder)
     store.add("a", 9000), store.add("b", 8000)
     stage.come_to_rest()
+    assert state(stage) == "Replicated"
     stage.away = {TWO[1]}
     for name in evicted:
         stage.ask_for(action="evict", path=store.path(name).removesuffix("/"))

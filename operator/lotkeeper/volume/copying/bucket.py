@@ -5,7 +5,7 @@ The files of an entry go to their keys one by one, and its markers last. Meanwhi
 
 import errno
 from collections import deque
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import cast
@@ -171,14 +171,22 @@ class _IncomingToBucket(Incoming):
         metadata = metadata_of(attributes) | ({_NOTE: self._note.name} if self._note else {})
         upload = self._waiting[file.path] = Upload(self._contents, file.path, file.length, metadata)
         upload.take_in(pieces)
-        if not file.is_last:
+        if not (file.is_last or file.is_outside):
             self._finish(file.path)
 
     def _finish(self, path: str, replaced_etag: str = "") -> None:
         self.stats[path] = self._waiting[path].finish(replaced_etag)
         del self._waiting[path]
 
-    def publish(self, unneeded: Collection[str]) -> None:
+    def publish_outside(self, path: str) -> bool:
+        try:
+            self._finish(path)
+        except Changed:
+            self._waiting.pop(path).abort()
+            return False
+        return True
+
+    def publish(self) -> None:
         for folder in sorted(self._empty_folders):
             with suppress(Changed):
                 self._contents.store.put(f"{folder[1:]}/", b"", "", {})

@@ -4,7 +4,7 @@ import hashlib
 import os
 import stat
 import sys
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import cast
 
@@ -209,7 +209,14 @@ class _IncomingToClaim(Incoming):
             staging = self._staging_at(parent_of(place))
             (staging.replace if replaces else staging.rename_if_absent)(split(place)[1], name, into)
 
-    def publish(self, unneeded: Collection[str]) -> None:
+    def publish_outside(self, path: str) -> bool:
+        try:
+            self._move(path, self._staged[path][1], replaces=False)
+        except FileExistsError:
+            return False
+        return True
+
+    def publish(self) -> None:
         is_whole_folder = is_entry_folder(self._item.path) and self._is_new
         inner = [
             path for path in self._folders if f"{path}/".startswith(self._item.path) and self._item.path[-1] == "/"
@@ -217,7 +224,7 @@ class _IncomingToClaim(Incoming):
         for path in () if is_whole_folder else inner:
             self._folder_for(path).close()
         for path, (file, place) in self._staged.items():
-            if path not in unneeded and (file.is_outside or not is_whole_folder):
+            if not (file.is_outside or is_whole_folder):
                 self._move(path, place, replaces=False)
         if is_whole_folder:
             for path in inner:

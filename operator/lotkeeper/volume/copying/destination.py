@@ -1,7 +1,7 @@
 """The interface to the volume that a copy run writes to. Failures are OSErrors, and Changed."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from contextlib import AbstractContextManager
 
 from lotkeeper.protocol import Item
@@ -33,8 +33,12 @@ class Incoming(ABC):
         return
 
     @abstractmethod
-    def publish(self, unneeded: Collection[str]) -> None:
-        """Replaces nothing. `unneeded` are blobs and companions that are there by now."""
+    def publish_outside(self, path: str) -> bool:
+        """One blob or companion. False if something has that name by now, which then stays."""
+
+    @abstractmethod
+    def publish(self) -> None:
+        """The file or entry itself, after its blobs and companions. It replaces nothing."""
 
     @abstractmethod
     def replace(self, old: Stat) -> None:

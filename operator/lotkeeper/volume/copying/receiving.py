@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from typing import cast
 
-from lotkeeper.lots.paths import OWN_FOLDER, is_entry_folder, is_within, normalise, printable
+from lotkeeper.lots.paths import OWN_FOLDER, is_entry_folder, is_within, normalise, parent_of, printable
 from lotkeeper.protocol import CopyOrder, CopyTrouble, Item
 from lotkeeper.volume.copying.destination import SMALL, Destination
 from lotkeeper.volume.copying.messages import (
@@ -23,7 +23,7 @@ from lotkeeper.volume.copying.sources import BrokenOff, CopySource
 from lotkeeper.volume.folder_files import stat_at
 from lotkeeper.volume.parts import Summary, checksum_of_part, file_item, is_copied, link_content, spelled, stats_of
 from lotkeeper.volume.run import VolumeRun
-from lotkeeper.volume.storage.base import Stat
+from lotkeeper.volume.storage.base import Changed, Stat
 
 _ATTEMPTS = 3
 
@@ -148,16 +148,20 @@ class Reception:
             raise in_the_way(file.path)
 
     def publish(self) -> None:
-        """Blobs may have come since they were looked for, or have stayed when the entry's old version went."""
         if self.waits_for_the_old_copy and not self.is_entry:
             return  # it has taken the old one's place
-        unneeded = set()
-        for file in self._files if self._destination.stages_entries else ():
-            if file.is_outside and file.path not in self._present and (found := stat_at(self._run.cache, file.path)):
-                self._check_is_the_same(file, found)
-                self._present[file.path] = found
-                unneeded.add(file.path)
-        self.incoming.publish(unneeded)
+        for file in self._files:
+            if file.is_outside and file.path not in self._present and not self.incoming.publish_outside(file.path):
+                self._use_what_is_there(file)
+        self.incoming.publish()
+
+    def _use_what_is_there(self, file: CopiedFile) -> None:
+        """A blob may have come with another entry meanwhile, or have stayed when this entry's old version went."""
+        self._run.cache.look_again(parent_of(file.path), below=False)
+        if not (found := stat_at(self._run.cache, file.path)):
+            raise Changed
+        self._check_is_the_same(file, found)
+        self._present[file.path] = found
 
     def as_it_is_here(self) -> Item:
         stats = self.incoming.stats | self._present
