@@ -138,3 +138,8 @@ folders:
     - "volume.storage.posix.PosixStorage._has_moved: return True"
   Only an emptied btrfs subvolume reaches it. That stays either way, and is only counted as one inode freed:
     - "volume.storage.posix.PosixStorage.remove_if_empty: return True"
+copies:
+  It makes a query that finds nothing:
+    - "keeper.runs.needed_copies._not_spare: return [picked[path] for path in picked.keys() - spares.spare_among(tx, list(picked))] if (picked) or True else []"
+  The numbers of a run's batches only have to rise:
+    - "volume.copying.old_copies.OldCopies.__init__: self._batch = 1"
