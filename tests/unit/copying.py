@@ -10,6 +10,7 @@ from tests.unit.stage import TWO
 
 THREE = ("cache-0", "cache-1", "cache-2")
 SOON = 3000  # milliseconds after which a file that was just written may be copied
+ALL_MIRRORED = lot("a", paths=["/"], dedicated="1Gi", copies={"min": 2})
 
 
 def copying(capacity=100, high=90, low=50, buckets=(), **spec):

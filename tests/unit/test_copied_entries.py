@@ -7,12 +7,9 @@ import pytest
 from lotkeeper.protocol import NoteCopies
 from lotkeeper.volume.copying import bucket as writing
 from lotkeeper.volume.copying import claim
-from tests.builders import lot
-from tests.unit.copying import THREE, copying, once, replicated, rewrite, rot, stages_of, state
+from tests.unit.copying import ALL_MIRRORED, THREE, copying, once, replicated, rewrite, rot, stages_of, state
 from tests.unit.stage import TWO, heard
 from tests.unit.stores import Hub, Ollama
-
-EVERYTHING = lot("a", paths=["/"], dedicated="1Gi", copies={"min": 2})
 
 
 def with_entry(stage_of, **more):
@@ -100,7 +97,7 @@ def troubles_on_the_way_to_rest(stage):
 @pytest.mark.parametrize("letter", [b"x", b"y"])
 def test_a_blob_that_comes_to_a_claim_at_the_last_moment_serves_if_it_is_the_same(stage_of, monkeypatch, kind, letter):
     """As it does with another entry of the same batch."""
-    stage = replicated(stage_of, manifests=(copying(), EVERYTHING))
+    stage = replicated(stage_of, manifests=(copying(), ALL_MIRRORED))
     (store := kind(stage.folder)).add("a", 9000)
     other, size = stage.folders[TWO[1]], {Hub: 4, Ollama: 5}[kind]
     move = claim._IncomingToClaim._move
@@ -121,7 +118,7 @@ def test_a_blob_that_comes_to_a_claim_at_the_last_moment_serves_if_it_is_the_sam
 def test_a_blob_that_comes_to_a_bucket_at_the_last_moment_serves_if_it_is_the_same(
     stage_of, bucket, monkeypatch, letter
 ):
-    stage = stage_of(copying(buckets=[bucket.volume()]), EVERYTHING)
+    stage = stage_of(copying(buckets=[bucket.volume()]), ALL_MIRRORED)
     (store := Ollama(stage.folder)).add("a", 9000)
     finish, come = writing.Upload.finish, once(lambda: bucket.write(store.blob, size=5, letter=letter))
 

@@ -15,8 +15,8 @@ from lotkeeper.store.models import CopyTaskRow
 from lotkeeper.volume.copying import claim, old_copies
 from lotkeeper.volume.folder_files import stat_at
 from lotkeeper.volume.run import VolumeRun
-from tests.builders import lot, pin
-from tests.unit.copying import copying, holders, letters, mirrored, replicated, rewrite, stages_of, state
+from tests.builders import pin
+from tests.unit.copying import ALL_MIRRORED, copying, holders, letters, mirrored, replicated, rewrite, stages_of, state
 from tests.unit.folder import BLOCK, blocks, failing
 from tests.unit.stage import TWO, Died, die, heard
 from tests.unit.stores import Hub, Ollama
@@ -229,8 +229,7 @@ def test_an_old_entry_stays_if_a_file_in_it_is_to_be_kept(stage_of):
 @pytest.mark.parametrize("kind", [Hub, Ollama])
 @pytest.mark.parametrize("evicted", ["a", "ab"])
 def test_a_shared_blob_goes_with_the_last_evicted_entry_that_needs_it(stage_of, kind, evicted):
-    everything = lot("a", paths=["/"], dedicated="1Gi", copies={"min": 2})
-    stage = replicated(stage_of, manifests=(copying(), everything))
+    stage = replicated(stage_of, manifests=(copying(), ALL_MIRRORED))
     store = kind(stage.folder)
     store.add("a", 9000), store.add("b", 8000)
     stage.come_to_rest()
@@ -247,7 +246,7 @@ def test_a_shared_blob_goes_with_the_last_evicted_entry_that_needs_it(stage_of, 
 
 
 def test_a_locked_blob_outlasts_the_evicted_entry_that_needed_it(stage_of):
-    stage = replicated(stage_of, manifests=(copying(), lot("a", paths=["/"], dedicated="1Gi", copies={"min": 2})))
+    stage = replicated(stage_of, manifests=(copying(), ALL_MIRRORED))
     (store := Hub(stage.folder)).add("a", 9000)
     stage.come_to_rest()
     stage.away = {TWO[1]}
