@@ -96,6 +96,13 @@ def test_history_is_bounded_by_rows_and_by_age(database, tmp_path):
     assert [count(database, table) for table in (DeletionRow, RunRow, FillSample, LotRow)] == [0, 0, 0, 1]
 
 
+def test_pruning_ends_where_no_row_is_to_be_kept(database, tmp_path):
+    stage = Stage(database, tmp_path, sized(20, low=0))
+    stage.folder.fill("/a", 20), stage.purge()
+    prune(database, Retention(rows=0), clock())
+    assert count(database, DeletionRow) == 0
+
+
 def test_every_replica_sees_the_same_bookings_before_its_own(database):
     with ThreadPoolExecutor(8) as pool:
         seen = list(pool.map(lambda n: [row[1] for row in bookings.book(database, "p", str(n), "{}", 0, 9)], range(16)))

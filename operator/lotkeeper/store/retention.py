@@ -65,7 +65,7 @@ def _trim(database: Database, table: type[DeletionRow | FindingRow | UsageSample
     """In small transactions, so that locks and purges are not kept waiting."""
     with database.write() as session:
         first, last = (session.scalar(select(end(table.id))) or 0 for end in (func.min, func.max))
-        through = min(last - most, first + _ROWS_AT_ONCE)
+        through = min(last - most, first + _ROWS_AT_ONCE) if last else -1
         if through >= first:
             session.execute(delete(table).where(table.id <= through))
         return through >= first
