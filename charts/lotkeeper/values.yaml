@@ -34,6 +34,8 @@ history:
 certificate:
   # The operator renews its certificate after two thirds of this. cert-manager ignores it.
   lifetime: 90d
+  # Further DNS names for the certificate, under which other sites reach the API.
+  hosts: []
   certManager:
     # Let cert-manager issue the certificate, and inject its CA into the webhook configurations.
     enabled: false
@@ -53,7 +55,7 @@ networkPolicy:
   # Each is a list of NetworkPolicy peers. Empty: anyone may reach that port.
   # The API server, which calls the webhooks.
   webhookFrom: []
-  # Caches and their sidecars, and the API server for `kubectl lots`. Lotkeeper's Jobs are always let in.
+  # Caches and their sidecars, other sites, and the API server for `kubectl lots`. Lotkeeper's Jobs are always let in.
   apiFrom: []
   # Prometheus.
   metricsFrom: []

@@ -92,6 +92,13 @@ def test_with_cert_manager_the_operator_issues_nothing():
     assert "webhookconfigurations" not in json.dumps(of_kind(manifests, "ClusterRole"))
 
 
+def test_further_hosts_reach_either_certificate():
+    hosts = "certificate.hosts={a.example,b.example}"
+    assert '"LOTKEEPER_CERTIFICATE_HOSTS", "value": "a.example,b.example"' in json.dumps(render(hosts))
+    serving = of_kind(render(hosts, "certificate.certManager.enabled=true"), "Certificate")[0]
+    assert serving["spec"]["dnsNames"] == ["site-lotkeeper.home.svc", "a.example", "b.example"]
+
+
 def test_alerts_and_the_dashboard_use_only_metrics_that_exist_and_all_are_documented():
     parts = [f"monitoring.{part}.enabled=true" for part in ("serviceMonitor", "alerts", "dashboard")]
     manifests = render(*parts, "monitoring.labels.release=prometheus")

@@ -11,7 +11,7 @@ kind: Certificate
 metadata: {{- include "lotkeeper.metadata" (list . "") | nindent 2 }}
 spec:
   secretName: {{ include "lotkeeper.certificateSecret" . }}
-  dnsNames: [{{ $name }}.{{ .Release.Namespace }}.svc]
+  dnsNames: {{ prepend (.Values.certificate.hosts | default list) (printf "%s.%s.svc" $name .Release.Namespace) | toJson }}
   issuerRef: {{- $certManager.issuerRef | default (dict "name" (print $name "-ca")) | toYaml | nindent 4 }}
 {{- if not $certManager.issuerRef }}
 ---

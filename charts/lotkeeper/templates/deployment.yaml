@@ -64,6 +64,7 @@ spec:
             - {name: LOTKEEPER_ISSUE_CERTIFICATE, value: {{ not .Values.certificate.certManager.enabled | quote }}}
             - {name: LOTKEEPER_CERTIFICATE_SECRET, value: {{ include "lotkeeper.certificateSecret" . }}}
             - {name: LOTKEEPER_CERTIFICATE_LIFETIME, value: {{ quote .Values.certificate.lifetime }}}
+            - {name: LOTKEEPER_CERTIFICATE_HOSTS, value: {{ join "," .Values.certificate.hosts | quote }}}
             - {name: LOTKEEPER_HISTORY_DAYS, value: {{ int .Values.history.days | quote }}}
             - {name: LOTKEEPER_HISTORY_ROWS, value: {{ int .Values.history.rows | quote }}}
             - {name: LOTKEEPER_JSON_LOGS, value: {{ quote .Values.jsonLogs }}}

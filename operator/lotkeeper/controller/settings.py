@@ -23,6 +23,7 @@ class Settings:
     issues_certificate: bool
     certificate_secret: str
     certificate_lifetime: int
+    certificate_hosts: tuple[str, ...]  # beside its Service's name
     retention: Retention
     bind_address: str
     webhook_port: int
@@ -34,7 +35,7 @@ class Settings:
         return namespace != self.namespace
 
     def certificate(self) -> CertificateSettings:
-        hosts = {f"{self.name}.{self.namespace}.svc", urlsplit(self.api_url).hostname or ""}
+        hosts = {f"{self.name}.{self.namespace}.svc", urlsplit(self.api_url).hostname or "", *self.certificate_hosts}
         lifetime = timedelta(milliseconds=self.certificate_lifetime)
         return CertificateSettings(
             self.name, self.certificate_secret, self.namespace, sorted(hosts), lifetime, issue=self.issues_certificate
