@@ -151,8 +151,12 @@ spec:
                     x-kubernetes-int-or-string: true
                     description: The size of each claim. If set, the fill is the files' bytes over it, not the filesystem's
                       figure.
+                  url:
+                    type: string
+                    description: Where the cache itself serves each claim's files, such as https://{volume}.cache.example.
+                      In a policy without claims it is for the buckets.
                 type: object
-                description: The claims and buckets that hold the cache.
+                description: The claims and buckets that hold the cache. A policy with peers may have none.
               watermarks:
                 properties:
                   high:
@@ -470,8 +474,50 @@ spec:
                     description: A ConfigMap in this namespace. Its certificates, in PEM, are trusted beside the public ones.
                 type: object
                 description: 'How sources are reached: credentials, a proxy, a private CA.'
-            required:
-            - volumes
+              peers:
+                description: The policies of other sites whose inventories are harvested, for locate and for the lots' copies.from.
+                items:
+                  properties:
+                    name:
+                      description: What it is called here, as in a lot's copies.from.
+                      type: string
+                    url:
+                      description: Its operator's API, such as https://lotkeeper.west.example.
+                      type: string
+                    namespace:
+                      description: The namespace of its policy, on its cluster.
+                      type: string
+                    policy:
+                      description: The name of that policy. It must keep an inventory.
+                      type: string
+                    secretName:
+                      description: A Secret in this namespace. Its token may list lots there, and its ca.crt, if it has one,
+                        is trusted.
+                      type: string
+                    interval:
+                      default: 5m
+                      description: The time between two harvests.
+                      x-kubernetes-int-or-string: true
+                    maxFiles:
+                      default: 5000000
+                      description: The most files that are kept of it. It also bounds their paths, at 200 bytes each on average.
+                      minimum: 1
+                      type: integer
+                    allowedUrls:
+                      description: 'URL prefixes at which it may say that its volumes are served. Omitted: any.'
+                      items:
+                        type: string
+                      maxItems: 100
+                      type: array
+                  required:
+                  - name
+                  - url
+                  - namespace
+                  - policy
+                  - secretName
+                  type: object
+                maxItems: 64
+                type: array
             type: object
           status:
             description: The state of the cache.
@@ -612,6 +658,28 @@ spec:
                 - summary
                 type: object
                 description: The latest purge, on any volume.
+              peers:
+                items:
+                  properties:
+                    name:
+                      description: The peer.
+                      type: string
+                    reason:
+                      description: Harvested, Harvesting, or why its last harvest failed.
+                      type: string
+                    files:
+                      description: The files that are known of it.
+                      type: integer
+                    lastHarvestTime:
+                      type: string
+                      description: When the last harvest that succeeded ended.
+                  required:
+                  - name
+                  - reason
+                  - files
+                  type: object
+                type: array
+                description: What has been harvested from each peer.
               api:
                 type: string
                 description: The operator's Service, as NAMESPACE/NAME.

@@ -50,6 +50,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Files of {{ $labels.namespace }}/{{ $labels.policy }} lack copies ({{ $labels.reason }}). Run `lotkeeper copies`."
+      - alert: LotkeeperPeerIsNotHarvested
+        expr: lotkeeper_policy_condition{condition="Harvested"} == 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.policy }} cannot harvest a peer. Run `lotkeeper peers`."
       # It is renewed with a third of its life left.
       - alert: LotkeeperCertificateExpires
         expr: >-

@@ -21,11 +21,12 @@ from lotkeeper.lots.usage import Tally
 from lotkeeper.lots.view import Mount
 from lotkeeper.lots.violations import Cause
 
-VERSION = 9
+VERSION = 10
 SHA256 = "sha256:"  # how the checksums begin that copies are compared by
 # A run deletes only this long after it asked to. The coordinator allows a margin before it takes the batch for over.
 BATCH_SECONDS = 20
 BUCKETS = 2**16
+BUCKETS_IN_A_SLICE = 256  # which have one digest when a peer's inventory is compared
 # The characters of all the paths in one request. Even escaped, they stay within the API's limit.
 PATH_BUDGET = 10**6
 MOST_ENTRIES_TOLD = 50
@@ -41,6 +42,7 @@ class RunKind(StrEnum):
     WATCH = "watch"
     COPY = "copy"  # files to this volume
     SEND = "send"  # files to the copy runs of other volumes
+    HARVEST = "harvest"  # a peer's inventory
 
 
 ROUTINE_KINDS = (
@@ -48,6 +50,7 @@ ROUTINE_KINDS = (
     RunKind.MEASURE,
     RunKind.WATCH,
     RunKind.SEND,
+    RunKind.HARVEST,
 )  # they only look, and their record is soon of no interest
 
 
@@ -87,8 +90,9 @@ class Task:
     cache_node: str | None = None  # where the cache ran when the Job was made
     asked_at: int = 0  # for an eviction that is taken up again: when it was first asked for
     explain: str | None = None  # a path whose entry the scan is to tell of, however small
-    secrets: list[str] = field(default_factory=list)  # the names of those that the Job of a fetch mounts
+    secrets: list[str] = field(default_factory=list)  # the names of those that the Job mounts for sources
     is_everywhere: bool = False  # for an eviction: whether it is meant for the copies on all volumes
+    compares: bool = False  # for a harvest: whether it goes by digests, even if that is not due
 
 
 class FetchedFile(NamedTuple):
@@ -512,6 +516,72 @@ class Replace(Request[str]):
     transfer: int
     batch: int
     files: list[BatchFile]
+
+
+class PeerFile(NamedTuple):
+    """A row of an inventory, as far as other sites are told of it."""
+
+    path: str
+    length: int
+    written_at: int
+    checksum: str | None = None
+    entry: str | None = None
+    entry_files: int | None = None
+
+
+class Position(NamedTuple):
+    """A state of a volume's inventory. Cursors can be compared only within one epoch."""
+
+    epoch: str
+    cursor: int
+
+
+class PeerVolume(NamedTuple):
+    name: str
+    url: str | None
+    is_up: bool
+    room: int | None  # the bytes below its high mark, if it takes new files
+    scanned_at: int
+    position: Position | None  # None until a scan has listed all of it
+
+
+class HarvestStep(NamedTuple):
+    """Without `since` and `compares`, all of the volume's files are asked for."""
+
+    volume: str
+    position: Position  # that it leads to
+    since: int | None = None
+    compares: bool = False
+
+
+@dataclass(frozen=True)
+class NotePeerVolumes(Request[list[HarvestStep] | None]):
+    """The reply is None if the peer is this very policy."""
+
+    policy_uid: str
+    volumes: list[PeerVolume]
+
+
+@dataclass(frozen=True)
+class AskPeerDigests(Request[list[str]]):
+    """Of what is stored of a peer's volume: for one or more slices, from this one on."""
+
+    volume: str
+    first_slice: int
+
+
+@dataclass(frozen=True)
+class MergePeerFiles(Request[bool]):
+    """Gives all the files of some buckets. The reply says whether they were within the peer's maxFiles."""
+
+    volume: str
+    buckets: list[int]
+    files: list[PeerFile]
+
+
+@dataclass(frozen=True)
+class NoteHarvested(Request[None]):
+    step: HarvestStep
 
 
 class Item(NamedTuple):

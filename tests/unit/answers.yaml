@@ -4,6 +4,12 @@ parts:
   tally: '{bytes: int, objects: int, bytesBeingWritten: int, objectsBeingWritten: int}'
   pin_object: '{path: str, type: str, cachePath: str, state: str, files: int, size: int, message: str}'
   pin_objects: '{pin: str, total: $pin_object, objects: [$pin_object], next: null}'
+  copy: >-
+    {volume: str, size: int, bytes: int, checksum: null, modificationTime: str, peer: null, url: null, up: bool,
+    away: bool, asOf: str}
+  peer_copy: >-
+    {volume: str, size: int, bytes: int, checksum: null, modificationTime: str, peer: str, url: str, up: bool,
+    away: bool, asOf: str}
   usage: '{self: $tally, children: $tally}'
   lifetime: '{creationTime: str, expirationTime: str, deletionTime: str}'
   child: >-
@@ -60,8 +66,7 @@ routes:
   GET /room: '{path: str, lot: str, bytes: int, objects: null}'
   GET /why: >-
     {path: str, lot: str, present: bool, deletions: [], protections: [{kind: str, detail: str}], risk: str, entry: null}
-  GET /locate: >-
-    {path: str, copies: [{volume: str, size: int, bytes: int, checksum: null, modificationTime: str}]}
+  GET /locate: '{path: str, copies: [$copy]}'
   GET /why of a deleted file: '{path: str, lot: str, present: bool, deletions: [$deletion], protections: [], risk: str, entry: null}'
   GET /du: >-
     {path: str, bytes: int, objects: int, volumes: {cache-0: {bytes: int, objects: int}}, folders: {/a/d: {bytes:
@@ -77,6 +82,19 @@ copies:
     {lots: [{lot: str, replicated: bool, reason: str, message: str, shortFiles: {Copying: int}, examples: [{path: str,
     reason: str, detail: str}], archivedBytes: null}], tasks: [{lot: str, path: str, purpose: str, source: str, volume:
     str, state: str, size: int, message: str}], queued: int}
+peers:
+  locate: '{path: str, copies: [$peer_copy], writeTo: {volume: str, peer: str, url: str, roomBytes: int}}'
+  find_file: '{url: str, volume: str, peer: str}'
+  list_peers: >-
+    {peers: [{name: str, reason: str, message: str, harvestTime: str, volumes: [{name: str, url: str, up: bool,
+    files: int, scanTime: str, harvestTime: str}]}]}
+  add_harvests: '{runs: [int]}'
+  get_inventory: >-
+    {policyUid: str, volumes: [{name: str, url: str, up: bool, roomBytes: int, scannedAt: int, epoch: str, cursor: int}]}
+  list_inventory: >-
+    {buckets: [int], files: [{path: str, size: int, writtenAt: int, entry: str, entryFiles: int}, {path: str, size: int,
+    writtenAt: int, entry: str}, {path: str, size: int, writtenAt: int}], next: null}
+  list_digests: '{digests: [str]}'
 verbs:
   scan: '{lots: {a: $usage, default: $usage, top: $usage}, volumes: {cache-0: $fill}}'
   tree: '{lots: $lots}'
@@ -100,8 +118,7 @@ verbs:
   pins work /a: $pin_objects
   locks: '{locks: []}'
   transfers: '{transfers: []}'
-  locate /a/009: >-
-    {path: str, copies: [{volume: str, size: int, bytes: int, checksum: null, modificationTime: str}]}
+  locate /a/009: '{path: str, copies: [$copy]}'
   du /a: >-
     {path: str, bytes: int, objects: int, volumes: {cache-0: {bytes: int, objects: int}}, folders: {/a/d: {bytes:
     int, objects: int}}}

@@ -3,7 +3,7 @@ import os
 import shutil
 import threading
 import time
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import pytest
@@ -19,6 +19,7 @@ from tests.s3 import S3
 from tests.tools import Origin
 from tests.unit.bucket import BucketFolder
 from tests.unit.folder import Folder
+from tests.unit.sites import Site
 from tests.unit.stage import Stage
 from tests.xrootd import Servers
 
@@ -100,6 +101,33 @@ def stage_of(empty_store, tmp_path):
     opened = Database(Path(shutil.copy(empty_store, tmp_path)))
     yield lambda *manifests, **options: Stage(opened, tmp_path, *manifests, **options)
     opened.close()
+
+
+@pytest.fixture
+def site_of(empty_store, tmp_path):
+    """Makes a Site, on SQLite unless it is given a database."""
+    with ExitStack() as stack:
+
+        def make(name, database=None, **options):
+            if not database:
+                file = Path(shutil.copy(empty_store, tmp_path / f"{name}.db"))
+                database = stack.enter_context(closing(Database(file)))
+            return stack.enter_context(closing(Site(name, database, tmp_path, **options)))
+
+        yield make
+
+
+@pytest.fixture
+def west(site_of):
+    return site_of("west")
+
+
+@pytest.fixture
+def world(site_of, west):
+    """A global inventory, whose one peer is `west`."""
+    site = site_of("world", volumes=())
+    site.peer_with(west)
+    return site
 
 
 class SlowStorage:

@@ -12,7 +12,7 @@ from lotkeeper.keeper import records
 from lotkeeper.keeper.coordinator import RunCoordinator
 from lotkeeper.keeper.holds import locks, pins
 from lotkeeper.keeper.holds.pins import Pin
-from lotkeeper.keeper.queries.files import locate
+from lotkeeper.keeper.queries.locations import locate
 from lotkeeper.keeper.queries.why import explain
 from lotkeeper.keeper.review.reviewer import Reviewer
 from lotkeeper.keeper.runs import lifecycle, requests
@@ -53,8 +53,13 @@ def heard(stage, kind):
     return requests
 
 
+def names_in(found):
+    return {row.id: row.name for row in (*found.volumes.values(), *found.peers.values())}
+
+
 class Stage:
-    def __init__(self, database, parent, *manifests, volumes=("cache-0",)):
+    def __init__(self, database, parent, *manifests, volumes=("cache-0",), uid="uid"):
+        self.uid = uid
         self.database, self.folders = database, {name: Folder(parent, name) for name in volumes}
         self.folder, self.scheduler = next(iter(self.folders.values()), None), Scheduler(database, UsageCache())
         self.reviewer = Reviewer(database)
@@ -78,7 +83,7 @@ class Stage:
             | {bucket.name: Volume.of_bucket(bucket) for bucket in cache.policy.volumes.buckets},
         )
         self.snapshot = replace(
-            Snapshot("space", cache.name, "uid", manifests[0]["spec"], cache.policy, accepted, volumes), **snapshot
+            Snapshot("space", cache.name, self.uid, manifests[0]["spec"], cache.policy, accepted, volumes), **snapshot
         )
         self.pins = [Pin(name, name, spec, clock()) for name, spec in cache.pins.items()]
         records.register(self.database, self.snapshot, clock())
@@ -125,7 +130,8 @@ class Stage:
     def _mount_for(self, run):
         """As the kubelet would: only the Secrets that the run names."""
         files = {"ca/ca.crt": self.authority} if self.authority else {}
-        for name in self.run_row(run).task.secrets if self.secrets else ():
+        of_peers = [peer.secret_name for peer in self.snapshot.policy.peers]
+        for name in [*self.run_row(run).task.secrets, *of_peers] if self.secrets else ():
             files |= {f"secrets/{name}/{key}": value for key, value in self.secrets.get(name, {}).items()}
         for bucket in self.snapshot.policy.volumes.buckets:
             files |= {f"secrets/{bucket.secret_name}/{key}": value for key, value in self.bucket_keys.items()}
@@ -144,7 +150,7 @@ class Stage:
         """Makes passes, and the runs that they start, until none starts. Returns each run's kind and trigger."""
         done = []
         while (last := self.run_pass(later)).running:
-            names = {row.id: name for name, row in last.records.volumes.items()}
+            names = names_in(last.records)
             run = min(last.running, key=lambda run: run.kind != RunKind.SCAN)
             self.carry_out(run.id, names[run.volume_id])
             done.append((run.kind, run.trigger))
@@ -166,7 +172,7 @@ class Stage:
         with ThreadPoolExecutor(50) as threads:
             while True:  # a purge may wait for scans, which a further pass starts
                 last, later = self.run_pass(later), 0
-                names = {row.id: name for name, row in last.records.volumes.items()}
+                names = names_in(last.records)
                 for run in (run for run in last.running if run.slot and run.id not in started):
                     started[run.id] = run.kind, (name := names[run.volume_id])
                     if name in self.away:
@@ -259,11 +265,15 @@ class Stage:
 
     def locate(self, path):
         with self.database.read() as session:
-            return {copy.volume: copy for copy in locate(session, self.snapshot, path).copies}
+            copies = locate(session, self.snapshot, path).copies
+        return {f"{copy.peer}/{copy.volume}" if copy.peer else copy.volume: copy for copy in copies}
+
+    def records(self):
+        with self.database.read() as session:
+            return records.require(session, self.snapshot)
 
     def volume_row(self, volume="cache-0"):
-        with self.database.read() as session:
-            return records.require(session, self.snapshot).volumes[volume]
+        return self.records().volumes[volume]
 
     def end_grace(self):
         """So that a snapshot with a grace can have lots in it, and still purge."""

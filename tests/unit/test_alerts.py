@@ -51,6 +51,8 @@ CASES = [
     ("LotkeeperLotsRefused", {f'lots{{{POLICY},state="waiting"}}': 1}),
     (None, {f'short_files{{{POLICY},reason="{reason}"}}': 5 for reason in ("Copying", "BeingWritten")}),
     ("LotkeeperCopiesAreShort", {f'short_files{{{POLICY},reason="OverQuota"}}': 1}),
+    (None, {condition("Harvested"): 1}),
+    ("LotkeeperPeerIsNotHarvested", {condition("Harvested"): 0}),
     ("LotkeeperCertificateExpires", certificate(5.1 * DAY, 6 * DAY)),
     ("LotkeeperCertificateExpires", certificate(80 * DAY, 90 * DAY)),
 ]

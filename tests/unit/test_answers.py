@@ -87,7 +87,8 @@ def test_every_route_answers_as_it_was_released(stage_of):
     for method in ("GET", "PUT", "DELETE"):
         ask(method, "/locks/{lock}", lock)
 
-    assert {f"{route.method} {route.path.removeprefix(POLICY_PREFIX)}" for route in ROUTES} <= answers.keys()
+    others = (route for route in ROUTES if route.name not in RELEASED["peers"])
+    assert {f"{route.method} {route.path.removeprefix(POLICY_PREFIX)}" for route in others} <= answers.keys()
     assert {title: shape(answer) for title, answer in answers.items()} == released("routes")
 
 
@@ -98,6 +99,26 @@ def test_the_answer_about_short_files_is_as_it_was_released(stage_of):
     route = next(route for route in ROUTES if route.path == f"{POLICY_PREFIX}/copies")
     call = Call(stage.database, UsageCache(), stage.snapshot, ADMINISTRATOR, {})
     assert shape(asyncio.run(route.handle(call, parse(route.input, {})))) == released("copies")["short"]
+
+
+def ask_about_peers(world, west, apis):
+    """Through the API of each, by the names of the methods."""
+    west.folder.write("/f"), west.folder.entry("/entry", 0), west.scan(), world.harvest()
+    of_the_world, of_the_west = apis
+    return {
+        "locate": of_the_world.locate("/f", for_write=True),
+        "find_file": of_the_world.find_file("/f"),
+        "list_peers": of_the_world.list_peers(),
+        "add_harvests": of_the_world.add_harvests("west", compare=True),
+        "get_inventory": of_the_west.get_inventory(),
+        "list_inventory": of_the_west.list_inventory("cache-0", since=0),
+        "list_digests": of_the_west.list_digests("cache-0", 250),
+    }
+
+
+def test_the_answers_about_peers_are_as_they_were_released(world, west):
+    answers = ask_about_peers(world, west, (world.api, west.api))
+    assert {name: shape(answer.to_json()) for name, answer in answers.items()} == released("peers")
 
 
 def test_every_verb_prints_json_as_it_was_released(folder):

@@ -14,7 +14,7 @@ from lotkeeper.manifests.parsing import parse
 from tests.builders import day
 from tests.unit.folder import BLOCK, blocks
 from tests.unit.stage import ADMINISTRATOR
-from tests.unit.test_answers import MANIFESTS, ODD_NAME, fill
+from tests.unit.test_answers import MANIFESTS, ODD_NAME, ask_about_peers, fill
 
 
 class Handlers(PolicyApi):
@@ -29,13 +29,13 @@ class Handlers(PolicyApi):
         given = parse(found.input, body if found.takes_body else query or {})
         answer = json.loads(json.dumps(asyncio.run(found.handle(call, given))))
         operation = self._document["paths"][found.path][method.lower()]
-        schema = operation["responses"]["200"]["content"]["application/json"]["schema"]
+        schema = operation["responses"]["302" if found.redirects else "200"]["content"]["application/json"]["schema"]
         validate(answer, schema | {"components": self._document["components"]})
         self.asked.append((operation["operationId"], found.answer))
         return answer
 
 
-def test_each_route_has_a_method_that_returns_its_model(stage_of):
+def test_each_route_has_a_method_that_returns_its_model(stage_of, world, west):
     stage = stage_of(*MANIFESTS)
     fill(stage.folder)
     stage.settle()
@@ -75,7 +75,10 @@ def test_each_route_has_a_method_that_returns_its_model(stage_of):
     assert api.list_locks().locks == []
     (plan,) = call("add_runs", "evict", path="/a", dry_run=True).runs
     assert (api.get_run(plan).kind, api.get_run(plan).dry_run) == ("evict", True)
-    assert called == {route.name for route in ROUTES}
+    apis = Handlers(world), Handlers(west)
+    answers = ask_about_peers(world, west, apis)
+    assert [*apis[0].asked, *apis[1].asked] == [(name, type(answer)) for name, answer in answers.items()]
+    assert called | answers.keys() == {route.name for route in ROUTES}
 
 
 def test_no_answer_is_described_as_just_an_object():

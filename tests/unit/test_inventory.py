@@ -35,7 +35,7 @@ def test_a_scan_sends_only_what_differs_and_a_purge_keeps_it_true(database, tmp_
     with database.read() as session:
         sizes = file_queries.folder_sizes(session, stage.snapshot, "/").to_json()
         assert file_queries.folder_sizes(session, stage.snapshot, "/a").to_json()["objects"] == 150
-        assert file_queries.locate(session, stage.snapshot, "/a\udcff/b/000").to_json()["copies"] == []
+        assert stage.locate("/a\udcff/b/000") == {}
     assert sizes["folders"] == {
         "/a": {"bytes": blocks(151), "objects": 150},
         "/a\udcff": {"bytes": blocks(99), "objects": 99},

@@ -17,3 +17,9 @@ class Answer(BaseModel):
     def to_json(self) -> Json:
         """A field with a default is left out unless it was given."""
         return self.model_dump(exclude_unset=True)
+
+
+class Redirect(Answer):
+    """It is sent with the status 302, and its url as the Location."""
+
+    url: str

@@ -1,6 +1,6 @@
 """Answers about files and folders."""
 
-from lotkeeper.answers.base import Answer
+from lotkeeper.answers.base import Answer, Redirect
 from lotkeeper.clock import clock
 from lotkeeper.lots.times import rfc3339
 from lotkeeper.protocol import SeenEntry
@@ -65,14 +65,41 @@ class CopyInfo(Answer):
     size: int
     """The file's length."""
     bytes: int
-    """What it takes on the volume."""
+    """What it takes on the volume. For a peer's copy, its length."""
     checksum: str | None
     modification_time: str | None
+    peer: str | None = None
+    """null for a volume of this policy."""
+    url: str | None = None
+    """Of the file, where the cache itself serves it."""
+    up: bool = True
+    """Whether its volume was within reach and had its pod, when last heard of."""
+    away: bool = False
+    """Whether the last harvest of its peer has failed."""
+    as_of: str | None = None
+    """Its volume's last scan, or for a peer the last harvest of that volume."""
+
+
+class Placement(Answer):
+    volume: str
+    peer: str | None
+    url: str | None
+    """That the file would have."""
+    room_bytes: int
+    """Below the volume's high mark."""
 
 
 class CopyList(Answer):
     path: str
     copies: list[CopyInfo]
+    """This policy's own first."""
+    write_to: Placement | None = None
+    """With forWrite: the volume that should take the file. null if none is up."""
+
+
+class FileLocation(Redirect):
+    volume: str
+    peer: str | None
 
 
 class FolderSize(Answer):

@@ -31,8 +31,9 @@ class FindingInfo(Answer):
 class RunInfo(Answer):
     run: int
     kind: str
-    """scan, purge, evict, validate, fetch or measure."""
+    """scan, purge, evict, validate, fetch, measure, copy, send or harvest."""
     volume: str
+    """For a harvest, peer/NAME."""
     trigger: str
     requested_by: str
     dry_run: bool

@@ -93,7 +93,10 @@ class Api:
         query = dict(parse_qsl(request.rel_url.raw_query_string, errors="surrogateescape"))
         given = parse(route.input, _decoded(body) if route.takes_body else query)
         call = Call(self._database, self._usage_cache.setdefault(watched, UsageCache()), snapshot, caller, names)
-        return web.json_response(await route.handle(call, given))
+        answer = await route.handle(call, given)
+        if route.redirects:
+            return web.json_response(answer, status=302, headers={"Location": answer["url"]})
+        return web.json_response(answer)
 
     def _snapshot(self, namespace: str, policy: str) -> tuple[WatchedPolicy, Snapshot]:
         if not self._cluster.loaded:

@@ -17,10 +17,10 @@ _ERRORS = {
     "400": "The request is malformed. The message names the field.",
     "401": "The token is missing or not valid.",
     "403": "RBAC, or the lots' ownership, does not allow it.",
-    "404": "There is no such policy, lot, volume, run or lock.",
+    "404": "There is no such policy, lot, volume, peer, file, run or lock.",
     "409": "The state of the cache does not allow it.",
     "413": "The body is larger than 16 MiB.",
-    "503": "The operator or its database is not ready. Try again.",
+    "503": "The operator or its database is not ready, or no holder of the file is up. Try again.",
 }
 
 
@@ -59,6 +59,7 @@ def _operation(route: Route) -> Json:
             {"name": name, "in": "query", "required": name in schema.get("required", ()), "schema": field}
             for name, field in schema["properties"].items()
         ]
+    status, text = ("302", "Location has the answer's url.") if route.redirects else ("200", "The answer.")
     errors = {code: {"$ref": f"#/components/responses/{code}"} for code in _ERRORS}
     return {
         "operationId": route.name,
@@ -67,7 +68,7 @@ def _operation(route: Route) -> Json:
         "parameters": parameters,
         **({"requestBody": _json(schema)} if route.takes_body else {}),
         "responses": {
-            "200": {"description": "The answer.", **_json({"$ref": _SCHEMAS + route.answer.__name__})},
+            status: {"description": text, **_json({"$ref": _SCHEMAS + route.answer.__name__})},
             **errors,
         },
     }

@@ -6,9 +6,10 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from lotkeeper.answers.copies import CopyOverview
-from lotkeeper.answers.files import CopyList, Explanation, FolderSizes
+from lotkeeper.answers.files import CopyList, Explanation, FileLocation, FolderSizes
 from lotkeeper.answers.holds import LockInfo, LockList, PinList, PinObjects, Released, TransferList
 from lotkeeper.answers.lots import CapacityInfo, LotHistory, LotInfo, LotList, LotNames, OwnerInfo, RoomInfo
+from lotkeeper.answers.peers import InventoryDigests, InventoryPage, InventorySummary, PeerList
 from lotkeeper.answers.runs import DeletedFilesPage, RunInfo, RunList, RunNumbers
 from lotkeeper.answers.volumes import ReportReceipt, VolumeList
 from lotkeeper.api.routing import ROUTES, Call, NoInput, find_route, route
@@ -16,7 +17,7 @@ from lotkeeper.clock import clock
 from lotkeeper.controller.rights import LOCK, REPORT, RUN
 from lotkeeper.errors import NotFound
 from lotkeeper.keeper.holds import locks
-from lotkeeper.keeper.queries import copies, files, held, history, samples
+from lotkeeper.keeper.queries import copies, files, held, history, listings, locations, peers, samples
 from lotkeeper.keeper.queries.pin_objects import pin_objects
 from lotkeeper.keeper.queries.why import explain
 from lotkeeper.keeper.runs import requests
@@ -24,6 +25,7 @@ from lotkeeper.keeper.usage import reports
 from lotkeeper.lots.times import HOUR, SECOND
 from lotkeeper.manifests.fields import Duration, FilePath, Model, Text, Time, spelled
 from lotkeeper.manifests.parsing import FieldError
+from lotkeeper.protocol import BUCKETS, BUCKETS_IN_A_SLICE
 
 __all__ = ["ROUTES", "find_route"]  # from here, they come with the table filled
 
@@ -84,6 +86,25 @@ class PinFolder(Model):
     """All files below it, and no folders."""
     after: FilePath | None = None
     """The `next` of the page before."""
+
+
+class Sought(AtPath):
+    for_write: bool = False
+    """Also name the volume that should take the file."""
+
+
+class InventoryRange(Model):
+    start: int = Field(default=0, alias="from", ge=0, lt=BUCKETS)
+    """The first bucket: 0, or the `next` of the page before."""
+    end: int = Field(default=BUCKETS, alias="to", ge=1, le=BUCKETS)
+    """The bucket after the last."""
+    since: int | None = Field(default=None, ge=0, le=2**62)
+    """A cursor: only the buckets that have changed after it."""
+
+
+class FromSlice(Model):
+    start: int = Field(default=0, alias="from", ge=0, lt=BUCKETS // BUCKETS_IN_A_SLICE)
+    """The first slice."""
 
 
 class LeaseTerm(Model):
@@ -261,13 +282,53 @@ def release_lock(call: Call, _: NoInput) -> Released:
     return Released()
 
 
-@route("GET", "/locate", AtPath, CopyList)
-def locate(call: Call, given: AtPath) -> CopyList:
-    """The volumes that hold a file, by the inventory."""
-    return call.ask(files.locate, given.path)
+@route("GET", "/locate", Sought, CopyList)
+def locate(call: Call, given: Sought) -> CopyList:
+    """The volumes that hold a file, here and at the peers, by the inventory."""
+    if given.for_write:
+        return call.ask(locations.locate_for_write, call.usage(), given.path, clock())
+    return call.ask(locations.locate, given.path)
+
+
+@route("GET", "/files", AtPath, FileLocation)
+def find_file(call: Call, given: AtPath) -> FileLocation:
+    """Redirects to a holder of the file that was up when last heard of."""
+    return call.ask(locations.best_holder, given.path)
 
 
 @route("GET", "/du", AtPath, FolderSizes)
 def get_folder_sizes(call: Call, given: AtPath) -> FolderSizes:
     """The size of a folder, by the inventory."""
     return call.ask(files.folder_sizes, given.path)
+
+
+@route("GET", "/peers", NoInput, PeerList)
+def list_peers(call: Call, _: NoInput) -> PeerList:
+    """The peers, with what was harvested from each, and when."""
+    return call.ask(peers.peers_of)
+
+
+@route("POST", "/harvests", requests.HarvestRequest, RunNumbers, RUN)
+def add_harvests(call: Call, request: requests.HarvestRequest) -> RunNumbers:
+    """Asks for a harvest now, and gives the number of its run for each peer."""
+    return RunNumbers(
+        runs=[r.id for r in requests.enqueue_harvests(call.database, call.snapshot, call.caller, request)]
+    )
+
+
+@route("GET", "/inventory", NoInput, InventorySummary)
+def get_inventory(call: Call, _: NoInput) -> InventorySummary:
+    """For peers: the policy's own volumes, each with its URL and the cursor of its inventory."""
+    return call.ask(listings.summary, call.usage())
+
+
+@route("GET", "/inventory/{volume}/files", InventoryRange, InventoryPage)
+def list_inventory(call: Call, given: InventoryRange) -> InventoryPage:
+    """For peers: a volume's files, or its changes, a page at a time."""
+    return call.ask(listings.page, call.names["volume"], range(given.start, given.end), given.since)
+
+
+@route("GET", "/inventory/{volume}/digests", FromSlice, InventoryDigests)
+def list_digests(call: Call, given: FromSlice) -> InventoryDigests:
+    """For peers: a digest for each slice of 256 buckets, a page at a time."""
+    return call.ask(listings.digests, call.names["volume"], given.start)

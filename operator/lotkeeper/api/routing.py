@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 from urllib.parse import unquote
 
-from lotkeeper.answers.base import Answer
+from lotkeeper.answers.base import Answer, Redirect
 from lotkeeper.controller.rights import READ
 from lotkeeper.errors import NotFound
 from lotkeeper.jsontypes import Json
@@ -69,6 +69,10 @@ class Route:
     @property
     def takes_body(self) -> bool:
         return self.method in ("POST", "PUT")
+
+    @property
+    def redirects(self) -> bool:
+        return issubclass(self.answer, Redirect)
 
 
 ROUTES: list[Route] = []

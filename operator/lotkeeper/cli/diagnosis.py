@@ -16,7 +16,11 @@ from lotkeeper.manifests.fields import API_VERSION
 from lotkeeper.manifests.status import Status
 
 _LOOK_AT_OPERATOR = "look at the operator: kubectl get pods -A -l app.kubernetes.io/name=lotkeeper"
-_ALARMS = {"Ready": "False"} | dict.fromkeys(("PurgeShortfall", "Overcommitted", "OrphansKept", "EntryProblem"), "True")
+_ALARMS = {
+    "Ready": "False",
+    **dict.fromkeys(("PurgeShortfall", "Overcommitted", "OrphansKept", "EntryProblem"), "True"),
+    "Harvested": "False",
+}
 _NO_FAULTS = ("Expired", "Measuring", "Fetching", "Scanning", "Copying", "BeingWritten")
 _MOST_LISTED = 10
 

@@ -10,9 +10,10 @@ from pydantic.alias_generators import to_camel
 
 from lotkeeper.answers.base import Answer
 from lotkeeper.answers.copies import CopyOverview
-from lotkeeper.answers.files import CopyList, Explanation, FolderSizes
+from lotkeeper.answers.files import CopyList, Explanation, FileLocation, FolderSizes
 from lotkeeper.answers.holds import LockInfo, LockList, PinList, PinObjects, Released, TransferList
 from lotkeeper.answers.lots import CapacityInfo, LotHistory, LotInfo, LotList, LotNames, OwnerInfo, RoomInfo
+from lotkeeper.answers.peers import InventoryDigests, InventoryPage, InventorySummary, PeerList
 from lotkeeper.answers.runs import DeletedFilesPage, RunInfo, RunList, RunNumbers
 from lotkeeper.answers.volumes import ReportReceipt, VolumeList
 from lotkeeper.jsontypes import Json
@@ -128,11 +129,33 @@ class PolicyApi(ABC):
     def release_lock(self, lock: str) -> Released:
         return self._send(Released, "DELETE", f"/locks/{_segment(lock)}")
 
-    def locate(self, path: str) -> CopyList:
-        return self._get(CopyList, "/locate", path=path)
+    def locate(self, path: str, *, for_write: bool = False) -> CopyList:
+        return self._get(CopyList, "/locate", path=path, forWrite=for_write or None)
+
+    def find_file(self, path: str) -> FileLocation:
+        """It does not follow the redirect."""
+        return self._get(FileLocation, "/files", path=path)
 
     def get_folder_sizes(self, path: str) -> FolderSizes:
         return self._get(FolderSizes, "/du", path=path)
+
+    def list_peers(self) -> PeerList:
+        return self._get(PeerList, "/peers")
+
+    def add_harvests(self, peer: str | None = None, *, compare: bool = False) -> RunNumbers:
+        return self._send(RunNumbers, "POST", "/harvests", {"peer": peer, "compare": compare})
+
+    def get_inventory(self) -> InventorySummary:
+        return self._get(InventorySummary, "/inventory")
+
+    def list_inventory(
+        self, volume: str, start: int = 0, end: int | None = None, *, since: int | None = None
+    ) -> InventoryPage:
+        query = {"from": start, "to": end, "since": since}
+        return self._get(InventoryPage, f"/inventory/{_segment(volume)}/files", **query)
+
+    def list_digests(self, volume: str, start: int = 0) -> InventoryDigests:
+        return self._get(InventoryDigests, f"/inventory/{_segment(volume)}/digests", **{"from": start})
 
 
 def _segment(name: str) -> str:

@@ -12,6 +12,7 @@ from lotkeeper.keeper.runs import (
     batches,
     elsewhere,
     goals,
+    harvests,
     measurements,
     orders,
     relay,
@@ -23,20 +24,30 @@ from lotkeeper.keeper.runs import (
 from lotkeeper.keeper.runs.lifecycle import OTHER_RELEASE
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.transaction import RunTransaction
-from lotkeeper.protocol import Counted, Exchange, Finish, OrderVoid, Reply, Request
+from lotkeeper.protocol import Counted, Exchange, Finish, OrderVoid, Reply, Request, RunKind
 from lotkeeper.store import runs
 from lotkeeper.store.database import Database
 
-_HANDLERS: dict[type, Callable[[RunTransaction, Any], object]] = {
+_Handlers = dict[type, Callable[[RunTransaction, Any], object]]
+
+_OF_EVERY_RUN: _Handlers = {
     protocol.GetOrder: orders.give_order,
+    protocol.Progress: orders.note_progress,
+    protocol.Finish: orders.finish,
+}
+_OF_HARVESTS: _Handlers = _OF_EVERY_RUN | {
+    protocol.NotePeerVolumes: harvests.note_volumes,
+    protocol.AskPeerDigests: harvests.give_digests,
+    protocol.MergePeerFiles: harvests.merge_files,
+    protocol.NoteHarvested: harvests.note_harvested,
+}
+_ON_VOLUMES: _Handlers = _OF_EVERY_RUN | {
     protocol.AskDeleting: orders.is_deleting,
     protocol.Arrive: arrivals.check_arrival,
-    protocol.Progress: orders.note_progress,
     protocol.Exchange: relay.exchange,
     protocol.Counted: scans.note_scan,
     protocol.Measured: measurements.note_measured,
     protocol.Watched: watches.note_reading,
-    protocol.Finish: orders.finish,
     protocol.AskTurn: turns.give_turn,
     protocol.AskLots: goals.give_lots,
     protocol.AskUses: goals.give_uses,
@@ -85,7 +96,10 @@ class RunCoordinator:
                 return cast(Reply, None)
             if not isinstance(request, _HEARD_AFTER_THE_END):
                 _check_goes_on(tx)
-            reply = _HANDLERS[type(request)](tx, request)
+            handlers = _OF_HARVESTS if tx.run.kind == RunKind.HARVEST else _ON_VOLUMES
+            if type(request) not in handlers:
+                raise OrderVoid(f"a {tx.run.kind} may not ask that")
+            reply = handlers[type(request)](tx, request)
             if not is_relayed:
                 _note_heard(tx)
             return cast(Reply, reply)

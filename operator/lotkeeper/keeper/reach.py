@@ -35,6 +35,11 @@ def is_away(volume: VolumeRow) -> bool:
     return volume.fault in _FAULTS_OF_REACH or failures.get(Trigger.SCHEDULE, 0) > 1 or cannot_be_marked
 
 
+def is_up(volume: VolumeRow) -> bool:
+    """Whether the cache is likely to serve its files."""
+    return not is_away(volume) and volume.has_pod is not False
+
+
 class Reach:
     def __init__(self, snapshot: Snapshot, volumes: Iterable[VolumeRow]) -> None:
         self._snapshot = snapshot

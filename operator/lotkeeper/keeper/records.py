@@ -8,7 +8,7 @@ from lotkeeper.lots.fill import NO_PRESSURE
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.times import MINUTE, format_second
 from lotkeeper.lots.violations import Cause
-from lotkeeper.store import copy_tasks, holds, inventory, mirror, usage
+from lotkeeper.store import copy_tasks, holds, inventory, mirror, peers, usage
 from lotkeeper.store.database import Database, DatabaseUnavailable, Session
 from lotkeeper.store.models import PolicyRow, VolumeRow
 from lotkeeper.store.values import CachePod, Location
@@ -21,6 +21,7 @@ _REGISTRY_LOCK = -2
 class Records(NamedTuple):
     policy: PolicyRow
     volumes: dict[str, VolumeRow]  # only those in the snapshot
+    peers: dict[str, VolumeRow]  # by their names
 
 
 def find(session: Session, snapshot: Snapshot) -> Records | None:
@@ -29,9 +30,10 @@ def find(session: Session, snapshot: Snapshot) -> Records | None:
     if policy is None or (policy.uid, policy.deleted_at) != (snapshot.uid, None):
         return None
     rows = mirror.volumes(session, policy.id)
-    if any(name not in rows or rows[name].identity != snapshot.identity(name) for name in snapshot.volumes):
+    if any(name not in rows or rows[name].identity != snapshot.identity(name) for name in snapshot.row_names):
         return None
-    return Records(policy, {name: rows[name] for name in sorted(snapshot.volumes)})
+    volumes = {name: rows[name] for name in sorted(snapshot.volumes)}
+    return Records(policy, volumes, {peer.name: rows[peer.key] for peer in snapshot.policy.peers})
 
 
 def require(session: Session, snapshot: Snapshot) -> Records:
@@ -41,12 +43,12 @@ def require(session: Session, snapshot: Snapshot) -> Records:
 
 
 def is_current(volume: VolumeRow, snapshot: Snapshot) -> bool:
-    """Whether the row is of a volume that the policy has now."""
-    return volume.name in snapshot.volumes and volume.identity == snapshot.identity(volume.name)
+    """Whether the row is of a volume or a peer that the policy has now."""
+    return bool(volume.identity) and volume.identity == snapshot.identity(volume.name)
 
 
 def current_volumes(session: Session, snapshot: Snapshot, policy_id: int) -> list[VolumeRow]:
-    rows = mirror.volumes(session, policy_id).values()
+    rows = (row for name, row in mirror.volumes(session, policy_id).items() if name in snapshot.volumes)
     return sorted((row for row in rows if is_current(row, snapshot)), key=lambda row: row.id)
 
 
@@ -64,10 +66,10 @@ def register(database: Database, snapshot: Snapshot, now: int) -> Records:
         policy.spec = snapshot.spec
         session.flush()
         rows = mirror.volumes(session, policy.id)
-        for name in sorted(snapshot.volumes.keys() - rows.keys()):
+        for name in (name for name in snapshot.row_names if name not in rows):
             session.add(VolumeRow(policy_id=policy.id, name=name, identity=snapshot.identity(name)))
         for name, row in rows.items():
-            if row.identity != (identity := snapshot.identity(name) if name in snapshot.volumes else ""):
+            if row.identity != (identity := snapshot.identity(name)):
                 _forget(session, row, identity, now)
         mirror.write_lots(session, policy.id, snapshot.tree.lots.values(), now)
         return require(session, snapshot)
@@ -93,6 +95,8 @@ def _forget(session: Session, volume: VolumeRow, identity: str, now: int) -> Non
     usage.keep_entries(session, volume.id, [])
     volume.is_listed = False
     volume.room_wanted = 0
+    volume.has_pod = None
+    peers.forget(session, volume.id)
     copy_tasks.clear(session, volume.id)
     if not volume.marker:  # otherwise its next scan shows whether these are still its files
         inventory.clear(session, volume.id)

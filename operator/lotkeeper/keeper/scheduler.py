@@ -3,9 +3,11 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from lotkeeper.answers.peers import PeerInfo
 from lotkeeper.clock import clock
 from lotkeeper.keeper import records
 from lotkeeper.keeper.holds import pins
+from lotkeeper.keeper.queries.peers import peer_list
 from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.runs import lifecycle
 from lotkeeper.keeper.runs.schedule import emptied_lots, lots_over_limits
@@ -34,6 +36,7 @@ class PassResult:
     purges: list[RunRow]  # the latest that have ended and show in the usage, newest first
     pins: dict[str, pins.PinState]  # by uid
     emptied: list[str]  # lots past their deletion time that can now be marked reclaimed
+    peers: list[PeerInfo]
     next_at: int  # when the next pass is due, unless the snapshot changes or there is a wakeup
 
 
@@ -62,6 +65,7 @@ class Scheduler:
             found = records.require(session, snapshot)
             unfinished = runs.unfinished(session, found.policy.id)
             self._end_lost_runs(session, snapshot, unfinished, failures, now)
+            _note_pods(snapshot, found)
             pins_basis = self._keep_pins(session, snapshot, found, pinned, now)
             pause = records.pause(snapshot, found.policy, now)
             next_start = NEVER if snapshot.conflict else now
@@ -71,6 +75,7 @@ class Scheduler:
                 next_start = starter.start_due(usage, over_limits, may_purge=pause is None)
             running = runs.unfinished(session, found.policy.id)
             purges = _ended_purges(session, before, found)
+            of_peers = peer_list(session, snapshot, found).peers
         self._pins_basis = pins_basis  # only now, since the commit may fail
         # A claim that is away may still hold files of a lot that is due.
         emptied = emptied_lots(snapshot, before, now) if snapshot.is_whole else []
@@ -82,7 +87,7 @@ class Scheduler:
             grace_ends if grace_ends > now else NEVER,
         ]
         deadlines += [_next_look(run, now) for run in [*unfinished, *running]]
-        return PassResult(before, usage, pause, running, purges, self._pins, emptied, min(deadlines))
+        return PassResult(before, usage, pause, running, purges, self._pins, emptied, of_peers, min(deadlines))
 
     def _mirror(self, snapshot: Snapshot, now: int) -> None:
         with self._database.read() as session:
@@ -123,8 +128,9 @@ class Scheduler:
     ) -> None:
         for run in unfinished:
             volume = session.get_one(VolumeRow, run.volume_id)
-            if volume.name not in snapshot.volumes or snapshot.conflict:
-                lifecycle.interrupt(session, run, volume, "the volume left the policy", now)
+            if not snapshot.identity(volume.name) or snapshot.conflict:
+                what = "peer" if run.kind == RunKind.HARVEST else "volume"
+                lifecycle.interrupt(session, run, volume, f"the {what} left the policy", now)
             elif run.slot and run.protocol != VERSION:
                 if not runs.is_in_batch(run, now):  # its Job gets to say what became of those files
                     outcome = Outcome(interrupted=True, message=lifecycle.OTHER_RELEASE)
@@ -133,6 +139,15 @@ class Scheduler:
                 # Without a fault, someone has deleted its Job.
                 end = lifecycle.cut_off if failure.fault else lifecycle.end
                 end(session, run, volume, failure, now)
+
+
+def _note_pods(snapshot: Snapshot, found: Records) -> None:
+    """A claim on which no pod was ever seen may be served from outside the cluster."""
+    for name, row in found.volumes.items():
+        if not snapshot.policy.volumes.url:
+            row.has_pod = None
+        elif snapshot.served is not None and (name in snapshot.served or row.has_pod):
+            row.has_pod = name in snapshot.served
 
 
 def _next_look(run: RunRow, now: int) -> int:

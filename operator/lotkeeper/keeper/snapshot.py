@@ -102,6 +102,7 @@ class Snapshot:
     conflict: str = ""  # why no run may work on its volumes
     # By volume, the nodes on which a watch may run: those with a pod that writes to it. None while that is not known.
     watch_nodes: dict[str, frozenset[str]] | None = None
+    served: frozenset[str] | None = None  # the claims that a running pod mounts. None while that is not known
 
     @property
     def tree(self) -> Tree:
@@ -131,8 +132,16 @@ class Snapshot:
         is_wanted = self.accepted.with_copies or (self.accepted.with_spares and len(self.volumes) > 1)
         return bool(is_wanted) and not self.policy.no_copies
 
+    @property
+    def row_names(self) -> list[str]:
+        """Of all that has a row in the table `volumes`."""
+        return [*sorted(self.volumes), *(peer.key for peer in self.policy.peers)]
+
     def identity(self, volume: str) -> str:
-        """Figures measured under another identity say nothing about the volume."""
+        """Figures measured under another identity say nothing about the volume. Empty if the policy has none such."""
+        if volume not in self.volumes:
+            peer = self.policy.peer_by_key(volume)
+            return peer.policy_url if peer else ""
         if bucket := self.policy.volumes.bucket(volume):
             return bucket.identity
         return f"{self.volumes[volume].uid} {self.policy.volumes.layout} {self.policy.volumes.sub_path}"

@@ -8,6 +8,7 @@ MAX_PATH_BYTES = 4096
 MAX_NAME_BYTES = 255
 # Where NetApp, GPFS and Snapper, CephFS and ZFS show old versions of the files. They are not part of the cache.
 SNAPSHOT_FOLDERS = frozenset({".snapshot", ".snapshots", ".snap", ".zfs"})
+NEVER_PURGED = frozenset({"lost+found", *SNAPSHOT_FOLDERS})  # the names of folders
 OWN_FOLDER = "/.lotkeeper-volume"  # Lotkeeper's own files, which are no part of the cache either
 # In an XRootD cache: the ending of an object's second file, and the folder of the server's own statistics.
 CINFO = ".cinfo"
@@ -106,6 +107,33 @@ def is_leftover(path: str) -> bool:
 def is_unfinished(path: str) -> bool:
     """Whether it is, or is in, something that a purge or a fetch has under a hidden name."""
     return ".lotkeeper-" in path and bool(_UNFINISHED.search(path))
+
+
+def is_file_name(text: str) -> bool:
+    """Whether it is how some name's bytes are decoded. JSON can hold other text."""
+    try:
+        return "\0" not in text and (text.isascii() or _decoded(text.encode(errors="surrogateescape")) == text)
+    except UnicodeEncodeError:
+        return False
+
+
+def _decoded(name: bytes) -> str:
+    return name.decode(errors="surrogateescape")
+
+
+def why_not_shared(path: str) -> str:
+    """Why no site tells another of a file or an entry at this path. Empty if it does."""
+    plain = path.removesuffix("/")
+    names = plain.split("/")
+    if ".." in names:
+        return "holds '..'"
+    if not is_file_name(path) or len(plain.encode(errors="surrogateescape")) > MAX_PATH_BYTES:
+        return "no file can have"
+    if not plain.startswith("/") or "" in names[1:] or "." in names:
+        return "is not a plain path from the top of the cache"
+    if is_within(plain, OWN_FOLDER) or is_unfinished(plain) or not NEVER_PURGED.isdisjoint(names[:-1]):
+        return "is no part of a cache"
+    return ""
 
 
 def printable(text: str) -> str:

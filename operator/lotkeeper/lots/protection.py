@@ -19,12 +19,11 @@ from sortedcontainers import SortedList
 from lotkeeper.lots.claims import ClaimIndex
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.ownership import Caller
-from lotkeeper.lots.paths import SNAPSHOT_FOLDERS, is_entry_folder, parent_of, printable, upwards
+from lotkeeper.lots.paths import NEVER_PURGED, is_entry_folder, parent_of, printable, upwards
 from lotkeeper.lots.prefixes import Prefixes, spell
 from lotkeeper.lots.times import DAY, format_second
 from lotkeeper.lots.tree import Tree
 
-_NEVER_PURGED = frozenset({"lost+found", *SNAPSHOT_FOLDERS})
 _MOST_REMEMBERED = 10_000
 
 
@@ -207,7 +206,7 @@ class Protection:
 
 
 def _never_purged(folder: str) -> str:
-    names = _NEVER_PURGED.intersection(folder.split("/"))
+    names = NEVER_PURGED.intersection(folder.split("/"))
     return f"nothing in a folder named {min(names)} is ever deleted" if names else ""
 
 

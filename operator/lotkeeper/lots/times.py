@@ -10,10 +10,10 @@ SECOND = 1000
 MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
+LAST = 253_402_300_799_999  # the end of the year 9999
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
-_LAST = 253_402_300_799_999  # the end of the year 9999
 _FIRST_IN_MILLISECONDS = 10**11  # 1973 as milliseconds, 5138 as seconds
 _UNITS = {"ms": 1, "s": SECOND, "m": MINUTE, "h": HOUR, "d": DAY, "w": 7 * DAY}
 _PART = r"([0-9]{1,12}(?:\.[0-9]{1,6})?)\s*(ms|s|m|h|d|w)\s*"
@@ -32,7 +32,7 @@ def parse_time(value: object) -> int:
             raise ValueError(f"{text!r} has no time zone; write {moment.isoformat()}Z for UTC")
         moment = moment.replace(tzinfo=UTC)
     instant = from_datetime(moment)
-    if not 0 <= instant <= _LAST:
+    if not 0 <= instant <= LAST:
         raise ValueError(f"{text!r} is out of range; write a time from 1970 to 9999")
     return instant
 
@@ -42,7 +42,7 @@ def _unix_time(number: int) -> int:
         raise ValueError(
             f"{number} can only be seconds; write milliseconds ({number}000) or {format_time(number * SECOND)}"
         )
-    if number > _LAST:
+    if number > LAST:
         raise ValueError(f"{number} is after the year 9999; write Unix milliseconds, or a date")
     return number
 
@@ -61,7 +61,7 @@ def rfc3339(instant: int) -> str:
 def format_time(instant: int) -> str:
     if instant <= ALWAYS:
         return "the beginning"
-    return "never" if instant > _LAST else rfc3339(instant).removesuffix("T00:00:00Z")
+    return "never" if instant > LAST else rfc3339(instant).removesuffix("T00:00:00Z")
 
 
 def format_second(instant: int) -> str:

@@ -29,6 +29,7 @@ from lotkeeper.manifests.fields import (
 )
 from lotkeeper.manifests.job import JobSettings
 from lotkeeper.manifests.parsing import FieldError
+from lotkeeper.manifests.peers import VOLUME_NAME, Peer, UrlTemplate
 from lotkeeper.manifests.selectors import LabelSelector
 from lotkeeper.manifests.sources import SourceSettings, Url, is_allowed
 
@@ -36,6 +37,7 @@ ENTRY_MARKER = ".lotkeeper-entry"
 
 _MOST_PATTERNS = 100
 _MOST_BUCKETS = 32
+_MOST_PEERS = 64
 
 StageName = Literal["Deleted", "Expired", "OverOpportunistic", "OverObjects", "OverDedicated", "WithinDedicated"]
 SubPath = Annotated[Text, AfterValidator(lambda path: paths.normalise(path or "/"))]
@@ -64,11 +66,12 @@ class Volumes(Model):
     """Under XRootD, a file and its .cinfo file are one object."""
     capacity: Capacity | None = None
     """The size of each claim. If set, the fill is the files' bytes over it, not the filesystem's figure."""
+    url: UrlTemplate | None = None
+    """Where the cache itself serves each claim's files, such as https://{volume}.cache.example. In a policy without
+    claims it is for the buckets."""
 
     @model_validator(mode="after")
-    def _names_volumes(self) -> Self:
-        if not self.has_claims and not self.buckets:
-            raise FieldError("claimNames", "the policy has no volume; give claimNames, a selector, or buckets")
+    def _buckets_fit(self) -> Self:
         if self.buckets and self.layout == "XRootD":
             raise FieldError("buckets", "an XRootD cache is never in a bucket; give them a policy of their own")
         for index, bucket in enumerate(self.buckets):
@@ -82,6 +85,11 @@ class Volumes(Model):
     @property
     def has_claims(self) -> bool:
         return bool(self.claim_names or self.selector)
+
+    def url_of(self, volume: str) -> str | None:
+        if not self.url or (self.has_claims and self.bucket(volume)):
+            return None
+        return self.url.replace(VOLUME_NAME, volume)
 
     def bucket(self, name: str) -> Bucket | None:
         return next((bucket for bucket in self.buckets if bucket.name == name), None)
@@ -212,8 +220,8 @@ class Origin(Model):
 class PolicySpec(Model):
     """One cache: its volumes, its watermarks, and the rules for its lots."""
 
-    volumes: Volumes
-    """The claims and buckets that hold the cache."""
+    volumes: Volumes = Field(default_factory=Volumes)
+    """The claims and buckets that hold the cache. A policy with peers may have none."""
     watermarks: WatermarkSettings = spelled({})
     """When a purge starts and stops, on each volume."""
     scan: ScanSettings = spelled({})
@@ -237,6 +245,21 @@ class PolicySpec(Model):
     """Where a pinned or locked file that is absent is fetched from."""
     sources: SourceSettings = Field(default_factory=SourceSettings)
     """How sources are reached: credentials, a proxy, a private CA."""
+    peers: list[Peer] = Field(default_factory=list, max_length=_MOST_PEERS)
+    """The policies of other sites whose inventories are harvested, for locate and for the lots' copies.from."""
+
+    @model_validator(mode="after")
+    def _has_volumes_or_peers(self) -> Self:
+        if not (self.volumes.has_claims or self.volumes.buckets or self.peers):
+            field = "volumes.claimNames" if "volumes" in self.model_fields_set else "volumes"
+            raise FieldError(field, "the policy has no volume; give claimNames, a selector or buckets, or else peers")
+        for index, peer in enumerate(self.peers):
+            for other in self.peers[:index]:
+                if other.name == peer.name:
+                    raise FieldError(f"peers[{index}].name", f"another peer is named {peer.name}; rename one")
+                if other.policy_url == peer.policy_url:
+                    raise FieldError(f"peers[{index}].policy", f"the peer {other.name} is that policy; remove one")
+        return self
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
@@ -254,6 +277,9 @@ class PolicySpec(Model):
             if refusal := self.sources.refusal(origin.url, origin.path):
                 raise FieldError(f"origins[{index}].url", refusal)
         return self
+
+    def peer_by_key(self, key: str) -> Peer | None:
+        return next((peer for peer in self.peers if peer.key == key), None)
 
     def source_refusal(self, url: str, path: str) -> str:
         """Why `url` may not be fetched to `path`. Empty if it may."""

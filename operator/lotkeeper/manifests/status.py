@@ -147,6 +147,17 @@ class LastPurge(StatusModel):
     """Which lots lost files, under which rule."""
 
 
+class PeerStatus(StatusModel):
+    name: str
+    """The peer."""
+    reason: str
+    """Harvested, Harvesting, or why its last harvest failed."""
+    files: int
+    """The files that are known of it."""
+    last_harvest_time: str | None = None
+    """When the last harvest that succeeded ended."""
+
+
 class PolicyStatus(Status):
     """The state of the cache."""
 
@@ -160,6 +171,8 @@ class PolicyStatus(Status):
     """The files that no lot claims."""
     last_purge: LastPurge | None = None
     """The latest purge, on any volume."""
+    peers: list[PeerStatus] | None = None
+    """What has been harvested from each peer."""
     api: str | None = None
     """The operator's Service, as NAMESPACE/NAME."""
 

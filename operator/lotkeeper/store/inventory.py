@@ -13,7 +13,7 @@ from lotkeeper.lots.versions import Version
 from lotkeeper.protocol import SHA256, Item, Listed, bucket_of
 from lotkeeper.store.bulk import insert_rows
 from lotkeeper.store.columns import path_bytes
-from lotkeeper.store.models import BucketRow, FileRow, FindingRow
+from lotkeeper.store.models import BucketRow, ChangeRow, FileRow, FindingRow, VolumeRow, new_epoch
 
 UNKNOWN_DIGEST = -1
 
@@ -135,8 +135,9 @@ def remove(session: Session, ids: Sequence[int]) -> None:
 
 
 def clear(session: Session, volume_id: int) -> None:
-    for table in (FileRow, BucketRow):
+    for table in (FileRow, BucketRow, ChangeRow):
         session.execute(delete(table).filter_by(volume_id=volume_id))
+    session.execute(update(VolumeRow).filter_by(id=volume_id).values(epoch=new_epoch()))
 
 
 def copies(session: Session, volume_ids: Collection[int], path: str) -> list[Stored]:

@@ -1,5 +1,6 @@
 """The tables."""
 
+import secrets
 from collections.abc import Callable
 from enum import IntEnum, StrEnum
 from typing import Annotated, Any, ClassVar
@@ -35,6 +36,10 @@ def _json(shape: Any, default: Callable[[], Any] | None = None) -> MappedColumn[
 
 def _optional(shape: type) -> MappedColumn[Any]:
     return mapped_column(OptionalTuple(shape), nullable=False, default=lambda: None)
+
+
+def new_epoch() -> str:
+    return secrets.token_hex(8)
 
 
 class Base(DeclarativeBase):
@@ -84,6 +89,8 @@ class LotRow(Base):
 
 
 class VolumeRow(Base):
+    """A claim or a bucket. Each peer has a row too, for its runs and their faults. Its harvests count as its scans."""
+
     __tablename__ = "volumes"
     __table_args__ = (UniqueConstraint("policy_id", "name"), _NEVER_REUSE_IDS)
 
@@ -126,6 +133,9 @@ class VolumeRow(Base):
     is_listed: Mapped[bool] = mapped_column(default=False)  # whether the inventory has had a whole scan of it
     is_staging: Mapped[bool] = mapped_column(default=False)  # whether a copy run may have left unfinished files
     room_wanted: Mapped[Zero]  # the bytes that pins wait for, to get their files from an archive
+    epoch: Mapped[str] = mapped_column(default=new_epoch)  # of its inventory. It changes when that is begun anew
+    changed_at: Mapped[Zero]  # the latest in `changes`
+    has_pod: Mapped[bool | None]  # whether a running pod mounts it. None until one has been seen, or without a URL
 
 
 class UsageRow(Base):
@@ -376,6 +386,7 @@ class Purpose(StrEnum):
     MIRROR = "Mirror"
     COMPLETION = "Completion"  # of an entry that lacks some of its files
     COMPARISON = "Comparison"
+    PEER = "Peer"  # a file that only a peer has
     POPULARITY = "Popularity"
 
 
@@ -410,6 +421,7 @@ class CopyTaskRow(Base):
     message: Mapped[str]
     run_id: Mapped[int | None]
     version: Mapped[str | None]  # of the source's file, when it was handed out
+    peer_volume_id: Mapped[int | None]  # in the place of a source. Its file's date then stands for the revision
 
 
 class ReplicationRow(Base):
@@ -427,6 +439,51 @@ class BucketRow(Base):
     volume_id: Mapped[VolumeId] = mapped_column(primary_key=True)
     bucket: Mapped[int] = mapped_column(primary_key=True)
     digest: Mapped[int]
+
+
+class ChangeRow(Base):
+    __tablename__ = "changes"
+
+    volume_id: Mapped[VolumeId] = mapped_column(primary_key=True)
+    bucket: Mapped[int] = mapped_column(primary_key=True)
+    changed_at: Mapped[int]
+
+
+class PeerVolumeRow(Base):
+    """A volume of a peer, as that last told of it."""
+
+    __tablename__ = "peer_volumes"
+    __table_args__ = (UniqueConstraint("peer_id", "name"), _NEVER_REUSE_IDS)
+
+    id: Mapped[Serial]
+    peer_id: Mapped[VolumeId]
+    name: Mapped[str]
+    url: Mapped[str | None]
+    is_up: Mapped[bool]
+    room: Mapped[int | None]
+    scanned_at: Mapped[int]  # by the peer's clock
+    is_listed: Mapped[bool]  # at the peer
+    epoch: Mapped[Blank]
+    cursor: Mapped[Zero]
+    harvested_at: Mapped[Zero]  # when the harvest began that last brought all of its changes
+    compared_at: Mapped[Zero]
+    files: Mapped[Zero]  # its rows in `peer_files`
+    name_bytes: Mapped[Zero]  # of their paths, and of those of their entries
+
+
+class PeerFileRow(Base):
+    __tablename__ = "peer_files"
+    __table_args__ = (Index(None, "peer_volume_id", "bucket"),)
+
+    id: Mapped[Serial]
+    peer_volume_id: Mapped[int] = mapped_column(ForeignKey("peer_volumes.id", ondelete="CASCADE"))
+    bucket: Mapped[int]
+    path: Mapped[FilePath]
+    length: Mapped[int]
+    written_at: Mapped[int]
+    checksum: Mapped[str | None]
+    entry: Mapped[str | None] = mapped_column(FileName)
+    entry_files: Mapped[int | None]
 
 
 class UseRow(Base):

@@ -63,6 +63,15 @@ class Network:
             raise self._failure(f"the Secret {name} is missing, or has no {missing}; create it with that key")
         return values
 
+    def authorities_in(self, secret: str, key: str) -> str:
+        """The certificates under that key of a Secret, in PEM. Empty if it has no such key."""
+        file = self._mounted and self._mounted / SECRETS_FOLDER / secret / key
+        if not file or not file.is_file():
+            return ""
+        if pem := _certificates_in([file]):
+            return pem
+        raise self._failure(f"{key} in the Secret {secret} has no certificate in PEM; correct it, or remove it")
+
     def source_of(self, secret: str) -> str:
         """Where its values come from, for a message."""
         return f"the Secret {secret}" if self._mounted else "the keys in the environment"
@@ -101,14 +110,9 @@ class Network:
         """The certificates of the policy's ConfigMap, in PEM. Empty if it names none."""
         if not (name := self._settings.ca_config_map) or not self._mounted:
             return ""
-        files = sorted(file for file in (self._mounted / CA_FOLDER).glob("*") if file.is_file())
-        text = "\n".join(file.read_text("latin-1") for file in files)
-        pem = "\n".join(re.findall("-----BEGIN CERTIFICATE-----[^-]*-----END CERTIFICATE-----", text))
-        try:
-            ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=pem)
-        except (ssl.SSLError, ValueError, TypeError):
-            raise self._failure(f"the ConfigMap {name} is missing, or has no certificate in PEM; give it one") from None
-        return pem + "\n"
+        if pem := _certificates_in(sorted(file for file in (self._mounted / CA_FOLDER).glob("*") if file.is_file())):
+            return pem
+        raise self._failure(f"the ConfigMap {name} is missing, or has no certificate in PEM; give it one")
 
     def authorities_file(self) -> Path:
         """The public ones and the policy's, for libraries that take only a file."""
@@ -122,9 +126,9 @@ class Network:
                 self._bundle = Path(file.name)
             return self._bundle
 
-    def new_pool(self, scheme: str, proxy: str, connections: int) -> urllib3.PoolManager:
+    def new_pool(self, scheme: str, proxy: str, connections: int, also_trusted: str = "") -> urllib3.PoolManager:
         tls = ssl.create_default_context() if scheme == "https" else None
-        if tls and (authorities := self.private_authorities()):
+        if tls and (authorities := self.private_authorities() + also_trusted):
             tls.load_verify_locations(cadata=authorities)
         if not proxy:
             return urllib3.PoolManager(maxsize=connections, ssl_context=tls)
@@ -134,3 +138,14 @@ class Network:
         return urllib3.ProxyManager(
             f"{parts.scheme}://{address}", proxy_headers=login, maxsize=connections, ssl_context=tls
         )
+
+
+def _certificates_in(files: list[Path]) -> str:
+    """Empty unless they are sound."""
+    text = "\n".join(file.read_text("latin-1") for file in files)
+    pem = "\n".join(re.findall("-----BEGIN CERTIFICATE-----[^-]*-----END CERTIFICATE-----", text))
+    try:
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=pem)
+    except (ssl.SSLError, ValueError, TypeError):
+        return ""
+    return pem + "\n"

@@ -42,8 +42,14 @@ def carry_out(
         if shard != order.lead_shard:
             help_lead(order, coordinator, root, shard, node)
         _await_open_batch(coordinator, order.wait)
-        with open_run(order, coordinator, root, node, mounted) as run:
-            finish = _work(run, address)
+        if order.kind == RunKind.HARVEST:
+            # urllib3 is slow to import.
+            from lotkeeper.volume.harvesting.harvest import harvest
+
+            finish = harvest(order, coordinator, mounted)
+        else:
+            with open_run(order, coordinator, root, node, mounted) as run:
+                finish = _work(run, address)
     except VolumeFault as fault:
         finish = Finish(Outcome(fault=fault.reason, message=str(fault)))
     except OrderVoid as void:

@@ -131,7 +131,7 @@ class LocalKeeper(PolicyApi):
                 found = runs.find(session, run.id)
                 if found:
                     lifecycle.interrupt(session, run, found.volume, "its process was stopped", clock())
-            policy, volumes = records.require(session, self._snapshot)
+            policy, volumes, _ = records.require(session, self._snapshot)
             policy.turn_run = None
             for volume in volumes.values():
                 volume.deleting_until = min(volume.deleting_until, clock())

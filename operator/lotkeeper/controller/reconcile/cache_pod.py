@@ -45,6 +45,12 @@ def claims_written_by(pod: Pod) -> frozenset[str]:
     return frozenset(claim for claim in claims if any(not use.mount.read_only for use in _uses_of(pod, claim)))
 
 
+def claims_served_by(pod: Pod) -> frozenset[str]:
+    """A server may mount one read-only. A session's pod serves nothing."""
+    claims = filter(None, map(pod.claim_of, pod.spec.volumes))
+    return frozenset() if PIN_LABEL in pod.metadata.labels else frozenset(claims)
+
+
 def _describe(pod: Pod, container: Container, uses: list[_Use]) -> CachePod:
     security = pod.spec.security_context.overridden_by(container.security_context)
     actual = _actual_user(pod, container)

@@ -8,8 +8,9 @@ from lotkeeper.controller.settings import Settings
 from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.manifests.job import JobSettings
+from lotkeeper.manifests.peers import AUTHORITY
 from lotkeeper.manifests.policy import PolicySpec
-from lotkeeper.manifests.sources import CA_FOLDER, S3_KEYS, SECRETS_FOLDER, SOURCES_MOUNT
+from lotkeeper.manifests.sources import CA_FOLDER, S3_KEYS, SECRETS_FOLDER, SOURCES_MOUNT, TOKEN
 from lotkeeper.protocol import RunKind
 from lotkeeper.store.models import RunRow, VolumeRow
 from lotkeeper.store.values import CachePod, Location
@@ -51,7 +52,7 @@ def job_manifest(
         "LOTKEEPER_ROOT": "/volume",
     }
     for_sources = _for_servers(snapshot.policy, volume.name, run)
-    claims = [] if snapshot.policy.volumes.bucket(volume.name) else [volume.name]
+    claims = [volume.name] if volume.name in snapshot.claims else []
     of_the_pod = [_NODE_NAME, _ADDRESS] if run.kind == RunKind.SEND else [_NODE_NAME]
     container = {
         "name": run.kind,
@@ -118,15 +119,16 @@ def _for_servers(policy: PolicySpec, volume: str, run: RunRow) -> list[Json]:
     """All are optional: one that is missing fails the files that need it, and does not keep the pod from starting."""
     sources = policy.sources
     secrets: dict[str, set[str]] = {}
-    if run.kind == RunKind.FETCH:
-        for each in sources.credentials:
-            if each.secret_name and each.secret_name in run.task.secrets:
-                secrets.setdefault(each.secret_name, set()).update(each.secret_keys)
-    else:
-        buckets = (each for each in policy.volumes.buckets if each.name == volume or run.kind == RunKind.COPY)
-        secrets = {bucket.secret_name: set(S3_KEYS) for bucket in buckets}
-        if not secrets:
-            return []
+    for each in sources.credentials:
+        if each.secret_name and each.secret_name in run.task.secrets:
+            secrets.setdefault(each.secret_name, set()).update(each.secret_keys)
+    for bucket in policy.volumes.buckets:
+        if bucket.name == volume or run.kind == RunKind.COPY:
+            secrets.setdefault(bucket.secret_name, set()).update(S3_KEYS)
+    if peer := policy.peer_by_key(volume):
+        secrets[peer.secret_name] = {TOKEN, AUTHORITY}
+    if not (secrets or run.kind == RunKind.FETCH or (run.kind == RunKind.COPY and policy.peers)):
+        return []
     projected = []
     for name, keys in sorted(secrets.items()):
         items = [{"key": key, "path": f"{name}/{key}"} for key in sorted(keys)]

@@ -44,6 +44,7 @@ class JobRunner:
         self._places = places
         self.failures: dict[int, Outcome] = {}  # by run, for the next pass to record
         self.obstacles: dict[int, Cause] = {}  # why a run's pod has not started
+        self.harvest_obstacles: dict[str, Cause] = {}  # the same for harvests, by the names of their peers
         self.watch_troubles: dict[int, str] = {}  # by volume id: why its watch has not started, or has failed
         self._looked_into: dict[int, int] = {}
 
@@ -52,7 +53,8 @@ class JobRunner:
         self.failures = {}
         self.obstacles = {n: why for n, why in self.obstacles.items() if n in started and not started[n].ordered_at}
         self._looked_into = {number: when for number, when in self._looked_into.items() if number in started}
-        volumes = {volume.id: volume for volume in last_pass.records.volumes.values()}
+        found = last_pass.records
+        volumes = {row.id: row for row in (*found.volumes.values(), *found.peers.values())}
         for run in started.values():
             if run.job_uid:
                 failure = await self._check(snapshot, run)
@@ -62,6 +64,7 @@ class JobRunner:
                 self.failures[run.id] = failure
             if run.kind == RunKind.WATCH:
                 self._note_watch(run, failure)
+        self._set_harvests_apart(started, {row.id: name for name, row in found.peers.items()})
         wanted_on = {volume.id for volume in volumes.values() if (snapshot.watch_nodes or {}).get(volume.name)}
         self.watch_troubles = {volume: why for volume, why in self.watch_troubles.items() if volume in wanted_on}
         wanted = {run.job_name for run in started.values()}
@@ -81,6 +84,14 @@ class JobRunner:
         elif run.ordered_at:
             self.watch_troubles.pop(run.volume_id, None)
 
+    def _set_harvests_apart(self, started: dict[int, RunRow], peers: dict[int, str]) -> None:
+        """Their troubles do not make the policy unready either."""
+        waiting = {
+            peers[run.volume_id]: n for n, run in started.items() if run.volume_id in peers and not run.ordered_at
+        }
+        known = {name: self.obstacles.pop(n, None) or self.harvest_obstacles.get(name) for name, n in waiting.items()}
+        self.harvest_obstacles = {name: cause for name, cause in known.items() if cause}
+
     def _make_way_for(self, namespace: str, run: RunRow, cause: str) -> bool:
         """True if its Job or pod finds no place, and there are watches that will now give up theirs."""
         if run.kind == RunKind.WATCH or not any(words in cause for words in _NO_PLACE):
@@ -93,11 +104,11 @@ class JobRunner:
         return has_watches
 
     async def _create(self, snapshot: Snapshot, volume: VolumeRow, run: RunRow) -> Outcome | None:
-        claim = self._cluster.find(CLAIMS, snapshot.namespace, volume.name)
-        is_bucket = bool(snapshot.policy.volumes.bucket(volume.name))
-        if not (claim or is_bucket) or not self._certificates.authority:
+        is_on_a_claim = volume.name in snapshot.claims
+        claim = self._cluster.find(CLAIMS, snapshot.namespace, volume.name) if is_on_a_claim else None
+        if (is_on_a_claim and not claim) or not self._certificates.authority:
             return None
-        pods = [] if is_bucket else await self._kube.list_as(Pod, PODS.url(snapshot.namespace))
+        pods = await self._kube.list_as(Pod, PODS.url(snapshot.namespace)) if claim else []
         cache = find_cache_pod(pods, volume.name, volume.cache_pod)
         mounts = dict(cache.pod.sub_mounts)
         running_pod, cache_node = (cache.pod, cache.node) if cache.is_running else (None, None)
@@ -111,7 +122,7 @@ class JobRunner:
             volume,
             run,
             cache,
-            one_node=claim is not None and not is_bucket and is_on_one_node(claim),
+            one_node=claim is not None and is_on_one_node(claim),
         )
         try:
             job = await self._kube.request("POST", JOBS.url(snapshot.namespace), manifest)

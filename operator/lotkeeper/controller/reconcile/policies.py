@@ -111,7 +111,7 @@ class PolicyReconciler:
         reporter = PolicyReporter(
             cluster, watched, policy, snapshot, done, self._jobs.obstacles.values(), self._jobs.watch_troubles, clock()
         )
-        await self._publish(policy, reporter.status(self._api))
+        await self._publish(policy, reporter.status(self._api, self._jobs.harvest_obstacles))
         are_settled = [await self._update_pin(pin, session, done) for pin, session in pins]
         await self._announce_purges(policy, done)
         await self._share_authority(snapshot)
@@ -122,7 +122,7 @@ class PolicyReconciler:
             deadlines.append(way_given_until)
         if not all(are_settled):
             deadlines.append(began + _RELEASE_AGAIN_AFTER)
-        if snapshot.watch_nodes is None:
+        if snapshot.watch_nodes is None or snapshot.served is None:
             deadlines.append(began + _LIST_PODS_AGAIN_AFTER)
         return min([done.next_at, *deadlines])
 
@@ -133,8 +133,10 @@ class PolicyReconciler:
         if watched.spec and watched.spec.scan.watches:
             claims = [claim.name for claim in cluster.claims_of(watched.namespace, watched.spec)]
             nodes = await self._places.nodes(watched.namespace, claims)
+        has_url = watched.spec and watched.spec.volumes.url
+        served = await self._places.served_claims(watched.namespace) if has_url else frozenset()
         snapshot = cluster.snapshot(watched)
-        return snapshot and replace(snapshot, watch_nodes=nodes)
+        return snapshot and replace(snapshot, watch_nodes=nodes, served=served)
 
     async def _update_pin(self, pin: ParsedResource[PinSpec], session: Session, done: PassResult | None) -> bool:
         """False if one of its pods has to be tried again."""

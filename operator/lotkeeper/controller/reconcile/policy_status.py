@@ -4,9 +4,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 from lotkeeper.controller.reconcile.conditions import Conditions, timestamp
+from lotkeeper.controller.reconcile.peer_status import peer_status, set_harvested
 from lotkeeper.controller.state.claims import obstacle
 from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.controller.state.policy import WatchedPolicy
+from lotkeeper.keeper.queries.peers import HARVESTED
 from lotkeeper.keeper.runs.lifecycle import RunState
 from lotkeeper.keeper.runs.outcomes import outcome_of, summarise
 from lotkeeper.keeper.scheduler import PassResult
@@ -32,7 +34,7 @@ def halted_status(policy: CachedResource, reason: str, message: str, api: str, n
     conditions = Conditions(old, policy.generation, now)
     conditions.set("Ready", False, reason, message)
     conditions.set("PurgePaused", True, reason, message)
-    for name in _MEASURED:
+    for name in (*_MEASURED, HARVESTED):
         conditions.keep(name)
     news = {"observed_generation": policy.generation, "conditions": conditions.all, "api": api}
     return old.model_copy(update=news)
@@ -53,7 +55,7 @@ class PolicyReporter:
     watch_troubles: Mapping[int, str]  # by volume id
     now: int
 
-    def status(self, api: str) -> PolicyStatus:
+    def status(self, api: str, harvest_obstacles: Mapping[str, Cause]) -> PolicyStatus:
         usage = self.last_pass.usage
         conditions = Conditions(self.policy.status_as(PolicyStatus), self.policy.generation, self.now)
         troubles = list(self._troubles())
@@ -63,6 +65,7 @@ class PolicyReporter:
             conditions.set("Ready", True, "Watching", "; ".join(self._notes()))
         conditions.set("PurgePaused", *self._pause())
         self._set_measured(conditions)
+        set_harvested(conditions, self.last_pass.peers, harvest_obstacles)
         fullest = max(usage.fills.values(), key=lambda fill: fill.used / (fill.capacity or 1), default=None)
         return PolicyStatus(
             observed_generation=self.policy.generation,
@@ -72,6 +75,7 @@ class PolicyReporter:
             volumes=[self._volume(row, usage.fills.get(name)) for name, row in self.last_pass.records.volumes.items()],
             default_lot_usage=Used.of(usage.shown.own(self.snapshot.policy.default_lot)),
             last_purge=self._last_purge(),
+            peers=list(map(peer_status, self.last_pass.peers)) or None,
             api=api,
         )
 
@@ -103,6 +107,9 @@ class PolicyReporter:
             yield Cause("Scanning", f"waiting for the first scan of {unscanned}")
 
     def _notes(self) -> Iterator[str]:
+        if not self.snapshot.volumes:
+            yield "it has no volumes, and is an inventory of its peers"
+            return
         yield f"watching {list_names(self.snapshot.volumes)}"
         if self.last_pass.pause:
             yield self.last_pass.pause.message

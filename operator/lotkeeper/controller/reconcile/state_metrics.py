@@ -31,6 +31,8 @@ _GAUGES = {
     "short_files": ("Files and entries that lack a copy or whose copies differ, by the reason", "reason"),
     "lots_with_copies": ("Lots that ask for copies, by whether they have them", "state"),
     "archived_bytes": ("The bytes of the lots whose archive a volume is", "volume"),
+    "peer_files": ("The files that are known of a peer", "peer"),
+    "peer_last_harvest_timestamp_seconds": ("When its last harvest that succeeded ended", "peer"),
 }
 
 
@@ -69,6 +71,9 @@ def _samples(watched: WatchedPolicy, last_pass: PassResult | None) -> Iterator[t
     yield from _samples_of_copies(watched)
     if last_pass is None:
         return
+    for peer in last_pass.peers:
+        yield "peer_files", peer.name, peer.files
+        yield "peer_last_harvest_timestamp_seconds", peer.name, last_pass.records.peers[peer.name].scanned_at / 1000
     usage = last_pass.usage
     for name, fill in usage.fills.items():
         sizes = {"used": fill.used, "capacity": fill.capacity, "high": fill.high, "low": fill.low}

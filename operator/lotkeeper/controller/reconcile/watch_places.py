@@ -1,7 +1,8 @@
 """Knows where watches may run: beside a running pod that writes to the claim, unless another Job needs their place.
 
-A cluster has many more pods than caches. So only the metadata of running pods is watched, only while some policy
-watches, and a pod is read only when it starts in such a policy's namespace.
+The same pods tell which claims are being served. A cluster has many more pods than caches. So only the metadata of
+running pods is watched, only while some policy watches or has a URL, and a pod is read only when it starts in such a
+policy's namespace.
 """
 
 import asyncio
@@ -11,7 +12,7 @@ from typing import NamedTuple
 
 from lotkeeper.clock import clock
 from lotkeeper.controller.job_identity import POLICY_LABEL
-from lotkeeper.controller.reconcile.cache_pod import claims_written_by
+from lotkeeper.controller.reconcile.cache_pod import claims_served_by, claims_written_by
 from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.kube.client import KubeClient, KubeError, MetadataEvent
 from lotkeeper.kube.objects import ListPage
@@ -27,9 +28,10 @@ _RETRY_SECONDS = 5
 log = logging.getLogger(__name__)
 
 
-class _Writer(NamedTuple):
+class _PodOnClaims(NamedTuple):
     node: str
-    claims: frozenset[str]
+    written: frozenset[str]
+    served: frozenset[str]
 
 
 class WatchPlaces:
@@ -38,7 +40,7 @@ class WatchPlaces:
         self._kube = kube
         self._cluster = cluster
         self._is_wanted = {scope: asyncio.Event() for scope in namespaces or [""]}
-        self._writers: dict[str, dict[str, _Writer]] = {}  # by namespace, and then by the pod's uid
+        self._pods: dict[str, dict[str, _PodOnClaims]] = {}  # by namespace, and then by the pod's uid
         self._giving_way_until: dict[str, int] = {}  # by namespace
         self._reading = asyncio.Lock()  # so that a list never undoes a later event
 
@@ -46,15 +48,24 @@ class WatchPlaces:
         """By claim. None if the pods cannot be listed."""
         if self.giving_way_until(namespace) > clock():
             return {}
-        if namespace not in self._writers:
+        if (pods := await self._pods_in(namespace)) is None:
+            return None
+        return {claim: frozenset(each.node for each in pods if claim in each.written) for claim in claims}
+
+    async def served_claims(self, namespace: str) -> frozenset[str] | None:
+        """None if the pods cannot be listed."""
+        pods = await self._pods_in(namespace)
+        return None if pods is None else frozenset(claim for each in pods for claim in each.served)
+
+    async def _pods_in(self, namespace: str) -> list[_PodOnClaims] | None:
+        if namespace not in self._pods:
             try:
                 await self._list(namespace)
             except KubeError as error:
                 log.warning("cannot list the pods of %s: %s", namespace, error)
                 return None
         self._is_wanted[namespace if namespace in self._is_wanted else ""].set()
-        writers = self._writers[namespace].values()
-        return {claim: frozenset(writer.node for writer in writers if claim in writer.claims) for claim in claims}
+        return list(self._pods[namespace].values())
 
     def give_way(self, namespace: str) -> None:
         """Ends the namespace's watches for a while, since they all count against its ResourceQuotas."""
@@ -92,11 +103,12 @@ class WatchPlaces:
             await asyncio.sleep(1)  # in case a proxy ends each watch at once
 
     def _still_wanted(self, scope: str) -> list[str]:
-        """Forgets the namespaces in which no policy watches any more."""
-        for namespace in list(self._writers):
-            if not any(each.spec and each.spec.scan.watches for each in self._cluster.policies_in(namespace)):
-                del self._writers[namespace]
-        return [namespace for namespace in self._writers if scope in ("", namespace)]
+        """Forgets the namespaces in which no policy needs them any more."""
+        for namespace in list(self._pods):
+            specs = filter(None, (each.spec for each in self._cluster.policies_in(namespace)))
+            if not any(spec.scan.watches or spec.volumes.url for spec in specs):
+                del self._pods[namespace]
+        return [namespace for namespace in self._pods if scope in ("", namespace)]
 
     async def _list(self, namespace: str) -> None:
         async with self._reading:
@@ -105,24 +117,26 @@ class WatchPlaces:
     async def _take_in(self, event: MetadataEvent) -> None:
         pod = event.metadata
         async with self._reading:
-            if (writers := self._writers.get(pod.namespace)) is None:
+            if (pods := self._pods.get(pod.namespace)) is None:
                 return
             if event.type == "DELETED" or pod.deleting:
-                self._replace(pod.namespace, {uid: writer for uid, writer in writers.items() if uid != pod.uid})
+                self._replace(pod.namespace, {uid: each for uid, each in pods.items() if uid != pod.uid})
             elif event.type == "ADDED":
                 started = await self._read(pod.namespace, f"{_RUNNING},metadata.name={pod.name}")
-                self._replace(pod.namespace, writers | started)
+                self._replace(pod.namespace, pods | started)
 
-    async def _read(self, namespace: str, fields: str) -> dict[str, _Writer]:
-        writers = {}
+    async def _read(self, namespace: str, fields: str) -> dict[str, _PodOnClaims]:
+        pods = {}
         async for item in self._kube.items(PODS.url(namespace), fieldSelector=fields, labelSelector=_NOT_OURS):
             pod = Pod.model_validate(item)
-            if pod.spec.node_name and not pod.metadata.deleting and (claims := claims_written_by(pod)):
-                writers[pod.metadata.uid] = _Writer(pod.spec.node_name, claims)
-        return writers
+            written, served = claims_written_by(pod), claims_served_by(pod)
+            if pod.spec.node_name and not pod.metadata.deleting and (written or served):
+                pods[pod.metadata.uid] = _PodOnClaims(pod.spec.node_name, written, served)
+        return pods
 
-    def _replace(self, namespace: str, writers: dict[str, _Writer]) -> None:
-        before = self._writers.get(namespace, {})
-        self._writers[namespace] = writers
-        for claim in {claim for writer in {*before.values()} ^ {*writers.values()} for claim in writer.claims}:
+    def _replace(self, namespace: str, pods: dict[str, _PodOnClaims]) -> None:
+        before = self._pods.get(namespace, {})
+        self._pods[namespace] = pods
+        changed = {*before.values()} ^ {*pods.values()}
+        for claim in {claim for each in changed for claim in each.written | each.served}:
             self._cluster.wake_for_claim(namespace, claim)

@@ -3,10 +3,10 @@
 from lotkeeper.keeper.copying.handout import failed
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.protocol import CopyResult, CopyTrouble, Item, Listed, NoteCopies, bucket_of
-from lotkeeper.store import copy_tasks, inventory, wakeups
+from lotkeeper.store import changes, copy_tasks, inventory, wakeups
 from lotkeeper.store.copy_tasks import CopyTask
 from lotkeeper.store.inventory import NewRow, Stored
-from lotkeeper.store.models import CopyState, Damage, FileRow, Purpose
+from lotkeeper.store.models import CopyState, Damage, FileRow, Purpose, VolumeRow
 from lotkeeper.store.values import Trigger
 
 _OF_PURGES = (Trigger.PRESSURE, Trigger.LIMITS, Trigger.ROOM)
@@ -15,13 +15,13 @@ _OF_PURGES = (Trigger.PRESSURE, Trigger.LIMITS, Trigger.ROOM)
 def note_copies(tx: RunTransaction, request: NoteCopies) -> None:
     handed = {task.id: task for task in copy_tasks.handed_to(tx.session, tx.run)}
     results = [(handed[result.id], result) for result in request.results if result.id in handed]
-    changes = _Changes(tx, [task for task, _ in results])
+    noted = _Changes(tx, [task for task, _ in results])
     for task, result in results:
         if result.trouble:
-            changes.note_trouble(task, result)
+            noted.note_trouble(task, result)
         else:
-            changes.note_success(task, result.item)
-    changes.store()
+            noted.note_success(task, result.item)
+    noted.store()
     if any(task.purpose in (Purpose.ARCHIVE, Purpose.COMPARISON) and not result.trouble for task, result in results):
         for volume in tx.reach.volumes.values():  # a purge that fell short may get further now
             volume.backoffs = {trigger: each for trigger, each in volume.backoffs.items() if trigger not in _OF_PURGES}
@@ -87,3 +87,13 @@ class _Changes:
         inventory.add(session, volume_id, self._new)
         inventory.forget_digests(session, volume_id, {bucket_of(task.path) for task in self._tasks})
         copy_tasks.save(session, self._tasks)
+        self._note_changes()
+
+    def _note_changes(self) -> None:
+        """Those of the sources too, whose checksums or damage may have become known."""
+        changed = {*self._checksums, *self._damage, *self._gone}
+        buckets = {self._tx.volume.id: [new.file.bucket for new in self._new]}
+        for row in (row for row in self._rows.values() if row.id in changed):
+            buckets.setdefault(row.volume_id, []).append(bucket_of(row.path))
+        for volume_id, its_buckets in buckets.items():
+            changes.note(self._tx.session, self._tx.session.get_one(VolumeRow, volume_id), its_buckets, self._tx.now)

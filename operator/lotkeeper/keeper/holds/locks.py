@@ -42,7 +42,7 @@ def acquire(database: Database, snapshot: Snapshot, caller: Caller, request: Loc
         )
     with database.write(snapshot.mutex) as session:
         now = clock()
-        policy, volumes = records.require(session, snapshot)
+        policy, volumes, _ = records.require(session, snapshot)
         if lot.is_due(now):
             raise Refused(f"{request.path} is in the lot {lot.name}, which is past its deletionTime")
         size = request.size

@@ -5,7 +5,7 @@ from lotkeeper.keeper.inventory.lineage import shared_lineages
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.lots.paths import is_entry_folder
 from lotkeeper.protocol import SHA256, CompareBuckets, Identify, Listed, MergeBuckets, RunKind, bucket_of
-from lotkeeper.store import copy_tasks, inventory, replication
+from lotkeeper.store import changes, copy_tasks, inventory, replication
 from lotkeeper.store.inventory import NewRow, Stored
 
 
@@ -91,6 +91,8 @@ def _replace_rows(
             rows.append(NewRow(file, revision, str(version) if len(version.writes) > 1 else None))
     inventory.remove(tx.session, [old.id for old, _ in changed] + [old.id for old in gone])
     inventory.add(tx.session, volume.id, rows)
+    buckets = [*(row.file.bucket for row in rows), *(bucket_of(old.path) for old in gone)]
+    changes.note(tx.session, volume, buckets, tx.now)
 
 
 def forget(tx: RunTransaction, paths: list[str]) -> None:
@@ -103,5 +105,7 @@ def forget(tx: RunTransaction, paths: list[str]) -> None:
     inventory.remove(session, [row.id for row in rows])
     folders = list(filter(is_entry_folder, paths))
     thinned = inventory.remove_folders(session, volume.id, folders) if folders else set()
-    inventory.forget_digests(session, volume.id, thinned.union(map(bucket_of, [*paths, *as_entries])))
+    buckets = thinned.union(map(bucket_of, [*paths, *as_entries]))
+    inventory.forget_digests(session, volume.id, buckets)
+    changes.note(session, volume, buckets, tx.now)
     volume.file_revision += 1

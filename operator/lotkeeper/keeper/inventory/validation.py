@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from lotkeeper.keeper.transaction import RunTransaction
-from lotkeeper.protocol import Listed, TransferState
-from lotkeeper.store import holds, inventory
+from lotkeeper.protocol import Listed, TransferState, bucket_of
+from lotkeeper.store import changes, holds, inventory
 from lotkeeper.store.inventory import Discrepancy, Stored
 from lotkeeper.store.models import Damage, FileRow
 
@@ -19,6 +19,7 @@ def note_findings(tx: RunTransaction, files: list[Listed], stored: dict[str, Sto
     found = Damage.TO_REPAIR if tx.task.repair else Damage.CORRUPT
     if damaged := {stored[path].id: int(max(found, stored[path].damage)) for path in corrupt & stored.keys()}:
         inventory.amend(tx.session, FileRow.damage, damaged)
+        changes.note(tx.session, tx.volume, map(bucket_of, corrupt), tx.now)
         tx.volume.file_revision += 1
     return corrupt
 

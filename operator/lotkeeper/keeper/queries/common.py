@@ -2,7 +2,7 @@
 
 from lotkeeper.keeper import records
 from lotkeeper.keeper.snapshot import Snapshot
-from lotkeeper.lots.times import NEVER, rfc3339
+from lotkeeper.lots.times import LAST, NEVER, rfc3339
 from lotkeeper.store import mirror
 from lotkeeper.store.database import Session
 
@@ -11,6 +11,11 @@ MOST_LISTED = 1000
 
 def time_if_any(instant: int | None) -> str | None:
     return rfc3339(instant) if instant and instant < NEVER else None
+
+
+def date_of_file(instant: int) -> str | None:
+    """A file can bear any date."""
+    return rfc3339(min(instant, LAST)) if instant > 0 else None
 
 
 def policy_id(session: Session, snapshot: Snapshot) -> int:

@@ -1,31 +1,15 @@
-"""Files and folders, as the inventory lists them."""
+"""The sizes of folders, by the inventory."""
 
 from collections import Counter
 
-from lotkeeper.answers.files import CopyInfo, CopyList, FolderSize, FolderSizes
+from lotkeeper.answers.files import FolderSize, FolderSizes
 from lotkeeper.keeper import records
-from lotkeeper.keeper.queries.common import MOST_LISTED, time_if_any
+from lotkeeper.keeper.queries.common import MOST_LISTED
 from lotkeeper.keeper.runs.requests import require_inventory
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.paths import join
 from lotkeeper.store import inventory
 from lotkeeper.store.database import Session
-
-
-def locate(session: Session, snapshot: Snapshot, path: str) -> CopyList:
-    require_inventory(snapshot)
-    names = {row.id: name for name, row in records.require(session, snapshot).volumes.items()}
-    copies = [
-        CopyInfo(
-            volume=names[row.volume_id],
-            size=row.length,
-            bytes=row.bytes,
-            checksum=row.checksum,
-            modification_time=time_if_any(max(row.written_at, 0)),
-        )
-        for row in inventory.copies(session, names, path)
-    ]
-    return CopyList(path=path, copies=sorted(copies, key=lambda copy: copy.volume))
 
 
 def folder_sizes(session: Session, snapshot: Snapshot, path: str) -> FolderSizes:

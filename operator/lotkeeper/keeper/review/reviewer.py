@@ -188,7 +188,7 @@ def _plan_tasks(
 
 
 def _store(session: Session, snapshot: Snapshot, plan: _Plan) -> None:
-    policy, volumes = records.require(session, snapshot)
+    policy, volumes, _ = records.require(session, snapshot)
     for state in CopyState:
         copy_tasks.remove(session, [task.id for task in plan.dropped if task.state == state], state)
     copy_tasks.remove(session, plan.obsolete_failures, CopyState.FAILED)

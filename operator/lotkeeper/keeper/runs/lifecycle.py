@@ -79,7 +79,7 @@ def start(run: RunRow, volume: VolumeRow, now: int) -> None:
     run.heard_at = now
     run.protocol = VERSION
     # The random part keeps it apart from the Job of a run with the same number in a database that was lost.
-    stem = volume.name[:28].replace(".", "-").rstrip("-")
+    stem = volume.name[:28].replace(".", "-").replace("/", "-").rstrip("-")
     run.job_name = f"{stem}-{run.kind}-{run.id}-{secrets.token_hex(3)}"
 
 

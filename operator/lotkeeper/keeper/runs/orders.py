@@ -37,6 +37,8 @@ def give_order(tx: RunTransaction, request: GetOrder) -> Order:
         run.holds_through = holds.last_id(session, tx.policy.id)
         if run.kind == RunKind.PURGE and snapshot.policy.purge.dry_run:  # it may have been set since the run was made
             run.task = replace(run.task, dry_run=True)
+    if run.kind == RunKind.HARVEST:
+        return Order(run.id, RunKind.HARVEST, tx.task, tx.at, tx.now, volume.name, snapshot.spec, lots=[])
     if run.kind == RunKind.MEASURE:
         return _measuring_order(tx)
     if run.kind in (RunKind.COPY, RunKind.SEND):  # each batch's verdict has the holds
@@ -107,6 +109,9 @@ def finish(tx: RunTransaction, finish: Finish) -> None:
         outcome.message = tx.volume.orphans_kept.message
     if run.kind == RunKind.COPY and not (outcome.fault or outcome.interrupted):
         tx.volume.is_staging = False
+    if run.kind == RunKind.HARVEST and not (outcome.fault or outcome.interrupted) and tx.is_current:
+        tx.volume.scanned_at = tx.now
+        tx.volume.backoffs = {}
     tx.volume.outdated |= run.kind == RunKind.FETCH and not finish.has_written_nothing
     lifecycle.end(tx.session, run, tx.volume, outcome, tx.now)
 

@@ -20,7 +20,8 @@ from lotkeeper.store.database import Database
 from lotkeeper.store.models import RunRow
 from lotkeeper.store.values import Trigger
 
-_MOST_UNFINISHED = 20  # for each volume
+_MOST_UNFINISHED = 20  # for each volume or peer
+_TOO_MANY = "too many runs are waiting; try again when they are done"
 
 
 class RunRequest(Model):
@@ -40,6 +41,32 @@ class RunRequest(Model):
     repair: bool = Field(default=False, description="For a validation: correct the inventory and corrupt files.")
 
 
+class HarvestRequest(Model):
+    peer: Text | None = None
+    """Omitted: each of the policy's peers."""
+    compare: bool = False
+    """Compare the digests of all its files, and do not rely on its list of changes."""
+
+
+def enqueue_harvests(database: Database, snapshot: Snapshot, caller: Caller, request: HarvestRequest) -> list[RunRow]:
+    with database.write(snapshot.mutex) as session:
+        found = records.require(session, snapshot)
+        if not found.peers or snapshot.conflict:
+            raise Refused(snapshot.conflict or "the policy has no peers; list them in spec.peers")
+        if request.peer not in (None, *found.peers):
+            raise NotFound(f"peer: there is no peer named {request.peer!r}; name one of {', '.join(found.peers)}")
+        waiting = [run for run in runs.unfinished(session, found.policy.id) if run.kind == RunKind.HARVEST]
+        if len(waiting) >= _MOST_UNFINISHED * len(found.peers):
+            raise Refused(_TOO_MANY)
+        wakeups.add(session, snapshot.namespace, snapshot.name)
+        task = Task(compares=request.compare)
+        chosen = (row for name, row in found.peers.items() if request.peer in (None, name))
+        return [
+            lifecycle.enqueue(session, row, RunKind.HARVEST, Trigger.REQUEST, task, clock(), caller.user)
+            for row in chosen
+        ]
+
+
 def enqueue(database: Database, snapshot: Snapshot, caller: Caller | None, request: RunRequest) -> list[RunRow]:
     """`caller` is None without a cluster, where whoever can reach the files may do anything."""
     if request.volume is not None and request.volume not in snapshot.volumes:
@@ -55,8 +82,9 @@ def enqueue(database: Database, snapshot: Snapshot, caller: Caller | None, reque
             raise Refused(pause.message)
         if not found.volumes:
             raise Refused("the policy has no bound claim; see `kubectl describe lotpolicy`")
-        if len(runs.unfinished(session, found.policy.id)) >= _MOST_UNFINISHED * len(found.volumes):
-            raise Refused("too many runs are waiting; try again when they are done")
+        waiting = [run for run in runs.unfinished(session, found.policy.id) if run.kind != RunKind.HARVEST]
+        if len(waiting) >= _MOST_UNFINISHED * len(found.volumes):
+            raise Refused(_TOO_MANY)
         chosen = [row for name, row in found.volumes.items() if request.volume in (None, name)]
         if deletes and not request.volume:
             same = twins(snapshot, chosen)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from lotkeeper.keeper.records import Records
-from lotkeeper.keeper.runs import lifecycle
+from lotkeeper.keeper.runs import harvests, lifecycle
 from lotkeeper.keeper.runs.lifecycle import RunState
 from lotkeeper.keeper.runs.schedule import Schedule
 from lotkeeper.keeper.runs.transfers import secrets_needed
@@ -11,6 +11,7 @@ from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.transaction import is_fresh_for
 from lotkeeper.keeper.usage.cache import PolicyUsage
 from lotkeeper.lots.times import NEVER
+from lotkeeper.manifests.peers import Peer
 from lotkeeper.protocol import RunKind, Task
 from lotkeeper.store import copy_tasks, holds
 from lotkeeper.store.database import Session
@@ -67,7 +68,20 @@ class RunStarter:
             if volume.scanned_at and (own := [transfer for transfer in transfers if transfer.volume_id == volume.id]):
                 self._start_fetch(volume, own)
         self._start_copies(usage)
-        return min(map(schedule.next_look, volumes.values()), default=NEVER)
+        next_harvests = [self._start_harvest(peer) for peer in self._snapshot.policy.peers]
+        return min([*map(schedule.next_look, volumes.values()), *next_harvests], default=NEVER)
+
+    def _start_harvest(self, peer: Peer) -> int:
+        """If one is due. Returns when the next is."""
+        row = self._found.peers[peer.name]
+        if lifecycle.slot_of(row, RunKind.HARVEST) in self._busy:
+            return NEVER
+        run = next((run for run in self._unfinished if run.volume_id == row.id), None)
+        if not run and self._now < (due_at := harvests.due_at(peer, row, self._snapshot.changed_at)):
+            return due_at
+        run = run or lifecycle.enqueue(self._session, row, RunKind.HARVEST, Trigger.SCHEDULE, Task(), self._now)
+        lifecycle.start(run, row, self._now)
+        return NEVER
 
     def _start_fetch(self, volume: VolumeRow, transfers: list[TransferRow]) -> None:
         if lifecycle.slot_of(volume, RunKind.FETCH) not in self._busy:

@@ -89,7 +89,7 @@ def receive(database: Database, snapshot: Snapshot, volume: str, report: Report)
             levels[lot] = Levels._make(old if new is None else (old or 0) + new for old, new in pairs)
     content = MergedReport(changes, levels, report.used_bytes, report.disk.figures() if report.disk else None)
     with database.write(durable=False) as session:
-        policy, volumes = records.require(session, snapshot)
+        policy, volumes, _ = records.require(session, snapshot)
         wakeups.add(session, snapshot.namespace, snapshot.name)
         is_new = usage.add_report(session, volumes[volume].id, report.id, time, content)
         if is_new and reads:

@@ -1,0 +1,1 @@
+"""The Job that reads a peer's inventory. It has no volume."""
