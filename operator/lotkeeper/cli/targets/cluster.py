@@ -89,9 +89,9 @@ class ClusterTarget:
         return Scanned(ledger, {volume.name: volume.fill for volume in self.api.list_volumes().volumes if volume.fill})
 
     def run(self, action: RunAction, **options: Unpack[RunOptions]) -> list[RunInfo]:
-        return [self._await(number) for number in self.api.add_runs(action, self._volume, **options).runs]
+        return [self.await_run(number) for number in self.api.add_runs(action, self._volume, **options).runs]
 
-    def _await(self, number: int) -> RunInfo:
+    def await_run(self, number: int) -> RunInfo:
         shown = ""
         while not (run := self.api.get_run(number)).end_time:
             progress = f"{run.volume}: run {number}: {run.activity or run.state.lower()}"
