@@ -10,3 +10,12 @@ spec:
   peers:
     - {name: west, url: "https://lotkeeper.west.example", namespace: physics, policy: cache, secretName: west}
   allowedSources: [https://cache-0.cache.west.example/calibration]
+---
+apiVersion: lotkeeper.io/v1alpha1
+kind: Lot
+metadata: {name: from-west}
+spec:
+  policy: east
+  paths: [{path: /calibration}]
+  quota: {dedicated: 2Ti}
+  copies: {from: [west]}

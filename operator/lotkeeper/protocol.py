@@ -608,6 +608,7 @@ class CopyOrder(NamedTuple):
     wanted: Item | None  # from the source
     own: Item | None  # what this volume has at that path
     stage: Stage | None = None  # under which `own` goes
+    files: tuple[Item, ...] = ()  # of `wanted`, if it comes from a peer, whose server lists nothing
 
 
 class SenderAddress(NamedTuple):
@@ -620,8 +621,9 @@ class SenderAddress(NamedTuple):
 class CopyBatch:
     orders: list[CopyOrder] = field(default_factory=list)
     source: str = ""  # the volume that all of them come from
-    sender: SenderAddress | None = None  # unless that is a bucket
+    sender: SenderAddress | None = None  # unless that is a bucket, or a peer's
     is_early: bool = False  # there will be more once a sender has started
+    url: str = ""  # at which a peer serves the source
 
 
 @dataclass(frozen=True)

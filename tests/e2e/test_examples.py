@@ -7,7 +7,7 @@ from tests.e2e import cluster
 
 
 @pytest.mark.parametrize(
-    "paths", ["basic", "copies", "xrootd/lots.yaml", "flux/lots", "argocd/lots argocd/health.yaml"]
+    "paths", ["basic", "copies", "peers", "xrootd/lots.yaml", "flux/lots", "argocd/lots argocd/health.yaml"]
 )
 def test_an_example_is_accepted(space, paths):
     applied = space.kubectl("apply", *(f"--filename={ROOT}/examples/{path}" for path in paths.split()))

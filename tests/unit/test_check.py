@@ -176,7 +176,7 @@ def test_folders_several_files_and_json_output(tmp_path):
     assert ran.code == 1
     assert found >= {("child", "Axiom1", str(second)), ("parent", "Invalid", str(second))}
     assert cli("check", "-f", tmp_path / "absent").code == 2
-    assert cli("check", "-f", ROOT / "examples").out == "valid: 11 LotPolicy, 22 Lot, 1 LotPin\n"
+    assert cli("check", "-f", ROOT / "examples").out == "valid: 11 LotPolicy, 23 Lot, 1 LotPin\n"
 
 
 def test_against_judges_the_change(tmp_path):

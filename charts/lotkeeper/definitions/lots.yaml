@@ -235,6 +235,13 @@ spec:
                     type: object
                     description: Where each file is copied before a purge may take it elsewhere. Only an administrator sets
                       or raises it.
+                  from:
+                    description: Peers of the policy. Their files under the lot's paths are fetched, where no volume has that
+                      path. Only an administrator adds one, or then adds to the paths.
+                    items:
+                      type: string
+                    maxItems: 64
+                    type: array
                 type: object
                 description: 'On how many volumes its own files are kept. It needs the inventory. Omitted: none is copied.'
             required:

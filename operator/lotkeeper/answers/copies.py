@@ -26,8 +26,9 @@ class CopyTaskInfo(Answer):
     lot: str
     path: str
     purpose: str
-    """Pin, Eviction, Repair, Update, Archive, Mirror, Completion, Comparison or Popularity."""
+    """Pin, Eviction, Repair, Update, Archive, Mirror, Completion, Comparison, Peer or Popularity."""
     source: str | None
+    """A volume, or PEER/VOLUME."""
     volume: str
     state: str
     """Queued, Copying or Failed."""

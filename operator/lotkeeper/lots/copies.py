@@ -20,6 +20,7 @@ class Copies(NamedTuple):
     selector: tuple[LabelTest, ...] = ()
     archive: str = ""  # the name of a volume
     archive_quota: int | None = None
+    peers: tuple[str, ...] = ()  # whose files it mirrors
 
     def selects(self, volume: str, labels: Mapping[str, str]) -> bool:
         return volume != self.archive and all(test.passes(labels) for test in self.selector)

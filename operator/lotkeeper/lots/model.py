@@ -127,6 +127,10 @@ class Lot:
     def archive(self) -> str:
         return self.copies.archive if self.copies else ""
 
+    @property
+    def peers(self) -> tuple[str, ...]:
+        return self.copies.peers if self.copies else ()
+
     def is_active(self, at: int) -> bool:
         return self.creation <= at < self.expiration and not self.reclaimed
 

@@ -53,6 +53,13 @@ def _trespasses(lots: Mapping[str, Lot], caller: Caller, old: Lot | None, new: L
         return
     if _archives_more(old, new):
         yield "spec.copies.archive", "only an administrator may set an archive, or raise its quota; ask one"
+    if set(new.peers) - set(old.peers if old else ()):
+        yield "spec.copies.from", "only an administrator may have a lot mirror a peer; ask one"
+    elif new.peers and (path := next(_paths_not_theirs([], old, new), None)):
+        yield (
+            "spec.paths",
+            f"the lot would mirror {path} from its peers, which only an administrator may allow; ask one",
+        )
     if not new.shares:
         if old is None or old.shares:
             yield "spec.parents", "only an administrator may make a root; name a parent that you own"

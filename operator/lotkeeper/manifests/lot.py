@@ -14,6 +14,7 @@ from lotkeeper.lots.times import ALWAYS, NEVER, format_time
 from lotkeeper.lots.violations import Reason, Violation
 from lotkeeper.manifests.fields import UNLIMITED, CopyCount, Count, Model, Name, Owner, Path, Size, Time, bound
 from lotkeeper.manifests.parsing import FieldError
+from lotkeeper.manifests.peers import MOST_PEERS
 from lotkeeper.manifests.selectors import LabelSelector
 
 _MOST_COPIES = 1000
@@ -96,6 +97,9 @@ class CopySettings(Model):
     """The volumes that get copies, and count for min. Omitted: all but the archive."""
     archive: ArchiveSettings | None = None
     """Where each file is copied before a purge may take it elsewhere. Only an administrator sets or raises it."""
+    peers: list[Name] = Field(default_factory=list, alias="from", max_length=MOST_PEERS)
+    """Peers of the policy. Their files under the lot's paths are fetched, where no volume has that path. Only an
+    administrator adds one, or then adds to the paths."""
 
     @model_validator(mode="after")
     def _max_is_not_below_min(self) -> Self:
@@ -106,7 +110,8 @@ class CopySettings(Model):
     def to_copies(self) -> Copies:
         least = bound(self.min or 1)
         further = (bound(self.max) or _MOST_COPIES) - least if least and self.max else 0
-        copies = Copies(least, further, self.volume_selector.tests() if self.volume_selector else ())
+        selector = self.volume_selector.tests() if self.volume_selector else ()
+        copies = Copies(least, further, selector, peers=tuple(sorted(set(self.peers))))
         if self.archive:
             return copies._replace(archive=self.archive.volume, archive_quota=bound(self.archive.quota))
         return copies

@@ -12,6 +12,7 @@ from lotkeeper.manifests.sources import is_allowed, parse_source
 
 AUTHORITY = "ca.crt"  # the key of a peer's Secret that has its CA
 VOLUME_NAME = "{volume}"
+MOST_PEERS = 64
 
 _LONGEST_URL = 2000
 _MOST_URLS = 100

@@ -29,7 +29,7 @@ from lotkeeper.manifests.fields import (
 )
 from lotkeeper.manifests.job import JobSettings
 from lotkeeper.manifests.parsing import FieldError
-from lotkeeper.manifests.peers import VOLUME_NAME, Peer, UrlTemplate
+from lotkeeper.manifests.peers import MOST_PEERS, VOLUME_NAME, Peer, UrlTemplate
 from lotkeeper.manifests.selectors import LabelSelector
 from lotkeeper.manifests.sources import SourceSettings, Url, is_allowed
 
@@ -37,7 +37,6 @@ ENTRY_MARKER = ".lotkeeper-entry"
 
 _MOST_PATTERNS = 100
 _MOST_BUCKETS = 32
-_MOST_PEERS = 64
 
 StageName = Literal["Deleted", "Expired", "OverOpportunistic", "OverObjects", "OverDedicated", "WithinDedicated"]
 SubPath = Annotated[Text, AfterValidator(lambda path: paths.normalise(path or "/"))]
@@ -245,7 +244,7 @@ class PolicySpec(Model):
     """Where a pinned or locked file that is absent is fetched from."""
     sources: SourceSettings = Field(default_factory=SourceSettings)
     """How sources are reached: credentials, a proxy, a private CA."""
-    peers: list[Peer] = Field(default_factory=list, max_length=_MOST_PEERS)
+    peers: list[Peer] = Field(default_factory=list, max_length=MOST_PEERS)
     """The policies of other sites whose inventories are harvested, for locate and for the lots' copies.from."""
 
     @model_validator(mode="after")

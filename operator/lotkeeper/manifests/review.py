@@ -64,6 +64,8 @@ def _warnings(cache: Cache, tree: Tree, at: int) -> Iterator[str]:
     for lot in cache.lots.values():
         yield from wildcards(lot)
         yield from renewal_gaps(tree, lot)
+        for name in sorted(set(lot.peers) - {peer.name for peer in cache.policy.peers}):
+            yield f"{lot.name} mirrors {name}, which is no peer of the policy"
         if lot.deletion <= at:
             yield f"the deletionTime of {lot.name}, {format_time(lot.deletion)}, has passed"
     for spec in cache.pins.values():

@@ -38,15 +38,22 @@ class CopyTask(NamedTuple):
     message: str = ""
     run_id: int | None = None
     version: str | None = None
+    peer_volume_id: int | None = None
     id: int = 0
+
+    @property
+    def has_source(self) -> bool:
+        return bool(self.source_id or self.peer_volume_id)
 
 
 class CopyRoute(NamedTuple):
     volume_id: int
     source_id: int | None
+    peer_volume_id: int | None
 
 
 _COLUMNS = [getattr(CopyTaskRow, name) for name in CopyTask._fields]
+_ROUTE = [getattr(CopyTaskRow, name) for name in CopyRoute._fields]
 
 
 def _select(session: Session, *conditions: ColumnElement[bool], most: int | None = None) -> list[CopyTask]:
@@ -62,8 +69,8 @@ def on_volumes(
 
 def queued(session: Session, route: CopyRoute, most: int) -> list[CopyTask]:
     row = CopyTaskRow
-    is_on_route = (row.volume_id == route.volume_id) & (row.source_id == route.source_id)
-    return _select(session, is_on_route, row.state == CopyState.QUEUED, most=most)
+    is_on_route = (column == value for column, value in zip(_ROUTE, route, strict=True))
+    return _select(session, *is_on_route, row.state == CopyState.QUEUED, most=most)
 
 
 def handed_to(session: Session, run: RunRow) -> list[CopyTask]:
@@ -74,8 +81,8 @@ def handed_to(session: Session, run: RunRow) -> list[CopyTask]:
 def routes(session: Session, volume_ids: Collection[int], states: Iterable[str] = UNFINISHED) -> list[CopyRoute]:
     """The most urgent first."""
     row = CopyTaskRow
-    query = select(row.volume_id, row.source_id).where(row.volume_id.in_(volume_ids), row.state.in_(list(states)))
-    query = query.group_by(row.volume_id, row.source_id).order_by(func.min(_URGENCY), func.min(row.id))
+    query = select(*_ROUTE).where(row.volume_id.in_(volume_ids), row.state.in_(list(states)))
+    query = query.group_by(*_ROUTE).order_by(func.min(_URGENCY), func.min(row.id))
     return list(map(CopyRoute._make, session.connection().execute(query)))
 
 

@@ -1,10 +1,10 @@
 """Which files may lack a copy, which versions were evicted, and what each lot's last review found."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, and_, bindparam, case, delete, exists, false, func, or_, select, true, update
-from sqlalchemy.orm import Session
+from sqlalchemy.orm import InstrumentedAttribute, Session
 
 from lotkeeper.lots.versions import Version
 from lotkeeper.protocol import BUCKETS, SHA256, bucket_of
@@ -16,7 +16,7 @@ from lotkeeper.store.values import Replication
 _MOST_STARTS = 200
 _MOST_NEEDS = 50
 _PATHS_AT_ONCE = 5000
-_ROWS_IN_A_SLICE = 5000
+_ROWS_IN_A_RANGE = 5000
 _SHA256_LENGTH = len(SHA256) + 64
 
 
@@ -28,11 +28,11 @@ class CopyNeed(NamedTuple):
     least: int
 
 
-def _starts_with(starts: Collection[str]) -> ColumnElement[bool]:
+def starts_with(path: InstrumentedAttribute[Any], starts: Collection[str]) -> ColumnElement[bool]:
     """It may take in more paths, since it only narrows a search."""
     if len(starts) > _MOST_STARTS or "/" in starts:
         return true()
-    return or_(false(), *(FileRow.path.between(start, start + "\udcff\udcff") for start in sorted(starts)))
+    return or_(false(), *(path.between(start, start + "\udcff\udcff") for start in sorted(starts)))
 
 
 def _count_on(volume_ids: Collection[int]) -> ColumnElement[int]:
@@ -53,25 +53,26 @@ def unsettled_paths(
     may_differ = and_(copies > 1, or_(compared < copies, func.min(row.checksum) != func.max(row.checksum)))
     missed = [
         and_(
-            _starts_with(its_starts),
+            starts_with(row.path, its_starts),
             (copies if need.counted.issuperset(volume_ids) else _count_on(need.counted)) < need.least,
             true() if need.if_on.issuperset(volume_ids) else _count_on(need.if_on) > 0,
         )
         for need, its_starts in needs.items()
     ]
     is_item = or_(row.entry.is_(None), row.entry_files.is_not(None))
-    query = select(row.path).where(row.volume_id.in_(volume_ids), is_item, _starts_with(starts)).group_by(row.path)
+    query = select(row.path).where(row.volume_id.in_(volume_ids), is_item, starts_with(row.path, starts))
+    query = query.group_by(row.path)
     if len(needs) <= _MOST_NEEDS:
         query = query.having(or_(may_differ, func.max(row.damage) > 0, *missed))
     query = query.where(row.bucket >= bindparam("start"), row.bucket < bindparam("end"))
     connection = session.connection()
-    return [path for bounds in _slices(session, volume_ids) for path in connection.scalars(query, bounds).all()]
+    rows = connection.scalar(select(func.count()).where(row.volume_id.in_(volume_ids))) or 0
+    return [path for bounds in bucket_ranges(rows) for path in connection.scalars(query, bounds).all()]
 
 
-def _slices(session: Session, volume_ids: Collection[int]) -> Iterator[dict[str, int]]:
+def bucket_ranges(rows: int) -> Iterator[dict[str, int]]:
     """Ranges of buckets. Grouping many small sets of rows in memory is twice as fast as sorting them all on disk."""
-    rows = session.connection().scalar(select(func.count()).where(FileRow.volume_id.in_(volume_ids))) or 1
-    width = max(BUCKETS * _ROWS_IN_A_SLICE // rows, 1)
+    width = max(BUCKETS * _ROWS_IN_A_RANGE // max(rows, 1), 1)
     for start in range(0, BUCKETS, width):
         yield {"start": start, "end": start + width}
 

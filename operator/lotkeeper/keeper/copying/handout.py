@@ -1,14 +1,25 @@
 """Gives a copy run its next tasks, as far as they still hold."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
+from lotkeeper.keeper.copying import from_peers
 from lotkeeper.keeper.runs import lifecycle
 from lotkeeper.keeper.runs.needed_copies import STAGES
 from lotkeeper.keeper.runs.terms import Terms
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.lots.fill import Disk, Need
 from lotkeeper.lots.times import MINUTE
-from lotkeeper.protocol import PATH_BUDGET, CopyBatch, CopyOrder, NextCopies, OrderVoid, RunKind, SenderAddress
+from lotkeeper.protocol import (
+    MOST_FOLDER_FILES,
+    PATH_BUDGET,
+    CopyBatch,
+    CopyOrder,
+    NextCopies,
+    OrderVoid,
+    RunKind,
+    SenderAddress,
+)
 from lotkeeper.store import copy_tasks, inventory, replication, runs
 from lotkeeper.store.copy_tasks import CopyRoute, CopyTask
 from lotkeeper.store.inventory import Stored
@@ -38,9 +49,9 @@ def next_copies(tx: RunTransaction, request: NextCopies) -> CopyBatch:
             if not (sender := sending.sender if sending else None):
                 is_early |= _is_starting(tx, sending)
                 continue
-        if orders := _hand_out(tx, route, request.disk):
+        if batch := _hand_out(tx, route, request.disk):
             tx.volume.is_staging = True
-            return CopyBatch(orders, source.name if source else "", sender)
+            return replace(batch, source=source.name, sender=sender) if source else batch
     return CopyBatch(is_early=is_early)
 
 
@@ -48,20 +59,27 @@ def _is_starting(tx: RunTransaction, sending: RunRow | None) -> bool:
     return sending is not None and tx.now < sending.started_at + _PATIENCE
 
 
-def _hand_out(tx: RunTransaction, route: CopyRoute, disk: Disk) -> list[CopyOrder]:
+def _hand_out(tx: RunTransaction, route: CopyRoute, disk: Disk) -> CopyBatch | None:
     session = tx.session
     while tasks := _fitting_one_batch(copy_tasks.queued(session, route, _MOST_TASKS)):
-        found = inventory.at_paths(session, list(filter(None, route)), [task.path for task in tasks])
-        rows: _Rows = {(row.volume_id, row.path): row for copies in found.values() for row in copies}
-        valid = _still_valid(tx, tasks, rows)
+        rows: _Rows = {}
+        if of_a_peer := route.peer_volume_id and from_peers.orders_for(tx, route.peer_volume_id, tasks):
+            valid = [task for task in tasks if task.id in of_a_peer.orders]
+        else:
+            found = inventory.at_paths(session, list(filter(None, route)), [task.path for task in tasks])
+            rows = {(row.volume_id, row.path): row for copies in found.values() for row in copies}
+            valid = _still_valid(tx, tasks, rows)
         fitting, crowded_out = _by_room(tx, valid, disk)
         copy_tasks.remove(session, sorted({task.id for task in tasks} - {task.id for task in valid}), CopyState.QUEUED)
         copy_tasks.save(session, [failed(task, _NO_ROOM, tx.now) for task in crowded_out])
         tx.volume.file_revision += len(fitting) < len(tasks)
         tx.volume.outdated |= bool(crowded_out)
+        if fitting and of_a_peer:
+            copy_tasks.save(session, [_handed(tx, task, None) for task in fitting])
+            return CopyBatch([of_a_peer.orders[task.id] for task in fitting], of_a_peer.source, url=of_a_peer.url)
         if fitting:
-            return _as_orders(tx, fitting, rows)
-    return []
+            return CopyBatch(_as_orders(tx, fitting, rows))
+    return None
 
 
 def failed(task: CopyTask, message: str, now: int) -> CopyTask:
@@ -69,11 +87,12 @@ def failed(task: CopyTask, message: str, now: int) -> CopyTask:
 
 
 def _fitting_one_batch(tasks: list[CopyTask]) -> list[CopyTask]:
-    size = length = 0
+    size = length = listed = 0
     for count, task in enumerate(tasks):
         size += task.length
         length += 3 * len(task.path)
-        if count and (size > _MOST_BYTES or length > PATH_BUDGET):
+        listed += task.objects if task.peer_volume_id else 0
+        if count and (size > _MOST_BYTES or length > PATH_BUDGET or listed > MOST_FOLDER_FILES):
             return tasks[:count]
     return tasks
 
@@ -111,13 +130,16 @@ def _by_room(tx: RunTransaction, tasks: Sequence[CopyTask], disk: Disk) -> tuple
     return fitting, others
 
 
+def _handed(tx: RunTransaction, task: CopyTask, version: str | None) -> CopyTask:
+    return task._replace(state=CopyState.COPYING, run_id=tx.run.id, version=version, updated_at=tx.now)
+
+
 def _as_orders(tx: RunTransaction, tasks: list[CopyTask], rows: _Rows) -> list[CopyOrder]:
     orders = []
     handed = []
     for task in tasks:
         own, source = (rows.get((each, task.path)) for each in (task.volume_id, task.source_id))
-        version = str(source.lineage) if source else None
-        handed.append(task._replace(state=CopyState.COPYING, run_id=tx.run.id, version=version, updated_at=tx.now))
+        handed.append(_handed(tx, task, str(source.lineage) if source else None))
         stage = STAGES.get(Purpose(task.purpose))
         orders.append(CopyOrder(task.id, task.lot, source.item if source else None, own.item if own else None, stage))
     copy_tasks.save(tx.session, handed)

@@ -62,7 +62,7 @@ class _Changes:
         self._tasks.append(task._replace(state=CopyState.DONE, updated_at=self._tx.now, message=""))
         if item is None:
             self._gone += [own.id] if own else []
-        elif not task.source_id:
+        elif not task.has_source:
             if own and is_as_planned and item.checksum:
                 self._checksums[own.id] = item.checksum
         elif own and not is_as_planned and own.written_at >= item.written and not own.item.is_same(item):

@@ -2,7 +2,9 @@
 
 from lotkeeper.answers.copies import CopyOverview, CopyTaskInfo, LotCopies, ShortFileInfo
 from lotkeeper.errors import NotFound
-from lotkeeper.keeper.queries.common import MOST_LISTED, policy_id, volume_names
+from lotkeeper.keeper import records
+from lotkeeper.keeper.peer_volumes import known_volumes
+from lotkeeper.keeper.queries.common import MOST_LISTED, volume_names
 from lotkeeper.keeper.review.reports import NOT_REVIEWED, REPLICATED
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.store import copy_tasks, replication
@@ -16,7 +18,9 @@ _SHOWN = (CopyState.COPYING, CopyState.FAILED, CopyState.QUEUED)
 def overview(session: Session, snapshot: Snapshot, lot: str | None) -> CopyOverview:
     if lot is not None and not snapshot.tree[lot].may_have_spares:
         raise NotFound(f"the lot {lot} asks for no copies; give it spec.copies")
-    policy = policy_id(session, snapshot)
+    found = records.require(session, snapshot)
+    policy = found.policy.id
+    of_peers = {number: str(volume) for number, volume in known_volumes(session, snapshot, found).items()}
     names = volume_names(session, policy)
     lots = sorted(each.name for each in snapshot.accepted.with_copies if lot in (None, each.name))
     reports = replication.reports(session, policy)
@@ -27,7 +31,7 @@ def overview(session: Session, snapshot: Snapshot, lot: str | None) -> CopyOverv
             lot=task.lot,
             path=task.path,
             purpose=task.purpose,
-            source=names[task.source_id] if task.source_id else None,
+            source=names[task.source_id] if task.source_id else of_peers.get(task.peer_volume_id or 0),
             volume=names[task.volume_id],
             state=task.state,
             size=task.length,

@@ -11,6 +11,7 @@ from lotkeeper.lots.model import Lot
 from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.usage import EMPTY, LIMITS, Tally, add_up
+from lotkeeper.protocol import PeerFile
 from lotkeeper.store.copy_tasks import CopyTask
 from lotkeeper.store.inventory import Stored
 from lotkeeper.store.models import CopyState, Purpose
@@ -19,6 +20,13 @@ from lotkeeper.store.models import CopyState, Purpose
 def weight_of(row: Stored) -> Tally:
     """Of a copy."""
     return Tally(size_of_copy(row.length, row.bytes), row.entry_files or 1)
+
+
+def weight_of_peers(file: PeerFile) -> Tally:
+    """Each file of an entry may take one block more than its length."""
+    if file.entry_files is None:
+        return Tally(size_of_copy(file.length, 0), 1)
+    return Tally(file.length + file.entry_files * size_of_copy(1, 0), file.entry_files)
 
 
 class Headroom:
@@ -56,6 +64,9 @@ class Headroom:
 
     def bytes_left(self, volume_id: int) -> int:
         return self._below_high.get(volume_id, Need()).bytes
+
+    def most_room_first(self, volume_ids: Iterable[int]) -> list[int]:
+        return sorted(volume_ids, key=lambda each: (-self.bytes_left(each), each))
 
     def has_room(self, volume_id: int, weight: Tally, *, below_low_mark: bool = False) -> bool:
         if volume_id not in self._below_high:

@@ -13,14 +13,12 @@ from lotkeeper.keeper.review.worklist import Worklist, growth
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.protection import Protection
-from lotkeeper.lots.times import DAY, MINUTE, SECOND
+from lotkeeper.lots.times import MINUTE
 from lotkeeper.lots.versions import Version
 from lotkeeper.lots.violations import Cause, list_names
 from lotkeeper.store.inventory import Stored
 from lotkeeper.store.models import Damage, Purpose
 
-# A file is copied only once a further write would give it another date, on any filesystem.
-_LEAST_AGE = 2 * SECOND
 _HOLDS_MAY_END_AFTER = MINUTE  # a lock that lapses wakes nobody
 _COPYING = Cause(Shortage.COPYING, "it is being copied")
 _COMPARING = Cause(Shortage.COPYING, "its copies are being compared")
@@ -111,12 +109,9 @@ class CopyPlanner:
         return list_names(self._reach.names(row.volume_id for row in rows))
 
     def _being_written(self, rows: Sequence[Stored]) -> bool:
-        """A copy is as old as its source. A date far ahead is forged, and says nothing."""
-        dates = (row.written_at for row in rows if not row.sha256 and row.written_at <= self._now + DAY)
-        is_old_at = max(dates, default=0) + max(self._snapshot.policy.purge.min_age, _LEAST_AGE)
-        if is_old_at > self._now:
-            self._work.wait_until(is_old_at)
-        return is_old_at > self._now
+        """A copy is as old as its source."""
+        dates = [row.written_at for row in rows if not row.sha256]
+        return self._work.waits_for_age(dates, self._snapshot.policy.purge.min_age)
 
     def _failure(self, volume_id: int, sources: Sequence[Stored], own: Stored | None = None) -> Cause | None:
         message = self._work.failure(volume_id, (own or sources[0]).path, sources, own)
@@ -190,9 +185,7 @@ class CopyPlanner:
         return self._selected[lot.name]
 
     def _destinations(self, lot: Lot, occupied: set[int]) -> list[int]:
-        """The one with the most room first."""
-        free = (self._selected_by(lot) & self._reach.usable) - occupied
-        return sorted(free, key=lambda each: (-self._headroom.bytes_left(each), each))
+        return self._headroom.most_room_first((self._selected_by(lot) & self._reach.usable) - occupied)
 
     def _mirror(self, lot: Lot, sound: Sequence[Stored], holders: set[int], occupied: set[int]) -> Iterator[Cause]:
         selected = self._selected_by(lot)

@@ -23,6 +23,8 @@ class Shortage(StrEnum):
     ARCHIVE_AWAY = "ArchiveAway"
     ARCHIVE_FULL = "ArchiveFull"
     VOLUME_AWAY = "VolumeAway"
+    PEER_AWAY = "PeerAway"
+    NOT_FETCHABLE = "NotFetchable"
     TOO_FEW_VOLUMES = "TooFewVolumes"
     OVER_QUOTA = "OverQuota"
     NO_ROOM = "NoRoom"
@@ -38,6 +40,7 @@ class ShortFiles:
     """Of one lot."""
 
     def __init__(self) -> None:
+        self.unknown: Cause | None = None  # why more may be short than were added
         self._counts = Counter[str]()
         self._examples: dict[str, list[ShortFile]] = {}
 
@@ -51,7 +54,8 @@ class ShortFiles:
 
     def report(self, archived_bytes: int | None) -> Replication:
         if not self._counts:
-            return Replication(REPLICATED, "each file has the copies that the lot asks for", {}, [], archived_bytes)
+            reason, message = self.unknown or (REPLICATED, "each file has the copies that the lot asks for")
+            return Replication(str(reason), message, {}, [], archived_bytes)
         reasons = sorted(self._counts, key=_RANKS.__getitem__)
         firsts = [self._examples[reason][0] for reason in reasons]
         told = (

@@ -13,6 +13,7 @@ from lotkeeper.keeper.inventory.copies import free_copies
 from lotkeeper.keeper.reach import Reach
 from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.review import search
+from lotkeeper.keeper.review.from_peers import PeerPlanner
 from lotkeeper.keeper.review.headroom import Headroom
 from lotkeeper.keeper.review.planner import CopyPlanner, Setting
 from lotkeeper.keeper.review.popular import Popularity
@@ -102,7 +103,8 @@ def _basis(snapshot: Snapshot, found: Records, reach: Reach, pins: list[HoldRow]
     volumes = [(row.id, row.file_revision, row.revision, row.room_wanted) for row in found.volumes.values()]
     held = [(row.id, row.restore_to, row.restoring, row.frozen) for row in pins]
     lots = (snapshot.accepted, snapshot.spec, snapshot.volumes, snapshot.pins_changed_at, snapshot.conflict)
-    return lots, found.policy.first_seen, volumes, reach.usable, reach.away, held
+    peers = [(row.id, row.file_revision, row.fault_message, bool(row.scanned_at)) for row in found.peers.values()]
+    return lots, found.policy.first_seen, volumes, peers, reach.usable, reach.away, held
 
 
 def _plan(
@@ -176,6 +178,8 @@ def _plan_tasks(
         lot = snapshot.tree[protection.place_of(path).lot]
         if lot.name in short and not lot.is_due(now):
             short[lot.name].add(path, planner.plan(lot, rows, evicted))
+    if any(lot.peers for lot in snapshot.accepted.with_copies):
+        _plan_from_peers(PeerPlanner(session, setting, found, headroom, work), short)
     # After a purge that was cut off, the inventory may list files that are gone.
     is_settled = all(row.deleting_until <= row.scanned_at for row in map(reach.volumes.__getitem__, reach.usable))
     states = restores.conclude(session, plan.kept, now)
@@ -185,6 +189,13 @@ def _plan_tasks(
     for lot in snapshot.accepted.with_copies:
         archived = usage.by_volume.get(lot.archive, {}).get(lot.name, EMPTY).bytes if lot.archive else None
         plan.reports[lot.name] = short[lot.name].report(archived)
+
+
+def _plan_from_peers(planner: PeerPlanner, short: dict[str, ShortFiles]) -> None:
+    for lot, cause in planner.unknown.items():
+        short[lot].unknown = cause
+    for lot, path, cause in planner.plan():
+        short[lot].add(path, [cause])
 
 
 def _store(session: Session, snapshot: Snapshot, plan: _Plan) -> None:
@@ -200,7 +211,7 @@ def _store(session: Session, snapshot: Snapshot, plan: _Plan) -> None:
             has_news |= row.restoring != plan.pins[row.id][1]
             row.restoring = plan.pins[row.id][1]
     busy = {task.volume_id for task in (*plan.kept, *plan.new) if task.state in copy_tasks.UNFINISHED}
-    uncounted = {task.volume_id for task in plan.kept if task.state == CopyState.DONE and task.source_id} - busy
+    uncounted = {task.volume_id for task in plan.kept if task.state == CopyState.DONE and task.has_source} - busy
     for volume in volumes.values():
         wanted = plan.room_wanted.get(volume.id, 0)
         has_news |= wanted > volume.room_wanted or (volume.id in uncounted and not volume.outdated)

@@ -1,6 +1,6 @@
 """Finds in the inventory the files and entries that a review has to look at."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from itertools import islice
 
 from lotkeeper.keeper.reach import Reach
@@ -18,7 +18,7 @@ from lotkeeper.store.replication import CopyNeed
 _PAGE = 5000
 
 
-def _starts_of(snapshot: Snapshot, lot: Lot) -> set[str]:
+def starts_of(snapshot: Snapshot, lot: Lot) -> set[str]:
     if lot.name == snapshot.policy.default_lot:
         return {"/"}
     return {path_of(claim.path) for claim in lot.claims if not claim.exclude}
@@ -38,10 +38,10 @@ def unsettled_paths(
     needs: dict[CopyNeed, set[str]] = {}
     for lot in snapshot.accepted.with_copies:
         for need in _needs_of(reach, lot):
-            needs.setdefault(need, set()).update(_starts_of(snapshot, lot))
+            needs.setdefault(need, set()).update(starts_of(snapshot, lot))
     for need, start in more_needs:
         needs.setdefault(need, set()).add(start)
-    starts = {start for lot in snapshot.accepted.with_spares for start in _starts_of(snapshot, lot)}
+    starts = {start for lot in snapshot.accepted.with_spares for start in starts_of(snapshot, lot)}
     return replication.unsettled_paths(session, reach.volumes, starts, needs)
 
 
@@ -53,25 +53,41 @@ def items(
     A file that lies in an entry on any volume is left out, since it is the entry that is copied. So is one in a store
     that keeps its own index.
     """
-    seen = (entry for volume_id in reach.volumes for entry in usage.entries_on(session, volume_id))
-    left_alone = tuple(entry.path for entry in seen if entry.is_left_alone)
-    are_entries: dict[str, bool] = {"/": False}  # by folder: whether it is one, or lies in one
+    stores = left_alone(session, reach)
+    entries = EntryFolders(lambda folders: inventory.at_paths(session, reach.volumes, folders))
     evicted_paths = set(replication.evicted_paths(session, policy_id))
     ordered = iter(sorted(paths | evicted_paths, key=lambda path: (bucket_of(path), path)))
     while page := list(islice(ordered, _PAGE)):
         found = inventory.at_paths(session, reach.volumes, page)
         evicted = replication.evictions(session, policy_id, list(evicted_paths.intersection(page)))
-        _look_for_entries(session, reach, {parent_of(path.removesuffix("/")) for path in found}, are_entries)
+        entries.look_around(found)
         for path in filter(found.__contains__, page):
-            is_inside = are_entries[parent_of(path.removesuffix("/"))] or not all(row.is_item for row in found[path])
-            if not (is_inside or is_unfinished(path) or path.startswith(left_alone)):
+            is_inside = entries.holds(path) or not all(row.is_item for row in found[path])
+            if not (is_inside or is_unfinished(path) or path.startswith(stores)):
                 yield sorted(found[path], key=lambda row: row.volume_id), evicted.get(path)
 
 
-def _look_for_entries(session: Session, reach: Reach, folders: set[str], are_entries: dict[str, bool]) -> None:
-    unknown = sorted(
-        {above for folder in folders - are_entries.keys() for above in upwards(folder)} - are_entries.keys()
-    )
-    entries = inventory.at_paths(session, reach.volumes, (f"{folder}/" for folder in unknown))
-    for folder in unknown:  # each after the one that it is in
-        are_entries[folder] = f"{folder}/" in entries or are_entries[parent_of(folder)]
+def left_alone(session: Session, reach: Reach) -> tuple[str, ...]:
+    """The folders of the stores that keep their own index."""
+    seen = (entry for volume_id in reach.volumes for entry in usage.entries_on(session, volume_id))
+    return tuple(entry.path for entry in seen if entry.is_left_alone)
+
+
+class EntryFolders:
+    """Tells which paths lie in an entry."""
+
+    def __init__(self, listed_among: Callable[[list[str]], Container[str]]) -> None:
+        self._listed_among = listed_among
+        self._are_entries = {"/": False}  # by folder: whether it is one, or lies in one
+
+    def look_around(self, paths: Iterable[str]) -> None:
+        """Before they are asked about."""
+        known = self._are_entries
+        folders = {parent_of(path.removesuffix("/")) for path in paths} - known.keys()
+        unknown = sorted({above for folder in folders for above in upwards(folder)} - known.keys())
+        entries = self._listed_among([f"{folder}/" for folder in unknown])
+        for folder in unknown:  # each after the one that it is in
+            known[folder] = f"{folder}/" in entries or known[parent_of(folder)]
+
+    def holds(self, path: str) -> bool:
+        return self._are_entries[parent_of(path.removesuffix("/"))]

@@ -39,7 +39,7 @@ def note_volumes(tx: RunTransaction, request: NotePeerVolumes) -> list[HarvestSt
     steps = []
     for told in request.volumes:
         row = rows.pop(told.name, None) or PeerVolumeRow(peer_id=tx.volume.id, name=told.name)
-        tx.volume.file_revision += (row.url, row.is_up) != (told.url, told.is_up)
+        tx.volume.file_revision += (row.url, row.is_up, row.is_listed) != (told.url, told.is_up, bool(told.position))
         row.url, row.is_up, row.room, row.scanned_at = told.url, told.is_up, told.room, told.scanned_at
         row.is_listed = told.position is not None
         tx.session.add(row)

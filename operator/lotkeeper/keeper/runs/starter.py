@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from lotkeeper.keeper.peer_volumes import secrets_for_peers
 from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.runs import harvests, lifecycle
 from lotkeeper.keeper.runs.lifecycle import RunState
@@ -94,7 +95,7 @@ class RunStarter:
         compares = self._snapshot.compares_copies
         wanted = {(row.id, RunKind.COPY) for row in volumes.values() if row.is_staging}
         wanted |= {(row.id, RunKind.COPY) for row in volumes.values() if compares and row.is_listed and not row.marker}
-        for volume_id, source_id in copy_tasks.routes(self._session, volumes) if compares else ():
+        for volume_id, source_id, _ in copy_tasks.routes(self._session, volumes) if compares else ():
             both = [(volume_id, RunKind.COPY)]
             if source_id and source_id not in volumes:
                 continue
@@ -103,7 +104,9 @@ class RunStarter:
             if all(self._may_run(volumes[each], kind, _TRIGGERS[kind]) for each, kind in both):
                 wanted.update(both)
         for volume_id, kind in sorted(wanted):
-            self._start_beside(volumes[volume_id], kind, _TRIGGERS[kind], Task())
+            if lifecycle.slot_of(volumes[volume_id], kind) not in self._busy:
+                secrets = secrets_for_peers(self._session, self._snapshot, self._found) if kind == RunKind.COPY else []
+                self._start_beside(volumes[volume_id], kind, _TRIGGERS[kind], Task(secrets=secrets))
 
     def _may_run(self, volume: VolumeRow, kind: RunKind, trigger: Trigger) -> bool:
         is_due = self._now >= lifecycle.retry_at(volume, trigger, self._snapshot.last_change)

@@ -26,7 +26,7 @@ _PAUSE_SECONDS = 0.25
 def copy_all(run: VolumeRun) -> Finish:
     token = secrets.token_urlsafe()
     old_copies = OldCopies(run)
-    with _as_fault_of_the_volume(), closing(CopyThreads(run.policy.sources.connections or _CONNECTIONS)) as workers:
+    with _as_fault_of_the_volume(), closing(CopyThreads(_connections(run))) as workers:
         destination = _destination(run)
         _mark(run, destination)
         while True:
@@ -42,6 +42,10 @@ def copy_all(run: VolumeRun) -> Finish:
             else:
                 destination.tidy()
                 return Finish(old_copies.outcome)
+
+
+def _connections(run: VolumeRun) -> int:
+    return run.policy.sources.connections or _CONNECTIONS
 
 
 @contextmanager
@@ -87,6 +91,11 @@ def _carry_out(run: VolumeRun, handed: CopyBatch, batch: CopyingBatch, token: st
 
 
 def _source(run: VolumeRun, handed: CopyBatch, token: str, stack: ExitStack) -> CopySource:
+    if handed.url:
+        # urllib3 is slow to import.
+        from lotkeeper.volume.copying.peer_source import PeerSource
+
+        return PeerSource(run, handed.source, handed.url, _connections(run))
     if handed.sender:
         return RemoteSource(handed.source, handed.sender, token)
     order = replace(run.order, volume=handed.source)
