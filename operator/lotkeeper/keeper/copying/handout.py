@@ -60,26 +60,38 @@ def _is_starting(tx: RunTransaction, sending: RunRow | None) -> bool:
 
 
 def _hand_out(tx: RunTransaction, route: CopyRoute, disk: Disk) -> CopyBatch | None:
-    session = tx.session
-    while tasks := _fitting_one_batch(copy_tasks.queued(session, route, _MOST_TASKS)):
-        rows: _Rows = {}
-        if of_a_peer := route.peer_volume_id and from_peers.orders_for(tx, route.peer_volume_id, tasks):
-            valid = [task for task in tasks if task.id in of_a_peer.orders]
+    while tasks := _fitting_one_batch(copy_tasks.queued(tx.session, route, _MOST_TASKS)):
+        if route.peer_volume_id:
+            batch = _from_a_peer(tx, route.peer_volume_id, tasks, disk)
         else:
-            found = inventory.at_paths(session, list(filter(None, route)), [task.path for task in tasks])
-            rows = {(row.volume_id, row.path): row for copies in found.values() for row in copies}
-            valid = _still_valid(tx, tasks, rows)
-        fitting, crowded_out = _by_room(tx, valid, disk)
-        copy_tasks.remove(session, sorted({task.id for task in tasks} - {task.id for task in valid}), CopyState.QUEUED)
-        copy_tasks.save(session, [failed(task, _NO_ROOM, tx.now) for task in crowded_out])
-        tx.volume.file_revision += len(fitting) < len(tasks)
-        tx.volume.outdated |= bool(crowded_out)
-        if fitting and of_a_peer:
-            copy_tasks.save(session, [_handed(tx, task, None) for task in fitting])
-            return CopyBatch([of_a_peer.orders[task.id] for task in fitting], of_a_peer.source, url=of_a_peer.url)
-        if fitting:
-            return CopyBatch(_as_orders(tx, fitting, rows))
+            batch = _from_a_volume(tx, route, tasks, disk)
+        if batch.orders:
+            return batch
     return None
+
+
+def _from_a_volume(tx: RunTransaction, route: CopyRoute, tasks: list[CopyTask], disk: Disk) -> CopyBatch:
+    found = inventory.at_paths(tx.session, list(filter(None, route)), [task.path for task in tasks])
+    rows: _Rows = {(row.volume_id, row.path): row for copies in found.values() for row in copies}
+    fitting = _sort_out(tx, tasks, _still_valid(tx, tasks, rows), disk)
+    return CopyBatch(_as_orders(tx, fitting, rows))
+
+
+def _from_a_peer(tx: RunTransaction, peer_volume_id: int, tasks: list[CopyTask], disk: Disk) -> CopyBatch:
+    source, url, orders = from_peers.orders_for(tx, peer_volume_id, tasks)
+    fitting = _sort_out(tx, tasks, [task for task in tasks if task.id in orders], disk)
+    copy_tasks.save(tx.session, [_handed(tx, task, None) for task in fitting])
+    return CopyBatch([orders[task.id] for task in fitting], source, url=url)
+
+
+def _sort_out(tx: RunTransaction, tasks: list[CopyTask], valid: list[CopyTask], disk: Disk) -> list[CopyTask]:
+    """Drops those that no longer hold, fails those without room, and returns the rest."""
+    fitting, crowded_out = _by_room(tx, valid, disk)
+    copy_tasks.remove(tx.session, sorted({task.id for task in tasks} - {task.id for task in valid}), CopyState.QUEUED)
+    copy_tasks.save(tx.session, [failed(task, _NO_ROOM, tx.now) for task in crowded_out])
+    tx.volume.file_revision += len(fitting) < len(tasks)
+    tx.volume.outdated |= bool(crowded_out)
+    return fitting
 
 
 def failed(task: CopyTask, message: str, now: int) -> CopyTask:
