@@ -44,7 +44,6 @@ class JobRunner:
         self._places = places
         self.failures: dict[int, Outcome] = {}  # by run, for the next pass to record
         self.obstacles: dict[int, Cause] = {}  # why a run's pod has not started
-        self.harvest_obstacles: dict[str, Cause] = {}  # the same for harvests, by the names of their peers
         self.watch_troubles: dict[int, str] = {}  # by volume id: why its watch has not started, or has failed
         self._looked_into: dict[int, int] = {}
 
@@ -64,7 +63,6 @@ class JobRunner:
                 self.failures[run.id] = failure
             if run.kind == RunKind.WATCH:
                 self._note_watch(run, failure)
-        self._set_harvests_apart(started, {row.id: name for name, row in found.peers.items()})
         wanted_on = {volume.id for volume in volumes.values() if (snapshot.watch_nodes or {}).get(volume.name)}
         self.watch_troubles = {volume: why for volume, why in self.watch_troubles.items() if volume in wanted_on}
         wanted = {run.job_name for run in started.values()}
@@ -83,14 +81,6 @@ class JobRunner:
             self.watch_troubles[run.volume_id] = failure.message
         elif run.ordered_at:
             self.watch_troubles.pop(run.volume_id, None)
-
-    def _set_harvests_apart(self, started: dict[int, RunRow], peers: dict[int, str]) -> None:
-        """Their troubles do not make the policy unready either."""
-        waiting = {
-            peers[run.volume_id]: n for n, run in started.items() if run.volume_id in peers and not run.ordered_at
-        }
-        known = {name: self.obstacles.pop(n, None) or self.harvest_obstacles.get(name) for name, n in waiting.items()}
-        self.harvest_obstacles = {name: cause for name, cause in known.items() if cause}
 
     def _make_way_for(self, namespace: str, run: RunRow, cause: str) -> bool:
         """True if its Job or pod finds no place, and there are watches that will now give up theirs."""

@@ -109,9 +109,9 @@ class PolicyReconciler:
         self._has_figures_waiting = False
         await self._update_lots(snapshot, done)
         reporter = PolicyReporter(
-            cluster, watched, policy, snapshot, done, self._jobs.obstacles.values(), self._jobs.watch_troubles, clock()
+            cluster, watched, policy, snapshot, done, self._jobs.obstacles, self._jobs.watch_troubles, clock()
         )
-        await self._publish(policy, reporter.status(self._api, self._jobs.harvest_obstacles))
+        await self._publish(policy, reporter.status(self._api))
         are_settled = [await self._update_pin(pin, session, done) for pin, session in pins]
         await self._announce_purges(policy, done)
         await self._share_authority(snapshot)

@@ -1,6 +1,6 @@
 """The status of a LotPolicy."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from lotkeeper.controller.reconcile.conditions import Conditions, timestamp
@@ -51,11 +51,11 @@ class PolicyReporter:
     policy: CachedResource
     snapshot: Snapshot
     last_pass: PassResult
-    job_obstacles: Iterable[Cause]
+    job_obstacles: Mapping[int, Cause]  # by run
     watch_troubles: Mapping[int, str]  # by volume id
     now: int
 
-    def status(self, api: str, harvest_obstacles: Mapping[str, Cause]) -> PolicyStatus:
+    def status(self, api: str) -> PolicyStatus:
         usage = self.last_pass.usage
         conditions = Conditions(self.policy.status_as(PolicyStatus), self.policy.generation, self.now)
         troubles = list(self._troubles())
@@ -65,7 +65,7 @@ class PolicyReporter:
             conditions.set("Ready", True, "Watching", "; ".join(self._notes()))
         conditions.set("PurgePaused", *self._pause())
         self._set_measured(conditions)
-        set_harvested(conditions, self.last_pass.peers, harvest_obstacles)
+        set_harvested(conditions, self.last_pass, self.job_obstacles)
         fullest = max(usage.fills.values(), key=lambda fill: fill.used / (fill.capacity or 1), default=None)
         return PolicyStatus(
             observed_generation=self.policy.generation,
@@ -93,7 +93,8 @@ class PolicyReporter:
         if not claims and snapshot.policy.volumes.selector and not snapshot.policy.volumes.claim_names:
             yield Cause("ClaimNotFound", "no claim matches spec.volumes.selector; check the labels")
         yield from filter(None, (obstacle(claims[name]) for name in sorted(claims)))
-        yield from self.job_obstacles
+        harvests = {run.id for run in self.last_pass.running if run.kind == RunKind.HARVEST}
+        yield from (cause for number, cause in self.job_obstacles.items() if number not in harvests)
         for name, row in self.last_pass.records.volumes.items():
             if name in usage.twins:
                 yield Cause("SameVolume", usage.twins[name])
