@@ -6,6 +6,7 @@ import pytest
 
 from lotkeeper.controller.reconcile.cache_pod import find_cache_pod
 from lotkeeper.controller.reconcile.job_manifest import job_manifest
+from lotkeeper.keeper.runs.requests import HarvestRequest, enqueue_harvests
 from lotkeeper.kube.pods import Pod
 from lotkeeper.lots.violations import Rejected
 from lotkeeper.manifests.parsing import parse
@@ -13,6 +14,7 @@ from lotkeeper.manifests.policy import PolicySpec
 from lotkeeper.protocol import RunKind
 from lotkeeper.store.values import CachePod, Location
 from tests.builders import policy
+from tests.unit.stage import ADMINISTRATOR
 
 SETTINGS = SimpleNamespace(api_url="https://api", image="image", image_pull_policy="Never", image_pull_secrets=())
 NONE = CachePod()
@@ -146,6 +148,20 @@ def test_a_job_gets_the_keys_of_only_the_buckets_that_it_may_use(stage_of, kind,
     assert [not mount["readOnly"] for mount in mounts] == may_write
     projected = [each["projected"]["sources"] for each in spec["volumes"] if each["name"] == "secrets"]
     assert [source["secret"]["name"] for sources in projected for source in sources] == secrets
+
+
+def test_a_harvest_gets_the_secret_of_its_own_peer_and_no_claim(stage_of):
+    peers = [{"name": name, "url": f"https://{name}", "secretName": f"{name}-key"} for name in ("east", "west")]
+    stage = stage_of(policy(peers=[peer | {"namespace": "space", "policy": "cache"} for peer in peers]))
+    (run,) = enqueue_harvests(stage.database, stage.snapshot, ADMINISTRATOR, HarvestRequest(peer="west"))
+    row, cache = stage.records().peers["west"], find_cache_pod([], "data", NONE)
+    job = job_manifest(SETTINGS, "", stage.snapshot, row, stage.run_row(run.id), cache, one_node=False)
+    volumes = job["spec"]["template"]["spec"]["volumes"]
+    items = [{"key": key, "path": f"west-key/{key}"} for key in ("ca.crt", "token")]
+    assert [each["projected"]["sources"] for each in volumes if each["name"] == "secrets"] == [
+        [{"secret": {"name": "west-key", "optional": True, "items": items}}]
+    ]
+    assert not [each for each in volumes if "persistentVolumeClaim" in each]
 
 
 def test_a_policy_gives_its_jobs_an_account_labels_and_annotations(job_for):
