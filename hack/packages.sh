@@ -5,7 +5,7 @@ set -euo pipefail
 source "$(dirname "$0")/common.sh"
 packages=(
   containerd runc iptables mmdebstrap dpkg-dev
-  iproute2 e2fsprogs btrfs-progs xfsprogs openssl procps git lua5.4 postgresql pgbouncer prometheus
+  curl iproute2 e2fsprogs btrfs-progs xfsprogs openssl procps git lua5.4 postgresql pgbouncer prometheus
   xrootd-server xrootd-server-plugins xrootd-client chromium maven cargo-web "$@"
 )
 if [ "$(id -u)" != 0 ] || ! grep -qs '^ID=debian' /etc/os-release; then

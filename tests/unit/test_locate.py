@@ -1,6 +1,7 @@
 """`locate` and `GET /files`, over a policy's own volumes and its peers'."""
 
 import os
+import shutil
 import subprocess
 
 import pytest
@@ -8,7 +9,7 @@ from aiohttp import web
 
 from lotkeeper.errors import ApiError
 from lotkeeper.keeper.queries.common import date_of_file
-from tests.builders import lot, manifest, policy
+from tests.builders import lot, manifest, policy, require
 from tests.unit.copying import THREE, copying, rewrite, rot
 from tests.unit.folder import blocks, cli
 
@@ -42,7 +43,8 @@ def test_a_file_is_found_at_both_sites_and_curl_gets_it(world, west, east, tmp_p
     ]
     (authorities := tmp_path / "all.crt").write_text(world.ca + west.ca + east.ca)
     url = f"{world.url}/v1/namespaces/space/policies/cache/files?path={quoted}"
-    command = ["curl", "-fsSL", "--noproxy", "*", "--cacert", authorities, "--oauth2-bearer", world.token, url]
+    curl = require(shutil.which("curl"), "curl")
+    command = [curl, "-fsSL", "--noproxy", "*", "--cacert", authorities, "--oauth2-bearer", world.token, url]
     assert subprocess.run(command, capture_output=True, check=True).stdout == west.folder.read(NAME)
     (download,) = [request for site in (east, west) for request in site.requests if "/served/" in request.path]
     assert "Authorization" not in download.headers
