@@ -156,7 +156,7 @@ def test_a_peer_is_trusted_by_its_own_ca_or_the_policys(refused, world, west):
     assert len(west.requests) == asked
     world.authority = west.ca
     world.govern(world.policy(sources={"caConfigMap": "site-ca"}))
-    assert world.harvest().message == "read 1 files"
+    assert world.harvest().message == "read 1 file"
 
 
 def test_a_peer_without_the_policy_or_its_inventory_says_so(refused, world, west):

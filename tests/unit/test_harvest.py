@@ -133,14 +133,14 @@ def test_a_change_that_is_committed_after_a_later_harvest_arrives(site_of, datab
         assert is_written.wait(60)
         assert world.harvest().message == "nothing has changed"
         may_commit.set(), scan.result()
-    assert harvested(world, west) == "read 1 files"
+    assert harvested(world, west) == "read 1 file"
 
 
 def test_a_change_arrives_although_the_peers_clock_has_gone_back(world, west):
     west.folder.write("/first"), west.scan()
     west.amend_volume(changed_at=clock() + DAY), world.harvest()
     west.folder.write("/second"), west.scan()
-    assert harvested(world, west) == "read 1 files"
+    assert harvested(world, west) == "read 1 file"
 
 
 def test_a_change_between_two_pages_arrives_with_the_next_harvest(world, west):
@@ -154,7 +154,7 @@ def test_changes_arrive_after_all_history_was_pruned(world, west):
     west.folder.fill("/a", 3), west.scan(), world.harvest()
     west.folder.write("/new"), west.purge(evict_path="/a", evict_lots=["default"])
     prune(west.database, Retention(days=0, rows=0), clock() + 400 * DAY)
-    assert harvested(world, west) == "read 1 files"
+    assert harvested(world, west) == "read 1 file"
 
 
 def test_rows_stay_until_a_peer_whose_database_was_emptied_has_scanned(world, west):
@@ -166,7 +166,7 @@ def test_rows_stay_until_a_peer_whose_database_was_emptied_has_scanned(world, we
     with pytest.raises(ApiError, match="no scan has listed cache-0"):
         west.api.list_inventory("cache-0")
     west.scan()
-    assert harvested(world, west) == "compared, and read 1 files"
+    assert harvested(world, west) == "compared, and read 1 file"
 
 
 def test_a_volume_that_was_replaced_is_compared(world, west):
@@ -174,7 +174,7 @@ def test_a_volume_that_was_replaced_is_compared(world, west):
     west.scan(), world.harvest()
     shutil.rmtree(west.folder.root / "a"), (west.folder.root / ".lotkeeper-volume/id").write_text("b" * 32 + "\n")
     west.folder.write("/new"), west.scan()
-    assert harvested(world, west) == "compared, and read 1 files"
+    assert harvested(world, west) == "compared, and read 1 file"
 
 
 def test_a_peer_that_was_restored_from_a_backup_is_compared(world, west):

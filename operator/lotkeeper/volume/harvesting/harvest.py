@@ -63,7 +63,8 @@ class _Harvest:
             self._coordinator.ask(NoteHarvested(step))
         if not steps:
             return "nothing has changed"
-        return f"{'compared, and ' if any(step.compares for step in steps) else ''}read {self._files:,} files"
+        read = "read 1 file" if self._files == 1 else f"read {self._files:,} files"
+        return f"compared, and {read}" if any(step.compares for step in steps) else read
 
     def _differing(self, volume: str) -> Iterator[range]:
         def at_the_peer(first: int) -> list[str]:
