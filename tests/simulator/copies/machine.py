@@ -25,6 +25,7 @@ items = st.builds(
 
 def wishes(name, **choices):
     choices = {"dedicated": [12, 40, 6, 0], "unique": [False, True], "further": [0], "archive": [0], **choices}
+    choices["mirrors"] = [False, True]
     return st.builds(Wish, st.just(name), **{field: st.sampled_from(values) for field, values in choices.items()})
 
 
@@ -112,6 +113,9 @@ class CopySimulation(RuleBasedStateMachine):
 
     @event(mostly=COPYING, volume=volumes)
     def a_volume_goes_away_or_comes_back(self, volume):
+        self._toggle(volume)
+
+    def _toggle(self, volume):
         world = self.world
         world.away ^= {volume}
         for run in [run for run in world.runs if run.volume == volume]:
@@ -222,9 +226,12 @@ class CopySimulation(RuleBasedStateMachine):
     @event(mostly=[*COPYING, "after Counted"], volume=volumes, number=index)
     def lose_a_copy(self, volume, number):
         if path := self._file(volume, number):
-            for each in [each for each in self.world.oracle.contents[volume] if item_of(each) == item_of(path)]:
-                self.world.volumes[volume].remove(each)
-            self.world.look(volume, by_a_writer=True)
+            self._lose(volume, path)
+
+    def _lose(self, volume, path):
+        for each in [each for each in self.world.oracle.contents[volume] if item_of(each) == item_of(path)]:
+            self.world.volumes[volume].remove(each)
+        self.world.look(volume, by_a_writer=True)
 
     @event(mostly=[None], volume=st.sampled_from(CLAIMS), number=index, repair=st.booleans())
     def a_copy_rots(self, volume, number, repair):
@@ -246,6 +253,33 @@ class CopySimulation(RuleBasedStateMachine):
         world.volumes[volume].wipe()
         world.look(volume, by_a_writer=True)
 
+    # The peer
+
+    @event(
+        mostly=COPYING, item=items, blocks=st.sampled_from([1, 1, 2, 0]), is_listed=st.sampled_from([True, True, False])
+    )
+    def the_peer_writes_or_deletes(self, item, blocks, is_listed):
+        self._write_at_the_peer(item, blocks)
+        if is_listed:
+            self.world.peer.scan()
+            self.world.harvest()
+
+    def _write_at_the_peer(self, item, blocks):
+        content = content_of(f"{next(self._numbers)}", blocks)
+        files = {f"{item}p": content, f"{item}q": content, item + MARKER: b""} if item[-1] == "/" else {item: content}
+        self.world.peer.write(files if blocks else dict.fromkeys(files))
+        self.world.oracle.see_the_peer(self.world.peer.contents())
+
+    @event(mostly=[None], volume=volumes, number=index, away=volumes)
+    def the_peer_has_a_later_version_of_a_copy_that_is_lost(self, volume, number, away):
+        if path := self._file(volume, number):
+            self._write_at_the_peer(item_of(path), 1)
+            self._lose(volume, path)
+            self.world.peer.scan()
+            self.world.harvest()
+            self._toggle(away)
+            self.world.request(action="scan", volume=volume)
+
     # What holds once things are quiet
 
     def _let_time_pass(self):
@@ -259,6 +293,8 @@ class CopySimulation(RuleBasedStateMachine):
         world, oracle = self.world, self.world.oracle
         world.away, world.is_suspended = set(), False
         world.govern()
+        world.peer.scan()
+        world.harvest()
         for _ in range(8):
             before = oracle.changes
             self._let_time_pass()
@@ -269,6 +305,8 @@ class CopySimulation(RuleBasedStateMachine):
         expect(oracle.changes == before and not world.runs, "copying and purging come to rest", world.reports)
         for name, lot in world.lots.items():
             oracle.check_report(lot, world.reports[name], is_held=bool(world.pins))
+            if lot.mirrors:
+                oracle.check_mirror(lot, world.reports[name], world.peer.contents())
         if not world.has_lost_track:
             oracle.check_evicted(is_held=bool(world.pins))
         self._check_pin()

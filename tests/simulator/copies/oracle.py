@@ -24,6 +24,7 @@ class Wish(NamedTuple):
     further: int = 0
     unique: bool = False
     archive: int = 0  # its quota in blocks
+    mirrors: bool = False  # the peer's files
 
     def counted(self, volumes):
         return [volume for volume in volumes if not (self.archive and volume == ARCHIVE)]
@@ -67,6 +68,7 @@ class Oracle:
         self._doomed = defaultdict(set)  # by volume: the files of entries that a run has taken
         self._written = set()  # versions
         self._files_written = set()
+        self._of_the_peer = set()  # each version that it has had
 
     def see(self, volume, now, contents, *, by_a_writer):
         before, self.contents[volume] = self.contents[volume], contents
@@ -87,6 +89,12 @@ class Oracle:
         for path in () if by_a_writer else (path for path in contents if contents[path] != before.get(path)):
             is_real = is_hidden(path) or (path, contents[path]) in self._files_written
             expect(is_real, "a copy is what its source had", f"{volume}:{path}")
+
+    def see_the_peer(self, contents):
+        """Its versions may appear here. They are written over nothing, so none of them may replace a copy."""
+        self._files_written |= set(contents.items())
+        self._of_the_peer.update(versions(contents).values())
+        self._written |= self._of_the_peer
 
     def _states(self, volume, since):
         history = self._history[volume]
@@ -180,4 +188,12 @@ class Oracle:
     def check_evicted(self, is_held):
         for volume, contents in self.contents.items():
             for item, version in versions(contents).items():
-                expect(is_held or version not in self.evicted, "an eviction reaches every copy", f"{volume}:{item}")
+                may_stay = is_held or version in self._of_the_peer or version not in self.evicted
+                expect(may_stay, "an eviction reaches every copy", f"{volume}:{item}")
+
+    def check_mirror(self, lot, report, of_the_peer):
+        """At rest."""
+        here = {item_of(path) for contents in self.contents.values() for path in contents}
+        told = {each.path for each in report.examples}
+        for item in (item for item in versions(of_the_peer) if item.startswith(f"/{lot.name}/")):
+            expect(item in here or item in told, "a peer's file is here, or reported", item)

@@ -27,7 +27,9 @@ from lotkeeper.volume.copying.reading import read_item
 from lotkeeper.volume.copying.sender import Lists
 from lotkeeper.volume.copying.sources import BrokenOff, CopySource
 from lotkeeper.volume.copying.wire import CopyWish
+from lotkeeper.volume.worker import carry_out
 from tests.simulator.copies.oracle import ARCHIVE, Confirmed, Oracle
+from tests.simulator.copies.peer import Peer
 from tests.simulator.copies.volumes import OWN, Bucket, Claim
 from tests.simulator.disk import Clock
 from tests.simulator.oracle import BLOCK, CAPACITY, GRACE, HIGH, LOW, MIN_AGE, expect
@@ -48,12 +50,15 @@ def policy_spec(claims, *, suspend):
         "scan": {"concurrency": 1, "interval": "1d"},  # only a run's own thread can be paused
         "sources": {"connections": 1},
         "inventory": {"enabled": True},
+        "peers": [Peer.SPEC],
+        "allowedSources": [Peer.SERVED_AT],
     }
 
 
 def real_lot(wish):
     copies = {"min": wish.least} | ({"max": wish.least + wish.further} if wish.further else {})
     copies |= {"archive": {"volume": ARCHIVE, "quota": wish.archive * BLOCK}} if wish.archive else {}
+    copies |= {"from": [Peer.SPEC["name"]]} if wish.mirrors else {}
     spec = {"policy": "cache", "paths": [{"path": f"/{wish.name}"}], "quota": {"dedicated": wish.dedicated * BLOCK}}
     return parse(LotSpec, spec | {"copies": copies, "counting": "Unique" if wish.unique else "Copies"}).to_lot(
         wish.name
@@ -115,6 +120,9 @@ class CopyWorld:
         self._stack.enter_context(patch("lotkeeper.volume.buckets.storage.S3Store", lambda *_: self.volumes[ARCHIVE]))
         self._stack.enter_context(patch("lotkeeper.volume.copying.sender.Server", Listening))
         self._stack.enter_context(patch("lotkeeper.volume.copying.copy_run.RemoteSource", Connected))
+        self.peer = Peer(self.clock)
+        self._stack.enter_context(patch("lotkeeper.volume.harvesting.harvest.PeerApi", lambda *_: self.peer))
+        self._stack.enter_context(patch("lotkeeper.volume.copying.peer_source.HttpReader", lambda *_: self.peer))
         self.runs, self.senders, self.away, self.pins, self.reports = [], {}, set(), [], {}
         self.epoch, self.is_judging, self.is_suspended = 0, False, False
         self.has_lost_track = False  # then a copy may not be known for what it is
@@ -163,7 +171,10 @@ class CopyWorld:
         names = {row.id: name for name, row in done.records.volumes.items()}
         for row in (row for row in done.running if row.slot and row.id not in self._seen):
             self._seen.add(row.id)
-            if names[row.volume_id] in self.away:
+            if row.kind == "harvest":  # at once, since it touches no volume
+                with self._judging():
+                    carry_out(RunCoordinator(self.database, self.snapshot, row.id), "")
+            elif names[row.volume_id] in self.away:
                 self._failures[row.id] = Outcome(fault="NodeLost", message="its node is away")
             else:
                 self.runs.append(CopyingRun(self, row, names[row.volume_id]))
@@ -267,6 +278,11 @@ class CopyWorld:
     def request(self, **request):
         with suppress(Refused):
             requests.enqueue(self.database, self.snapshot, ADMINISTRATOR, parse(requests.RunRequest, request))
+
+    def harvest(self):
+        with suppress(Refused):
+            requests.enqueue_harvests(self.database, self.snapshot, ADMINISTRATOR, requests.HarvestRequest())
+        self.run_pass()
 
     def report_reads(self, path, times):
         report = {"id": str(self.clock.now), "files": [{"path": path, "event": "read"}] * times}
