@@ -43,12 +43,21 @@ def create_secret(space, name, **values):
     api("POST", f"/api/v1/namespaces/{space.name}/secrets", {"metadata": {"name": name}, "stringData": values})
 
 
-def start_https(space, *names):
-    """tests/origin.py at https://NAME:8000, wanting TOKEN. The ConfigMap site-ca has its CA. Returns the pods."""
-    tls = x509.renewed({}, list(names), timedelta(days=1), datetime.now(UTC))
+def _certificates(*hosts):
+    return x509.renewed({}, hosts, timedelta(days=1), datetime.now(UTC))
+
+
+def new_authority():
+    """One that has signed no server's certificate."""
+    return _certificates("nothing")["ca.crt"].decode()
+
+
+def start_https(space, *names, program=origin):
+    """The program at https://NAME:8000, wanting TOKEN. The ConfigMap site-ca has its CA. Returns the pods."""
+    tls = _certificates(*names)
     authority = {"metadata": {"name": "site-ca"}, "data": {"ca.crt": tls["ca.crt"].decode()}}
     api("POST", f"/api/v1/namespaces/{space.name}/configmaps", authority)
-    command = ["sh", "-ec", 'echo "$PEM" >"$PAIR"; exec python3 -c "$0"', Path(origin.__file__).read_text()]
+    command = ["sh", "-ec", 'echo "$PEM" >"$PAIR"; exec python3 -c "$0"', Path(program.__file__).read_text()]
     settings = {"TOKEN": TOKEN, "PAIR": "/tmp/pair", "PEM": (tls["tls.key"] + tls["tls.crt"]).decode()}
     return [serve(space, name, 8000, pod_spec(command), **settings) for name in names]
 
@@ -82,13 +91,20 @@ def bucket(space, folder, name="cold", server="s3", **fields):
 
 
 @contextmanager
-def buckets_of(space):
+def forwarded(space, pod, port):
+    """Gives the port on loopback that leads there."""
     # A forward ends at the first connection that the pod refuses.
-    listens = "import socket; print(socket.socket().connect_ex(('127.0.0.1', 8333)))"
-    eventually(lambda: space.python(listens, pod="s3") == "0\n")
-    command = ["kubectl", "-n", space.name, "port-forward", "--address=127.0.0.1", "s3", ":8333"]
+    listens = f"import socket; print(socket.socket().connect_ex(('127.0.0.1', {port})))"
+    eventually(lambda: space.python(listens, pod=pod) == "0\n")
+    command = ["kubectl", "-n", space.name, "port-forward", "--address=127.0.0.1", pod, f":{port}"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as forward:
         try:
-            yield s3.Buckets("http://" + re.findall(r"127\.0\.0\.1:\d+", forward.stdout.readline())[0])
+            yield int(re.findall(r"127\.0\.0\.1:(\d+)", forward.stdout.readline())[0])
         finally:
             forward.kill()
+
+
+@contextmanager
+def buckets_of(space):
+    with forwarded(space, "s3", 8333) as port:
+        yield s3.Buckets(f"http://127.0.0.1:{port}")

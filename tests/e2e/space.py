@@ -77,6 +77,7 @@ class Space:
     def __init__(self, name=None):
         self.name = name or f"test-{secrets.token_hex(3)}"
         self.folders = {}  # by claim, on kind: each a node, and a path there
+        self.release = HOME  # that serves it, in a namespace of the same name
         self._offered = set()  # the claims that have a volume waiting
         self._administrator = None
         cluster.ensure_namespace(self.name)
@@ -274,7 +275,8 @@ class Space:
 
     def ask(self, route, body=None, *, method=None, token=None, policy="cache", **query):
         """Lotkeeper's API, through the API server's proxy."""
-        proxy = f"/api/v1/namespaces/{HOME}/services/https:lotkeeper:api/proxy{policy_route(self.name, policy)}"
+        service = f"/api/v1/namespaces/{self.release}/services/https:{self.release}:api"
+        proxy = f"{service}/proxy{policy_route(self.name, policy)}"
         headers = {TOKEN_HEADER: token or self.administrator}
         return api(method or ("GET" if body is None else "POST"), with_query(proxy + route, query), body, **headers)
 
@@ -286,9 +288,12 @@ class Space:
         numbers = self.ask("/runs", {"action": "scan", **fields})["runs"]
         eventually(lambda: all(self.ask(f"/runs/{number}")["state"] == "Succeeded" for number in numbers))
 
-    def authority_file(self, folder):
+    def authority(self):
         maps = f"/api/v1/namespaces/{self.name}/configmaps?fieldSelector=metadata.name=lotkeeper-ca"
-        (file := folder / "ca.crt").write_text(eventually(lambda: api("GET", maps)["items"])[0]["data"]["ca.crt"])
+        return eventually(lambda: api("GET", maps)["items"])[0]["data"]["ca.crt"]
+
+    def authority_file(self, folder):
+        (file := folder / "ca.crt").write_text(self.authority())
         return file
 
     def client(self, folder, token=None):
