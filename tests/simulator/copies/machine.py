@@ -270,15 +270,29 @@ class CopySimulation(RuleBasedStateMachine):
         self.world.peer.write(files if blocks else dict.fromkeys(files))
         self.world.oracle.see_the_peer(self.world.peer.contents())
 
-    @event(mostly=[None], volume=volumes, number=index, away=volumes)
-    def the_peer_has_a_later_version_of_a_copy_that_is_lost(self, volume, number, away):
-        if path := self._file(volume, number):
-            self._write_at_the_peer(item_of(path), 1)
-            self._lose(volume, path)
-            self.world.peer.scan()
-            self.world.harvest()
-            self._toggle(away)
-            self.world.request(action="scan", volume=volume)
+    @event(mostly=[None], volume=st.sampled_from(CLAIMS))
+    def a_copy_is_lost_while_the_others_are_away(self, volume):
+        """The peer has a later version of it, and a file that is new."""
+        world, item = self.world, f"/a/p{next(self._numbers)}"
+        world.lots["a"] = Wish("a", 40, 3, mirrors=True)
+        world.govern()
+        self._write(volume, item, 1, HOUR)
+        world.request(action="scan")
+        self._finish_runs()
+        others = sorted(world.volumes.keys() - world.away - {volume})
+        for other in others:
+            self._toggle(other)
+        self._lose(volume, item)
+        self._write_at_the_peer(item, 2)
+        self._write_at_the_peer(f"{item}-new", 1)
+        world.clock.tick(MIN_AGE + SECOND)
+        world.request(action="scan", volume=volume)
+        world.peer.scan()
+        world.harvest()
+        self._finish_runs()
+        for other in others:
+            self._toggle(other)
+        self._finish_runs()
 
     # What holds once things are quiet
 
