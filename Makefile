@@ -64,6 +64,7 @@ cluster-demo: $(READY)
 cluster-bench: $(COMPILED)
 	hack/with-cluster.sh $(BIN)/python -m benchmarks.cluster
 	hack/with-cluster.sh $(BIN)/python -m benchmarks.scale
+	hack/with-cluster.sh $(BIN)/python -m benchmarks.peers
 
 $(UV):
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Lotkeeper needs Python 3.11 or later; set PYTHON")'
