@@ -186,6 +186,15 @@ def test_a_peer_that_was_restored_from_a_backup_is_compared(world, west):
     assert harvested(world, west) == "compared, and read 0 files"
 
 
+def test_changes_arrive_that_a_peer_made_after_it_was_restored(world, west):
+    with closing(sqlite3.connect(west.database.url.database)) as live, closing(sqlite3.connect(":memory:")) as backup:
+        west.folder.write("/old"), west.scan(), live.backup(backup)
+        west.folder.write("/twice"), west.scan(), world.harvest()
+        backup.backup(live)
+    west.folder.write("/new"), west.scan()
+    assert harvested(world, west) == "read 2 files"
+
+
 def test_an_emptied_database_harvests_all_again(world, west):
     west.folder.fill("/a", 3), west.scan(), world.harvest()
     world.lose_database()
