@@ -1,5 +1,6 @@
 """Lots that mirror a peer's files, from its cache's own server."""
 
+import asyncio
 import os
 import subprocess
 
@@ -213,6 +214,7 @@ def endless(_):
     async def pieces():
         while True:
             yield b"x" * 2**16
+            await asyncio.sleep(0)  # or the server may never learn that the client has gone
 
     return web.Response(body=pieces())
 
