@@ -1,12 +1,14 @@
 """Real runs, each in a thread that moves only when it is told to, so that their steps can be put in any order."""
 
 import os
+import pkgutil
 import threading
 import time
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from unittest.mock import patch
 
+import lotkeeper.volume
 from lotkeeper.protocol import OrderVoid
 from lotkeeper.volume.worker import carry_out
 from tests.simulator.disk import MILLISECOND
@@ -14,6 +16,10 @@ from tests.simulator.disk import MILLISECOND
 _SMALL_BATCH = 3
 _FEW_BUCKETS = 16  # of the inventory, so that files share them
 _KNOWING_THE_BUCKETS = ("protocol", "store.replication", "volume.scanning.inventory_sync", "volume.scanning.totals")
+
+# A run imports its modules when it needs them. One that did so during a simulation would keep the patched values.
+for _module in pkgutil.walk_packages(lotkeeper.volume.__path__, "lotkeeper.volume."):
+    import_module(_module.name)
 
 
 class Killed(BaseException):
