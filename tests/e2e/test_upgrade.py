@@ -1,6 +1,7 @@
 """From the last release to this one, in the middle of a purge."""
 
 from contextlib import ExitStack
+from unittest.mock import ANY
 
 import pytest
 
@@ -85,6 +86,8 @@ def test_an_upgrade_during_a_purge_loses_and_rewrites_nothing(values, space):
     before["history"] |= {"freedEntries": 0, "entries": []}  # keys that this release has added
     for file in before["deletions"]["files"]:
         file |= {"objects": 1, "entryKind": None}
+    _, located = before["inventory"]
+    located["copies"][0] |= {"peer": None, "url": None, "up": True, "away": False, "asOf": ANY}
     assert stored(space, eviction) == before
     assert space.files("source") == kept | set(sorted(junk)[500:])
     assert space.ask("/du", path="/")["objects"] == 100
