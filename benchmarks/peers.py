@@ -11,7 +11,7 @@ from benchmarks.cluster import milliseconds
 from benchmarks.measure import heading, row, timings
 from tests.builders import eventually, manifest
 from tests.e2e import cluster, nodes, postgresql, sites
-from tests.e2e.cluster import HOME, api, kubectl
+from tests.e2e.cluster import HOME, kubectl
 from tests.e2e.space import Space, fill_folder, quick_policy
 
 SIZES = (100_000, 1_000_000)
@@ -36,16 +36,6 @@ def write(folder: Path, numbers: range, text: str = "") -> None:
         if not file.parent.exists():
             fill_folder(file.parent, 0)
         file.write_text(text)
-
-
-def scan(site: Space, policy: str) -> None:
-    (number,) = site.ask("/runs", {"action": "scan"}, policy=policy)["runs"]
-    eventually(lambda: site.ask(f"/runs/{number}", policy=policy)["state"] == "Succeeded", 900, pause=2)
-
-
-def operator_of(release: str) -> object:
-    (pod,) = api("GET", f"/api/v1/namespaces/{release}/pods?labelSelector=app.kubernetes.io/name=lotkeeper")["items"]
-    return pod
 
 
 def harvested(world: Space, number: int) -> tuple[float, int]:
@@ -78,13 +68,14 @@ def measure(database: str, west: Space, world: Space, folder: Path) -> Iterator[
         world.expect("LotPolicy", "cache")  # the pass that says so has started the harvest
         seconds, memory = harvested(world, world.ask("/runs", scans="true")["runs"][0]["run"])
         assert world.ask("/peers")["peers"][0]["volumes"][0]["files"] == size
-        operators = "; ".join(f"{nodes.peak_memory(operator_of(release))} MB" for release in (HOME, sites.SECOND))
+        (own,), (peers,) = cluster.operator_pods(), cluster.operator_pods(sites.SECOND)
+        operators = f"{nodes.peak_memory(own)} MB; {nodes.peak_memory(peers)} MB"
         yield f"The first harvest of {size:,} files", f"{seconds:.1f} s"
         yield "Peak memory of its Job; its operator; the peer's", f"{memory} MB; {operators}"
     unchanged = [harvest(world) for _ in range(5)]
     yield "Nothing has changed: median and worst of 5", f"{statistics.median(unchanged):.2f} s, {max(unchanged):.2f} s"
     write(folder, range(0, SIZES[-1], 100), database)
-    scan(west, f"of-{SIZES[-1]}")
+    west.scan(policy=f"of-{SIZES[-1]}", seconds=900)
     yield "1% has changed", f"{harvest(world):.1f} s"
     yield "A comparison", f"{harvest(world, compare=True):.1f} s"
     with tempfile.TemporaryDirectory() as scratch:

@@ -83,8 +83,8 @@ def uninstall_and_forget():
     kubectl("delete", "pvc", "-n", HOME, "lotkeeper", "--ignore-not-found")
 
 
-def operator_pods():
-    return api("GET", f"/api/v1/namespaces/{HOME}/pods?labelSelector=app.kubernetes.io/name=lotkeeper")["items"]
+def operator_pods(release=HOME):
+    return api("GET", f"/api/v1/namespaces/{release}/pods?labelSelector=app.kubernetes.io/name=lotkeeper")["items"]
 
 
 def await_operator():

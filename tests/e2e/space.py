@@ -284,9 +284,13 @@ class Space:
         """Oldest first."""
         return [run for run in reversed(self.ask("/runs", policy=policy, limit=1000)["runs"]) if run["kind"] == "purge"]
 
-    def scan(self, **fields):
-        numbers = self.ask("/runs", {"action": "scan", **fields})["runs"]
-        eventually(lambda: all(self.ask(f"/runs/{number}")["state"] == "Succeeded" for number in numbers))
+    def scan(self, *, policy="cache", seconds=90, **fields):
+        numbers = self.ask("/runs", {"action": "scan", **fields}, policy=policy)["runs"]
+
+        def have_succeeded():
+            return all(self.ask(f"/runs/{number}", policy=policy)["state"] == "Succeeded" for number in numbers)
+
+        eventually(have_succeeded, seconds)
 
     def authority(self):
         maps = f"/api/v1/namespaces/{self.name}/configmaps?fieldSelector=metadata.name=lotkeeper-ca"
