@@ -15,14 +15,14 @@ SECOND_HOST = f"{SECOND}.{SECOND}"  # which is in its certificate only by `certi
 
 
 @contextmanager
-def two_releases(own, others, **values):
-    """The usual release serves the spaces `own`, with those values, and the second the `others`."""
+def two_releases(own, others):
+    """The usual release serves the spaces `own`, and the second the `others`."""
     cluster.ensure_namespace(SECOND)
     second = {"namespaces": [space.name for space in others], "crds": {"enabled": False}}
     second |= cluster.image_values() | {"certificate": {"hosts": [SECOND_HOST]}}
     run("helm", "install", SECOND, ROOT / "charts/lotkeeper", "-n", SECOND, "-f", "-", given=yaml.safe_dump(second))
     try:
-        cluster.install(namespaces=[space.name for space in own], **values)
+        cluster.install(namespaces=[space.name for space in own])
         for space in others:
             space.release = SECOND
         await_second(others[0])
@@ -51,11 +51,11 @@ def cache_spec():
     return pod_spec(["python3", "-m", "http.server", "-d", "/cache", "8000"], "cache-0")
 
 
-def token_for_peers(space, account, **spec):
+def token_for_peers(space, account):
     """As the manual has it: of a viewer, and for Lotkeeper's audience alone."""
     space.account(account, "viewer")
     url = f"/api/v1/namespaces/{space.name}/serviceaccounts/{account}/token"
-    return api("POST", url, {"spec": {"audiences": ["lotkeeper.io"], **spec}})["status"]["token"]
+    return api("POST", url, {"spec": {"audiences": ["lotkeeper.io"]}})["status"]["token"]
 
 
 def as_peer(site, name, of, **secret):
