@@ -126,18 +126,18 @@ spec:
               lifetime:
                 properties:
                   creationTime:
-                    description: 'When the lot becomes active: RFC 3339, a date (in UTC), or Unix milliseconds.'
                     x-kubernetes-int-or-string: true
+                    description: 'When the lot becomes active. Omitted: it has always been.'
                   expirationTime:
-                    description: When its guarantee ends, and its files are the first to go from a full volume.
+                    description: 'When its guarantee ends, and its files are the first to go from a full volume: RFC 3339,
+                      a date (in UTC), or Unix milliseconds.'
                     x-kubernetes-int-or-string: true
                   deletionTime:
-                    description: When its files are deleted, however full the volume is.
                     x-kubernetes-int-or-string: true
+                    description: 'When its files are deleted, however full the volume is. Omitted: they go only from a full
+                      volume.'
                 required:
-                - creationTime
                 - expirationTime
-                - deletionTime
                 type: object
                 description: 'Omitted: it never expires.'
               parentAttributions:

@@ -201,9 +201,9 @@ class LotTree:
         for axis, field in enumerate(AXIS_FIELDS):
             amounts = {lot.name: lot.quota[axis] for lot in lineage}
             values[field] = {lot: amount for lot, amount in amounts.items() if amount is not None}
-        expiring = [lot for lot in lineage if lot.deletion != times.NEVER]
         for time in ("creation", "expiration", "deletion"):
-            values[f"{time}Time"] = {lot.name: getattr(lot, time) for lot in expiring}
+            instants = {lot.name: getattr(lot, time) for lot in lineage}
+            values[f"{time}Time"] = {lot: at for lot, at in instants.items() if times.ALWAYS < at < times.NEVER}
         tightest = {}
         for field, by_lot in values.items():
             tightest_of = max if field == "creationTime" else min

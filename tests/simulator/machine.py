@@ -53,7 +53,9 @@ quotas = st.fixed_dictionaries(
         "opportunistic": st.sampled_from([None, 0, 2 * BLOCK]),
         "objects": st.sampled_from([None, None, None, 3, 6]),
         "unique": st.booleans(),
-        "life": st.sampled_from([None, None, None, None, (-SECOND, HOUR), (10 * SECOND, 3 * MINUTE), (-9, SECOND)]),
+        "life": st.sampled_from(
+            [*[None] * 4, (-SECOND, HOUR), (10 * SECOND, 3 * MINUTE), (-9, SECOND), (SECOND, NEVER)]
+        ),
     }
 )
 settings = st.sampled_from(["enforce_limits", "keep", "within_dedicated", "dry_run", "suspend", "inventory", "sharded"])
@@ -241,7 +243,7 @@ class Simulation(RuleBasedStateMachine):
 
     def _apply(self, name, life, **quota):
         rules, (parent, path) = self.world.rules, LOTS[name]
-        expires, deletes = [rules.now + span for span in life] if life and path else (NEVER, NEVER)
+        expires, deletes = [min(rules.now + span, NEVER) for span in life] if life and path else (NEVER, NEVER)
         if parent is None or parent in rules.lots:
             self.world.govern(with_lot(rules, Lot(name, parent, path, expires=expires, deletes=deletes, **quota)))
 

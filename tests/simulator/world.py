@@ -82,6 +82,8 @@ def real_lot(lot):
     }
     if lot.deletes != NEVER:
         spec["lifetime"] = {"creationTime": EPOCH - 10**9, "expirationTime": lot.expires, "deletionTime": lot.deletes}
+    elif lot.expires != NEVER:
+        spec["lifetime"] = {"expirationTime": lot.expires}
     return replace(parse(LotSpec, spec).to_lot(lot.name), reclaimed=lot.reclaimed)
 
 

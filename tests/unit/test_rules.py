@@ -82,10 +82,7 @@ def test_attribution():
             lot("x", lifetime={"creationTime": 0, "expirationTime": "2090-01-01", "deletionTime": "2090-01-01"}),
             "spec.lifetime",
         ),
-        (
-            lot("x", lifetime={"creationTime": "2090-01-01", "expirationTime": "2090-01-02"}),
-            "spec.lifetime.deletionTime",
-        ),
+        (lot("x", lifetime={"deletionTime": "2090-01-02"}), "spec.lifetime.expirationTime"),
         (lot("x", paths=["/a", "!/a/"]), "spec.paths[1].path"),
         (lot("x", paths=["/a/.."]), "spec.paths[0].path"),
         (lot("x", paths=[f"/{n}" for n in range(1001)]), "spec.paths"),

@@ -3,7 +3,7 @@
 from lotkeeper.answers.base import Answer
 from lotkeeper.errors import UserError
 from lotkeeper.lots.model import Amounts, Lot
-from lotkeeper.lots.times import ALWAYS, NEVER, rfc3339
+from lotkeeper.lots.times import ALWAYS, LAST, NEVER, rfc3339
 from lotkeeper.lots.tree import Tree
 from lotkeeper.lots.usage import Ledger
 from lotkeeper.manifests.status import LotUsage
@@ -32,15 +32,17 @@ class PathInfo(Answer):
 
 class LifetimeInfo(Answer):
     creation_time: str
+    """The start of 1970 if the Lot has none."""
     expiration_time: str
     deletion_time: str
+    """The end of 9999 if the Lot has none."""
 
     @staticmethod
     def of(lot: Lot) -> "LifetimeInfo":
         return LifetimeInfo(
-            creation_time=rfc3339(lot.creation),
+            creation_time=rfc3339(max(lot.creation, 0)),
             expiration_time=rfc3339(lot.expiration),
-            deletion_time=rfc3339(lot.deletion),
+            deletion_time=rfc3339(min(lot.deletion, LAST)),
         )
 
 
@@ -66,7 +68,7 @@ class LotInfo(Answer):
             parents=list(lot.shares),
             paths=[PathInfo(**claim.as_written()) for claim in lot.claims],
             quota=AmountsInfo.of(lot.quota),
-            lifetime=None if lot.deletion == NEVER else LifetimeInfo.of(lot),
+            lifetime=LifetimeInfo.of(lot) if lot.expires else None,
             usage=LotUsage.of(ledger.usage(name)),
         )
 

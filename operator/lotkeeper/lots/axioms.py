@@ -27,12 +27,13 @@ def against_parents(tree: Tree, lot: Lot, old: Lot | None) -> Iterator[Violation
             if share and whole is not None and peak[axis] > whole and _asks_more(lot, old, name, axis):
                 yield Violation(Reason.AXIOM2, quota_field(axis), _no_room(tree, lot, name, axis, whole - peak[axis]))
         for field, own, theirs in _times_outside(lot, tree[name]):
-            if lot.deletion == NEVER:
+            if not lot.expires:
                 message = f"the lot never expires, but {name} expires at {format_time(tree[name].expiration)}"
                 yield Violation(Reason.AXIOM3, "spec.lifetime", f"{message}; give it a lifetime within that")
                 break
             side, fix = ("before", "later") if own < theirs else ("after", "earlier")
-            message = f"{format_time(own)} is {side} {name}'s {format_time(theirs)}; write that time, or one {fix}"
+            fault = "it is omitted, but must lie within" if own in (ALWAYS, NEVER) else f"{format_time(own)} is {side}"
+            message = f"{fault} {name}'s {format_time(theirs)}; write that time, or one {fix}"
             yield Violation(Reason.AXIOM3, f"spec.lifetime.{field}", message)
 
 
@@ -50,7 +51,8 @@ def against_children(tree: Tree, lot: Lot) -> Iterator[Violation]:
             outside.setdefault(field, {})[child.name] = own
     for field, times in outside.items():
         needed = min(times.values()) if field == "creationTime" else max(times.values())
-        fix = "omit the lifetime" if needed in (ALWAYS, NEVER) else f"{format_time(needed)} would fit"
+        omitted = field if all(tree[name].expires for name in times) else "the lifetime"
+        fix = f"omit {omitted}" if needed in (ALWAYS, NEVER) else f"{format_time(needed)} would fit"
         message = f"the children's times lie outside it ({list_names(times)}); {fix}, or change them too"
         yield Violation(Reason.AXIOM3, f"spec.lifetime.{field}", message)
 

@@ -21,7 +21,6 @@ from lotkeeper.lots.conflicts import path_conflicts
 from lotkeeper.lots.contraction import contractions
 from lotkeeper.lots.model import MAX_DEPTH, MAX_LOTS, Lot
 from lotkeeper.lots.ownership import Caller, may_manage, trespasses
-from lotkeeper.lots.times import NEVER
 from lotkeeper.lots.tree import Tree, reach
 from lotkeeper.lots.violations import Reason, Violation, list_names
 
@@ -154,7 +153,7 @@ def _consistency(tree: Tree, change: Change, old: Lot | None) -> Iterator[Violat
     yield from lot.flaws
     if lot.copies and tree.rules.no_copies:
         yield Violation(Reason.INVALID, "spec.copies", tree.rules.no_copies)
-    if lot.name == tree.rules.default_lot and lot.deletion != NEVER:
+    if lot.name == tree.rules.default_lot and lot.expires:
         yield Violation(Reason.INVALID, "spec.lifetime", "the default lot never expires; omit the lifetime")
     if lot.name in tree.ancestors(lot.name):
         through = [parent for parent in tree.parents(lot.name) if lot.name in tree.ancestors(parent)]

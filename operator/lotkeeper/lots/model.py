@@ -115,6 +115,10 @@ class Lot:
     copies: Copies | None = None
 
     @property
+    def expires(self) -> bool:
+        return self.expiration != NEVER
+
+    @property
     def has_free_copies(self) -> bool:
         """Whether the copies of a file beyond those that it requires count against no quota."""
         return self.counts_unique or bool(self.copies and self.copies.further)

@@ -10,11 +10,11 @@ SECOND = 1000
 MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
+FIRST = 10**11  # 1973. A smaller Unix time is taken for one in seconds
 LAST = 253_402_300_799_999  # the end of the year 9999
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
-_FIRST_IN_MILLISECONDS = 10**11  # 1973 as milliseconds, 5138 as seconds
 _UNITS = {"ms": 1, "s": SECOND, "m": MINUTE, "h": HOUR, "d": DAY, "w": 7 * DAY}
 _PART = r"([0-9]{1,12}(?:\.[0-9]{1,6})?)\s*(ms|s|m|h|d|w)\s*"
 
@@ -38,7 +38,7 @@ def parse_time(value: object) -> int:
 
 
 def _unix_time(number: int) -> int:
-    if 0 < number < _FIRST_IN_MILLISECONDS:
+    if 0 < number < FIRST:
         raise ValueError(
             f"{number} can only be seconds; write milliseconds ({number}000) or {format_time(number * SECOND)}"
         )

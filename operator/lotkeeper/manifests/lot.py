@@ -73,12 +73,13 @@ class VolumeQuota(Model):
 
 
 class Lifetime(Model):
-    creation_time: Time
-    """When the lot becomes active: RFC 3339, a date (in UTC), or Unix milliseconds."""
+    creation_time: Time | None = None
+    """When the lot becomes active. Omitted: it has always been."""
     expiration_time: Time
-    """When its guarantee ends, and its files are the first to go from a full volume."""
-    deletion_time: Time
-    """When its files are deleted, however full the volume is."""
+    """When its guarantee ends, and its files are the first to go from a full volume: RFC 3339, a date (in UTC), or
+    Unix milliseconds."""
+    deletion_time: Time | None = None
+    """When its files are deleted, however full the volume is. Omitted: they go only from a full volume."""
 
 
 class ArchiveSettings(Model):
@@ -184,16 +185,17 @@ class LotSpec(Model):
 
     def _times(self) -> tuple[int, int, int]:
         life = self.lifetime
-        if life and (life.creation_time or life.expiration_time or life.deletion_time):
-            return life.creation_time, life.expiration_time, life.deletion_time
-        return ALWAYS, NEVER, NEVER
+        if not life or not (life.creation_time or life.expiration_time or life.deletion_time):
+            return ALWAYS, NEVER, NEVER
+        creation = ALWAYS if life.creation_time is None else life.creation_time
+        return creation, life.expiration_time, NEVER if life.deletion_time is None else life.deletion_time
 
     def _flaws(self, quota: Amounts) -> Iterator[tuple[str, str]]:
         if quota.dedicated is None and quota.opportunistic is not None:
             yield "quota.opportunistic", "it cannot be bounded where dedicated is unlimited; omit it, or bound both"
         creation, expiration, deletion = self._times()
         if 0 in (creation, expiration, deletion):
-            yield "lifetime", "only some of the times are 0; give all three, or omit the lifetime to never expire"
+            yield "lifetime", "only some of the times are 0; omit those, or omit the lifetime to never expire"
         elif expiration <= creation:
             yield "lifetime.expirationTime", f"it is not after creationTime; write one after {format_time(creation)}"
         elif deletion < expiration:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from lotkeeper.answers.volumes import FillPoint
 from lotkeeper.lots.model import Lot
-from lotkeeper.lots.times import DAY, HOUR, MINUTE, NEVER, parse_time
+from lotkeeper.lots.times import ALWAYS, DAY, HOUR, MINUTE, NEVER, parse_time
 
 _TICKS = 5
 
@@ -97,6 +97,7 @@ def usage_bar(lot: Lot, used: int) -> UsageBar:
 
 
 def timeline_scale(lots: Sequence[Lot], now: int) -> Scale:
-    times = [now, *(time for lot in lots if lot.deletion != NEVER for time in (lot.creation, lot.deletion))]
+    ends = (time for lot in lots for time in (lot.creation, lot.expiration, lot.deletion))
+    times = [now, *(time for time in ends if ALWAYS < time < NEVER)]
     margin = max((max(times) - min(times)) // 25, DAY)
     return Scale(max(min(times) - margin, 0), min(max(times) + margin, parse_time("9999-12-31")))

@@ -8,7 +8,7 @@ from lotkeeper.answers.runs import RunInfo
 from lotkeeper.answers.volumes import VolumeInfo
 from lotkeeper.lots.paths import printable
 from lotkeeper.lots.quantities import round_size
-from lotkeeper.lots.times import NEVER, format_second, parse_time
+from lotkeeper.lots.times import format_second, parse_time
 from lotkeeper.lots.usage import Ledger
 from lotkeeper.report.charts import fill_chart, timeline_scale, usage_bar
 
@@ -32,7 +32,7 @@ def render(title: str, ledger: Ledger, volumes: Sequence[VolumeInfo], runs: Sequ
         for volume in volumes
         if volume.history
     }
-    reservations = [lot for _, lot, _ in shown if lot.deletion != NEVER]
+    reservations = [lot for _, lot, _ in shown if lot.expires]
     return environment.get_template("report.html.j2").render(
         title=title,
         now=now,

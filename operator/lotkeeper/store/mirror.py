@@ -8,7 +8,7 @@ from sqlalchemy import bindparam, insert, or_, select, update
 from sqlalchemy.orm import Session
 
 from lotkeeper.lots.model import Claim, Lot
-from lotkeeper.lots.times import NEVER
+from lotkeeper.lots.times import ALWAYS, NEVER
 from lotkeeper.store.models import LotRow, PolicyRow, VolumeRow
 
 _ROWS_AT_ONCE = 500
@@ -47,7 +47,6 @@ def write_lots(session: Session, policy_id: int, lots: Iterable[Lot], now: int) 
 
 
 def _columns(policy_id: int, lot: Lot) -> dict[str, Any]:
-    expires = lot.deletion != NEVER
     return {
         "policy_id": policy_id,
         "name": lot.name,
@@ -55,9 +54,9 @@ def _columns(policy_id: int, lot: Lot) -> dict[str, Any]:
         "dedicated": lot.quota.dedicated,
         "opportunistic": lot.quota.opportunistic,
         "max_objects": lot.quota.objects,
-        "creation_time": lot.creation if expires else None,
-        "expiration_time": lot.expiration if expires else None,
-        "deletion_time": lot.deletion if expires else None,
+        "creation_time": None if lot.creation == ALWAYS else lot.creation,
+        "expiration_time": None if lot.expiration == NEVER else lot.expiration,
+        "deletion_time": None if lot.deletion == NEVER else lot.deletion,
         "reclaimed": lot.reclaimed,
         "parents": list(lot.shares),
         "paths": [claim.as_written() for claim in lot.claims],

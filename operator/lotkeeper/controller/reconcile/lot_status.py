@@ -102,11 +102,12 @@ def _life(watched: WatchedPolicy, lot: Lot, now: int) -> Cause:
     elif lot.is_due(now):
         message = "it is past its deletionTime, and waits for a purge to delete its files"
     elif phase == Phase.EXPIRED:
-        message = f"its files go first from a full volume, and in any case at {format_time(lot.deletion)}"
+        at_the_latest = "" if lot.deletion == NEVER else f", and in any case at {format_time(lot.deletion)}"
+        message = f"its files go first from a full volume{at_the_latest}"
     elif phase == Phase.SCHEDULED:
         message = f"it begins at {format_time(lot.creation)}"
     else:
-        message = "it never expires" if lot.expiration == NEVER else f"it expires at {format_time(lot.expiration)}"
+        message = f"it expires at {format_time(lot.expiration)}" if lot.expires else "it never expires"
     gaps = () if lot.reclaimed else renewal_gaps(watched.tree, lot)
     return Cause(phase, ". ".join([message, *gaps]))
 

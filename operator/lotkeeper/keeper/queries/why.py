@@ -173,7 +173,8 @@ def _guarantee(snapshot: Snapshot, usage: PolicyUsage, name: str, at: int) -> tu
     if overages.owes(Stage.DELETED, name):
         return False, f"{name} is past its deletionTime, so the next purge takes the file"
     if overages.owes(Stage.EXPIRED, name):
-        return False, f"{name} has expired: the file may go when the volume fills, or at {format_second(lot.deletion)}"
+        at_the_latest = "" if lot.deletion == NEVER else f", or at {format_second(lot.deletion)}"
+        return False, f"{name} has expired: the file may go when the volume fills{at_the_latest}"
     if lot.quota.dedicated == 0:
         return False, f"{name} has nothing dedicated: {oldest}"
     if overages.owes(Stage.OVER_DEDICATED, name):

@@ -7,7 +7,7 @@ from decimal import Decimal
 from lotkeeper.jsontypes import Json
 from lotkeeper.lots.model import Amounts, Lot
 from lotkeeper.lots.prefixes import spell
-from lotkeeper.lots.times import NEVER
+from lotkeeper.lots.times import ALWAYS, FIRST, LAST, NEVER, format_second
 from lotkeeper.manifests.bundle import Cache
 from lotkeeper.manifests.importers.conversion import GIGABYTE, ORIGINAL_NAME, SIZES, TIMES
 
@@ -27,7 +27,8 @@ def export(cache: Cache) -> tuple[str, list[str]]:
 
 
 def _lot(lot: Lot, names: dict[str, str]) -> Json:
-    times = (lot.creation, lot.expiration, lot.deletion) if lot.deletion != NEVER else (0, 0, 0)
+    creation = FIRST if lot.creation == ALWAYS else lot.creation
+    times = (creation, lot.expiration, min(lot.deletion, LAST)) if lot.expires else (0, 0, 0)
     parents = [*lot.shares, *([lot.name] if lot.self_parent or not lot.shares else [])]
     shares = {names.get(parent, parent): _amounts(share) for parent, share in lot.shares.items()}
     return {
@@ -47,6 +48,10 @@ def _amounts(amounts: Amounts) -> Json:
 
 
 def _losses(lot: Lot, pools_objects: bool) -> Iterator[str]:
+    if lot.expires and lot.creation == ALWAYS:
+        yield f"LotMan needs all three times, so its creationTime is written as {format_second(FIRST)}"
+    if lot.expires and lot.deletion == NEVER:
+        yield f"LotMan needs all three times, so its deletionTime is written as {format_second(LAST)}"
     if lot.volume_quotas:
         yield "LotMan has no volumeQuotas"
     for claim in lot.claims:
