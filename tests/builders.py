@@ -66,6 +66,11 @@ def pin(name, *paths, **spec):
     return manifest("LotPin", name, {"policy": "cache", "paths": [{"path": path} for path in paths], **spec})
 
 
+def is_in_force(stored_lot):
+    true = {each["type"] for each in stored_lot["status"]["conditions"] if each["status"] == "True"}
+    return {"Accepted", "Ready"} <= true
+
+
 def require(found, what):
     """A missing program fails in CI, and elsewhere skips the test."""
     if not found:

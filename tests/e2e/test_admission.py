@@ -16,7 +16,7 @@ from lotkeeper.kube.kubeconfig import Access
 from lotkeeper.kube.objects import KubeObject
 from lotkeeper.lots.ownership import Caller
 from tests import shapes
-from tests.builders import eventually, from_now, lot, policy
+from tests.builders import eventually, from_now, is_in_force, lot, policy
 from tests.e2e import cluster, nodes
 from tests.e2e.races import fifty_compete_for_ten
 
@@ -82,9 +82,7 @@ def test_commits_that_change_the_shape_converge(space, caller):
     def in_force():
         found = space.all("Lot")
         assert all(each["status"]["observedGeneration"] == each["metadata"]["generation"] for each in found.values())
-        assert all(
-            condition["status"] == "True" for each in found.values() for condition in each["status"]["conditions"]
-        )
+        assert all(map(is_in_force, found.values()))
         return found.keys()
 
     def family(parent):

@@ -63,6 +63,7 @@ def test_a_full_volume_is_purged_by_its_lots(space):
 
     eventually(lambda: re.search(r"survey +cache +40Mi +0 +38Mi +Active +True", space.kubectl("get", "lots").stdout))
     eventually(lambda: re.search(r"old +cache +10Mi +unlimited +0 +Expired", space.kubectl("get", "lots").stdout))
+    assert re.search(r"greedy .* Active +OverDedicated ", space.kubectl("get", "lots").stdout)
     assert re.search(r"Normal +Purged .* old 6Mi in 6 files \(Expired\)", space.kubectl("describe", "lotpolicy").stdout)
     assert "stage Expired" in space.lotkeeper("why", "/old/000000").stdout
     assert "protected (Guarantee)" in space.lotkeeper("why", "/astro/survey/000000").stdout

@@ -40,9 +40,9 @@ def stored(space, first_purge):
     return {
         "specs": {name: (each["metadata"]["generation"], each["spec"]) for name, each in resources.items()},
         "annotations": {name: each["metadata"].get("annotations") for name, each in resources.items()},
-        "conditions": {name: each["status"]["conditions"] for name, each in resources.items()},
-        "untouched": {
-            name: each["metadata"]["resourceVersion"] for name, each in resources.items() if name != "greedy"
+        "conditions": {
+            name: [found for found in each["status"]["conditions"] if found["type"] in ("Accepted", "Ready")]
+            for name, each in resources.items()
         },
         "history": space.ask(f"/runs/{first_purge}"),
         "deletions": space.ask(f"/runs/{first_purge}/files"),
@@ -89,6 +89,7 @@ def test_an_upgrade_during_a_purge_loses_and_rewrites_nothing(values, space):
     _, located = before["inventory"]
     located["copies"][0] |= {"peer": None, "url": None, "up": True, "away": False, "asOf": ANY}
     assert stored(space, eviction) == before
+    space.expect("Lot", "old", "Expiring", reason="Expired")
     assert space.files("source") == kept | set(sorted(junk)[500:])
     assert space.ask("/du", path="/")["objects"] == 100
     recorded = [space.ask(f"/runs/{purge['run']}/files")["files"] for purge in space.purges()]

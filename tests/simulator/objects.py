@@ -15,6 +15,7 @@ from lotkeeper.controller.state.authorship import ANNOTATION, Authorship
 from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.kube.objects import KubeObject
 from lotkeeper.lots.times import rfc3339
+from tests.builders import is_in_force
 
 
 class LeaderDied(Exception):
@@ -88,7 +89,7 @@ class Objects:
         return {
             name: [each["message"] for each in stored["status"]["conditions"]]
             for name, stored in self.lots.items()
-            if any(each["status"] != "True" for each in stored["status"]["conditions"])
+            if not is_in_force(stored)
         }
 
     # What the operator asks of Kubernetes.

@@ -15,17 +15,17 @@ from lotkeeper.clock import clock
 from lotkeeper.controller.admission.bookings import Bookings
 from lotkeeper.controller.admission.lots import LotAdmission
 from lotkeeper.controller.resource_types import LOTS, POLICIES
-from lotkeeper.controller.state.authorship import ANNOTATION, Authorship, read_authorship
+from lotkeeper.controller.state.authorship import read_authorship
 from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.kube import x509
 from lotkeeper.kube.objects import KubeObject
 from lotkeeper.lots.changes import settle
 from lotkeeper.lots.ownership import Caller
-from lotkeeper.lots.times import rfc3339
 from lotkeeper.lots.usage import Tally
 from lotkeeper.volume.sidecar import watch
 from tests.builders import ROOT, eventually, lot, policy
 from tests.unit.folder import BLOCK
+from tests.unit.stored import accepted, stored
 
 NOW, LIFETIME = datetime(2030, 1, 1, tzinfo=UTC), timedelta(days=90)
 
@@ -72,21 +72,8 @@ def test_a_purge_waits_for_a_lots_change_unless_it_changes_all_the_time():
     assert cluster.policies["n", "cache"].worth_waiting_for(clock() + 61_000) == {"busy"}
 
 
-def stored(manifest, version, uid=None, author=None, at=None, **status):
-    metadata = {"namespace": "n", "uid": uid or manifest["metadata"]["name"], "resourceVersion": str(version)}
-    metadata |= {"generation": version, "creationTimestamp": rfc3339(clock())}
-    metadata |= {
-        "annotations": {ANNOTATION: Authorship(author, at or clock()).text(manifest["spec"])} if author else {}
-    }
-    return manifest | {"metadata": manifest["metadata"] | metadata, "status": status}
-
-
 def parsed(body):
     return KubeObject.model_validate(body)
-
-
-def accepted(manifest, version, **more):
-    return stored(manifest, version, acceptedSpec=manifest["spec"], acceptedGeneration=version, **more)
 
 
 def test_a_stamp_holds_only_for_the_spec_that_it_was_made_for():

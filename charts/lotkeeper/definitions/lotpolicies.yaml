@@ -237,6 +237,9 @@ spec:
                     description: How long files stay after a new policy or an empty database, and under a Lot just deleted
                       or not yet accepted.
                     x-kubernetes-int-or-string: true
+                  warnBefore:
+                    x-kubernetes-int-or-string: true
+                    description: 'How long before its expirationTime and its deletionTime a Lot warns of them. Omitted: 7d.'
                   enforceLimits:
                     default: false
                     description: Whether OverOpportunistic and OverObjects also run below the high mark.

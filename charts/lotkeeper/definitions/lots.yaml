@@ -43,6 +43,9 @@ spec:
     - name: Reason
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].reason
+    - name: Warnings
+      type: string
+      jsonPath: .status.warnings
     - name: Owner
       type: string
       jsonPath: .spec.owner
@@ -368,6 +371,10 @@ spec:
               used:
                 type: string
                 description: The bytes of the lot and its descendants, rounded.
+              warnings:
+                type: string
+                description: 'Why its files may soon go: the reasons of OverQuota and Expiring where those are true, or else
+                  None.'
               available:
                 properties:
                   dedicated:

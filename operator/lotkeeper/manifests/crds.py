@@ -38,6 +38,7 @@ LOT = CustomResource(
         "Used": ".status.used",
         "Phase": ".status.phase",
         **_READINESS,
+        "Warnings": ".status.warnings",
     },
     {"Owner": ".spec.owner", "Parents": ".spec.parents", "Expires": ".spec.lifetime.expirationTime"},
 )

@@ -12,7 +12,7 @@ from lotkeeper.lots.fill import Disk, Fill, Watermarks, measure
 from lotkeeper.lots.model import Contraction, Lot, Rules
 from lotkeeper.lots.protection import Hold, Protection
 from lotkeeper.lots.stages import Stage
-from lotkeeper.lots.times import SECOND
+from lotkeeper.lots.times import DAY, SECOND
 from lotkeeper.lots.tree import Tree
 from lotkeeper.manifests.buckets import Bucket
 from lotkeeper.manifests.fields import (
@@ -34,6 +34,7 @@ from lotkeeper.manifests.selectors import LabelSelector
 from lotkeeper.manifests.sources import SourceSettings, Url, is_allowed
 
 ENTRY_MARKER = ".lotkeeper-entry"
+DEFAULT_NOTICE = 7 * DAY
 
 _MOST_PATTERNS = 100
 _MOST_BUCKETS = 32
@@ -149,6 +150,8 @@ class PurgeSettings(Model):
     """Globs of files and folders that are never deleted. One without a slash matches a name at any depth."""
     grace: Duration = spelled("15m")
     """How long files stay after a new policy or an empty database, and under a Lot just deleted or not yet accepted."""
+    warn_before: Duration | None = None
+    """How long before its expirationTime and its deletionTime a Lot warns of them. Omitted: 7d."""
     enforce_limits: bool = False
     """Whether OverOpportunistic and OverObjects also run below the high mark."""
     dry_run: bool = False
@@ -163,6 +166,10 @@ class PurgeSettings(Model):
         if "WithinDedicated" in self.order[:-1]:
             raise FieldError("order", "WithinDedicated takes guaranteed files; put it last, or leave it out")
         return self
+
+    @property
+    def notice(self) -> int:
+        return DEFAULT_NOTICE if self.warn_before is None else self.warn_before
 
     def stages(self) -> list[Stage]:
         return [Stage(name) for name in self.order]

@@ -99,6 +99,8 @@ class LotStatus(Status):
     """Usage over all volumes: the last scans, and reports since."""
     used: str | None = None
     """The bytes of the lot and its descendants, rounded."""
+    warnings: str | None = None
+    """Why its files may soon go: the reasons of OverQuota and Expiring where those are true, or else None."""
     available: QuotaStatus | None = None
     """What it has left for children, at their peak."""
     copies: CopiesStatus | None = None

@@ -3,19 +3,20 @@
 import json
 
 from lotkeeper.controller.reconcile.conditions import Conditions
+from lotkeeper.controller.reconcile.lot_warnings import LotFigures, set_expiring, set_over_quota, summarise_warnings
 from lotkeeper.controller.state.policy import LotEntry, WatchedPolicy
 from lotkeeper.keeper.review.reports import NOT_REVIEWED, REPLICATED
 from lotkeeper.lots.conflicts import renewal_gaps
 from lotkeeper.lots.model import Amounts, Lot, Phase
 from lotkeeper.lots.quantities import format_count, format_size, round_size
 from lotkeeper.lots.times import NEVER, format_second, format_time
-from lotkeeper.lots.usage import Usage
 from lotkeeper.lots.violations import Cause, Reason, describe, list_names
+from lotkeeper.manifests.policy import DEFAULT_NOTICE
 from lotkeeper.manifests.status import CopiesStatus, LotStatus, LotUsage, QuotaStatus
 
 
-def lot_status(watched: WatchedPolicy, entry: LotEntry, usage: Usage | None, now: int) -> LotStatus:
-    """Without `usage`, the figures stay as they were."""
+def lot_status(watched: WatchedPolicy, entry: LotEntry, figures: LotFigures | None, now: int) -> LotStatus:
+    """Without `figures`, they stay as they were."""
     resource = entry.resource
     old = entry.resource.status_as(LotStatus)
     lot = watched.tree.applied(resource.name)
@@ -26,17 +27,20 @@ def lot_status(watched: WatchedPolicy, entry: LotEntry, usage: Usage | None, now
     conditions.set("Ready", not trouble, *trouble or _life(watched, watched.tree[resource.name], now))
     if lot is None:
         return LotStatus(observed_generation=resource.generation, conditions=conditions.all, phase=Phase.PENDING)
-    figures = LotUsage.of(usage) if usage else old.usage
+    usage = LotUsage.of(figures.usage) if figures else old.usage
     copies = _set_replicated(conditions, watched, lot, old)
+    set_over_quota(conditions, old, figures)
+    set_expiring(conditions, watched.tree, lot, _notice(watched), now)
     start = min(now, lot.expiration - 1)
     return LotStatus(
         observed_generation=resource.generation,
         conditions=conditions.all,
         phase=lot.phase(now),
-        quota=_figures(lot.quota, pooled=watched.tree.pools_objects(lot.name)),
-        usage=figures,
-        used=round_size(figures.self.bytes + figures.children.bytes) if figures else None,
-        available=_figures(watched.tree.capacity(lot.name, start, NEVER).available),
+        quota=_quota_status(lot.quota, pooled=watched.tree.pools_objects(lot.name)),
+        usage=usage,
+        used=round_size(usage.self.bytes + usage.children.bytes) if usage else None,
+        warnings=summarise_warnings(conditions),
+        available=_quota_status(watched.tree.capacity(lot.name, start, NEVER).available),
         copies=copies,
         accepted_spec=json.loads(entry.accepted_text),
         accepted_generation=entry.accepted_generation if entry.is_waiting else resource.generation,
@@ -58,7 +62,7 @@ def _set_replicated(conditions: Conditions, watched: WatchedPolicy, lot: Lot, ol
     return old.copies
 
 
-def _figures(amounts: Amounts, *, pooled: bool = False) -> QuotaStatus:
+def _quota_status(amounts: Amounts, *, pooled: bool = False) -> QuotaStatus:
     dedicated = format_size(amounts.dedicated)
     opportunistic = format_size(amounts.opportunistic)
     objects = "shared with its parents" if pooled else format_count(amounts.objects)
@@ -115,5 +119,12 @@ def _life(watched: WatchedPolicy, lot: Lot, now: int) -> Cause:
 def next_change(watched: WatchedPolicy, entry: LotEntry, now: int) -> int:
     """When the status next changes by the clock alone."""
     lot = watched.tree.applied(entry.resource.name)
-    times = (lot.creation, lot.expiration, lot.deletion) if lot else (watched.grace_until(entry),)
+    times = [watched.grace_until(entry)]
+    if lot:
+        ends = [end for end in (lot.expiration, lot.deletion) if end != NEVER]
+        times = [lot.creation, *ends, *(end - _notice(watched) for end in ends)]
     return min((time for time in times if time > now), default=NEVER)
+
+
+def _notice(watched: WatchedPolicy) -> int:
+    return watched.spec.purge.notice if watched.spec else DEFAULT_NOTICE

@@ -22,6 +22,7 @@ from typing import NamedTuple
 
 from lotkeeper.clock import clock
 from lotkeeper.controller.reconcile.lot_status import lot_status, next_change
+from lotkeeper.controller.reconcile.lot_warnings import LotFigures
 from lotkeeper.controller.reconcile.publisher import Publisher
 from lotkeeper.controller.resource_types import LOTS
 from lotkeeper.controller.state.policy import WatchedPolicy
@@ -31,7 +32,6 @@ from lotkeeper.lots.changes import Change, settle
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.quantities import exceeds
 from lotkeeper.lots.times import NEVER
-from lotkeeper.lots.usage import Usage
 
 _WRITERS = 8
 _MOST_IN_A_PASS = 400  # then what arrived meanwhile is judged, so that a flood does not hold it up
@@ -49,7 +49,7 @@ class LotReconciler:
         self._watched = watched
         self._publisher = publisher
         self._uses_finalizers = uses_finalizers
-        self._usage: dict[str, Usage] = {}
+        self._figures: dict[str, LotFigures] = {}
         self._timers: list[_Timer] = []  # a heap
         self._next_change: dict[str, int] = {}
         self._shrunk: set[str] = set()
@@ -59,9 +59,9 @@ class LotReconciler:
         watched.touched.update(watched.lots)
         watched.needs_judging = True
 
-    def show_usage(self, usage: dict[str, Usage]) -> None:
-        self._watched.touched.update(name for name, figures in usage.items() if self._usage.get(name) != figures)
-        self._usage = usage
+    def show_figures(self, figures: dict[str, LotFigures]) -> None:
+        self._watched.touched.update(name for name, new in figures.items() if self._figures.get(name) != new)
+        self._figures = figures
         self._watched.lots_are_due.set()
 
     def show_copies(self, review: CopyReview) -> None:
@@ -186,7 +186,7 @@ class LotReconciler:
         if (change_at := next_change(watched, entry, now)) < self._next_change.get(name, NEVER):
             self._next_change[name] = change_at
             heapq.heappush(self._timers, _Timer(change_at, name))
-        await self._publisher.status(LOTS, entry.resource, lot_status(watched, entry, self._usage.get(name), now))
+        await self._publisher.status(LOTS, entry.resource, lot_status(watched, entry, self._figures.get(name), now))
         self._note_published(name)
 
     def _waits_for_a_new_parent(self, name: str) -> bool:

@@ -9,6 +9,7 @@ from lotkeeper.clock import clock
 from lotkeeper.controller import metrics
 from lotkeeper.controller.reconcile.job_manifest import owner_reference
 from lotkeeper.controller.reconcile.jobs import JobRunner
+from lotkeeper.controller.reconcile.lot_warnings import figures_by_lot
 from lotkeeper.controller.reconcile.lots import LotReconciler
 from lotkeeper.controller.reconcile.pin_status import pin_status, why_not_kept
 from lotkeeper.controller.reconcile.policy_status import PolicyReporter, halted_status, invalid_status, is_news
@@ -28,7 +29,6 @@ from lotkeeper.kube.cache import CachedResource
 from lotkeeper.kube.resource_types import CONFIG_MAPS
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.times import MINUTE, NEVER, SECOND
-from lotkeeper.lots.usage import Usage
 from lotkeeper.lots.violations import Cause
 from lotkeeper.manifests.pin import PinSpec
 from lotkeeper.manifests.status import PolicyStatus
@@ -170,7 +170,7 @@ class PolicyReconciler:
         is_new = usage is not self._shown_usage and bool(scans) and all(scans)
         self._has_figures_waiting |= is_new and not due
         if is_new and due:
-            self._lots.show_usage(await asyncio.to_thread(_usage_by_lot, usage))
+            self._lots.show_figures(await asyncio.to_thread(figures_by_lot, usage, clock()))
             self._shown_usage = usage
             self._shown_scans = scans
             self._shown_at = time.monotonic()
@@ -216,7 +216,3 @@ def _count_purge(policy: CachedResource, run: RunRow, outcome: Outcome) -> None:
         for stage, freed in stages.items():
             metrics.PURGED_BYTES.labels(policy.namespace, policy.name, stage).inc(freed.bytes)
             metrics.PURGED_OBJECTS.labels(policy.namespace, policy.name, stage).inc(freed.objects)
-
-
-def _usage_by_lot(usage: PolicyUsage) -> dict[str, Usage]:
-    return {name: usage.shown.usage(name) for name in usage.accepted.tree.lots}

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from lotkeeper.clock import clock
 from lotkeeper.controller.reconcile.conditions import timestamp
+from lotkeeper.controller.reconcile.lot_warnings import EXPIRING, OVER_QUOTA
 from lotkeeper.controller.resource_types import FINALIZERS
 from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.jsontypes import Json
@@ -17,8 +18,9 @@ from lotkeeper.manifests.status import Status
 
 # The status of each condition that is worth a warning, and the reasons for it that are not.
 _ALARMS = {"Accepted": "False", "Ready": "False"} | dict.fromkeys(
-    ("Pressure", "PurgeShortfall", "Overcommitted", "OrphansKept", "EntryProblem"), "True"
+    ("Pressure", "PurgeShortfall", "Overcommitted", "OrphansKept", "EntryProblem", OVER_QUOTA, EXPIRING), "True"
 )
+_NAMED_BY_REASON = ("Accepted", "Ready", OVER_QUOTA, EXPIRING)  # the Events of the others have the condition's name
 _ROUTINE = ("Scanning", "Measuring", "Fetching", "PolicyNotFound", "ParentNotFound", "ClaimNotBound")
 
 log = logging.getLogger(__name__)
@@ -43,7 +45,7 @@ class Publisher:
         await self._patch(kind, resource, "/status", {"op": "add", "path": "/status", "value": _as_json(status)})
         before = {(c.type, c.status, c.reason) for c in resource.status_as(Status).conditions}
         alarms = {
-            c.reason if c.type in ("Accepted", "Ready") else c.type: c.message
+            c.reason if c.type in _NAMED_BY_REASON else c.type: c.message
             for c in status.conditions
             if _ALARMS.get(c.type) == c.status
             and c.reason not in _ROUTINE

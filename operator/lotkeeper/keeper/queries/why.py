@@ -12,10 +12,10 @@ from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.usage.cache import PolicyUsage
 from lotkeeper.lots.copies import ONE_COPY
-from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.paths import CINFO, STATISTICS, entries_around, is_within, printable
 from lotkeeper.lots.protection import Hold, ObjectionKind
 from lotkeeper.lots.quantities import round_size
+from lotkeeper.lots.risks import QuotaCheck
 from lotkeeper.lots.stages import RULES, Stage
 from lotkeeper.lots.times import NEVER, format_second, rfc3339
 from lotkeeper.lots.violations import Cause
@@ -164,31 +164,22 @@ def _describe(row: HoldRow, hold: Hold, way: str, facts: FileFacts, unheld: list
 
 def _guarantee(snapshot: Snapshot, usage: PolicyUsage, name: str, at: int) -> tuple[bool, str]:
     """Whether the lot's guarantee holds, and why, or else what may take its files."""
-    tree = snapshot.tree
     ledger = usage.committed
-    lot = tree[name]
+    lot = snapshot.tree[name]
     stages = snapshot.policy.purge.stages()
-    overages = Overages(tree, at, "", {other: ledger.own(other) for other in tree.lots}, {})
     oldest = "when the volume fills, a purge takes its least recently used files"
-    if overages.owes(Stage.DELETED, name):
+    if lot.is_due(at):
         return False, f"{name} is past its deletionTime, so the next purge takes the file"
-    if overages.owes(Stage.EXPIRED, name):
+    if lot.expiration <= at:
         at_the_latest = "" if lot.deletion == NEVER else f", or at {format_second(lot.deletion)}"
         return False, f"{name} has expired: the file may go when the volume fills{at_the_latest}"
-    if lot.quota.dedicated == 0:
-        return False, f"{name} has nothing dedicated: {oldest}"
-    if overages.owes(Stage.OVER_DEDICATED, name):
-        return False, f"{name} is {round_size(overages.over(name, 'dedicated'))} above its dedicated bytes: {oldest}"
-    if overages.owes(Stage.OVER_OPPORTUNISTIC, name):
-        return False, f"{name} and its children are above its dedicated plus opportunistic bytes: {oldest}"
-    for limited in tree.lineage(name):
-        if name in overages.over_their_share(limited):
-            return False, f"{limited} is {overages.over(limited, 'objects')} files above its object limit: {oldest}"
+    if excess := QuotaCheck(ledger, at).excess(name):
+        return False, f"{excess.message}: {oldest}"
     used = f"{name} uses {round_size(ledger.total(name).bytes)} of its {round_size(lot.quota.dedicated)} dedicated"
     if Stage.WITHIN_DEDICATED in stages:
         return False, f"{used}, but the policy's WithinDedicated stage may take the file once nothing else is left"
     text = f"{used}, and its own files are within what is theirs"
-    if overages.owes(Stage.SPARE, name) and snapshot.policy.inventory.enabled and len(snapshot.volumes) > 1:
+    if lot.has_free_copies and snapshot.policy.inventory.enabled and len(snapshot.volumes) > 1:
         least = (lot.copies or ONE_COPY).least
         text += f"; of several copies, only {'one is' if least == 1 else f'{least} are'} guaranteed" if least else ""
     return True, text
