@@ -35,3 +35,18 @@ def test_a_lot_warns_of_its_quota_and_its_end_while_all_its_files_are_there(spac
     space.apply(lot("big", paths=["/big"], dedicated="4Mi"))
     eventually(lambda: column("big") == "None")
     assert space.files() == files
+
+
+def test_a_policy_shows_why_its_purges_are_paused(space):
+    def column():
+        return space.kubectl("get", "lotpolicy", "--no-headers").stdout.split()[-2]
+
+    space.cache()
+    for purge, shown in [
+        ({"grace": "1h"}, "Paused:Grace"),
+        ({"dryRun": True}, "Paused:DryRun"),
+        ({"suspend": True}, "Paused:Suspended"),
+        ({}, "Enabled"),
+    ]:
+        space.apply(quick_policy(purge=purge))
+        eventually(lambda shown=shown: column() == shown)

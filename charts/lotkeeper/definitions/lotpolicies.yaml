@@ -37,6 +37,9 @@ spec:
     - name: Reason
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].reason
+    - name: Purges
+      type: string
+      jsonPath: .status.purges
     - name: Last purge
       type: string
       jsonPath: .status.lastPurge.time
@@ -571,6 +574,9 @@ spec:
               lots:
                 type: integer
                 description: The number of accepted lots.
+              purges:
+                type: string
+                description: Enabled, or Paused with the reason of PurgePaused, such as Paused:DryRun.
               volumes:
                 items:
                   properties:

@@ -47,7 +47,13 @@ POLICY = CustomResource(
     "lotpolicies",
     PolicySpec,
     PolicyStatus,
-    {"Fill": ".status.fill", "Lots": ".status.lots", "Pressure": _condition("Pressure"), **_READINESS},
+    {
+        "Fill": ".status.fill",
+        "Lots": ".status.lots",
+        "Pressure": _condition("Pressure"),
+        **_READINESS,
+        "Purges": ".status.purges",
+    },
     {"Last purge": ".status.lastPurge.time"},
 )
 PIN = CustomResource(

@@ -167,6 +167,8 @@ class PolicyStatus(Status):
     """The fill of the fullest volume."""
     lots: int | None = None
     """The number of accepted lots."""
+    purges: str | None = None
+    """Enabled, or Paused with the reason of PurgePaused, such as Paused:DryRun."""
     volumes: list[VolumeStatus] | None = None
     """Each volume's fill."""
     default_lot_usage: Used | None = None

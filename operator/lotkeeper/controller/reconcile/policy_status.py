@@ -37,7 +37,7 @@ def halted_status(policy: CachedResource, reason: str, message: str, api: str, n
     for name in (*_MEASURED, HARVESTED):
         conditions.keep(name)
     news = {"observed_generation": policy.generation, "conditions": conditions.all, "api": api}
-    return old.model_copy(update=news)
+    return old.model_copy(update=news | {"purges": _paused(reason)})
 
 
 def invalid_status(watched: WatchedPolicy, policy: CachedResource, api: str, now: int) -> PolicyStatus:
@@ -63,7 +63,8 @@ class PolicyReporter:
             conditions.set("Ready", False, troubles[0].reason, "; ".join(trouble.message for trouble in troubles))
         else:
             conditions.set("Ready", True, "Watching", "; ".join(self._notes()))
-        conditions.set("PurgePaused", *self._pause())
+        is_paused, pause_reason, pause_message = self._pause()
+        conditions.set("PurgePaused", is_paused, pause_reason, pause_message)
         self._set_measured(conditions)
         set_harvested(conditions, self.last_pass, self.job_obstacles)
         fullest = max(usage.fills.values(), key=lambda fill: fill.used / (fill.capacity or 1), default=None)
@@ -72,6 +73,7 @@ class PolicyReporter:
             conditions=conditions.all,
             fill=_percent(fullest.used, fullest.capacity) if fullest else None,
             lots=sum(bool(entry.accepted_text) for entry in self.watched.lots.values()),
+            purges=_paused(pause_reason) if is_paused else "Enabled",
             volumes=[self._volume(row, usage.fills.get(name)) for name, row in self.last_pass.records.volumes.items()],
             default_lot_usage=Used.of(usage.shown.own(self.snapshot.policy.default_lot)),
             last_purge=self._last_purge(),
@@ -203,6 +205,10 @@ class PolicyReporter:
             shortfall_bytes=run.shortfall_bytes,
             summary=summarise(outcome_of(run)),
         )
+
+
+def _paused(reason: str) -> str:
+    return f"Paused:{reason}"
 
 
 def _merged(by_volume: dict[str, Cause | None]) -> Cause | None:
