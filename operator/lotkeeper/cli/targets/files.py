@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Unpack, cast
+from typing import TYPE_CHECKING, Unpack
 
 from lotkeeper.answers.volumes import FillInfo
 from lotkeeper.cli.options import TargetOptions, instant_or_now
@@ -22,9 +22,9 @@ from lotkeeper.lots.usage import Ledger
 from lotkeeper.manifests.buckets import Bucket
 from lotkeeper.manifests.bundle import Bundle, Cache, Finding
 from lotkeeper.manifests.documents import Document, load
-from lotkeeper.protocol import Counted, GetOrder, Order, Progress, Reply, Request, RunKind, Task
+from lotkeeper.protocol import Order, RunKind, Task
 from lotkeeper.volume.run import open_run
-from lotkeeper.volume.worker import carry_out
+from lotkeeper.volume.unrecorded import UnrecordedCoordinator, scan_unrecorded
 
 # Only for types, so that a plain scan need not load the models of every answer.
 if TYPE_CHECKING:
@@ -105,11 +105,7 @@ class FilesTarget:
         if self._options.state or self.cache.policy.inventory.enabled or self._state_file.exists():
             return self._keeper(at).scan(self.root)
         snapshot = self._snapshot()
-        coordinator = _UnrecordedCoordinator()
-        coordinator.order = _scan_order(snapshot, self.volume, at)
-        outcome = carry_out(coordinator, self.root)
-        if not (counted := coordinator.counted):
-            raise UserError(outcome.message)
+        counted = scan_unrecorded(_scan_order(snapshot, self.volume, at), self.root, note)
         if counted.unreadable:
             note(f"warning: {counted.unreadable} folders could not be read, such as {counted.unreadable_example}")
         if counted.entries.problem:
@@ -133,7 +129,8 @@ class FilesTarget:
         if not self._options.root:
             return keeper.why(path, None)
         keeper.scan(self.root, explain=path)
-        with open_run(_scan_order(self._snapshot(), self.volume, None), _UnrecordedCoordinator(), self.root) as run:
+        order = _scan_order(self._snapshot(), self.volume, None)
+        with open_run(order, UnrecordedCoordinator(order, note), self.root) as run:
             return keeper.why(path, run)
 
 
@@ -142,20 +139,6 @@ def _scan_order(snapshot: Snapshot, volume: str, at: int | None) -> Order:
     return Order(
         0, RunKind.SCAN, Task(), now if at is None else at, now, volume, snapshot.spec, list(snapshot.accepted.lots)
     )
-
-
-class _UnrecordedCoordinator:
-    """The coordinator of a scan that is not recorded."""
-
-    order: Order
-    counted: Counted | None = None
-
-    def ask(self, request: Request[Reply]) -> Reply:
-        if isinstance(request, Progress):
-            note(request.activity)
-        elif isinstance(request, Counted):
-            self.counted = request
-        return cast(Reply, self.order if isinstance(request, GetOrder) else None)
 
 
 def _bucket_at(root: str | None, buckets: list[Bucket]) -> Bucket | None:
