@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 from lotkeeper.controller import metrics
-from lotkeeper.controller.reconcile.job_manifest import NO_SIDECAR_ANNOTATIONS, NO_SIDECAR_LABELS
+from lotkeeper.controller.reconcile.job_pod import NO_SIDECAR_ANNOTATIONS, NO_SIDECAR_LABELS
 from lotkeeper.controller.reconcile.state_metrics import StateCollector
 from tests.builders import ROOT, cluster_program, require, unpack_released
 

@@ -5,6 +5,8 @@ from pydantic import Field
 from lotkeeper.jsontypes import Json
 from lotkeeper.kube.objects import KubeCondition, KubeModel, ObjectMeta
 
+_ORDINARY_WAITS = ("ContainerCreating", "PodInitializing")
+
 
 class SecurityContext(KubeModel):
     """Of a pod or of a container."""
@@ -115,6 +117,22 @@ class Pod(KubeModel):
         """Whether its node no longer has one of its containers, as after a restart."""
         states = (state for container in self.status.container_statuses for state in container.state.values())
         return any(state.reason in ("Unknown", "ContainerStatusUnknown") for state in states)
+
+    @property
+    def trouble(self) -> str:
+        """Why it does not start, or has failed. Empty if it does not say."""
+        status = self.status
+        troubles = [ContainerState(reason=status.reason, message=status.message)]
+        if condition := self.unschedulable:
+            troubles.append(ContainerState(reason=condition.reason, message=condition.message))
+        for container in status.container_statuses:
+            troubles += [state for state in container.state.values() if state.exit_code != 0]
+        for trouble in troubles:
+            if trouble.reason and trouble.reason not in _ORDINARY_WAITS:
+                code = "" if trouble.exit_code is None else f" (exit code {trouble.exit_code})"
+                _, _, last_line = trouble.message.strip().rpartition("\n")
+                return f"{trouble.reason}{code}: {last_line[-500:]}".rstrip(": ")
+        return ""
 
     def claim_of(self, volume: PodVolume) -> str | None:
         if volume.ephemeral is not None:

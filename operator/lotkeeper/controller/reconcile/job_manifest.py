@@ -2,7 +2,13 @@
 
 from lotkeeper.controller.job_identity import JOB_NAME_LABEL, KIND_LABEL, POLICY_LABEL, audience
 from lotkeeper.controller.reconcile.cache_pod import FoundCache
-from lotkeeper.controller.reconcile.placement import narrowed, node_place
+from lotkeeper.controller.reconcile.job_pod import (
+    DEFAULT_RESOURCES,
+    NO_SIDECAR_ANNOTATIONS,
+    NO_SIDECAR_LABELS,
+    pod_placement,
+    security_contexts,
+)
 from lotkeeper.controller.resource_types import POLICIES
 from lotkeeper.controller.settings import Settings
 from lotkeeper.jsontypes import Json
@@ -13,17 +19,11 @@ from lotkeeper.manifests.policy import PolicySpec
 from lotkeeper.manifests.sources import CA_FOLDER, S3_KEYS, SECRETS_FOLDER, SOURCES_MOUNT, TOKEN
 from lotkeeper.protocol import RunKind
 from lotkeeper.store.models import RunRow, VolumeRow
-from lotkeeper.store.values import CachePod, Location
-
-NOBODY = 65532
+from lotkeeper.store.values import Location
 
 _TOKEN_FOLDER = "/var/run/lotkeeper"
 _NODE_NAME = {"name": "LOTKEEPER_NODE", "valueFrom": {"fieldRef": {"fieldPath": "spec.nodeName"}}}
 _ADDRESS = {"name": "LOTKEEPER_ADDRESS", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}
-# A mesh's sidecar would keep the pod running.
-NO_SIDECAR_LABELS = {"sidecar.istio.io/inject": "false", "kuma.io/sidecar-injection": "disabled"}
-NO_SIDECAR_ANNOTATIONS = {"linkerd.io/inject": "disabled", "consul.hashicorp.com/connect-inject": "false"}
-_RESOURCES = {"requests": {"cpu": "100m", "memory": "128Mi"}, "limits": {"memory": "1Gi"}}
 _WATCH_LIMITS = {"cpu": "100m", "ephemeral-storage": "16Mi"}
 _SAFE_TO_EVICT = {"cluster-autoscaler.kubernetes.io/safe-to-evict": "true"}
 
@@ -42,7 +42,7 @@ def job_manifest(
     shards = run.task.shards
     own_labels = {"app.kubernetes.io/name": "lotkeeper-job", POLICY_LABEL: snapshot.uid, KIND_LABEL: run.kind}
     labels = job.labels | own_labels
-    pod_security, container_security = _security(snapshot, volume, cache.pod, run.kind)
+    pod_security, container_security = security_contexts(job, volume.top_owner, cache.pod, run.kind)
     purges = run.kind == RunKind.PURGE and not run.task.dry_run
     may_write = purges or run.task.repair or run.kind in (RunKind.FETCH, RunKind.COPY)
     environment = {
@@ -60,7 +60,7 @@ def job_manifest(
         "imagePullPolicy": settings.image_pull_policy,
         "command": ["lotkeeper", "job"],
         "env": [*({"name": name, "value": value} for name, value in environment.items()), *of_the_pod],
-        "resources": dict(job.resources) if job.resources else _RESOURCES,
+        "resources": dict(job.resources) if job.resources else DEFAULT_RESOURCES,
         "securityContext": container_security,
         "terminationMessagePolicy": "FallbackToLogsOnError",
         "volumeMounts": [
@@ -82,7 +82,7 @@ def job_manifest(
         "securityContext": pod_security,
         "containers": [container],
         "imagePullSecrets": [{"name": name} for name in settings.image_pull_secrets],
-        **_placement(job, volume.location, cache, one_node=one_node),
+        **pod_placement(job, volume.location, cache, one_node=one_node),
         "topologySpreadConstraints": [_spread(run.job_name)] if shards > 1 else [],
         "serviceAccountName": job.service_account_name,
         "priorityClassName": job.priority_class_name,
@@ -150,7 +150,7 @@ def _for_a_watch(pod: Json, job: JobSettings, cache: FoundCache) -> Json:
         "resources": {"requests": {"cpu": "1m", "memory": "24Mi"}, "limits": limits},
         "volumeMounts": [mount for mount in container["volumeMounts"] if mount["name"] != "scratch"],
     }
-    on_its_node = _placement(job.model_copy(update={"node_selector": None}), Location(), cache, one_node=True)
+    on_its_node = pod_placement(job.model_copy(update={"node_selector": None}), Location(), cache, one_node=True)
     volumes = [volume for volume in pod["volumes"] if volume["name"] != "scratch"]
     return pod | on_its_node | {"containers": [container | small], "volumes": volumes}
 
@@ -163,39 +163,3 @@ def _spread(job_name: str) -> Json:
         "whenUnsatisfiable": "ScheduleAnyway",
         "labelSelector": {"matchLabels": {JOB_NAME_LABEL: job_name}},
     }
-
-
-def _placement(job: JobSettings, location: Location, cache: FoundCache, *, one_node: bool) -> Json:
-    tolerations = [each.model_dump(exclude_none=True) for each in job.tolerations or ()]
-    inherited = list(cache.pod.tolerations)
-    # The first Job on a share goes to the cache's node too, to learn what the right folder looks like.
-    is_new_node = cache.node is not None and cache.node != location.node
-    place = node_place(location, cache.node, one_node=one_node or is_new_node) if job.node_selector is None else None
-    if place and cache.node:  # a cordon or a new taint does not stop the cache from filling its volume
-        inherited.append({"operator": "Exists", "effect": "NoSchedule"})
-    return {
-        "affinity": narrowed({}, place) if place else {"nodeAffinity": None},
-        "nodeSelector": job.node_selector,
-        "tolerations": inherited if job.tolerations is None else tolerations,
-    }
-
-
-def _security(snapshot: Snapshot, volume: VolumeRow, cache_pod: CachePod, kind: str) -> tuple[Json, Json]:
-    """Never an fsGroup: the kubelet would change the owner of every file in the cache."""
-    job = snapshot.policy.job
-    folder_user, folder_group = volume.top_owner or (0, 0)
-    user = job.run_as_user if job.run_as_user is not None else cache_pod.user or folder_user or NOBODY
-    inherited_group = cache_pod.group if cache_pod.user and cache_pod.group is not None else folder_group or NOBODY
-    pod = {
-        "runAsUser": user,
-        "runAsGroup": job.run_as_group if job.run_as_group is not None else inherited_group,
-        "runAsNonRoot": user != 0,
-        "supplementalGroups": cache_pod.groups,
-        "fsGroupChangePolicy": "OnRootMismatch",  # for the one that OpenShift adds
-        "seLinuxOptions": cache_pod.se_linux,
-        "seLinuxChangePolicy": cache_pod.se_linux_change_policy,
-        "seccompProfile": {"type": "RuntimeDefault"},
-    }
-    of_root = ["DAC_OVERRIDE", "FOWNER", *(["CHOWN"] if kind == RunKind.COPY else [])]  # a copy keeps its owner
-    capabilities = {"drop": ["ALL"], "add": of_root if user == 0 else []}
-    return pod, {"allowPrivilegeEscalation": False, "readOnlyRootFilesystem": True, "capabilities": capabilities}

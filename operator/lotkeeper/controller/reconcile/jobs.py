@@ -17,7 +17,7 @@ from lotkeeper.keeper.scheduler import PassResult
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.kube.client import KubeError
 from lotkeeper.kube.objects import Event, JobStatus, KubeObject
-from lotkeeper.kube.pods import ContainerState, Pod
+from lotkeeper.kube.pods import Pod
 from lotkeeper.kube.resource_types import CLAIMS, EVENTS, JOBS, PODS
 from lotkeeper.lots.times import MINUTE, SECOND
 from lotkeeper.lots.violations import Cause
@@ -28,7 +28,6 @@ _LOOK_INTO_AFTER = 5 * SECOND
 _LONGEST_START = 5 * MINUTE
 _LONGEST_SILENCE = 10 * MINUTE
 _NODES_ANSWER_WITHIN = 30 * SECOND
-_ORDINARY_WAITS = ("ContainerCreating", "PodInitializing")
 _NO_PLACE = ("exceeded quota", "Too many pods")  # as the API server and the scheduler say it
 
 log = logging.getLogger(__name__)
@@ -178,7 +177,7 @@ class JobRunner:
         return await self._kube.list_as(Pod, PODS.url(namespace), labelSelector=selector)
 
     async def _diagnose(self, namespace: str, run: RunRow, pods: list[Pod]) -> str:
-        for cause in filter(None, map(_pod_trouble, pods)):
+        for cause in (pod.trouble for pod in pods if pod.trouble):
             return cause
         for name in [pod.metadata.name for pod in pods[:3]] or [run.job_name]:
             about_it = f"involvedObject.name={name},type=Warning"
@@ -186,18 +185,3 @@ class JobRunner:
             if warnings:
                 return f"{warnings[-1].reason}: {warnings[-1].message}"
         return ""
-
-
-def _pod_trouble(pod: Pod) -> str:
-    status = pod.status
-    troubles = [ContainerState(reason=status.reason, message=status.message)]
-    if condition := pod.unschedulable:
-        troubles.append(ContainerState(reason=condition.reason, message=condition.message))
-    for container in status.container_statuses:
-        troubles += [state for state in container.state.values() if state.exit_code != 0]
-    for trouble in troubles:
-        if trouble.reason and trouble.reason not in _ORDINARY_WAITS:
-            code = "" if trouble.exit_code is None else f" (exit code {trouble.exit_code})"
-            _, _, last_line = trouble.message.strip().rpartition("\n")
-            return f"{trouble.reason}{code}: {last_line[-500:]}".rstrip(": ")
-    return ""
