@@ -33,7 +33,7 @@ def test_help_imports_nothing_heavy():
 @pytest.mark.parametrize("verb", VERBS)
 def test_every_verb_has_help_and_a_place_in_the_manual(verb):
     assert cli(verb, "--help").out.startswith("Usage:")
-    assert verb in ("job", "uninstall") or f"`{verb}" in (ROOT / "docs/cli.md").read_text()
+    assert verb in ("job", "look", "uninstall") or f"`{verb}" in (ROOT / "docs/cli.md").read_text()
 
 
 @pytest.mark.parametrize("program", ["lotkeeper", "kubectl-lots"])

@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 from tests.builders import MI, ROOT, cluster_program, eventually, lot, policy
-from tests.unit.folder import Folder
+from tests.unit.folder import Folder, cli
 
 XROOTD = {"layout": "XRootD"}
 
@@ -32,7 +32,11 @@ def test_a_real_cache_is_purged_while_it_serves(xrootd, spaces):
 
     assert all(map(reads_correctly, contents))
     assert (folder.root / "namespace/kept/0").is_symlink() == spaces
+    drafted, *lots = cli("init", "--root", folder.root, "--capacity", "20Mi", "-o", "json").json["items"]
     volumes = XROOTD | {"subPath": "namespace", "capacity": "20Mi"}
+    links = {"mountPath": str(folder.root)} if spaces else {}
+    assert drafted["spec"]["volumes"] == {"claimNames": ["cache"], **volumes, **links}
+    assert {each["spec"]["paths"][0]["path"] for each in lots} == {"/kept", "/junk"}
     folder.govern(
         policy(volumes=volumes, watermarks={"low": "13Mi"}, purge={"minAge": "0s"}),
         lot("kept", paths=["/kept"], dedicated="11Mi"),

@@ -16,6 +16,7 @@ from lotkeeper.errors import UserError
 from lotkeeper.lots.paths import printable
 
 VERBS = {
+    "init": "Look at a cache as it is, and print manifests to start from. Deletes nothing.",
     "check": "Judge manifests as a whole. Exits 0 if valid, 1 on violations, 2 if unreadable.",
     "tree": "Show the lots, with their usage against their dedicated bytes.",
     "owner": "Show whose file a path is.",
@@ -43,9 +44,10 @@ VERBS = {
     "watch": "Report a volume's fill and its file events between scans, as a sidecar of the cache.",
     "operator": "Run the operator, as the chart does.",
     "job": "Get an order from the operator and carry it out. This is what a Job's pod runs.",
+    "look": "Print what a volume holds, for init. This is what its Job's pod runs.",
     "uninstall": "Take the finalizers off the Lots, and delete the Jobs. The chart runs this when it is uninstalled.",
 }
-_FOR_THE_CHART = ("job", "uninstall")
+_HIDDEN = ("job", "look", "uninstall")  # only pods run these
 
 
 class _LazyVerbs(TyperGroup):
@@ -67,7 +69,7 @@ def _not_loaded() -> None:
 
 app = typer.Typer(cls=_LazyVerbs, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 for _verb, _summary in VERBS.items():
-    app.command(_verb, help=_summary, hidden=_verb in _FOR_THE_CHART)(_not_loaded)
+    app.command(_verb, help=_summary, hidden=_verb in _HIDDEN)(_not_loaded)
 
 
 @app.callback(invoke_without_command=True, context_settings={"help_option_names": ["-h", "--help"]})

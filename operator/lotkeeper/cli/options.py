@@ -32,6 +32,9 @@ Files = Annotated[
 ]
 At = Annotated[str | None, typer.Option(metavar="TIME", help="Judge the lots at this time, not now.")]
 CachePath = Annotated[str, typer.Argument(metavar="PATH", help="A path within the cache, such as /astro/x.fits.")]
+Namespace = Annotated[str | None, typer.Option("-n", "--namespace", help="Default: that of the context.")]
+Context = Annotated[str | None, typer.Option(help="The kubeconfig context.")]
+Kubeconfig = Annotated[str | None, typer.Option(metavar="FILE", help="Default: as for kubectl.")]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Delete nothing, and say what would go.")]
 
 
@@ -48,9 +51,9 @@ class TargetOptions:
     )
     policy: Annotated[str | None, typer.Option(metavar="NAME", help="The LotPolicy, if there are several.")] = None
     volume: Annotated[str | None, typer.Option(metavar="CLAIM", help="Only this volume; with --root, its name.")] = None
-    namespace: Annotated[str | None, typer.Option("-n", "--namespace", help="Default: that of the context.")] = None
-    context: Annotated[str | None, typer.Option(help="The kubeconfig context.")] = None
-    kubeconfig: Annotated[str | None, typer.Option(metavar="FILE", help="Default: as for kubectl.")] = None
+    namespace: Namespace = None
+    context: Context = None
+    kubeconfig: Kubeconfig = None
     token: Annotated[str | None, typer.Option(envvar="LOTKEEPER_TOKEN", help="For Lotkeeper's API.")] = None
 
 

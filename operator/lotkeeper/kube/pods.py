@@ -32,6 +32,8 @@ class VolumeMount(KubeModel):
 
 class Container(KubeModel):
     name: str
+    image: str = ""
+    image_pull_policy: str | None = None
     security_context: SecurityContext = Field(default_factory=SecurityContext)
     volume_mounts: tuple[VolumeMount, ...] = ()
 
@@ -58,6 +60,7 @@ class PodSpec(KubeModel):
     security_context: SecurityContext = Field(default_factory=SecurityContext)
     tolerations: tuple[Json, ...] = ()  # only passed on
     containers: tuple[Container, ...] = ()
+    image_pull_secrets: tuple[Json, ...] = ()  # only passed on
     volumes: tuple[PodVolume, ...] = ()
 
 

@@ -18,6 +18,7 @@ class ResourceType(NamedTuple):
 
 CLAIMS = ResourceType("v1", "persistentvolumeclaims")
 CONFIG_MAPS = ResourceType("v1", "configmaps")
+DEPLOYMENTS = ResourceType("apps/v1", "deployments")
 EVENTS = ResourceType("v1", "events")
 JOBS = ResourceType("batch/v1", "jobs")
 LEASES = ResourceType("coordination.k8s.io/v1", "leases")

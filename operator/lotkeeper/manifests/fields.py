@@ -81,7 +81,7 @@ def _limit(parse: Callable[[object], int | None]) -> PlainValidator:
     return PlainValidator(lambda value: UNLIMITED if (amount := parse(value)) is None else amount)
 
 
-def _capacity(value: object) -> int:
+def parse_capacity(value: object) -> int:
     if not (size := quantities.parse_size(value)):
         raise ValueError(f"{value!r} is no capacity; write a size above 0, such as 10Ti, or omit it")
     return size
@@ -127,7 +127,7 @@ Path = Annotated[Text, AfterValidator(paths.normalise)]
 FilePath = Annotated[str, AfterValidator(paths.normalise)]  # of a file that exists, whose name need not be UTF-8
 Size = Annotated[int, _limit(quantities.parse_size), _INT_OR_STRING]
 Count = Annotated[int, _limit(quantities.parse_count), _INT_OR_STRING]
-Capacity = Annotated[int, PlainValidator(_capacity), _INT_OR_STRING]
+Capacity = Annotated[int, PlainValidator(parse_capacity), _INT_OR_STRING]
 CopyCount = Annotated[int, PlainValidator(_copy_count), _INT_OR_STRING]  # UNLIMITED for all
 Time = Annotated[int, PlainValidator(times.parse_time), _INT_OR_STRING]
 Duration = Annotated[int, PlainValidator(times.parse_duration), _INT_OR_STRING]

@@ -35,6 +35,12 @@ class Connection:
         logging.getLogger("urllib3").setLevel(logging.ERROR)
 
     def request(self, method: str, url: str, body: object = None, headers: Mapping[str, str] | None = None) -> Any:
+        return _parsed(self._send(method, url, body, headers))
+
+    def text(self, url: str) -> str:
+        return self._send("GET", url, None, None).decode(errors="replace")
+
+    def _send(self, method: str, url: str, body: object, headers: Mapping[str, str] | None) -> bytes:
         sent = urllib3.HTTPHeaderDict(self._access.impersonation)
         sent.update({"Content-Type": "application/json", **self._access.headers(), **(headers or {})})
         data = None if body is None else json.dumps(body)
@@ -45,14 +51,11 @@ class Connection:
             )
         except urllib3.exceptions.HTTPError as error:
             raise ApiError(503, f"cannot reach {self._access.server} ({error}); check --context, or use -f") from None
-        answer = (
-            json.loads(response.data)
-            if response.data[:1] == b"{"
-            else {"message": response.data.decode(errors="replace")}
-        )
+        received: bytes = response.data
         if response.status >= 400:
+            answer = _parsed(received)
             raise ApiError(response.status, answer.get("error") or answer.get("message", "").strip())
-        return answer
+        return received
 
     def url_of(self, plural: str) -> str:
         return f"/apis/{API_VERSION}/namespaces/{self.namespace}/{plural}"
@@ -100,3 +103,7 @@ class Connection:
             raise ApiError(401, f"{cause}; {fix}") from None
         self._token = TokenRequest.model_validate(answer).status.token
         return self._token
+
+
+def _parsed(received: bytes) -> Any:
+    return json.loads(received) if received[:1] == b"{" else {"message": received.decode(errors="replace")}

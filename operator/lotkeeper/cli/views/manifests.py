@@ -1,6 +1,7 @@
 """Prints manifests that kubectl reads as they are meant."""
 
 import re
+from collections.abc import Sequence
 from enum import StrEnum
 from typing import Annotated
 
@@ -8,7 +9,7 @@ import typer
 import yaml
 
 from lotkeeper.answers.base import Answer
-from lotkeeper.cli.output import show_json
+from lotkeeper.cli.output import note, say, show_json
 from lotkeeper.jsontypes import Json
 
 
@@ -38,3 +39,18 @@ def show_manifests(manifests: list[Json], output: ManifestFormat) -> None:
         show_json(ManifestList(api_version="v1", kind="List", items=manifests))
     else:
         print(yaml.dump_all(manifests, Dumper=_Dumper, sort_keys=False), end="")
+
+
+def show_commented(documents: Sequence[tuple[Json, list[str]]], output: ManifestFormat) -> None:
+    """JSON has no comments, so there those of the first manifest go beside the answer."""
+    if output is ManifestFormat.JSON:
+        show_manifests([manifest for manifest, _ in documents], output)
+        for _, comments in documents[:1]:
+            note(" ".join(comments))
+        return
+    for position, (manifest, comments) in enumerate(documents):
+        if position:
+            say("---")
+        for comment in comments:
+            say(f"# {comment}")
+        show_manifests([manifest], output)

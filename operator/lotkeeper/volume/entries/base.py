@@ -67,6 +67,7 @@ class StoreKind(EntryKind):
     part_folders = NOTHING  # which hold companions, blobs, and the entries that are files
     blobs = NOTHING
     own_files = NOTHING  # locks and markers, which do not go for their bytes
+    settings: Iterable[str] = ()  # what the tool keeps beside its cache and cannot fetch again, from the store's top
 
     def owner_of(self, store: Store, path: str) -> str | None:
         """The entry or blob whose companion the file would be."""

@@ -19,6 +19,16 @@ class CargoRegistry(StoreKind):
     entries = re.compile(rf"(?:registry/)?src/{_SOURCE}/[^/]+/|git/db/{_SOURCE}/|git/checkouts/{_SOURCE}/[^/]+/")
     part_folders = re.compile(rf"(?:registry/)?cache/{_SOURCE}/")
     own_files = re.compile(r"\.package-cache(?:-mutate)?|(?:registry/)?index/[^/]+/config\.json")
+    settings = (
+        "bin",
+        "env",
+        "config",
+        "config.toml",
+        "credentials",
+        "credentials.toml",
+        ".crates.toml",
+        ".crates2.json",
+    )
 
     def is_at(self, folder: Contents) -> bool:
         is_registry = any(re.fullmatch(_SOURCE, name) for name in folder.subfolders("index"))

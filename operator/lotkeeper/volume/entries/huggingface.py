@@ -43,6 +43,7 @@ class HubCache(StoreKind):
     part_folders = re.compile(r"blobs/[0-9a-f]{2}/")
     blobs = re.compile(_BLOB)
     own_files = re.compile(rf"\.locks/.+|{_BLOB}\.lock.*|{re.escape(_MARKER)}|CACHEDIR\.TAG|version\.txt")
+    settings = ("../token", "../stored_tokens")
 
     def is_at(self, folder: Contents) -> bool:
         return folder.has_file(_MARKER) or any(re.fullmatch(HUB_REPOSITORY, name) for name in folder.subfolders())

@@ -31,6 +31,7 @@ class OllamaStore(StoreKind):
     entries = re.compile(r"manifests/[^/]+/[^/]+/[^/]+/[^./][^/]*")  # host, namespace, model and tag
     part_folders = re.compile(r"blobs/|manifests/[^/]+/[^/]+/[^/]+/")
     blobs = re.compile(r"blobs/sha256-[0-9a-fA-F]{64}")
+    settings = ("../id_ed25519", "../id_ed25519.pub")
 
     def is_at(self, folder: Contents) -> bool:
         return folder.has_folder("blobs") and folder.has_folder("manifests")

@@ -14,7 +14,7 @@ from lotkeeper.volume.storage.base import Folder, Names, Storage
 DECLARED = MarkedKind("declared entry")
 LEFTOVER = MarkedKind("leftover of an entry")
 
-_INDEXED = (indexed.BazelRemote(), indexed.PelicanV2())
+INDEXED = (indexed.BazelRemote(), indexed.PelicanV2())
 _DETECTED = (
     huggingface.HubRepository(),
     git.GitRepository(),
@@ -54,7 +54,7 @@ class Recogniser:
         # XRootD fetches each missing file anew, so its readers never see half an entry.
         self._has_entries = policy.volumes.layout != "XRootD"
         self._globs = [glob.split("/") for glob in settings.folders]
-        self._indexed = _INDEXED if settings.detect else ()
+        self._indexed = INDEXED if settings.detect else ()
         self._indexed_places = {place for kind in self._indexed for place in kind.places}
         declared = MarkedKind(DECLARED.name, ENTRY_MARKER, *settings.markers)
         self._kinds: list[EntryKind] = [declared, *_DETECTED, *_STORES] if settings.detect else [declared]

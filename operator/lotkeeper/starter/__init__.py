@@ -1,0 +1,1 @@
+"""Looks at a cache as it is, and drafts its first manifests. It only reads."""
