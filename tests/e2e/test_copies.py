@@ -85,6 +85,7 @@ def test_files_reach_a_second_volume_and_are_restored_from_a_sound_copy(space):
     assert "/a/000001: the copy on cache-1 is corrupt" in space.expect("Lot", "a", "Replicated", "False", "Corrupt")
     told = space.lotkeeper("copies", check=False)
     assert (told.returncode, "/a/000001  Corrupt" in told.stdout) == (1, True)
+    assert "/a/000001</td><td>Corrupt" in space.lotkeeper("report", "-o", "-").stdout
     assert "fix: run `lotkeeper validate --checksums --repair`" in space.lotkeeper("doctor", check=False).stdout
     series = f'lotkeeper_short_files{{namespace="{space.name}",policy="cache",reason="Corrupt"}} 1.0'
     assert series in cluster.metrics(cluster.leader())

@@ -157,6 +157,8 @@ def test_the_whole_session(space, tmp_path):
     for change in ("touch /data/raw/new", "rm /data/raw/1.fits", "echo >/data/catalogue.csv", "touch /models/blobs/x"):
         assert "Read-only file system" in in_the_pod("sh", "-c", change, check=False).stderr
     assert "/data/raw/guider/2 ü.fits" in space.lotkeeper("pins", "night-12", "/data/raw", "-r").stdout
+    (session,) = space.as_json("report")["pins"]
+    assert (session["name"], session["reason"], session["pods"]) == ("night-12", "Pinned", 1)
 
     other_model = {path for path in files_in(top) if path.startswith("/sky/hub/models--sky--other/")}
     pinned = {path for path in files_in(top) if not path.startswith("/sky/hub/") or "--detector" in path}

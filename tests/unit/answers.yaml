@@ -123,7 +123,9 @@ verbs:
     {path: str, bytes: int, objects: int, volumes: {cache-0: {bytes: int, objects: int}}, folders: {/a/d: {bytes:
     int, objects: int}}}
   validate: '{findings: [{path: str, kind: str, detail: str, volume: str}], runs: [$validation]}'
-  report: '{lots: $lots, volumes: $volumes, runs: [$eviction, $purge, {$run, lots: {}, $remarks}]}'
+  report: >-
+    {lots: $lots, volumes: $volumes, runs: [$eviction, $purge, {$run, lots: {}, $remarks}], copies: null, pins: [{name:
+    str, paths: [str], ready: bool, reason: str, message: str, pods: int, heldBytes: null, expirationTime: str}]}
   doctor: '{healthy: bool, checks: [{subject: str, ok: bool, detail: str, mend: str}]}'
 check:
   valid: >-

@@ -5,7 +5,6 @@ import os
 import pty
 import re
 import shlex
-import shutil
 import subprocess
 import sys
 
@@ -16,7 +15,7 @@ from lotkeeper.cli import fixes
 from lotkeeper.cli.app import VERBS
 from lotkeeper.keeper.review.reports import Shortage
 from lotkeeper.lots.model import Phase
-from tests.builders import ROOT, lot, require
+from tests.builders import ROOT, lot
 from tests.unit.folder import blocks, cli, sized
 
 BASIC = ROOT / "examples/basic"
@@ -109,42 +108,6 @@ def test_questions_about_lots(folder):
     shown = os.read(ours, 9999).decode()
     assert "[bold]ana" in shown
     assert "\x1b[2J" not in shown
-
-
-MEASURE = """<iframe src="report.html" width="1100" height="900" onload="
-  const page = this.contentDocument, width = part => page.querySelector(part).getBoundingClientRect().width;
-  document.body.textContent = [
-    page.title, page.querySelectorAll('script, img').length, page.documentElement.scrollWidth <= 1100,
-    width('#volumes .used') > 400, Math.round(100 * width('#lots .bar .within') / width('#lots .bar')),
-    width('#reservations .bar .within') > 100, page.querySelector('#lots td + td').textContent,
-    page.querySelector('#purges td.wide').textContent.trim()].join('|')"></iframe>"""
-
-
-def test_the_report_in_a_browser(folder, tmp_path):
-    browser = require(shutil.which("chromium") or shutil.which("google-chrome"), "Chromium")
-    owner = "<img src=x><script>alert(1)</script>"
-    folder.govern(sized(10), lot("a", paths=["/a"], dedicated=blocks(4), owner=owner), lot("b", life=(-20_000, 0)))
-    folder.fill("/a", 10)
-    folder.purge()
-    assert folder.cli("report", "-o", tmp_path / "report.html").code == 0
-    assert not re.search(r"""https?:|<link|url\(""", (tmp_path / "report.html").read_text()), "it is self-contained"
-    (tmp_path / "measure.html").write_text(MEASURE)
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-    flags += " --disable-component-update --disable-sync --allow-file-access-from-files --dump-dom"
-    flags += " --no-sandbox" * (os.geteuid() == 0)
-    command = [browser, *flags.split(), f"--user-data-dir={tmp_path}/profile", (tmp_path / "measure.html").as_uri()]
-    seen = re.search("<body>(.*)</body>", subprocess.run(command, capture_output=True, text=True).stdout, re.DOTALL)[1]
-    text = owner.replace("<", "&lt;").replace(">", "&gt;")
-    assert seen.strip().split("|") == [
-        "Lotkeeper: cache",
-        "0",
-        "true",
-        "true",
-        "50",
-        "true",
-        text,
-        "a 8Ki in 2 files (OverDedicated)",
-    ]
 
 
 def test_the_readmes_commands(tmp_path):

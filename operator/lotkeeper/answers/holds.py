@@ -44,6 +44,21 @@ class PinList(Answer):
     pins: list[HoldInfo]
 
 
+class PinSummary(Answer):
+    """A LotPin, with the pods that wait for it or use it."""
+
+    name: str
+    paths: list[str]
+    ready: bool
+    reason: str
+    """As in its condition Ready."""
+    message: str
+    pods: int
+    held_bytes: int | None
+    """null without a cluster, and until it is measured."""
+    expiration_time: str | None
+
+
 class PinObject(Answer):
     """A file or a folder of a pin."""
 

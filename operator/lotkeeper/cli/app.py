@@ -24,7 +24,7 @@ VERBS = {
     "past": "List the lots that are past a limit.",
     "why": "Say where a file went, or what protects it.",
     "history": "List past runs, the files that one deleted, or a lot's usage.",
-    "report": "Write one HTML page: fill over time, usage against quotas, reservations, and purges.",
+    "report": "Write one HTML page: fill, usage, reservations, entries, copies, sessions and purges.",
     "doctor": "Check the webhook, database, claims and Jobs, and say how to fix each fault. Exits 1 on any.",
     "scan": "Count each lot's files.",
     "plan": "Show what a purge would take from each lot, and why. Deletes nothing.",

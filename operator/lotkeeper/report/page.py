@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from lotkeeper.answers.copies import CopyOverview, ShortFileInfo
+from lotkeeper.answers.holds import PinSummary
 from lotkeeper.answers.runs import RunInfo
 from lotkeeper.answers.volumes import VolumeInfo
 from lotkeeper.lots.paths import printable
@@ -13,9 +15,19 @@ from lotkeeper.lots.usage import Ledger
 from lotkeeper.report.charts import fill_chart, timeline_scale, usage_bar
 
 MOST_LOTS = 300
+_MOST_PINS = 100
+_MOST_ROWS = 20  # of purges, and of files that lack a copy or are being copied
 
 
-def render(title: str, ledger: Ledger, volumes: Sequence[VolumeInfo], runs: Sequence[RunInfo], now: int) -> str:
+def render(
+    title: str,
+    ledger: Ledger,
+    volumes: Sequence[VolumeInfo],
+    runs: Sequence[RunInfo],
+    copies: CopyOverview | None,
+    pins: Sequence[PinSummary],
+    now: int,
+) -> str:
     loader = PackageLoader(__package__, ".")
     environment = Environment(
         loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -42,8 +54,17 @@ def render(title: str, ledger: Ledger, volumes: Sequence[VolumeInfo], runs: Sequ
         lots_left_out=len(outline) - len(shown),
         reservations=reservations,
         timeline=timeline_scale(reservations, now),
-        purges=purges[:20],
+        copies=copies,
+        short_files=_stuck_files(copies)[:_MOST_ROWS] if copies else [],
+        copy_tasks=copies.tasks[:_MOST_ROWS] if copies else [],
+        pins=sorted(pins, key=lambda pin: (pin.ready, not pin.pods, pin.name))[:_MOST_PINS],
+        pins_left_out=max(len(pins) - _MOST_PINS, 0),
+        purges=purges[:_MOST_ROWS],
     )
+
+
+def _stuck_files(copies: CopyOverview) -> list[ShortFileInfo]:
+    return [file for lot in copies.lots for file in lot.examples if file.reason != "Copying"]
 
 
 def _purge_times(purges: Sequence[RunInfo], volume: str) -> list[int]:

@@ -13,6 +13,7 @@ from lotkeeper.manifests.bundle import Cache
 # Only for types, so that a plain scan need not load the models of every answer.
 if TYPE_CHECKING:
     from lotkeeper.answers.files import Explanation
+    from lotkeeper.answers.holds import PinSummary
     from lotkeeper.answers.runs import RunInfo
     from lotkeeper.client.routes import PolicyApi, RunAction, RunOptions
 
@@ -41,6 +42,8 @@ class Target(Protocol):
         """Has a run done on each volume, and waits for their results."""
 
     def why(self, path: str, at: int | None) -> Explanation: ...
+
+    def pins(self) -> list[PinSummary]: ...
 
 
 def choose_policy(names: Sequence[str], wanted: str | None, place: str) -> int:

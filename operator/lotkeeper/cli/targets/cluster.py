@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, Unpack
 
 from lotkeeper.answers.files import Explanation
+from lotkeeper.answers.holds import PinSummary
 from lotkeeper.answers.runs import RunInfo
 from lotkeeper.cli.options import TargetOptions
 from lotkeeper.cli.output import note
@@ -14,7 +15,7 @@ from lotkeeper.cli.targets.base import Scanned, choose_policy
 from lotkeeper.cli.targets.connection import Connection
 from lotkeeper.client.api import policy_route, with_query
 from lotkeeper.client.routes import PolicyApi, RunAction, RunOptions
-from lotkeeper.errors import UserError
+from lotkeeper.errors import ApiError, UserError
 from lotkeeper.kube.objects import StoredObject
 from lotkeeper.lots.model import Phase
 from lotkeeper.lots.usage import Ledger, Tally
@@ -24,7 +25,7 @@ from lotkeeper.manifests.documents import Document
 from lotkeeper.manifests.lot import LotSpec
 from lotkeeper.manifests.parsing import parse
 from lotkeeper.manifests.policy import PolicySpec
-from lotkeeper.manifests.status import LotStatus, PolicyStatus
+from lotkeeper.manifests.status import LotStatus, PinStatus, PolicyStatus
 
 
 class ProxiedApi(PolicyApi):
@@ -103,3 +104,29 @@ class ClusterTarget:
 
     def why(self, path: str, at: int | None) -> Explanation:
         return self.api.get_explanation(path, at)
+
+    def pins(self) -> list[PinSummary]:
+        try:
+            found = list(self._connection.items("lotpins"))
+        except ApiError as error:
+            if error.status != 403:
+                raise
+            note("note: the pins are left out, since you may not list LotPins")
+            return []
+        return [_pin_summary(pin) for pin in found if pin.spec.get("policy") == self._policy.metadata.name]
+
+
+def _pin_summary(pin: StoredObject) -> PinSummary:
+    """It does not parse the spec, since a pin that is invalid is shown too."""
+    status = PinStatus.model_validate(pin.status)
+    ready = status.condition("Ready")
+    return PinSummary(
+        name=pin.metadata.name,
+        paths=[item["path"] for field in ("paths", "files") for item in pin.spec.get(field, ())],
+        ready=bool(ready and ready.status == "True"),
+        reason=ready.reason if ready else "Pending",
+        message=ready.message if ready else "the operator has not looked at it yet",
+        pods=status.pods or 0,
+        held_bytes=status.held_bytes,
+        expiration_time=status.expiration_time,
+    )

@@ -29,6 +29,7 @@ from lotkeeper.volume.unrecorded import UnrecordedCoordinator, scan_unrecorded
 # Only for types, so that a plain scan need not load the models of every answer.
 if TYPE_CHECKING:
     from lotkeeper.answers.files import Explanation
+    from lotkeeper.answers.holds import PinSummary
     from lotkeeper.answers.runs import RunInfo
     from lotkeeper.cli.targets.local_keeper import LocalKeeper
     from lotkeeper.client.routes import PolicyApi, RunAction, RunOptions
@@ -132,6 +133,9 @@ class FilesTarget:
         order = _scan_order(self._snapshot(), self.volume, None)
         with open_run(order, UnrecordedCoordinator(order, note), self.root) as run:
             return keeper.why(path, run)
+
+    def pins(self) -> list[PinSummary]:
+        return self._keeper(None).pin_summaries()
 
 
 def _scan_order(snapshot: Snapshot, volume: str, at: int | None) -> Order:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from lotkeeper.answers.files import Explanation
+from lotkeeper.answers.holds import PinSummary
 from lotkeeper.answers.runs import RunInfo
 from lotkeeper.answers.volumes import FillInfo
 from lotkeeper.api.routes import find_route
@@ -96,6 +97,23 @@ class LocalKeeper(PolicyApi):
         facts = _look_at(path, on_folder) if on_folder else None
         with self._database.read() as session:
             return explain(session, self._snapshot, self._usage(), path, self._now, facts)
+
+    def pin_summaries(self) -> list[PinSummary]:
+        """Of those that have not ended. Here they hold in full, and have no pods."""
+        ends = {hold.holder: hold.expiration_time for hold in self.list_pins().pins}
+        return [
+            PinSummary(
+                name=name,
+                paths=list(self._cache.pins[name].fields_by_path()),
+                ready=True,
+                reason="Pinned",
+                message="",
+                pods=0,
+                held_bytes=None,
+                expiration_time=end,
+            )
+            for name, end in sorted(ends.items())
+        ]
 
     def scan(self, root: str, explain: str | None = None) -> Scanned:
         result = self.run(root, "scan", {"at": self._at}, explain)

@@ -4,6 +4,8 @@ from typing import Annotated
 
 import typer
 
+from lotkeeper.answers.copies import CopyOverview
+from lotkeeper.answers.holds import PinSummary
 from lotkeeper.answers.lots import LotList
 from lotkeeper.answers.runs import RunInfo
 from lotkeeper.answers.volumes import VolumeInfo
@@ -17,6 +19,9 @@ from lotkeeper.report.page import render
 class ReportData(LotList):
     volumes: list[VolumeInfo]
     runs: list[RunInfo]
+    copies: CopyOverview | None
+    """null unless a lot on a cluster asks for copies."""
+    pins: list[PinSummary]
 
 
 @with_target_options
@@ -33,10 +38,14 @@ def command(
     runs = target.api.list_runs(limit=100).runs if on_record else []
     ledger = target.ledger(now)
     volumes = target.api.list_volumes(days).volumes if on_record else []
+    has_copies = not options.files and any(lot.copies for lot in ledger.tree.lots.values())
+    copies = target.api.list_copies() if has_copies else None
+    pins = target.pins() if on_record else []
     if output == "json":
-        show_json(ReportData(lots=LotList.of(ledger, now).lots, volumes=volumes, runs=runs))
+        show_json(ReportData(lots=LotList.of(ledger, now).lots, volumes=volumes, runs=runs, copies=copies, pins=pins))
         return
-    page = render("/".join(filter(None, (target.cache.namespace, target.cache.name))), ledger, volumes, runs, now)
+    title = "/".join(filter(None, (target.cache.namespace, target.cache.name)))
+    page = render(title, ledger, volumes, runs, copies, pins, now)
     if output == "-":
         sys.stdout.buffer.write(page.encode())
         return
