@@ -8,7 +8,7 @@ READY := .venv/ready
 COMPILED := .venv/compiled
 LOCK := $(UV) pip compile --quiet --universal --generate-hashes --no-header --no-annotate --python-version 3.11
 
-.PHONY: demo test test-integrations unit simulate mutate lint hooks generate lock bench cluster-demo cluster-bench
+.PHONY: demo test test-integrations unit simulate mutate lint hooks generate lock bench cluster-demo picture cluster-bench
 
 demo: $(READY)
 	@$(BIN)/python hack/demo.py
@@ -60,6 +60,9 @@ bench: $(COMPILED) $(DISKUS)
 
 cluster-demo: $(READY)
 	hack/with-cluster.sh $(BIN)/python -m hack.cluster_demo
+
+picture: $(READY)
+	hack/with-cluster.sh $(BIN)/python -m hack.report_picture
 
 cluster-bench: $(COMPILED)
 	hack/with-cluster.sh $(BIN)/python -m benchmarks.cluster
