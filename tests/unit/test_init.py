@@ -10,7 +10,7 @@ from lotkeeper.lots.quantities import parse_size
 from lotkeeper.lots.usage import Tally
 from lotkeeper.starter.draft import Choices, draft
 from lotkeeper.starter.findings import Findings, LargePart
-from lotkeeper.starter.owners import Part
+from lotkeeper.starter.owners import OwnersPart
 from tests import tools
 from tests.builders import GI
 from tests.unit.folder import blocks, cli
@@ -182,7 +182,7 @@ def test_a_few_cinfo_files_do_not_make_an_xrootd_cache(folder):
 def test_the_capacity_is_set_only_where_the_operator_would_go_by_a_wrong_one(used, claim, capacity, dedicated):
     files = Tally(40 * GI, 1)
     disk = Disk(used * GI, (100 - used) * GI, 0, 0)
-    found = Findings({}, [], [], disk, files, [LargePart(Part("a", [{"path": "/a"}]), files)], [])
+    found = Findings({}, [], [], disk, files, [LargePart(OwnersPart("a", [{"path": "/a"}]), files)], [])
     policy, lot = (each.manifest["spec"] for each in draft(found, Choices("p", "c", claim_size=claim and claim * GI)))
     assert policy["volumes"].get("capacity") == capacity
     assert parse_size(lot["quota"]["dedicated"]) == dedicated * GI

@@ -14,7 +14,7 @@ from lotkeeper.manifests.parsing import parse
 from lotkeeper.protocol import Counted, Order, RunKind, Task
 from lotkeeper.starter import layout
 from lotkeeper.starter.outline import Outline, outline_of
-from lotkeeper.starter.owners import Part, is_text, lot_path, parts_of
+from lotkeeper.starter.owners import OwnersPart, is_text, lot_path, parts_of
 from lotkeeper.volume.storage.posix import open_volume
 from lotkeeper.volume.unrecorded import scan_unrecorded
 
@@ -30,7 +30,7 @@ class Hints:
 
 
 class LargePart(NamedTuple):
-    part: Part
+    part: OwnersPart
     used: Tally
 
 
@@ -81,7 +81,7 @@ def look_at(root: str, hints: Hints, progress: Callable[[str], None]) -> Finding
     )
 
 
-def _scan(root: str, volumes: Json, parts: list[Part], hints: Hints, progress: Callable[[str], None]) -> Counted:
+def _scan(root: str, volumes: Json, parts: list[OwnersPart], hints: Hints, progress: Callable[[str], None]) -> Counted:
     """Each part is a lot, named by its position."""
     lots = [
         parse(LotSpec, {"policy": "any", "paths": part.paths}).to_lot(str(number)) for number, part in enumerate(parts)

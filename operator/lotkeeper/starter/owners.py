@@ -13,12 +13,12 @@ _HASHED = re.compile(r"[0-9a-f]{1,2}")  # as nginx, ccache and Go's build cache 
 _FEWEST_HASHED = 8
 
 
-class Part(NamedTuple):
+class OwnersPart(NamedTuple):
     title: str  # of the folder, or of the Hugging Face organisation
     paths: list[Json]  # as in a Lot
 
 
-def parts_of(outline: Outline, top: str) -> list[Part]:
+def parts_of(outline: Outline, top: str) -> list[OwnersPart]:
     """`top` is the folder that the lot path / stands for."""
     folder = top
     while not outline.is_one_piece(folder) and (inner := _only_subfolder(outline, folder)):
@@ -28,7 +28,7 @@ def parts_of(outline: Outline, top: str) -> list[Part]:
     found = _owners_folders(outline, folder)
     if len(found) < 2:
         found = _owners_folders(outline, top)
-    return [Part(split(path)[1], [{"path": lot_path(path, top)}]) for path in found[:_MOST_PARTS]]
+    return [OwnersPart(split(path)[1], [{"path": lot_path(path, top)}]) for path in found[:_MOST_PARTS]]
 
 
 def lot_path(path: str, top: str) -> str:
@@ -57,7 +57,7 @@ def _owners_folders(outline: Outline, folder: str) -> list[str]:
     return sorted(subfolders, key=lambda path: (-outline.folders[path].items, path))
 
 
-def _by_organisation(outline: Outline, hub: str, top: str) -> list[Part]:
+def _by_organisation(outline: Outline, hub: str, top: str) -> list[OwnersPart]:
     """A repository's folder is named KIND--ORGANISATION--NAME, or for the oldest ones KIND--NAME."""
     paths: dict[str, list[Json]] = {}
     subfolders = outline.folders[hub].subfolders if hub in outline.folders else []
@@ -70,4 +70,4 @@ def _by_organisation(outline: Outline, hub: str, top: str) -> list[Part]:
         claim = {"path": path.removesuffix(rest[0]), "prefix": True} if rest else {"path": path}
         if claim not in paths.setdefault(owner, []):
             paths[owner].append(claim)
-    return [Part(owner, claims) for owner, claims in paths.items()]
+    return [OwnersPart(owner, claims) for owner, claims in paths.items()]
