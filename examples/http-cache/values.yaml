@@ -1,5 +1,5 @@
 # Lotkeeper's image. It runs the sidecar, and has the Python that the little server needs.
-image: lotkeeper:0.1.0
+image: lotkeeper:0.2.0
 replicas: 3
 size: 10Gi
 storageClassName: ""

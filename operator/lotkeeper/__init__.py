@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from lotkeeper.lots.violations import Reason, Rejected, Violation
 
 __all__ = ["ApiError", "Caller", "Client", "LotTree", "Reason", "Rejected", "Violation"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "ApiError": "client",
