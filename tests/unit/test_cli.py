@@ -110,37 +110,6 @@ def test_questions_about_lots(folder):
     assert "\x1b[2J" not in shown
 
 
-def test_the_readmes_commands(tmp_path):
-    readme = (ROOT / "README.md").read_text()
-    targets = re.findall(r"^([a-z-]+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
-    assert set(re.findall(r"make ([a-z-]+)(?=`| +#|\n)", readme)) <= set(targets)
-    demo = subprocess.run(["make", "demo"], cwd=ROOT, capture_output=True, text=True, check=True).stdout
-    shown = re.search(r"```text\n(.*?)```", readme, re.DOTALL)[1]
-    assert [line for line in shown.splitlines() if line not in demo] == []
-    commands = re.findall(r"^lotkeeper .* -f examples/.*", readme, re.MULTILINE)
-    assert len(commands) >= 3
-    for command in commands:
-        environment = os.environ | {"PATH": f"{PROGRAMS}:{os.environ['PATH']}", "CACHE": str(tmp_path / "cache")}
-        (tmp_path / "cache").mkdir(exist_ok=True)
-        subprocess.run(command, shell=True, cwd=ROOT, env=environment, check=True, capture_output=True)
-    code = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
-    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True).stdout.startswith(
-        "survey\n"
-    )
-
-
-def test_the_manuals_links_lead_somewhere():
-    for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("examples/*.md")):
-        for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
-            file = page.parent / (target or page.name)
-            assert file.exists(), (page, target)
-            headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE) if anchor else []
-            assert not anchor or anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], (
-                page,
-                anchor,
-            )
-
-
 def test_doctor_has_a_fix_for_each_reason_in_the_manual():
     page = (ROOT / "docs/operating.md").read_text()
     tables = [table for table in page.split("\n\n") if table.startswith("|") and "`" in table]

@@ -17,7 +17,7 @@ from lotkeeper.lots.paths import printable
 
 VERBS = {
     "init": "Look at a cache as it is, and print manifests to start from. Deletes nothing.",
-    "check": "Judge manifests as a whole. Exits 0 if valid, 1 on violations, 2 if unreadable.",
+    "check": "Validate manifests as a whole. Exits 0 if valid, 1 on violations, 2 if unreadable.",
     "tree": "Show the lots, with their usage against their dedicated bytes.",
     "owner": "Show whose file a path is.",
     "capacity": "Show what a lot has left for children in a window of time.",
