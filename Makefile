@@ -8,7 +8,7 @@ READY := .venv/ready
 COMPILED := .venv/compiled
 LOCK := $(UV) pip compile --quiet --universal --generate-hashes --no-header --no-annotate --python-version 3.11
 
-.PHONY: demo test test-integrations unit simulate mutate lint hooks generate lock bench cluster-demo picture cluster-bench
+.PHONY: demo test test-integrations unit simulate mutate lint docs hooks generate lock bench cluster-demo picture cluster-bench
 
 demo: $(READY)
 	@$(BIN)/python hack/demo.py
@@ -37,6 +37,12 @@ lint: $(READY)
 	$(BIN)/lint-imports --no-logo
 	$(BIN)/python hack/generate.py --check
 	"$$(hack/tools.sh)/helm" lint --strict --kube-version 1.30.0 charts/lotkeeper
+
+# The pages link to files outside docs/, and MkDocs takes only one folder.
+docs: $(READY)
+	rm -rf build/pages && mkdir -p build/pages
+	tar -c README.md CONTRIBUTING.md SECURITY.md LICENSE docs examples charts | tar -x -C build/pages
+	$(BIN)/mkdocs build
 
 hooks: $(READY)
 	$(BIN)/pre-commit install
