@@ -43,10 +43,10 @@ def run_the_cache(space: Space) -> None:
     space.settle(*manifests())
     space.expect("Lot", "models", "Replicated", seconds=180)
     space.start_pod("trainer", pod_spec(["sleep", "infinity"]), {"lotkeeper.io/pin": "training"})
-    for step in range(14):
+    for step in range(16):
         space.fill(f"/astro/simulations/{step}", 6, age=60)
         space.scan()
-        eventually(lambda: space.status()["volumes"][0]["usedBytes"] < 90 * 2**20)
+        eventually(lambda: not space.ask("/volumes")["volumes"][0]["fill"]["pressure"])
     space.expect("Lot", "models", "Replicated")
 
 
