@@ -312,7 +312,7 @@ def test_plan_history_why_and_the_report_speak_of_entries(folder):
         assert "with all of the declared entry /<old>/" in folder.cli("why", path).out
     assert "goes or stays with all of the declared entry /new/ (24Ki in 7 files" in folder.cli("why", "/new/deep").out
     page = folder.cli("report", "-o", "-").out
-    assert ("<td>/new/</td>" in page, "the entry /&lt;old&gt;/" in page, "<old>" in page) == (True, True, False)
+    assert (">/new/</td>" in page, "the entry /&lt;old&gt;/" in page, "<old>" in page) == (True, True, False)
 
 
 def test_why_on_a_folder_knows_an_entry_however_small(folder, monkeypatch):
