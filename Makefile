@@ -78,7 +78,7 @@ cluster-bench: $(COMPILED)
 $(UV):
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Lotkeeper needs Python 3.11 or later; set PYTHON")'
 	$(PYTHON) -m venv .tools
-	.tools/bin/pip install --quiet --disable-pip-version-check 'uv>=0.8,<1'
+	.tools/bin/pip install --quiet --disable-pip-version-check 'uv>=0.14,<1'
 
 $(DISKUS): | $(UV)
 	cargo install --quiet --locked --root .tools diskus@0.9.0

@@ -234,12 +234,14 @@ class Uv(Tool):
     program = "uv"
     payload = "{}-1.0-py3"
     is_busy_while_it_runs = True
+    common = None  # the text of a further file, which all packages then have
 
     def wheel(self, name):
         return self.www / f"simple/{name}/{name}-1.0-py3-none-any.whl"
 
     def publish(self, name):
         files, info = {f"{name}/{number}.txt": text for number, text in enumerate(texts(name))}, f"{name}-1.0.dist-info"
+        files |= {f"{name}/common.py": self.common} if self.common else {}
         files[f"{info}/METADATA"] = f"Metadata-Version: 2.1\nName: {name}\nVersion: 1.0\n"
         files[f"{info}/WHEEL"] = "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
         files[f"{info}/RECORD"] = "".join(f"{file},,\n" for file in [*files, f"{info}/RECORD"])

@@ -1,4 +1,4 @@
-"""Models of one block each, that share five: in a Hugging Face cache, in Ollama's store, or by hard links."""
+"""Models of one block each, that share five: in a Hugging Face cache, in Ollama's or uv's store, or by hard links."""
 
 import json
 import os
@@ -56,6 +56,22 @@ class Ollama(Hub):
         os.utime(manifest, (time.time() - age,) * 2)
         if not self.has_blob():
             self.folder.write(self.blob, 5, age=age)
+
+
+class Wheels(Hub):
+    place = "/files-v0/ab/{}"
+
+    def path(self, name):
+        return f"/archive-v0/{name}-wheel/"
+
+    def claim(self, name):
+        return f"/archive-v0/{name}-~"
+
+    def add(self, name, age):
+        self.folder.write(f"{self.path(name)}own", age=age)
+        if not self.has_blob():
+            self.folder.write(self.blob, 5, age=age)
+        os.link(f"{self.folder.root}{self.blob}", f"{self.folder.root}{self.path(name)}shared")
 
 
 class HardLinks(Hub):

@@ -326,15 +326,15 @@ def test_why_on_a_folder_knows_an_entry_however_small(folder, monkeypatch):
 
 @pytest.mark.parametrize("lock", ["/uv/.lock", "/uv/archive-v0/x/f"])
 def test_a_busy_entry_of_a_lot_that_is_due_goes_once_the_grace_is_over(folder, lock):
-    for path in ("/uv/.lock", "/uv/archive-v0/x/f"):
-        folder.write(path)
+    folder.write("/uv/.lock")
+    os.link(folder.write("/uv/files-v0/ab/ab01"), folder.write("/uv/archive-v0/x/f").with_name("linked"))
     due = lot("due", paths=["/uv/archive-v0"], life=[from_now(days=days) for days in (-3, -2, -1)])
     with open(f"{folder.root}{lock}") as held:
         fcntl.flock(held, fcntl.LOCK_SH)
         folder.govern(sized(100, purge={"grace": "25h"}), due)
         assert taken(folder) == []
         folder.govern(sized(100, purge={"grace": "23h"}), due)
-        assert taken(folder) == ["/uv/archive-v0/x/"]
+        assert (taken(folder), folder.files()) == (["/uv/archive-v0/x/"], {"/uv/.lock"})
 
 
 def test_an_entry_with_thousands_of_folders_side_by_side_goes(folder):

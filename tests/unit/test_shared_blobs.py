@@ -14,13 +14,14 @@ from lotkeeper.protocol import Confirm, Counted, Settle
 from tests.builders import lot, pin, policy
 from tests.unit.folder import BLOCK, blocks, failing, in_own_mounts, sized
 from tests.unit.stage import TWO
-from tests.unit.stores import HardLinks, Hub, Ollama, two_models
+from tests.unit.stores import HardLinks, Hub, Ollama, Wheels, two_models
 
 DRAINING = Pressure(bytes=True)
 
 
-all_kinds = pytest.mark.parametrize("kind", [Hub, Ollama, HardLinks])
-with_blobs = pytest.mark.parametrize("kind", [Hub, Ollama])
+all_kinds = pytest.mark.parametrize("kind", [Hub, Ollama, Wheels, HardLinks])
+with_blobs = pytest.mark.parametrize("kind", [Hub, Ollama, Wheels])
+with_named_blobs = pytest.mark.parametrize("kind", [Hub, Ollama])  # an entry has no hard link of those
 
 
 def usage(stage):
@@ -85,19 +86,21 @@ def test_a_blob_is_guaranteed_with_its_model_wherever_it_lies(stage_of, kind):
     assert gone(stage.purge()) == {store.path("b"): 1}
     why = stage.why(store.blob)
     assert (why["lot"], why["entry"]["path"], why["protections"][0]["kind"]) == ("a", store.path("a"), "Guarantee")
-    assert "go only with it" in stage.purge(evict_path="/blobs", evict_lots=["default"]).message
+    assert "go only with it" in stage.purge(evict_path=store.blob, evict_lots=["default"]).message
     assert store.has_blob()
 
 
 @with_blobs
 def test_a_blob_follows_its_model_out_of_a_lot_within_its_guarantee(stage_of, kind):
-    stage, store = two_models(stage_of, kind, sized(7, low=0), more=[lot("store", paths=["/blobs"], dedicated="1Gi")])
+    stage, store = two_models(
+        stage_of, kind, sized(7, low=0), more=[lot("store", paths=["/blobs", "/files-v0"], dedicated="1Gi")]
+    )
     stage.purge()
     (deletion,) = stage.why(store.blob)["deletions"]
     assert (store.has_blob(), deletion["stage"], deletion["lot"]) == (False, "EntryPart", "default")
 
 
-@with_blobs
+@with_named_blobs
 def test_reading_a_shared_blob_keeps_the_model_that_was_used_last(stage_of, kind):
     stage, store = two_models(stage_of, kind, sized(10, high=9, low=7))
     stage.folder.fill("/files", 3, age=5000)
@@ -123,7 +126,7 @@ def test_what_protects_a_blob_protects_its_models(stage_of, kind):
     assert gone(stage.purge()) == {}
 
 
-@with_blobs
+@with_named_blobs
 @pytest.mark.parametrize("moment", ["after the walk", "after its last model"])
 def test_a_blob_that_a_new_model_names_stays(stage_of, kind, moment):
     stage, store = two_models(stage_of, kind, sized(7, low=0))
@@ -140,7 +143,7 @@ def test_a_blob_that_a_new_model_names_stays(stage_of, kind, moment):
     assert (store.has_blob(), outcome.freed().bytes <= blocks(3), outcome.fault) == (True, True, "")
 
 
-@with_blobs
+@with_named_blobs
 def test_a_blob_that_no_model_names_is_a_file_of_its_lot_and_is_looked_at_again(stage_of, kind):
     stage = stage_of(sized(5, low=0))
     (store := kind(stage.folder)).add("a", 9000)
@@ -156,7 +159,7 @@ def test_a_blob_that_no_model_names_is_a_file_of_its_lot_and_is_looked_at_again(
     assert not store.has_blob()
 
 
-@with_blobs
+@with_named_blobs
 def test_a_leftover_is_charged_for_no_blob_that_a_model_needs_and_takes_those_that_none_does(stage_of, kind):
     stage, store = two_models(stage_of, kind, sized(100), a=50, b=50)
 
@@ -178,6 +181,12 @@ def test_a_model_is_as_large_as_all_that_it_shares(stage_of, kind):
     stage.folder.write(store.claim("b").replace("~", "more") + "/hot", age=1000)
     outcome = stage.purge(draining=DRAINING)
     assert (store.path("b") in gone(outcome), outcome.freed("b").bytes) == (False, blocks(1))
+
+
+def test_a_wheel_that_links_a_blob_during_its_purge_keeps_the_file(stage_of):
+    stage, store = two_models(stage_of, Wheels, sized(7, low=0))
+    stage.purge(before={Settle: lambda: store.add("new", 10)})
+    assert (stage.folder.root / "archive-v0/new-wheel/shared").stat().st_size == blocks(5)
 
 
 def test_a_repository_whose_links_cannot_be_read_stays(stage_of, monkeypatch):

@@ -6,11 +6,11 @@ import os
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import pytest
 
-from lotkeeper.protocol import Confirm
+from lotkeeper.protocol import Confirm, Settle
 from tests import tools
 from tests.builders import lot, policy
 from tests.tools import TOOLS, texts
@@ -37,7 +37,7 @@ def content(entry):
 def read_one_file(tool, name):
     entry = tool.entry(name)
     if isinstance(tool, (tools.Uv, tools.CondaPackage)):
-        os.link(max(entry.rglob("*.[st][ox]*")), tool.scratch / "linked")
+        os.link(max(entry.rglob("WHEEL" if isinstance(tool, tools.Uv) else "*.[st][ox]*")), tool.scratch / "linked")
         os.unlink(tool.scratch / "linked")
     elif entry.is_dir():
         max((path for path in entry.rglob("*") if not path.is_symlink()), key=os.path.getsize).read_bytes()
@@ -202,6 +202,52 @@ def test_listing_ollamas_models_is_no_use_of_them(folder, tool_of):
     folder.govern(*filled(folder))
     folder.answer("purge")
     assert ollama.holding(*NAMES) == ["second", "third"]
+
+
+def uv_blobs(folder):
+    return {path.read_text() for path in folder.root.glob("files-v0/*/*")}
+
+
+def test_uvs_blobs_go_with_the_last_wheel_that_has_them(folder, tool_of):
+    uv = tool_of(tools.Uv, folder.root)
+    uv.common = "#" * 2000
+    uv.fill("first", "second")
+    folder.govern(*filled(folder))
+    planned = folder.answer("plan")["freedBytes"]
+    before = folder.answer("scan")["volumes"]["cache-0"]["usedBytes"]
+    assert folder.answer("purge")["freedBytes"] == planned
+    assert folder.answer("scan")["volumes"]["cache-0"]["usedBytes"] == before - planned
+    assert uv_blobs(folder) == {*texts("second"), uv.common}
+    uv.use("second")
+
+    folder.answer("evict", f"/archive-v0/{uv.entry('second').name}")
+    assert uv_blobs(folder) == set()
+
+
+def test_a_file_that_wheels_have_in_common_is_no_use_of_them_all(folder, tool_of):
+    uv = tool_of(tools.Uv, folder.root)
+    uv.common = "#" * 2000
+    uv.fill(*NAMES)
+    for name in (*reversed(NAMES), "first"):
+        uv.use(name, offline=True)
+        time.sleep(0.02)  # a tick of the filesystem's clock
+    folder.govern(*filled(folder))
+    used = {entry["path"]: entry["lastUseTime"] for entry in folder.answer("report")["volumes"][0]["entries"]}
+    first, second, third = (used[f"/archive-v0/{uv.entry(name).name}/"] for name in NAMES)
+    assert third < second < first
+
+
+def test_uvs_blobs_stay_if_it_starts_after_their_wheel_has_gone(stage_of, tool_of):
+    stage = stage_of(policy())
+    uv = tool_of(tools.Uv, stage.folder.root)
+    uv.fill("first", "second")
+    stage.govern(*filled(stage.folder))
+    downloading = while_it_downloads(uv, uv.payload.format("third"), lambda: uv.use("third"))
+    with ExitStack() as running:
+        stage.purge(before={Settle: lambda: running.enter_context(downloading)})
+        assert (uv.holding("first"), uv_blobs(stage.folder)) == ([], {*texts("first"), *texts("second")})
+    stage.purge()
+    assert uv_blobs(stage.folder).isdisjoint(texts("first"))
 
 
 def test_a_module_stays_while_go_fetches_its_archive_again(folder, tool_of):

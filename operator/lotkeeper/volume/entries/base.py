@@ -40,6 +40,9 @@ class EntryKind(ABC):
     name: str  # of one entry, as people say it
     clues: Iterable[str]  # a folder is looked at only if it holds one of these names
     is_used_by_linking = False  # then a file's change time counts as a use
+    # A subfolder that every use touches, and no other entry shares. Where there is one, the times of hard links
+    # outside it are no use, since they may be another entry's.
+    private_folder = NOTHING
 
     @abstractmethod
     def is_at(self, folder: Contents) -> bool: ...
@@ -66,6 +69,7 @@ class StoreKind(EntryKind):
     entries: re.Pattern[str]
     part_folders = NOTHING  # which hold companions, blobs, and the entries that are files
     blobs = NOTHING
+    has_linked_blobs = False  # then an entry's blobs are those of which it has a hard link
     own_files = NOTHING  # locks and markers, which do not go for their bytes
     settings: Iterable[str] = ()  # what the tool keeps beside its cache and cannot fetch again, from the store's top
 

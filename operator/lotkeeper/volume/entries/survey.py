@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from operator import attrgetter
 
 from lotkeeper.lots.protection import Protection
+from lotkeeper.volume.entries.base import EntryKind
 from lotkeeper.volume.storage.base import NANOSECONDS, Folder, Names, Stat, Storage
 from lotkeeper.volume.walk import Listing, Walker
 
@@ -49,9 +50,9 @@ def read_if_small(cache: Storage, top: str) -> list[Listing] | None:
 class Survey:
     """Its figures are complete once `listings` has ended. Times are in nanoseconds."""
 
-    def __init__(self, folder: str, protection: Protection, *, counts_links: bool) -> None:
+    def __init__(self, folder: str, kind: EntryKind, protection: Protection, *, has_lost_links: bool = False) -> None:
+        """Where this run has removed other names of its files, their change times say nothing."""
         self.inode = 0
-        self.used = 0
         self.written = 0
         self.changed = _NEVER  # the earliest of its files' change times
         self.last_changed = 0  # and the latest
@@ -60,8 +61,16 @@ class Survey:
         self.names = 0  # other than folders
         self.is_complete = False  # whether all that is in it was seen
         self._folder = folder
-        self._counts_links = counts_links
+        self._kind = kind
+        self._counts_links = kind.is_used_by_linking and not has_lost_links
         self._protection = protection
+        self._has_private_folder = False
+        self._used_alone = 0
+        self._used_by_links = 0
+
+    @property
+    def used(self) -> int:
+        return self._used_alone if self._has_private_folder else max(self._used_alone, self._used_by_links)
 
     def listings(
         self, cache: Storage, unread: Callable[[str, OSError], None], read: list[Listing] | None = None
@@ -72,6 +81,7 @@ class Survey:
             if listing.is_first:
                 self._add_folder(listing.folder.identity(listing.folder_stat), listing.folder_stat)
             self._add_files(listing.stats)
+            self._add_use(listing.folder.path, listing.stats)
             yield listing
         self.is_complete = not walker.left_out
 
@@ -82,10 +92,17 @@ class Survey:
 
     def _add_files(self, stats: list[Stat]) -> None:
         self.names += len(stats)
-        self.used = max(self.used, last_use(stats, counts_links=self._counts_links))
         self.written = max(self.written, last_write(stats, self._protection))
         changes = [found.st_ctime_ns for found in stats]
         self.changed = min([self.changed, *changes])
         self.last_changed = max([self.last_changed, *changes])
         # Not by the files' change times, which also move when a hard link in another entry goes.
         self.stamp += sum(map(attrgetter("st_mtime_ns"), stats)) + sum(map(attrgetter("st_size"), stats))
+
+    def _add_use(self, folder: str, stats: list[Stat]) -> None:
+        is_private = bool(self._kind.private_folder.fullmatch(folder[len(self._folder) + 1 :]))
+        self._has_private_folder |= is_private
+        alone = stats if is_private else [found for found in stats if found.st_nlink <= 1]
+        self._used_alone = max(self._used_alone, last_use(alone, counts_links=self._counts_links))
+        if len(alone) < len(stats):
+            self._used_by_links = max(self._used_by_links, last_use(stats, counts_links=self._counts_links))

@@ -1,4 +1,7 @@
-"""uv's cache. An entry is an unpacked wheel with the files that point to it, or another folder that uv fills as one."""
+"""uv's cache. An entry is an unpacked wheel with the files that point to it, or another folder that uv fills as one.
+
+Since 0.14, a wheel's larger files are hard links of blobs in files-v0, which wheels with the same content share.
+"""
 
 import posixpath
 import re
@@ -16,6 +19,7 @@ class UvCache(StoreKind):
     name = "uv package"
     clues = ("archive-v0", "CACHEDIR.TAG")
     is_used_by_linking = True
+    private_folder = re.compile(r"[^/]+\.dist-info")
     entries = re.compile(
         r"""(?:
             (?:archive|builds|binaries)-v\d+/[^/]+
@@ -25,7 +29,9 @@ class UvCache(StoreKind):
         )/""",
         re.VERBOSE,
     )
-    part_folders = re.compile(r"wheels-v\d+/.+")
+    part_folders = re.compile(r"wheels-v\d+/.+|files-v\d+/[0-9a-f]{2}/")
+    blobs = re.compile(r"files-v\d+/[0-9a-f]{2}/[0-9a-f]+")
+    has_linked_blobs = True
     own_files = re.compile(r"CACHEDIR\.TAG|(?:[^/]+-v\d+/)?\.git(?:ignore)?|(?:[^/]+-v\d+/.*)?\.lock|git-v\d+/locks/.+")
 
     def is_at(self, folder: Contents) -> bool:
@@ -43,3 +49,7 @@ class UvCache(StoreKind):
 
     def lock(self, locks: ToolLocks, store: Store, entry: str) -> None:
         locks.take(store.path(".lock"))  # every uv that runs holds it shared
+
+    def lock_blob(self, locks: ToolLocks, store: Store, blob: str) -> None:
+        """An install fails if a blob goes between its finding and its linking."""
+        self.lock(locks, store, blob)

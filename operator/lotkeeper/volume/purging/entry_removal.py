@@ -116,7 +116,11 @@ class EntryRemover:
         top.unlink_all(markers[1:])
 
     def remove_blob(self, pick: Pick[File], deadline: float, unlinked: set[str]) -> None:
-        """Raises as `hide` does. No lock is overruled here, since whoever holds it is about to name the blob."""
+        """Raises as `hide` does.
+
+        Whoever holds the lock is about to name the blob. So it is overruled only where that is done by a hard link,
+        which outlasts the blob.
+        """
         run = self._run
         blob = pick.file
         kind = KINDS[blob.entry.kind]
@@ -124,7 +128,7 @@ class EntryRemover:
             self._stores_seen.add(blob.entry.store)
             run.cache.look_again(blob.entry.store, below=True)
         with ToolLocks(run.cache) as locks:
-            if isinstance(kind, StoreKind):
+            if isinstance(kind, StoreKind) and not (kind.has_linked_blobs and self._is_overdue(pick.lot)):
                 kind.lock_blob(locks, Store(run.cache, blob.entry.store), blob.path)
             if time.monotonic() > deadline:
                 raise TooLate
@@ -168,10 +172,9 @@ class EntryRemover:
     def _check_folder(self, pick: Pick[File]) -> None:
         run = self._run
         entry = pick.file
-        # Where this run has removed other names of its files, their change times say nothing.
-        counts_links = KINDS[entry.entry.kind].is_used_by_linking and not self._shares.has_lost_holders(entry.path)
+        has_lost_links = self._shares.has_lost_holders(entry.path)
         run.cache.look_again(entry.folder, below=True)
-        survey = Survey(entry.folder, run.protection, counts_links=counts_links)
+        survey = Survey(entry.folder, KINDS[entry.entry.kind], run.protection, has_lost_links=has_lost_links)
         heeds_locks = not self._is_overdue(pick.lot)
         for listing in survey.listings(run.cache, lambda *_: None):
             folder = listing.folder

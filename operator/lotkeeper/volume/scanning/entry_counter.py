@@ -115,9 +115,11 @@ class EntryCounter:
 
     def _count_entry(self, found: FoundEntry, store: StoreParts | None, read: list[Listing] | None) -> Iterator[int]:
         path = join(found.folder, "")
-        survey = Survey(found.folder, self._run.protection, counts_links=found.kind.is_used_by_linking)
+        survey = Survey(found.folder, found.kind, self._run.protection)
         trouble = self._why_left_alone(found, path)
         listings = survey.listings(self._run.cache, self._files.note_unread, read)
+        if store:
+            listings = store.noting_links(path, listings)
         if trouble:
             entry = yield from self._count_left_alone(found, survey, listings, trouble)
         else:

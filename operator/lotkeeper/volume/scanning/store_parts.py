@@ -40,6 +40,9 @@ class StoreParts:
         self._files: dict[str, tuple[StoreKind, File]] = {}
         self._holders: dict[str, list[str]] = {}  # by file
         self._read_by_listings: set[str] = set()
+        self._has_linked_blobs = any(kind.has_linked_blobs for kind in found.kinds)
+        self._links: dict[str, list[int]] = {}  # by entry, the inodes of its files that have further names
+        self._linked_blobs: dict[int, str] = {}  # by inode
 
     def is_own_file(self, path: str, length: int) -> bool:
         """Only a small one, or a tenant could keep anything under such a name."""
@@ -55,10 +58,20 @@ class StoreParts:
         stats = {listing.folder.identity(found): found for found in listing.stats}
         for file in map(File._make, self._run.layout.rows(listing)):
             self._files[file.path] = kind, file._replace(used=last_use([stats[file.inode]], counts_links=False))
+            if kind.has_linked_blobs and file.links > 1:
+                self._linked_blobs[file.inode] = file.path
             if is_hidden(file.path) or kind.entries.fullmatch(relative + file.name):
                 written = last_write([stats[file.inode]], self._run.protection)
                 self._add_file_as_entry(file, LEFTOVER if is_hidden(file.path) else kind, written)
         return True
+
+    def noting_links(self, entry: str, listings: Iterator[Listing]) -> Iterator[Listing]:
+        """Passes on the entry's listings."""
+        for listing in listings:
+            if self._has_linked_blobs:
+                linked = (listing.folder.identity(found) for found in listing.stats if found.st_nlink > 1)
+                self._links.setdefault(entry, []).extend(linked)
+            yield listing
 
     def _add_file_as_entry(self, file: File, kind: EntryKind, written: int) -> None:
         facts = EntryFacts(kind.name, self.found.top, stamp=file.written)
@@ -95,7 +108,7 @@ class StoreParts:
     def _blobs_of(self, path: str) -> set[str]:
         entry = self.entries[path]
         kinds = [kind for kind in self.found.kinds if entry.file.entry.kind in (kind.name, LEFTOVER.name)]
-        named: set[str] = set()
+        named = {self._linked_blobs[inode] for inode in self._links.pop(path, ()) if inode in self._linked_blobs}
         try:
             for kind in kinds:
                 blobs = list(kind.blobs_of(self._store, path))
