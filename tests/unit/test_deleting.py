@@ -9,9 +9,11 @@ import signal
 import pytest
 
 from lotkeeper.lots.fill import Disk
-from lotkeeper.protocol import BATCH_SECONDS, AskNeed, Confirm, Counted, Finish, Progress
+from lotkeeper.protocol import BATCH_SECONDS, AskNeed, Confirm, Counted, Finish, GetOrder, Progress
+from lotkeeper.volume.run import open_run
 from lotkeeper.volume.storage.file_locks import is_locked
 from lotkeeper.volume.storage.posix import PosixStorage
+from lotkeeper.volume.unrecorded import UnrecordedCoordinator
 from tests.builders import from_now, lot, policy
 from tests.unit.folder import BLOCK, blocks, sized
 from tests.unit.stage import TWO, heard
@@ -289,6 +291,17 @@ def test_progress_says_how_far_the_purge_is(stage_of, monkeypatch):
     assert "freed 12Ki of 12Ki in 3 files" in [each.activity for each in told]
     stage.purge(evict_path="/", evict_lots=["default"])
     assert "freed 4Ki in 1 files" in [each.activity for each in told]
+
+
+def test_the_portions_of_a_long_step_do_not_each_report_progress(stage_of, monkeypatch):
+    stage = stage_of(policy())
+    order, told = stage.ask(stage.begin(), GetOrder()), []
+    with open_run(order, UnrecordedCoordinator(order, told.append), str(stage.folder.root)) as run:
+        monkeypatch.setattr("lotkeeper.volume.run.time", type("Clock", (), {"monotonic": lambda: 10**9}))
+        for portion in ("first", "second"):
+            with run.reopened() as reopened:
+                reopened.progress(portion)
+    assert told == ["first"]
 
 
 @pytest.mark.parametrize("arriving", [[], [lot("new")]], ids=["under the same lots", "sorted anew"])

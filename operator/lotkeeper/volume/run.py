@@ -38,6 +38,13 @@ log = logging.getLogger(__name__)
 
 
 @dataclass
+class _ProgressTimer:
+    """A run and its reopened copies share one."""
+
+    last_told: float = field(default_factory=time.monotonic)
+
+
+@dataclass
 class VolumeRun:
     order: Order
     coordinator: Coordinator
@@ -51,7 +58,7 @@ class VolumeRun:
     helpers: Helpers = field(init=False)
     holds: list[Hold] = field(init=False)  # those of the order, and what their links lead to
     protection: Protection = field(init=False)
-    _last_progress: float = field(default_factory=time.monotonic)
+    _timer: _ProgressTimer = field(default_factory=_ProgressTimer)
     _telling: threading.Lock = field(default_factory=threading.Lock)
 
     @property
@@ -110,8 +117,8 @@ class VolumeRun:
 
     def progress(self, activity: str) -> None:
         """Tells the coordinator now and then, which also shows that the run is alive."""
-        if time.monotonic() - self._last_progress >= _PROGRESS_SECONDS:
-            self._last_progress = time.monotonic()
+        if time.monotonic() - self._timer.last_told >= _PROGRESS_SECONDS:
+            self._timer.last_told = time.monotonic()
             log.info("%s", activity)
             with self._telling:  # a helper's mailbox is for one thread at a time
                 self.coordinator.ask(Progress(activity))
@@ -123,7 +130,7 @@ class VolumeRun:
             other = replace(self, volume=volume, cache=cache, layout=_layout(self.order, self.policy, volume))
             other.protection = self.protection
             if is_silent:
-                other._last_progress = math.inf
+                other._timer = _ProgressTimer(math.inf)
             yield other
 
 
