@@ -454,13 +454,18 @@ class Simulation(RuleBasedStateMachine):
             if not steps_left:
                 return
 
+    def _longest_pause(self):
+        """Of any grace, or between attempts or scans. A scan during which the clock jumped counts as a long one."""
+        volumes = self.world.last_pass.records.volumes.values() if self.world.last_pass else ()
+        return max([16 * MINUTE, *(10 * row.scan_duration for row in volumes)])
+
     @rule(with_new_lots=st.booleans())
     def things_go_quiet(self, with_new_lots):
         world = self.world
         self._unpause()
         world.misplaces_a_job = False
         for _ in range(3):
-            world.clock.tick(16 * MINUTE)  # longer than any grace or pause between attempts
+            world.clock.tick(self._longest_pause())
             rules = world.rules
             if with_new_lots:
                 self._run_among_new_lots()
