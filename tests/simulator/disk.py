@@ -129,13 +129,22 @@ class Disk:
             self._date(name, age)
 
     def flock(self, path):
-        if not self.files[path].target and not self.files[path].flocked:
+        if not self.files[path].target and not self._is_locked(path):
             descriptor = self._flocked[self.files[path].inode] = os.open(f"{self.root}{path}", os.O_RDONLY)
             fcntl.flock(descriptor, fcntl.LOCK_EX)
 
-    def hold_download_lock(self, repository):
-        if lock_of(repository) in self.files:
-            self.flock(lock_of(repository))
+    def _is_locked(self, path):
+        """By a writer, or by a run that is paused."""
+        with open(f"{self.root}{path}") as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                return True
+        return False
+
+    def hold_download_lock(self, entry):
+        if lock_of(entry) in self.files:
+            self.flock(lock_of(entry))
 
     def download(self, repository, blob, age):
         """As huggingface_hub does it. Two repositories with the same `blob` share it."""
@@ -153,6 +162,20 @@ class Disk:
         self._date(f"{path}.refs", age)
         self.symlink(path, f"{repository}/blobs/etag", age)
         self.add(f"{repository}/refs/main", 1, age)
+        self.look()
+
+    def install(self, wheel, blob, age):
+        """As uv does it, which waits while a run has its lock. Two wheels with the same `blob` share it."""
+        lock = lock_of(wheel)
+        path = f"{lock.removesuffix('.lock')}files-v0/{blob[:2]}/{blob}"
+        if lock not in self.files:
+            self.add(lock, 0, age)
+        elif f"{wheel}/shared" in self.files or (self._is_locked(lock) and not self.files[lock].flocked):
+            return
+        if path not in self.files:
+            self.add(path, 2, age)
+        os.link(f"{self.root}{path}", self._make_way(f"{wheel}/shared"))
+        self.add(f"{wheel}/it.dist-info/METADATA", 1, age)
         self.look()
 
     def wipe(self):

@@ -1,14 +1,15 @@
 """What the oracle knows of entries. `files` is always a volume's files, by path.
 
-An entry is a folder with a marker, a repository of a Hugging Face cache, or a leftover. Its path ends in a slash.
+An entry is a folder with a marker, a repository of a Hugging Face cache, a wheel of uv's, or a leftover. Its path ends
+in a slash. A repository has symlinks to its blobs, and a wheel has hard links of them.
 """
 
 import re
 
 MARKER = ".lotkeeper-entry"
-_BY_NAME = re.compile(r"models--.*|\.lotkeeper-.*\.(removing|fetching|merging)")
+_BY_NAME = re.compile(r"models--.*|wheel-.*|\.lotkeeper-.*\.(removing|fetching|merging)")
 _HIDDEN = re.compile(r".*?\.(removing|fetching|merging)/")
-_BLOB = re.compile(r".*/blobs/../[0-9a-f]{64}")
+_BLOB = re.compile(r".*/(blobs|files-v0)/../[0-9a-f]{64}")
 
 
 def hidden_folder_of(path):
@@ -25,13 +26,19 @@ def is_being_fetched(path):
     return path.endswith(".partial") or ".fetching/" in path or ".merging/" in path
 
 
-def is_of_the_hub(path):
-    """Writers leave these to the hub's own events."""
-    return any(part in f"{path}/" for part in ("/models--", "/blobs/", "/.locks/"))
+def is_of_a_store(path):
+    """Writers leave these to the tools' own events."""
+    return is_of_uv(path) or any(part in f"{path}/" for part in ("/models--", "/blobs/", "/.locks/"))
+
+
+def is_of_uv(path):
+    return "/uv/" in f"{path}/"
 
 
 def is_tools_own(path, files):
-    """Without its marker and its last repository a folder is no cache any more, and its locks are plain files."""
+    """Without its marker and its last entry a folder is no cache any more, and its locks are plain files."""
+    if path.endswith("/uv/.lock"):
+        return any(name.startswith(f"{path.removesuffix('.lock')}archive-v0/") for name in files)
     hub, is_lock, _ = path.partition("/.locks/")
     signs = (f"{hub}/models--", f"{hub}/blobs/.huggingface-shared-blobs")
     return any(name.startswith(signs) for name in files) if is_lock else path.endswith("-shared-blobs")
@@ -55,9 +62,11 @@ def blob_of(path):
 
 def needing(blob, files):
     """The entries with a link to it, in the order in which they are charged."""
-    entries = {
-        entry_of(path, files) for path, file in files.items() if file.target == blob and path.endswith("/blobs/etag")
-    }
+    if is_of_uv(blob):
+        links = [path for path, file in files.items() if blob in files and file.inode == files[blob].inode]
+    else:
+        links = [path for path, file in files.items() if file.target == blob and path.endswith("/blobs/etag")]
+    entries = {entry_of(path, files) for path in links if path != blob}
     return sorted(entries, key=lambda entry: (is_hidden(entry), entry))
 
 
@@ -77,5 +86,7 @@ def parts_of(entry, files):
 
 
 def lock_of(entry):
+    if is_of_uv(entry):
+        return f"{entry.rpartition('/uv/')[0]}/uv/.lock"
     hub, _, name = entry.rstrip("/").rpartition("/")
     return f"{hub}/.locks/{name}/download.lock"

@@ -9,7 +9,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
 from lotkeeper.keeper.runs.lifecycle import RunState
 from tests.simulator.disk import SOURCE_FOLDER, SOURCES
-from tests.simulator.entries import MARKER, entry_of, is_hidden, is_of_the_hub
+from tests.simulator.entries import MARKER, blob_of, entry_of, is_hidden, is_of_a_store
 from tests.simulator.oracle import BLOCK, GRACE, HIGH, NEVER, Lot, Rules, expect, fill, with_lot, within
 from tests.simulator.world import World, shards_of
 
@@ -26,6 +26,7 @@ LOTS = {
 FOLDERS = ["/a", "/a/x", "/a/one", "/a/one/deep", "/a/two", "/b", "/b/x/y", "/junk"]
 ENTRIES = ["/a/x", "/a/two", "/a/one", "/a/one/model", "/b/x", "/b/model", "/junk/model"]
 REPOSITORIES = ["/a/models--org--x", "/a/models--org--y", "/a/models--other--z"]
+WHEELS = [f"/b/uv/archive-v0/wheel-{name}" for name in "xyz"]
 MOMENTS = [
     "walking",
     "after Counted",
@@ -46,7 +47,8 @@ ages = st.sampled_from([HOUR, 2 * HOUR, 3 * HOUR, 4 * HOUR, 0])
 sizes = st.sampled_from([1, 2, 1, 3, 0])
 files = st.tuples(paths, sizes, ages)
 entries = st.tuples(st.sampled_from(ENTRIES), st.lists(sizes, max_size=3), ages)
-models = st.tuples(st.sampled_from(REPOSITORIES), st.sampled_from(["a" * 64, "b" * 64]), ages)
+blobs = st.sampled_from(["a" * 64, "b" * 64])
+models = st.tuples(st.sampled_from(REPOSITORIES + WHEELS), blobs, ages)
 quotas = st.fixed_dictionaries(
     {
         "dedicated": st.sampled_from([blocks * BLOCK for blocks in (6, 0, 3, 10, 16, 40)]),
@@ -222,7 +224,7 @@ class Simulation(RuleBasedStateMachine):
     def the_operator_suffers(self, what):
         getattr(self.world, what)()
 
-    @event(path=folders | st.sampled_from(REPOSITORIES))
+    @event(path=folders | st.sampled_from(REPOSITORIES + WHEELS))
     def evict(self, path):
         self.world.request(action="evict", path=path)
 
@@ -275,7 +277,7 @@ class Simulation(RuleBasedStateMachine):
 
     @event(
         name=st.sampled_from("pqr"),
-        path=folders | paths | st.sampled_from(REPOSITORIES),
+        path=folders | paths | st.sampled_from(REPOSITORIES + WHEELS),
         ttl=st.sampled_from(["9h", "4m"]),
     )
     def pin_a_path(self, name, path, ttl):
@@ -321,15 +323,15 @@ class Simulation(RuleBasedStateMachine):
 
     @event(mostly=["before Confirm", "after Confirm"], number=index, lease=st.sampled_from([HOUR, 5 * SECOND]))
     def lock_a_file(self, number, lease):
-        self.world.lock(self._file(0, number, of_the_hub=True)[1] or "/a/f0", lease)
+        self.world.lock(self._file(0, number, of_a_store=True)[1] or "/a/f0", lease)
 
     # Writers
 
-    def _file(self, volume, number, *, of_the_hub=False):
+    def _file(self, volume, number, *, of_a_store=False):
         """A volume, and one of its files: the least recently written first, as those are the next to go."""
         disk = choose(volume, list(self.world.disks.values()))
         own = [path for path in disk.files if not within(path, "/source") and not path.endswith((".partial", ".cinfo"))]
-        own = [path for path in own if not is_hidden(path) and (of_the_hub or not is_of_the_hub(path))]
+        own = [path for path in own if not is_hidden(path) and (of_a_store or not is_of_a_store(path))]
         return disk, choose(number, sorted(own, key=lambda path: disk.files[path].written))
 
     def _add(self, disk, path, blocks, age):
@@ -343,6 +345,9 @@ class Simulation(RuleBasedStateMachine):
             return
         if folder in REPOSITORIES:
             disk.download(folder, content, age)
+            return
+        if folder in WHEELS:
+            disk.install(folder, content, age)
             return
         for number, blocks in enumerate(content):
             disk.add(f"{folder}/{'deep/' * (number % 2)}f{number}", blocks, age)
@@ -361,11 +366,23 @@ class Simulation(RuleBasedStateMachine):
     def add_an_entry(self, volume, entry):
         self._add_entry(self._file(volume, 0)[0], *entry)
 
-    @event(mostly=BEFORE_DELETING, volume=index, repository=st.sampled_from(REPOSITORIES))
-    def a_download_hangs(self, volume, repository):
+    @event(mostly=BEFORE_DELETING, volume=index, entry=st.sampled_from(REPOSITORIES + WHEELS[:1]))
+    def a_download_hangs(self, volume, entry):
         disk, _ = self._file(volume, 0)
         disk.look()
-        disk.hold_download_lock(repository)
+        disk.hold_download_lock(entry)
+
+    @event(mostly=[None], wheel=st.sampled_from(WHEELS), blob=blobs, other=st.none() | st.sampled_from(WHEELS))
+    def uv_starts_between_a_wheel_and_its_blob(self, wheel, blob, other):
+        """It installs the other wheel, or hangs."""
+        self._add_entry(self._file(0, 0)[0], wheel, blob, HOUR)
+        self.world.look()
+        self.world.request(action="evict", path=wheel)
+        for run in itertools.islice(self._steps(), 300):
+            if run.moment == "after Confirm" and not run.over and any(map(blob_of, run.batch.stages)):
+                run.disk.look()
+                self._add_entry(run.disk, other, blob, 0) if other else run.disk.hold_download_lock(wheel)
+                return
 
     def _run_until_an_entry_is_chosen(self):
         """The volume and the entry, just before its run asks to take it."""
@@ -384,7 +401,7 @@ class Simulation(RuleBasedStateMachine):
         self.world.look()
         self.world.request(action="evict", path=entry[0])
         disk, chosen = self._run_until_an_entry_is_chosen()
-        if chosen and is_of_the_hub(chosen):
+        if chosen and is_of_a_store(chosen):
             disk.hold_download_lock(chosen)
         elif chosen and (path := choose(number, sorted(path for path in disk.files if path.startswith(chosen)))):
             disk.flock(path) if action == "flock" else disk.rewrite(path, None, 0)
@@ -424,7 +441,7 @@ class Simulation(RuleBasedStateMachine):
     def move_a_folder(self, volume, number, destination):
         disk, _ = self._file(volume, 0)
         disk.look()  # a run may have removed folders
-        movable = [folder for folder in disk.folders if not (is_hidden(f"{folder}/") or is_of_the_hub(folder))]
+        movable = [folder for folder in disk.folders if not (is_hidden(f"{folder}/") or is_of_a_store(folder))]
         if folder := choose(number, sorted(set(movable) - {"/", "/source"})):
             disk.move(folder, f"{destination}/moved-{next(self._numbers)}")
 

@@ -15,6 +15,7 @@ from tests.simulator.entries import (
     home_of,
     is_being_fetched,
     is_hidden,
+    is_of_uv,
     is_tools_own,
     lock_of,
     needing,
@@ -254,7 +255,7 @@ class Oracle:
         if stage not in ("Evicted", "Deleted", "OverObjects"):
             expect(not all(is_tools_own(path, state) for state in batch.states[volume]), "a tool's locks stay", what)
         if (blob := blob_of(path)) and not rules.entry_of(path, files):
-            return self._check_blob(volume, path, blob, batch, request, what)
+            return self._check_blob(volume, path, blob, batch, request, now, what)
         batch.gone[path] = {path: files[path]}
         return self._check_stage(volume, path, batch, request, what)
 
@@ -272,10 +273,16 @@ class Oracle:
         expect(not rules.is_doubted(path), "files within grace stay", what)
         expect(file.written <= now - MIN_AGE, "young files stay", what)
 
-    def _check_blob(self, volume, path, blob, batch, request, what):
+    def _check_blob(self, volume, path, blob, batch, request, now, what):
         files = self.files(volume)
+        entries = set(needing(blob, files))
+        if is_of_uv(blob):  # a wheel that has come meanwhile keeps the file by its own link
+            entries = entries.intersection(*(needing(blob, state) for state in batch.states[volume]))
+            is_busy = lock_of(blob) in files and files[lock_of(blob)].flocked
+            may_be_overdue = any(batch.rules.lot_of(each).deletes + GRACE <= now for each in (blob, *entries))
+            expect(not is_busy or may_be_overdue, "a blob stays while uv runs", what)
         if path == blob:
-            expect(all(map(is_hidden, needing(blob, files))), "a blob goes after the last of its entries", what)
+            expect(all(map(is_hidden, entries)), "a blob goes after the last of its entries", what)
         if batch.stages[path] == "EntryPart":
             batch.followed.add(path)
         else:
@@ -410,7 +417,8 @@ class Oracle:
         def may_stay(path):
             file = files[path]
             is_shielded = rules.is_kept(path) or rules.is_doubted(path) or file.written > rules.now - 2 * MIN_AGE
-            is_linked = inodes.count(file.inode) > 1 or (path in targets and not blob_of(path))
+            has_other_names = inodes.count(file.inode) > 1 and not is_of_uv(path)
+            is_linked = has_other_names or (path in targets and not blob_of(path))
             is_held = file.flocked or any(within(path, held) for held in held_paths)
             return is_shielded or is_linked or is_held or is_tools_own(path, files)
 
@@ -425,6 +433,8 @@ class Oracle:
                 parts = [name for name in files if name.startswith(home) or blob_of(name)]
             elif blob_of(path):
                 parts = [name for name in files if blob_of(name) == blob_of(path)]
+                if lock_of(path) in files and files[lock_of(path)].flocked:
+                    continue
             if not any(map(may_stay, parts)):
                 yield path
 
