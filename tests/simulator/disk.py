@@ -6,7 +6,7 @@ import shutil
 import stat
 from pathlib import Path
 
-from tests.simulator.entries import lock_of
+from tests.simulator.entries import lock_of, uv_cache_of
 from tests.simulator.oracle import BLOCK, File
 
 EPOCH = 3_786_912_000_000  # 2090-01-01, in milliseconds
@@ -167,7 +167,7 @@ class Disk:
     def install(self, wheel, blob, age):
         """As uv does it, which waits while a run has its lock. Two wheels with the same `blob` share it."""
         lock = lock_of(wheel)
-        path = f"{lock.removesuffix('.lock')}files-v0/{blob[:2]}/{blob}"
+        path = f"{uv_cache_of(wheel)}/files-v0/{blob[:2]}/{blob}"
         if lock not in self.files:
             self.add(lock, 0, age)
         elif f"{wheel}/shared" in self.files or (self._is_locked(lock) and not self.files[lock].flocked):

@@ -35,10 +35,14 @@ def is_of_uv(path):
     return "/uv/" in f"{path}/"
 
 
+def uv_cache_of(path):
+    return f"{path.rpartition('/uv/')[0]}/uv"
+
+
 def is_tools_own(path, files):
     """Without its marker and its last entry a folder is no cache any more, and its locks are plain files."""
     if path.endswith("/uv/.lock"):
-        return any(name.startswith(f"{path.removesuffix('.lock')}archive-v0/") for name in files)
+        return any(name.startswith(f"{uv_cache_of(path)}/archive-v0/") for name in files)
     hub, is_lock, _ = path.partition("/.locks/")
     signs = (f"{hub}/models--", f"{hub}/blobs/.huggingface-shared-blobs")
     return any(name.startswith(signs) for name in files) if is_lock else path.endswith("-shared-blobs")
@@ -87,6 +91,12 @@ def parts_of(entry, files):
 
 def lock_of(entry):
     if is_of_uv(entry):
-        return f"{entry.rpartition('/uv/')[0]}/uv/.lock"
+        return f"{uv_cache_of(entry)}/.lock"
     hub, _, name = entry.rstrip("/").rpartition("/")
     return f"{hub}/.locks/{name}/download.lock"
+
+
+def is_busy(path, files):
+    """Whether its tool holds the lock for that entry or blob."""
+    lock = lock_of(path)
+    return lock in files and files[lock].flocked

@@ -14,6 +14,7 @@ from tests.simulator.entries import (
     entry_of,
     home_of,
     is_being_fetched,
+    is_busy,
     is_hidden,
     is_of_uv,
     is_tools_own,
@@ -278,9 +279,8 @@ class Oracle:
         entries = set(needing(blob, files))
         if is_of_uv(blob):  # a wheel that has come meanwhile keeps the file by its own link
             entries = entries.intersection(*(needing(blob, state) for state in batch.states[volume]))
-            is_busy = lock_of(blob) in files and files[lock_of(blob)].flocked
             may_be_overdue = any(batch.rules.lot_of(each).deletes + GRACE <= now for each in (blob, *entries))
-            expect(not is_busy or may_be_overdue, "a blob stays while uv runs", what)
+            expect(not is_busy(blob, files) or may_be_overdue, "a blob stays while uv runs", what)
         if path == blob:
             expect(all(map(is_hidden, entries)), "a blob goes after the last of its entries", what)
         if batch.stages[path] == "EntryPart":
@@ -426,14 +426,12 @@ class Oracle:
             home, parts = rules.home_of(path, files), [path]
             if home.endswith("/"):
                 inside = [*held_paths, *rules.doubts, *filter(None, targets)]
-                if any(each.startswith(home) for each in inside) or (
-                    lock_of(home) in files and files[lock_of(home)].flocked
-                ):
+                if any(each.startswith(home) for each in inside) or is_busy(home, files):
                     continue
                 parts = [name for name in files if name.startswith(home) or blob_of(name)]
             elif blob_of(path):
                 parts = [name for name in files if blob_of(name) == blob_of(path)]
-                if lock_of(path) in files and files[lock_of(path)].flocked:
+                if is_busy(path, files):
                     continue
             if not any(map(may_stay, parts)):
                 yield path
