@@ -10,7 +10,7 @@ import pytest
 
 from lotkeeper import Caller
 from lotkeeper.lots.fill import Pressure
-from lotkeeper.protocol import Confirm, Counted, Settle
+from lotkeeper.protocol import AskNeed, Confirm, Counted, Settle
 from tests.builders import lot, pin, policy
 from tests.unit.folder import BLOCK, blocks, failing, in_own_mounts, sized
 from tests.unit.stage import TWO
@@ -141,6 +141,17 @@ def test_a_blob_that_a_new_model_names_stays(stage_of, kind, moment):
     stage.listen(add_late)
     outcome = stage.purge()
     assert (store.has_blob(), outcome.freed().bytes <= blocks(3), outcome.fault) == (True, True, "")
+
+
+@with_named_blobs
+@pytest.mark.parametrize("has_model", [True, False])
+def test_a_folder_that_becomes_a_store_after_the_walk_loses_no_file(stage_of, kind, has_model):
+    """As when a cache is copied with its dates, blobs first."""
+    stage = stage_of(sized(4, low=0))
+    store = kind(stage.folder)
+    stage.folder.write(store.blob, 4, age=9000)
+    stage.purge(after={AskNeed: lambda: has_model and store.add("late", 9000)})
+    assert store.has_blob() == has_model
 
 
 @with_named_blobs

@@ -50,7 +50,7 @@ class OldCopies:
         self._lots_digest = present.lots_digest
         entries = [order for order in orders if cast(Item, order.own).entry_files is not None]
         found = find_entries(run, [cast(Item, order.own).path for order in entries], with_neighbours=True)
-        deleter = Deleter(run, found.shares, self._batch)
+        deleter = Deleter(run, found.shares, counted_stores=None, last_batch=self._batch)
         failures: dict[int, CopyFailed] = {}
         # Each entry is a batch of its own, since what goes with the next depends on it.
         for batch in ([order for order in orders if order not in entries], *([order] for order in entries)):

@@ -36,9 +36,16 @@ class FoundEntry(NamedTuple):
     store: str = "/"  # the top of the one that it is in
 
 
+StoreKey = tuple[str, str]  # its top, and the name of its kind
+
+
 class FoundStores(NamedTuple):
     top: str
     kinds: list[StoreKind]  # several, where tools share a folder
+
+    @property
+    def keys(self) -> list[StoreKey]:
+        return [(self.top, kind.name) for kind in self.kinds]
 
 
 def marker_names(policy: PolicySpec) -> frozenset[str]:

@@ -17,6 +17,7 @@ from lotkeeper.lots.plan import Pick
 from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.stages import BY_NAME, Stage
 from lotkeeper.protocol import BATCH_SECONDS, PATH_BUDGET, BatchFile, Confirm, OrderVoid, Settle, Verdict
+from lotkeeper.volume.entries.recognition import StoreKey
 from lotkeeper.volume.layouts.base import InUse
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.purging.entry_removal import EntryRemover, TooLate
@@ -47,7 +48,9 @@ def _length_of_names(file: File) -> int:
 class Deleter:
     """In a dry run it looks at each file as it would, and asks and deletes nothing."""
 
-    def __init__(self, run: VolumeRun, shares: Shares, last_batch: int = 0) -> None:
+    def __init__(
+        self, run: VolumeRun, shares: Shares, counted_stores: set[StoreKey] | None, last_batch: int = 0
+    ) -> None:
         self.failures = Failures(run.cache)
         self.pruner = Pruner(run)
         self.has_handed_on = False  # see Confirm
@@ -59,7 +62,7 @@ class Deleter:
         self._unlinked: set[str] = set()  # in this batch
         self._shares = shares
         self._entries = EntryRemover(run, shares)
-        self._new_entries = NewEntries(run)
+        self._new_entries = NewEntries(run, counted_stores)
         self._hidden: list[str] = []
         self._blobs: list[Pick[File]] = []  # of the hidden entries
 

@@ -1,10 +1,13 @@
-"""Notices folders that have become entries since the walk, as when a writer puts the marker last."""
+"""Notices folders that have become entries or stores since the walk, which took their files for plain ones.
+
+That happens when a writer puts the marker last, or copies a store's blobs before its models.
+"""
 
 from contextlib import closing
 from functools import partial
 
 from lotkeeper.lots.paths import parent_of, upwards
-from lotkeeper.volume.entries.recognition import FoundEntry, Recogniser
+from lotkeeper.volume.entries.recognition import FoundEntry, FoundStores, Recogniser, StoreKey
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.storage.base import Storage
@@ -15,8 +18,10 @@ _MOST_REMEMBERED = 100_000
 class NewEntries:
     """It looks at each folder once, before the first file below it goes. After that it would not be whole anyway."""
 
-    def __init__(self, run: VolumeRun) -> None:
+    def __init__(self, run: VolumeRun, counted_stores: set[StoreKey] | None) -> None:
+        """`counted_stores` is None where the files were not picked from a walk. Then no store is new."""
         self._run = run
+        self._counted_stores = counted_stores
         self._is_within_one: dict[str, bool] = {}
 
     def among(self, files: list[File]) -> list[int]:
@@ -44,6 +49,9 @@ class NewEntries:
         try:
             storage.look_again(path, below=False)
             folder = storage.open(path)
-            return run.may_have_changed(folder.stat()) and isinstance(recogniser.recognise(folder, None), FoundEntry)
+            found = run.may_have_changed(folder.stat()) and recogniser.recognise(folder, None)
         except OSError:
             return False  # deleting will fail too, and say why
+        if isinstance(found, FoundStores):
+            return self._counted_stores is not None and not self._counted_stores.issuperset(found.keys)
+        return isinstance(found, FoundEntry)

@@ -21,6 +21,7 @@ from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.candidates import Candidates
 from lotkeeper.volume.scanning.orphans import why_orphans_stay
 from lotkeeper.volume.scanning.recount import Recount, recount
+from lotkeeper.volume.scanning.store_parts import counted_stores
 from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Spool
 
@@ -39,7 +40,7 @@ class Purge:
         self._walked_by = run.protection
         self._lots_digest = run.order.lots_digest
         self._candidates = Candidates(run, spool, totals)
-        self._deleter = Deleter(run, totals.shares)
+        self._deleter = Deleter(run, totals.shares, counted_stores(spool))
         self._others = OtherVolumes(run)
         self._outdated: list[File] | None = None  # what the last plan left to the next; None before the first
         self._closed_lots: set[str] = set()

@@ -14,6 +14,7 @@ from lotkeeper.volume.purging.picks import add_to_outcome
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.entry_offers import counted_entries
 from lotkeeper.volume.scanning.inventory_sync import CORRUPT
+from lotkeeper.volume.scanning.store_parts import counted_stores
 from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Spool
 from lotkeeper.volume.storage.base import NANOSECONDS
@@ -21,7 +22,7 @@ from lotkeeper.volume.storage.base import NANOSECONDS
 
 def remove_corrupt(run: VolumeRun, spool: Spool, totals: ScanTotals) -> Outcome:
     outcome = Outcome()
-    deleter = Deleter(run, totals.shares)
+    deleter = Deleter(run, totals.shares, counted_stores(spool))
     for batch in _batches(run, spool, totals):
         for pick, result in deleter.delete(batch, Count()):
             if result is DeleteResult.REMOVED:

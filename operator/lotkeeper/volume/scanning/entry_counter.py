@@ -17,7 +17,7 @@ from lotkeeper.volume.parts import Summary
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.counter import FileCounter
 from lotkeeper.volume.scanning.entry_offers import partly_evicted, spool_entry
-from lotkeeper.volume.scanning.store_parts import CountedEntry, StoreParts
+from lotkeeper.volume.scanning.store_parts import CountedEntry, StoreParts, spool_stores
 from lotkeeper.volume.spool import Spool
 from lotkeeper.volume.storage.base import BLOCK, Folder, Names
 from lotkeeper.volume.walk import Listing, Walker
@@ -103,6 +103,7 @@ class EntryCounter:
             self._files.add(_part_of(listing, [not is_own for is_own in are_own]))
 
     def _finish_store(self, store: StoreParts) -> None:
+        spool_stores(self._spool, store.found)
         for file, holders in store.assign():
             self._files.deferred.add([file.row], holders, are_apart=True)
         for entry in store.entries.values():

@@ -7,15 +7,25 @@ from lotkeeper.lots.paths import is_hidden, join, printable
 from lotkeeper.lots.protection import ObjectionKind
 from lotkeeper.lots.violations import Cause
 from lotkeeper.volume.entries.base import EntryKind, Store, StoreKind, UnknownBlobs
-from lotkeeper.volume.entries.recognition import LEFTOVER, FoundStores
+from lotkeeper.volume.entries.recognition import LEFTOVER, FoundStores, StoreKey
 from lotkeeper.volume.entries.survey import last_use, last_write
 from lotkeeper.volume.layouts.objects import BLOB, ONE_NAME, TOOLS_OWN, EntryFacts, File
 from lotkeeper.volume.parts import Summary
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.shares import LEFT_ALONE
+from lotkeeper.volume.spool import Spool
 from lotkeeper.volume.walk import Listing
 
+_STORES = ("stores", "")
 _LONGEST_OWN_FILE = 4096
+
+
+def spool_stores(spool: Spool, found: FoundStores) -> None:
+    spool.add(_STORES, found.keys)
+
+
+def counted_stores(spool: Spool) -> set[StoreKey]:
+    return set(spool.read(_STORES))
 
 
 @dataclass(slots=True)
