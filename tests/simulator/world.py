@@ -88,8 +88,7 @@ def real_lot(lot):
 
 
 def _holds_on(volume, detail):
-    _, is_limited, volumes = detail.partition("but only on ")
-    return not is_limited or volume in volumes
+    return all(volume in limit for limit in detail.split("but only ")[1:])
 
 
 def _holds_despite(changed, detail):

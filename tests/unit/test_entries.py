@@ -11,6 +11,7 @@ from lotkeeper.manifests.parsing import parse
 from lotkeeper.manifests.policy import PolicySpec
 from tests.builders import from_now, lot, pin, policy
 from tests.unit.folder import blocks, in_own_mounts, sized
+from tests.unit.stage import TWO
 
 PAST = (from_now(days=-3), from_now(days=-2), from_now(days=-1))
 
@@ -166,6 +167,21 @@ def test_a_hold_counts_with_the_whole_entry_against_the_cap(stage_of):
     assert stage.why("/team/small/deep/002")["protections"][0]["detail"].endswith(
         "by /team/small/deep/000 in the same entry"
     )
+
+
+@pytest.mark.parametrize(
+    ("marked", "limit"), [(TWO, ""), (TWO[1:], ", but only where /model/ is an entry, as on cache-1")]
+)
+def test_why_says_on_which_volumes_a_file_is_protected_through_its_entry(stage_of, marked, limit):
+    stage = stage_of(sized(99), pin("other", "/model/000"), pin("own", "/model/001"), volumes=TWO)
+    for name, folder in stage.folders.items():
+        folder.fill("/model", 2)
+        if name in marked:
+            folder.write("/model/.lotkeeper-entry", 0)
+    stage.settle()
+    other, own = (each["detail"] for each in stage.why("/model/001")["protections"])
+    assert other.endswith(f"by /model/000 in the same entry{limit}")
+    assert "entry" not in own
 
 
 def over_by_two(folder, **marks):

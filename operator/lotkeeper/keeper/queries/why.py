@@ -1,6 +1,7 @@
 """Answers "where did my file go?" and "what protects it?"."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -39,6 +40,12 @@ class FileFacts(NamedTuple):
     is_half: bool = False  # of an XRootD object
 
 
+class _Standing(NamedTuple):
+    lot: str
+    protections: list[Cause]
+    risk: str | None  # None within a guarantee
+
+
 def explain(
     session: Session, snapshot: Snapshot, usage: PolicyUsage, path: str, at: int, facts: FileFacts | None = None
 ) -> Explanation:
@@ -49,7 +56,34 @@ def explain(
     facts = facts or _from_inventory(session, snapshot, found, path)
     names = dict.fromkeys((asked, path))
     deletions = [past for name in names for past in runs.deletions_of(session, found.policy.id, name, _MOST_DELETIONS)]
-    entry = _entry_around(session, found, path)
+    entry, entry_volumes = _entry_around(session, found, path)
+    standing_of = partial(_standing, session, snapshot, usage, found, at)
+    lot, protections, risk = standing_of(path, facts, entry)
+    if entry and len(entry_volumes) < len(found.volumes):
+        own = standing_of(path, facts, None).protections
+        protections = [cause if cause in own else _only_in(entry, entry_volumes, cause) for cause in protections]
+    return Explanation(
+        path=asked,
+        lot=lot,
+        present=facts.present,
+        deletions=[_deletion_info(*past) for past in deletions],
+        protections=[ProtectionInfo(kind=cause.reason, detail=cause.message) for cause in protections],
+        risk=risk,
+        entry=EntryInfo.of(entry, lot) if entry else None,
+    )
+
+
+def _standing(
+    session: Session,
+    snapshot: Snapshot,
+    usage: PolicyUsage,
+    found: Records,
+    at: int,
+    path: str,
+    facts: FileFacts,
+    entry: SeenEntry | None,
+) -> _Standing:
+    file = path
     if entry and not entry.is_left_alone:  # from here on the entry stands for the file
         path = entry.path
         facts = facts._replace(written=entry.written, changed=entry.changed)
@@ -58,29 +92,35 @@ def explain(
     if facts.is_half:
         guaranteed = False
         risk = "it is half of an XRootD object, so a purge may take it as an orphan"
-    protections = list(_protections(session, snapshot, found, path, at, facts))
+    protections = list(_protections(session, snapshot, found, file, path, at, facts))
     if entry and entry.stays and entry.stays.reason not in {cause.reason for cause in protections}:
         protections.append(entry.stays)
     if (archive := snapshot.tree[lot].archive) and not snapshot.tree[lot].is_due(at):
         protections.append(Cause("Archive", f"no pressure takes it from {archive}, nor elsewhere before it is there"))
     if guaranteed:
         protections.append(Cause("Guarantee", risk))
-    return Explanation(
-        path=asked,
-        lot=lot,
-        present=facts.present,
-        deletions=[_deletion_info(*past) for past in deletions],
-        protections=[ProtectionInfo(kind=cause.reason, detail=cause.message) for cause in protections],
-        risk=None if guaranteed else risk,
-        entry=EntryInfo.of(entry, lot) if entry else None,
-    )
+    return _Standing(lot, protections, None if guaranteed else risk)
 
 
-def _entry_around(session: Session, found: Records, path: str) -> SeenEntry | None:
-    """Of those that the last scans told of. One that is left alone as the whole cache has the path /."""
+def _entry_around(session: Session, found: Records, path: str) -> tuple[SeenEntry | None, list[str]]:
+    """Of those that the last scans told of, with its volumes. One that is the whole cache has the path /."""
     around = {"/", *entries_around(path)}
-    entries = (seen for volume in found.volumes.values() for seen in stored_usage.entries_on(session, volume.id))
-    return next((seen for seen in entries if seen.path in around or path in seen.parts), None)
+    entries = [
+        (seen, volume.name)
+        for volume in found.volumes.values()
+        for seen in stored_usage.entries_on(session, volume.id)
+        if seen.path in around or path in seen.parts
+    ]
+    if not entries:
+        return None, []
+    first, _ = entries[0]
+    return first, sorted(volume for seen, volume in entries if seen.path == first.path)
+
+
+def _only_in(entry: SeenEntry, volumes: list[str], cause: Cause) -> Cause:
+    """On another volume the same path may be a plain file."""
+    limit = f"but only where {printable(entry.path[:200])} is an entry, as on {', '.join(volumes)}"
+    return Cause(cause.reason, f"{cause.message}, {limit}")
 
 
 def _deletion_info(deletion: DeletionRow, run: RunRow, volume: str) -> DeletionInfo:
@@ -107,8 +147,9 @@ def _from_inventory(session: Session, snapshot: Snapshot, found: Records, path: 
 
 
 def _protections(
-    session: Session, snapshot: Snapshot, found: Records, path: str, at: int, facts: FileFacts
+    session: Session, snapshot: Snapshot, found: Records, file: str, path: str, at: int, facts: FileFacts
 ) -> Iterator[Cause]:
+    """`path` is the file's, or that of its entry."""
     policy = found.policy
     volumes = found.volumes.values()
     now = clock()
@@ -130,7 +171,7 @@ def _protections(
             listed.add(hold.id)
             unheld = [volume.unheld[hold.id] for volume in volumes if hold.id in volume.unheld]
             way = "" if hold.path == rows[hold.id].path else _through_links(linked, hold.id, holding)
-            if not is_within(path, hold.path):
+            if not is_within(path, hold.path) and not is_within(file, hold.path):
                 way = f", by {printable(hold.path[:200])} in the same entry{way}"
             yield _describe(rows[hold.id], hold, way, facts, unheld[:1])
     if is_within(path, STATISTICS) and snapshot.policy.volumes.layout == "XRootD":
