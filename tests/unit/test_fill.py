@@ -6,6 +6,7 @@ import pytest
 
 from lotkeeper.answers.volumes import FillInfo
 from lotkeeper.lots.fill import Disk, Need, Pressure, Watermarks, measure, with_unreleased
+from lotkeeper.lots.quantities import LARGEST
 
 MARKS = Watermarks(Fraction(9, 10), None, Fraction(9, 10), Fraction(1, 2))
 BOTH = Pressure(True, True)
@@ -26,6 +27,13 @@ def test_a_purge_starts_at_the_high_mark_and_goes_to_the_low_one():
     assert fill_of(Disk(0, 0, 0, 0)).problem == "", "a filesystem may give no size at all"
     odd = fill_of(Disk(0, 101, 0, 0))
     assert (odd.high, odd.low) == (91, 80)
+
+
+def test_the_room_below_marks_is_negative_above_them_and_endless_without_inodes():
+    marks = Need(800, 500)
+    assert fill_of(Disk(700, 300, 600, 400)).room_below(marks) == (100, -100)
+    assert fill_of(Disk(900, 100, 1, 0)).room_below(marks) == (-100, 499)
+    assert fill_of(Disk(700, 300, 0, 0)).room_below(marks) == (100, LARGEST)
 
 
 def test_whose_figure_is_the_fill():

@@ -121,6 +121,8 @@ def test_what_each_stage_may_take_from():
         "unique": ({"life": (-9, 1), "dedicated": 9, "counting": "Unique"}, 1, ["Spare"]),
         "at-its-limits": ({"dedicated": 9, "opportunistic": 0, "objects": 2}, (9, 2), []),
         "over": ({"dedicated": 9, "opportunistic": 1}, 10, ["OverDedicated"]),
+        "copied": ({"dedicated": 9, "copies": {"min": 2}}, 9, []),
+        "copied-over": ({"dedicated": 9, "copies": {"min": 2}}, 10, ["OverDedicated", "Spare"]),
         "far-over": ({"dedicated": 9, "opportunistic": 1}, 11, ["OverOpportunistic", "OverDedicated"]),
         "many": ({"dedicated": 9, "objects": 2}, (0, 3), ["OverObjects"]),
         "nothing": ({"opportunistic": 0}, 0, ["OverDedicated"]),
