@@ -185,11 +185,15 @@ class Oracle:
     def __init__(self, volumes):
         self._history = {volume: [] for volume in volumes}  # times, each with the files from then on
         self._fullest = dict.fromkeys(volumes, 0)
+        self._former_rules = []  # each with the time at which it was replaced
 
     def see(self, volume, now, files):
         if not self._history[volume] or self._history[volume][-1][1] != files:
             self._history[volume].append((now, dict(files)))
             self._fullest[volume] = max(self._fullest[volume], fill(files))
+
+    def see_replaced(self, rules):
+        self._former_rules.append(rules)
 
     def files(self, volume):
         return self._history[volume][-1][1]
@@ -437,12 +441,14 @@ class Oracle:
                 yield path
 
     def check_reclaimed(self, rules, lot):
-        """Files that came after its deletion time may have come after the last look, too."""
+        """Files that came after its deletion time, even from another lot, may have come after the last look, too."""
+        since = [rules, *(former for former in self._former_rules if former.now >= lot.deletes)]
         for volume in self._history:
             for path, file in self.files(volume).items():
                 states = self.states(volume, lot.deletes)
                 was_there = all(files.get(path) == file for files in states)
-                is_its = was_there and all(rules.lot_of(rules.home_of(path, files)) == lot for files in states)
+                holders = {each.lot_of(each.home_of(path, files)).name for files in states for each in since}
+                is_its = was_there and holders == {lot.name}
                 expect(not is_its, "a lot is due until it is empty", f"{volume}:{path} of {lot} is still there")
 
     def check_cap(self, rules, pinned_paths):

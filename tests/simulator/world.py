@@ -135,6 +135,7 @@ class World:
         spec = policy_spec(rules, list(self.disks))
         if not self._policy or self._policy[0] != spec:
             self._policy = spec, parse(PolicySpec, spec)
+        self.oracle.see_replaced(self.rules)
         self._rules, self._changed_at = rules, self.clock.now
         self._accepted = AcceptedLots(self._policy[1].lot_rules(), map(real_lot, rules.lots.values()))
 

@@ -230,6 +230,19 @@ def test_a_lot_is_not_reclaimed_on_a_count_of_other_paths_or_while_a_claim_is_aw
     assert stage.run_pass().emptied == ["due"]
 
 
+def test_files_that_come_to_a_due_lot_after_its_last_scan_pass_to_the_lot_above(stage_of):
+    due = lot("due", paths=["/due"], life=DUE)
+    policy = sized(100, rules={"strictHierarchy": False})
+    stage = stage_of(policy, due, lot("child", "due", paths=["/due/child"]))
+    files = stage.folder.fill("/due/child", 2)
+    stage.scan()
+    stage.govern(policy, due)
+    assert stage.run_pass().emptied == ["due"]
+    stage.govern(policy)
+    stage.come_to_rest()
+    assert (stage.folder.files(), stage.why(min(files))["lot"]) == (files, "default")
+
+
 def test_a_plan_reclaims_nothing(folder):
     folder.govern(sized(100))
     folder.purge()
