@@ -109,7 +109,8 @@ entries:
     - "volume.purging.entry_removal.EntryRemover._check_folder: for listing in survey.listings(run.cache, lambda *_: 0):"
     - 'volume.purging.entry_removal.EntryRemover.begin_batch: self._checked_too_late = ""'
     - "volume.scanning.store_parts.StoreParts.__init__: self.doubt = None  # why nothing of the store may go"
-    - "volume.scanning.store_parts.StoreParts._add_file_as_entry: self.entries[file.path] = CountedEntry(file._replace(used=written, written=written, links=2, facts=facts[:]))"
+    - "volume.scanning.store_parts.StoreParts._add_file_as_entry: entry = file._replace(used=written, written=written, links=2, facts=facts[:])"
+    - "volume.purging.entry_removal.EntryRemover.__init__: self._stores_seen: set[str] = None  # in this batch"
   Both sides of the zip come from one list:
     - "volume.purging.entry_removal.EntryRemover._check_folder: partial(_check_is_free, folder), list(zip(listing.names, listing.stats, strict=False))"
     - "volume.purging.new_entries.NewEntries._look_at: for folder, is_one in zip(folders, cache.pool.map(has_become_one, folders), strict=False):"
@@ -123,6 +124,20 @@ entries:
   It adds or moves work that does not change which files go:
     - "volume.purging.tree_removal._unlink_files_in: subfolders = [join(path, name) for name in piece.subfolders]"
     - "volume.purging.new_entries.NewEntries.among: if len(self._is_within_one) >= _MOST_REMEMBERED:"
+    - "volume.purging.new_entries.NewEntries._has_become_one: storage.look_again(path, below=True)"
+    - "volume.purging.entry_removal.EntryRemover._unlink_markers: for first in markers[:2]:"
+    - "volume.scanning.store_parts.StoreParts.noting_links: linked = (listing.folder.identity(found) for found in listing.stats if found.st_nlink >= 1)"
+    - "volume.scanning.store_parts.StoreParts.take: if kind.has_linked_blobs and file.links >= 1:"
+    - "volume.scanning.store_parts.StoreParts.take: if kind.has_linked_blobs or file.links > 1:"
+  It matters only in a bucket. tests/unit/test_buckets.py kills it, but needs a server:
+    - "volume.purging.entry_removal.EntryRemover._check_folder: run.cache.look_again(entry.folder, below=False)"
+    - "volume.purging.entry_removal.EntryRemover._unlink_markers: cache = None"
+    - "volume.purging.entry_removal.EntryRemover._unlink_markers: markers = None"
+    - "volume.purging.entry_removal.EntryRemover._unlink_markers: top = None"
+    - "volume.purging.entry_removal.EntryRemover._unlink_markers: top.unlink_all(markers[2:])"
+    - "volume.purging.entry_removal.EntryRemover.hide: if cache.is_bucket or is_entry_folder(entry.path):"
+    - "volume.purging.entry_removal.EntryRemover.remove_blob: if blob.entry.store in self._stores_seen:"
+    - "volume.purging.entry_removal.EntryRemover.remove_blob: run.cache.look_again(blob.entry.store, below=False)"
   The files of a folder that cannot be opened stay either way:
     - "volume.purging.new_entries.NewEntries._has_become_one: return True  # deleting will fail too, and say why"
   Files with the same holders have the same holds, but for a frozen pin, where it changes only the bytes shown as held:

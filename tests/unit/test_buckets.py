@@ -1,5 +1,6 @@
 """A bucket as a volume, on a real S3 server."""
 
+import json
 import secrets
 import socket
 import time
@@ -21,6 +22,7 @@ from tests.s3 import KEYS, WRITER_KEYS
 from tests.unit.bucket import BucketFolder
 from tests.unit.folder import blocks, cli
 from tests.unit.stage import Died, die
+from tests.unit.stores import HASH
 
 LOTS = (lot("safe", paths=["/safe"], dedicated=blocks(10)), lot("over", paths=["/over"], dedicated=blocks(2)))
 DUE = lot("due", paths=["/due"], life=(from_now(days=-3), from_now(days=-2)))
@@ -200,14 +202,16 @@ def test_a_path_that_no_key_has_is_not_taken_for_another():
     assert [key_of(path) for path in ("/\udcffa", "/\udc80", "/a\udcff")] == [None] * 3
 
 
-def test_an_entry_goes_whole_with_its_marker_first(stage_of, gateway, gated_bucket):
-    gated_bucket.entry("/over/old", 10), gated_bucket.write("/over/old/empty/", size=0)
+def test_an_entry_goes_whole_with_its_markers_first(stage_of, gateway, gated_bucket):
+    gated_bucket.entry("/over/old", 10)
+    gated_bucket.write("/over/old/empty/", "/over/old/a", "/over/old/zarr.json", size=0)
     time.sleep(1)
     new = gated_bucket.entry("/over/new", 9)
     deleted = []
     gateway.on_request = lambda method, path: deleted.append(path) if method == "DELETE" and "/over/" in path else None
     assert purge(stage_of(on(gated_bucket), *LOTS, volumes=())).entries == 1
-    assert deleted[0].endswith("/old/.lotkeeper-entry")
+    assert [path.rpartition("/old/")[2] for path in deleted[:2]] == [".lotkeeper-entry", "zarr.json"]
+    assert len(set(deleted)) == len(deleted)
     assert (gated_bucket.files(), gated_bucket.notes()) == (new, set())
 
 
@@ -246,6 +250,20 @@ def test_a_folder_that_has_become_an_entry_since_the_listing_stays_whole(stage_o
     stage = stage_of(on(bucket), *LOTS, volumes=())
     purge(stage, after={AskNeed: lambda: files.update(bucket.write("/over/model/.lotkeeper-entry", size=0))})
     assert bucket.files() == files
+
+
+@pytest.mark.parametrize("is_named_anew", [False, True])
+def test_a_blob_follows_its_manifest_unless_a_new_one_names_it(stage_of, bucket, is_named_anew):
+    def write_manifest(name):
+        manifest = {"config": {}, "layers": [{"digest": f"sha256:{HASH}"}]}
+        bucket.server.put(bucket.prefix, {f"over/manifests/host/{name}/model/1": json.dumps(manifest).encode()})
+
+    blob = bucket.write(f"/over/blobs/sha256-{HASH}", size=19)
+    write_manifest("old")
+    stage = stage_of(on(bucket), *LOTS, volumes=())
+    outcome = purge(stage, after={Confirm: lambda: is_named_anew and write_manifest("new")})
+    assert (outcome.fault, outcome.entries) == ("", 1)
+    assert bucket.files() == ({*blob, "/over/manifests/host/new/model/1"} if is_named_anew else set())
 
 
 def test_a_validation_reads_the_objects(stage_of, bucket):

@@ -4,6 +4,7 @@ import errno
 import fcntl
 import json
 import os
+import shutil
 import time
 
 import pytest
@@ -11,7 +12,7 @@ import pytest
 from lotkeeper import Caller
 from lotkeeper.lots.fill import Pressure
 from lotkeeper.protocol import AskNeed, Confirm, Counted, Settle
-from tests.builders import lot, pin, policy
+from tests.builders import from_now, lot, pin, policy
 from tests.unit.folder import BLOCK, blocks, failing, in_own_mounts, sized
 from tests.unit.stage import TWO
 from tests.unit.stores import HardLinks, Hub, Ollama, Wheels, two_models
@@ -247,6 +248,22 @@ def test_a_blob_whose_lock_is_held_stays(stage_of):
         fcntl.flock(held, fcntl.LOCK_EX)
         stage.purge()
     assert (hub.has_blob(), stage.volume_row().file_bytes) == (True, blocks(5))
+
+
+@pytest.mark.parametrize(
+    ("kind", "is_overdue", "stays"), [(Wheels, False, True), (Wheels, True, False), (Hub, True, True)]
+)
+def test_only_uvs_lock_on_a_blob_is_overruled_and_only_for_an_overdue_lot(stage_of, kind, is_overdue, stays):
+    overdue = [lot("old", paths=["/"], life=(from_now(days=-3), from_now(days=-2)))] * is_overdue
+    stage = stage_of(sized(5, low=0), *overdue)
+    (store := kind(stage.folder)).add("a", 9000)
+    shutil.rmtree(f"{stage.folder.root}{store.path('a')}")
+    with stage.folder.write("/.lock" if kind is Wheels else f"{store.blob}.lock", 0).open() as held:
+        fcntl.flock(held, fcntl.LOCK_SH)
+        stage.purge()
+    assert store.has_blob() == stays
+    stage.purge()
+    assert not store.has_blob()
 
 
 @pytest.mark.parametrize("content", ["", "{", "[]", '{"layers": []}', '{"config": {"digest": 5}}', "\udcff"])
