@@ -20,7 +20,12 @@ ROOT = Path(__file__).resolve().parent.parent
 MUTMUT = str(Path(sys.executable).with_name("mutmut"))
 # They need a server or run another process, which would not have the mutant.
 LEFT_OUT = "not (postgresql or real_cache or unreadable_folder or another_user or read_only_folder or links_outside)"
-MOST_MEMORY = 4 * 2**30  # for each process, since a mutant may fill a list in an endless loop
+# A mutant may fill a list or a file in an endless loop.
+MOST_MEMORY = 4 * 2**30  # for each process
+LARGEST_FILE = 2**28
+SCRATCH = "/dev/shm"
+SCRATCH_SIZE = 4 * 2**30
+CONFINED = "--confined"
 REMOVAL_TESTS = ["entry_removal", "shared_blobs"]
 ENTRY_TESTS = [*REMOVAL_TESTS, "entries", "entry_figures"]
 
@@ -103,7 +108,10 @@ def survivors(group: Group, folder: Path) -> list[str]:
     settings = {
         "source_paths": ["src"],
         "only_mutate": sorted({f"src/lotkeeper/{module.replace('.', '/')}.py" for module, *_ in parts}),
-        "pytest_add_cli_args": ["-k", LEFT_OUT, "--import-mode=importlib", "-o", "pythonpath=."],
+        "pytest_add_cli_args": [
+            *("-k", LEFT_OUT, "--import-mode=importlib"),
+            *("-o", "pythonpath=.", "-o", "tmp_path_retention_policy=failed"),
+        ],
         "pytest_add_cli_args_test_selection": [f"tests/unit/test_{name}.py" for name in group.tests],
         # Mutants of the words of a message, and calls that lack an argument, decide nothing.
         "disable_mutation_types": ["string", "argument"],
@@ -122,6 +130,8 @@ def survivors(group: Group, folder: Path) -> list[str]:
         return done.stdout
 
     mutmut("run", *patterns)
+    if shutil.disk_usage(SCRATCH).used > SCRATCH_SIZE / 2:
+        sys.exit("mutants have left so many files that tests may have failed for lack of space; raise SCRATCH_SIZE")
     results = re.findall(r"^\s*(\S+): (.+)$", mutmut("results", "--all", "true"), re.MULTILINE)
     tried = [(name, result) for name, result in results if result != "not checked"]
     alive = [name for name, result in tried if result not in ("killed", "timeout")]
@@ -136,14 +146,23 @@ def _described(name: str, diff: str) -> str:
     return f"{function}: {' '.join(added) or 'without ' + ' '.join(removed)}"
 
 
+def start_confined(names: list[str]) -> None:
+    """Mutants are broken code that deletes files, so they get nothing to write to but a scratch folder."""
+    if not shutil.which("bwrap"):
+        sys.exit("mutants run only in a sandbox; install bubblewrap, on Linux")
+    resource.setrlimit(resource.RLIMIT_AS, (MOST_MEMORY, MOST_MEMORY))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (LARGEST_FILE, LARGEST_FILE))
+    mounts = f"--ro-bind / / --dev /dev --proc /proc --size {SCRATCH_SIZE} --tmpfs {SCRATCH}"
+    sandbox = f"bwrap {mounts} --unshare-pid --unshare-net --die-with-parent".split()
+    os.execvp(sandbox[0], [*sandbox, sys.executable, __file__, CONFINED, *names])
+
+
 def main(names: list[str]) -> None:
-    if sys.platform == "linux":
-        resource.setrlimit(resource.RLIMIT_AS, (MOST_MEMORY, MOST_MEMORY))
     reasons = yaml.safe_load((ROOT / "hack/survivors.yaml").read_text())
     faults = 0
     for name in names or GROUPS:
         print(f"{name}: ", end="", flush=True)
-        with tempfile.TemporaryDirectory(dir="/dev/shm" if os.path.isdir("/dev/shm") else None) as folder:
+        with tempfile.TemporaryDirectory(dir=SCRATCH) as folder:
             found = set(survivors(GROUPS[name], Path(folder)))
         explained = {mutant for mutants in reasons.get(name, {}).values() for mutant in mutants}
         for label, mutants in (("survives", found - explained), ("is listed, but does not survive", explained - found)):
@@ -153,4 +172,7 @@ def main(names: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    if sys.argv[1:2] == [CONFINED]:
+        main(sys.argv[2:])
+    else:
+        start_confined(sys.argv[1:])
