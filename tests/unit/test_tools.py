@@ -246,6 +246,7 @@ def test_uvs_blobs_stay_if_it_starts_after_their_wheel_has_gone(stage_of, tool_o
     with ExitStack() as running:
         stage.purge(before={Settle: lambda: running.enter_context(downloading)})
         assert (uv.holding("first"), uv_blobs(stage.folder)) == ([], {*texts("first"), *texts("second")})
+    uv.use("second")  # reading the blobs has made them all equally recent
     stage.purge()
     assert uv_blobs(stage.folder).isdisjoint(texts("first"))
 
