@@ -190,8 +190,8 @@ class Go(Tool):
 
     def read(self, name, work, offline):
         put(work / "go.mod", f"module app\ngo 1.21\nrequire example.test/{name} v1.0.0\n")
-        show = f"for _, part := range {name}.Parts {{ syscall.Write(1, []byte(part)) }}"
-        put(work / "main.go", f'package main\nimport ("syscall"; "example.test/{name}")\nfunc main() {{ {show} }}\n')
+        show = f"for _, part := range {name}.Parts {{ os.Stdout.WriteString(part) }}"
+        put(work / "main.go", f'package main\nimport ("os"; "example.test/{name}")\nfunc main() {{ {show} }}\n')
         settings = {"GOMODCACHE": self.cache, "GOPROXY": "off" if offline else self.origin.url, "GOSUMDB": "off"}
         settings |= {"GOFLAGS": "-mod=mod -buildvcs=false", "GOTOOLCHAIN": "local", "CGO_ENABLED": 0}
         # Its index of a module's files would hide a missing one.
