@@ -152,7 +152,7 @@ def start_confined(names: list[str]) -> None:
         sys.exit("mutants run only in a sandbox; install bubblewrap, on Linux")
     resource.setrlimit(resource.RLIMIT_AS, (MOST_MEMORY, MOST_MEMORY))
     resource.setrlimit(resource.RLIMIT_FSIZE, (LARGEST_FILE, LARGEST_FILE))
-    mounts = f"--ro-bind / / --dev /dev --proc /proc --size {SCRATCH_SIZE} --tmpfs {SCRATCH}"
+    mounts = f"--ro-bind / / --dev /dev --proc /proc --size {SCRATCH_SIZE} --tmpfs {SCRATCH} --remount-ro /dev"
     sandbox = f"bwrap {mounts} --unshare-pid --unshare-net --die-with-parent".split()
     os.execvp(sandbox[0], [*sandbox, sys.executable, __file__, CONFINED, *names])
 
