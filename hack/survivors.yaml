@@ -99,6 +99,9 @@ volume:
     - "volume.scanning.candidates.Candidates.offer_by_name: alone = file if file.links == 1 else file._replace(size=0, objects=0, inodes=1)"
   It loosens a bound, which can only spare a file:
     - "volume.scanning.recount.FolderNotes.add_apart: self._add(_Note(order, _APART, counts_for, file.inode, 0, file.path, (file.size, 1, file.size, 2)))"
+  Only a copy Job comes to that line. test_old_copies.py kills it, but would slow this group down:
+    - "volume.purging.delete.Deleter._confirm: verdict = None"
+    - "volume.purging.delete.Deleter._take_entry: self._run.layout.check(self._run.cache.open_as_it_is_now(file.folder), file, by_name=False)"
   It loops until its memory runs out, and mutmut counts that neither as killed nor as timed out:
     - "volume.scanning.candidates.Candidates.resume: lot = None"
 entries:

@@ -142,6 +142,13 @@ def test_an_old_copy_that_has_changed_since_the_last_scan_is_not_replaced(stage_
     assert (confirms, letters(stage)) == ([], {"rewritten": "yz", "cut short": "yx"}.get(change, "y-"))
 
 
+def test_an_old_copy_that_is_read_at_the_last_moment_is_replaced_all_the_same(stage_of):
+    stage, second = outdated(stage_of, "/a/f")
+    written = (file := second.root / "a/f").stat().st_mtime_ns
+    read_it = {Confirm: lambda: os.utime(file, ns=(time.time_ns() + 10**9, written))}
+    assert (update_the_second(stage, after=read_it), letters(stage)) == ({}, "yy")
+
+
 @pytest.mark.parametrize("change", ["rewritten", "removed"])
 def test_an_old_entry_that_has_changed_since_the_last_scan_is_not_replaced(stage_of, change):
     stage, second = outdated(stage_of, entries=["/a/model"])
