@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,7 +32,10 @@ ENTRY_TESTS = [*REMOVAL_TESTS, "entries", "entry_figures"]
 
 
 class Group(NamedTuple):
-    """Each mutant that survives costs a run of all the tests that reach it, so each group has only its own."""
+    """Each mutant that survives costs a run of all the tests that reach it, so each group has only its own.
+
+    A function that one group names does not count in a group that has its whole module.
+    """
 
     code: list[str]  # a module, or a module and a part of its functions' names
     tests: list[str]
@@ -88,6 +92,15 @@ GROUPS = {
         ["keeper.inventory.spares", "keeper.runs.needed_copies", "volume.copying.old_copies"],
         ["held_copies", "spare_copies", "archive", "old_copies", "changes_spread", "copied_entries", "inventory"],
     ),
+    "spares": Group(
+        [
+            "volume.purging.purge:keep_unarchived",
+            "volume.purging.purge:lots_with_spares",
+            "volume.scanning.candidates:keep_unarchived",
+            "volume.scanning.candidates:set_spares_aside",
+        ],
+        ["archive", "spare_copies"],
+    ),
     "others": Group(
         [
             "keeper.inventory.copies:further_copies",
@@ -99,15 +112,25 @@ GROUPS = {
 }
 
 
+def _pattern(code: str) -> str:
+    module, _, function = code.partition(":")
+    return f"lotkeeper.{module}.*{function}*"
+
+
+def _is_anothers(mutant: str, group: Group) -> bool:
+    named = (code for other in GROUPS.values() if other is not group for code in other.code if ":" in code)
+    return any(fnmatch(mutant, _pattern(code)) for code in named)
+
+
 def survivors(group: Group, folder: Path) -> list[str]:
     """Each is its function, and the line as mutated."""
     # mutmut expects the package under src/.
     shutil.copytree(ROOT / "operator", folder / "src", ignore=shutil.ignore_patterns("__pycache__"))
     shutil.copytree(ROOT / "tests", folder / "tests", ignore=shutil.ignore_patterns("__pycache__"))
-    parts = [each.partition(":") for each in group.code]
+    modules = {code.partition(":")[0] for code in group.code}
     settings = {
         "source_paths": ["src"],
-        "only_mutate": sorted({f"src/lotkeeper/{module.replace('.', '/')}.py" for module, *_ in parts}),
+        "only_mutate": sorted(f"src/lotkeeper/{module.replace('.', '/')}.py" for module in modules),
         "pytest_add_cli_args": [
             *("-k", LEFT_OUT, "--import-mode=importlib"),
             *("-o", "pythonpath=.", "-o", "tmp_path_retention_policy=failed"),
@@ -120,7 +143,6 @@ def survivors(group: Group, folder: Path) -> list[str]:
     }
     lines = [f"{key} = {json.dumps(value)}" for key, value in settings.items()]
     (folder / "pyproject.toml").write_text("\n".join(["[tool.mutmut]", *lines]))
-    patterns = [f"lotkeeper.{module}.*{function}*" for module, _, function in parts]
 
     def mutmut(*arguments: str) -> str:
         environment = os.environ | {"TMPDIR": str(folder)}
@@ -129,11 +151,11 @@ def survivors(group: Group, folder: Path) -> list[str]:
             sys.exit(f"mutmut {arguments[0]} failed:\n{done.stdout[-4000:]}{done.stderr[-4000:]}")
         return done.stdout
 
-    mutmut("run", *patterns)
+    mutmut("run", *map(_pattern, group.code))
     if shutil.disk_usage(SCRATCH).used > SCRATCH_SIZE / 2:
         sys.exit("mutants have left so many files that tests may have failed for lack of space; raise SCRATCH_SIZE")
     results = re.findall(r"^\s*(\S+): (.+)$", mutmut("results", "--all", "true"), re.MULTILINE)
-    tried = [(name, result) for name, result in results if result != "not checked"]
+    tried = [(name, result) for name, result in results if result != "not checked" and not _is_anothers(name, group)]
     alive = [name for name, result in tried if result not in ("killed", "timeout")]
     print(f"{len(tried)} mutants, of which {len(alive)} survive", flush=True)
     return sorted(_described(name, mutmut("show", name)) for name in alive)
