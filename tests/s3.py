@@ -101,7 +101,8 @@ class S3(Buckets):
             ports = [held.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in _PORTS]
         with (self._folder / "log").open("w") as log:
             command = [WEED, *weed_arguments(self._folder, ports)]
-            self.process = subprocess.Popen(command, cwd=self._folder, stdout=log, stderr=log, env={})
+            environment = {"TMPDIR": str(self._folder)}  # or it leaves its logs in /tmp
+            self.process = subprocess.Popen(command, cwd=self._folder, stdout=log, stderr=log, env=environment)
         try:
             super().__init__(f"http://127.0.0.1:{ports[0]}")
         except BaseException:
