@@ -24,8 +24,9 @@ LEFT_OUT = "not (postgresql or real_cache or unreadable_folder or another_user o
 # A mutant may fill a list or a file in an endless loop.
 MOST_MEMORY = 4 * 2**30  # for each process
 LARGEST_FILE = 2**28
-SCRATCH = "/dev/shm"
+SCRATCH = "/tmp"  # SeaweedFS keeps its sockets there, whatever TMPDIR says
 SCRATCH_SIZE = 4 * 2**30
+SHARED_MEMORY = 2**24  # for semaphores
 CONFINED = "--confined"
 REMOVAL_TESTS = ["entry_removal", "shared_blobs"]
 ENTRY_TESTS = [*REMOVAL_TESTS, "entries", "entry_figures"]
@@ -174,8 +175,13 @@ def start_confined(names: list[str]) -> None:
         sys.exit("mutants run only in a sandbox; install bubblewrap, on Linux")
     resource.setrlimit(resource.RLIMIT_AS, (MOST_MEMORY, MOST_MEMORY))
     resource.setrlimit(resource.RLIMIT_FSIZE, (LARGEST_FILE, LARGEST_FILE))
-    mounts = f"--ro-bind / / --dev /dev --proc /proc --size {SCRATCH_SIZE} --tmpfs {SCRATCH} --remount-ro /dev"
-    sandbox = f"bwrap {mounts} --unshare-pid --unshare-net --die-with-parent".split()
+    sandbox = [
+        *("bwrap", "--unshare-pid", "--unshare-net", "--die-with-parent"),
+        *("--ro-bind", "/", "/", "--proc", "/proc"),
+        *("--dev", "/dev", "--size", str(SHARED_MEMORY), "--tmpfs", "/dev/shm", "--remount-ro", "/dev"),
+        *("--perms", "1777", "--size", str(SCRATCH_SIZE), "--tmpfs", SCRATCH),
+        *("--ro-bind", str(ROOT), str(ROOT)),  # in case it lies in the scratch folder
+    ]
     os.execvp(sandbox[0], [*sandbox, sys.executable, __file__, CONFINED, *names])
 
 
