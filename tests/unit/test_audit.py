@@ -96,6 +96,7 @@ NOT_PAST = "that lot is not past that limit"
         ([picks("/safe", "OverObjects")], NOT_PAST),
         ([picks("/safe", "Expired")], NOT_PAST),
         ([picks("/safe", "Spare")], NOT_PAST),
+        ([picks("/over", "Spare")], NOT_PAST),
         ([picks("/old", "Deleted")], NOT_PAST),
         ([picks("/free", "OverDedicated")], NOT_PAST),
         ([picks("/free", "OverOpportunistic")], NOT_PAST),
@@ -248,6 +249,13 @@ def test_a_last_copy_is_not_spare(stage_of):
     stage = stage_of(sized(2, low=0, inventory={"enabled": True}), unique, volumes=TWO)
     stage.folder.fill("/a", 2), stage.folders[TWO[1]].fill("/a", 1), stage.compare_copies()
     assert verdict_on(stage, picks("/a", "Spare", 2)).refused == [1]
+
+
+def test_a_last_copy_lessens_its_lot(stage_of):
+    unique = lot("a", paths=["/a"], dedicated=blocks(3), counting="Unique")
+    stage = stage_of(sized(4, low=0, inventory={"enabled": True}), unique, volumes=TWO)
+    stage.folder.fill("/a", 4), stage.compare_copies()
+    assert NOT_PAST in verdict_on(stage, picks("/a", "OverDedicated"), picks("/a", "OverDedicated", first=1)).stop
 
 
 @pytest.mark.parametrize(("in_one_batch", "lots_change"), [(False, False), (True, False), (True, True)])

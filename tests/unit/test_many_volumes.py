@@ -69,6 +69,11 @@ def test_but_only_a_fresh_count_lifts_a_guarantee(stage_of, is_still_there, take
     assert purge_with_scans(stage) == (taken, [TWO[1]] if is_still_there else [TWO[1], FOUR[2]])
 
 
+def test_a_volume_that_was_never_scanned_may_hold_any_lots_files(stage_of):
+    stage = stage_of(sized(9), *lots(a=5), volumes=TWO)
+    assert not stage.ask(stage.begin(), AwaitCounts(["a"]))
+
+
 def test_a_child_lots_volumes_are_rescanned_for_its_parent(stage_of):
     family = *lots(a=8), lot("child", "a", paths=["/child"], dedicated=blocks(8))
     stage = scanned(
@@ -243,6 +248,26 @@ def test_how_long_a_turn_lasts(stage_of, monkeypatch, counting, seconds, event, 
             session.delete(session.get_one(RunRow, first))
     now += seconds * SECOND
     assert stage.ask(second, AskTurn()).granted == granted
+
+
+def test_a_turn_waits_for_its_counts_and_finds_them_anew_after_anothers_turn(stage_of):
+    stage = stage_of(sized(9, inventory={"enabled": True}), lot("a", counting="Unique"), volumes=TWO)
+    first = stage.begin()
+    stage.ask(first, GetOrder())
+    assert not stage.ask(first, AskTurn(after_counts_for=["a"])).granted
+    assert stage.run_row(first).awaited == [stage.volume_row(TWO[1]).id]
+    second = stage.begin(volume=TWO[1])
+    stage.ask(second, GetOrder())
+    assert stage.ask(second, AskTurn()).granted
+    assert not stage.ask(first, AskTurn(after_counts_for=["a"])).granted
+    assert stage.run_row(first).awaited == []
+
+
+def test_a_copy_jobs_batch_is_early_while_a_purge_goes_by_counts(stage_of):
+    stage = stage_of(sized(9, inventory={"enabled": True}), volumes=TWO)
+    copy, purge = stage.begin(RunKind.COPY, TWO[1]), stage.begin()
+    stage.ask(copy, GetOrder()), stage.ask(purge, GetOrder())
+    assert stage.ask(copy, Confirm(1, [], Count())).is_early
 
 
 def test_a_volume_in_the_middle_of_a_batch_makes_no_copy_spare(stage_of, monkeypatch):
