@@ -251,6 +251,14 @@ def test_a_last_copy_is_not_spare(stage_of):
     assert verdict_on(stage, picks("/a", "Spare", 2)).refused == [1]
 
 
+def test_nor_is_one_with_a_further_name(stage_of):
+    unique = lot("a", paths=["/a"], counting="Unique")
+    stage = stage_of(sized(2, low=0, inventory={"enabled": True}), unique, volumes=TWO)
+    stage.folder.fill("/a", 2), stage.folders[TWO[1]].fill("/a", 2), stage.compare_copies()
+    files = picks("/a", "Spare") + picks("/a", "Spare", first=1, other_names=("/a/only-here",))
+    assert verdict_on(stage, files).refused == [1]
+
+
 def test_a_last_copy_lessens_its_lot(stage_of):
     unique = lot("a", paths=["/a"], dedicated=blocks(3), counting="Unique")
     stage = stage_of(sized(4, low=0, inventory={"enabled": True}), unique, volumes=TWO)

@@ -24,8 +24,10 @@ def needed(tx: RunTransaction, files: Files) -> list[int]:
 
 
 def _not_spare(tx: RunTransaction, files: Files) -> list[int]:
+    """A file with further names is never spare, since those may be on no other volume."""
     picked = {file.path: position for position, file in files.items() if file.stage is Stage.SPARE}
-    return [picked[path] for path in picked.keys() - spares.spare_among(tx, list(picked))] if picked else []
+    alone = [path for path, position in picked.items() if not files[position].other_names]
+    return [picked[path] for path in picked.keys() - spares.spare_among(tx, alone)] if picked else []
 
 
 def _not_archived(tx: RunTransaction, files: Files) -> list[int]:
