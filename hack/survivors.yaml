@@ -156,8 +156,13 @@ folders:
     - "volume.storage.posix.PosixStorage._has_moved: return True"
   Only an emptied btrfs subvolume reaches it. That stays either way, and is only counted as one inode freed:
     - "volume.storage.posix.PosixStorage.remove_if_empty: return True"
+spares:
+  It takes a slower way to the same answer:
+    - "volume.purging.purge.Purge._keep_unarchived: here = self.books.count.by_lot(run.protection) if (lots) or True else {}"
+  It changes only the order in which the files of a lot that is not active go:
+    - "volume.purging.purge.Purge._lots_with_spares: active = (lot for lot in lots if lot.is_active(run.protection.at) or not run.is_archive_of(lot.name))"
 copies:
   It makes a query that finds nothing:
-    - "keeper.runs.needed_copies._not_spare: return [picked[path] for path in picked.keys() - spares.spare_among(tx, list(picked))] if (picked) or True else []"
+    - "keeper.runs.needed_copies._not_spare: return [picked[path] for path in picked.keys() - spares.spare_among(tx, alone)] if (picked) or True else []"
   The numbers of a run's batches only have to rise:
     - "volume.copying.old_copies.OldCopies.__init__: self._batch = 1"

@@ -68,7 +68,8 @@ def test_the_last_check_keeps_what_the_archive_lacks_whatever_a_job_asks(stage_o
     assert stage.folder.files() == files - bucket.files() != files
 
 
-def test_with_the_quota_full_nothing_else_goes_and_the_shortfall_says_why(stage_of, bucket):
+def test_with_the_quota_full_nothing_else_goes_and_the_shortfall_says_why(stage_of, bucket, monkeypatch):
+    monkeypatch.setattr("lotkeeper.volume.scanning.candidates._PAGE", 7)
     stage = stage_of(with_archive(bucket), uploads(quota=4))
     files = stage.folder.fill("/a", 30)
     stage.come_to_rest()

@@ -96,6 +96,18 @@ def test_purges_that_die_in_their_turn_hide_no_spares_from_the_next(stage_of, de
     assert [holders(stage, path) for path in files] == [["cache-1", "cache-2"]] * 10
 
 
+def test_a_file_with_a_further_name_is_not_spare_and_goes_only_as_any_other(stage_of):
+    stage = stage_of(copying(high=5, low=0), lot("a", paths=["/a"], dedicated=0, counting="Unique"), volumes=TWO)
+    for folder in stage.folders.values():
+        folder.fill("/a", 2)
+        os.link(folder.root / "a/000", folder.root / "a/link")
+    stage.come_to_rest()
+    stage.folder.fill("/junk", 5)
+    stage.come_to_rest()
+    rules = [rule for path in ("/a/000", "/a/link", "/a/001") for _, rule in stages_of(stage, path)]
+    assert sorted(rules) == ["HardLink", "OverDedicated", "Spare"]
+
+
 def test_equal_length_proves_nothing(stage_of):
     unique = lot("a", paths=["/a"], dedicated="1Gi", counting="Unique")
     stage = stage_of(copying(high=2, low=0), unique, volumes=TWO)
