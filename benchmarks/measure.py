@@ -4,6 +4,7 @@ import os
 import platform
 import statistics
 import subprocess
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -44,12 +45,12 @@ def percentile(ordered: Sequence[float], percent: int) -> float:
 
 
 def timed_command(command: str) -> Timed:
-    began = time.perf_counter()
-    process = subprocess.Popen(command, shell=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{command} failed")
-    return Timed(time.perf_counter() - began, usage.ru_maxrss * 1024 // 10**6)
+    """GNU time reads the memory, since the `ru_maxrss` of our own child would start from ours."""
+    with tempfile.NamedTemporaryFile("r") as kibibytes:
+        measured = ["time", "--format=%M", f"--output={kibibytes.name}", "sh", "-c", command]
+        began = time.perf_counter()
+        subprocess.run(measured, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, check=True)
+        return Timed(time.perf_counter() - began, int(kibibytes.read()) * 1024 // 10**6)
 
 
 def peak_memory() -> int:
