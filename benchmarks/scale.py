@@ -221,6 +221,9 @@ def operator_share() -> float:
 
 def idle(space: Space) -> None:
     """Each policy has a folder of one claim. Two cores could not run 500 watches, so only the first 40 have one."""
+    # A new pod, so that the peak memory is not that of the earlier parts.
+    kubectl("delete", "pod", "-n", cluster.HOME, "-l", "app.kubernetes.io/name=lotkeeper")
+    cluster.await_operator()
     row("The operator with no policy", f"{operator_share():.1f}% of a core")
     space.cache()
     space.python("import os\nfor n in range(500): os.mkdir(f'/cache/{n}')")
