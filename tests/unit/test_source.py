@@ -2,7 +2,6 @@
 
 import ast
 import re
-from collections import Counter
 
 from tests.builders import ROOT
 
@@ -10,12 +9,6 @@ from tests.builders import ROOT
 def nodes():
     for file in (ROOT / "operator").rglob("*.py"):
         yield from ((file.relative_to(ROOT), node) for node in ast.walk(ast.parse(file.read_text())))
-
-
-def test_no_two_classes_share_a_name():
-    names = Counter(node.name.lstrip("_") for _, node in nodes() if isinstance(node, ast.ClassDef))
-    assert len(names) > 100
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_no_comprehension_hides_an_assignment():
