@@ -12,6 +12,7 @@ from typing_extensions import get_original_bases
 
 from lotkeeper.errors import UserError
 from lotkeeper.jsontypes import Json
+from lotkeeper.lots.capabilities import Capabilities
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.fill import NO_PRESSURE, Disk, Fill, Need, Pressure
 from lotkeeper.lots.model import Lot
@@ -21,7 +22,7 @@ from lotkeeper.lots.usage import Tally
 from lotkeeper.lots.view import Mount
 from lotkeeper.lots.violations import Cause
 
-VERSION = 10
+VERSION = 11
 SHA256 = "sha256:"  # how the checksums begin that copies are compared by
 # A run deletes only this long after it asked to. The coordinator allows a margin before it takes the batch for over.
 BATCH_SECONDS = 20
@@ -221,6 +222,16 @@ class EntryFindings:
     problem: Cause | None = None
 
 
+class UnmatchedPath(NamedTuple):
+    """A path or a glob in a manifest that matches nothing on a volume, and so protects nothing."""
+
+    kind: str  # Lot, LotPin or keep.
+    owner: str  # The name of the lot, or the id of the hold. It is empty for a glob of purge.keep.
+    path: str
+    nearest: str = ""  # The existing path that was most likely meant.
+    is_symlink: bool = False
+
+
 @dataclass(frozen=True)
 class Counted(Request[None]):
     disk: Disk
@@ -236,6 +247,9 @@ class Counted(Request[None]):
     orphans_kept: Cause | None = None
     holds: HoldFindings = field(default_factory=HoldFindings)
     entries: EntryFindings = field(default_factory=EntryFindings)
+    capabilities: Capabilities | None = None
+    unmatched: list[UnmatchedPath] = field(default_factory=list)
+    filled_until: int = 0  # The end of the cache's initial fill, in nanoseconds. It is 0 unless the run needed it.
 
 
 @dataclass(frozen=True)
@@ -389,6 +403,14 @@ class Confirm(Request[Verdict]):
 class Settle(Request[None]):
     batch: int
     spared: list[str]  # confirmed, but not deleted
+
+
+@dataclass(frozen=True)
+class NotePlanned(Request[None]):
+    """Records the files that one batch of a dry run would delete."""
+
+    batch: int
+    files: list[BatchFile]
 
 
 class Listed(NamedTuple):
@@ -707,6 +729,7 @@ class Outcome:
     interrupted: bool = False
     entries: int = 0  # how many went
     largest_entries: list[TakenEntry] = field(default_factory=list)  # of those, the largest first
+    below_guarantee: dict[str, int] = field(default_factory=dict)  # By lot, the dedicated bytes that it lost.
 
     def add(self, lot: str, stage: Stage, size: int, objects: int) -> None:
         stages = self.taken.setdefault(lot, {})

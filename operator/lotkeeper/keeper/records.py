@@ -83,8 +83,9 @@ def _forget(session: Session, volume: VolumeRow, identity: str, now: int) -> Non
     volume.outdated = True
     volume.draining = NO_PRESSURE
     volume.scanned_at = volume.scan_started_at = volume.counted_from = volume.holds_through = volume.file_bytes = 0
-    volume.orphans_kept = volume.entry_problem = None
-    volume.leftovers = 0
+    volume.orphans_kept = volume.entry_problem = volume.capabilities = None
+    volume.leftovers = volume.filled_until = 0
+    volume.unmatched = []
     volume.unheld = {}
     volume.emptied = {}
     volume.disk = None

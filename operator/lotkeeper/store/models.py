@@ -9,13 +9,14 @@ from sqlalchemy import JSON, BigInteger, ForeignKey, Index, Integer, MetaData, T
 from sqlalchemy.orm import DeclarativeBase, Mapped, MappedColumn, mapped_column
 
 from lotkeeper.jsontypes import Json
+from lotkeeper.lots.capabilities import Capabilities
 from lotkeeper.lots.counts import Part
 from lotkeeper.lots.fill import NO_PRESSURE, Disk, Pressure
 from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.usage import Tally
 from lotkeeper.lots.view import Mount
 from lotkeeper.lots.violations import Cause
-from lotkeeper.protocol import FolderOwner, HeldBytes, SeenEntry, SenderAddress, Task
+from lotkeeper.protocol import FolderOwner, HeldBytes, SeenEntry, SenderAddress, Task, UnmatchedPath
 from lotkeeper.store.columns import FileName, JsonOf, OptionalTuple
 from lotkeeper.store.values import AuthorRights, Backoff, CachePod, Location, MergedReport, Replication
 
@@ -136,6 +137,9 @@ class VolumeRow(Base):
     epoch: Mapped[str] = mapped_column(default=new_epoch)  # of its inventory. It changes when that is begun anew
     changed_at: Mapped[Zero]  # the latest in `changes`
     has_pod: Mapped[bool | None]  # whether a running pod mounts it. None until one has been seen, or without a URL
+    capabilities: Mapped[Capabilities | None] = mapped_column(JsonOf(Capabilities | None))  # None before a scan
+    unmatched: Mapped[list[UnmatchedPath]] = _json(list[UnmatchedPath], list)
+    filled_until: Mapped[Zero]  # see Counted
 
 
 class UsageRow(Base):
@@ -268,6 +272,24 @@ class DeletionRow(Base):
     bytes: Mapped[int]
     objects: Mapped[int]
     entry_kind: Mapped[str]  # empty unless it is a whole entry
+
+
+class PlannedRow(Base):
+    """A file or an entry that a dry run would have deleted."""
+
+    __tablename__ = "planned"
+    __table_args__ = (Index(None, "run_id", "batch"),)
+
+    id: Mapped[Serial]
+    run_id: Mapped[RunId]
+    batch: Mapped[int]
+    time: Mapped[int]
+    path: Mapped[FilePath]
+    lot: Mapped[str]
+    stage: Mapped[str]
+    bytes: Mapped[int]
+    objects: Mapped[int]
+    entry_kind: Mapped[str]
 
 
 class HoldState(StrEnum):

@@ -8,7 +8,7 @@ from lotkeeper.errors import UserError
 from lotkeeper.store.database import Database
 from lotkeeper.store.models import Base
 
-HEAD = "0008"
+HEAD = "0009"
 MIGRATIONS = Path(__file__).with_name("migrations")
 
 _MIGRATION_LOCK = 0

@@ -28,6 +28,8 @@ def note_scan(tx: RunTransaction, counted: Counted) -> None:
     # Whatever the run was for, it has shown that the volume can be scanned.
     volume.backoffs = {trigger: each for trigger, each in volume.backoffs.items() if trigger != Trigger.SCHEDULE}
     volume.top_owner = counted.owner
+    volume.capabilities = counted.capabilities
+    volume.filled_until = counted.filled_until or volume.filled_until
     note_scanned_holds(tx, counted)
     _note_troubles(volume, counted)
     if not any(fill.need(draining=Pressure(bytes=True, inodes=True))):
@@ -57,6 +59,7 @@ def _note_troubles(volume: VolumeRow, counted: Counted) -> None:
     volume.unreadable = text if counted.unreadable else ""
     volume.unreadable_reason = counted.unreadable_reason
     volume.orphans_kept = counted.orphans_kept
+    volume.unmatched = counted.unmatched
 
 
 def _judged_at(tx: RunTransaction) -> int:
