@@ -27,6 +27,8 @@ _WITH_OPEN_BATCHES = (
     .where(RunRow.batch > RunRow.settled_batch, RunRow.batch_deadline > bindparam("now"))
 )
 
+RecordedFile = tuple[str, str, Stage, int, int, str]  # Its path, lot, stage, bytes, objects and kind of entry.
+
 
 class FoundRun(NamedTuple):
     run: RunRow
@@ -76,8 +78,8 @@ def is_in_batch(run: RunRow, now: int) -> bool:
     return run.batch > run.settled_batch and run.batch_deadline > now
 
 
-def write_batch(session: Session, run: RunRow, now: int, files: Iterable[tuple[str, str, str, int, int, str]]) -> None:
-    """Each file is its path, lot, stage, bytes, objects, and kind of entry."""
+def write_batch(session: Session, run: RunRow, now: int, files: Iterable[RecordedFile]) -> None:
+    """Record the run's current batch, replacing any earlier record of the same batch."""
     session.execute(delete(DeletionRow).filter_by(run_id=run.id, batch=run.batch))
     row = DeletionRow
     same = (run.id, run.batch, now)

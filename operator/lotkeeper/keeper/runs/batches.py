@@ -103,15 +103,20 @@ def _not_owed(tx: RunTransaction, allowance: Allowance, files: dict[int, BatchFi
 
 def open_batch(tx: RunTransaction, batch: int, files: list[BatchFile]) -> None:
     run = tx.run
-    place_of = tx.protection.place_of
     run.batch = batch
     run.batch_confirmed_at = tx.now
     run.batch_holds_through = max((hold.id for hold in tx.holds), default=0)
     run.batch_deadline = tx.now + BATCH_SECONDS * SECOND + _BATCH_MARGIN
+    runs.write_batch(tx.session, run, tx.now, rows_to_record(tx, files))
+
+
+def rows_to_record(tx: RunTransaction, files: list[BatchFile]) -> list[runs.RecordedFile]:
+    """Return a row for each file or entry, and for each hard link and companion that goes with one."""
+    place_of = tx.protection.place_of
     rows = [(file.path, file.lot, file.stage, file.size, file.objects, file.entry_kind) for file in files]
     rows += [(name, place_of(name).lot, Stage.HARD_LINK, 0, 1, "") for file in files for name in file.other_names]
     rows += [(name, file.lot, Stage.ENTRY_PART, 0, 0, "") for file in files for name in file.companions]
-    runs.write_batch(tx.session, run, tx.now, rows)
+    return rows
 
 
 def settle(tx: RunTransaction, request: Settle) -> None:
