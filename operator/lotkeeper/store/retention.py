@@ -13,6 +13,7 @@ from lotkeeper.store.models import (
     FillSample,
     FindingRow,
     LotRow,
+    PlannedRow,
     PolicyRow,
     ReportRow,
     RunRow,
@@ -33,7 +34,7 @@ class Retention:
 
 def prune(database: Database, retention: Retention, now: int) -> None:
     old = now - retention.days * DAY
-    for table in (DeletionRow, FindingRow, UsageSample, FillSample):
+    for table in (DeletionRow, PlannedRow, FindingRow, UsageSample, FillSample):
         while _trim(database, table, retention.rows):
             pass
     with database.write() as session:
@@ -61,7 +62,9 @@ def _departed_volumes(since: int) -> Select[int]:
     return select(VolumeRow.id).where(VolumeRow.identity == "", VolumeRow.marker != "", ~has_history)
 
 
-def _trim(database: Database, table: type[DeletionRow | FindingRow | UsageSample | FillSample], most: int) -> bool:
+def _trim(
+    database: Database, table: type[DeletionRow | PlannedRow | FindingRow | UsageSample | FillSample], most: int
+) -> bool:
     """In small transactions, so that locks and purges are not kept waiting."""
     with database.write() as session:
         first, last = (session.scalar(select(end(table.id))) or 0 for end in (func.min, func.max))
