@@ -250,6 +250,7 @@ class Counted(Request[None]):
     capabilities: Capabilities | None = None
     unmatched: list[UnmatchedPath] = field(default_factory=list)
     filled_until: int = 0  # The end of the cache's initial fill, in nanoseconds. It is 0 unless the run needed it.
+    duration: int = 0  # How long the run has taken so far, in milliseconds, by a clock that cannot jump.
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,9 @@ async def _serve(settings: Settings) -> None:
     database = Database(settings.database_url)
     try:
         await _Operator(
-            Services(settings, kube, ClusterState(), database, Certificates(kube, settings.certificate()))
+            Services(
+                settings, kube, ClusterState(kube.clock_check), database, Certificates(kube, settings.certificate())
+            )
         ).run()
     finally:
         await kube.close()

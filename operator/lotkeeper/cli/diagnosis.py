@@ -129,6 +129,8 @@ def _policy(policy: StoredObject) -> Iterator[Check]:
             yield _failed(subject, f"{condition.reason}: {condition.message}", fix_for(condition.reason, POLICY_FIXES))
         elif condition and name == "Ready":
             yield _passed(subject, condition.message)
+    if (paused := status.condition("PurgePaused")) and paused.reason == "ClockSkew":
+        yield _failed(subject, f"{paused.reason}: {paused.message}", POLICY_FIXES[paused.reason])
 
 
 def _members(plural: str, members: list[StoredObject], fixes: Mapping[str, str]) -> Iterator[Check]:

@@ -38,6 +38,7 @@ POLICY_FIXES = {
     "ClaimInside": "let that Lot claim all of the entry, or remove what marks the folder as one",
     "OwnIndex": "let the store limit itself, and use the policy only to watch it",
     "StoreUnreadable": "remove that file, or set spec.job.runAsUser to its owner",
+    "ClockSkew": "synchronise the clocks of the operator's node and the control plane; purges resume by themselves",
     "Scanning": "wait for the first scan",
     "PeerUnreachable": "check the peer's operator, its url, and spec.sources.proxy; it is tried again",
     "PeerUntrusted": "put the peer's CA in its Secret as ca.crt, and add its host to its chart's certificate.hosts",

@@ -5,6 +5,7 @@ from typing import Any, cast
 
 from lotkeeper import protocol
 from lotkeeper.clock import clock
+from lotkeeper.keeper import clock_jumps
 from lotkeeper.keeper.copying import handout, results, senders
 from lotkeeper.keeper.inventory import copies, merge, spares
 from lotkeeper.keeper.runs import (
@@ -25,6 +26,7 @@ from lotkeeper.keeper.runs import (
 from lotkeeper.keeper.runs.lifecycle import OTHER_RELEASE
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.transaction import RunTransaction
+from lotkeeper.lots.times import is_in_future
 from lotkeeper.protocol import Counted, Exchange, Finish, OrderVoid, Reply, Request, RunKind
 from lotkeeper.store import runs
 from lotkeeper.store.database import Database
@@ -96,6 +98,8 @@ class RunCoordinator:
             tx = RunTransaction(session, self._snapshot, *found, clock(), duplicates)
             if tx.run.finished_at is not None and isinstance(request, Finish):
                 return cast(Reply, None)
+            if not is_relayed and is_in_future(tx.run.heard_at, tx.now):
+                clock_jumps.rewind(session, self._snapshot, tx.policy, tx.now)
             if not isinstance(request, _HEARD_AFTER_THE_END):
                 _check_goes_on(tx)
             handlers = _OF_HARVESTS if tx.run.kind == RunKind.HARVEST else _ON_VOLUMES

@@ -109,6 +109,8 @@ def pause(snapshot: Snapshot, policy: PolicyRow, now: int) -> Cause | None:
         return Cause("VolumeConflict", snapshot.conflict)
     if snapshot.policy.purge.suspend:
         return Cause("Suspended", "spec.purge.suspend is set, so nothing is purged")
+    if snapshot.clock_problem:
+        return Cause("ClockSkew", snapshot.clock_problem)
     if snapshot.grace and now < policy.first_seen + snapshot.grace:
         until = format_second(policy.first_seen + snapshot.grace)
         return Cause("Grace", f"the policy is new, or the database was empty, so nothing is purged until {until}")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from lotkeeper.answers.peers import PeerInfo
 from lotkeeper.clock import clock
-from lotkeeper.keeper import records
+from lotkeeper.keeper import clock_jumps, records
 from lotkeeper.keeper.holds import pins
 from lotkeeper.keeper.queries.peers import peer_list
 from lotkeeper.keeper.records import Records
@@ -14,7 +14,7 @@ from lotkeeper.keeper.runs.schedule import emptied_lots, lots_over_limits
 from lotkeeper.keeper.runs.starter import RunStarter
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.usage.cache import PolicyUsage, UsageCache
-from lotkeeper.lots.times import NEVER
+from lotkeeper.lots.times import MINUTE, NEVER, is_in_future
 from lotkeeper.lots.violations import Cause
 from lotkeeper.protocol import VERSION, Outcome, RunKind
 from lotkeeper.store import runs
@@ -23,6 +23,7 @@ from lotkeeper.store.models import RunRow, VolumeRow
 
 _PINS_REST = 10_000  # milliseconds for which settled pins are not looked at again
 _STARTING_WATCH_REST = 6000
+_REWIND_INTERVAL = 10 * MINUTE
 
 
 @dataclass
@@ -51,19 +52,23 @@ class Scheduler:
         self._pins_due_at = NEVER
         self._over_limits: set[str] = set()
         self._over_limits_basis: PolicyUsage | None = None
+        self._last_pass_at = 0
+        self._rewind_due_at = 0
 
     def run_pass(
         self, snapshot: Snapshot, pinned: Sequence[pins.Pin], failures: Mapping[int, Outcome], now: int
     ) -> PassResult:
         """`failures` are the ends of runs, by id, whose Jobs will never report."""
         self._mirror(snapshot, now)
-        before, usage = self._usage_cache.read(self._database, snapshot)
+        before, usage = self._read(snapshot, now)
         usage.shown.total(snapshot.policy.default_lot)  # adds the usage up here, not on the event loop
         over_limits = self._lots_over_limits(snapshot, usage, now)
         with self._database.write(snapshot.mutex) as session:
             now = max(now, clock())  # a batch may have been confirmed while it waited for the mutex
             found = records.require(session, snapshot)
             unfinished = runs.unfinished(session, found.policy.id)
+            if any(is_in_future(max(run.created_at, run.heard_at), now) for run in unfinished):
+                clock_jumps.rewind(session, snapshot, found.policy, now)
             self._end_lost_runs(session, snapshot, unfinished, failures, now)
             _note_pods(snapshot, found)
             pins_basis = self._keep_pins(session, snapshot, found, pinned, now)
@@ -78,7 +83,7 @@ class Scheduler:
             of_peers = peer_list(session, snapshot, found).peers
         self._pins_basis = pins_basis  # only now, since the commit may fail
         # A claim that is away may still hold files of a lot that is due.
-        emptied = emptied_lots(snapshot, before, now) if snapshot.is_whole else []
+        emptied = emptied_lots(snapshot, before, now) if snapshot.is_whole and not snapshot.clock_problem else []
         grace_ends = found.policy.first_seen + snapshot.grace
         deadlines = [
             next_start,
@@ -88,6 +93,24 @@ class Scheduler:
         ]
         deadlines += [_next_look(run, now) for run in [*unfinished, *running]]
         return PassResult(before, usage, pause, running, purges, self._pins, emptied, of_peers, min(deadlines))
+
+    def _read(self, snapshot: Snapshot, now: int) -> tuple[Records, PolicyUsage]:
+        """Read the policy's rows and usage, after repairing the times that a clock which was ahead has left in them."""
+        # Another replica, or an earlier process, may have left such times in rows that a pass does not read.
+        if now >= self._rewind_due_at or is_in_future(self._last_pass_at, now):
+            self._rewind(snapshot, now)
+        self._last_pass_at = now
+        found, usage = self._usage_cache.read(self._database, snapshot)
+        if is_in_future(max(usage.reported_at.values(), default=0), now) or clock_jumps.has_future_times(found, now):
+            self._rewind(snapshot, now)
+            return self._usage_cache.read(self._database, snapshot)
+        return found, usage
+
+    def _rewind(self, snapshot: Snapshot, now: int) -> None:
+        with self._database.write(snapshot.mutex) as session:
+            clock_jumps.rewind(session, snapshot, records.require(session, snapshot).policy, max(now, clock()))
+        self._rewind_due_at = now + _REWIND_INTERVAL
+        self._pins_basis = None
 
     def _mirror(self, snapshot: Snapshot, now: int) -> None:
         with self._database.read() as session:

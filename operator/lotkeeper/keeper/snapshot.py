@@ -100,6 +100,7 @@ class Snapshot:
     pins_changed_at: int = 0
     is_whole: bool = True  # whether every claim that the policy names or selects is among the volumes
     conflict: str = ""  # why no run may work on its volumes
+    clock_problem: str = ""  # Why the operator's clock cannot be trusted at the moment.
     # By volume, the nodes on which a watch may run: those with a pod that writes to it. None while that is not known.
     watch_nodes: dict[str, frozenset[str]] | None = None
     served: frozenset[str] | None = None  # the claims that a running pod mounts. None while that is not known

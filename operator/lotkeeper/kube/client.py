@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeVar
 import aiohttp
 
 from lotkeeper.jsontypes import Json
+from lotkeeper.kube.clock_check import ClockCheck
 from lotkeeper.kube.kubeconfig import Access
 from lotkeeper.kube.objects import KubeModel, KubeObject, ListPage, ObjectMeta
 
@@ -39,6 +40,7 @@ class MetadataEvent(NamedTuple):
 class KubeClient:
     def __init__(self, access: Access) -> None:
         self._access = access
+        self.clock_check = ClockCheck()
         configuration = access.configuration
         tls = ssl.create_default_context(cafile=configuration.ssl_ca_cert)
         if configuration.cert_file:
@@ -68,6 +70,7 @@ class KubeClient:
                 headers={"Content-Type": "application/json", **self._access.headers(), **(headers or {})},
                 timeout=aiohttp.ClientTimeout(total=seconds),
             ) as response:
+                self.clock_check.note_server_date(response.headers.get("Date", ""))
                 data = await response.read()
         except (aiohttp.ClientError, TimeoutError) as error:
             raise KubeError(0, f"cannot reach the API server: {error!r}") from error

@@ -20,7 +20,7 @@ def renewed(files: Files, hosts: Sequence[str], lifetime: timedelta, now: dateti
     """The same files, unless something is missing or has less than a third of its life left."""
     files = dict(files)
     authorities = [found for found in _load(files.get("ca.crt")) if found.not_valid_after_utc > now]
-    if not authorities or "ca.key" not in files or authorities[0].not_valid_after_utc < now + _AUTHORITY_LIFETIME / 3:
+    if not authorities or "ca.key" not in files or not _can_sign(authorities[0], now):
         # The old one stays trusted, and what it signed stays in use, until clients have had time to learn the new.
         key = ec.generate_private_key(ec.SECP256R1())
         authorities.insert(0, _sign(key, key, None, (), now, _AUTHORITY_LIFETIME))
@@ -33,6 +33,11 @@ def renewed(files: Files, hosts: Sequence[str], lifetime: timedelta, now: dateti
         files |= {"tls.crt": _sign(key, signer, authorities[0], hosts, now, lifetime).public_bytes(_PEM)}
         files |= {"tls.key": _private(key)}
     return files
+
+
+def _can_sign(authority: x509.Certificate, now: datetime) -> bool:
+    """Return whether the CA is valid now and for long enough. One made while the clock was ahead is not valid yet."""
+    return authority.not_valid_before_utc <= now <= authority.not_valid_after_utc - _AUTHORITY_LIFETIME / 3
 
 
 def validity(certificate_pem: bytes) -> tuple[datetime, datetime]:

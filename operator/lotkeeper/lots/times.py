@@ -12,11 +12,17 @@ HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 FIRST = 10**11  # 1973. A smaller Unix time is taken for one in seconds
 LAST = 253_402_300_799_999  # the end of the year 9999
+MAX_CLOCK_SKEW = MINUTE  # How far the clocks of two replicas may differ before a stored time counts as wrong.
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
 _UNITS = {"ms": 1, "s": SECOND, "m": MINUTE, "h": HOUR, "d": DAY, "w": 7 * DAY}
 _PART = r"([0-9]{1,12}(?:\.[0-9]{1,6})?)\s*(ms|s|m|h|d|w)\s*"
+
+
+def is_in_future(instant: int, now: int) -> bool:
+    """Return whether the recorded time of a past event is too late to be explained by ordinary clock skew."""
+    return instant > now + MAX_CLOCK_SKEW
 
 
 def parse_time(value: object) -> int:

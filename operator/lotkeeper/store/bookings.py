@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from sqlalchemy import delete, insert, select
 
+from lotkeeper.lots.times import MAX_CLOCK_SKEW
 from lotkeeper.store.database import Database
 from lotkeeper.store.models import BookingRow
 
@@ -22,7 +23,8 @@ def book(database: Database, policy: str, lot: str, spec: str, now: int, until: 
     query = select(BookingRow.id, BookingRow.lot, BookingRow.spec, BookingRow.expires_at).filter_by(policy=policy)
     with database.write(_BOOKING_LOCK, durable=False) as session:
         connection = session.connection()
-        connection.execute(delete(BookingRow).where(BookingRow.expires_at <= now))
+        # A booking that was made while the clock was ahead would never lapse.
+        connection.execute(delete(BookingRow).where(~BookingRow.expires_at.between(now + 1, until + MAX_CLOCK_SKEW)))
         connection.execute(insert(BookingRow), {"policy": policy, "lot": lot, "spec": spec, "expires_at": until})
         return list(map(Booking._make, connection.execute(query.order_by(BookingRow.id))))
 

@@ -58,6 +58,7 @@ class VolumeRun:
     helpers: Helpers = field(init=False)
     holds: list[Hold] = field(init=False)  # those of the order, and what their links lead to
     protection: Protection = field(init=False)
+    began_monotonic: float = field(default_factory=time.monotonic)
     _timer: _ProgressTimer = field(default_factory=_ProgressTimer)
     _telling: threading.Lock = field(default_factory=threading.Lock)
 

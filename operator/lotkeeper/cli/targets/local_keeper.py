@@ -22,7 +22,7 @@ from lotkeeper.cli.targets.base import Scanned
 from lotkeeper.client.routes import PolicyApi, RunAction, RunOptions, run_request
 from lotkeeper.clock import clock
 from lotkeeper.errors import UserError
-from lotkeeper.keeper import records
+from lotkeeper.keeper import clock_jumps, records
 from lotkeeper.keeper.coordinator import RunCoordinator
 from lotkeeper.keeper.holds import pins
 from lotkeeper.keeper.queries import history
@@ -150,6 +150,7 @@ class LocalKeeper(PolicyApi):
                 if found:
                     lifecycle.interrupt(session, run, found.volume, "its process was stopped", clock())
             policy, volumes, _ = records.require(session, self._snapshot)
+            clock_jumps.rewind(session, self._snapshot, policy, clock())
             policy.turn_run = None
             for volume in volumes.values():
                 volume.deleting_until = min(volume.deleting_until, clock())

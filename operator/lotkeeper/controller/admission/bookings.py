@@ -19,7 +19,7 @@ import time
 from contextlib import suppress
 
 from lotkeeper.clock import clock
-from lotkeeper.lots.times import SECOND
+from lotkeeper.lots.times import SECOND, is_in_future
 from lotkeeper.store import bookings
 from lotkeeper.store.bookings import Booking
 from lotkeeper.store.database import Database, DatabaseUnavailable
@@ -36,6 +36,10 @@ def made_at(booking: Booking) -> int:
     return booking.expires_at - _HELD - SECOND
 
 
+def _is_live(booking: Booking, now: int) -> bool:
+    return booking.expires_at > now and not is_in_future(booking.expires_at, now + _HELD)
+
+
 class Bookings:
     """A request books first and is judged after, against those before it. So all replicas agree on the order."""
 
@@ -48,7 +52,7 @@ class Bookings:
 
     def known(self, policy: str) -> list[Booking]:
         now = clock()
-        live = {key: [booking for booking in own if booking.expires_at > now] for key, own in self._own.items()}
+        live = {key: [booking for booking in own if _is_live(booking, now)] for key, own in self._own.items()}
         self._own = {key: own for key, own in live.items() if own}
         return list(self._own.get(policy, ()))
 

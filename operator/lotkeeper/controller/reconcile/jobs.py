@@ -138,7 +138,8 @@ class JobRunner:
         if ended & {"Failed", "FailureTarget", "Complete"}:
             return await self._end_without_result(snapshot.namespace, run)
         silence = _LONGEST_SILENCE if run.kind == RunKind.WATCH and run.ordered_at else _LOOK_INTO_AFTER
-        if now > max(run.heard_at, self._looked_into.get(run.id, 0)) + silence:
+        # The distance is absolute, since the last look lies in the future once the clock has been set back.
+        if now > run.heard_at + silence and abs(now - self._looked_into.get(run.id, 0)) > silence:
             self._looked_into[run.id] = now
             return await self._look_into(snapshot.namespace, run, now)
         return None

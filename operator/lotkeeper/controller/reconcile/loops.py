@@ -25,7 +25,7 @@ from lotkeeper.keeper.records import retire_policies
 from lotkeeper.keeper.scheduler import PassResult
 from lotkeeper.kube.client import KubeError
 from lotkeeper.lots.times import SECOND
-from lotkeeper.store import wakeups
+from lotkeeper.store import clock_repair, wakeups
 from lotkeeper.store.database import DatabaseUnavailable
 from lotkeeper.store.retention import prune
 from lotkeeper.store.wakeups import KnownPolicies
@@ -49,6 +49,7 @@ class Reconciler:
         self._policies: dict[Key, PolicyReconciler] = {}
         self._known: KnownPolicies | None = KnownPolicies()  # None while the database is away
         self._authority = ""
+        self._handled_jump = 0
 
     def state(self) -> Iterator[tuple[WatchedPolicy, PassResult | None]]:
         """Empty on a replica that does not lead."""
@@ -62,8 +63,10 @@ class Reconciler:
         places = WatchPlaces(self._services.kube, cluster, self._services.settings.namespaces)
         metrics.LEADER.set(1)
         cluster.may_be_stale.set()  # the last leader's last writes must be seen first
+        self._handled_jump = cluster.clock_check.total_jump()
         try:
             async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._repeat(self._follow_clock, _WAKEUPS_SECONDS))
                 tasks.create_task(self._repeat(self._prune, _PRUNE_SECONDS))
                 tasks.create_task(self._repeat(self._pass_on_wakeups, _WAKEUPS_SECONDS))
                 tasks.create_task(places.follow())
@@ -144,7 +147,21 @@ class Reconciler:
             watched.pass_is_due.set()
         return 0
 
+    async def _follow_clock(self) -> int:
+        """Wake every policy after a jump of the clock, and keep a forward jump from ending locks early."""
+        cluster = self._services.cluster
+        if jump := cluster.clock_check.total_jump() - self._handled_jump:
+            log.warning("the clock has jumped by %+d s", jump // SECOND)
+            if jump > 0:
+                await asyncio.to_thread(clock_repair.extend_leases, self._services.database, jump, clock())
+            self._handled_jump += jump
+            for watched in cluster.policies.values():
+                watched.reconsider_lots()
+        return 0
+
     async def _prune(self) -> int:
+        if self._services.cluster.clock_check.problem():  # A clock that is ahead would prune all history.
+            return 0
         database = self._services.database
         settings = self._services.settings
         present = {key for key, watched in self._services.cluster.policies.items() if watched.policy}

@@ -28,7 +28,7 @@ from lotkeeper.keeper.usage.cache import PolicyUsage, UsageCache
 from lotkeeper.kube.cache import CachedResource
 from lotkeeper.kube.resource_types import CONFIG_MAPS
 from lotkeeper.lots.quantities import round_size
-from lotkeeper.lots.times import MINUTE, NEVER, SECOND
+from lotkeeper.lots.times import MINUTE, NEVER, SECOND, is_in_future
 from lotkeeper.lots.violations import Cause
 from lotkeeper.manifests.pin import PinSpec
 from lotkeeper.manifests.status import PolicyStatus
@@ -40,6 +40,7 @@ AUTHORITY_CONFIG_MAP = "lotkeeper-ca"
 
 _FIGURES_SECONDS = 2
 _LIST_PODS_AGAIN_AFTER = MINUTE
+_CHECK_CLOCK_AGAIN_AFTER = 10 * SECOND
 _RELEASE_AGAIN_AFTER = 2 * SECOND
 
 log = logging.getLogger(__name__)
@@ -120,6 +121,8 @@ class PolicyReconciler:
         deadlines = [until for _, until in watched.in_grace(began)]
         if (way_given_until := self._places.giving_way_until(watched.namespace)) > began:
             deadlines.append(way_given_until)
+        if snapshot.clock_problem:
+            deadlines.append(began + _CHECK_CLOCK_AGAIN_AFTER)
         if not all(are_settled):
             deadlines.append(began + _RELEASE_AGAIN_AFTER)
         if snapshot.watch_nodes is None or snapshot.served is None:
@@ -181,6 +184,8 @@ class PolicyReconciler:
 
     async def _announce_purges(self, policy: CachedResource, done: PassResult) -> None:
         names = {row.id: name for name, row in done.records.volumes.items()}
+        if is_in_future(self._announced_through, clock()):
+            self._announced_through = clock()
         ended = [run for run in done.purges if (run.finished_at or 0) > self._announced_through]
         new = [run for run in ended if run.id not in self._announced]
         self._announced = {run.id for run in ended}

@@ -75,6 +75,8 @@ class WatchPlaces:
             watched.pass_is_due.set()
 
     def giving_way_until(self, namespace: str) -> int:
+        if self._giving_way_until.get(namespace, 0) > clock() + _GIVE_WAY_FOR:  # The clock was set back.
+            del self._giving_way_until[namespace]
         return self._giving_way_until.get(namespace, 0)
 
     async def follow(self) -> None:

@@ -15,6 +15,7 @@ from lotkeeper.controller.state.sessions import Session, SessionPod, SessionPods
 from lotkeeper.jsontypes import Json
 from lotkeeper.keeper.snapshot import Snapshot, Volume
 from lotkeeper.kube.cache import CachedResource, ObjectCache
+from lotkeeper.kube.clock_check import ClockCheck
 from lotkeeper.kube.objects import StoredObject
 from lotkeeper.kube.resource_types import CLAIMS, JOBS, PODS, ResourceType
 from lotkeeper.lots.paths import is_within
@@ -36,8 +37,9 @@ def policy_name(spec: Json) -> str:
 
 
 class ClusterState(ObjectCache):
-    def __init__(self) -> None:
+    def __init__(self, clock_check: ClockCheck | None = None) -> None:
         super().__init__(WATCHED)
+        self.clock_check = clock_check or ClockCheck()
         self.policies: dict[Key, WatchedPolicy] = {}  # also those that only a lot or a pin names
         self.session_pods = SessionPods()
         self.pods_may_lack_pins = asyncio.Event()
@@ -149,6 +151,7 @@ class ClusterState(ObjectCache):
         wanted = {*spec.volumes.claim_names, *(claim.name for claim in claims)}
         volumes = [Volume(claim.name, claim.uid, size_of(claim), claim.labels) for claim in usable]
         volumes += map(Volume.of_bucket, spec.volumes.buckets)
+        watched.rewind(clock())
         return Snapshot(
             namespace=watched.namespace,
             name=watched.name,
@@ -162,6 +165,7 @@ class ClusterState(ObjectCache):
             unsettled=watched.worth_waiting_for(clock()),
             changed_at=watched.changed_at,
             pins_changed_at=watched.pins_changed_at,
+            clock_problem=self.clock_check.problem(spec.purge.grace),
             is_whole=len(usable) == len(wanted),
             conflict=next(self.overlaps(watched.namespace, watched.name, spec, policy.resource), ""),
         )

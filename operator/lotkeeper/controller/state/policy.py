@@ -15,7 +15,7 @@ from lotkeeper.keeper.snapshot import AcceptedLots
 from lotkeeper.kube.cache import CachedResource, compact
 from lotkeeper.lots.changes import Change
 from lotkeeper.lots.model import Lot, Phase, Rules
-from lotkeeper.lots.times import MINUTE
+from lotkeeper.lots.times import MINUTE, is_in_future
 from lotkeeper.lots.tree import Tree
 from lotkeeper.lots.violations import Reason, Rejected, Violation
 from lotkeeper.manifests.lot import LotSpec
@@ -90,6 +90,22 @@ class WatchedPolicy:
         self.lots_are_due.set()
         self.pass_is_due.set()
 
+    def rewind(self, now: int) -> None:
+        """Move the times that were noted while the clock was ahead to the present."""
+        self.changed_at = min(self.changed_at, now)
+        self.pins_changed_at = min(self.pins_changed_at, now)
+        self._departed = [each._replace(at=min(each.at, now)) for each in self._departed]
+        while self._arrivals and is_in_future(self._arrivals[-1].at, now):
+            self._arrivals.pop()
+
+    def reconsider_lots(self) -> None:
+        """Have every lot judged and published again after a jump of the clock, on which their phases depend."""
+        for entry in self.lots.values():
+            self._follow_status(entry)
+        self.touched.update(self.lots)
+        self.needs_judging = True
+        self.wake()
+
     def see_policy(self, resource: CachedResource | None) -> None:
         before = self.policy
         self.policy = ParsedResource.of(PolicySpec, resource, self.policy) if resource else None
@@ -155,6 +171,9 @@ class WatchedPolicy:
         generation = status.accepted_generation or 0
         reclaimed = status.phase == Phase.RECLAIMED
         current = self.tree.applied(name)
+        if current and current.reclaimed and is_in_future(current.deletion, clock()):
+            current = replace(current, reclaimed=False)  # It was reclaimed while the clock was ahead.
+            self.put(name, current)
         newly_reclaimed = generation == entry.accepted_generation and reclaimed and current and not current.reclaimed
         if generation > entry.accepted_generation or newly_reclaimed:
             text = compact(status.accepted_spec or {})
@@ -166,7 +185,8 @@ class WatchedPolicy:
             if lot:
                 entry.accepted_text = text
                 entry.accepted_generation = generation
-                self.put(name, replace(lot, reclaimed=True) if reclaimed else lot)
+                is_over = reclaimed and not is_in_future(lot.deletion, clock())
+                self.put(name, replace(lot, reclaimed=True) if is_over else lot)
         entry.judged_generation = max(entry.judged_generation, status.observed_generation)
         if entry.is_waiting:
             self.waiting.add(name)
@@ -233,7 +253,7 @@ class WatchedPolicy:
 
     def worth_waiting_for(self, now: int) -> frozenset[str]:
         """Those of them that a purge waits for. It cannot be held up by a Lot that is changed all the time."""
-        changes = Counter(name for when, name, _ in self._arrivals if when > now - MINUTE)
+        changes = Counter(name for when, name, _ in self._arrivals if abs(now - when) < MINUTE)
         return frozenset(name for name in self.unsettled() if changes[name] <= _MOST_CHANGES_IN_A_MINUTE)
 
     def in_grace(self, now: int) -> Iterator[tuple[Lot, int]]:

@@ -4,7 +4,7 @@ from lotkeeper.keeper.reach import Reach
 from lotkeeper.keeper.review.worklist import Worklist
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.popularity import LEAST_POPULAR, copies_earned
-from lotkeeper.lots.times import HOUR
+from lotkeeper.lots.times import HOUR, is_in_future
 from lotkeeper.store import inventory, runs, uses
 from lotkeeper.store.database import Session
 from lotkeeper.store.inventory import Stored
@@ -24,7 +24,8 @@ class Popularity:
         for path, rows in inventory.at_paths(session, reach.usable, scores).items():
             key = path if (entry := rows[0].entry) is None else f"{entry.removesuffix('/')}/"
             self.scores[key] = max(self.scores.get(key, 0), scores[path])
-        self._purged = runs.taken_as_spare(session, policy_id, now - _PAUSE_AFTER_A_PURGE) if scores else {}
+        purged = runs.taken_as_spare(session, policy_id, now - _PAUSE_AFTER_A_PURGE) if scores else {}
+        self._purged = {path: time for path, time in purged.items() if not is_in_future(time, now)}
 
     def further_copies_of(self, lot: Lot, row: Stored) -> int:
         if not lot.copies or not (earned := min(copies_earned(self.scores.get(row.path, 0)), lot.copies.further)):

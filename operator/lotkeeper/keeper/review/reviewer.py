@@ -24,7 +24,7 @@ from lotkeeper.keeper.runs.terms import Terms
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.usage.cache import PolicyUsage, UsageCache
 from lotkeeper.lots.model import Lot
-from lotkeeper.lots.times import NEVER
+from lotkeeper.lots.times import NEVER, is_in_future
 from lotkeeper.lots.usage import EMPTY
 from lotkeeper.lots.violations import Cause, list_names
 from lotkeeper.store import copy_tasks, holds, replication, wakeups
@@ -61,6 +61,7 @@ class Reviewer:
         self._usage_cache = UsageCache()
         self._basis: object = None
         self._last = CopyReview()
+        self._reviewed_at = 0
 
     def is_needed(self, snapshot: Snapshot) -> bool:
         """Without lots that need any, one is made to clear away what earlier ones have left."""
@@ -78,13 +79,14 @@ class Reviewer:
         with self._database.read() as session:
             pins = _restoring_pins(session, snapshot, found, now)
             reach = Reach(snapshot, found.volumes.values())
-            basis = _IDLE if is_idle else _basis(snapshot, found, reach, pins)
-            if basis == self._basis and now < self._last.next_at:
+            basis = _IDLE if is_idle else (_basis(snapshot, found, reach, pins), bool(snapshot.clock_problem))
+            if basis == self._basis and now < self._last.next_at and not is_in_future(self._reviewed_at, now):
                 return self._last
             plan = _plan(session, snapshot, found, reach, usage, tasks, pins, now)
         with self._database.write(snapshot.mutex) as session:
             _store(session, snapshot, plan)
         self._basis = basis
+        self._reviewed_at = now
         lots = {lot.name: lot for lot in snapshot.accepted.with_copies}
         grace_ends = found.policy.first_seen + snapshot.grace
         deadlines = (plan.next_at, snapshot.accepted.era_ends(now), grace_ends if grace_ends > now else NEVER)

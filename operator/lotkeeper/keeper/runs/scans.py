@@ -22,7 +22,7 @@ def note_scan(tx: RunTransaction, counted: Counted) -> None:
     if before is not None and elapsed >= SECOND:
         volume.bytes_per_hour = (fill.used - before) * HOUR // elapsed
     volume.scan_started_at = _judged_at(tx)
-    volume.scan_duration = tx.now - run.ordered_at
+    volume.scan_duration = counted.duration
     volume.counted_from = run.ordered_at if _is_exact(tx, counted) else 0
     volume.is_listed = _has_listed(tx) or (volume.is_listed and tx.snapshot.policy.inventory.enabled)
     # Whatever the run was for, it has shown that the volume can be scanned.

@@ -4,12 +4,14 @@ import threading
 from dataclasses import dataclass
 from functools import cached_property
 
+from lotkeeper.clock import clock
 from lotkeeper.keeper import records
 from lotkeeper.keeper.reach import twins
 from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.snapshot import AcceptedLots, Snapshot
 from lotkeeper.keeper.usage.estimate import Estimate
 from lotkeeper.lots.fill import Fill
+from lotkeeper.lots.times import is_in_future
 from lotkeeper.lots.usage import EMPTY, Ledger, Tally, add_up, charged
 from lotkeeper.store import usage
 from lotkeeper.store.database import Database, Session
@@ -95,7 +97,7 @@ class UsageCache:
 
     def _estimate(self, session: Session, volume: VolumeRow) -> Estimate:
         estimate = self._estimates.get(volume.id)
-        if estimate and estimate.scanned_at == volume.scanned_at:
+        if estimate and estimate.scanned_at == volume.scanned_at and not is_in_future(estimate.reported_at, clock()):
             new = usage.reports(session, volume.id, volume.scanned_at, estimate.last_report)
             if not new or new[0].time >= estimate.reported_at:  # else one came late, and all are taken in anew
                 estimate.absorb(new)

@@ -1,11 +1,13 @@
 """What a run tells the coordinator of the volume."""
 
+import time
 from itertools import islice
 
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.model import fingerprint
 from lotkeeper.lots.paths import printable
 from lotkeeper.lots.protection import Protection
+from lotkeeper.lots.times import SECOND
 from lotkeeper.protocol import PATH_BUDGET, Counted, EntryFindings, FolderOwner, HeldBytes, HoldFindings
 from lotkeeper.volume.folder_files import files_below, stat_at
 from lotkeeper.volume.run import VolumeRun
@@ -32,6 +34,7 @@ def counted(
         count=count if run.order.exact else Count(),
         emptied={name: fingerprint(tree[name]) for name in due if not totals.names[name]},
         orphans_kept=why_orphans_stay(totals),
+        duration=int((time.monotonic() - run.began_monotonic) * SECOND),
         holds=holds or HoldFindings(),
         entries=EntryFindings(list(totals.notable_entries.values()), totals.leftovers, totals.entry_problem()),
     )
