@@ -1,17 +1,14 @@
 """The deleting itself: its batches, its threads, its failures, and what it says afterwards."""
 
 import errno
-import fcntl
 import os
 import shutil
-import signal
 
 import pytest
 
 from lotkeeper.lots.fill import Disk
 from lotkeeper.protocol import BATCH_SECONDS, AskNeed, Confirm, Counted, Finish, GetOrder, Progress
 from lotkeeper.volume.run import open_run
-from lotkeeper.volume.storage.file_locks import is_locked
 from lotkeeper.volume.storage.posix import PosixStorage
 from lotkeeper.volume.unrecorded import UnrecordedCoordinator
 from tests.builders import from_now, lot, policy
@@ -345,47 +342,3 @@ def test_a_folder_that_is_gone_does_not_end_the_count(stage_of):
     stage.folder.fill("/a", 1), stage.folder.fill("/b", 4)
     assert stage.purge(after={Counted: lambda: shutil.rmtree(stage.folder.root / "a")}).shortfall == (0, 0)
     assert len(stage.folder.files()) <= 1
-
-
-def probe(file):
-    folder = os.open(file.parent, os.O_RDONLY)
-    try:
-        return is_locked(folder, file.name, file.stat())
-    finally:
-        os.close(folder)
-
-
-def test_a_lease_is_a_lock_and_nothing_waits_for_it(folder):
-    previous = signal.signal(signal.SIGIO, signal.SIG_IGN)
-    with open(file := folder.write("/leased")) as leased:
-        fcntl.fcntl(leased, fcntl.F_SETLEASE, fcntl.F_WRLCK)
-        assert probe(file)
-    signal.signal(signal.SIGIO, previous)
-
-
-def test_a_link_is_not_followed_to_look_for_a_lock(folder):
-    (link := folder.root / "link").symlink_to(folder.write("/file"))
-    with pytest.raises(OSError, match="symbolic links"):
-        probe(link)
-
-
-@pytest.mark.parametrize(
-    ("module", "call", "code", "locked"),
-    [
-        (os, "open", errno.EACCES, [True, False]),
-        (fcntl, "flock", errno.EBADF, [False] * 2),
-        (fcntl, "fcntl", errno.ENOLCK, [False] * 2),
-    ],
-)
-def test_where_locks_cannot_be_seen_only_an_unreadable_empty_file_passes_for_one(
-    folder, monkeypatch, module, call, code, locked
-):
-    files, real = [folder.write("/empty", 0), folder.write("/data")], getattr(module, call)
-
-    def refuse(first, *arguments, **options):
-        if first == folder.root:
-            return real(first, *arguments, **options)
-        raise OSError(code, os.strerror(code))
-
-    monkeypatch.setattr(module, call, refuse)
-    assert list(map(probe, files)) == locked

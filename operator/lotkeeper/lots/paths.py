@@ -8,7 +8,8 @@ MAX_PATH_BYTES = 4096
 MAX_NAME_BYTES = 255
 # Where NetApp, GPFS and Snapper, CephFS and ZFS show old versions of the files. They are not part of the cache.
 SNAPSHOT_FOLDERS = frozenset({".snapshot", ".snapshots", ".snap", ".zfs"})
-NEVER_PURGED = frozenset({"lost+found", *SNAPSHOT_FOLDERS})  # the names of folders
+# At the top of a cache these are the filesystem's. Further down it depends on the filesystem, which only a run sees.
+RESERVED_FOLDERS = frozenset({"lost+found", *SNAPSHOT_FOLDERS})
 OWN_FOLDER = "/.lotkeeper-volume"  # Lotkeeper's own files, which are no part of the cache either
 # In an XRootD cache: the ending of an object's second file, and the folder of the server's own statistics.
 CINFO = ".cinfo"
@@ -131,7 +132,7 @@ def why_not_shared(path: str) -> str:
         return "no file can have"
     if not plain.startswith("/") or "" in names[1:] or "." in names:
         return "is not a plain path from the top of the cache"
-    if is_within(plain, OWN_FOLDER) or is_unfinished(plain) or not NEVER_PURGED.isdisjoint(names[:-1]):
+    if is_within(plain, OWN_FOLDER) or is_unfinished(plain) or not RESERVED_FOLDERS.isdisjoint(names[:-1]):
         return "is no part of a cache"
     return ""
 

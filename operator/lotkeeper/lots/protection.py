@@ -19,7 +19,7 @@ from sortedcontainers import SortedList
 from lotkeeper.lots.claims import ClaimIndex
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.ownership import Caller
-from lotkeeper.lots.paths import NEVER_PURGED, is_entry_folder, parent_of, printable, upwards
+from lotkeeper.lots.paths import RESERVED_FOLDERS, is_entry_folder, parent_of, printable, upwards
 from lotkeeper.lots.prefixes import Prefixes, spell
 from lotkeeper.lots.times import DAY, format_second
 from lotkeeper.lots.tree import Tree
@@ -176,11 +176,9 @@ class Protection:
 
     def why_kept(self, paths: Iterable[str]) -> str:
         """For the files of one folder in an entry, whose names the keeper is not told. Empty if nothing keeps any."""
-        for path in paths:
-            if kept := _never_purged(parent_of(path)) or self._matching_glob(path):
+        for path in paths if self._globs else ():
+            if kept := self._matching_glob(path):
                 return f"{printable(path[:200])} is in it, and {kept}"
-            if not self._globs:  # the rest are in the same folder
-                break
         return ""
 
     def keeps_folder(self, folder: str) -> bool:
@@ -206,8 +204,8 @@ class Protection:
 
 
 def _never_purged(folder: str) -> str:
-    names = NEVER_PURGED.intersection(folder.split("/"))
-    return f"nothing in a folder named {min(names)} is ever deleted" if names else ""
+    top = folder.split("/", 2)[1]
+    return f"/{top} belongs to the filesystem, and nothing in it is ever deleted" if top in RESERVED_FOLDERS else ""
 
 
 def _compile(glob: str) -> re.Pattern[str]:

@@ -164,7 +164,11 @@ def _opened(order: Order, coordinator: Coordinator, root: str, node: str, mounte
     is_claim = not policy.volumes.bucket(order.volume)
     if is_claim and node and (why_not := coordinator.ask(arrival_at(root, policy.volumes.sub_path, node))):
         raise OrderVoid(why_not)
-    with open_storage(policy, order.volume, root, mounted) as (volume, cache):
+    may_write = order.kind in (RunKind.PURGE, RunKind.FETCH, RunKind.COPY) or order.task.repair
+    with open_storage(policy, order.volume, root, mounted, may_write=may_write and not order.task.dry_run) as (
+        volume,
+        cache,
+    ):
         links = Links(cache, policy.volumes.sub_path, _mounts(order, policy, volume), sees_blobs=policy.entries.detect)
         yield VolumeRun(
             order, coordinator, policy, volume, cache, _layout(order, policy, volume), links, time.time_ns(), mounted
@@ -172,7 +176,9 @@ def _opened(order: Order, coordinator: Coordinator, root: str, node: str, mounte
 
 
 @contextmanager
-def open_storage(policy: PolicySpec, name: str, root: str, mounted: Path | None) -> Iterator[tuple[Storage, Storage]]:
+def open_storage(
+    policy: PolicySpec, name: str, root: str, mounted: Path | None, *, may_write: bool = False
+) -> Iterator[tuple[Storage, Storage]]:
     """The whole volume, and the folder that the lot path / stands for."""
     if bucket := policy.volumes.bucket(name):
         # botocore takes longer to import than a small scan lasts.
@@ -181,7 +187,8 @@ def open_storage(policy: PolicySpec, name: str, root: str, mounted: Path | None)
         with open_bucket(policy, bucket, mounted) as storage:
             yield storage, storage
     else:
-        with open_volume(root, policy.volumes.sub_path, policy.scan.concurrency or MOST_REQUESTS) as both:
+        most_requests = policy.scan.concurrency or MOST_REQUESTS
+        with open_volume(root, policy.volumes.sub_path, most_requests, may_write=may_write) as both:
             yield both
 
 

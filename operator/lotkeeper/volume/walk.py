@@ -12,12 +12,16 @@ from functools import partial
 from itertools import compress
 from typing import NamedTuple
 
-from lotkeeper.lots.paths import OWN_FOLDER, SNAPSHOT_FOLDERS, join
+from lotkeeper.lots.paths import OWN_FOLDER, RESERVED_FOLDERS, join
 from lotkeeper.volume.storage.base import GONE, Folder, Names, Stat, Storage
 
 FOLDERS_TO_SHARE = 64
 
 _FILES_FOR_EACH_THREAD = 64  # in one step
+# A client remembers only so many names from its listings: ceph-fuse 16,384. Beyond that each stat is a request again.
+_MOST_NAMES_AHEAD = 4096
+_FIRST_LOOKAHEAD = 8  # folders
+_NOT_ENTERED_AT_THE_TOP = RESERVED_FOLDERS | {OWN_FOLDER[1:]}
 _EMPTY = Names([], [], is_all=True)
 
 StopsAt = Callable[[Folder, Names | None], bool]
@@ -120,6 +124,7 @@ class Walker:
         self._lists_every_folder = lists_every_folder
         self._enters_subfolders = enters_subfolders
         self._open: list[_Reading] = []
+        self._lookahead = _FIRST_LOOKAHEAD  # The most folders that the next step opens.
 
     @property
     def is_in_a_folder(self) -> bool:
@@ -139,9 +144,12 @@ class Walker:
         width = self._storage.pool.width
         due = self._take_pieces(width)
         requests: list[_StorageCall] = [reading.read_on for reading, piece in due if not piece.is_all]
-        for reading in self._next_folders(width):
+        opened = self._next_folders(width)
+        for reading in opened:
             requests.append(partial(reading.open, self._storage, self._stops_at, self._only_links))
         found = self._look_at_files(due, requests, width)
+        if opened and width > 1:
+            self._adjust_lookahead(opened)
         for (reading, piece), (names, stats) in zip(due, found, strict=True):
             self._note_folders(reading, piece)
             if names or (self._lists_every_folder and reading.is_new):
@@ -165,9 +173,14 @@ class Walker:
         if any(reading.piece or width == 1 for reading in self._open):
             return []
         take = pending.popleft if len(pending) < FOLDERS_TO_SHARE else pending.pop
-        readings = [_Reading(take()) for _ in range(min(width, len(pending)))]
+        readings = [_Reading(take()) for _ in range(min(width, self._lookahead, len(pending)))]
         self._open += readings
         return readings
+
+    def _adjust_lookahead(self, opened: list[_Reading]) -> None:
+        """Expect the next folders to be as large as these, but grow slowly, since those near the top are small."""
+        names = sum(len(reading.piece.files) for reading in opened if reading.piece)
+        self._lookahead = max(min(_MOST_NAMES_AHEAD * len(opened) // (names + 1), 4 * max(len(opened), 2)), 2)
 
     def _look_at_files(
         self, due: list[_Due], requests: list[_StorageCall], width: int
@@ -188,12 +201,12 @@ class Walker:
 
     def _note_folders(self, reading: _Reading, piece: Names) -> None:
         self.entered += reading.is_new
-        entered = [join(reading.path, name) for name in piece.subfolders if name not in SNAPSHOT_FOLDERS]
-        self.left_out += piece.mounted + len(piece.subfolders) - len(entered)
-        if reading.path == "/" and OWN_FOLDER in entered:
-            entered.remove(OWN_FOLDER)
+        self.left_out += piece.left_out
+        subfolders = piece.subfolders
+        if reading.path == "/":
+            subfolders = [name for name in subfolders if name not in _NOT_ENTERED_AT_THE_TOP]
         if self._enters_subfolders:
-            self.pending += entered
+            self.pending += [join(reading.path, name) for name in subfolders]
 
     def _close_finished(self) -> None:
         finished = [reading for reading in self._open if reading.error or not reading.piece]
@@ -202,7 +215,7 @@ class Walker:
             reading.close()
             if reading.error:
                 self.left_out += 1
-                if not reading.path.endswith("/lost+found") and not self._is_gone(reading.path, reading.error):
+                if not self._is_gone(reading.path, reading.error):
                     self._unread(reading.path, reading.error)
 
     def _is_gone(self, folder: str, error: OSError) -> bool:

@@ -181,7 +181,7 @@ def _look_at(path: str, run: VolumeRun) -> FileFacts:
         if not file:
             return FileFacts(present=os.path.lexists(run.cache.location + path))
         folder = run.cache.open(file.folder)
-        locked = folder.is_locked(file.name, folder.stat_of(file.name))
+        locked = folder.inspect(file.name, file.inode).is_in_use
     except OSError:
         return FileFacts()
     return FileFacts(True, *file.times, is_locked=locked, is_half=file.oddity == HALF)

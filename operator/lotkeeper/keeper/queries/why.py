@@ -177,7 +177,7 @@ def _protections(
     if is_within(path, STATISTICS) and snapshot.policy.volumes.layout == "XRootD":
         yield Cause(ObjectionKind.KEPT, "XRootD's statistics are left alone")
     if facts.is_locked:
-        yield Cause(_IN_USE, "a process holds a lock on it")
+        yield Cause(_IN_USE, "a process has it open or locked")
     if pause := records.pause(snapshot, policy, at):
         yield pause
     if snapshot.policy.purge.dry_run:

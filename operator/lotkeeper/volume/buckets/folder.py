@@ -9,11 +9,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import BinaryIO
 
+from lotkeeper.lots.capabilities import Attributes, Capabilities, Reads, Scope
 from lotkeeper.lots.paths import is_hidden, join
 from lotkeeper.volume.buckets.contents import BucketContents, not_found
 from lotkeeper.volume.buckets.index import IndexNode
 from lotkeeper.volume.buckets.objects import ObjectInfo
-from lotkeeper.volume.storage.base import BLOCK, NANOSECONDS, Changed, Folder, Names, OpenFile, Stat
+from lotkeeper.volume.storage.base import BLOCK, NANOSECONDS, Changed, Folder, Inspection, Names, OpenFile, Stat
+
+BUCKET_CAPABILITIES = Capabilities("s3", Reads.NOT_RECORDED, False, Scope.NONE, Scope.NONE, Attributes.FRESH, False)
 
 _DELETES_AT_ONCE = 16
 
@@ -44,6 +47,8 @@ def _unsupported(name: str) -> OSError:
 
 
 class BucketFolder(Folder):
+    capabilities = BUCKET_CAPABILITIES
+
     def __init__(self, contents: BucketContents, path: str) -> None:
         self.path = path
         self.device = 0
@@ -87,14 +92,21 @@ class BucketFolder(Folder):
     def read_link(self, name: str) -> str:
         raise OSError(errno.EINVAL, "Not a symlink", name)
 
-    def is_locked(self, name: str, found: Stat) -> bool:
-        return False
+    def fresh_stat(self, name: str = "") -> Stat:
+        """Return what the listing showed. Each delete is conditional on that, so nothing newer is needed."""
+        return self.stat_of(name) if name else self.stat()
+
+    def inspect(self, name: str, inode: int) -> Inspection:
+        return Inspection(self.fresh_stat(name), is_in_use=False)
 
     def lock(self, name: str, *, as_record: bool = False) -> AbstractContextManager[None]:
         return nullcontext()
 
-    def born(self, name: str) -> int | None:
-        return None
+    def birth_times(self, names: list[str]) -> list[int]:
+        return [0] * len(names)
+
+    def last_addition(self) -> int:
+        return self.stat().st_mtime_ns
 
     def is_writable(self) -> bool:
         return True

@@ -11,7 +11,7 @@ from lotkeeper.manifests.policy import PolicySpec
 from lotkeeper.protocol import VolumeFault
 from lotkeeper.volume.buckets.checks import check_is_unversioned
 from lotkeeper.volume.buckets.contents import BucketContents, not_found
-from lotkeeper.volume.buckets.folder import BucketFolder, overwritten, stat_of_object
+from lotkeeper.volume.buckets.folder import BUCKET_CAPABILITIES, BucketFolder, overwritten, stat_of_object
 from lotkeeper.volume.buckets.keys import key_of
 from lotkeeper.volume.buckets.s3 import S3Store
 from lotkeeper.volume.network import Network
@@ -20,6 +20,7 @@ from lotkeeper.volume.storage.pool import MOST_REQUESTS, RequestPool
 
 
 class BucketStorage(Storage):
+    capabilities = BUCKET_CAPABILITIES
     is_bucket = True
 
     def __init__(self, contents: BucketContents, pool: RequestPool) -> None:

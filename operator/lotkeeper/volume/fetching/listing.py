@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from lotkeeper.lots.paths import MAX_NAME_BYTES, MAX_PATH_BYTES, NEVER_PURGED, is_unfinished, printable, upwards
+from lotkeeper.lots.paths import MAX_NAME_BYTES, MAX_PATH_BYTES, RESERVED_FOLDERS, is_unfinished, printable, upwards
 from lotkeeper.protocol import MOST_FOLDER_FILES
 from lotkeeper.volume.fetching.sources.base import Address, FetchFailed, SourceFile
 
@@ -31,7 +31,7 @@ def _check_name(address: Address, name: str, longest: int) -> None:
     parts = name.split("/")
     if "\0" in name or not {"", ".", ".."}.isdisjoint(parts):
         raise _unfit(address, name, "is no path of a file")
-    if not NEVER_PURGED.isdisjoint(parts[:-1]):
+    if not RESERVED_FOLDERS.isdisjoint(parts[:-1]):
         raise _unfit(address, name, "is in a folder whose name filesystems keep for themselves")
     if len(_encoded(name)) > longest or any(len(_encoded(part)) > MAX_NAME_BYTES for part in parts):
         raise _unfit(address, name, "is too long for a filesystem")

@@ -10,7 +10,7 @@ from lotkeeper.volume.walk import Listing
 
 
 class InUse(Exception):
-    """A process holds a lock on the file."""
+    """A process has the file open, or holds a lock on it."""
 
 
 @dataclass

@@ -3,6 +3,7 @@
 import stat
 from typing import BinaryIO
 
+from lotkeeper.lots.capabilities import Attributes
 from lotkeeper.volume.layouts.base import InUse, Layout
 from lotkeeper.volume.layouts.objects import SOUND, File, Row
 from lotkeeper.volume.storage.base import BLOCK, Changed, Folder
@@ -41,12 +42,15 @@ class PlainLayout(Layout):
         return folder.open_to_read(name).stream
 
     def check(self, folder: Folder, file: File, *, by_name: bool) -> None:
-        now = folder.stat_of(file.name)
+        now, is_in_use = folder.inspect(file.name, file.inode)
         if (folder.identity(now), now.st_mtime_ns) != (file.inode, file.written):
             raise Changed
         if (now.st_atime_ns > file.used or now.st_nlink > file.links) and not by_name:
             raise Changed
-        if folder.is_locked(file.name, now):
+        # A client may still lead the name to a file that another node has moved away, which only its ctime shows.
+        if folder.capabilities.attributes is Attributes.CACHED and file.links == 1 and now.st_ctime_ns > file.changed:
+            raise Changed
+        if is_in_use:
             raise InUse
 
     def remove(self, folder: Folder, file: File, *, by_name: bool) -> None:

@@ -5,6 +5,7 @@ import posixpath
 import stat
 from typing import BinaryIO, NamedTuple
 
+from lotkeeper.lots.capabilities import Attributes
 from lotkeeper.lots.paths import CINFO, MAX_NAME_BYTES, STATISTICS, is_within, join, printable, split
 from lotkeeper.protocol import VolumeFault
 from lotkeeper.volume.layouts.base import InUse, Layout, SeenLinks
@@ -107,9 +108,16 @@ class XRootDLayout(Layout):
 
     def _unchanged_halves(self, folder: Folder, file: File, *, by_name: bool) -> _Halves:
         self._volume.rewind()
-        halves = self._halves(folder, file.name, folder.stat_of(file.name), None)
+        entry, is_in_use = folder.inspect(file.name, file.inode)
+        halves = self._halves(folder, file.name, entry, None)
         if halves is None:
             raise Changed
+        if halves.data.target and halves.data.content:
+            target_folder, target_name = split(halves.data.target)
+            content, is_in_use = self._volume.open(target_folder).inspect(target_name, file.inode)
+            halves = halves._replace(data=halves.data._replace(content=content))
+        if halves.info:
+            halves = halves._replace(info=self._refreshed(folder, halves.info))
         now = _object(folder, halves)
         if (now.inode, now.written) != (file.inode, file.written):
             raise Changed
@@ -117,9 +125,17 @@ class XRootDLayout(Layout):
             raise Changed
         if file.name.endswith(CINFO) and _is_half(folder.stat_if_there(file.name.removesuffix(CINFO))):
             raise Changed
-        if folder.is_locked(file.name, halves.data.entry):
+        if is_in_use:
             raise InUse
         return halves
+
+    def _refreshed(self, folder: Folder, half: _Half) -> _Half:
+        if not half.content or folder.capabilities.attributes is Attributes.FRESH:
+            return half
+        if not half.target:
+            return half._replace(content=folder.fresh_stat(half.name))
+        target_folder, target_name = split(half.target)
+        return half._replace(content=self._volume.open(target_folder).fresh_stat(target_name))
 
     def _halves(self, folder: Folder, name: str, entry: Stat, info: Stat | None) -> _Halves | None:
         if not _is_half(entry):

@@ -46,12 +46,18 @@ def _top_of(entry: File) -> str:
     return entry.path.removesuffix("/")
 
 
-def _check_is_free(folder: Folder, file: tuple[str, Stat]) -> None:
+def _inspect(folder: Folder, file: tuple[str, Stat], *, by_name: bool) -> bool:
+    """Return whether a listed file is in use. Raise Changed if its listing was served from a stale cache."""
+    name, listed = file
     try:
-        if folder.is_locked(*file):
-            raise InUse
+        now, is_in_use = folder.inspect(name, folder.identity(listed))
     except FileNotFoundError:
         raise Changed from None
+    if (now.st_ino, now.st_mtime_ns, now.st_size) != (listed.st_ino, listed.st_mtime_ns, listed.st_size):
+        raise Changed
+    if last_use([now], counts_links=False) > last_use([listed], counts_links=False) and not by_name:
+        raise Changed
+    return is_in_use
 
 
 class EntryRemover:
@@ -84,10 +90,9 @@ class EntryRemover:
                 KINDS[entry.entry.kind].lock(locks, Store(cache, entry.entry.store), entry.path)
             if checked != self._checked_before:
                 self._check(pick)
+            cache.open_as_it_is_now(folder).check_may_delete(name)
             if self._dry_run:
                 return entry.path
-            if not cache.open_as_it_is_now(folder).is_writable():
-                raise PermissionError(errno.EACCES, "Permission denied", folder)
             if time.monotonic() > deadline:
                 self._checked_too_late = checked
                 raise TooLate
@@ -145,7 +150,7 @@ class EntryRemover:
     def _stat_top(self, entry: File) -> Stat:
         folder, name = split(_top_of(entry))
         above = self._run.cache.open_as_it_is_now(folder)
-        found = above.stat_of(name)
+        found = above.fresh_stat(name)
         if above.identity(found) != entry.inode:
             raise Changed
         return found
@@ -166,7 +171,7 @@ class EntryRemover:
         found = self._stat_top(entry)
         if found.st_mtime_ns != entry.entry.stamp:
             raise Changed
-        if self._is_locked(pick, entry, found):
+        if self._run.cache.open(entry.folder).inspect(entry.name, entry.inode).is_in_use and self._heeds_use(pick):
             raise InUse
 
     def _check_folder(self, pick: Pick[File]) -> None:
@@ -175,15 +180,14 @@ class EntryRemover:
         has_lost_links = self._shares.has_lost_holders(entry.path)
         run.cache.look_again(entry.folder, below=True)
         survey = Survey(entry.folder, KINDS[entry.entry.kind], run.protection, has_lost_links=has_lost_links)
-        heeds_locks = not self._is_overdue(pick.lot)
         for listing in survey.listings(run.cache, lambda *_: None):
             folder = listing.folder
-            if not (self._dry_run or folder.is_own() or folder.is_writable()):  # or it would be hidden, and not freed
+            if not (folder.is_own() or folder.is_writable()):  # or it would be hidden, and not freed
                 raise PermissionError(errno.EACCES, "Permission denied", folder.path)
-            if heeds_locks:
-                run.cache.pool.map(
-                    partial(_check_is_free, folder), list(zip(listing.names, listing.stats, strict=True))
-                )
+            files = list(zip(listing.names, listing.stats, strict=True))
+            are_in_use = run.cache.pool.map(partial(_inspect, folder, by_name=pick.stage in BY_NAME), files)
+            if any(are_in_use) and self._heeds_use(pick):
+                raise InUse
             run.progress("checking an entry")
         if not survey.is_complete or (survey.inode, survey.stamp) != (entry.inode, entry.entry.stamp):
             raise Changed
@@ -192,17 +196,17 @@ class EntryRemover:
 
     def _check_part(self, pick: Pick[File], part: File) -> None:
         folder = self._run.cache.open_as_it_is_now(part.folder)
-        found = folder.stat_of(part.name)
+        found, is_in_use = folder.inspect(part.name, part.inode)
         if (folder.identity(found), found.st_mtime_ns) != (part.inode, part.written):
             raise Changed
         used = last_use([found], counts_links=False)
         if used > max(part.used, pick.file.used) and pick.stage not in BY_NAME:
             raise Changed
-        if self._is_locked(pick, part, found):
+        if is_in_use and self._heeds_use(pick):
             raise InUse
 
-    def _is_locked(self, pick: Pick[File], file: File, found: Stat) -> bool:
-        return not self._is_overdue(pick.lot) and self._run.cache.open(file.folder).is_locked(file.name, found)
+    def _heeds_use(self, pick: Pick[File]) -> bool:
+        return not self._is_overdue(pick.lot)
 
     def _unlink_companions(self, owner: File, unlinked: set[str]) -> None:
         for companion in owner.companions:

@@ -41,7 +41,12 @@ class Failures:
         if self._is_own_and_read_only(parent_of(path.removesuffix("/"))):
             fix = "its folder is read-only: make that writable, or make it an entry (spec.entries)"
             return Cause("PermissionDenied", f"{cause}; {fix}")
-        return Cause("PermissionDenied", f"{cause}; run as the owner of the files (spec.job.runAsUser)")
+        fix = (
+            "run as the owner of the files (spec.job.runAsUser). If they have several owners, only root (0) will do, "
+            "or a group that may write to all of their folders (spec.job.runAsGroup). Until then, other lots give up "
+            "more of their overage"
+        )
+        return Cause("PermissionDenied", f"{cause}; {fix}")
 
     def _is_own_and_read_only(self, path: str) -> bool:
         try:

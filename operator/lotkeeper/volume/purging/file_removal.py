@@ -1,5 +1,6 @@
 """Unlinks the files of a confirmed batch, side by side where the storage is slow."""
 
+import errno
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -104,7 +105,9 @@ def _remove(run: VolumeRun, removal: Removal, deadline: float) -> RemovalResult:
         # The names of one file go together, so all are looked at before the first goes.
         for position in range(len(names)) if dry_run or len(names) > 1 else ():
             name = names[position]
-            run.layout.check(run.cache.open_as_it_is_now(name.folder), name, by_name=removal.by_name)
+            folder = run.cache.open_as_it_is_now(name.folder)
+            run.layout.check(folder, name, by_name=removal.by_name)
+            folder.check_may_delete(name.name)
         for position in () if dry_run else range(len(names)):
             name = names[position]
             run.layout.remove(run.cache.open_as_it_is_now(name.folder), name, by_name=removal.by_name)
@@ -114,6 +117,8 @@ def _remove(run: VolumeRun, removal: Removal, deadline: float) -> RemovalResult:
     except InUse:
         return RemovalResult(DeleteResult.IN_USE, unlinked)
     except OSError as error:
+        if error.errno == errno.EBUSY:  # NFS says so of a deleted file that is still open on this node.
+            return RemovalResult(DeleteResult.IN_USE, unlinked)
         if error.errno not in GONE:
             return RemovalResult(DeleteResult.STAYS, unlinked, position, error.errno or 0)
         return RemovalResult(DeleteResult.STAYS if len(names) > 1 else DeleteResult.VANISHED, unlinked)

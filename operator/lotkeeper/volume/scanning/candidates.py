@@ -24,7 +24,7 @@ OWN_FILES = "own files"  # of tools. No stage takes them for their bytes
 
 # Why files stay, as a shortfall says it.
 LINKED = "with a hard link that has to stay"
-IN_USE = "that a process has locked"
+IN_USE = "that a process has open or locked"
 CAUSES = {
     ObjectionKind.HELD: "pinned or locked",
     ObjectionKind.KEPT: "matching purge.keep",

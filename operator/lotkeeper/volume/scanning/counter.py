@@ -49,7 +49,7 @@ class FileCounter:
     def add(self, listing: Listing) -> None:
         totals = self.totals
         folder = listing.folder.path
-        note_reads(self._run, self._spool, listing)
+        note_reads(self._run, self._spool, self.totals, listing)
         if self._only_counts and folder not in self._with_names and self._are_ordinary(listing.stats):
             count = len(listing.stats)
             size = sum(map(attrgetter("st_blocks"), listing.stats)) * BLOCK
@@ -70,7 +70,7 @@ class FileCounter:
 
     def add_to_entry(self, listing: Listing, entry: str) -> list[Row]:
         """Returns the rows that it has counted. Those with further names come later, as shares."""
-        note_reads(self._run, self._spool, listing)
+        note_reads(self._run, self._spool, self.totals, listing)
         rows = self._take_in(listing, self._run.layout.rows(listing), (entry,))
         if rows:
             self._count_alike(entry, rows, 0)

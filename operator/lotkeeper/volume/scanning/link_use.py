@@ -22,5 +22,5 @@ def with_link_use(listing: Listing, rows: list[Row]) -> list[Row]:
 def _as_used(listing: Listing, file: File) -> File:
     if file.changed <= file.used:
         return file
-    born = listing.folder.born(file.name)
-    return file._replace(used=file.changed) if born is not None and born <= file.written else file
+    (born,) = listing.folder.birth_times([file.name])
+    return file._replace(used=file.changed) if 0 < born <= file.written else file

@@ -5,7 +5,7 @@ from contextlib import closing, suppress
 
 from sortedcontainers import SortedList
 
-from lotkeeper.lots.paths import SNAPSHOT_FOLDERS, join, split, upwards
+from lotkeeper.lots.paths import RESERVED_FOLDERS, join, split, upwards
 from lotkeeper.lots.protection import Hold
 from lotkeeper.protocol import HeldBytes, Measured
 from lotkeeper.volume.folder_files import stat_at
@@ -23,7 +23,7 @@ _ACTIVITY = "measuring files"
 
 def measure_holds(run: VolumeRun, spool: Spool) -> Measured:
     new = [hold for hold in run.holds if hold.id > run.order.measured_through]
-    holds = [hold for hold in new if SNAPSHOT_FOLDERS.isdisjoint(hold.path.split("/"))]
+    holds = [hold for hold in new if hold.path.split("/", 2)[1] not in RESERVED_FOLDERS]
     totals = count_under(run, spool, holds)
     EntryOffers(run, spool, totals, None).make()
     groups = [HeldBytes(ids, size) for ids, size in totals.held.items()]

@@ -213,7 +213,7 @@ class _Recounter:
             if first.kind == _APART:
                 return [self._apart(first.folder, noted.notes)]
             folder = self._run.cache.open(first.folder)
-            now = folder.stat()
+            now = folder.fresh_stat()
         except OSError:  # it is gone, or cannot be read any more
             return []
         if folder.identity(now) != first.inode:

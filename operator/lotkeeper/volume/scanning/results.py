@@ -12,6 +12,7 @@ from lotkeeper.protocol import PATH_BUDGET, Counted, EntryFindings, FolderOwner,
 from lotkeeper.volume.folder_files import files_below, stat_at
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.orphans import why_orphans_stay
+from lotkeeper.volume.scanning.reads import confirmed_capabilities
 from lotkeeper.volume.scanning.totals import ScanTotals
 
 
@@ -37,6 +38,7 @@ def counted(
         duration=int((time.monotonic() - run.began_monotonic) * SECOND),
         holds=holds or HoldFindings(),
         entries=EntryFindings(list(totals.notable_entries.values()), totals.leftovers, totals.entry_problem()),
+        capabilities=confirmed_capabilities(run, totals),
     )
 
 

@@ -45,6 +45,7 @@ class WalkTotals:
     unread_lots: _LotNames = field(default_factory=set)  # which may have files in those
     entry_problems: list[Cause] = field(default_factory=list)  # the first few
     entry_problem_count: int = 0
+    has_seen_a_read: bool = False
     eviction_note: str = ""  # how an eviction bears on an entry that it does not take whole
 
     def note_entry_problem(self, reason: str, message: str) -> None:
@@ -76,6 +77,7 @@ class WalkTotals:
         self.unread_lots |= other.unread_lots
         self.entry_problems = sorted([*self.entry_problems, *other.entry_problems])[:_MOST_PROBLEMS]
         self.entry_problem_count += other.entry_problem_count
+        self.has_seen_a_read |= other.has_seen_a_read
         self.eviction_note = self.eviction_note or other.eviction_note
 
     @property

@@ -4,7 +4,7 @@ import os
 from contextlib import suppress
 
 from lotkeeper.protocol import Arrive, FolderOwner
-from lotkeeper.volume.storage.birth_time import birth_time
+from lotkeeper.volume.storage.syscalls import birth_times
 
 _READ_AND_ENTER = os.R_OK | os.X_OK
 
@@ -16,7 +16,8 @@ def arrival_at(root: str, sub_path: str, node: str) -> Arrive:
     is_empty = False
     with suppress(OSError):  # opening the volume tells what is wrong
         # Not the device, which is another on each node that mounts a share.
-        folder_id = f"{os.lstat(location).st_ino}@{birth_time(0, location)}"
+        (born,) = birth_times(0, [location])
+        folder_id = f"{os.lstat(location).st_ino}@{born or None}"
         above: list[os.stat_result] = []
         for name in ["", *filter(None, sub_path.split("/"))]:
             location = os.path.join(location, name)

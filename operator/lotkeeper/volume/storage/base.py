@@ -5,11 +5,13 @@ Nothing here follows a symlink or leaves the storage, so no name in the cache ca
 
 import errno
 import os
+import stat
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Mapping
 from contextlib import AbstractContextManager, suppress
 from typing import BinaryIO, NamedTuple
 
+from lotkeeper.lots.capabilities import Capabilities
 from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.paths import split
 from lotkeeper.volume.storage.pool import RequestPool
@@ -32,8 +34,15 @@ class Names(NamedTuple):
 
     files: list[str]  # all that is not a folder
     subfolders: list[str]
-    mounted: int = 0  # how many were left out, since something else is mounted there
+    left_out: int = 0  # How many mounts, snapshots and other things of the filesystem's own were omitted.
     is_all: bool = False  # whether the folder has no others
+
+
+class Inspection(NamedTuple):
+    """The last look at a file before it is deleted or replaced."""
+
+    stat: Stat  # It bypasses any attribute cache.
+    is_in_use: bool  # A process has the file open or locked, as far as the storage shows that.
 
 
 class OpenFile(NamedTuple):
@@ -47,6 +56,7 @@ class Folder(ABC):
 
     path: str
     device: int  # of the top of the volume
+    capabilities: Capabilities
 
     def identity(self, found: Stat) -> int:
         """The inode with its device, since each btrfs subvolume numbers its inodes anew.
@@ -75,6 +85,10 @@ class Folder(ABC):
     def stat_of(self, name: str) -> Stat: ...
 
     @abstractmethod
+    def fresh_stat(self, name: str = "") -> Stat:
+        """Return the attributes of a name, or of the folder itself, bypassing any attribute cache."""
+
+    @abstractmethod
     def stat_all(self, names: list[str]) -> tuple[list[str], list[Stat]]:
         """The names that are still there, and the stat of each."""
 
@@ -88,19 +102,32 @@ class Folder(ABC):
     def read_link(self, name: str) -> str: ...
 
     @abstractmethod
-    def is_locked(self, name: str, found: Stat) -> bool:
-        """Whether a process holds a lock on the file."""
+    def inspect(self, name: str, inode: int) -> Inspection:
+        """Take the last look at a file, which is expected to have the identity `inode`."""
 
     @abstractmethod
     def lock(self, name: str, *, as_record: bool = False) -> AbstractContextManager[None]:
         """Holds an exclusive flock or fcntl lock on the file. Raises BlockingIOError where it would have to wait."""
 
     @abstractmethod
-    def born(self, name: str) -> int | None:
-        """When the file was made, in nanoseconds, if the storage knows."""
+    def birth_times(self, names: list[str]) -> list[int]:
+        """Return when each file was created, in nanoseconds, or 0 where the storage does not know."""
 
     @abstractmethod
-    def is_writable(self) -> bool: ...
+    def last_addition(self) -> int:
+        """Return the latest time, in nanoseconds, at which a file can have come into the folder."""
+
+    @abstractmethod
+    def is_writable(self) -> bool:
+        """Return whether the permissions let this process change the folder, even through a read-only mount."""
+
+    def check_may_delete(self, name: str) -> None:
+        """Raise the PermissionError that deleting or renaming the name would raise."""
+        if not self.is_writable():
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), name)
+        is_sticky = self.stat().st_mode & stat.S_ISVTX
+        if is_sticky and not self.is_own() and os.geteuid() not in (0, self.stat_of(name).st_uid):
+            raise PermissionError(errno.EPERM, os.strerror(errno.EPERM), name)
 
     @abstractmethod
     def is_own(self) -> bool:
@@ -149,6 +176,7 @@ class Storage(ABC):
 
     location: str  # where its top is, as people would write it
     pool: RequestPool  # through which many requests are made side by side
+    capabilities: Capabilities
     is_bucket = False
 
     @abstractmethod

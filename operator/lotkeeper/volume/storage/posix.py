@@ -2,44 +2,63 @@
 
 import errno
 import fcntl
+import math
 import os
-import re
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
 
+from lotkeeper.lots.capabilities import Attributes
 from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.paths import is_within, join, printable, split
 from lotkeeper.protocol import VolumeFault
 from lotkeeper.volume.storage.base import Storage
 from lotkeeper.volume.storage.df import disk_of
+from lotkeeper.volume.storage.filesystems import detect_filesystem
+from lotkeeper.volume.storage.mount_table import mount_of, mount_points_below, read_mount_table
 from lotkeeper.volume.storage.pool import MOST_REQUESTS, RequestPool
 from lotkeeper.volume.storage.posix_folder import PosixFolder
+from lotkeeper.volume.storage.syscalls import refresh_attributes
 
 _FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_CLOEXEC
 _MOST_OPEN = 64
 _GET_SUBVOLUME_FLAGS = 0x80089419  # BTRFS_IOC_SUBVOL_GETFLAGS
 _READ_ONLY = 2
-_MOUNT_POINT_FIELD = 4  # of a line in /proc/self/mountinfo
+_CLOSED = -1
+_FRESH_SECONDS = 0.25
+_MOST_REFRESHED = 10_000
 
 
 class PosixStorage(Storage):
     """Keeps the way to each thread's last folder open, since the next one is mostly nearby."""
 
-    def __init__(self, descriptor: int, location: str, pool: RequestPool, device: int | None = None) -> None:
-        """`device` is that of the volume's top, where this is a folder in it."""
+    def __init__(
+        self, descriptor: int, location: str, pool: RequestPool, device: int | None = None, *, may_write: bool = False
+    ) -> None:
+        """`device` is that of the volume's top, where this is a folder in it.
+
+        Unless it `may_write`, it opens no file for writing to look for locks, which a watcher could take for a write.
+        """
         self.location = location
         self.pool = pool
-        self._mounts = _mounts_below(location)
-        self._mounted_in: dict[str, set[str]] = {}
+        table = read_mount_table()
+        filesystem = detect_filesystem(mount_of(location, table), descriptor)
+        self._filesystem = filesystem if may_write else replace(filesystem, delegates_locks=False)
+        self.capabilities = filesystem.capabilities
+        self._may_write = may_write
+        self._mounts = mount_points_below(location, table)
+        self._hidden_in: dict[str, set[str]] = {"/": set(filesystem.own_top_names)}
         for folder, name in map(split, self._mounts):
-            self._mounted_in.setdefault(folder, set()).add(name)
+            self._hidden_in.setdefault(folder, set()).add(name)
         top = os.fstat(descriptor)
         self.device = top.st_dev if device is None else device
-        self._top = PosixFolder("/", "", descriptor, top, self._mounted_in.get("/", ()), self.device)
+        self._top = PosixFolder("/", descriptor, top, self._hidden_in["/"], self.device, self._filesystem)
         self._devices = {top.st_dev}  # with those of the subvolumes that were entered
-        self._ways: dict[int, list[PosixFolder]] = {}  # by thread
+        self._ways: dict[int, list[PosixFolder]] = {}  # By thread. Only the last _MOST_OPEN of each are open.
+        self._refreshed_at: dict[str, float] = {}  # By folder, for storage that caches attributes.
 
     @property
     def _way(self) -> list[PosixFolder]:
@@ -49,17 +68,19 @@ class PosixStorage(Storage):
         self._go_up_towards(path)
         return self._go_down_to(path, create=create)
 
-    def _go_down_to(self, path: str, *, create: bool = False) -> PosixFolder:
+    def _go_down_to(self, path: str, *, create: bool = False, fresh: bool = False) -> PosixFolder:
         way = self._way
         folder = way[-1] if way else self._top
         for name in filter(None, path[len(folder.path) :].split("/")):
             if create:
                 with suppress(FileExistsError):
                     os.mkdir(name, 0o777, dir_fd=folder.descriptor)
+            if fresh:
+                self._refresh(folder)
             folder = self._enter(folder, name)
-            if len(way) == _MOST_OPEN:
-                way.pop(0).close()
             way.append(folder)
+            if len(way) > _MOST_OPEN:
+                _close_for_now(way[-_MOST_OPEN - 1])
         return folder
 
     def _enter(self, parent: PosixFolder, name: str) -> PosixFolder:
@@ -68,35 +89,66 @@ class PosixStorage(Storage):
         try:
             found = os.fstat(descriptor)
             self._check_is_ours(path, descriptor, found.st_dev)
+            if self._filesystem.is_snapshot_folder(name, found, parent.opened_as):
+                raise OSError(errno.EXDEV, "it holds snapshots", path)
         except OSError:
             os.close(descriptor)
             raise
-        return PosixFolder(path, name, descriptor, found, self._mounted_in.get(path, ()), self.device)
+        if self._filesystem.open_refreshes_attributes:
+            self._note_refreshed(path)
+        hidden = self._hidden_in.get(path, ())
+        unpacked_at = parent.last_addition_by(parent.opened_as)
+        return PosixFolder(path, descriptor, found, hidden, self.device, self._filesystem, unpacked_at)
 
     def open_as_it_is_now(self, path: str) -> PosixFolder:
         self._go_up_towards(path)
         if self._has_moved():
             self.rewind()
-        return self._go_down_to(path)
+        folder = self._go_down_to(path, fresh=True)
+        self._refresh(folder)
+        return folder
+
+    def _refresh(self, folder: PosixFolder) -> None:
+        """Make the client notice names that another node has moved. To do that for each file would double the cost."""
+        is_cached = self.capabilities.attributes is Attributes.CACHED
+        if is_cached and time.monotonic() > self._refreshed_at.get(folder.path, -math.inf) + _FRESH_SECONDS:
+            refresh_attributes(folder.descriptor)
+            self._note_refreshed(folder.path)
+
+    def _note_refreshed(self, path: str) -> None:
+        if len(self._refreshed_at) > _MOST_REFRESHED:
+            self._refreshed_at.clear()
+        self._refreshed_at[path] = time.monotonic()
 
     def _go_up_towards(self, path: str) -> None:
         way = self._way
         while way and not is_within(path, way[-1].path):
-            way.pop().close()
+            left = way.pop()
+            is_stranded = bool(way) and way[-1].descriptor == _CLOSED and not _reopen_from_below(way[-1], left)
+            left.close()
+            if is_stranded:
+                self.rewind()
 
     def _has_moved(self) -> bool:
         way = self._way
-        if way and way[0].path.count("/") > 1:  # its first folders are closed, so there is no telling
-            return True
-        above = self._top.descriptor
+        above = self._top
         try:
+            if way and way[0].descriptor == _CLOSED:
+                return not self._is_in_place(way[-1])
             for folder in way:
-                if not os.path.samestat(folder.opened_as, os.lstat(folder.name, dir_fd=above)):
+                self._refresh(above)
+                if not os.path.samestat(folder.opened_as, above.stat_of(split(folder.path)[1])):
                     return True
-                above = folder.descriptor
+                above = folder
         except OSError:
             return True
         return False
+
+    def _is_in_place(self, folder: PosixFolder) -> bool:
+        """Ask the kernel for a deep folder's path, which takes one call where walking down takes one for each level."""
+        if self.capabilities.attributes is Attributes.CACHED:
+            os.lstat(folder.path[1:], dir_fd=self._top.descriptor)  # The path is only as fresh as its last look-up.
+        return os.readlink(f"/proc/self/fd/{folder.descriptor}") == self.location.rstrip("/") + folder.path
 
     def _check_is_ours(self, folder: str, descriptor: int, device: int) -> None:
         # A bind mount keeps its device, so only the list of mounts shows it. A btrfs subvolume has a device of its
@@ -112,17 +164,23 @@ class PosixStorage(Storage):
     def rewind(self) -> None:
         way = self._way
         while way:
-            way.pop().close()
+            _close_for_now(way.pop())
 
     def reopened(self) -> "PosixStorage":
         """With descriptors of its own, since even one's place in a listing would be shared, and the present mounts."""
-        return PosixStorage(os.open(".", _FLAGS, dir_fd=self._top.descriptor), self.location, self.pool, self.device)
+        return PosixStorage(
+            os.open(".", _FLAGS, dir_fd=self._top.descriptor),
+            self.location,
+            self.pool,
+            self.device,
+            may_write=self._may_write,
+        )
 
     def close(self) -> None:
         while self._ways:
             _, way = self._ways.popitem()
             for folder in way:
-                folder.close()
+                _close_for_now(folder)
         self._top.close()
 
     def remove_if_empty(self, path: str) -> bool:
@@ -141,11 +199,13 @@ class PosixStorage(Storage):
 
 
 @contextmanager
-def open_volume(root: str, sub_path: str, most_requests: int = MOST_REQUESTS) -> Iterator[tuple[Storage, Storage]]:
+def open_volume(
+    root: str, sub_path: str, most_requests: int = MOST_REQUESTS, *, may_write: bool = False
+) -> Iterator[tuple[Storage, Storage]]:
     """The whole volume, and the folder that the lot path / stands for."""
     location = os.path.realpath(root)
     try:
-        volume = PosixStorage(os.open(location, _FLAGS), location, RequestPool(most_requests))
+        volume = PosixStorage(os.open(location, _FLAGS), location, RequestPool(most_requests), may_write=may_write)
     except OSError as error:
         raise _fault(error, root, "check that the volume is mounted there") from None
     with closing(volume):
@@ -153,9 +213,26 @@ def open_volume(root: str, sub_path: str, most_requests: int = MOST_REQUESTS) ->
             top = os.open(".", _FLAGS, dir_fd=volume.open(sub_path).descriptor)
         except OSError as error:
             raise _fault(error, f"{sub_path} in the volume", "create it, or correct spec.volumes.subPath") from None
-        cache = PosixStorage(top, os.path.normpath(f"{location}/{sub_path[1:]}"), volume.pool, volume.device)
+        cache = PosixStorage(
+            top, os.path.normpath(f"{location}/{sub_path[1:]}"), volume.pool, volume.device, may_write=may_write
+        )
         with closing(cache), closing(volume.pool):
             yield volume, cache
+
+
+def _close_for_now(folder: PosixFolder) -> None:
+    if folder.descriptor != _CLOSED:
+        folder.close()
+        folder.descriptor = _CLOSED
+
+
+def _reopen_from_below(folder: PosixFolder, below: PosixFolder) -> bool:
+    """Open a closed folder through the `..` of its subfolder. Return False if that no longer leads to it."""
+    try:
+        folder.descriptor = os.open("..", _FLAGS, dir_fd=below.descriptor)
+        return os.path.samestat(folder.opened_as, folder.stat())
+    except OSError:
+        return False
 
 
 def _fault(error: OSError, folder: str, fix: str) -> VolumeFault:
@@ -182,14 +259,3 @@ def _is_read_only_subvolume(descriptor: int) -> bool:
     except OSError:
         return False
     return bool(int.from_bytes(flags, sys.byteorder) & _READ_ONLY)
-
-
-def _mounts_below(location: str) -> set[str]:
-    try:
-        with open("/proc/self/mountinfo", "rb") as table:
-            points = [line.split(b" ")[_MOUNT_POINT_FIELD] for line in table]
-    except FileNotFoundError:
-        return set()
-    unescaped = (re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), point) for point in points)
-    prefix = location.rstrip("/")
-    return {point[len(prefix) :] for point in map(os.fsdecode, unescaped) if point.startswith(f"{prefix}/")}

@@ -1,36 +1,53 @@
 """A folder of a filesystem, reached through its descriptor."""
 
+import copy
 import errno
 import os
 import stat
+import threading
 from collections.abc import Collection, Generator, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from itertools import islice
 from typing import BinaryIO, cast
 
-from lotkeeper.volume.storage.base import Folder, Names, OpenFile, Stat
-from lotkeeper.volume.storage.birth_time import birth_time
-from lotkeeper.volume.storage.file_locks import holding_lock, is_locked
+from lotkeeper.lots.capabilities import Attributes
+from lotkeeper.volume.storage.base import Folder, Inspection, Names, OpenFile, Stat
+from lotkeeper.volume.storage.file_use import holding_lock, inspect_file
+from lotkeeper.volume.storage.filesystems import Filesystem
+from lotkeeper.volume.storage.syscalls import birth_times, may_write_in, refresh_attributes
 
 _PIECE = 1024
 _FILE_FLAGS = os.O_NOFOLLOW | os.O_NONBLOCK | os.O_CLOEXEC
 _NO_HARD_LINKS = (errno.EPERM, errno.ENOSYS, errno.EOPNOTSUPP)
+# Two threads that inspected hard links of one file at once would each find it open.
+_INSPECTING = [threading.Lock() for _ in range(1021)]
 
 
 class PosixFolder(Folder):
     def __init__(
-        self, path: str, name: str, descriptor: int, opened_as: Stat, mounted: Collection[str], device: int
+        self,
+        path: str,
+        descriptor: int,
+        opened_as: Stat,
+        hidden_names: Collection[str],
+        device: int,
+        filesystem: Filesystem,
+        unpacked_at: int = 0,
     ) -> None:
-        """`mounted` has the names in it at which something else is mounted."""
+        """`hidden_names` are no part of the cache. `unpacked_at` is the last addition to the folder above this one."""
         self.path = path
-        self.name = name
         self.descriptor = descriptor
         self.opened_as = opened_as
         self.device = device
-        self._mounted = mounted
+        self.capabilities = filesystem.capabilities
+        self._filesystem = filesystem
+        self._hidden_names = hidden_names
+        self._unpacked_at = unpacked_at
 
     def kept(self) -> "PosixFolder":
-        return PosixFolder(self.path, self.name, os.dup(self.descriptor), self.opened_as, self._mounted, self.device)
+        kept = copy.copy(self)
+        kept.descriptor = os.dup(self.descriptor)
+        return kept
 
     def close(self) -> None:
         os.close(self.descriptor)
@@ -43,8 +60,8 @@ class PosixFolder(Folder):
             is_first = True
             while piece := list(islice(entries, _PIECE)):
                 listed = len(piece)
-                if self._mounted:
-                    piece = [entry for entry in piece if entry.name not in self._mounted]
+                if self._hidden_names or self._filesystem.snapshot_folders:
+                    piece = [entry for entry in piece if not self._is_hidden(entry.name)]
                 files = [entry.name for entry in piece if not entry.is_dir(follow_symlinks=False)]
                 subfolders = []
                 if len(files) < len(piece):
@@ -56,6 +73,16 @@ class PosixFolder(Folder):
 
     def stat_of(self, name: str) -> Stat:
         return os.lstat(name, dir_fd=self.descriptor)
+
+    def _is_hidden(self, name: str) -> bool:
+        if name in self._filesystem.snapshot_folders and (found := self.stat_if_there(name)):
+            return self._filesystem.is_snapshot_folder(name, found, self.opened_as) or name in self._hidden_names
+        return name in self._hidden_names
+
+    def fresh_stat(self, name: str = "") -> Stat:
+        if self.capabilities.attributes is Attributes.CACHED:
+            refresh_attributes(self.descriptor, name)
+        return self.stat_of(name) if name else self.stat()
 
     def stat_all(self, names: list[str]) -> tuple[list[str], list[Stat]]:
         lstat = os.lstat
@@ -69,17 +96,28 @@ class PosixFolder(Folder):
     def read_link(self, name: str) -> str:
         return os.readlink(name, dir_fd=self.descriptor)
 
-    def is_locked(self, name: str, found: Stat) -> bool:
-        return is_locked(self.descriptor, name, found)
+    def inspect(self, name: str, inode: int) -> Inspection:
+        with _INSPECTING[inode % len(_INSPECTING)]:
+            return inspect_file(self.descriptor, name, self._filesystem)
 
     def lock(self, name: str, *, as_record: bool = False) -> AbstractContextManager[None]:
         return holding_lock(self.descriptor, name, as_record=as_record)
 
-    def born(self, name: str) -> int | None:
-        return birth_time(self.descriptor, name)
+    def birth_times(self, names: list[str]) -> list[int]:
+        return birth_times(self.descriptor, names)
+
+    def last_addition(self) -> int:
+        return self.last_addition_by(self.stat())
+
+    def last_addition_by(self, own: Stat) -> int:
+        """Return `last_addition` according to the given attributes of this folder.
+
+        tar and rsync set a folder's mtime back once they have filled it. Only the folder above then shows its arrival.
+        """
+        return own.st_mtime_ns if own.st_ctime_ns == own.st_mtime_ns else max(own.st_mtime_ns, self._unpacked_at)
 
     def is_writable(self) -> bool:
-        return os.access(".", os.W_OK, dir_fd=self.descriptor, effective_ids=True)
+        return may_write_in(self.descriptor)
 
     def is_own(self) -> bool:
         return self.stat().st_uid == os.geteuid()
