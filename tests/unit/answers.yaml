@@ -40,12 +40,14 @@ parts:
     {time: str, volume: str, lot: str, stage: str, rule: str, bytes: int, run: int, requestedBy: str, certain:
     bool, entry: null, entryKind: null}
   deleted: '{path: str, lot: str, stage: str, bytes: int, time: str, certain: bool, objects: int, entryKind: null}'
+  planned: '{path: str, volume: str, lot: str, stage: str, bytes: int, objects: int, entryKind: null}'
 routes:
   GET /volumes before a scan: '{volumes: [{name: str, lastScanTime: null, fill: null, history: [], entries: []}]}'
   GET /runs: '{runs: [$purge, {$run, lots: {}, $remarks}]}'
   GET /runs/{run}/files: >-
     {files: [$deleted], next: null}
   GET /runs/{run}: $purge
+  GET /runs/{run}/plan: '{plannedFiles: [$planned], pruned: bool, next: null}'
   POST /runs: '{runs: [int]}'
   GET /runs/{run} of a queued validation: '{$request, startTime: null, endTime: null, $sums, lots: {}, $remarks}'
   GET /runs/{run} of a validation: $validation

@@ -14,6 +14,7 @@ from lotkeeper.manifests.parsing import parse
 from tests.builders import ROOT, lot, pin
 from tests.unit.copying import copying, mirrored
 from tests.unit.folder import blocks, cli, sized
+from tests.unit.plans import batch, dry_run
 from tests.unit.stage import ADMINISTRATOR, TWO
 
 RELEASED = yaml.safe_load((ROOT / "tests/unit/answers.yaml").read_text())
@@ -65,6 +66,7 @@ def test_every_route_answers_as_it_was_released(stage_of):
     purge = {"run": str(ask("GET", "/runs")["runs"][-1]["run"])}
     assert ask("GET", "/runs/{run}/files", purge)["files"][0]["path"] == ODD_NAME
     ask("GET", "/runs/{run}", purge)
+    ask("GET", "/runs/{run}/plan", {"run": str(dry_run(stage, batch(1, "/a/008")))})
     stage.folder.write("/a/unknown", size=0)
     validation = {"run": str(*ask("POST", "/runs", action="validate")["runs"])}
     ask("GET", "/runs/{run}", validation, " of a queued validation")

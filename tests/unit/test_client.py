@@ -75,6 +75,7 @@ def test_each_route_has_a_method_that_returns_its_model(stage_of, world, west):
     assert api.list_locks().locks == []
     (plan,) = call("add_runs", "evict", path="/a", dry_run=True).runs
     assert (api.get_run(plan).kind, api.get_run(plan).dry_run) == ("evict", True)
+    assert call("list_planned_files", plan, lot="a").planned_files == []
     apis = Handlers(world), Handlers(west)
     answers = ask_about_peers(world, west, apis)
     assert [*apis[0].asked, *apis[1].asked] == [(name, type(answer)) for name, answer in answers.items()]

@@ -6,35 +6,21 @@ import pytest
 from sqlalchemy import select
 
 from lotkeeper.clock import clock
-from lotkeeper.lots.stages import Stage as Rule
-from lotkeeper.protocol import BatchFile, Finish, GetOrder, NotePlanned, OrderVoid, Outcome
+from lotkeeper.keeper.queries import history
+from lotkeeper.protocol import GetOrder, OrderVoid
 from lotkeeper.store.models import PlannedRow
 from lotkeeper.store.retention import Retention, prune
 from lotkeeper.store.values import Trigger
-from tests.unit.folder import BLOCK, sized
+from tests.builders import lot
+from tests.unit.folder import cli, sized
+from tests.unit.plans import batch, dry_run
+from tests.unit.remote import on_cluster
 from tests.unit.stage import TWO, Stage
 
 
 @pytest.fixture
 def stage(database, tmp_path):
     return Stage(database, tmp_path, sized(10), volumes=TWO)
-
-
-def batch(number, *paths):
-    return NotePlanned(number, [BatchFile(path, "default", Rule.OVER_DEDICATED, BLOCK, 0, 0) for path in paths])
-
-
-def dry_run(stage, *batches, trigger=Trigger.REQUEST, volume="cache-0"):
-    run = stage.begin(volume=volume, dry_run=True)
-    stage.amend(run, trigger=trigger)
-    stage.ask(run, GetOrder())
-    for each in batches:
-        stage.ask(run, each)
-    outcome = Outcome()
-    for file in {file for each in batches for file in each.files}:
-        outcome.add(file.lot, file.stage, file.size, file.objects)
-    stage.ask(run, Finish(outcome))
-    return run
 
 
 def rows_by_run(stage):
@@ -71,3 +57,47 @@ def test_the_row_limit_of_the_history_applies_to_plans(stage):
     run = dry_run(stage, batch(1, "/a", "/b", "/c"))
     prune(stage.database, Retention(rows=2), clock())
     assert rows_by_run(stage) == {run: 2}
+
+
+def test_history_lists_all_pages_of_a_dry_run_apart_from_deletions(stage, monkeypatch):
+    on_cluster(stage, monkeypatch)
+    monkeypatch.setattr(history, "MOST_LISTED", 2)
+    paths = ["/a", "/b\x1b[2J\n", "/caf\udce9", "/d", "/e"]
+    run = dry_run(stage, batch(1, *paths))
+    answer = cli("history", "--run", run, "-o", "json").json
+    assert [file["path"] for file in answer.pop("plannedFiles")] == paths
+    assert answer == {"files": [], "pruned": False, "dryRun": True}
+    ran = cli("history", "--run", run)
+    shown = [line.split()[0] for line in ran.out.splitlines()]
+    assert shown == ["WOULD-DELETE", "/a", r"/b\x1b[2J\n", r"/caf\xe9", "/d", "/e"]
+    assert ran.err == f"run {run} was a dry run, and deleted nothing\n"
+    assert cli("history", "--run", run, "--lot", "other").out == ""
+
+
+def test_a_list_says_when_it_has_been_pruned_in_whole_or_in_part(stage, monkeypatch):
+    on_cluster(stage, monkeypatch)
+    first, second, *_, last = (dry_run(stage, batch(1, "/a", "/b")) for _ in range(4))
+    prune(stage.database, Retention(rows=5), clock())
+    for run, left, pruned in ((first, 0, True), (second, 1, True), (last, 2, False)):
+        ran = cli("history", "--run", run, "-o", "json")
+        assert (len(ran.json["plannedFiles"]), ran.json["pruned"], "pruned" in ran.err) == (left, pruned, pruned)
+
+
+def test_history_narrows_to_a_lot_and_to_a_volume(database, tmp_path, monkeypatch):
+    stage = Stage(database, tmp_path, sized(10), lot("a", paths=["/a"]), lot("b", paths=["/b"]), volumes=TWO)
+    on_cluster(stage, monkeypatch)
+    for folder in stage.folders.values():
+        folder.write("/a/x")
+        folder.write("/b/y")
+    first, _ = (run.id for run in stage.ask_for(action="evict", path="/"))
+    stage.settle()
+
+    def history_of(*options):
+        return cli("history", *options, "-o", "json").json
+
+    assert [file["path"] for file in history_of("--run", first, "--lot", "a")["files"]] == ["/a/x"]
+    for volume in TWO:
+        assert [run["volume"] for run in history_of("--volume", volume, "--limit", 1)["runs"]] == [volume]
+        assert {sample["volume"] for sample in history_of("--volume", volume, "--lot", "a")["samples"]} == {volume}
+    assert "was on cache-0" in cli("history", "--run", first, "--volume", "cache-1").err
+    assert "no volume named" in cli("history", "--volume", "cache-9").err

@@ -96,3 +96,31 @@ class DeletedFiles(Answer):
 class DeletedFilesPage(DeletedFiles):
     next: int | None
     """The `after` of the next page. null on the last."""
+
+
+class PlannedFile(Answer):
+    """A file or an entry that a dry run would have deleted. The run did not delete it."""
+
+    path: str
+    volume: str
+    lot: str
+    stage: str
+    bytes: int
+    objects: int
+    entry_kind: str | None
+    """Set where the path is that of an entry, which would go whole."""
+
+
+class PlannedFiles(Answer):
+    """The files that a dry run would have deleted, in the order in which it chose them."""
+
+    planned_files: list[PlannedFile]
+    pruned: bool
+    """Whether some or all of the run's files are no longer on record. Of several pages, only the last one says so."""
+
+
+class PlannedFilesPage(PlannedFiles):
+    """One page of the files of a dry run."""
+
+    next: int | None
+    """The `after` of the next page. null on the last."""

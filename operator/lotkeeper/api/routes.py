@@ -10,7 +10,7 @@ from lotkeeper.answers.files import CopyList, Explanation, FileLocation, FolderS
 from lotkeeper.answers.holds import LockInfo, LockList, PinList, PinObjects, Released, TransferList
 from lotkeeper.answers.lots import CapacityInfo, LotHistory, LotInfo, LotList, LotNames, OwnerInfo, RoomInfo
 from lotkeeper.answers.peers import InventoryDigests, InventoryPage, InventorySummary, PeerList
-from lotkeeper.answers.runs import DeletedFilesPage, RunInfo, RunList, RunNumbers
+from lotkeeper.answers.runs import DeletedFilesPage, PlannedFilesPage, RunInfo, RunList, RunNumbers
 from lotkeeper.answers.volumes import ReportReceipt, VolumeList
 from lotkeeper.api.routing import ROUTES, Call, NoInput, find_route, route
 from lotkeeper.clock import clock
@@ -58,6 +58,8 @@ class Past(AtTime):
 
 class Recent(Model):
     limit: int = Field(default=50, ge=1, le=1000)
+    volume: Text | None = None
+    """Omitted: all volumes."""
 
 
 class RecentRuns(Recent):
@@ -77,6 +79,8 @@ class OfLot(Model):
 class Page(Model):
     after: int = Field(default=0, ge=0, le=2**62)
     """The `next` of the page before."""
+    lot: Text | None = None
+    """Omitted: the files of all lots."""
 
 
 class PinFolder(Model):
@@ -148,7 +152,7 @@ def get_capacity(call: Call, given: Window) -> CapacityInfo:
 @route("GET", "/lots/{lot}/history", Recent, LotHistory)
 def get_lot_history(call: Call, given: Recent) -> LotHistory:
     """A lot's own usage on each volume, as scans found it."""
-    return call.ask(samples.lot_history, call.names["lot"], given.limit)
+    return call.ask(samples.lot_history, call.names["lot"], given.limit, given.volume)
 
 
 @route("GET", "/owner", PathAtTime, OwnerInfo)
@@ -193,7 +197,7 @@ def get_explanation(call: Call, given: PathAtTime) -> Explanation:
 @route("GET", "/runs", RecentRuns, RunList)
 def list_runs(call: Call, given: RecentRuns) -> RunList:
     """The latest runs."""
-    return call.ask(history.recent_runs, given.limit, scans=given.scans)
+    return call.ask(history.recent_runs, given.limit, scans=given.scans, volume=given.volume)
 
 
 @route("POST", "/runs", requests.RunRequest, RunNumbers, RUN)
@@ -218,7 +222,13 @@ def get_run(call: Call, _: NoInput) -> RunInfo:
 @route("GET", "/runs/{run}/files", Page, DeletedFilesPage)
 def list_deleted_files(call: Call, given: Page) -> DeletedFilesPage:
     """The files that a run deleted, a page at a time."""
-    return call.ask(history.deleted_files, _run_number(call), given.after)
+    return call.ask(history.deleted_files, _run_number(call), given.after, given.lot)
+
+
+@route("GET", "/runs/{run}/plan", Page, PlannedFilesPage)
+def list_planned_files(call: Call, given: Page) -> PlannedFilesPage:
+    """The files that a dry run would have deleted, a page at a time."""
+    return call.ask(history.planned_files, _run_number(call), given.after, given.lot)
 
 
 @route("GET", "/pins", NoInput, PinList)

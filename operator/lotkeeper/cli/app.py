@@ -23,7 +23,7 @@ VERBS = {
     "capacity": "Show what a lot has left for children in a window of time.",
     "past": "List the lots that are past a limit.",
     "why": "Say where a file went, or what protects it.",
-    "history": "List past runs, the files that one deleted, or a lot's usage.",
+    "history": "List past runs, the files that one deleted or would have, or a lot's usage.",
     "report": "Write one HTML page: fill, usage, reservations, entries, copies, sessions and purges.",
     "doctor": "Check the webhook, database, claims and Jobs, and say how to fix each fault. Exits 1 on any.",
     "scan": "Count each lot's files.",

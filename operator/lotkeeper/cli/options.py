@@ -16,6 +16,7 @@ from lotkeeper.lots.paths import normalise
 from lotkeeper.lots.times import parse_time
 
 _WITHOUT_ARGUMENTS = ("check", "scan", "purge", "plan", "tree", "history", "report", "validate", "export", "pins")
+_FOR_ONE_VOLUME = ("scan", "plan", "purge", "evict", "validate", "history")  # The verbs that --volume narrows.
 _FILE_OPTIONS = ("-f", "--filename", "--against")
 
 Value = TypeVar("Value")
@@ -67,11 +68,22 @@ def with_target_options(verb: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(verb)
     def command(**given: Any) -> None:
-        verb(TargetOptions(**{parameter.name: given.pop(parameter.name) for parameter in shared}), **given)
+        options = TargetOptions(**{parameter.name: given.pop(parameter.name) for parameter in shared})
+        _refuse_ineffective(options, verb.__module__.rpartition(".")[2])
+        verb(options, **given)
 
     command.__signature__ = inspect.Signature(own + shared)  # type: ignore[attr-defined]
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in own + shared}
     return command
+
+
+def _refuse_ineffective(options: TargetOptions, verb: str) -> None:
+    """Refuse options that would be ignored, since the answer would not be about what the user has in mind."""
+    if options.files and (options.context or options.kubeconfig):
+        option = "--context" if options.context else "--kubeconfig"
+        raise UserError(f"{option} chooses a cluster, but -f works without one; leave out one of them")
+    if options.volume is not None and not (options.root or options.state) and verb not in _FOR_ONE_VOLUME:
+        raise UserError(f"--volume: `{verb}` covers all of the policy's volumes; leave the option out")
 
 
 def spread_files(arguments: list[str]) -> list[str]:

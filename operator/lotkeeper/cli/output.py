@@ -10,6 +10,8 @@ from pydantic_core import PydanticSerializationError, to_json
 from lotkeeper.answers.base import Answer
 from lotkeeper.lots.paths import printable
 
+_MAX_ROWS_DRAWN = 1000  # rich takes about a second for every few thousand rows.
+
 
 def show_json(answer: Answer) -> None:
     fields = answer.to_json()
@@ -44,7 +46,7 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]], empty: str 
     if not cells:
         if empty:
             note(empty)
-    elif is_terminal():
+    elif is_terminal() and len(cells) <= _MAX_ROWS_DRAWN:
         _draw(headings, cells)
     else:  # rich would wrap or cut a long path to the width of a terminal that is not there
         widths = [max(map(len, column)) for column in zip(headings, *cells, strict=True)]

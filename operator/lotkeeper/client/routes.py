@@ -14,7 +14,7 @@ from lotkeeper.answers.files import CopyList, Explanation, FileLocation, FolderS
 from lotkeeper.answers.holds import LockInfo, LockList, PinList, PinObjects, Released, TransferList
 from lotkeeper.answers.lots import CapacityInfo, LotHistory, LotInfo, LotList, LotNames, OwnerInfo, RoomInfo
 from lotkeeper.answers.peers import InventoryDigests, InventoryPage, InventorySummary, PeerList
-from lotkeeper.answers.runs import DeletedFilesPage, RunInfo, RunList, RunNumbers
+from lotkeeper.answers.runs import DeletedFilesPage, PlannedFilesPage, RunInfo, RunList, RunNumbers
 from lotkeeper.answers.volumes import ReportReceipt, VolumeList
 from lotkeeper.jsontypes import Json
 from lotkeeper.lots.times import from_datetime
@@ -62,8 +62,8 @@ class PolicyApi(ABC):
         window = {"from": _instant(start), "to": _instant(end)}
         return self._get(CapacityInfo, f"/lots/{_segment(lot)}/capacity", **window)
 
-    def get_lot_history(self, lot: str, limit: int | None = None) -> LotHistory:
-        return self._get(LotHistory, f"/lots/{_segment(lot)}/history", limit=limit)
+    def get_lot_history(self, lot: str, limit: int | None = None, *, volume: str | None = None) -> LotHistory:
+        return self._get(LotHistory, f"/lots/{_segment(lot)}/history", limit=limit, volume=volume)
 
     def get_owner(self, path: str, at: Moment = None) -> OwnerInfo:
         return self._get(OwnerInfo, "/owner", path=path, at=_instant(at))
@@ -85,8 +85,8 @@ class PolicyApi(ABC):
     def get_explanation(self, path: str, at: Moment = None) -> Explanation:
         return self._get(Explanation, "/why", path=path, at=_instant(at))
 
-    def list_runs(self, limit: int | None = None, *, scans: bool = False) -> RunList:
-        return self._get(RunList, "/runs", limit=limit, scans=scans)
+    def list_runs(self, limit: int | None = None, *, scans: bool = False, volume: str | None = None) -> RunList:
+        return self._get(RunList, "/runs", limit=limit, scans=scans, volume=volume)
 
     def add_runs(self, action: RunAction, volume: str | None = None, **options: Unpack[RunOptions]) -> RunNumbers:
         return self._send(RunNumbers, "POST", "/runs", run_request(action, volume, options))
@@ -94,8 +94,11 @@ class PolicyApi(ABC):
     def get_run(self, run: int) -> RunInfo:
         return self._get(RunInfo, f"/runs/{run:d}")
 
-    def list_deleted_files(self, run: int, after: int = 0) -> DeletedFilesPage:
-        return self._get(DeletedFilesPage, f"/runs/{run:d}/files", after=after)
+    def list_deleted_files(self, run: int, after: int = 0, *, lot: str | None = None) -> DeletedFilesPage:
+        return self._get(DeletedFilesPage, f"/runs/{run:d}/files", after=after, lot=lot)
+
+    def list_planned_files(self, run: int, after: int = 0, *, lot: str | None = None) -> PlannedFilesPage:
+        return self._get(PlannedFilesPage, f"/runs/{run:d}/plan", after=after, lot=lot)
 
     def list_pins(self) -> PinList:
         return self._get(PinList, "/pins")

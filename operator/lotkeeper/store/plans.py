@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable
 
-from sqlalchemy import delete, exists, select
+from sqlalchemy import delete, exists, func, select
 from sqlalchemy.orm import Session
 
 from lotkeeper.store.bulk import insert_rows
@@ -36,3 +36,16 @@ def drop_files(session: Session, run_ids: Collection[int], limit: int) -> None:
         session.execute(
             delete(PlannedRow).where(PlannedRow.id.in_(some)), execution_options={"synchronize_session": False}
         )
+
+
+def files_in(session: Session, run_id: int, after_id: int, limit: int, lot: str | None = None) -> list[PlannedRow]:
+    """Return one page of a dry run's files, from all lots or from one."""
+    query = select(PlannedRow).where(PlannedRow.run_id == run_id, PlannedRow.id > after_id)
+    if lot is not None:
+        query = query.filter_by(lot=lot)
+    return list(session.scalars(query.order_by(PlannedRow.id).limit(limit)))
+
+
+def count_objects(session: Session, run_id: int) -> int:
+    """Return how many files the rows of a dry run stand for."""
+    return int(session.scalar(select(func.sum(PlannedRow.objects)).filter_by(run_id=run_id)) or 0)

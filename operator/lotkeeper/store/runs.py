@@ -64,8 +64,13 @@ def count_started(session: Session, kind: str) -> int:
     return session.scalar(select(func.count()).where(RunRow.slot > "", RunRow.kind == kind)) or 0
 
 
-def recent(session: Session, policy_id: int, kinds: Iterable[str], most: int) -> list[RunRow]:
+def recent(
+    session: Session, policy_id: int, kinds: Iterable[str], most: int, volume: str | None = None
+) -> list[RunRow]:
+    """Return the latest runs of these kinds, on all volumes or on one, the latest first."""
     query = _of_policy(policy_id).where(RunRow.kind.in_(kinds))
+    if volume is not None:
+        query = query.where(VolumeRow.name == volume)
     return list(session.scalars(query.order_by(RunRow.id.desc()).limit(most)))
 
 
@@ -145,8 +150,11 @@ def deletions_of(session: Session, policy_id: int, path: str, most: int) -> list
     return [PastDeletion(*row) for row in session.execute(query.order_by(DeletionRow.id.desc()).limit(most))]
 
 
-def deletions_in(session: Session, run_id: int, after_id: int, most: int) -> list[DeletionRow]:
+def deletions_in(session: Session, run_id: int, after_id: int, most: int, lot: str | None = None) -> list[DeletionRow]:
+    """Return one page of a run's deletions, from all lots or from one."""
     query = select(DeletionRow).where(DeletionRow.run_id == run_id, DeletionRow.id > after_id)
+    if lot is not None:
+        query = query.filter_by(lot=lot)
     return list(session.scalars(query.order_by(DeletionRow.id).limit(most)))
 
 

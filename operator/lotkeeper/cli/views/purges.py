@@ -1,13 +1,14 @@
 """Shows what purges took, for `purge`, `plan` and `evict`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import typer
 
 from lotkeeper.answers.base import Answer
-from lotkeeper.answers.runs import FreedFromLot, FreedInfo, RunInfo
+from lotkeeper.answers.runs import FreedFromLot, FreedInfo, PlannedFile, PlannedFiles, RunInfo
 from lotkeeper.cli.options import Format
 from lotkeeper.cli.output import note, say, show_json, table
+from lotkeeper.cli.views.files import show_planned_files, warn_if_incomplete
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.stages import RULES, Stage
 
@@ -30,11 +31,23 @@ class PurgeResult(FreedInfo):
     runs: list[RunInfo]
 
 
-def show_purges(runs: list[RunInfo], output: Format) -> None:
-    """Exits with 3 if one fell short."""
+class PlanResult(PlannedFiles, PurgeResult):
+    """The result of dry runs, with the files that they would delete."""
+
+
+def show_purges(runs: list[RunInfo], output: Format, plans: Mapping[int, PlannedFiles] | None = None) -> None:
+    """Print what the runs took, and exit with 3 if one fell short. `plans` has the files of dry runs, by run."""
+    planned: list[PlannedFile] = [file for plan in (plans or {}).values() for file in plan.planned_files]
     if output is Format.JSON:
-        show_json(_summed(runs))
+        result = _summed(runs)
+        if plans is not None:
+            pruned = any(plan.pruned for plan in plans.values())
+            result = PlanResult(**dict(result), planned_files=planned, pruned=pruned)
+        show_json(result)
     else:
+        if planned:
+            show_planned_files(planned)
+            say()
         rows = [
             (run.volume, lot, round_size(freed.freed_bytes), freed.freed_objects, stage, RULES[Stage(stage)])
             for run in runs
@@ -46,6 +59,8 @@ def show_purges(runs: list[RunInfo], output: Format) -> None:
         for run in runs:
             say(_conclusion(run))
     for run in runs:
+        if plans:
+            warn_if_incomplete(run, plans[run.run])
         if run.message:
             note(f"{run.volume}: {run.message}")
     if any(run.shortfall_bytes or run.shortfall_inodes or not run.succeeded for run in runs):

@@ -1,5 +1,6 @@
 """What the queries share."""
 
+from lotkeeper.errors import NotFound
 from lotkeeper.keeper import records
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.times import LAST, NEVER, rfc3339
@@ -22,6 +23,9 @@ def policy_id(session: Session, snapshot: Snapshot) -> int:
     return records.require(session, snapshot).policy.id
 
 
-def volume_names(session: Session, policy: int) -> dict[int, str]:
-    """By id, former volumes too."""
-    return {row.id: name for name, row in mirror.volumes(session, policy).items()}
+def volume_names(session: Session, policy: int, only: str | None = None) -> dict[int, str]:
+    """Return the names of the policy's present and former volumes by their ids, or only the one that is named."""
+    rows = mirror.volumes(session, policy)
+    if only is not None and only not in rows:
+        raise NotFound(f"volume: there is no volume named {only!r}; name one of {', '.join(rows)}")
+    return {row.id: name for name, row in rows.items() if only in (None, name)}

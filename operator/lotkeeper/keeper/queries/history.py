@@ -1,4 +1,4 @@
-"""Runs, and the files that they deleted."""
+"""Runs, and the files that they deleted or would have deleted."""
 
 from lotkeeper.answers.runs import (
     DeletedFile,
@@ -7,6 +7,8 @@ from lotkeeper.answers.runs import (
     FreedEntry,
     FreedFromLot,
     FreedInfo,
+    PlannedFile,
+    PlannedFilesPage,
     RunInfo,
     RunList,
 )
@@ -16,17 +18,17 @@ from lotkeeper.keeper.runs.outcomes import outcome_of, summarise
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.times import rfc3339
 from lotkeeper.protocol import ROUTINE_KINDS, Outcome, RunKind, TakenEntry
-from lotkeeper.store import inventory, runs
+from lotkeeper.store import inventory, plans, runs
 from lotkeeper.store.database import Session
 from lotkeeper.store.models import RunRow
 from lotkeeper.store.runs import FoundRun
 
 
-def recent_runs(session: Session, snapshot: Snapshot, most: int, *, scans: bool) -> RunList:
+def recent_runs(session: Session, snapshot: Snapshot, most: int, *, scans: bool, volume: str | None = None) -> RunList:
     policy = policy_id(session, snapshot)
-    names = volume_names(session, policy)
+    names = volume_names(session, policy, volume)
     left_out = (RunKind.WATCH,) if scans else ROUTINE_KINDS
-    found = runs.recent(session, policy, [kind for kind in RunKind if kind not in left_out], most)
+    found = runs.recent(session, policy, [kind for kind in RunKind if kind not in left_out], most, volume)
     return RunList(runs=[_run_info(row, names[row.volume_id]) for row in found])
 
 
@@ -40,9 +42,11 @@ def run(session: Session, snapshot: Snapshot, run_id: int) -> RunInfo:
     return info.model_copy(update={"counts": counts, "findings": findings})
 
 
-def deleted_files(session: Session, snapshot: Snapshot, run_id: int, after: int) -> DeletedFilesPage:
+def deleted_files(
+    session: Session, snapshot: Snapshot, run_id: int, after: int, lot: str | None = None
+) -> DeletedFilesPage:
     settled = _own_run(session, snapshot, run_id).run.settled_batch
-    rows = runs.deletions_in(session, run_id, after, MOST_LISTED)
+    rows = runs.deletions_in(session, run_id, after, MOST_LISTED, lot)
     files = [
         DeletedFile(
             path=row.path,
@@ -57,6 +61,33 @@ def deleted_files(session: Session, snapshot: Snapshot, run_id: int, after: int)
         for row in rows
     ]
     return DeletedFilesPage(files=files, next=rows[-1].id if len(rows) == MOST_LISTED else None)
+
+
+def planned_files(
+    session: Session, snapshot: Snapshot, run_id: int, after: int, lot: str | None = None
+) -> PlannedFilesPage:
+    """Return one page of the files that a dry run would have deleted."""
+    dry_run, volume, _ = _own_run(session, snapshot, run_id)
+    if not dry_run.task.dry_run:
+        raise NotFound(f"run {run_id} is not a dry run, so it has no plan; ask for the files that it deleted")
+    rows = plans.files_in(session, run_id, after, MOST_LISTED, lot)
+    files = [
+        PlannedFile(
+            path=row.path,
+            volume=volume.name,
+            lot=row.lot,
+            stage=row.stage,
+            bytes=row.bytes,
+            objects=row.objects,
+            entry_kind=row.entry_kind or None,
+        )
+        for row in rows
+    ]
+    if len(rows) == MOST_LISTED:
+        return PlannedFilesPage(planned_files=files, pruned=False, next=rows[-1].id)
+    # Checking at the end also catches a list that was pruned while its pages were being read.
+    pruned = plans.count_objects(session, run_id) < dry_run.freed_objects
+    return PlannedFilesPage(planned_files=files, pruned=pruned, next=None)
 
 
 def _own_run(session: Session, snapshot: Snapshot, run_id: int) -> FoundRun:

@@ -48,8 +48,8 @@ def _fill_point(sample: FillSample) -> FillPoint:
     )
 
 
-def lot_history(session: Session, snapshot: Snapshot, lot: str, most: int) -> LotHistory:
-    names = volume_names(session, policy_id(session, snapshot))
+def lot_history(session: Session, snapshot: Snapshot, lot: str, most: int, volume: str | None = None) -> LotHistory:
+    names = volume_names(session, policy_id(session, snapshot), volume)
     points = [
         UsagePoint(time=rfc3339(row.time), volume=names[row.volume_id], bytes=row.bytes, objects=row.objects)
         for row in usage.lot_history(session, names, lot, most)

@@ -22,6 +22,7 @@ from lotkeeper.store.values import Trigger
 
 _MOST_UNFINISHED = 20  # for each volume or peer
 _TOO_MANY = "too many runs are waiting; try again when they are done"
+_ACTION_OF_FIELD = {"now": "purge", "path": "evict", "lot": "evict", "checksums": "validate", "repair": "validate"}
 
 
 class RunRequest(Model):
@@ -96,6 +97,9 @@ def enqueue(database: Database, snapshot: Snapshot, caller: Caller | None, reque
 
 
 def _task(snapshot: Snapshot, caller: Caller | None, request: RunRequest) -> tuple[RunKind, Task]:
+    for field, action in _ACTION_OF_FIELD.items():
+        if request.action != action and getattr(request, field) not in (None, False):
+            raise UserError(f"{field}: only the action {action} takes it, and {request.action} does not; omit it")
     dry_run = request.dry_run or snapshot.policy.purge.dry_run
     if caller and request.at is not None and not (request.dry_run and request.action in ("purge", "evict")):
         raise UserError("at: only a dry run may judge the lots at another time; set dryRun, or omit it")
