@@ -8,6 +8,7 @@ import re
 from fractions import Fraction
 
 LARGEST = 2**63 - 1
+MAX_RECORDED = 2**56  # 64Pi. It leaves room to add recorded sizes up in 64 bits.
 
 _PREFIXES = "KMGTPE"
 _QUANTITY = re.compile(
@@ -15,6 +16,11 @@ _QUANTITY = re.compile(
     r"(?:[eE](?P<exponent>[+-]?[0-9]{1,2}))?\s*(?P<unit>[A-Za-z]*)"
 )
 _UNIT = re.compile(r"(?:(?P<prefix>[KMGTPE])(?P<binary>I)?)?B?")
+
+
+def saturated(amount: int) -> int:
+    """Limit a measured amount to what can be stored. Sparse files can claim more bytes than any volume has."""
+    return max(-MAX_RECORDED, min(amount, MAX_RECORDED))
 
 
 def parse_size(value: object) -> int | None:

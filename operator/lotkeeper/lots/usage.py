@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from lotkeeper.lots.attribution import portion
 from lotkeeper.lots.model import Amounts
+from lotkeeper.lots.quantities import MAX_RECORDED, saturated
 from lotkeeper.lots.tree import Tree, reach
 
 LIMITS: dict[str, Callable[[Amounts], int | None]] = {
@@ -40,6 +41,10 @@ class Tally(NamedTuple):
 
     def at_least_zero(self) -> "Tally":
         return self if min(self) >= 0 else Tally(*(max(figure, 0) for figure in self))
+
+    def saturated(self) -> "Tally":
+        """Return the tally with each figure limited to what can be stored."""
+        return self if max(self) <= MAX_RECORDED else Tally(*map(saturated, self))
 
     def to_json(self) -> dict[str, int]:
         return dict(zip(("bytes", "objects", "bytesBeingWritten", "objectsBeingWritten"), self, strict=True))

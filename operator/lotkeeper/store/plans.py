@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable
 from sqlalchemy import delete, exists, func, select
 from sqlalchemy.orm import Session
 
+from lotkeeper.lots.quantities import saturated
 from lotkeeper.store.bulk import insert_rows
 from lotkeeper.store.columns import path_bytes
 from lotkeeper.store.models import PlannedRow, RunRow
@@ -17,9 +18,10 @@ def write_batch(session: Session, run_id: int, batch: int, now: int, files: Iter
     row = PlannedRow
     same = (run_id, batch, now)
     columns = (row.run_id, row.batch, row.time, row.path, row.lot, row.stage, row.bytes, row.objects, row.entry_kind)
-    insert_rows(
-        session, columns, [(*same, path_bytes(path), lot, str(stage), *rest) for path, lot, stage, *rest in files]
-    )
+    rows = [
+        (*same, path_bytes(path), lot, str(stage), saturated(size), *rest) for path, lot, stage, size, *rest in files
+    ]
+    insert_rows(session, columns, rows)
 
 
 def runs_with_files(session: Session, volume_id: int) -> list[tuple[int, str]]:

@@ -3,10 +3,11 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Select, bindparam, delete, func, select, update
+from sqlalchemy import Double, Select, bindparam, cast, delete, func, select, update
 from sqlalchemy.orm import Session
 
 from lotkeeper.lots.paths import entries_around
+from lotkeeper.lots.quantities import saturated
 from lotkeeper.lots.stages import Stage
 from lotkeeper.protocol import Freed
 from lotkeeper.store.bulk import insert_rows
@@ -89,9 +90,10 @@ def write_batch(session: Session, run: RunRow, now: int, files: Iterable[Recorde
     row = DeletionRow
     same = (run.id, run.batch, now)
     columns = (row.run_id, row.batch, row.time, row.path, row.lot, row.stage, row.bytes, row.objects, row.entry_kind)
-    insert_rows(
-        session, columns, [(*same, path_bytes(path), lot, str(stage), *rest) for path, lot, stage, *rest in files]
-    )
+    rows = [
+        (*same, path_bytes(path), lot, str(stage), saturated(size), *rest) for path, lot, stage, size, *rest in files
+    ]
+    insert_rows(session, columns, rows)
 
 
 def batch_paths(session: Session, run: RunRow) -> list[str]:
@@ -134,7 +136,8 @@ def strike_from_batch(session: Session, run: RunRow, paths: Sequence[str]) -> No
 
 def taken_by(session: Session, run: RunRow, first_batch: int = 1) -> dict[str, dict[str, Freed]]:
     """By lot and stage, from the record: for a run that did not live to tell."""
-    query = select(DeletionRow.lot, DeletionRow.stage, func.sum(DeletionRow.bytes), func.sum(DeletionRow.objects))
+    total = func.sum(cast(DeletionRow.bytes, Double))  # A sum of integers might overflow. This one is exact up to 8Pi.
+    query = select(DeletionRow.lot, DeletionRow.stage, total, func.sum(DeletionRow.objects))
     query = query.where(DeletionRow.stage != Stage.ENTRY_PART)  # its entry's figures take it in
     query = query.where(DeletionRow.run_id == run.id, DeletionRow.batch.between(first_batch, run.settled_batch))
     taken: dict[str, dict[str, Freed]] = {}

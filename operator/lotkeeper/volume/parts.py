@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from lotkeeper.lots.copies import size_of_copy
 from lotkeeper.lots.paths import is_entry_folder, join, split
+from lotkeeper.lots.quantities import saturated
 from lotkeeper.protocol import SHA256, Item, path_number
 from lotkeeper.volume.folder_files import stat_at
 from lotkeeper.volume.layouts.objects import File
@@ -16,6 +17,20 @@ from lotkeeper.volume.storage.base import BLOCK, NANOSECONDS, Stat, Storage
 from lotkeeper.volume.walk import Walker
 
 PIECE = 2**20
+_MAX_PLAIN_TIME = 2**61
+
+
+def split_mtime(nanoseconds: int) -> tuple[int, int]:
+    """Return a modification time as milliseconds that fit in 64 bits, and the nanoseconds that remain.
+
+    tmpfs and btrfs accept 64 bits of seconds. Such a time is wrapped instead of clamped, so that it still changes when
+    the file is given another absurd time.
+    """
+    written, stamp = divmod(nanoseconds, NANOSECONDS)
+    if abs(written) > _MAX_PLAIN_TIME:
+        wrapped = _MAX_PLAIN_TIME + abs(written) % (_MAX_PLAIN_TIME - 1)
+        written = wrapped if written > 0 else -wrapped
+    return written, stamp
 
 
 class Summary(NamedTuple):
@@ -44,7 +59,8 @@ class Summary(NamedTuple):
         return summary
 
     def as_item(self, path: str, checksum: str | None = None) -> Item:
-        return Item(path, self.length, self.written // NANOSECONDS, self.stamp, self.files, checksum, self.size)
+        written, _ = split_mtime(self.written)
+        return Item(path, saturated(self.length), written, self.stamp, self.files, checksum, saturated(self.size))
 
 
 def with_blobs(summary: Summary, blobs: Iterable[File]) -> Summary:
@@ -58,8 +74,8 @@ def is_copied(found: Stat) -> bool:
 
 
 def file_item(path: str, found: Stat, checksum: str | None = None) -> Item:
-    written, stamp = divmod(found.st_mtime_ns, NANOSECONDS)
-    return Item(path, found.st_size, written, stamp, None, checksum, found.st_blocks * BLOCK)
+    written, stamp = split_mtime(found.st_mtime_ns)
+    return Item(path, saturated(found.st_size), written, stamp, None, checksum, saturated(found.st_blocks * BLOCK))
 
 
 class EntryParts(NamedTuple):

@@ -13,6 +13,7 @@ import secrets
 from dataclasses import asdict, replace
 from enum import StrEnum
 
+from lotkeeper.lots.quantities import saturated
 from lotkeeper.lots.times import DAY, MINUTE, SECOND
 from lotkeeper.protocol import VERSION, Outcome, RunKind, Task
 from lotkeeper.store import copy_tasks, runs
@@ -113,8 +114,8 @@ def end(session: Session, run: RunRow, volume: VolumeRow, outcome: Outcome, now:
     run.slot = None
     run.activity = ""
     run.outcome = asdict(outcome)
-    run.shortfall_bytes = outcome.shortfall.bytes
-    run.freed_bytes, run.freed_objects = outcome.freed()
+    run.shortfall_bytes = saturated(outcome.shortfall.bytes)
+    run.freed_bytes, run.freed_objects = map(saturated, outcome.freed())
     session.flush()  # frees the slot for a run that starts in the same transaction
     if not outcome.interrupted and run.kind != RunKind.WATCH:  # scans and purges go on without a watch
         _note_fault(volume, run, outcome)

@@ -4,6 +4,7 @@ from lotkeeper.keeper.runs.measurements import note_scanned_holds
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.keeper.usage.estimate import Estimate
 from lotkeeper.lots.fill import NO_PRESSURE, Fill, Pressure
+from lotkeeper.lots.quantities import saturated
 from lotkeeper.lots.times import HOUR, SECOND
 from lotkeeper.protocol import Counted, NoteUses, RunKind
 from lotkeeper.store import usage, uses
@@ -20,7 +21,7 @@ def note_scan(tx: RunTransaction, counted: Counted) -> None:
     elapsed = tx.now - volume.scanned_at
     fill = record_usage(tx, counted)
     if before is not None and elapsed >= SECOND:
-        volume.bytes_per_hour = (fill.used - before) * HOUR // elapsed
+        volume.bytes_per_hour = saturated((fill.used - before) * HOUR // elapsed)
     volume.scan_started_at = _judged_at(tx)
     volume.scan_duration = counted.duration
     volume.counted_from = run.ordered_at if _is_exact(tx, counted) else 0
@@ -75,11 +76,12 @@ def record_usage(tx: RunTransaction, counted: Counted) -> Fill:
     session = tx.session
     volume = tx.volume
     now = tx.now
-    file_bytes = sum(tally.bytes for tally in counted.lots.values())
+    lots = {name: tally.saturated() for name, tally in counted.lots.items()}
+    file_bytes = saturated(sum(tally.bytes for tally in lots.values()))
     estimate = Estimate(volume, usage.of_volume(session, volume.id))
     estimate.absorb(usage.reports(session, volume.id, volume.scanned_at))
     drift = file_bytes - estimate.file_bytes if estimate.reported_at else None
-    usage.replace(session, volume.id, counted.lots, now)
+    usage.replace(session, volume.id, lots, now)
     disk = tx.measured(counted.disk, file_bytes, counted.inodes)
     volume.disk = disk
     volume.file_bytes = file_bytes

@@ -11,7 +11,7 @@ from lotkeeper.keeper.runs.outcomes import outcome_of
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.lots.fill import Disk, Fill
 from lotkeeper.lots.paths import join, printable, upwards
-from lotkeeper.lots.quantities import round_size
+from lotkeeper.lots.quantities import round_size, saturated
 from lotkeeper.manifests.policy import PolicySpec
 from lotkeeper.manifests.sources import parse_source
 from lotkeeper.protocol import (
@@ -169,14 +169,14 @@ def note_updates(tx: RunTransaction, request: UpdateTransfers) -> list[bool]:
 
 def _note_update(update: TransferUpdate, transfer: TransferRow, hold: HoldRow) -> None:
     transfer.state = update.state
-    transfer.bytes_done = update.bytes_done
+    transfer.bytes_done = saturated(update.bytes_done)
     transfer.validator = update.validator
     transfer.message = update.message[:1000]
     transfer.room_needed = 0
     transfer.files = update.files
     transfer.files_begun = update.files_begun
     if update.state not in OPEN_STATES:
-        hold.expected_bytes = update.bytes_done if update.state == TransferState.DONE else 0
+        hold.expected_bytes = transfer.bytes_done if update.state == TransferState.DONE else 0
         # It was given room within the cap, so it is held even if its blocks then take the lot above that.
         hold.fitted_at = max(hold.fitted_at, update.changed)
 

@@ -3,10 +3,13 @@
 from collections.abc import Iterable, Mapping
 
 from lotkeeper.lots.fill import Disk
+from lotkeeper.lots.quantities import saturated
 from lotkeeper.lots.usage import EMPTY, Tally
 from lotkeeper.store.models import VolumeRow
 from lotkeeper.store.usage import StoredReport
 from lotkeeper.store.values import MergedReport
+
+_MAX_DISK = 2**61
 
 
 class Estimate:
@@ -49,11 +52,15 @@ class Estimate:
 
     def _move_disk(self, growth: int) -> None:
         if self.disk and growth:
-            self.disk = self.disk._replace(used=self.disk.used + growth, free=self.disk.free - growth)
+            # Reports can add up to more than a status field holds. The limit is far beyond any real filesystem.
+            used, free = (
+                max(-_MAX_DISK, min(each, _MAX_DISK)) for each in (self.disk.used + growth, self.disk.free - growth)
+            )
+            self.disk = self.disk._replace(used=used, free=free)
 
     @property
     def file_bytes(self) -> int:
-        return max(self._lot_bytes + self._other_bytes, 0)
+        return saturated(max(self._lot_bytes + self._other_bytes, 0))
 
     @property
     def disk_growth(self) -> int:
@@ -61,7 +68,7 @@ class Estimate:
 
     def lots(self) -> dict[str, Tally]:
         """Being written here means on top of the bytes and objects: announced, and not on the volume yet."""
-        return {lot: tally.at_least_zero() for lot, tally in self._lots.items()}
+        return {lot: tally.at_least_zero().saturated() for lot, tally in self._lots.items()}
 
     def young(self) -> dict[str, Tally]:
         """The files that the scan found younger than minAge. They are within the bytes and objects."""

@@ -8,6 +8,7 @@ from lotkeeper.lots.plan import Pick
 from lotkeeper.lots.stages import Stage
 from lotkeeper.protocol import Outcome
 from lotkeeper.volume.layouts.objects import File
+from lotkeeper.volume.parts import split_mtime
 from lotkeeper.volume.purging.delete import BATCH, Deleter
 from lotkeeper.volume.purging.file_removal import DeleteResult
 from lotkeeper.volume.purging.picks import add_to_outcome
@@ -17,7 +18,6 @@ from lotkeeper.volume.scanning.inventory_sync import CORRUPT
 from lotkeeper.volume.scanning.store_parts import counted_stores
 from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Spool
-from lotkeeper.volume.storage.base import NANOSECONDS
 
 
 def remove_corrupt(run: VolumeRun, spool: Spool, totals: ScanTotals) -> Outcome:
@@ -67,7 +67,7 @@ def _as_it_was(run: VolumeRun, path: str, written: int) -> File | None:
         file = run.look_at(path)
     except OSError:
         return None
-    return file if file and file.written // NANOSECONDS == written else None
+    return file if file and split_mtime(file.written)[0] == written else None
 
 
 def _pick(run: VolumeRun, file: File) -> Pick[File] | None:

@@ -6,6 +6,7 @@ from operator import itemgetter
 from typing import Any, Final
 
 from lotkeeper.lots.paths import join
+from lotkeeper.lots.quantities import MAX_RECORDED, saturated
 from lotkeeper.protocol import (
     BUCKETS,
     PATH_BUDGET,
@@ -19,11 +20,11 @@ from lotkeeper.protocol import (
 from lotkeeper.volume.checksums import checksum_of
 from lotkeeper.volume.layouts.objects import LENGTH, NAME, SIZE, WRITTEN, Row
 from lotkeeper.volume.marker import read_marker
-from lotkeeper.volume.parts import Summary, read_checksum_of_entry, stats_of, with_blobs
+from lotkeeper.volume.parts import Summary, read_checksum_of_entry, split_mtime, stats_of, with_blobs
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Spool
-from lotkeeper.volume.storage.base import BLOCK, NANOSECONDS
+from lotkeeper.volume.storage.base import BLOCK
 from lotkeeper.volume.walk import Listing
 
 _ROW_OVERHEAD = 80  # characters beside its path, and that of its entry
@@ -117,11 +118,15 @@ def _in_requests(buckets: list[int], rows: Iterator[ListedRow]) -> Iterator[tupl
 
 def _as_listed(row: ListedRow) -> Listed:
     bucket, path, length, size, nanoseconds, entry, *of_an_entry = row
-    written, stamp = divmod(nanoseconds, NANOSECONDS)
+    written, stamp = split_mtime(nanoseconds)
+    if length > MAX_RECORDED or size > MAX_RECORDED:
+        length, size = saturated(length), saturated(size)
     return Listed(bucket, path, length, size, written, entry, None, *(of_an_entry or [stamp]))
 
 
 def _checksum(run: VolumeRun, totals: ScanTotals, file: Listed) -> str | None:
+    if file.length == MAX_RECORDED:  # Reading its holes would never end.
+        return None
     try:
         if file.entry and file.entry_files is not None:
             return _checksum_of_entry(run, totals, file.entry, file.stamp)
@@ -130,7 +135,7 @@ def _checksum(run: VolumeRun, totals: ScanTotals, file: Listed) -> str | None:
     except OSError:
         return None  # gone since, a symlink, or unreadable: there is nothing to compare
     # One that was rewritten meanwhile is neither corrupt, nor the file that was listed.
-    return checksum if now and divmod(now.written, NANOSECONDS) == (file.written, file.stamp) else None
+    return checksum if now and split_mtime(now.written) == (file.written, file.stamp) else None
 
 
 def _checksum_of_entry(run: VolumeRun, totals: ScanTotals, entry: str, stamp: int) -> str | None:
