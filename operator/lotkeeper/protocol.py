@@ -17,7 +17,7 @@ from lotkeeper.lots.counts import Count
 from lotkeeper.lots.fill import NO_PRESSURE, Disk, Fill, Need, Pressure
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.protection import Hold
-from lotkeeper.lots.stages import Stage
+from lotkeeper.lots.stages import Overshoot, Stage
 from lotkeeper.lots.usage import Tally
 from lotkeeper.lots.view import Mount
 from lotkeeper.lots.violations import Cause
@@ -310,6 +310,7 @@ class PurgeGoal:
     need: Need
     elsewhere: Elsewhere = field(default_factory=Elsewhere)
     basis: str = ""
+    is_trial: bool = False  # See keeper/runs/release_trials.py.
 
 
 @dataclass(frozen=True)
@@ -371,7 +372,7 @@ class BatchFile(NamedTuple):
     companions: tuple[str, ...] = ()
     objects: int = 1
     entry_kind: str = ""
-    is_last_resort: bool = False
+    overshoot: Overshoot = Overshoot.NONE
     blob_of: str = ""  # the entry that it follows, which went in an earlier batch
 
     @property

@@ -12,7 +12,8 @@ class File(NamedTuple):
 
 
 class Piles:
-    def __init__(self, files):
+    def __init__(self, files, waiting=None):
+        self.waiting = lambda: waiting or {}
         self._files, self._postponed = {lot: list(pile) for lot, pile in files.items()}, []
 
     def next_file(self, _, lot):

@@ -123,10 +123,8 @@ def test_following_a_symlink_in_an_entry_is_no_use_of_it(folder):
         (lambda folder: [sized(10), pin("work", "/cold")], "Pin", "pinned or locked"),
         (lambda folder: [sized(10, purge={"keep": ["/cold/deep/002"]})], "Keep", "matching purge.keep"),
         (lambda folder: [sized(10, purge={"keep": ["cold"]})], "Keep", "matching purge.keep"),
-        (lambda folder: [sized(10)] * bool(folder.write("/cold/lost+found/f", 0)), "Keep", "matching purge.keep"),
         (lambda folder: [sized(10)] * bool(folder.write("/cold/new", 0, age=1)), "MinAge", "younger than"),
         (lambda folder: [sized(10)] * bool(folder.write("/cold/new", 0, age=-(10**7))), "MinAge", "younger than"),
-        (lambda folder: [sized(10)] * bool(folder.write("/cold/.snap/f", 0)), "Entry", "cannot go whole"),
     ],
 )
 def test_what_protects_a_part_protects_all_and_why_says_so(folder, protect, kind, holding):

@@ -11,7 +11,7 @@ from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.plan import Planner, steps_for
 from lotkeeper.lots.prefixes import Prefixes, prefix_key, takes_in
 from lotkeeper.lots.protection import Hold
-from lotkeeper.lots.stages import Stage
+from lotkeeper.lots.stages import Overshoot, Stage
 from lotkeeper.lots.usage import Tally
 from tests.builders import lot
 from tests.unit.picks import File, Piles
@@ -64,7 +64,6 @@ def test_a_claim_beside_an_entry_does_not_keep_it():
 
 def test_any_file_that_is_kept_keeps_its_entry():
     assert protection_of(keep=["b"]).why_kept(["/m/a", "/m/b"]) == "/m/b is in it, and it matches b in purge.keep"
-    assert "lost+found" in protection_of().why_kept(["/m/lost+found/a"])
     assert protection_of().why_kept(["/m/a"]) == protection_of(keep=["b"]).why_kept(["/m/a"]) == ""
 
 
@@ -81,7 +80,9 @@ def plan(need, slack, *lots, order=(Stage.OVER_DEDICATED,), **files):
     here = {name: Tally(sum(f.size for f in pile), sum(f.objects for f in pile)) for name, pile in files.items()}
     planner = Planner(Overages(tree_of(*lots), NOW, "", here, {}), Need(*need), Piles(files), Need(*slack))
     batches = planner.batches(steps_of(*order), 9)
-    picks = [[f"{pick.lot}{pick.file.size}{'!' * pick.is_last_resort}" for pick in batch] for batch in batches]
+    picks = [
+        [f"{pick.lot}{pick.file.size}{'!' * (pick.overshoot is Overshoot.ANY)}" for pick in batch] for batch in batches
+    ]
     return picks, planner
 
 

@@ -167,7 +167,7 @@ def test_a_file_that_a_process_has_locked_stays(stage_of, lock):
         [sys.executable, "-Sc", code, *files], stdin=subprocess.PIPE, stdout=subprocess.PIPE
     ) as holder:
         holder.stdout.readline()
-        assert plan_and_purge(stage).holding == "8Ki in files that a process has locked"
+        assert plan_and_purge(stage).holding == "8Ki in files that a process has open or locked"
         assert stage.folder.files() == {"/empty.lock", "/pid.lock", "/db"}
         holder.communicate(b"\n")
     stage.purge(draining=Pressure(bytes=True))

@@ -3,6 +3,7 @@
 import fcntl
 import os
 import shutil
+from contextlib import ExitStack
 
 import pytest
 
@@ -200,12 +201,12 @@ def test_an_object_that_was_used_since_the_walk_stays(stage_of, change):
     stage = guarded(stage_of, capacity=2)
     pair(stage.folder, "/b/1", 9000), stage.folder.write("/b/half.cinfo")
     root = stage.folder.root / "b"
-    with open(root / "1") as opened:
+    with ExitStack() as stack:
         acts = {
             "hit": lambda: os.utime(root / "1.cinfo"),
             "rewritten": lambda: os.utime(root / "1", (1, 1)),
             "completed": lambda: (root / "half").touch(),
-            "locked": lambda: fcntl.flock(opened, fcntl.LOCK_EX),
+            "locked": lambda: fcntl.flock(stack.enter_context(open(root / "1")), fcntl.LOCK_EX),
             "linked": lambda: os.link(root / "1", stage.folder.root.with_name("outside")),
             "now a pipe": lambda: ((root / "1").unlink(), os.mkfifo(root / "1")),
         }

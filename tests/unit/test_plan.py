@@ -30,7 +30,9 @@ def givers(planner, *steps, size=99):
 
 def spelled(steps):
     return [
-        step.stage + "!" * step.exhaustive + "?" * step.spares_sheltered for step in steps if not step.is_last_resort
+        step.stage + "!" * step.exhaustive + "?" * step.spares_sheltered
+        for step in steps
+        if step.exhaustive or not step.overshoot
     ]
 
 

@@ -67,8 +67,8 @@ def test_which_empty_folders_stay():
     protection = protection_of(lot("a", paths=["/a"]), keep=["conf"], holds=[Hold(1, "/pinned")])
     folders = ["/a", "/pinned", "/x/conf", "/lost+found", "/lost+found/7", "/a/b", "/x"]
     assert [folder for folder in folders if protection.keeps_folder(folder)] == folders[:5]
-    assert kinds(protection_of(), "/deep/lost+found/f") == ["Keep"]
-    assert kinds(protection_of(), "/deep/lost+found") == []
+    assert kinds(protection_of(), "/lost+found/f") == ["Keep"]
+    assert kinds(protection_of(), "/deep/lost+found/f") == []
 
 
 def test_files_that_nothing_names_share_their_folders_place():

@@ -131,8 +131,8 @@ def test_what_is_shielded_stays_and_the_shortfall_names_it(folder):  # Kubernete
     folder.write("/young", age=60)
     answer = folder.answer("purge", code=3)
     assert folder.files() == shielded | {"/young"}
-    assert answer["shortfallBytes"] == blocks(8)
-    told = "20Ki in files matching purge.keep; 8Ki in files pinned or locked; 4Ki in files younger than purge.minAge"
+    assert answer["shortfallBytes"] == blocks(7)  # The filesystem's own folder is not counted.
+    told = "16Ki in files matching purge.keep; 8Ki in files pinned or locked; 4Ki in files younger than purge.minAge"
     assert answer["runs"][0]["holding"] == told
     kinds = {path: folder.answer("why", path)["protections"][0]["kind"] for path in ("/a/b.db", "/one", "/young")}
     assert kinds == {"/a/b.db": "Keep", "/one": "Pin", "/young": "MinAge"}

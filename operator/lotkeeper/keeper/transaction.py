@@ -97,7 +97,7 @@ class RunTransaction:
     def measured(self, disk: Disk, file_bytes: int, inodes: int) -> Disk:
         """A run's figures of the filesystem, with what is not the cache's, and what was freed and has not shown."""
         volume = self.volume
-        disk = disk._replace(inodes_foreign=max(disk.inodes_used - inodes, 0))
+        disk = disk.beside(file_bytes, inodes)
         if not volume.disk:
             return disk
         deleted = volume.deleting_until >= volume.scanned_at

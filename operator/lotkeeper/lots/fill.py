@@ -22,10 +22,16 @@ class Disk(NamedTuple):
     inodes_foreign: int = 0  # of those in use, the ones that are not the cache's
     unreleased: int = 0  # of the bytes in use, those that Lotkeeper has freed and that `df` still shows
     inodes_unreleased: int = 0
+    foreign: int = 0  # Of the bytes in use, those that are not in the cache's files.
+
+    def beside(self, file_bytes: int, inodes: int) -> "Disk":
+        """Return the same figures, with the part of each that a cache of this size does not account for."""
+        return self._replace(foreign=max(self.used - file_bytes, 0), inodes_foreign=max(self.inodes_used - inodes, 0))
 
     def after_report(self, reported: "Disk") -> "Disk":
         """New figures without a count of the files. Any growth may be the cache's, and any fall a release."""
         return reported._replace(
+            foreign=min(self.foreign, reported.used),
             inodes_foreign=min(self.inodes_foreign, reported.inodes_used),
             unreleased=_still_unreleased(self.unreleased, 0, self.used - reported.used),
             inodes_unreleased=_still_unreleased(self.inodes_unreleased, 0, self.inodes_used - reported.inodes_used),
@@ -75,6 +81,7 @@ class Fill:
     counts_files: bool  # `used` is the files' bytes, not the filesystem's figure
     unreleased: Need  # the part of `used` and `inodes_used` that was freed already, and is not freed again
     owns_inodes: bool  # the cache holds most of those in use. Otherwise it would pay for its neighbours
+    foreign: int = 0  # The part of `used` that is neither the cache's nor unreleased.
     problem: str = ""  # why these figures may not be purged by
     problem_reason: str = ""
 
@@ -82,16 +89,38 @@ class Fill:
         """What calls for a purge."""
         used = self.used - self.unreleased.bytes
         inodes_used = self.inodes_used - self.unreleased.inodes
-        return Pressure(used + incoming >= self.high, self.owns_inodes and 0 < self.inodes_high <= inodes_used)
+        return Pressure(
+            used + incoming >= self.high and not self._would_pay_for_others(incoming),
+            self.owns_inodes and 0 < self.inodes_high <= inodes_used,
+        )
+
+    def _would_pay_for_others(self, incoming: int = 0) -> bool:
+        """Return whether others use more than the cache does, and the low mark would cost it most of its files."""
+        used = self.used - self.unreleased.bytes
+        own = used - self.foreign
+        return self.foreign > own + incoming and 2 * (used + incoming - self.low) > own
 
     def at_high_mark(self) -> Pressure:
-        """As `pressure`, if all that was freed were still in use."""
-        return replace(self, unreleased=Need()).pressure()
+        """Return which figures are at their high mark, also where a purge would not help."""
+        return replace(self, unreleased=Need(), foreign=0).pressure()
 
     @property
     def awaits_release(self) -> bool:
         """Whether it looks full only because freed space has not shown."""
-        return self.at_high_mark() != self.pressure()
+        return self.at_high_mark() != replace(self, foreign=0).pressure()
+
+    @property
+    def is_crowded_by_others(self) -> bool:
+        """Whether it is at its high mark through files that are not the cache's, so that no purge starts."""
+        return self.used - self.unreleased.bytes >= self.high and self._would_pay_for_others()
+
+    def crowding(self) -> str:
+        """Return why no bytes are freed on a filesystem that others have filled."""
+        own = round_size(self.used - self.unreleased.bytes - self.foreign)
+        return (
+            f"{round_size(self.foreign)} of the filesystem are not in the cache's files, which take only {own}, so "
+            "nothing is purged; set spec.volumes.capacity to the space that the cache may use"
+        )
 
     @property
     def has_crowded_neighbours(self) -> bool:
@@ -111,9 +140,11 @@ class Fill:
         """Why nothing is purged although the filesystem is at a high mark. Empty otherwise."""
         if self.awaits_release:
             return (
-                f"{self.unreleased} that purges freed have not shown in df, and are not freed again; "
+                f"{self.unreleased} that purges freed have not shown in df, and are not freed again for now; "
                 "look for snapshots, clones and open files, or set spec.volumes.capacity"
             )
+        if self.is_crowded_by_others:
+            return self.crowding()
         if self.has_crowded_neighbours:
             return "the filesystem is short of inodes, but most are not the cache's, so no purge starts for them"
         return ""
@@ -124,7 +155,8 @@ class Fill:
         size = self.used - self.unreleased.bytes + incoming - self.low
         inodes = self.inodes_used - self.unreleased.inodes - self.inodes_low
         return Need(
-            max(size, 0) if pressure.bytes else 0, max(inodes, 0) if pressure.inodes and self.owns_inodes else 0
+            max(size, 0) if pressure.bytes and not self._would_pay_for_others(incoming) else 0,
+            max(inodes, 0) if pressure.inodes and self.owns_inodes else 0,
         )
 
 
@@ -194,6 +226,7 @@ def measure(disk: Disk, file_bytes: int, marks: Watermarks, capacity: int | None
         counts_files=counts_files,
         unreleased=unreleased,
         owns_inodes=owns_inodes,
+        foreign=0 if counts_files else max(disk.foreign - unreleased.bytes, 0),
         problem=problem,
         problem_reason=problem_reason,
     )

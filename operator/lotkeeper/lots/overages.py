@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from lotkeeper.lots.attribution import portion
-from lotkeeper.lots.stages import BYTE_LIMITS, Stage
+from lotkeeper.lots.stages import BYTE_LIMITS, Overshoot, Stage
 from lotkeeper.lots.tree import Tree
 from lotkeeper.lots.usage import EMPTY, LIMITS, Tally, add_up, charged
+
+NEGLIGIBLE = 100  # A file is negligible if a guarantee is at least this many times its size.
 
 
 @dataclass(slots=True)
@@ -110,6 +112,33 @@ class Overages:
         if stage not in BYTE_LIMITS or (stage is Stage.OVER_DEDICATED and self.tree[name].quota.dedicated == 0):
             return True
         return 2 * self.over(name, BYTE_LIMITS[stage]) >= size
+
+    def below_guarantee(self, stage: Stage, name: str, size: int) -> int:
+        """Return how many of its dedicated bytes the lot would lose if the stage took a file of this size."""
+        lot = self.tree[name]
+        if lot.quota.dedicated == 0 or not lot.is_active(self._at):
+            return 0
+        if stage not in BYTE_LIMITS and stage is not Stage.WITHIN_DEDICATED:
+            return 0
+        return max(size - max(self.over(name, "dedicated"), 0), 0)
+
+    def fits(self, stage: Stage, name: str, size: int, entry_files: int | None, overshoot: Overshoot) -> bool:
+        """Return whether a file or an entry is small enough for the overage of a lot that owes one."""
+        if overshoot is Overshoot.ANY or stage is Stage.WITHIN_DEDICATED:
+            return True
+        if entry_files is not None and not self.owes_half(stage, name, size, entry_files):
+            return False
+        if not (lost := self.below_guarantee(stage, name, size)):
+            return True
+        is_negligible = NEGLIGIBLE * size <= (self.tree[name].quota.dedicated or 0)
+        return overshoot is Overshoot.HALF and (2 * lost <= size or is_negligible)
+
+    def could_give(self, name: str, files: Tally) -> Tally:
+        """Return how much of these files of the lot a purge could take without touching its guarantee."""
+        if self.tree[name].quota.dedicated == 0 or self.owes(Stage.EXPIRED, name):
+            return files
+        size = min(files.bytes, max(self.over(name, "dedicated"), 0))
+        return Tally(size, files.objects * size // (files.bytes or 1))
 
     def may_lose_link(self, stage: Stage, name: str, giver: str) -> bool:
         """Whether the lot may lose its name for a file that the stage takes from `giver`."""

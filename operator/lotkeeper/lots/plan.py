@@ -3,14 +3,18 @@
 import heapq
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from lotkeeper.lots.fill import Need
 from lotkeeper.lots.overages import Overages
-from lotkeeper.lots.stages import BYTE_LIMITS, ENFORCEABLE, OVER_STAGES, Stage
+from lotkeeper.lots.stages import BYTE_LIMITS, ENFORCEABLE, OVER_STAGES, Overshoot, Stage
 from lotkeeper.lots.usage import Tally
 
 _NO_SLACK = Need()
+# When only a few bytes of a lot's overage are left, looking for a file that fits could read through all of its files.
+_MOST_FILES_PASSED_OVER = 1000
 
 
 class Candidate(Protocol):
@@ -37,7 +41,8 @@ class Pick(Generic[File]):
     stage: Stage
     lot: str
     file: File
-    is_last_resort: bool = False
+    overshoot: Overshoot = Overshoot.NONE
+    below_guarantee: int = 0  # The dedicated bytes that its lot loses by it.
 
 
 class Supply(Protocol[File]):
@@ -52,12 +57,20 @@ class Supply(Protocol[File]):
     def hand_back(self, lot: str, file: File) -> None:
         """It comes next."""
 
+    def waiting(self) -> Mapping[str, Tally]:
+        """Return the files of each lot that cannot go now but may soon, such as those younger than `purge.minAge`."""
+
 
 class Step(NamedTuple):
     stage: Stage
     exhaustive: bool = False  # goes on when nothing more needs freeing
     spares_sheltered: bool = False
-    is_last_resort: bool = False  # takes an entry however little of it is overage, while the volume is at a high mark
+    overshoot: Overshoot = Overshoot.NONE
+
+    @property
+    def may_break_a_guarantee(self) -> bool:
+        """Whether it runs only once no lot's overage can make the room instead."""
+        return self.stage is Stage.WITHIN_DEDICATED or (self.overshoot > Overshoot.NONE and not self.exhaustive)
 
 
 def steps_for(order: Sequence[Stage], *, enforce_limits: bool) -> list[Step]:
@@ -67,17 +80,22 @@ def steps_for(order: Sequence[Stage], *, enforce_limits: bool) -> list[Step]:
     steps = [Step(Stage.LEFTOVER, exhaustive=True), Step(Stage.ORPHAN, exhaustive=True)]
     for stage in stages:
         exhaustive = stage == Stage.DELETED or (enforce_limits and stage in ENFORCEABLE)
-        steps.append(Step(stage, exhaustive, spares_sheltered=stage in BYTE_LIMITS and not exhaustive))
+        spares_sheltered = stage in BYTE_LIMITS and not exhaustive
+        steps.append(Step(stage, exhaustive, spares_sheltered, Overshoot.HALF if exhaustive else Overshoot.NONE))
     second_round = [Step(step.stage) for step in steps if step.spares_sheltered]
     last = [steps.pop()] if stages[-1] == Stage.WITHIN_DEDICATED else []
-    large_entries = [Step(stage, is_last_resort=True) for stage in stages if stage in OVER_STAGES]
-    return [*steps, *second_round, *large_entries, *last]
+    half_over = [Step(stage, overshoot=Overshoot.HALF) for stage in stages if stage in BYTE_LIMITS]
+    last_resort = [Step(stage, overshoot=Overshoot.ANY) for stage in stages if stage in OVER_STAGES]
+    return [*steps, *second_round, *half_over, *last_resort, *last]
 
 
 class Planner(Generic[File]):
     """Picks files in batches, as if each will be deleted. The caller corrects it before asking for the next batch.
 
     `slack` is the volume's `Fill.slack`: while at least that much is needed, it is at a high mark.
+
+    A file that is larger than its lot's overage is postponed until every other overage has gone, and then it stays if
+    the files that are only waiting, as for `purge.minAge`, could make the room.
 
     Where old figures say that a lot gives next, and the certain ones do not, it ends the batch with that lot
     `in_doubt`, so that the caller can get fresh figures. The batch may then be empty. Each lot is in doubt once.
@@ -87,7 +105,8 @@ class Planner(Generic[File]):
         self._overages = overages
         self._supply = supply
         self._slack = slack
-        self._postponed: set[tuple[Stage, str]] = set()  # the stages that an entry was too large for, by lot
+        self._postponed: set[tuple[Stage, str]] = set()  # the stages that a file was too large for, by lot
+        self._awaited = Need()  # What the waiting files could free, as of the start of this step.
         self._bytes, self._inodes = need
         self._queue: list[tuple[int, str]] = []  # lots by their rank; empty when they must be ranked anew
         self._is_ranked_by_bytes = False
@@ -103,9 +122,23 @@ class Planner(Generic[File]):
         return Need() if self.spares_large_entries else Need(max(self._bytes, 0), max(self._inodes, 0))
 
     @property
+    def remaining(self) -> Need:
+        """What is still to be freed. A figure is negative where more was freed than needed."""
+        return Need(self._bytes, self._inodes)
+
+    @property
     def spares_large_entries(self) -> list[str]:
-        """The lots that keep an entry which is too large for their overage, if the purge stops short for those."""
-        if self._is_at_high_mark() or (self._bytes <= 0 and self._inodes <= 0):
+        """The lots that keep a file or an entry which is too large for their overage, if it stops short for those."""
+        return [] if self._is_at_high_mark(self.remaining) else self._lots_with_postponed_files()
+
+    @property
+    def keeps_guarantees(self) -> list[str]:
+        """The lots that keep such a file on a volume that is still full, because the waiting files can relieve it."""
+        is_waiting = any(self._awaited) and self._is_at_high_mark(self.remaining)
+        return self._lots_with_postponed_files() if is_waiting else []
+
+    def _lots_with_postponed_files(self) -> list[str]:
+        if self._bytes <= 0 and self._inodes <= 0:
             return []
         return sorted({lot for stage, lot in self._postponed if self._overages.owes(stage, lot)})
 
@@ -121,12 +154,29 @@ class Planner(Generic[File]):
         for step in steps:
             if step.stage is Stage.WITHIN_DEDICATED and self.spares_large_entries:
                 return  # no guarantee is broken for room that an overage could give
+            self._awaited = self._relief_by_waiting() if step.may_break_a_guarantee else Need()
             self._supply.resume()
             exhausted: set[str] = set()
             self._queue = []
             while (batch := self._fill_batch(step, exhausted, size)) or self.in_doubt:
                 yield batch
                 self.in_doubt = None
+
+    def _relief_by_waiting(self) -> Need:
+        if self._bytes <= 0 and self._inodes <= 0:
+            return Need()
+        given = [self._overages.ranking.could_give(lot, files) for lot, files in self._supply.waiting().items()]
+        return Need(sum(tally.bytes for tally in given), sum(tally.objects for tally in given))
+
+    def empty_files(self, surplus: Mapping[str, int], size: int) -> Iterator[list[Pick[File]]]:
+        """Pick at most each lot's surplus of empty files while inodes are needed, the largest surplus first."""
+        for lot, left in sorted(surplus.items(), key=lambda item: (-item[1], item[0])):
+            files = islice(iter(partial(self._supply.next_file, Stage.EMPTY, lot), None), left)
+            while batch := [Pick(Stage.EMPTY, lot, file) for file in islice(files, max(min(size, self._inodes), 0))]:
+                for pick in batch:
+                    self._account(pick, +1)
+                self._queue = []
+                yield batch
 
     def put_back(self, pick: Pick[File]) -> None:
         """The file stays after all."""
@@ -153,12 +203,15 @@ class Planner(Generic[File]):
         self.credit(sign * file.size, sign * file.inodes)
 
     def _wanted(self, step: Step) -> bool:
-        if step.is_last_resort:
-            return bool(self._postponed) and self._is_at_high_mark()
-        return step.exhaustive or self._bytes > 0 or self._inodes > 0
+        if not step.may_break_a_guarantee:
+            return step.exhaustive or self._bytes > 0 or self._inodes > 0
+        if step.overshoot and not self._postponed:
+            return False
+        need = Need(self._bytes - self._awaited.bytes, self._inodes - self._awaited.inodes)
+        return self._is_at_high_mark(need) if step.overshoot is Overshoot.ANY else max(need) > 0
 
-    def _is_at_high_mark(self) -> bool:
-        return self._bytes >= max(self._slack.bytes, 1) or self._inodes >= max(self._slack.inodes, 1)
+    def _is_at_high_mark(self, need: Need) -> bool:
+        return need.bytes >= max(self._slack.bytes, 1) or need.inodes >= max(self._slack.inodes, 1)
 
     def _ranked(self, step: Step, exhausted: set[str]) -> list[tuple[int, str]]:
         queue = [(-self._excess(step, name), name) for name in self._overages.tree.lots.keys() - exhausted]
@@ -204,15 +257,18 @@ class Planner(Generic[File]):
                 if overages.here[giver].objects and self._doubts(giver):
                     return None
                 continue
-            while (file := self._supply.next_file(stage, giver)) is not None:
-                size = file.whole_size
-                if size is None or step.is_last_resort or overages.owes_half(stage, giver, size, file.objects):
-                    return Pick(stage, giver, file, step.is_last_resort)
-                if ranking.owes_half(stage, giver, size, file.objects) and self._doubts(giver):
+            passed_over = 0
+            while passed_over < _MOST_FILES_PASSED_OVER and (file := self._supply.next_file(stage, giver)) is not None:
+                whole_size = file.whole_size
+                size, entry_files = (file.size, None) if whole_size is None else (whole_size, file.objects)
+                if overages.fits(stage, giver, size, entry_files, step.overshoot):
+                    return Pick(stage, giver, file, step.overshoot, overages.below_guarantee(stage, giver, file.size))
+                if ranking.fits(stage, giver, size, entry_files, step.overshoot) and self._doubts(giver):
                     self._supply.hand_back(giver, file)
                     return None
                 self._supply.postpone(giver, file)
                 self._postponed.add((stage, giver))
+                passed_over += whole_size is None
         return None
 
     def _doubts(self, name: str) -> bool:

@@ -53,7 +53,7 @@ class Place(NamedTuple):
     holds: list[Hold]
     in_grace: list[Lot]
     kept: str  # why every file there stays
-    stranger: str = ""  # for an entry: a claim inside it, of a lot that is no relative of its own
+    stranger: str = ""  # for an entry: a claim inside it, of a lot that must not lose files with it
 
 
 class Objection(NamedTuple):
@@ -150,7 +150,7 @@ class Protection:
         return Place(lot, self._holds_on(path, lot), in_grace, _never_purged(parent_of(path)))
 
     def _place_of_entry(self, entry: str) -> Place:
-        """It is all its folder's lot's. Otherwise a tenant could shield a large entry with a small lot inside it."""
+        """Charge an entry to the lot of its folder, and note a claim inside it that keeps it from going whole."""
         lot, holds, in_grace, kept, _ = self._place_of_file(entry + "\0")
         folder = entry.removesuffix("/")
         if self._holds and not self.tree[lot].is_due(self.at):
@@ -158,12 +158,26 @@ class Protection:
             holds = holds + [hold for path in inside for hold in self._holds[path]]
             holds += [hold for hold in self._holds.get(folder, ()) if not hold.recursive]
         in_grace = in_grace + [other for other, claim in self._in_grace.below(folder) if not claim.exclude]
-        # Only an administrator can put a lot of another tree there, and a stray marker must not cost it its files.
+        # A stray marker must cost no lot its guarantee, nor a lot of another tree any of its files.
         for other, path in self._claims_inside(entry, lot):
-            if set(self.tree.lineage(other)).isdisjoint(self.tree.lineage(lot)):
+            if self._has_guarantee(other) or set(self.tree.lineage(other)).isdisjoint(self.tree.lineage(lot)):
                 stranger = f"the lot {other} claims {printable(spell(path)[:200])} inside it"
                 return Place(lot, holds, in_grace, kept, stranger)
         return Place(lot, holds, in_grace, kept)
+
+    def _has_guarantee(self, name: str) -> bool:
+        return self.tree[name].quota.dedicated != 0 and self.tree[name].is_active(self.at)
+
+    def divides(self, folder: str) -> str:
+        """Return a lot with a guarantee to which the folder's own lot has given a part of it, or an empty string.
+
+        Such a folder is no entry, whatever marks it. If it stayed whole, the marker would shield every overage in it.
+        """
+        if folder not in self.claimed_paths or folder == "/":
+            return ""
+        own = self._place_of_file(f"{folder}/\0").lot
+        inside = (name for name, _ in self._claims_inside(f"{folder}/", own) if self._has_guarantee(name))
+        return next((name for name in inside if own in self.tree.lineage(name)), "")
 
     def claims_inside(self, entry: str) -> Iterator[tuple[str, str]]:
         """The lots, other than the entry's own, that would have files in it, and by which paths."""

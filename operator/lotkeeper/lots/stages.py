@@ -1,6 +1,6 @@
 """The rules under which a file can go."""
 
-from enum import StrEnum
+from enum import IntEnum, StrEnum
 
 
 class Stage(StrEnum):
@@ -20,6 +20,15 @@ class Stage(StrEnum):
     ENTRY_PART = "EntryPart"
     LEFTOVER = "Leftover"
     SUPERSEDED = "Superseded"
+    EMPTY = "Empty"
+
+
+class Overshoot(IntEnum):
+    """How much of a file or an entry may lie within its lot's guarantee. Each level is tried after the one before."""
+
+    NONE = 0
+    HALF = 1
+    ANY = 2
 
 
 RULES = {
@@ -35,9 +44,10 @@ RULES = {
     Stage.CORRUPT: "its content did not match its checksum, and a repair was asked for",
     Stage.REPLACED: "it did not match a pin's size or checksum, and was fetched again",
     Stage.HARD_LINK: "it was a further name of a file that a purge took",
-    Stage.ENTRY_PART: "it belonged to an entry that a purge took, and no other entry needed it",
+    Stage.ENTRY_PART: "it belonged to an entry or a database that a purge took, and nothing else needed it",
     Stage.LEFTOVER: "it was what remained of an entry whose removal or fetch was cut off",
     Stage.SUPERSEDED: "it was rewritten on another volume, and that version took its place",
+    Stage.EMPTY: "the volume was short of inodes, and the lot had more empty files than its share of them",
 }
 # These take a name because it was asked for, not for the sake of room. So its use and its other names do not matter.
 BY_NAME = (

@@ -67,6 +67,11 @@ class VolumeRun:
         return self.protection.tree
 
     @property
+    def dates_arrivals(self) -> bool:
+        """Whether the run needs to know when files arrived, which costs a system call for each one with old dates."""
+        return (self.order.kind == RunKind.PURGE or self.order.task.explain is not None) and not self.layout.has_halves
+
+    @property
     def holds_to_measure(self) -> list[Hold]:
         return [hold for hold in self.order.holds if hold.id > self.order.measured_through]
 

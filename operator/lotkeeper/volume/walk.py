@@ -6,13 +6,14 @@ their next names, and looks at the files whose names the last step has read.
 
 import errno
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import closing
 from functools import partial
 from itertools import compress
 from typing import NamedTuple
 
 from lotkeeper.lots.paths import OWN_FOLDER, RESERVED_FOLDERS, join
+from lotkeeper.volume.storage.arrival_times import arrival_times
 from lotkeeper.volume.storage.base import GONE, Folder, Names, Stat, Storage
 
 FOLDERS_TO_SHARE = 64
@@ -36,6 +37,7 @@ class Listing(NamedTuple):
     stats: list[Stat]
     folder_stat: Stat  # from before it was listed
     is_first: bool = True  # of its folder. Those of other folders may come before its next
+    arrivals: Mapping[str, int] = {}  # By name, when each file came that has an earlier mtime, if that was asked for.
 
 
 class _Due(NamedTuple):
@@ -91,6 +93,13 @@ class _Reading:
             self.error = error
             return None
 
+    def arrivals_of(self, names: list[str], stats: list[Stat]) -> dict[str, int]:
+        try:
+            return arrival_times(self.folder, names, stats)
+        except OSError as error:
+            self.error = error
+            return {}
+
     def close(self) -> None:
         if self._pieces:
             self._pieces.close()
@@ -113,6 +122,7 @@ class Walker:
         only_links: bool = False,
         lists_every_folder: bool = False,
         enters_subfolders: bool = True,
+        dates_arrivals: bool = False,
     ) -> None:
         self.pending: deque[str] = deque()  # the folders that it has yet to open. Between steps, others may take some
         self.entered = 0  # folders
@@ -123,6 +133,7 @@ class Walker:
         self._only_links = only_links
         self._lists_every_folder = lists_every_folder
         self._enters_subfolders = enters_subfolders
+        self._dates_arrivals = dates_arrivals
         self._open: list[_Reading] = []
         self._lookahead = _FIRST_LOOKAHEAD  # The most folders that the next step opens.
 
@@ -153,7 +164,8 @@ class Walker:
         for (reading, piece), (names, stats) in zip(due, found, strict=True):
             self._note_folders(reading, piece)
             if names or (self._lists_every_folder and reading.is_new):
-                yield Listing(reading.folder, names, stats, reading.own, reading.is_new)
+                arrivals = reading.arrivals_of(names, stats) if self._dates_arrivals else {}
+                yield Listing(reading.folder, names, stats, reading.own, reading.is_new, arrivals)
             reading.is_new = False
         self._close_finished()
 

@@ -111,8 +111,8 @@ class FilesTarget:
             note(f"warning: {counted.unreadable} folders could not be read, such as {counted.unreadable_example}")
         if counted.entries.problem:
             note(f"warning: {counted.entries.problem.message}")
-        disk = counted.disk._replace(inodes_foreign=max(counted.disk.inodes_used - counted.inodes, 0))
-        fill = snapshot.fill(self.volume, disk, sum(tally.bytes for tally in counted.lots.values()))
+        file_bytes = sum(tally.bytes for tally in counted.lots.values())
+        fill = snapshot.fill(self.volume, counted.disk.beside(file_bytes, counted.inodes), file_bytes)
         return Scanned(Ledger(snapshot.tree, counted.lots), {self.volume: FillInfo.of(fill)})
 
     def ledger(self, at: int) -> Ledger:

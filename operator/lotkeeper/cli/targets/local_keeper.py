@@ -94,8 +94,9 @@ class LocalKeeper(PolicyApi):
         return asyncio.run(found.handle(call, parse(found.input, body if found.takes_body else dict(query or {}))))
 
     def why(self, path: str, on_folder: VolumeRun | None) -> Explanation:
-        facts = _look_at(path, on_folder) if on_folder else None
         with self._database.read() as session:
+            (volume,) = records.require(session, self._snapshot).volumes.values()
+            facts = _look_at(path, on_folder, volume.filled_until) if on_folder else None
             return explain(session, self._snapshot, self._usage(), path, self._now, facts)
 
     def pin_summaries(self) -> list[PinSummary]:
@@ -175,7 +176,7 @@ class LocalKeeper(PolicyApi):
             pins.synchronise(session, self._snapshot, records.require(session, self._snapshot), pinned, at)
 
 
-def _look_at(path: str, run: VolumeRun) -> FileFacts:
+def _look_at(path: str, run: VolumeRun, filled_until: int) -> FileFacts:
     try:
         file = run.look_at(run.layout.object_path(path)) or run.look_at(path)
         if not file:
@@ -184,7 +185,7 @@ def _look_at(path: str, run: VolumeRun) -> FileFacts:
         locked = folder.inspect(file.name, file.inode).is_in_use
     except OSError:
         return FileFacts()
-    return FileFacts(True, *file.times, is_locked=locked, is_half=file.oddity == HALF)
+    return FileFacts(True, *file.times_since(filled_until), is_locked=locked, is_half=file.oddity == HALF)
 
 
 class _ProgressPrinter:

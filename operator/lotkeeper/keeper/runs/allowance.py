@@ -14,6 +14,7 @@ class Allowance:
     need: Need = field(default_factory=Need)
     draining: Pressure = NO_PRESSURE
     orphans: int = 0
+    trial: int = 0  # The bytes that it was told to free as a trial, of which `need` has the rest.
     here: dict[str, Tally] = field(default_factory=dict)  # the least that each lot has on this volume
     lots_digest: str = ""  # of the lots that `here` is shared out among
     is_planned_by_here: bool = False  # whether the run plans by the same

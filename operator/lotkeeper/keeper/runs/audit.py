@@ -14,6 +14,8 @@ from lotkeeper.lots.usage import add_up, charged
 from lotkeeper.protocol import BatchFile, RunKind
 from lotkeeper.store import runs
 
+_LARGEST_EMPTY_FILE = 4096  # Some filesystems charge a block for the inode or its extended attributes.
+
 
 def unexplained(tx: RunTransaction, allowance: Allowance, files: list[BatchFile]) -> str:
     """The first file that nothing explains, and why not. Empty if there is none."""
@@ -50,7 +52,7 @@ class _Audit:
         if self._tx.run.kind != RunKind.PURGE:
             return {Stage.CORRUPT} if task.repair else set()
         orphans = [Stage.ORPHAN] if self._tx.snapshot.policy.volumes.layout == "XRootD" else []
-        return {Stage.LEFTOVER, Stage.DELETED, Stage.SPARE, *orphans, *self._purge.stages()}
+        return {Stage.LEFTOVER, Stage.DELETED, Stage.SPARE, Stage.EMPTY, *orphans, *self._purge.stages()}
 
     def _add(self, name: str, size: int, objects: int) -> None:
         for lot in self._tree.lineage(name):
@@ -87,6 +89,9 @@ class _Audit:
     def not_needed(self, file: BatchFile) -> str:
         if file.stage is Stage.ORPHAN:
             return "" if self._orphans > 0 else "more orphans have gone than a crash leaves"
+        if file.stage is Stage.EMPTY:
+            is_empty = file.size <= _LARGEST_EMPTY_FILE and not file.entry_kind
+            return "" if is_empty and self._inodes_needed > 0 else "it is not empty, or no more inodes are needed"
         if file.stage in BY_NAME or (self._purge.enforce_limits and file.stage in ENFORCEABLE):
             return ""
         return "" if self._bytes_needed > 0 or self._inodes_needed > 0 else "the volume needs no more room"
@@ -121,6 +126,8 @@ class _Audit:
             case Stage.OVER_OPPORTUNISTIC:
                 total = lot.quota.total_bytes
                 return total is not None and self._bytes[name] > total
+            case Stage.EMPTY:
+                return all(self._tree[above].quota.objects is None for above in self._tree.lineage(name))
             case Stage.OVER_OBJECTS:
                 limits = {above: self._tree[above].quota.objects for above in self._tree.lineage(name)}
                 return any(limit is not None and self._objects[above] > limit for above, limit in limits.items())

@@ -91,9 +91,10 @@ def _not_owed(tx: RunTransaction, allowance: Allowance, files: dict[int, BatchFi
         if file.blob_of:
             continue
         others = [tx.protection.place_of(name).lot for name in file.other_names]
-        is_owed = overages.owes(file.stage, file.lot)
-        if file.entry_kind and not file.is_last_resort:
-            is_owed = is_owed and overages.owes_half(file.stage, file.lot, file.size, file.objects)
+        entry_files = file.objects if file.entry_kind else None
+        is_owed = overages.owes(file.stage, file.lot) and overages.fits(
+            file.stage, file.lot, file.size, entry_files, file.overshoot
+        )
         if is_owed and all(overages.may_lose_link(file.stage, other, file.lot) for other in others):
             overages.remove(file.lot, file.size, file.objects, spare=file.stage is Stage.SPARE)
         else:

@@ -2,9 +2,10 @@
 
 from lotkeeper.keeper import records
 from lotkeeper.keeper.reach import twins
-from lotkeeper.keeper.runs import elsewhere
+from lotkeeper.keeper.runs import elsewhere, release_trials
 from lotkeeper.keeper.runs.allowance import Allowance
 from lotkeeper.keeper.transaction import RunTransaction
+from lotkeeper.lots.fill import Need
 from lotkeeper.protocol import AskLots, AskNeed, AskUses, Confirm, LastUse, OrderVoid, PresentLots, PurgeGoal
 from lotkeeper.store import uses
 
@@ -35,6 +36,9 @@ def give_uses(tx: RunTransaction, request: AskUses) -> list[LastUse]:
 def give_goal(tx: RunTransaction, request: AskNeed) -> PurgeGoal:
     volume = tx.volume
     task = tx.task
+    earlier = Allowance.of(tx.run)
+    if earlier.trial and (freed := earlier.trial - earlier.need.bytes) > 0:
+        release_trials.conclude(volume, freed, request.disk, request.file_bytes)
     disk = tx.measured(request.disk, request.file_bytes, request.inodes)
     fill = tx.snapshot.fill(volume.name, disk, request.file_bytes)
     if fill.problem:
@@ -42,15 +46,22 @@ def give_goal(tx: RunTransaction, request: AskNeed) -> PurgeGoal:
     if not task.dry_run:  # should this run be cut off, the next one goes on to the low mark
         volume.draining = volume.draining.either(fill.pressure())
     allowance = with_present_elsewhere(tx, Allowance())
-    allowance.draining = task.draining.either(Allowance.of(tx.run).draining).either(fill.pressure())
+    allowance.draining = task.draining.either(earlier.draining).either(fill.pressure())
     allowance.need = fill.need(min(request.incoming, task.incoming), allowance.draining)
+    if earlier.trial and earlier.need.bytes == earlier.trial:  # It plans again before it has deleted anything.
+        allowance.trial = earlier.trial
+    elif not any(allowance.need):
+        allowance.trial = release_trials.begin(volume, fill, tx.now, dry_run=task.dry_run)
+    if allowance.trial:
+        allowance.need = Need(allowance.trial)
     allowance.orphans = max(sum(weight.objects for part in request.count.parts.values() for weight in part) // 4, 2)
     allowance.here = request.count.by_lot(tx.protection)
     allowance.lots_digest = tx.lots_digest
     allowance.is_planned_by_here = request.lots_digest == tx.lots_digest
     allowance.planned_basis = allowance.basis
     allowance.store(tx.run)
-    return PurgeGoal(fill, allowance.need, elsewhere.with_old_figures(tx, allowance.elsewhere), allowance.basis)
+    others = elsewhere.with_old_figures(tx, allowance.elsewhere)
+    return PurgeGoal(fill, allowance.need, others, allowance.basis, is_trial=bool(allowance.trial))
 
 
 def present_allowance(tx: RunTransaction, request: Confirm) -> Allowance:

@@ -23,10 +23,15 @@ def needed(tx: RunTransaction, files: Files) -> list[int]:
     return sorted({*_not_spare(tx, files), *_not_archived(tx, files)})
 
 
+def _further_files(file: BatchFile) -> tuple[str, ...]:
+    """Return its other names and its journals. An entry's companions can be fetched again, and are not copied."""
+    return file.other_names if file.entry_kind or file.blob_of else (*file.other_names, *file.companions)
+
+
 def _not_spare(tx: RunTransaction, files: Files) -> list[int]:
     """A file with further names is never spare, since those may be on no other volume."""
     picked = {file.path: position for position, file in files.items() if file.stage is Stage.SPARE}
-    alone = [path for path, position in picked.items() if not files[position].other_names]
+    alone = [path for path, position in picked.items() if not _further_files(files[position])]
     return [picked[path] for path in picked.keys() - spares.spare_among(tx, alone)] if picked else []
 
 
@@ -36,7 +41,7 @@ def _not_archived(tx: RunTransaction, files: Files) -> list[int]:
         return []
     by_lot: dict[str, dict[str, int]] = {}
     for position, file in files.items():
-        for name in () if file.stage in BY_NAME else (file.path, *file.other_names):
+        for name in () if file.stage in BY_NAME else (file.path, *_further_files(file)):
             lot = tx.snapshot.tree[tx.protection.place_of(name).lot]
             if lot.archive and not is_unfinished(name):
                 by_lot.setdefault(lot.name, {})[name] = position

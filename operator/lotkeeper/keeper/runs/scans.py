@@ -1,5 +1,6 @@
 """Takes in what a run counted on its volume."""
 
+from lotkeeper.keeper.runs import release_trials
 from lotkeeper.keeper.runs.measurements import note_scanned_holds
 from lotkeeper.keeper.transaction import RunTransaction
 from lotkeeper.keeper.usage.estimate import Estimate
@@ -93,6 +94,7 @@ def record_usage(tx: RunTransaction, counted: Counted) -> Fill:
     volume.entry_problem = counted.entries.problem
     volume.emptied = counted.emptied
     fill = tx.snapshot.fill(volume.name, disk, file_bytes)
+    release_trials.forget_if_released(volume, fill)
     session.add(
         FillSample(
             volume_id=volume.id,

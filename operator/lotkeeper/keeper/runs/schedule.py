@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from lotkeeper.keeper.reach import twins
 from lotkeeper.keeper.records import Records
+from lotkeeper.keeper.runs import release_trials
 from lotkeeper.keeper.runs.lifecycle import retry_at
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.usage.cache import PolicyUsage
@@ -77,7 +78,12 @@ class Schedule:
     def next_look(self, volume: VolumeRow) -> int:
         """When a run may next become due by the clock alone."""
         retries = [retry_at(volume, trigger, self.snapshot.last_change) for trigger in Trigger]
-        return min((time for time in [*retries, self._next_scan(volume)] if time > self.now), default=NEVER)
+        times = [*retries, self._next_scan(volume), self._next_trial(volume)]
+        return min((time for time in times if time > self.now), default=NEVER)
+
+    def _next_trial(self, volume: VolumeRow) -> int:
+        fill = self.usage.fills.get(volume.name)
+        return release_trials.due_at(volume, fill) if fill and not volume.outdated else NEVER
 
     def _needs(self, volume: VolumeRow) -> Iterator[DueRun]:
         fill = self.usage.fills.get(volume.name)
@@ -91,7 +97,7 @@ class Schedule:
             task = Task(dry_run, draining=draining)
             if incoming := self.room_needed.get(volume.id, 0) + volume.room_wanted:
                 yield DueRun(RunKind.PURGE, Trigger.ROOM, Task(dry_run, draining=draining, incoming=incoming))
-            if any(fill.pressure()) or any(draining):
+            if any(fill.pressure()) or any(draining) or self.now >= self._next_trial(volume):
                 yield DueRun(RunKind.PURGE, Trigger.PRESSURE, task)
             has_due_files = any(
                 lots.get(lot.name, EMPTY).objects or volume.scan_started_at >= lot.deletion for lot in due

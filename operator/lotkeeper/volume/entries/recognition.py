@@ -1,6 +1,6 @@
 """Tells which folders are entries or stores. A walk asks from the top down, so the outermost match wins."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
@@ -54,8 +54,14 @@ def marker_names(policy: PolicySpec) -> frozenset[str]:
 
 
 class Recogniser:
-    def __init__(self, policy: PolicySpec, storage: Storage) -> None:
-        """`storage` is not the one that opens the folders that it is asked about."""
+    def __init__(
+        self, policy: PolicySpec, storage: Storage, is_divided: Callable[[FoundEntry], bool] = lambda _: False
+    ) -> None:
+        """`storage` is not the one that opens the folders that it is asked about.
+
+        `is_divided` says of a marked folder that it is shared out among lots, and so is no entry.
+        """
+        self._is_divided = is_divided
         settings = policy.entries
         self._storage = storage
         # XRootD fetches each missing file anew, so its readers never see half an entry.
@@ -86,10 +92,10 @@ class Recogniser:
                     return FoundEntry(path, store_kind, top)
         kinds = self._kinds_at(folder, names)
         stores = [kind for kind in kinds if isinstance(kind, StoreKind)]
-        if len(kinds) > len(stores):
-            return FoundEntry(path, kinds[0])
-        if self._globs and self._matches_a_glob(path):
-            return FoundEntry(path, DECLARED)
+        if len(kinds) > len(stores) or (self._globs and self._matches_a_glob(path)):
+            entry = FoundEntry(path, kinds[0] if len(kinds) > len(stores) else DECLARED)
+            if not self._is_divided(entry):
+                return entry
         return FoundStores(path, stores) if stores else None
 
     def _kinds_at(self, folder: Folder, names: Names | None) -> list[EntryKind]:

@@ -30,7 +30,7 @@ def last_write(stats: list[Stat], protection: Protection) -> int:
     return max(s.st_ctime_ns if protection.is_forged(s.st_mtime_ns // NANOSECONDS) else s.st_mtime_ns for s in stats)
 
 
-def read_if_small(cache: Storage, top: str) -> list[Listing] | None:
+def read_if_small(cache: Storage, top: str, *, dates_arrivals: bool) -> list[Listing] | None:
     """All the listings of an entry with few names, if all of it can be read. Their folders are closed.
 
     A small entry has too few requests to make them side by side, so many such entries are read at once instead.
@@ -42,7 +42,9 @@ def read_if_small(cache: Storage, top: str) -> list[Listing] | None:
         seen += len(names.files) + len(names.subfolders) if names else _MOST_NAMES_AT_ONCE + 1
         return seen > _MOST_NAMES_AT_ONCE
 
-    walker = Walker(cache, lambda *_: None, stops_at=is_too_large, lists_every_folder=True)
+    walker = Walker(
+        cache, lambda *_: None, stops_at=is_too_large, lists_every_folder=True, dates_arrivals=dates_arrivals
+    )
     listings = list(walker.walk(top))
     return None if walker.left_out or seen > _MOST_NAMES_AT_ONCE else listings
 
@@ -54,6 +56,7 @@ class Survey:
         """Where this run has removed other names of its files, their change times say nothing."""
         self.inode = 0
         self.written = 0
+        self.arrived = 0
         self.changed = _NEVER  # the earliest of its files' change times
         self.last_changed = 0  # and the latest
         self.stamp = 0
@@ -73,14 +76,20 @@ class Survey:
         return self._used_alone if self._has_private_folder else max(self._used_alone, self._used_by_links)
 
     def listings(
-        self, cache: Storage, unread: Callable[[str, OSError], None], read: list[Listing] | None = None
+        self,
+        cache: Storage,
+        unread: Callable[[str, OSError], None],
+        read: list[Listing] | None = None,
+        *,
+        dates_arrivals: bool = False,
     ) -> Iterator[Listing]:
         """At least one for each folder. `read` is what `read_if_small` has given."""
-        walker = Walker(cache, unread, lists_every_folder=True)
+        walker = Walker(cache, unread, lists_every_folder=True, dates_arrivals=dates_arrivals)
         for listing in read or walker.walk(self._folder):
             if listing.is_first:
                 self._add_folder(listing.folder.identity(listing.folder_stat), listing.folder_stat)
             self._add_files(listing.stats)
+            self.arrived = max([self.arrived, *listing.arrivals.values()])
             self._add_use(listing.folder.path, listing.stats)
             yield listing
         self.is_complete = not walker.left_out

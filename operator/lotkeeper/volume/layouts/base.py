@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import BinaryIO
 
 from lotkeeper.volume.layouts.objects import File, Row
+from lotkeeper.volume.storage.arrival_times import arrival_times
 from lotkeeper.volume.storage.base import Folder
 from lotkeeper.volume.walk import Listing
 
@@ -40,9 +41,10 @@ class Layout(ABC):
         return path
 
     def look(self, folder: Folder, name: str) -> File | None:
-        found = folder.stat_if_there(name)
-        rows = self.rows(Listing(folder, [name], [found], folder.stat())) if found else []
-        return next(map(File._make, rows), None)
+        if not (found := folder.stat_if_there(name)):
+            return None
+        listing = Listing(folder, [name], [found], folder.stat(), arrivals=arrival_times(folder, [name], [found]))
+        return next(map(File._make, self.rows(listing)), None)
 
     @abstractmethod
     def open(self, folder: Folder, name: str) -> BinaryIO:

@@ -35,6 +35,8 @@ class File(NamedTuple):
     oddity: str
     other_names: tuple[str, ...]  # hard links that go or stay with it
     facts: tuple[Any, ...] = ()  # of an entry or a blob: an EntryFacts, as a bare tuple
+    arrived: int = 0  # When it came to the volume, if that was after its mtime. See volume/scanning/arrival_order.py.
+    journals: tuple["Row", ...] = ()  # Those of a database. They go with it, and its figures include them.
 
     @property
     def entry(self) -> "EntryFacts":
@@ -47,6 +49,10 @@ class File(NamedTuple):
     @property
     def companions(self) -> list["File"]:
         return list(map(File._make, self.entry.companions)) if self.facts else []
+
+    @property
+    def journal_files(self) -> list["File"]:
+        return list(map(File._make, self.journals))
 
     @property
     def whole_size(self) -> int | None:
@@ -65,13 +71,18 @@ class File(NamedTuple):
         """When it was written and changed, in milliseconds."""
         return self.written // NANOSECONDS, self.changed // NANOSECONDS
 
+    def times_since(self, filled_until: int) -> tuple[int, int]:
+        """Return `times`, with an arrival after the cache's initial fill counted as a write."""
+        written = max(self.written, self.arrived) if self.arrived > filled_until else self.written
+        return written // NANOSECONDS, self.changed // NANOSECONDS
+
     @property
     def row(self) -> "Row":
         return self[:]
 
     def named(self, path: str) -> "File":
         folder, name = split(path)
-        return self._replace(folder=folder, name=name, other_names=())
+        return self._replace(folder=folder, name=name, other_names=(), journals=())
 
 
 class EntryFacts(NamedTuple):
@@ -86,7 +97,9 @@ class EntryFacts(NamedTuple):
 
 # A File as a bare tuple, which is several times cheaper to make and to spool. Only the loops that see every file of
 # a scan read one, by these positions. All else takes a File.
-Row = tuple[int, int, int, int, int, str, str, int, int, int, int, str, tuple[str, ...], tuple[Any, ...]]
+Row = tuple[
+    int, int, int, int, int, str, str, int, int, int, int, str, tuple[str, ...], tuple[Any, ...], int, tuple[Any, ...]
+]
 INODE: Final = 1
 SIZE: Final = 2
 INODES: Final = 4
@@ -96,3 +109,4 @@ CHANGED: Final = 8
 LENGTH: Final = 9
 LINKS: Final = 10
 ODDITY: Final = 11
+ARRIVED: Final = 14

@@ -15,6 +15,7 @@ class PlainLayout(Layout):
         """Sockets, pipes and devices are no objects. A symlink is one itself, whatever it points to."""
         folder = listing.folder.path
         device = listing.folder.device
+        arrivals = listing.arrivals
         is_file = stat.S_ISREG
         is_link = stat.S_ISLNK
         return [
@@ -33,6 +34,8 @@ class PlainLayout(Layout):
                 SOUND,  # oddity
                 (),  # other_names
                 (),  # facts
+                arrivals.get(name, 0),  # arrived
+                (),  # journals
             )
             for name, s in zip(listing.names, listing.stats, strict=True)
             if is_file(s.st_mode) or is_link(s.st_mode)

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 from lotkeeper.lots.counts import Count
 from lotkeeper.lots.fill import Fill
-from lotkeeper.lots.plan import Pick
+from lotkeeper.lots.overages import NEGLIGIBLE
+from lotkeeper.lots.plan import Pick, Planner
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.stages import Stage
 from lotkeeper.lots.usage import EMPTY, Tally
@@ -13,11 +14,21 @@ from lotkeeper.lots.violations import list_names
 from lotkeeper.protocol import Outcome
 from lotkeeper.volume.entries.recognition import LEFTOVER
 from lotkeeper.volume.layouts.objects import File
-from lotkeeper.volume.purging.picks import BlobPick, add_to_outcome
+from lotkeeper.volume.purging.picks import Remains, add_to_outcome
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.candidates import IN_USE
 from lotkeeper.volume.scanning.shares import HandedOn
 from lotkeeper.volume.scanning.totals import ScanTotals
+
+_MOST_NAMED = 5
+
+
+def remarks_on(planner: Planner[File]) -> Iterator[str]:
+    """Yield why a finished plan has left files that were larger than their lots' overage."""
+    if lots := list_names(planner.spares_large_entries):
+        yield f"it stopped above the low mark, since the next files or entries of {lots} are larger than the overage"
+    if lots := list_names(planner.keeps_guarantees):
+        yield f"the guarantee of {lots} was kept, since a later purge can take overage that has to stay for now"
 
 
 class Books:
@@ -26,6 +37,7 @@ class Books:
         self.outcome = Outcome()
         self.freed = 0
         self.deleted = 0
+        self.empty_folders = 0
         self._run = run
         self._totals = totals
         self._walked_by = run.protection  # by whose lots the totals go
@@ -38,11 +50,14 @@ class Books:
         path = file.path
         lot = self._add_to_totals(path, -file.size, -file.objects)
         totals.inodes -= file.inodes
-        self.count.remove(path, file.size, file.objects)
+        journals = file.journal_files
+        self.count.remove(path, file.size - sum(each.size for each in journals), file.objects - len(journals))
+        for journal in journals:
+            self.count.remove(journal.path, journal.size, 1)
         if not was_removed:  # it may only have moved, and then its lot is not empty
             return
         if not totals.eviction_note:  # a part of an entry is no name of its own
-            totals.names[lot] -= 1
+            totals.names[lot] -= 1 + len(journals)
         add_to_outcome(self.outcome, pick)
         for name in file.other_names:
             self.outcome.add(self._run.protection.place_of(name).lot, Stage.HARD_LINK, 0, 1)
@@ -63,12 +78,12 @@ class Books:
             self._add_to_totals(heir, size, objects)
         return handed_on
 
-    def put_back_blob(self, pick: BlobPick) -> None:
-        """Its entry was counted with it. The plan goes on as if it had gone, and the next purge makes up for it."""
-        for file in (pick.file, *pick.file.companions):
-            self.outcome.add(pick.lot, pick.follows.stage, -file.size, -1)
-            self._add_to_totals(file.path, file.size, 1)
-            self.freed -= file.size
+    def put_back(self, remains: Remains) -> None:
+        """Count what has stayed of an entry. The plan goes on as if it had gone, and the next purge makes up for it."""
+        entry, path, size = remains
+        self.outcome.add(entry.lot, entry.stage, -size, -1)
+        self._add_to_totals(path, size, 1)
+        self.freed -= size
 
     def _add_to_totals(self, path: str, size: int, objects: int) -> str:
         """Returns the lot."""
@@ -83,13 +98,25 @@ class Books:
         cause = f"of {pick.lot} whose entries are in use" if pick.file.facts else IN_USE
         self._totals.staying[cause] += pick.file.size
 
-    def remarks(self, lots_with_large_entries: list[str]) -> Iterator[str]:
-        """What people should know of the entries that stay."""
+    def forget_negligible_losses(self) -> None:
+        """Leave out each lot that is below its guarantee by no more than the rounding to whole files explains."""
+        lots = self._run.tree.lots
+        self.outcome.below_guarantee = {
+            name: size
+            for name, size in self.outcome.below_guarantee.items()
+            if name in lots and NEGLIGIBLE * size > (lots[name].quota.dedicated or 0)
+        }
+
+    def remarks(self, on_the_plan: list[str]) -> Iterator[str]:
+        """Yield what people should know about the guarantees, and about the entries that stay."""
         totals = self._totals
         if totals.eviction_note:
             yield totals.eviction_note
-        if lots := list_names(lots_with_large_entries):
-            yield f"it stopped above the low mark, since the next entries of {lots} are more than twice the overage"
+        for lot, size in sorted(self.outcome.below_guarantee.items())[:_MOST_NAMED]:
+            yield f"{lot} lost {round_size(size)} of its dedicated bytes"
+        yield from on_the_plan
+        if self.empty_folders:
+            yield f"empty folders {'to remove' if self._run.order.task.dry_run else 'removed'}: {self.empty_folders:,}"
         if lots := list_names(self._busy_lots):
             yield f"entries of {lots} were in use, and stay"
         if not self._run.order.task.evict_path and (problem := totals.entry_problem()):
@@ -108,7 +135,7 @@ class Books:
         parts["on the filesystem, but not in the cache's files"] = fill.used - self.freed - totals.file_bytes
         causes = [f"{round_size(size)} {what}" for what, size in parts.most_common() if size > 0]
         if self.outcome.shortfall.inodes:
-            causes.append(
-                f"{fill.inodes_used:,} inodes were in use, and the cache keeps {totals.total.objects:,} files"
-            )
+            kept = f"{fill.inodes_used:,} inodes were in use, and the cache keeps {totals.total.objects:,} files"
+            most = max(totals.lots, key=lambda name: totals.lots[name].objects, default="")
+            causes.append(f"{kept}, most of them in {most}, which quota.maxObjects can limit" if most else kept)
         return "; ".join(causes)

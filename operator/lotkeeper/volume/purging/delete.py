@@ -1,8 +1,8 @@
 """Deletes files in batches, each of which the coordinator confirms first (keeper/runs/batches.py).
 
 A file goes only before its batch's time is over, and only if it is still the file that was picked: in the same folder,
-with the same inode and modification time, and not locked. That is checked just before each unlink. An entry is
-confirmed as one file, and goes by the steps of volume/purging/entry_removal.py.
+with the same inode and modification time, and neither open nor locked. That is checked just before each unlink. An
+entry is confirmed as one file, and goes by the steps of volume/purging/entry_removal.py.
 """
 
 import errno
@@ -16,7 +16,7 @@ from lotkeeper.lots.counts import Count
 from lotkeeper.lots.plan import Pick
 from lotkeeper.lots.protection import Hold
 from lotkeeper.lots.stages import BY_NAME, Stage
-from lotkeeper.protocol import BATCH_SECONDS, PATH_BUDGET, BatchFile, Confirm, OrderVoid, Settle, Verdict
+from lotkeeper.protocol import BATCH_SECONDS, PATH_BUDGET, BatchFile, Confirm, NotePlanned, OrderVoid, Settle, Verdict
 from lotkeeper.volume.entries.recognition import StoreKey
 from lotkeeper.volume.layouts.base import InUse
 from lotkeeper.volume.layouts.objects import File
@@ -24,7 +24,7 @@ from lotkeeper.volume.purging.entry_removal import EntryRemover, TooLate
 from lotkeeper.volume.purging.failures import Failures
 from lotkeeper.volume.purging.file_removal import DeleteResult, Removal, RemovalResult, remove_in_shards
 from lotkeeper.volume.purging.new_entries import NewEntries
-from lotkeeper.volume.purging.picks import BlobPick, ReplacingPick, batch_file
+from lotkeeper.volume.purging.picks import BlobPick, Remains, ReplacingPick, batch_file
 from lotkeeper.volume.purging.pruning import Pruner
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.shares import Shares
@@ -41,12 +41,12 @@ def _fitting_one_request(picks: list[Pick[File]]) -> int:
 
 
 def _length_of_names(file: File) -> int:
-    length = len(file.folder) + len(file.name) + sum(map(len, file.other_names))
+    length = (len(file.folder) + len(file.name)) * (1 + len(file.journals)) + sum(map(len, file.other_names))
     return length + sum(len(companion.path) for companion in file.companions) if file.facts else length
 
 
 class Deleter:
-    """In a dry run it looks at each file as it would, and asks and deletes nothing."""
+    """In a dry run it looks at each file as it would, deletes nothing, and records what would go."""
 
     def __init__(
         self, run: VolumeRun, shares: Shares, counted_stores: set[StoreKey] | None, last_batch: int = 0
@@ -63,7 +63,7 @@ class Deleter:
         self._shares = shares
         self._entries = EntryRemover(run, shares)
         self._new_entries = NewEntries(run, counted_stores)
-        self._hidden: list[str] = []
+        self._hidden: list[tuple[str, Pick[File]]] = []
         self._blobs: list[Pick[File]] = []  # of the hidden entries
 
     def delete(self, picks: list[Pick[File]], count: Count) -> Iterator[tuple[Pick[File], DeleteResult]]:
@@ -75,7 +75,7 @@ class Deleter:
             fitting = _fitting_one_request(waiting)
             batch = waiting[:fitting]
             waiting = waiting[fitting:]
-            results = self._remove_all(batch, {}) if self._dry_run else self._delete_confirmed(batch, count)
+            results = self._plan(batch) if self._dry_run else self._delete_confirmed(batch, count)
             waiting[:0] = [pick for pick, result in zip(batch, results, strict=True) if result is DeleteResult.TOO_LATE]
             yield from (
                 (pick, result)
@@ -84,23 +84,32 @@ class Deleter:
             )
         self.pruner.prune_if_many()
 
-    def finish_entries(self, count: Count) -> list[BlobPick]:
-        """Removes the entries that `delete` has hidden, and their blobs. Returns the blobs that had to stay."""
+    def finish_entries(self, count: Count) -> list[Remains]:
+        """Remove the entries that `delete` has hidden, and their blobs. Return the files that had to stay."""
         staying = []
         while self._blobs:
             batch = self._blobs[:BATCH]
             del self._blobs[:BATCH]
             for pick, result in self.delete(batch, count):
                 if isinstance(pick, BlobPick) and result not in (DeleteResult.REMOVED, DeleteResult.VANISHED):
-                    staying.append(pick)
+                    staying += [
+                        Remains(pick.follows, each.path, each.size) for each in (pick.file, *pick.file.companions)
+                    ]
         while self._hidden:
-            path = self._hidden.pop()
+            path, pick = self._hidden.pop()
             try:
-                self._entries.remove_hidden(path)
+                staying += [Remains(pick, pick.file.path, size) for size in self._entries.remove_hidden(path)]
             except OSError as error:
                 if error.errno not in GONE:
                     self.failures.note(path, error)
         return staying
+
+    def _plan(self, picks: list[Pick[File]]) -> list[DeleteResult]:
+        self.batch += 1
+        results = self._remove_all(picks, {})
+        going = [pick for pick, result in zip(picks, results, strict=True) if result is DeleteResult.REMOVED]
+        self._run.coordinator.ask(NotePlanned(self.batch, list(map(batch_file, going))))
+        return results
 
     def _delete_confirmed(self, picks: list[Pick[File]], count: Count) -> list[DeleteResult]:
         self.batch += 1
@@ -205,5 +214,5 @@ class Deleter:
         hidden = self._entries.hide(pick, self._deadline, self._unlinked)
         if not self._dry_run:
             blobs = self._shares.last_blobs(pick.file.path)
-            self._hidden.append(hidden)
+            self._hidden.append((hidden, pick))
             self._blobs += [BlobPick(Stage.ENTRY_PART, pick.lot, blob, follows=pick) for blob in blobs]

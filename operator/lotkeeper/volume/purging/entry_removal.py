@@ -2,7 +2,7 @@
 
 1. Under its tool's locks, the entry is walked again. It stays if it was changed or used since the scan.
 2. Its companions go, which the tool can do without or fetch again.
-3. It is renamed to a hidden sibling. Only this far must it get within its batch's time.
+3. It is renamed to a hidden name (volume/purging/hiding.py). Only this far must it get within its batch's time.
 4. The blobs that were its alone go, in batches of their own. The hidden entry still names them, for a later run.
 5. The hidden entry is removed, however long that takes. A later run finishes it as a leftover.
 
@@ -27,6 +27,7 @@ from lotkeeper.volume.entries.recognition import KINDS, marker_names
 from lotkeeper.volume.entries.survey import Survey, last_use
 from lotkeeper.volume.layouts.base import InUse
 from lotkeeper.volume.layouts.objects import File
+from lotkeeper.volume.purging.hiding import hide
 from lotkeeper.volume.purging.tree_removal import remove_tree
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.shares import Shares
@@ -101,11 +102,11 @@ class EntryRemover:
                 raise Changed
             if is_hidden(top):
                 return entry.path
-            hidden = hidden_name(self._run.began, next(self._numbers))
-            cache.open_as_it_is_now(folder).replace(name, hidden)
-            if cache.is_bucket and is_entry_folder(entry.path):
-                self._unlink_markers(folder, name, hidden)
-        return join(folder, hidden) + ("/" if is_entry_folder(entry.path) else "")
+            is_folder = is_entry_folder(entry.path)
+            hidden = hide(cache, top, hidden_name(self._run.began, next(self._numbers)), is_folder=is_folder)
+            if cache.is_bucket and is_folder:
+                self._unlink_markers(folder, name, split(hidden)[1])
+        return f"{hidden}/" if is_folder else hidden
 
     def _unlink_markers(self, folder: str, name: str, hidden: str) -> None:
         """If the first has been written anew, the entry is in use, and gets its name back."""
@@ -217,13 +218,13 @@ class EntryRemover:
                     folder.unlink(companion.name)
                     unlinked.add(companion.path)
 
-    def remove_hidden(self, path: str) -> None:
-        """Step 5. Raises OSError."""
+    def remove_hidden(self, path: str) -> list[int]:
+        """Carry out step 5, and return the sizes of the files that stay until they are closed. Raise OSError."""
         cache = self._run.cache
         top = path.removesuffix("/")
         folder, name = split(top)
         cache.open_as_it_is_now(folder).sync()  # after a power cut, the unlinks must not show without the rename
         if is_entry_folder(path):
-            remove_tree(self._run, top)
-        else:
-            cache.open_as_it_is_now(folder).unlink(name)
+            return remove_tree(self._run, top)
+        cache.open_as_it_is_now(folder).unlink(name)
+        return []

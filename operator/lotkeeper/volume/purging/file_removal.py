@@ -33,8 +33,8 @@ class Removal(NamedTuple):
 
     @property
     def names(self) -> list[File]:
-        """In the order in which they go."""
-        return [*map(self.file.named, self.file.other_names), self.file]
+        """In the order in which they go. A database goes first, since it would look whole without its journals."""
+        return [*map(self.file.named, self.file.other_names), self.file, *self.file.journal_files]
 
 
 class RemovalResult(NamedTuple):

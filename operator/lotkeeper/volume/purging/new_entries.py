@@ -21,6 +21,7 @@ class NewEntries:
     def __init__(self, run: VolumeRun, counted_stores: set[StoreKey] | None) -> None:
         """`counted_stores` is None where the files were not picked from a walk. Then no store is new."""
         self._run = run
+        self._walked_by = run.protection
         self._counted_stores = counted_stores
         self._is_within_one: dict[str, bool] = {}
 
@@ -39,9 +40,14 @@ class NewEntries:
         """Each comes after the one that it is in."""
         cache = self._run.cache
         with closing(cache.reopened()) as storage, closing(cache.reopened()) as for_clues:
-            has_become_one = partial(self._has_become_one, storage, Recogniser(self._run.policy, for_clues))
+            has_become_one = partial(
+                self._has_become_one, storage, Recogniser(self._run.policy, for_clues, self._is_divided)
+            )
             for folder, is_one in zip(folders, cache.pool.map(has_become_one, folders), strict=True):
                 self._is_within_one[folder] = is_one or self._is_within_one.get(parent_of(folder), False)
+
+    def _is_divided(self, entry: FoundEntry) -> bool:
+        return bool(self._run.protection.divides(entry.folder))
 
     def _has_become_one(self, storage: Storage, recogniser: Recogniser, path: str) -> bool:
         run = self._run
@@ -49,7 +55,9 @@ class NewEntries:
         try:
             storage.look_again(path, below=False)
             folder = storage.open(path)
-            found = run.may_have_changed(folder.stat()) and recogniser.recognise(folder, None)
+            # A lot's folder can also become an entry when the lots that divided it are gone.
+            may_be_new = run.may_have_changed(folder.fresh_stat()) or self._walked_by.divides(path)
+            found = may_be_new and recogniser.recognise(folder, None)
         except OSError:
             return False  # deleting will fail too, and say why
         if isinstance(found, FoundStores):

@@ -29,17 +29,22 @@ class Pruner:
         if len(self._thinned) > _MOST_THINNED:
             self.prune()
 
+    def remove_empty(self, folders: list[str]) -> int:
+        """Remove folders that were found empty, and those above that this empties. Return how many went."""
+        self._thinned.update(folders)
+        return self.prune()
+
     def prune(self) -> int:
         """Returns how many folders went."""
-        cache = self._run.cache
+        by_depth: dict[int, set[str]] = {}
+        while self._thinned:
+            folder = self._thinned.pop()
+            by_depth.setdefault(folder.count("/"), set()).add(folder)
         removed = 0
-        while self._thinned:  # the deepest first, since a folder can go only after those in it
-            depth = max(folder.count("/") for folder in self._thinned)
-            deepest = {folder for folder in self._thinned if folder.count("/") == depth}
-            self._thinned -= deepest
-            folders = sorted(folder for folder in deepest if not self._keeps(folder))
-            gone = list(compress(folders, cache.pool.map(self._remove_if_empty, folders)))
-            self._thinned.update(map(parent_of, gone))
+        for depth in range(max(by_depth, default=0), 0, -1):  # A folder can go only after those in it.
+            folders = sorted(folder for folder in by_depth.pop(depth, ()) if not self._keeps(folder))
+            gone = list(compress(folders, self._run.cache.pool.map(self._remove_if_empty, folders)))
+            by_depth.setdefault(depth - 1, set()).update(map(parent_of, gone))
             removed += len(gone)
         return removed
 

@@ -1,5 +1,6 @@
 """A purge: the planner picks from the candidates, and the deleter takes what the coordinator confirms."""
 
+import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -12,13 +13,15 @@ from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.stages import Stage
 from lotkeeper.protocol import Archived, AskLots, AskNeed, FindArchived, FindSpares, OrderVoid, Outcome, PurgeGoal
 from lotkeeper.volume.layouts.objects import File
-from lotkeeper.volume.purging.books import Books
+from lotkeeper.volume.purging.books import Books, remarks_on
 from lotkeeper.volume.purging.delete import BATCH, Deleter
+from lotkeeper.volume.purging.empties import EmptyFolders, surplus_of_empty_files
 from lotkeeper.volume.purging.file_removal import DeleteResult
 from lotkeeper.volume.purging.other_volumes import OtherVolumes
 from lotkeeper.volume.purging.supply import CandidateSupply
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.candidates import Candidates
+from lotkeeper.volume.scanning.journals import Databases
 from lotkeeper.volume.scanning.orphans import why_orphans_stay
 from lotkeeper.volume.scanning.recount import Recount, recount
 from lotkeeper.volume.scanning.store_parts import counted_stores
@@ -26,6 +29,8 @@ from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Spool
 
 _MOST_FRUITLESS_PLANS = 3
+_RELEASE_SECONDS = 15  # CephFS updates its figures every few seconds.
+_PAUSE_SECONDS = 0.5
 
 
 class Purge:
@@ -41,10 +46,13 @@ class Purge:
         self._lots_digest = run.order.lots_digest
         self._candidates = Candidates(run, spool, totals)
         self._deleter = Deleter(run, totals.shares, counted_stores(spool))
+        self._databases = Databases(run, spool)
+        self._empty_folders = EmptyFolders(run, spool, self._deleter.pruner)
+        self._has_taken_empties = False
         self._others = OtherVolumes(run)
         self._outdated: list[File] | None = None  # what the last plan left to the next; None before the first
         self._closed_lots: set[str] = set()
-        self._lots_with_large_entries: list[str] = []  # for whose sake it stops above the low mark
+        self._remarks: list[str] = []  # About the last plan.
 
     def run(self) -> Outcome:
         outcome = self.books.outcome
@@ -53,22 +61,37 @@ class Purge:
             return Outcome(fault=fill.problem_reason, message=fill.problem)
         try:
             goal = self._purge()
+            if goal.is_trial and not self._task.dry_run:
+                self._await_release(fill.used)
+                goal = self._purge()
             if goal.need.bytes and not fill.counts_files and fill.used == fill.capacity and not self._task.dry_run:
                 # With no free byte, root's reserved blocks may have been in use, and passed for capacity.
                 self._purge()
+            self._note_folders_gone(self._empty_folders.remove_asked_for(self._candidates))
         except OrderVoid as void:
             outcome.interrupted = True
             outcome.message = str(void)
             return outcome
         self._totals.inodes -= self._deleter.pruner.prune()
+        self.books.forget_negligible_losses()
         outcome.fault, outcome.message = self._deleter.failures.fault()
-        outcome.message = outcome.message or "; ".join(self.books.remarks(self._lots_with_large_entries))
+        outcome.message = outcome.message or "; ".join(self.books.remarks(self._remarks))
         if any(outcome.shortfall):
             outcome.holding = self.books.what_holds(fill, had_failures=bool(outcome.fault))
         elif goal.fill.awaits_release and not any(goal.need):
             outcome.shortfall = replace(goal.fill, unreleased=Need()).need()
             outcome.holding = goal.fill.remark()
+        elif not (goal.need.bytes or self._task.evict_path):
+            outcome.shortfall = Need(replace(goal.fill, foreign=0).need(draining=self._task.draining).bytes)
+            outcome.holding = goal.fill.crowding() if outcome.shortfall.bytes else ""
         return outcome
+
+    def _await_release(self, used_before: int) -> None:
+        """Give the filesystem time to show what a trial has freed."""
+        deadline = time.monotonic() + _RELEASE_SECONDS
+        while self.books.freed and self._run.cache.disk().used >= used_before and time.monotonic() < deadline:
+            self._run.progress("waiting for the freed space to show")
+            time.sleep(_PAUSE_SECONDS)
 
     def _purge(self) -> PurgeGoal:
         """Plans anew whenever the coordinator strikes files out because the lots have changed."""
@@ -79,7 +102,7 @@ class Purge:
             planner = self._planner(goal.need, self._candidates, goal.fill.slack)
             if self._free(planner, goal.need, may_plan_anew=fruitless < _MOST_FRUITLESS_PLANS):
                 self.books.outcome.shortfall = planner.shortfall
-                self._lots_with_large_entries = planner.spares_large_entries
+                self._remarks = list(remarks_on(planner))
                 return goal
             fruitless = 0 if self.books.deleted > deleted_before else fruitless + 1
 
@@ -160,9 +183,8 @@ class Purge:
         overages = Overages(run.tree, run.protection.at, run.order.volume, here, {})
         overages.go_by(self._others.usage.certain, self._others.usage.presumed)
         closed = (self._closed_lots, self._deleter.closed_folders)
-        return Planner(
-            overages, need, CandidateSupply(candidates, self._totals, run.protection, overages, *closed), slack
-        )
+        supply = CandidateSupply(candidates, self._databases, self._totals, run.protection, overages, *closed)
+        return Planner(overages, need, supply, slack)
 
     def _steps(self) -> list[Step]:
         if self._task.evict_path:
@@ -177,7 +199,7 @@ class Purge:
         steps = self._steps()
         if self._others.could_be_counted:
             # The harsher steps come only once it is known that no other lot is over, by its files elsewhere.
-            mild = [step for step in steps if not step.is_last_resort and step.stage is not Stage.WITHIN_DEDICATED]
+            mild = [step for step in steps if not step.may_break_a_guarantee]
             if not self._take_by(mild, planner, need, may_plan_anew=may_plan_anew):
                 return False
             if not any(planner.shortfall):
@@ -189,12 +211,34 @@ class Purge:
 
     def _batches(self, steps: list[Step], planner: Planner[File]) -> Iterator[list[Pick[File]]]:
         self._others.await_turn(planner)
+        yield from self._empties(planner, is_last_chance=False)
         for batch in planner.batches(steps, BATCH):
             if batch:
                 yield batch
+                yield from self._empties(planner, is_last_chance=False)
             if planner.in_doubt:
                 self._others.await_counts([planner.in_doubt])
             self._others.await_turn(planner)
+        yield from self._empties(planner, is_last_chance=True)
+
+    def _empties(self, planner: Planner[File], *, is_last_chance: bool) -> Iterator[list[Pick[File]]]:
+        """Relieve a shortage of inodes with what holds no data. The bytes come first, since on XFS they free inodes."""
+        size, inodes = planner.remaining
+        if self._has_taken_empties or inodes <= 0 or (size > 0 and not is_last_chance):
+            return
+        self._has_taken_empties = True
+        removed = self._empty_folders.remove_for_inodes(inodes)
+        self._note_folders_gone(removed)
+        planner.credit(0, removed)
+        if planner.remaining.inodes > 0:
+            run = self._run
+            here = self.books.count.by_lot(run.protection)
+            surplus = surplus_of_empty_files(run, run.fill(self._totals.file_bytes), here, self._candidates)
+            yield from planner.empty_files(surplus, BATCH)
+
+    def _note_folders_gone(self, count: int) -> None:
+        self.books.empty_folders += count
+        self._totals.inodes -= count
 
     def _take_by(self, steps: list[Step], planner: Planner[File], need: Need, *, may_plan_anew: bool) -> bool:
         for batch in self._batches(steps, planner):
@@ -231,8 +275,10 @@ class Purge:
                 books.note_in_use(pick)
             elif result is DeleteResult.OUTDATED:
                 outdated.append(pick)
-        for blob in self._deleter.finish_entries(books.count):
-            books.put_back_blob(blob)
+            else:
+                self._candidates.note_waiting(pick.file)
+        for remains in self._deleter.finish_entries(books.count):
+            books.put_back(remains)
         return outdated
 
     def _hand_on(self, pick: Pick[File], planner: Planner[File]) -> None:

@@ -3,8 +3,10 @@
 from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.protection import Protection
 from lotkeeper.lots.stages import Stage
+from lotkeeper.lots.usage import Tally
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.scanning.candidates import HALVES, Candidates, piles_of
+from lotkeeper.volume.scanning.journals import Databases
 from lotkeeper.volume.scanning.orphans import may_be_storage
 from lotkeeper.volume.scanning.totals import ScanTotals
 
@@ -15,6 +17,7 @@ class CandidateSupply:
     def __init__(
         self,
         candidates: Candidates,
+        databases: Databases,
         totals: ScanTotals,
         protection: Protection,
         overages: Overages,
@@ -22,6 +25,7 @@ class CandidateSupply:
         closed_folders: set[str],
     ) -> None:
         self._candidates = candidates
+        self._databases = databases
         self._totals = totals
         self._protection = protection
         self._overages = overages
@@ -35,6 +39,7 @@ class CandidateSupply:
         for pile in self._piles[stage]:
             for file in map(File._make, self._candidates.pile(pile, lot)):
                 if file.folder in self._closed_folders:
+                    self._candidates.note_waiting(file)
                     continue
                 if pile == HALVES and may_be_storage(self._totals, file.name):
                     continue
@@ -42,8 +47,12 @@ class CandidateSupply:
                     return self._totals.shares.sized(file)
                 others = [self._protection.place_of(name).lot for name in file.other_names]
                 if not others or all(self._overages.may_lose_link(stage, other, lot) for other in others):
-                    return file
-                self._candidates.pass_over(file, lot)
+                    if not self._databases.paths or file.path not in self._databases.paths:
+                        return file
+                    if database := self._databases.with_journals(file):
+                        return database
+                else:
+                    self._candidates.pass_over(file, lot)
         return None
 
     def postpone(self, lot: str, file: File) -> None:
@@ -54,3 +63,6 @@ class CandidateSupply:
 
     def resume(self) -> None:
         self._candidates.resume()
+
+    def waiting(self) -> dict[str, Tally]:
+        return self._candidates.waiting()

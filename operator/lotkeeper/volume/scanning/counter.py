@@ -10,9 +10,11 @@ from lotkeeper.lots.usage import EMPTY, Tally
 from lotkeeper.protocol import RunKind
 from lotkeeper.volume.layouts.objects import INODES, NAME, ODDITY, SIZE, TOOLS_OWN, WRITTEN, File, Row
 from lotkeeper.volume.run import VolumeRun
+from lotkeeper.volume.scanning.arrival_order import note_arrivals
 from lotkeeper.volume.scanning.candidates import CAUSES, Candidates
 from lotkeeper.volume.scanning.deferred import DeferredFiles
 from lotkeeper.volume.scanning.inventory_sync import list_in_inventory, list_ordinary_files
+from lotkeeper.volume.scanning.journals import note_journals
 from lotkeeper.volume.scanning.link_use import with_link_use
 from lotkeeper.volume.scanning.reads import note_reads
 from lotkeeper.volume.scanning.recount import FolderNotes, split_off_linked
@@ -46,10 +48,16 @@ class FileCounter:
         totals.unreadable_reason = "PermissionDenied" if isinstance(error, PermissionError) else "FolderUnreadable"
         totals.unread_lots |= self._run.tree.holders_within(folder, self._run.protection.at)
 
+    def note_times(self, listing: Listing) -> None:
+        """Record what the timestamps of a listing say about reads and arrivals."""
+        note_reads(self._run, self._spool, self.totals, listing)
+        if self._run.dates_arrivals:
+            note_arrivals(self._spool, self.totals, listing)
+
     def add(self, listing: Listing) -> None:
         totals = self.totals
         folder = listing.folder.path
-        note_reads(self._run, self._spool, self.totals, listing)
+        self.note_times(listing)
         if self._only_counts and folder not in self._with_names and self._are_ordinary(listing.stats):
             count = len(listing.stats)
             size = sum(map(attrgetter("st_blocks"), listing.stats)) * BLOCK
@@ -62,21 +70,23 @@ class FileCounter:
         rows = self._run.layout.rows(listing)
         if self.candidates and not self._run.layout.has_halves:
             rows = with_link_use(listing, rows)
+            note_journals(self._spool, listing)
         for path, alike in self._by_place(folder, self._take_in(listing, rows, ())).items():
             place, last_written = self._count_alike(path, alike, len(alike))
             if self.candidates:
                 are_free = self._run.protection.objects_to_none(place, last_written)
-                self.candidates.offer_alike(path, alike, are_free=are_free)
+                self.candidates.offer_alike(path, alike, are_free=are_free, have_old_dates=bool(listing.arrivals))
 
     def add_to_entry(self, listing: Listing, entry: str) -> list[Row]:
         """Returns the rows that it has counted. Those with further names come later, as shares."""
-        note_reads(self._run, self._spool, self.totals, listing)
+        self.note_times(listing)
         rows = self._take_in(listing, self._run.layout.rows(listing), (entry,))
         if rows:
             self._count_alike(entry, rows, 0)
         return rows
 
     def add_tools_own(self, listing: Listing) -> None:
+        self.note_times(listing)
         rows = [File._make(row)._replace(oddity=TOOLS_OWN).row for row in self._run.layout.rows(listing)]
         for path, alike in self._by_place(listing.folder.path, self._take_in(listing, rows, ())).items():
             self._count_alike(path, alike, len(alike))
@@ -85,6 +95,7 @@ class FileCounter:
 
     def add_left_alone(self, listing: Listing, *, may_go_by_name: bool) -> None:
         """The files count for the lots of their own paths, and none goes to make room."""
+        self.note_times(listing)
         rows = self._run.layout.rows(listing)
         for path, alike in self._by_place(listing.folder.path, self._take_in(listing, rows, LEFT_ALONE)).items():
             self._count_alike(path, alike, len(alike))

@@ -52,7 +52,9 @@ class EntryCounter:
         cache = self._run.cache
         read: list[list[Listing] | None] = [None] * len(entries)
         if len(entries) > 1:  # which a step of the walk finds only on slow storage
-            read = cache.pool.map(lambda found: read_if_small(cache, found.folder), entries)
+            read = cache.pool.map(
+                lambda found: read_if_small(cache, found.folder, dates_arrivals=self._run.dates_arrivals), entries
+            )
         for found, listings in zip(entries, read, strict=True):
             yield from self._count_entry(found, store_of(found), listings)
 
@@ -77,7 +79,10 @@ class EntryCounter:
             around = stores_around(found.folder if found.kind is LEFTOVER else found.store)
             return around[-1] if around else None
 
-        with closing(Walker(self._run.cache, self._files.note_unread, stops_at=stops_at)) as walker:
+        walker = Walker(
+            self._run.cache, self._files.note_unread, stops_at=stops_at, dates_arrivals=self._run.dates_arrivals
+        )
+        with closing(walker):
             walker.pending.append(top)
             while walker.has_work:
                 for listing in walker.step():
@@ -91,6 +96,7 @@ class EntryCounter:
 
     def _add_to_store(self, listing: Listing, stores: list[StoreParts]) -> None:
         if any(store.take(listing) for store in stores):
+            self._files.note_times(listing)
             self._totals.files += len(listing.names)
             return
         are_own = [
@@ -118,7 +124,9 @@ class EntryCounter:
         path = join(found.folder, "")
         survey = Survey(found.folder, found.kind, self._run.protection)
         trouble = self._why_left_alone(found, path)
-        listings = survey.listings(self._run.cache, self._files.note_unread, read)
+        listings = survey.listings(
+            self._run.cache, self._files.note_unread, read, dates_arrivals=self._run.dates_arrivals
+        )
         if store:
             listings = store.noting_links(path, listings)
         if trouble:
@@ -211,6 +219,7 @@ def _as_file(found: FoundEntry, survey: Survey, size: int, objects: int) -> File
         oddity=SOUND,
         other_names=(),
         facts=facts[:],
+        arrived=survey.arrived,
     )
 
 

@@ -12,7 +12,7 @@ from lotkeeper.volume.entries.recognition import LEFTOVER
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.parts import Summary
 from lotkeeper.volume.run import VolumeRun
-from lotkeeper.volume.scanning.candidates import CAUSES, Candidates
+from lotkeeper.volume.scanning.candidates import Candidates
 from lotkeeper.volume.scanning.inventory_sync import list_entry
 from lotkeeper.volume.scanning.store_parts import CountedEntry
 from lotkeeper.volume.scanning.totals import ScanTotals
@@ -76,12 +76,12 @@ class EntryOffers:
             self._holds[file.path] = holds
             totals.held[tuple(sorted(holds))] += file.entry.size
         seen = self._as_seen(entry)
-        is_free = not (entry.stays or protection.objection(file.path, *file.times))
+        is_free = not (entry.stays or protection.objection(file.path, *file.times_since(totals.filled_until)))
         if is_free and file.entry.kind == LEFTOVER.name:
             totals.leftovers += 1
         self._note(seen, is_held=bool(holds))
         if self._candidates and entry.stays:
-            totals.staying[CAUSES[ObjectionKind(entry.stays.reason)]] += seen.size
+            self._candidates.note_staying(file._replace(size=seen.size), ObjectionKind(entry.stays.reason))
         elif self._candidates:
             # One old file keeps an entry under a frozen pin, and one new file keeps it from a late eviction.
             is_new = protection.is_newer_than_eviction(entry.last_changed // NANOSECONDS)
@@ -100,7 +100,7 @@ class EntryOffers:
             size=file.entry.size + sum(share.size for share in shares),
             files=file.entry.objects + sum(share.objects for share in shares),
             used=file.used // NANOSECONDS,
-            written=file.written // NANOSECONDS,
+            written=file.times_since(self._totals.filled_until)[0],
             changed=file.changed // NANOSECONDS,
             parts=tuple(part.path for part in parts),
             stays=entry.stays,

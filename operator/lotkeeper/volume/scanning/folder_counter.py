@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Iterator
 
+from lotkeeper.lots.paths import printable
 from lotkeeper.volume.entries.recognition import FoundEntry, FoundStores, Recogniser
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.counter import FileCounter
 from lotkeeper.volume.scanning.entry_counter import EntryCounter
 from lotkeeper.volume.spool import Spool
-from lotkeeper.volume.storage.base import Folder, Names
+from lotkeeper.volume.storage.base import NANOSECONDS, Folder, Names
 from lotkeeper.volume.walk import Walker
+
+EMPTY_FOLDERS = ("empty folders", "")  # The key under which a purge spools each one with its mtime.
 
 
 class FolderCounter:
@@ -18,10 +21,17 @@ class FolderCounter:
         """In a store, it counts only the entries whose folders are wanted."""
         self.files = FileCounter(run, spool)
         self._storage = run.cache.reopened()
-        self._recogniser = Recogniser(run.policy, self._storage)
+        self._recogniser = Recogniser(run.policy, self._storage, self._is_divided)
         self._entries = EntryCounter(run, spool, self.files, self._recogniser, is_wanted)
-        self.walker = Walker(run.cache, self.files.note_unread, stops_at=self._stops_at)
+        self.walker = Walker(
+            run.cache, self.files.note_unread, stops_at=self._stops_at, dates_arrivals=run.dates_arrivals
+        )
+        self._run = run
+        self._spool = spool
+        # Any thread of the walk may add to these.
         self._found: list[FoundEntry | FoundStores] = []
+        self._divided: list[tuple[FoundEntry, str]] = []
+        self._empty: list[tuple[str, int]] = []
 
     def step(self) -> Iterator[int]:
         """One step of the walk, and all of the entries and stores that it finds. Yields how many names it has seen."""
@@ -33,6 +43,11 @@ class FolderCounter:
         if self._found:
             yield from self._entries.count(self._found)
             self._found.clear()
+        while self._divided:
+            self._note_divided(*self._divided.pop())
+        if self._empty:
+            self._spool.add(EMPTY_FOLDERS, self._empty)
+            self._empty = []
         yield 0  # there may be no file for a long way
 
     def recognise(self, folder: Folder) -> FoundEntry | FoundStores | None:
@@ -41,7 +56,21 @@ class FolderCounter:
     def _stops_at(self, folder: Folder, names: Names | None) -> bool:
         if found := self._recogniser.recognise(folder, names):
             self._found.append(found)
+        elif self.files.candidates and names and not (names.files or names.subfolders or names.left_out):
+            self._empty.append((folder.path, folder.stat().st_mtime_ns // NANOSECONDS))
         return found is not None
+
+    def _is_divided(self, entry: FoundEntry) -> bool:
+        if lot := self._run.protection.divides(entry.folder):
+            self._divided.append((entry, lot))
+        return bool(lot)
+
+    def _note_divided(self, entry: FoundEntry, lot: str) -> None:
+        message = (
+            f"the {entry.kind.name} {printable(entry.folder[:200])} does not go whole, since the lot {lot} has a "
+            "guarantee inside it; claim all of it instead, or remove what marks it as an entry"
+        )
+        self.files.totals.note_entry_problem("ClaimInside", message)
 
     def close(self) -> None:
         self.walker.close()

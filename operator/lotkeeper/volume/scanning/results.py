@@ -38,6 +38,7 @@ def counted(
         duration=int((time.monotonic() - run.began_monotonic) * SECOND),
         holds=holds or HoldFindings(),
         entries=EntryFindings(list(totals.notable_entries.values()), totals.leftovers, totals.entry_problem()),
+        filled_until=totals.filled_until,
         capabilities=confirmed_capabilities(run, totals),
     )
 

@@ -4,6 +4,7 @@ import os
 from contextlib import closing
 
 from lotkeeper.volume.run import VolumeRun
+from lotkeeper.volume.scanning.arrival_order import ArrivalOrder
 from lotkeeper.volume.scanning.entry_offers import EntryOffers
 from lotkeeper.volume.scanning.folder_counter import FolderCounter
 from lotkeeper.volume.scanning.processes import count_in_processes
@@ -24,6 +25,11 @@ def scan_volume(run: VolumeRun, spool: Spool) -> ScanTotals:
         else:
             _count_in_one_pod(run, spool, folders)
     counter = folders.files
+    if run.dates_arrivals:
+        arrivals = ArrivalOrder(run, spool, counter.totals.first_arrival)
+        counter.totals.filled_until = arrivals.filled_until
+        if counter.candidates:
+            counter.candidates.rank_by(arrivals)
     counter.deferred.count()
     EntryOffers(run, spool, counter.totals, counter.candidates).make()
     spool.flush()

@@ -165,6 +165,7 @@ class StoreParts:
         _, part = self._files[path]
         objection = protection.objection(path, *part.times)
         for entry in entries:
+            entry.file = entry.file._replace(arrived=max(entry.file.arrived, part.arrived))
             entry.holds.update(hold.id for hold in protection.place_of(path).holds)
             if objection and not entry.stays and path != entry.file.path:
                 entry.stays = Cause(objection.kind, f"it needs {printable(path[:200])}, and {objection.detail}")

@@ -46,6 +46,7 @@ class WalkTotals:
     entry_problems: list[Cause] = field(default_factory=list)  # the first few
     entry_problem_count: int = 0
     has_seen_a_read: bool = False
+    first_arrival: int = 2**62  # Of any file, in nanoseconds.
     eviction_note: str = ""  # how an eviction bears on an entry that it does not take whole
 
     def note_entry_problem(self, reason: str, message: str) -> None:
@@ -77,6 +78,7 @@ class WalkTotals:
         self.unread_lots |= other.unread_lots
         self.entry_problems = sorted([*self.entry_problems, *other.entry_problems])[:_MOST_PROBLEMS]
         self.entry_problem_count += other.entry_problem_count
+        self.first_arrival = min(self.first_arrival, other.first_arrival)
         self.has_seen_a_read |= other.has_seen_a_read
         self.eviction_note = self.eviction_note or other.eviction_note
 
@@ -96,3 +98,4 @@ class ScanTotals(WalkTotals):
     shares: Shares = field(default_factory=Shares)
     notable_entries: dict[str, SeenEntry] = field(default_factory=dict)  # by path
     leftovers: int = 0
+    filled_until: int = 0  # The end of the cache's initial fill, if the run dates arrivals.

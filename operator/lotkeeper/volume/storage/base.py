@@ -8,7 +8,7 @@ import os
 import stat
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Mapping
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from typing import BinaryIO, NamedTuple
 
 from lotkeeper.lots.capabilities import Capabilities
@@ -149,10 +149,13 @@ class Folder(ABC):
         """Raises Changed where the storage can tell that it is no longer the file that was last looked at."""
 
     def unlink_all(self, names: list[str]) -> None:
-        """Those that are still there."""
+        """Unlink those that are still there. NFS refuses to unlink the stand-in of an open file, which then stays."""
         for name in names:
-            with suppress(FileNotFoundError):
+            try:
                 self.unlink(name)
+            except OSError as error:
+                if error.errno not in (errno.ENOENT, errno.EBUSY):
+                    raise
 
     @abstractmethod
     def remove_folder(self, name: str) -> None:

@@ -27,7 +27,6 @@ _FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_CLOEXEC
 _MOST_OPEN = 64
 _GET_SUBVOLUME_FLAGS = 0x80089419  # BTRFS_IOC_SUBVOL_GETFLAGS
 _READ_ONLY = 2
-_CLOSED = -1
 _FRESH_SECONDS = 0.25
 _MOST_REFRESHED = 10_000
 
@@ -57,7 +56,7 @@ class PosixStorage(Storage):
         self.device = top.st_dev if device is None else device
         self._top = PosixFolder("/", descriptor, top, self._hidden_in["/"], self.device, self._filesystem)
         self._devices = {top.st_dev}  # with those of the subvolumes that were entered
-        self._ways: dict[int, list[PosixFolder]] = {}  # By thread. Only the last _MOST_OPEN of each are open.
+        self._ways: dict[int, list[PosixFolder]] = {}  # by thread
         self._refreshed_at: dict[str, float] = {}  # By folder, for storage that caches attributes.
 
     @property
@@ -71,17 +70,43 @@ class PosixStorage(Storage):
     def _go_down_to(self, path: str, *, create: bool = False, fresh: bool = False) -> PosixFolder:
         way = self._way
         folder = way[-1] if way else self._top
-        for name in filter(None, path[len(folder.path) :].split("/")):
+        names = list(filter(None, path[len(folder.path) :].split("/")))
+        if len(names) > _MOST_OPEN and (deep := self._open_in_one_call(path)):
+            self.rewind()
+            way.append(deep)
+            return deep
+        for name in names:
             if create:
                 with suppress(FileExistsError):
                     os.mkdir(name, 0o777, dir_fd=folder.descriptor)
             if fresh:
                 self._refresh(folder)
             folder = self._enter(folder, name)
+            if len(way) == _MOST_OPEN:
+                way.pop(0).close()
             way.append(folder)
-            if len(way) > _MOST_OPEN:
-                _close_for_now(way[-_MOST_OPEN - 1])
         return folder
+
+    def _open_in_one_call(self, path: str) -> PosixFolder | None:
+        """Open a deep folder without a call for each level. Return None unless it is certain to be the right one."""
+        try:
+            descriptor = os.open(path[1:], _FLAGS | os.O_NOFOLLOW, dir_fd=self._top.descriptor)
+        except OSError:
+            return None
+        with suppress(OSError):
+            found = os.fstat(descriptor)
+            # The kernel would give another path if it had followed a symlink on the way.
+            is_in_place = os.readlink(f"/proc/self/fd/{descriptor}") == self.location.rstrip("/") + path
+            if (
+                is_in_place
+                and found.st_dev in self._devices
+                and not any(is_within(path, each) for each in self._mounts)
+            ):
+                return PosixFolder(
+                    path, descriptor, found, self._hidden_in.get(path, ()), self.device, self._filesystem
+                )
+        os.close(descriptor)
+        return None
 
     def _enter(self, parent: PosixFolder, name: str) -> PosixFolder:
         path = join(parent.path, name)
@@ -123,18 +148,14 @@ class PosixStorage(Storage):
     def _go_up_towards(self, path: str) -> None:
         way = self._way
         while way and not is_within(path, way[-1].path):
-            left = way.pop()
-            is_stranded = bool(way) and way[-1].descriptor == _CLOSED and not _reopen_from_below(way[-1], left)
-            left.close()
-            if is_stranded:
-                self.rewind()
+            way.pop().close()
 
     def _has_moved(self) -> bool:
         way = self._way
+        if way and way[0].path.count("/") > 1:  # its first folders are closed, so there is no telling
+            return True
         above = self._top
         try:
-            if way and way[0].descriptor == _CLOSED:
-                return not self._is_in_place(way[-1])
             for folder in way:
                 self._refresh(above)
                 if not os.path.samestat(folder.opened_as, above.stat_of(split(folder.path)[1])):
@@ -143,12 +164,6 @@ class PosixStorage(Storage):
         except OSError:
             return True
         return False
-
-    def _is_in_place(self, folder: PosixFolder) -> bool:
-        """Ask the kernel for a deep folder's path, which takes one call where walking down takes one for each level."""
-        if self.capabilities.attributes is Attributes.CACHED:
-            os.lstat(folder.path[1:], dir_fd=self._top.descriptor)  # The path is only as fresh as its last look-up.
-        return os.readlink(f"/proc/self/fd/{folder.descriptor}") == self.location.rstrip("/") + folder.path
 
     def _check_is_ours(self, folder: str, descriptor: int, device: int) -> None:
         # A bind mount keeps its device, so only the list of mounts shows it. A btrfs subvolume has a device of its
@@ -164,7 +179,7 @@ class PosixStorage(Storage):
     def rewind(self) -> None:
         way = self._way
         while way:
-            _close_for_now(way.pop())
+            way.pop().close()
 
     def reopened(self) -> "PosixStorage":
         """With descriptors of its own, since even one's place in a listing would be shared, and the present mounts."""
@@ -180,7 +195,7 @@ class PosixStorage(Storage):
         while self._ways:
             _, way = self._ways.popitem()
             for folder in way:
-                _close_for_now(folder)
+                folder.close()
         self._top.close()
 
     def remove_if_empty(self, path: str) -> bool:
@@ -218,21 +233,6 @@ def open_volume(
         )
         with closing(cache), closing(volume.pool):
             yield volume, cache
-
-
-def _close_for_now(folder: PosixFolder) -> None:
-    if folder.descriptor != _CLOSED:
-        folder.close()
-        folder.descriptor = _CLOSED
-
-
-def _reopen_from_below(folder: PosixFolder, below: PosixFolder) -> bool:
-    """Open a closed folder through the `..` of its subfolder. Return False if that no longer leads to it."""
-    try:
-        folder.descriptor = os.open("..", _FLAGS, dir_fd=below.descriptor)
-        return os.path.samestat(folder.opened_as, folder.stat())
-    except OSError:
-        return False
 
 
 def _fault(error: OSError, folder: str, fix: str) -> VolumeFault:

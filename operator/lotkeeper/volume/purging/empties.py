@@ -1,0 +1,73 @@
+"""Empty folders and empty files. They take no bytes, so no quota in bytes limits them, and yet they use up inodes."""
+
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+
+from lotkeeper.lots.fill import Fill
+from lotkeeper.lots.usage import Tally
+from lotkeeper.volume.purging.delete import BATCH
+from lotkeeper.volume.purging.pruning import Pruner
+from lotkeeper.volume.run import VolumeRun
+from lotkeeper.volume.scanning.candidates import Candidates
+from lotkeeper.volume.scanning.folder_counter import EMPTY_FOLDERS
+from lotkeeper.volume.spool import Spool
+
+_BY_LOT = "empty folders of a lot"
+
+
+class EmptyFolders:
+    """The folders that the walk has found empty. Its methods return how many they removed, or in a dry run would."""
+
+    def __init__(self, run: VolumeRun, spool: Spool, pruner: Pruner) -> None:
+        self._run = run
+        self._spool = spool
+        self._pruner = pruner
+
+    def remove_for_inodes(self, needed: int) -> int:
+        """Begin with the lot that has the most, and within a lot with the oldest."""
+        counts = Counter[str]()
+        for folder, changed in self._unprotected():
+            lot = self._run.protection.place_of(folder).lot
+            counts[lot] += 1
+            self._spool.add((_BY_LOT, lot), [(changed, folder)])
+        folders = (folder for lot, _ in counts.most_common() for _, folder in self._spool.take((_BY_LOT, lot)))
+        removed = 0
+        while removed < needed and (page := list(islice(folders, min(needed - removed, BATCH)))):
+            removed += self._remove(page)
+        return removed
+
+    def remove_asked_for(self, candidates: Candidates) -> int:
+        """Remove those under an eviction's path, or in a lot that is past its deletion time."""
+        folders = (folder for folder, _ in self._unprotected() if candidates.is_asked_for(folder))
+        return sum(map(self._remove, iter(lambda: list(islice(folders, BATCH)), [])))
+
+    def _unprotected(self) -> Iterator[tuple[str, int]]:
+        protection = self._run.protection
+        for folder, changed in self._spool.read(EMPTY_FOLDERS):
+            if folder != "/" and not (
+                protection.keeps_folder(folder) or protection.objection(folder, changed, changed)
+            ):
+                yield folder, changed
+            self._run.progress("looking at empty folders")
+
+    def _remove(self, folders: list[str]) -> int:
+        return len(folders) if self._run.order.task.dry_run else self._pruner.remove_empty(folders)
+
+
+def surplus_of_empty_files(run: VolumeRun, fill: Fill, here: dict[str, Tally], candidates: Candidates) -> Counter[str]:
+    """Set aside the empty files of the lots that have a guarantee and no object limit, and return each one's surplus.
+
+    A lot's share of the inodes is in proportion to its dedicated bytes, and is never enough to keep the volume full.
+    """
+    surplus = Counter[str]()
+    for name, tally in here.items():
+        dedicated = run.tree[name].quota.dedicated
+        if dedicated == 0 or any(run.tree[above].quota.objects is not None for above in run.tree.lineage(name)):
+            continue
+        share = fill.inodes_low // 2
+        if dedicated is not None:
+            share = min(share, fill.inodes * dedicated // (fill.capacity or 1))
+        if tally.objects > share:
+            surplus[name] = candidates.set_empty_files_aside(name) - share
+    return +surplus

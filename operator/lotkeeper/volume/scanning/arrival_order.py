@@ -1,0 +1,82 @@
+"""Decides which files count as new because they have just arrived, although their own timestamps are old.
+
+The files with which a cache was first filled, as by a restore, all arrived at about the same time. That says nothing
+about their use, so they go by their own timestamps. Any later file is protected for `purge.minAge` after its arrival,
+and counts as used then. Files that arrived together keep the order of their own timestamps.
+"""
+
+from array import array
+from bisect import bisect_right
+from collections.abc import Iterable
+from operator import attrgetter
+
+from lotkeeper.lots.times import DAY, MINUTE
+from lotkeeper.volume.layouts.objects import File
+from lotkeeper.volume.run import VolumeRun
+from lotkeeper.volume.scanning.totals import ScanTotals
+from lotkeeper.volume.spool import Spool
+from lotkeeper.volume.storage.base import NANOSECONDS
+from lotkeeper.volume.walk import Listing
+
+_ARRIVALS = ("arrivals", "")
+_SECOND = 10**9
+_PRECISION = _SECOND // 10
+_LONGEST_PAUSE = 5 * MINUTE  # between files that arrive together, unless purge.minAge is shorter
+_LONGEST_FILL = DAY * NANOSECONDS
+_SPREAD = 10 * _SECOND  # The last uses of files that arrived together lie within this time before their arrival.
+
+
+def note_arrivals(spool: Spool, totals: ScanTotals, listing: Listing) -> None:
+    """Record when the files of a listing arrived. One with no later arrival came no later than its own timestamps."""
+    arrivals = listing.arrivals
+    stats = listing.stats
+    if arrivals:
+        spool.add(_ARRIVALS, [(tick,) for tick in {arrived // _PRECISION for arrived in arrivals.values()}])
+        stats = [found for name, found in zip(listing.names, stats, strict=True) if name not in arrivals]
+    times = [*arrivals.values(), *map(attrgetter("st_mtime_ns"), stats), *map(attrgetter("st_ctime_ns"), stats)]
+    totals.first_arrival = min([totals.first_arrival, *times])
+
+
+class ArrivalOrder:
+    """The times at which groups of files arrived, once the whole volume has been walked."""
+
+    def __init__(self, run: VolumeRun, spool: Spool, first_arrival: int) -> None:
+        pause = min(run.policy.purge.min_age or _LONGEST_PAUSE, _LONGEST_PAUSE) * NANOSECONDS
+
+        def arrivals() -> Iterable[int]:
+            return (tick * _PRECISION for (tick,) in spool.read(_ARRIVALS))
+
+        self.filled_until = _end_of_fill(arrivals(), first_arrival, pause, run.began)
+        self._groups = array("q")  # The first arrival of each later group.
+        for arrived in arrivals():
+            is_later = arrived + _PRECISION > self.filled_until
+            if is_later and (not self._groups or arrived >= self._groups[-1] + pause):
+                self._groups.append(min(arrived, 2**63 - 1))
+
+    @property
+    def has_later_arrivals(self) -> bool:
+        return bool(self._groups)
+
+    def ranked(self, file: File) -> File:
+        """Return the file with its arrival as its last use, if it came after the initial fill."""
+        if file.arrived <= self.filled_until:
+            return file
+        group = self._groups[bisect_right(self._groups, file.arrived) - 1]
+        if file.used >= group - _SPREAD:
+            return file
+        return file._replace(used=group - min((group - file.used) // _SECOND, _SPREAD))
+
+
+def _end_of_fill(arrivals: Iterable[int], first: int, pause: int, now: int) -> int:
+    """Return the end of the arrivals that follow the first one without a pause.
+
+    A stream that has not paused yet is a cache at work, and only its beginning counts as the initial fill.
+    """
+    last = first
+    for arrived in arrivals:
+        if arrived >= last + pause:
+            break
+        if arrived > first + _LONGEST_FILL:
+            return first + pause
+        last = max(last, arrived)
+    return max(first + pause, last + _PRECISION) if now >= last + pause else first + pause
