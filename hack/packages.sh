@@ -1,11 +1,12 @@
 #!/usr/bin/env bash
-# Installs the Debian packages that the tests use, and any that are named: what Docker needs, filesystems, PostgreSQL,
-# Prometheus, XRootD, a browser, and tools whose caches are purged.
+# Installs the Debian packages that the tests use, and any that are named: what Docker needs, filesystems, Ceph,
+# PostgreSQL, Prometheus, XRootD, a browser, and tools whose caches are purged. It starts none of their services.
 set -euo pipefail
 source "$(dirname "$0")/common.sh"
 packages=(
   containerd runc iptables mmdebstrap dpkg-dev
   curl iproute2 e2fsprogs btrfs-progs xfsprogs openssl procps git lua5.4 postgresql pgbouncer prometheus
+  ceph-mon ceph-mgr ceph-osd ceph-mds ceph-fuse
   xrootd-server xrootd-server-plugins xrootd-client chromium maven cargo-web "$@"
 )
 if [ "$(id -u)" != 0 ] || ! grep -qs '^ID=debian' /etc/os-release; then
@@ -22,4 +23,11 @@ done
 [ ${#missing[@]} = 0 ] && exit
 echo "Installing ${missing[*]}"
 apt-get update -qq || echo "Some package lists could not be updated; trying with the others."
+# Debian asks this program before it starts a service. The tests start servers of their own.
+policy=/usr/sbin/policy-rc.d
+if [ ! -e $policy ]; then
+  trap 'rm -f $policy' EXIT
+  printf '#!/bin/sh\nexit 101\n' >$policy
+  chmod +x $policy
+fi
 DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}" >/dev/null
