@@ -7,14 +7,22 @@ BIN := .venv/bin
 READY := .venv/ready
 COMPILED := .venv/compiled
 LOCK := $(UV) pip compile --quiet --universal --generate-hashes --no-header --no-annotate --python-version 3.11
+STORAGE_PACKAGES := qemu-system-x86 busybox-static cpio kmod xz-utils nfs-kernel-server glusterfs-server glusterfs-client
+# Under emulation, loading pytest's other plugins would take longer than several tests.
+STORAGE_TESTS := env PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $(BIN)/pytest -p timeout -v tests/storage
 
-.PHONY: demo test test-integrations unit simulate mutate lint docs hooks generate lock bench cluster-demo picture cluster-bench
+.PHONY: demo test test-storage test-integrations unit simulate mutate lint docs hooks generate lock bench storage-bench cluster-demo picture cluster-bench
 
 demo: $(READY)
 	@$(BIN)/python hack/demo.py
 
 test: $(COMPILED)
 	hack/test.sh
+
+test-storage: $(COMPILED)
+	hack/packages.sh $(STORAGE_PACKAGES)
+	hack/with-storage.sh cephfs,glusterfs $(STORAGE_TESTS)
+	hack/with-storage.sh nfs3,nfs4,kcephfs,xfs $(STORAGE_TESTS)
 
 test-integrations: $(COMPILED)
 	hack/packages.sh redis-server busybox
@@ -63,6 +71,10 @@ bench: $(COMPILED) $(DISKUS)
 	$(BIN)/python -m benchmarks.s3
 	$(BIN)/python -m benchmarks.copies
 	$(BIN)/python -m benchmarks.review
+
+storage-bench: $(COMPILED)
+	hack/packages.sh $(STORAGE_PACKAGES)
+	$(BIN)/python -m benchmarks.metadata_requests
 
 cluster-demo: $(READY)
 	hack/with-cluster.sh $(BIN)/python -m hack.cluster_demo
