@@ -604,6 +604,55 @@ spec:
                     activity:
                       type: string
                       description: What a Job is doing there now, and how far it is.
+                    capabilities:
+                      properties:
+                        filesystem:
+                          description: The type of the filesystem, as the mount table gives it, or s3.
+                          type: string
+                        reads:
+                          description: Whether reading a file updates its access time. If it does not, the oldest files are
+                            purged first.
+                          enum:
+                          - Recorded
+                          - Unconfirmed
+                          - NotRecorded
+                          type: string
+                        birthTimes:
+                          description: Whether it records when each file was created.
+                          type: boolean
+                        openFiles:
+                          description: The processes whose open files a Job can see, and leaves alone.
+                          enum:
+                          - None
+                          - Node
+                          - AllNodes
+                          type: string
+                        locks:
+                          description: The processes whose file locks a Job can see, and respects.
+                          enum:
+                          - None
+                          - Node
+                          - AllNodes
+                          type: string
+                        attributes:
+                          description: Whether a plain stat may return cached attributes.
+                          enum:
+                          - Fresh
+                          - Cached
+                          type: string
+                        holes:
+                          description: Whether the holes of a sparse file are left out of its size.
+                          type: boolean
+                      required:
+                      - filesystem
+                      - reads
+                      - birthTimes
+                      - openFiles
+                      - locks
+                      - attributes
+                      - holes
+                      type: object
+                      description: What its storage can show about its files, as the last scan found.
                   required:
                   - name
                   type: object

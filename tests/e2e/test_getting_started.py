@@ -18,7 +18,7 @@ INSTEAD = {
     "kind delete cluster": "kubectl delete -f lots.yaml -f examples/getting-started/cache.yaml",
 }
 STEP = re.compile(r"```sh\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
-TIMES_AND_AGES = r"\d{4}-\d\d-\d\dT[\d:.]+Z|\b(\d+[sm])+$|(?<=run )\d+"
+TIMES_AND_AGES = r"\d{4}-\d\d-\d\dT[\d:.]+Z|\b(\d+[sm])+$|(?<=run )\d+|(?<=^# Storage: ).*"
 
 
 def words(text):

@@ -35,14 +35,17 @@ parts:
   levels: 'usedBytes: int, capacityBytes: int, highBytes: int, lowBytes: int'
   fill: '{$levels, usedInodes: int, inodes: int, pressure: bool}'
   volumes: >-
-    [{name: str, lastScanTime: str, fill: $fill, history: [{time: str, $levels, driftBytes: null}], entries: []}]
+    [{name: str, lastScanTime: str, fill: $fill, history: [{time: str, $levels, driftBytes: null}], entries: [],
+    capabilities: {filesystem: str, reads: str, birthTimes: bool, openFiles: str, locks: str, attributes: str, holes:
+    bool, description: str, warning: str}}]
   deletion: >-
     {time: str, volume: str, lot: str, stage: str, rule: str, bytes: int, run: int, requestedBy: str, certain:
     bool, entry: null, entryKind: null}
   deleted: '{path: str, lot: str, stage: str, bytes: int, time: str, certain: bool, objects: int, entryKind: null}'
   planned: '{path: str, volume: str, lot: str, stage: str, bytes: int, objects: int, entryKind: null}'
 routes:
-  GET /volumes before a scan: '{volumes: [{name: str, lastScanTime: null, fill: null, history: [], entries: []}]}'
+  GET /volumes before a scan: >-
+    {volumes: [{name: str, lastScanTime: null, fill: null, history: [], entries: [], capabilities: null}], unmatched: []}
   GET /runs: '{runs: [$purge, {$run, lots: {}, $remarks}]}'
   GET /runs/{run}/files: >-
     {files: [$deleted], next: null}
@@ -74,7 +77,7 @@ routes:
     {path: str, bytes: int, objects: int, volumes: {cache-0: {bytes: int, objects: int}}, folders: {/a/d: {bytes:
     int, objects: int}}}
   GET /past: '{lots: [str]}'
-  GET /volumes: '{volumes: $volumes}'
+  GET /volumes: '{volumes: $volumes, unmatched: []}'
   POST /volumes/{volume}/reports: '{duplicate: bool}'
   GET /locks/{lock}: '{$hold, transfer: {$transfer}}'
   PUT /locks/{lock}: '{$hold, transfer: {$transfer}}'

@@ -88,11 +88,9 @@ def test_only_one_lotkeeper_works_on_a_folder(folder):
     fcntl.flock(descriptor, fcntl.LOCK_EX)
     assert "another lotkeeper is at work" in folder.cli("purge").err
     os.close(descriptor)
-    assert folder.cli("doctor") == (
-        0,
-        "ok    manifests: 0 lots are valid together\nok    folder and record: a dry run works\n",
-        "",
-    )
+    ran = folder.cli("doctor")
+    assert (ran.code, ran.err) == (0, "")
+    assert ran.out.startswith("ok    manifests: 0 lots are valid together\nok    folder and record: a dry run works\n")
 
 
 def test_questions_about_lots(folder):

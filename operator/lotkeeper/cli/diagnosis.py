@@ -7,13 +7,17 @@ from pydantic import Field
 from lotkeeper.answers.base import Answer
 from lotkeeper.cli.fixes import COPY_FIXES, LOT_FIXES, PIN_FIXES, POLICY_FIXES, fix_for
 from lotkeeper.cli.options import TargetOptions
+from lotkeeper.cli.targets.base import Target
 from lotkeeper.cli.targets.choice import open_target
 from lotkeeper.cli.targets.cluster import ProxiedApi
 from lotkeeper.cli.targets.connection import Connection
+from lotkeeper.cli.warnings import unmatched_messages
 from lotkeeper.errors import ApiError, UserError
 from lotkeeper.kube.objects import StoredObject
+from lotkeeper.lots.capabilities import Capabilities
+from lotkeeper.lots.violations import list_names
 from lotkeeper.manifests.fields import API_VERSION
-from lotkeeper.manifests.status import Status
+from lotkeeper.manifests.status import UNMATCHED_PATHS, PolicyStatus, Status
 
 _LOOK_AT_OPERATOR = "look at the operator: kubectl get pods -A -l app.kubernetes.io/name=lotkeeper"
 _ALARMS = {
@@ -30,10 +34,16 @@ class Check(Answer):
     ok: bool
     detail: str
     fix: str = Field(serialization_alias="mend")  # the key as it was released
+    warning: bool = False
+    """Whether it is worth a look although it is no fault. The key is present only where it is true."""
 
 
 def _passed(subject: str, detail: str) -> Check:
     return Check(subject=subject, ok=True, detail=detail, fix="")
+
+
+def _warned(subject: str, detail: str) -> Check:
+    return Check(subject=subject, ok=True, detail=detail, fix="", warning=True)
 
 
 def _failed(subject: str, detail: str, fix: str) -> Check:
@@ -48,17 +58,32 @@ def examine_folder(options: TargetOptions) -> Iterator[Check]:
         return
     yield _passed("manifests", f"{len(target.cache.lots)} lots are valid together")
     if options.root:
-        try:
-            (run,) = target.run("purge", dry_run=True)
-        except UserError as error:
-            yield _failed("folder and record", str(error), "correct --root or --state")
-            return
-        if problem := run.message or run.holding:
-            yield _failed(
-                "folder and record", problem, POLICY_FIXES.get(run.reason or "NothingLeftToTake", "check the volume")
-            )
-        else:
-            yield _passed("folder and record", "a dry run works")
+        yield from _folder(target)
+
+
+def _folder(target: Target) -> Iterator[Check]:
+    subject = "folder and record"
+    try:
+        # Even below the high mark, this tries whether the files that are next to go can be deleted.
+        (run,) = target.run("purge", dry_run=True, now=True)
+        listed = target.api.list_volumes()
+    except UserError as error:
+        yield _failed(subject, str(error), "correct --root or --state")
+        return
+    is_full = any(volume.fill and volume.fill.pressure for volume in listed.volumes)
+    if problem := run.message or (run.holding if is_full else ""):
+        yield _failed(subject, problem, POLICY_FIXES.get(run.reason or "NothingLeftToTake", "check the volume"))
+    else:
+        yield _passed(subject, "a dry run works")
+    for volume in listed.volumes:
+        if volume.capabilities:
+            yield _storage(volume.name, volume.capabilities.description, volume.capabilities.warning)
+    yield from (_warned("paths", message) for message in unmatched_messages(listed.unmatched))
+
+
+def _storage(volumes: str, description: str, warning: str) -> Check:
+    subject = f"storage of {volumes}"
+    return _warned(subject, f"{description}. {warning}") if warning else _passed(subject, description)
 
 
 def examine_cluster(options: TargetOptions, *, only_webhook: bool) -> Iterator[Check]:
@@ -79,8 +104,12 @@ def examine_cluster(options: TargetOptions, *, only_webhook: bool) -> Iterator[C
     for policy in policies:
         yield _database(connection, policy)
         yield from _policy(policy)
+        yield from _volumes(policy)
+        yield from _unmatched("lotpolicies", [policy])
     for plural, fixes in (("lots", LOT_FIXES), ("lotpins", PIN_FIXES)):
-        yield from _members(plural, list(connection.items(plural)), fixes)
+        members = list(connection.items(plural))
+        yield from _members(plural, members, fixes)
+        yield from _unmatched(plural, members)
 
 
 def _webhook(connection: Connection, *, required: bool) -> Check:
@@ -131,6 +160,25 @@ def _policy(policy: StoredObject) -> Iterator[Check]:
             yield _passed(subject, condition.message)
     if (paused := status.condition("PurgePaused")) and paused.reason == "ClockSkew":
         yield _failed(subject, f"{paused.reason}: {paused.message}", POLICY_FIXES[paused.reason])
+
+
+def _volumes(policy: StoredObject) -> Iterator[Check]:
+    """Yield one check for each kind of storage among the policy's volumes."""
+    alike: dict[Capabilities, list[str]] = {}
+    for volume in PolicyStatus.model_validate(policy.status).volumes or ():
+        if volume.capabilities:
+            alike.setdefault(volume.capabilities.capabilities(), []).append(volume.name)
+    for capabilities, names in alike.items():
+        yield _storage(list_names(names), capabilities.describe(), capabilities.warning())
+
+
+def _unmatched(plural: str, resources: list[StoredObject]) -> Iterator[Check]:
+    """Yield warnings, and no faults, since a new tenant's folder may not exist yet."""
+    conditions = (_current_status(resource).condition(UNMATCHED_PATHS) for resource in resources)
+    messages = [condition.message for condition in conditions if condition and condition.status == "True"]
+    yield from (_warned("paths", message) for message in messages[:_MOST_LISTED])
+    if len(messages) > _MOST_LISTED:
+        yield _warned("paths", f"{len(messages) - _MOST_LISTED} more {plural} have the condition {UNMATCHED_PATHS}")
 
 
 def _members(plural: str, members: list[StoredObject], fixes: Mapping[str, str]) -> Iterator[Check]:

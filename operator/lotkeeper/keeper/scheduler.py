@@ -1,7 +1,7 @@
 """One pass over a policy, which the leader repeats: mirror it, keep its pins, and start the runs that are due."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from lotkeeper.answers.peers import PeerInfo
 from lotkeeper.clock import clock
@@ -14,9 +14,10 @@ from lotkeeper.keeper.runs.schedule import emptied_lots, lots_over_limits
 from lotkeeper.keeper.runs.starter import RunStarter
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.usage.cache import PolicyUsage, UsageCache
+from lotkeeper.keeper.usage.unmatched import unmatched_everywhere
 from lotkeeper.lots.times import MINUTE, NEVER, is_in_future
 from lotkeeper.lots.violations import Cause
-from lotkeeper.protocol import VERSION, Outcome, RunKind
+from lotkeeper.protocol import VERSION, Outcome, RunKind, UnmatchedPath
 from lotkeeper.store import runs
 from lotkeeper.store.database import Database, Session
 from lotkeeper.store.models import RunRow, VolumeRow
@@ -39,6 +40,7 @@ class PassResult:
     emptied: list[str]  # lots past their deletion time that can now be marked reclaimed
     peers: list[PeerInfo]
     next_at: int  # when the next pass is due, unless the snapshot changes or there is a wakeup
+    unmatched: list[UnmatchedPath] = field(default_factory=list)  # on every volume
 
 
 class Scheduler:
@@ -81,6 +83,7 @@ class Scheduler:
             running = runs.unfinished(session, found.policy.id)
             purges = _ended_purges(session, before, found)
             of_peers = peer_list(session, snapshot, found).peers
+            unmatched = unmatched_everywhere(session, snapshot, before.volumes.values())
         self._pins_basis = pins_basis  # only now, since the commit may fail
         # A claim that is away may still hold files of a lot that is due.
         emptied = emptied_lots(snapshot, before, now) if snapshot.is_whole and not snapshot.clock_problem else []
@@ -92,7 +95,9 @@ class Scheduler:
             grace_ends if grace_ends > now else NEVER,
         ]
         deadlines += [_next_look(run, now) for run in [*unfinished, *running]]
-        return PassResult(before, usage, pause, running, purges, self._pins, emptied, of_peers, min(deadlines))
+        return PassResult(
+            before, usage, pause, running, purges, self._pins, emptied, of_peers, min(deadlines), unmatched
+        )
 
     def _read(self, snapshot: Snapshot, now: int) -> tuple[Records, PolicyUsage]:
         """Read the policy's rows and usage, after repairing the times that a clock which was ahead has left in them."""

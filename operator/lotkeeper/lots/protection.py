@@ -84,7 +84,7 @@ class Protection:
         self._now = now
         self._min_age = min_age
         self._asked_at = asked_at
-        self._globs = [(glob, _compile(glob)) for glob in keep]
+        self._globs = [(glob, compile_glob(glob)) for glob in keep]
         self._holds: dict[str, list[Hold]] = {}
         for hold in holds:
             self._holds.setdefault(hold.path, []).append(hold)
@@ -222,7 +222,7 @@ def _never_purged(folder: str) -> str:
     return f"/{top} belongs to the filesystem, and nothing in it is ever deleted" if top in RESERVED_FOLDERS else ""
 
 
-def _compile(glob: str) -> re.Pattern[str]:
+def compile_glob(glob: str) -> re.Pattern[str]:
     """As in .gitignore, a glob with a slash starts at the root, and a folder's match takes in all below it."""
     body = glob.strip("/")
     start = "^/" if "/" in glob.rstrip("/") and not body.startswith("**/") else "/"

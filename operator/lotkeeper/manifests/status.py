@@ -1,15 +1,18 @@
 """The status of each resource. The operator writes it through these models, so it always fits the CRDs."""
 
+from dataclasses import asdict
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from lotkeeper.jsontypes import Json
+from lotkeeper.lots.capabilities import Attributes, Capabilities, Reads, Scope
 from lotkeeper.lots.model import Phase
 from lotkeeper.lots.usage import Tally, Usage
 from lotkeeper.manifests.fields import Model
 
 ConditionStatus = Literal["True", "False", "Unknown"]
+UNMATCHED_PATHS = "UnmatchedPaths"  # The type of a condition that Lots, pins and policies share.
 
 
 class StatusModel(BaseModel):
@@ -111,6 +114,30 @@ class LotStatus(Status):
     """The generation of that spec."""
 
 
+class CapabilitiesStatus(StatusModel):
+    filesystem: str
+    """The type of the filesystem, as the mount table gives it, or s3."""
+    reads: Reads
+    """Whether reading a file updates its access time. If it does not, the oldest files are purged first."""
+    birth_times: bool
+    """Whether it records when each file was created."""
+    open_files: Scope
+    """The processes whose open files a Job can see, and leaves alone."""
+    locks: Scope
+    """The processes whose file locks a Job can see, and respects."""
+    attributes: Attributes
+    """Whether a plain stat may return cached attributes."""
+    holes: bool
+    """Whether the holes of a sparse file are left out of its size."""
+
+    @staticmethod
+    def of(capabilities: Capabilities) -> "CapabilitiesStatus":
+        return CapabilitiesStatus(**asdict(capabilities))
+
+    def capabilities(self) -> Capabilities:
+        return Capabilities(**dict(self))
+
+
 class VolumeStatus(StatusModel):
     name: str
     """The claim or bucket."""
@@ -128,6 +155,8 @@ class VolumeStatus(StatusModel):
     """When the files were last counted."""
     activity: str | None = None
     """What a Job is doing there now, and how far it is."""
+    capabilities: CapabilitiesStatus | None = None
+    """What its storage can show about its files, as the last scan found."""
 
 
 class LastPurge(StatusModel):

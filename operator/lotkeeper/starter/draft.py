@@ -101,6 +101,8 @@ def _about_files(found: Findings, fill: Fill) -> Iterator[str]:
         f"The cache holds {round_size(found.total.bytes)} in {found.total.objects:,} files, and is {percent}% full "
         f"({round_size(fill.used)} of {round_size(fill.capacity)})."
     )
+    if found.capabilities:
+        yield f"Storage: {found.capabilities.describe()}."
     yield f"A purge starts at {round_size(fill.high)}, and frees space down to {round_size(fill.low)}."
     yield "Nothing is deleted while purge.dryRun is set. Read `lotkeeper plan` before you take it out."
 

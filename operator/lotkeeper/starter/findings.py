@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from lotkeeper.clock import clock
 from lotkeeper.jsontypes import Json
+from lotkeeper.lots.capabilities import Capabilities
 from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.paths import CINFO, is_within
 from lotkeeper.lots.usage import EMPTY, Tally
@@ -51,6 +52,7 @@ class Findings:
     total: Tally
     large: list[LargePart]
     warnings: list[str]
+    capabilities: Capabilities | None = None
 
 
 def look_at(root: str, hints: Hints, progress: Callable[[str], None]) -> Findings:
@@ -78,6 +80,7 @@ def look_at(root: str, hints: Hints, progress: Callable[[str], None]) -> Finding
         total=total,
         large=sorted(large, key=lambda each: (-each.used.bytes, each.part.title))[:_MOST_LOTS],
         warnings=_warnings(outline, counted, kept, is_xrootd=bool(localroot)),
+        capabilities=counted.capabilities,
     )
 
 
@@ -102,6 +105,8 @@ def _entries(outline: Outline, top: str) -> list[EntriesSeen]:
 
 def _warnings(outline: Outline, counted: Counted, kept: list[str], *, is_xrootd: bool) -> list[str]:
     warnings = [cause.message for cause in (counted.entries.problem, counted.orphans_kept) if cause]
+    if counted.capabilities and (gap := counted.capabilities.warning()):
+        warnings.append(gap)
     if counted.unreadable:
         warnings.append(
             f"{counted.unreadable} folders could not be read, such as {counted.unreadable_example}, so the figures "

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol, Unpack
 
-from lotkeeper.answers.volumes import FillInfo
+from lotkeeper.answers.volumes import FillInfo, UnmatchedInfo, VolumeList
 from lotkeeper.errors import UserError
 from lotkeeper.lots.usage import Ledger
 from lotkeeper.manifests.bundle import Cache
@@ -21,6 +21,13 @@ if TYPE_CHECKING:
 class Scanned(NamedTuple):
     ledger: Ledger
     fills: dict[str, FillInfo]  # by volume
+    storage_warnings: dict[str, str]  # by volume
+    unmatched: list[UnmatchedInfo]
+
+    @staticmethod
+    def of(ledger: Ledger, listed: VolumeList) -> Scanned:
+        fills = {volume.name: volume.fill for volume in listed.volumes if volume.fill}
+        return Scanned(ledger, fills, listed.storage_warnings(), listed.unmatched)
 
 
 class Target(Protocol):

@@ -87,7 +87,7 @@ class ClusterTarget:
                 raise UserError(f"{run.volume}: {run.message}")
         own = {lot.name: lot.usage.self.tally() for lot in self.api.list_lots().lots}
         ledger = Ledger(self.cache.tree(), own)
-        return Scanned(ledger, {volume.name: volume.fill for volume in self.api.list_volumes().volumes if volume.fill})
+        return Scanned.of(ledger, self.api.list_volumes())
 
     def run(self, action: RunAction, **options: Unpack[RunOptions]) -> list[RunInfo]:
         return [self.await_run(number) for number in self.api.add_runs(action, self._volume, **options).runs]

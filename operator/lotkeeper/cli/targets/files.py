@@ -11,7 +11,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
-from lotkeeper.answers.volumes import FillInfo
+from lotkeeper.answers.volumes import FillInfo, UnmatchedInfo
 from lotkeeper.cli.options import TargetOptions, instant_or_now
 from lotkeeper.cli.output import note
 from lotkeeper.cli.targets.base import Scanned, choose_policy
@@ -103,7 +103,8 @@ class FilesTarget:
 
     def scan(self, at: int | None) -> Scanned:
         """Scans the folder. The scan goes on record where there is one."""
-        if self._options.state or self.cache.policy.inventory.enabled or self._state_file.exists():
+        # Only a keeper turns pins into the holds whose paths a scan checks.
+        if self._options.state or self.cache.policy.inventory.enabled or self.cache.pins or self._state_file.exists():
             return self._keeper(at).scan(self.root)
         snapshot = self._snapshot()
         counted = scan_unrecorded(_scan_order(snapshot, self.volume, at), self.root, note)
@@ -113,7 +114,9 @@ class FilesTarget:
             note(f"warning: {counted.entries.problem.message}")
         file_bytes = sum(tally.bytes for tally in counted.lots.values())
         fill = snapshot.fill(self.volume, counted.disk.beside(file_bytes, counted.inodes), file_bytes)
-        return Scanned(Ledger(snapshot.tree, counted.lots), {self.volume: FillInfo.of(fill)})
+        warnings = {self.volume: counted.capabilities.warning()} if counted.capabilities else {}
+        unmatched = list(map(UnmatchedInfo.of, counted.unmatched))
+        return Scanned(Ledger(snapshot.tree, counted.lots), {self.volume: FillInfo.of(fill)}, warnings, unmatched)
 
     def ledger(self, at: int) -> Ledger:
         return self.scan(at).ledger if self._options.root else Ledger(self.cache.tree())

@@ -13,7 +13,6 @@ from typing import Any
 from lotkeeper.answers.files import Explanation
 from lotkeeper.answers.holds import PinSummary
 from lotkeeper.answers.runs import RunInfo
-from lotkeeper.answers.volumes import FillInfo
 from lotkeeper.api.routes import find_route
 from lotkeeper.api.routing import Call
 from lotkeeper.cli.options import instant
@@ -120,8 +119,7 @@ class LocalKeeper(PolicyApi):
         result = self.run(root, "scan", {"at": self._at}, explain)
         if not result.succeeded:
             raise UserError(result.message)
-        usage = self._usage()
-        return Scanned(usage.shown, {name: FillInfo.of(fill) for name, fill in usage.fills.items()})
+        return Scanned.of(self._usage().shown, self.list_volumes())
 
     def run(self, root: str, action: RunAction, options: RunOptions, explain: str | None = None) -> RunInfo:
         with _alone_on(root, self._file):

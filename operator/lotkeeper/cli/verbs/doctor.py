@@ -26,7 +26,8 @@ def command(
         show_json(diagnosis)
     else:
         for check in checks:
-            say(f"{'ok   ' if check.ok else 'FAULT'} {check.subject}: {check.detail}")
+            verdict = "warn" if check.warning else "ok" if check.ok else "FAULT"
+            say(f"{verdict:5} {check.subject}: {check.detail}")
             if check.fix:
                 say(f"      fix: {check.fix}")
     if not diagnosis.healthy:

@@ -6,6 +6,7 @@ from lotkeeper.cli.options import At, DryRun, Format, Output, TargetOptions, ins
 from lotkeeper.cli.output import note
 from lotkeeper.cli.targets.choice import open_target
 from lotkeeper.cli.views.purges import show_purges
+from lotkeeper.cli.warnings import warn_about
 from lotkeeper.errors import UserError
 
 
@@ -27,4 +28,6 @@ def command(
         note("spec.purge.suspend is set, so nothing is purged")
         show_purges([], output)
     else:
-        show_purges(target.run("purge", dry_run=dry_run, at=instant("--at", at), now=now), output)
+        runs = target.run("purge", dry_run=dry_run, at=instant("--at", at), now=now)
+        warn_about(target.api.list_volumes())
+        show_purges(runs, output)

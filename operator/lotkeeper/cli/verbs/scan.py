@@ -4,6 +4,7 @@ from lotkeeper.cli.options import At, Format, Output, TargetOptions, instant, in
 from lotkeeper.cli.output import say, show_json
 from lotkeeper.cli.targets.choice import open_target
 from lotkeeper.cli.views.tree import show_tree
+from lotkeeper.cli.warnings import print_warnings
 from lotkeeper.lots.quantities import round_size
 from lotkeeper.manifests.status import LotUsage
 
@@ -15,7 +16,8 @@ class ScanResult(Answer):
 
 @with_target_options
 def command(options: TargetOptions, at: At = None, output: Output = Format.TEXT) -> None:
-    ledger, fills = open_target(options).scan(instant("--at", at))
+    ledger, fills, storage_warnings, unmatched = open_target(options).scan(instant("--at", at))
+    print_warnings(storage_warnings, unmatched)
     if output is Format.JSON:
         lots = {name: LotUsage.of(ledger.usage(name)) for name in sorted(ledger.tree.lots)}
         show_json(ScanResult(lots=lots, volumes=fills))

@@ -3,7 +3,13 @@
 import json
 
 from lotkeeper.controller.reconcile.conditions import Conditions
-from lotkeeper.controller.reconcile.lot_warnings import LotFigures, set_expiring, set_over_quota, summarise_warnings
+from lotkeeper.controller.reconcile.lot_warnings import (
+    LotFigures,
+    set_expiring,
+    set_over_quota,
+    set_unmatched,
+    summarise_warnings,
+)
 from lotkeeper.controller.state.policy import LotEntry, WatchedPolicy
 from lotkeeper.keeper.review.reports import NOT_REVIEWED, REPLICATED
 from lotkeeper.lots.conflicts import renewal_gaps
@@ -31,6 +37,7 @@ def lot_status(watched: WatchedPolicy, entry: LotEntry, figures: LotFigures | No
     copies = _set_replicated(conditions, watched, lot, old)
     set_over_quota(conditions, old, figures)
     set_expiring(conditions, watched.tree, lot, _notice(watched), now)
+    set_unmatched(conditions, figures)
     start = min(now, lot.expiration - 1)
     return LotStatus(
         observed_generation=resource.generation,

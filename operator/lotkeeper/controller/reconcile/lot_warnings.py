@@ -1,8 +1,10 @@
 """The conditions that warn a Lot's owner before files go."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from lotkeeper.controller.reconcile.conditions import Conditions
+from lotkeeper.controller.reconcile.unmatched import unmatched_by_owner
 from lotkeeper.keeper.usage.cache import PolicyUsage
 from lotkeeper.lots.model import Lot
 from lotkeeper.lots.risks import QuotaCheck, is_renewed, near_end
@@ -10,7 +12,8 @@ from lotkeeper.lots.times import format_second
 from lotkeeper.lots.tree import Tree
 from lotkeeper.lots.usage import Usage
 from lotkeeper.lots.violations import Cause
-from lotkeeper.manifests.status import LotStatus
+from lotkeeper.manifests.status import UNMATCHED_PATHS, LotStatus
+from lotkeeper.protocol import UnmatchedPath
 
 OVER_QUOTA = "OverQuota"
 EXPIRING = "Expiring"
@@ -19,13 +22,17 @@ EXPIRING = "Expiring"
 class LotFigures(NamedTuple):
     usage: Usage
     excess: Cause | None
+    unmatched: Cause | None = None
 
 
-def figures_by_lot(usage: PolicyUsage, at: int) -> dict[str, LotFigures]:
+def figures_by_lot(usage: PolicyUsage, at: int, unmatched: Iterable[UnmatchedPath] = ()) -> dict[str, LotFigures]:
     ledger = usage.committed
     check = QuotaCheck(ledger, at)
+    causes = unmatched_by_owner(unmatched, "Lot")
     return {
-        name: LotFigures(usage.shown.usage(name), check.excess(name) if any(ledger.own(name)) else None)
+        name: LotFigures(
+            usage.shown.usage(name), check.excess(name) if any(ledger.own(name)) else None, causes.get(name)
+        )
         for name in ledger.tree.lots
     }
 
@@ -40,6 +47,13 @@ def set_over_quota(conditions: Conditions, old: LotStatus, figures: LotFigures |
         conditions.keep(OVER_QUOTA)  # a new leader has not looked yet
     else:
         conditions.set(OVER_QUOTA, None, "NotMeasured", "its files have not been counted yet")
+
+
+def set_unmatched(conditions: Conditions, figures: LotFigures | None) -> None:
+    if figures is None:  # A new leader has not looked yet.
+        conditions.keep(UNMATCHED_PATHS)
+    elif figures.unmatched:
+        conditions.set(UNMATCHED_PATHS, True, *figures.unmatched)
 
 
 def set_expiring(conditions: Conditions, tree: Tree, lot: Lot, notice: int, now: int) -> None:

@@ -8,7 +8,7 @@ from lotkeeper.keeper.holds.pins import PinState
 from lotkeeper.lots.times import NEVER
 from lotkeeper.lots.violations import Cause, Reason, describe
 from lotkeeper.manifests.pin import PinSpec
-from lotkeeper.manifests.status import FileStatus, PinStatus
+from lotkeeper.manifests.status import UNMATCHED_PATHS, FileStatus, PinStatus
 
 
 def why_not_kept(watched: WatchedPolicy, pin: ParsedResource[PinSpec]) -> Cause:
@@ -17,7 +17,12 @@ def why_not_kept(watched: WatchedPolicy, pin: ParsedResource[PinSpec]) -> Cause:
 
 
 def pin_status(
-    watched: WatchedPolicy, pin: ParsedResource[PinSpec], state: PinState | None, pods: int, now: int
+    watched: WatchedPolicy,
+    pin: ParsedResource[PinSpec],
+    state: PinState | None,
+    pods: int,
+    now: int,
+    unmatched: Cause | None = None,
 ) -> PinStatus:
     generation = pin.resource.generation
     conditions = Conditions(pin.resource.status_as(PinStatus), generation, now)
@@ -25,6 +30,8 @@ def pin_status(
         conditions.set("Ready", False, *why_not_kept(watched, pin))
         return PinStatus(observed_generation=generation, conditions=conditions.all, pods=pods or None)
     conditions.set("Ready", state.is_ready, state.reason, state.message)
+    if unmatched:
+        conditions.set(UNMATCHED_PATHS, True, *unmatched)
     files = [
         FileStatus(path=each.path, state=each.state, bytes_done=each.bytes_done, message=each.message or None)
         for each in state.transfers

@@ -16,6 +16,7 @@ from lotkeeper.controller.reconcile.policy_status import PolicyReporter, halted_
 from lotkeeper.controller.reconcile.publisher import Publisher, is_published
 from lotkeeper.controller.reconcile.services import Services
 from lotkeeper.controller.reconcile.sessions import Sessions
+from lotkeeper.controller.reconcile.unmatched import unmatched_by_owner
 from lotkeeper.controller.reconcile.watch_places import WatchPlaces
 from lotkeeper.controller.resource_types import LOTS, PINS, POLICIES
 from lotkeeper.controller.state.parsed import ParsedResource
@@ -113,7 +114,10 @@ class PolicyReconciler:
             cluster, watched, policy, snapshot, done, self._jobs.obstacles, self._jobs.watch_troubles, clock()
         )
         await self._publish(policy, reporter.status(self._api))
-        are_settled = [await self._update_pin(pin, session, done) for pin, session in pins]
+        unmatched = unmatched_by_owner(done.unmatched, "LotPin")
+        are_settled = [
+            await self._update_pin(pin, session, done, unmatched.get(pin.resource.name)) for pin, session in pins
+        ]
         await self._announce_purges(policy, done)
         await self._share_authority(snapshot)
         if self._has_figures_waiting or self._jobs.failures:
@@ -141,11 +145,13 @@ class PolicyReconciler:
         snapshot = cluster.snapshot(watched)
         return snapshot and replace(snapshot, watch_nodes=nodes, served=served)
 
-    async def _update_pin(self, pin: ParsedResource[PinSpec], session: Session, done: PassResult | None) -> bool:
+    async def _update_pin(
+        self, pin: ParsedResource[PinSpec], session: Session, done: PassResult | None, unmatched: Cause | None = None
+    ) -> bool:
         """False if one of its pods has to be tried again."""
         state = done.pins.get(pin.resource.uid) if done else None
         if state or not pin.resource.deleting:
-            status = pin_status(self._watched, pin, state, len(session.pods), clock())
+            status = pin_status(self._watched, pin, state, len(session.pods), clock(), unmatched)
             await self._publisher.status(PINS, pin.resource, status)
         if done and state:
             return await self._sessions.advance(session, state, done.records)
@@ -173,7 +179,7 @@ class PolicyReconciler:
         is_new = usage is not self._shown_usage and bool(scans) and all(scans)
         self._has_figures_waiting |= is_new and not due
         if is_new and due:
-            self._lots.show_figures(await asyncio.to_thread(figures_by_lot, usage, clock()))
+            self._lots.show_figures(await asyncio.to_thread(figures_by_lot, usage, clock(), done.unmatched))
             self._shown_usage = usage
             self._shown_scans = scans
             self._shown_at = time.monotonic()

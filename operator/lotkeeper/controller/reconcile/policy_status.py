@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from lotkeeper.controller.reconcile.conditions import Conditions, timestamp
 from lotkeeper.controller.reconcile.peer_status import peer_status, set_harvested
+from lotkeeper.controller.reconcile.unmatched import unmatched_by_owner
 from lotkeeper.controller.state.claims import obstacle
 from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.controller.state.policy import WatchedPolicy
@@ -17,7 +18,7 @@ from lotkeeper.kube.cache import CachedResource
 from lotkeeper.lots.fill import Fill
 from lotkeeper.lots.times import format_second
 from lotkeeper.lots.violations import Cause, describe, list_names
-from lotkeeper.manifests.status import LastPurge, PolicyStatus, Used, VolumeStatus
+from lotkeeper.manifests.status import UNMATCHED_PATHS, CapabilitiesStatus, LastPurge, PolicyStatus, Used, VolumeStatus
 from lotkeeper.protocol import RunKind
 from lotkeeper.store.models import RunRow, VolumeRow
 
@@ -34,7 +35,7 @@ def halted_status(policy: CachedResource, reason: str, message: str, api: str, n
     conditions = Conditions(old, policy.generation, now)
     conditions.set("Ready", False, reason, message)
     conditions.set("PurgePaused", True, reason, message)
-    for name in (*_MEASURED, HARVESTED):
+    for name in (*_MEASURED, HARVESTED, UNMATCHED_PATHS):
         conditions.keep(name)
     news = {"observed_generation": policy.generation, "conditions": conditions.all, "api": api}
     return old.model_copy(update=news | {"purges": _paused(reason)})
@@ -66,6 +67,8 @@ class PolicyReporter:
         is_paused, pause_reason, pause_message = self._pause()
         conditions.set("PurgePaused", is_paused, pause_reason, pause_message)
         self._set_measured(conditions)
+        if unmatched := unmatched_by_owner(self.last_pass.unmatched, "keep").get(""):
+            conditions.set(UNMATCHED_PATHS, True, *unmatched)
         set_harvested(conditions, self.last_pass, self.job_obstacles)
         fullest = max(usage.fills.values(), key=lambda fill: fill.used / (fill.capacity or 1), default=None)
         return PolicyStatus(
@@ -187,6 +190,7 @@ class PolicyReporter:
             inode_fill=_percent(fill.inodes_used, fill.inodes),
             last_scan_time=timestamp(row.scanned_at) if row.scanned_at else None,
             activity=activity,
+            capabilities=CapabilitiesStatus.of(row.capabilities) if row.capabilities else None,
         )
 
     def _last_purge(self) -> LastPurge | None:

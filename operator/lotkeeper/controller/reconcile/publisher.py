@@ -14,12 +14,13 @@ from lotkeeper.kube.client import KubeClient, KubeError
 from lotkeeper.kube.objects import KubeCondition
 from lotkeeper.kube.resource_types import EVENTS, PODS, ResourceType
 from lotkeeper.lots.paths import printable
-from lotkeeper.manifests.status import Status
+from lotkeeper.manifests.status import UNMATCHED_PATHS, Status
 
 # The status of each condition that is worth a warning, and the reasons for it that are not.
 _ALARMS = {"Accepted": "False", "Ready": "False"} | dict.fromkeys(
     ("Pressure", "PurgeShortfall", "Overcommitted", "OrphansKept", "EntryProblem", OVER_QUOTA, EXPIRING), "True"
 )
+_ALARMS[UNMATCHED_PATHS] = "True"
 _NAMED_BY_REASON = ("Accepted", "Ready", OVER_QUOTA, EXPIRING)  # the Events of the others have the condition's name
 _ROUTINE = ("Scanning", "Measuring", "Fetching", "PolicyNotFound", "ParentNotFound", "ClaimNotBound")
 

@@ -2,11 +2,12 @@
 
 from lotkeeper.answers.files import EntryInfo
 from lotkeeper.answers.lots import LotHistory, UsagePoint
-from lotkeeper.answers.volumes import FillInfo, FillPoint, VolumeInfo, VolumeList
+from lotkeeper.answers.volumes import CapabilitiesInfo, FillInfo, FillPoint, UnmatchedInfo, VolumeInfo, VolumeList
 from lotkeeper.clock import clock
 from lotkeeper.keeper.queries.common import MOST_LISTED, policy_id, time_if_any, volume_names
 from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.snapshot import Snapshot
+from lotkeeper.keeper.usage.unmatched import unmatched_everywhere
 from lotkeeper.lots.fill import Fill
 from lotkeeper.lots.times import DAY, rfc3339
 from lotkeeper.protocol import SeenEntry
@@ -28,9 +29,11 @@ def volumes(session: Session, snapshot: Snapshot, found: Records, fills: dict[st
             fill=FillInfo.of(fills[name]) if name in fills else None,
             history=[_fill_point(sample) for sample in samples],
             entries=[_entry_info(snapshot, seen) for seen in largest[:_MOST_ENTRIES]],
+            capabilities=CapabilitiesInfo.of(row.capabilities) if row.capabilities else None,
         )
         listed.append(volume)
-    return VolumeList(volumes=listed)
+    unmatched = unmatched_everywhere(session, snapshot, found.volumes.values())
+    return VolumeList(volumes=listed, unmatched=list(map(UnmatchedInfo.of, unmatched)))
 
 
 def _entry_info(snapshot: Snapshot, seen: SeenEntry) -> EntryInfo:

@@ -15,6 +15,7 @@ from lotkeeper.volume.scanning.candidates import CAUSES, Candidates
 from lotkeeper.volume.scanning.deferred import DeferredFiles
 from lotkeeper.volume.scanning.inventory_sync import list_in_inventory, list_ordinary_files
 from lotkeeper.volume.scanning.journals import note_journals
+from lotkeeper.volume.scanning.keep_globs import KeepGlobs
 from lotkeeper.volume.scanning.link_use import with_link_use
 from lotkeeper.volume.scanning.reads import note_reads
 from lotkeeper.volume.scanning.recount import FolderNotes, split_off_linked
@@ -33,6 +34,7 @@ class FileCounter:
         self.totals = ScanTotals()
         self._run = run
         self._spool = spool
+        self._keep_globs = KeepGlobs(run.policy.purge.keep, self.totals.matched_globs)
         purging = order.kind == RunKind.PURGE
         self.candidates = Candidates(run, spool, self.totals) if purging else None
         self._notes = FolderNotes(run, spool) if order.exact or (purging and not order.task.evict_path) else None
@@ -59,6 +61,7 @@ class FileCounter:
         folder = listing.folder.path
         self.note_times(listing)
         if self._only_counts and folder not in self._with_names and self._are_ordinary(listing.stats):
+            self._keep_globs.note(listing)
             count = len(listing.stats)
             size = sum(map(attrgetter("st_blocks"), listing.stats)) * BLOCK
             self._count(join(folder, _ANY_NAME), Tally(size, count), count)
@@ -107,6 +110,7 @@ class FileCounter:
     def _take_in(self, listing: Listing, rows: list[Row], holders: tuple[str, ...]) -> list[Row]:
         """Returns the rows that are to be counted now."""
         self.totals.files += len(rows)
+        self._keep_globs.note(listing)
         entry = holders[0] if holders else ""
         # Hard links, and halves that may be another object's storage, are judged once all their names are known.
         rows, linked = split_off_linked(rows)

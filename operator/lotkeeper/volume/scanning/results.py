@@ -14,11 +14,13 @@ from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.orphans import why_orphans_stay
 from lotkeeper.volume.scanning.reads import confirmed_capabilities
 from lotkeeper.volume.scanning.totals import ScanTotals
+from lotkeeper.volume.scanning.unmatched import find_unmatched
 
 
 def counted(
     run: VolumeRun, walked_by: Protection, totals: ScanTotals, count: Count, holds: HoldFindings | None = None
 ) -> Counted:
+    """Build a run's report of the volume. The one after a purge has no `holds`, and does not check paths again."""
     top = run.cache.open("/").stat()
     tree = walked_by.tree
     at = walked_by.at
@@ -39,6 +41,7 @@ def counted(
         holds=holds or HoldFindings(),
         entries=EntryFindings(list(totals.notable_entries.values()), totals.leftovers, totals.entry_problem()),
         filled_until=totals.filled_until,
+        unmatched=[] if holds is None else find_unmatched(run, totals),
         capabilities=confirmed_capabilities(run, totals),
     )
 

@@ -45,6 +45,7 @@ class WalkTotals:
     unread_lots: _LotNames = field(default_factory=set)  # which may have files in those
     entry_problems: list[Cause] = field(default_factory=list)  # the first few
     entry_problem_count: int = 0
+    matched_globs: Annotated[set[str], PlainSerializer(sorted)] = field(default_factory=set)  # of purge.keep
     has_seen_a_read: bool = False
     first_arrival: int = 2**62  # Of any file, in nanoseconds.
     eviction_note: str = ""  # how an eviction bears on an entry that it does not take whole
@@ -76,6 +77,7 @@ class WalkTotals:
         self.unreadable_example = self.unreadable_example or other.unreadable_example
         self.unreadable_reason = self.unreadable_reason or other.unreadable_reason
         self.unread_lots |= other.unread_lots
+        self.matched_globs |= other.matched_globs
         self.entry_problems = sorted([*self.entry_problems, *other.entry_problems])[:_MOST_PROBLEMS]
         self.entry_problem_count += other.entry_problem_count
         self.first_arrival = min(self.first_arrival, other.first_arrival)
