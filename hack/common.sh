@@ -3,13 +3,22 @@ ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 CACHE=${XDG_CACHE_HOME:-$HOME/.cache}/lotkeeper
 OFFLINE=$ROOT/hack/kind/offline
 
-RELEASED=4bb6916 # the last release, which the tests upgrade from
+# The releases that the tests upgrade from, oldest first, each as VERSION=COMMIT.
+RELEASES="0.1.0=4bb6916 0.2.0=ddc1a16"
 
 has() { command -v "$1" >/dev/null; }
 sha256() { if has sha256sum; then sha256sum; else shasum -a 256; fi | cut -c1-64; }
 digest() { find "$@" -type f | LC_ALL=C sort | while read -r file; do cat "$file"; done | sha256 | cut -c1-12; }
 
-unpack_released() { mkdir -p "$1" && git -C "$ROOT" archive $RELEASED | tar -x -C "$1"; }
+released_versions() { for release in $RELEASES; do echo "${release%=*}"; done; }
+
+unpack_release() { # VERSION FOLDER
+  local release
+  for release in $RELEASES; do
+    [ "${release%=*}" != "$1" ] || { mkdir -p "$2" && git -C "$ROOT" archive "${release#*=}" | tar -x -C "$2"; return; }
+  done
+  return 1
+}
 
 # The same flags everywhere, so that the builds share Go's cache.
 go_build() { CGO_ENABLED=0 go build -trimpath -gcflags=all=-dwarf=false "$@"; }

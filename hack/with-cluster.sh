@@ -18,9 +18,11 @@ on_given_cluster() {
 }
 
 build_images() {
-  unpack_released "$state/released"
   docker build "${build_options[@]}" --tag "$LOTKEEPER_TEST_IMAGE" .
-  docker build "${build_options[@]}" --tag "$LOTKEEPER_TEST_RELEASED_IMAGE" "$state/released"
+  for version in $(released_versions); do
+    unpack_release "$version" "$state/$version"
+    docker build "${build_options[@]}" --tag "$LOTKEEPER_TEST_RELEASES:$version" "$state/$version"
+  done
   docker build "${build_options[@]}" --tag "$LOTKEEPER_TEST_XROOTD_IMAGE" examples/xrootd
   docker build "${build_options[@]}" --tag "$LOTKEEPER_TEST_POSTGRESQL_IMAGE" hack/kind/postgresql
 }
@@ -30,7 +32,7 @@ on_kind() {
   tools=$(hack/tools.sh)
   state=$(mktemp -d)
   export PATH=$tools:$PATH KUBECONFIG=$state/kubeconfig LOTKEEPER_TEST_KIND=$name LOTKEEPER_TEST_SHARED=$state/shared
-  export LOTKEEPER_TEST_IMAGE=localhost/lotkeeper:test LOTKEEPER_TEST_RELEASED_IMAGE=localhost/lotkeeper:released
+  export LOTKEEPER_TEST_IMAGE=localhost/lotkeeper:test LOTKEEPER_TEST_RELEASES=localhost/lotkeeper-release
   export LOTKEEPER_TEST_XROOTD_IMAGE=localhost/lotkeeper-xrootd:test
   export LOTKEEPER_TEST_POSTGRESQL_IMAGE=localhost/lotkeeper-postgresql:test
   trap 'kind delete cluster --quiet --name "$name"; chmod -R u+w "$state"; rm -rf "$state"' EXIT
@@ -41,7 +43,7 @@ on_kind() {
   wait $! || { cat "$state/build.log" >&2 && exit 1; }
   kind load docker-image --quiet --name "$name" --nodes "$name-control-plane" "$LOTKEEPER_TEST_POSTGRESQL_IMAGE"
   kind load docker-image --quiet --name "$name" --nodes "$name-worker,$name-worker2" \
-    "$LOTKEEPER_TEST_IMAGE" "$LOTKEEPER_TEST_RELEASED_IMAGE" "$LOTKEEPER_TEST_XROOTD_IMAGE"
+    "$LOTKEEPER_TEST_IMAGE" "$LOTKEEPER_TEST_XROOTD_IMAGE" $(released_versions | sed "s|^|$LOTKEEPER_TEST_RELEASES:|")
   "$@"
 }
 
@@ -64,7 +66,7 @@ elif docker info >/dev/null 2>&1 && docker pull --quiet "$(sed -n 's/^ARG BASE=/
 elif lacking=$(offline_lacks) && [ -z "$lacking" ]; then
   hack/packages.sh
   "$OFFLINE/programs.sh"
-  "$OFFLINE/debian.sh"
+  for version in $(released_versions); do RELEASE=$version "$OFFLINE/debian.sh"; done
   quirkfs_program >/dev/null # there is no network in there to build it with
   exec "$OFFLINE/engine.sh" hack/with-cluster.sh --in-offline-engine "$@"
 else

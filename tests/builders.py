@@ -88,11 +88,25 @@ def cluster_program(name):
     return require(shutil.which(name) or shutil.which(name, path=_from_hack("tools_folder")), name)
 
 
-def unpack_released(folder):
-    """The source of the last release, from git."""
-    _from_hack(f"unpack_released {shlex.quote(str(folder))}")
+def released_versions():
+    """Return the versions that the tests upgrade from, oldest first."""
+    return _from_hack("released_versions").split()
+
+
+def unpack_release(version, folder):
+    """Unpack the source of a release from git, and return the folder."""
+    _from_hack(f"unpack_release {version} {shlex.quote(str(folder))}")
     require((folder / "pyproject.toml").exists(), "a clone with its history")
     return folder
+
+
+def known_to(older, newer):
+    """Return a JSON value without the keys that an older one lacks, since a release may add keys at any depth."""
+    if isinstance(older, dict) and isinstance(newer, dict):
+        return {key: known_to(older[key], value) for key, value in newer.items() if key in older}
+    if isinstance(older, list) and isinstance(newer, list) and len(older) == len(newer):
+        return list(map(known_to, older, newer))
+    return newer
 
 
 def quirkfs_program():

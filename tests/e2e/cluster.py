@@ -15,7 +15,6 @@ from lotkeeper.errors import ApiError
 from tests.builders import ROOT, eventually
 
 IMAGE = os.environ.get("LOTKEEPER_TEST_IMAGE", "")
-RELEASED_IMAGE = os.environ.get("LOTKEEPER_TEST_RELEASED_IMAGE", "")
 HOME = "lotkeeper"
 API_URL = f"https://lotkeeper.{HOME}.svc:8443"
 USER = os.getuid() or 1000  # of the caches, so that the tests can write to a shared folder too
@@ -52,6 +51,10 @@ def ensure_namespace(name):
     eventually(lambda: api("GET", f"/api/v1/namespaces/{name}/serviceaccounts")["items"])
 
 
+def image_of_release(version):
+    return f"{os.environ['LOTKEEPER_TEST_RELEASES']}:{version}"
+
+
 def image_values(image=IMAGE):
     repository, _, tag = image.rpartition(":")
     return {"image": {"repository": repository, "tag": tag}}
@@ -75,7 +78,7 @@ def uninstall():
 
 
 def uninstall_and_forget():
-    """The last release refuses a database that this operator has used, and Helm the CRDs that kubectl has applied."""
+    """An earlier release refuses a database that this operator has used, and Helm the CRDs that kubectl has applied."""
     uninstall()
     eventually(lambda: not operator_pods())
     deleted = kubectl("delete", "-f", ROOT / "crds", "--ignore-not-found", "--timeout=120s", check=False)

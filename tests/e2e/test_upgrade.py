@@ -1,11 +1,11 @@
-"""From the last release to this one, in the middle of a purge."""
+"""From an earlier release to this one, in the middle of a purge."""
 
 from contextlib import ExitStack
 from unittest.mock import ANY
 
 import pytest
 
-from tests.builders import eventually, from_now, lot, pin, unpack_released
+from tests.builders import eventually, from_now, known_to, lot, pin, released_versions, unpack_release
 from tests.e2e import cluster, postgresql
 from tests.e2e.cluster import uninstall_and_forget
 from tests.e2e.nodes import on_kind
@@ -13,18 +13,23 @@ from tests.e2e.space import Space, quick_policy
 
 pytestmark = [pytest.mark.disruptive, on_kind]
 
+# An upgrade takes minutes, so each release gets one database. The oldest runs every migration on PostgreSQL, and
+# tests/unit/test_store.py upgrades the SQLite file of every release.
+OLDEST, *_, LAST = released_versions()
 
-@pytest.fixture(params=["sqlite", "postgresql"])
+
+@pytest.fixture(params=[(OLDEST, "postgresql"), (LAST, "sqlite")], ids="-".join)
 def values(request, tmp_path):
-    """The chart's values, with which the last release is installed."""
+    """Install an earlier release, and return the chart's values."""
+    version, database = request.param
     with ExitStack() as stack:
         chosen = {}
         uninstall_and_forget()
-        if request.param == "postgresql":
+        if database == "postgresql":
             stack.enter_context(postgresql.running())
             chosen = {"replicas": 2, **postgresql.VALUES}
         stack.callback(uninstall_and_forget)
-        cluster.install(source=unpack_released(tmp_path), image=cluster.RELEASED_IMAGE, **chosen)
+        cluster.install(source=unpack_release(version, tmp_path), image=cluster.image_of_release(version), **chosen)
         yield chosen
 
 
@@ -83,12 +88,12 @@ def test_an_upgrade_during_a_purge_loses_and_rewrites_nothing(values, space):
     eventually(lambda: len(space.files("source")) == 100 and all(purge["endTime"] for purge in space.purges()), 180)
     space.expect("LotPolicy", "cache")
     space.scan()
-    before["history"] |= {"freedEntries": 0, "entries": []}  # keys that this release has added
-    for file in before["deletions"]["files"]:
-        file |= {"objects": 1, "entryKind": None}
+    after = stored(space, eviction)
     _, located = before["inventory"]
-    located["copies"][0] |= {"peer": None, "url": None, "up": True, "away": False, "asOf": ANY}
-    assert stored(space, eviction) == before
+    located["copies"][0]["asOf"] = ANY  # The scan has moved it.
+    for part in ("specs", "annotations", "conditions"):
+        assert after[part] == before[part]
+    assert known_to(before, after) == before
     space.expect("Lot", "old", "Expiring", reason="Expired")
     assert space.files("source") == kept | set(sorted(junk)[500:])
     assert space.ask("/du", path="/")["objects"] == 100

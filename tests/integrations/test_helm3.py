@@ -2,7 +2,7 @@
 
 import yaml
 
-from tests.builders import ROOT, eventually, lot, policy, unpack_released
+from tests.builders import ROOT, eventually, lot, policy, released_versions, unpack_release
 from tests.e2e import cluster
 from tests.e2e.cluster import HOME
 from tests.e2e.space import Space
@@ -20,7 +20,8 @@ def test_an_upgrade_from_the_last_release_waits_and_an_uninstall_leaves_no_final
 
     cluster.uninstall_and_forget()
     cluster.ensure_namespace(HOME)
-    upgrade(unpack_released(tmp_path), cluster.RELEASED_IMAGE)
+    last = released_versions()[-1]
+    upgrade(unpack_release(last, tmp_path), cluster.image_of_release(last))
     cluster.await_operator()
     upgrade(ROOT, cluster.IMAGE)
     (pod,) = cluster.operator_pods()

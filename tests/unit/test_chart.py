@@ -11,7 +11,7 @@ import yaml
 from lotkeeper.controller import metrics
 from lotkeeper.controller.reconcile.job_pod import NO_SIDECAR_ANNOTATIONS, NO_SIDECAR_LABELS
 from lotkeeper.controller.reconcile.state_metrics import StateCollector
-from tests.builders import ROOT, cluster_program, require, unpack_released
+from tests.builders import ROOT, cluster_program, released_versions, require, unpack_release
 
 POSTGRESQL = "database.postgresql.secretName=db"
 
@@ -141,7 +141,8 @@ def test_argos_health_check(observed, status, reason, health):
 
 
 @pytest.mark.parametrize("plural", ["lots", "lotpolicies", "lotpins"])
-def test_the_api_server_adds_no_field_to_what_the_last_release_stored(plural, tmp_path):
+@pytest.mark.parametrize("version", released_versions())
+def test_the_api_server_adds_no_field_to_what_a_release_stored(version, plural, tmp_path):
     def new_defaults(old, new, path=""):
         for name, schema in new.get("properties", {}).items():
             if name in old.get("properties", {}):
@@ -152,6 +153,6 @@ def test_the_api_server_adds_no_field_to_what_the_last_release_stored(plural, tm
             yield from new_defaults(old["items"], new["items"], f"{path}[]")
 
     crds = [
-        yaml.safe_load((top / f"crds/{plural}.yaml").read_text()) for top in (unpack_released(tmp_path / "old"), ROOT)
+        yaml.safe_load((top / f"crds/{plural}.yaml").read_text()) for top in (unpack_release(version, tmp_path), ROOT)
     ]
     assert list(new_defaults(*(crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"] for crd in crds))) == []

@@ -23,9 +23,11 @@ from lotkeeper.store.database import Database
 from lotkeeper.store.models import Base, DeletionRow, FillSample, LotRow, RunRow
 from lotkeeper.store.retention import Retention, prune
 from lotkeeper.store.schema import HEAD, MIGRATIONS, SchemaTooNew, migrate
-from tests.builders import ROOT, lot, pin, unpack_released
+from tests.builders import ROOT, known_to, lot, pin, released_versions, unpack_release
 from tests.unit.folder import sized
 from tests.unit.stage import Stage
+
+RELEASED_SCHEMAS = {"0.1.0": "0001", "0.2.0": "0008"}
 
 
 def count(database, table):
@@ -45,16 +47,17 @@ def test_the_migrations_give_the_models(database):
         assert compare_metadata(MigrationContext.configure(session.connection()), Base.metadata) == []
 
 
-def test_the_record_that_the_last_release_kept_of_a_folder_is_read_and_continued(folder, tmp_path):
-    released = os.environ | {"PYTHONPATH": str(unpack_released(tmp_path / "released") / "operator")}
+@pytest.mark.parametrize("version", released_versions())
+def test_the_record_that_a_release_kept_of_a_folder_is_read_and_continued(version, folder, tmp_path):
+    released = os.environ | {"PYTHONPATH": str(unpack_release(version, tmp_path / "released") / "operator")}
     folder.govern(sized(10, inventory={"enabled": True}), lot("a", paths=["/a"]), pin("work", "/a/000"))
     folder.fill("/a", 10)
     command = [sys.executable, "-m", "lotkeeper", "purge", "-f", folder.manifests, "--root", folder.root, "-o", "json"]
     before = json.loads(subprocess.run(command, env=released, check=True, capture_output=True).stdout)["runs"]
     (record,) = (tmp_path / "state").rglob("*.sqlite")
     with closing(sqlite3.connect(record)) as connection:
-        assert connection.execute("SELECT * FROM alembic_version").fetchall() == [("0001",)]
-    assert folder.answer("history")["runs"] == [run | {"freedEntries": 0, "entries": []} for run in before]
+        assert connection.execute("SELECT * FROM alembic_version").fetchall() == [(RELEASED_SCHEMAS[version],)]
+    assert known_to(before, folder.answer("history")["runs"]) == before
     assert (folder.answer("du")["objects"], folder.answer("why", "/a/001")["deletions"][0]["run"]) == (8, 1)
     folder.fill("/b", 2)
     assert folder.purge() == {"a": 2}
