@@ -1,14 +1,17 @@
 """A clock that jumps holds nothing up for longer than its normal span, and deletes nothing early."""
 
+import asyncio
 import time
 from datetime import UTC, datetime, timedelta
 from email.utils import formatdate
+from unittest.mock import Mock
 
 import pytest
 from cryptography.x509 import load_pem_x509_certificates
 from sqlalchemy import select
 
 from lotkeeper.clock import clock
+from lotkeeper.controller.reconcile.loops import Reconciler
 from lotkeeper.controller.resource_types import LOTS, POLICIES
 from lotkeeper.controller.state.cluster import ClusterState
 from lotkeeper.keeper.scheduler import Scheduler
@@ -18,7 +21,7 @@ from lotkeeper.kube import x509
 from lotkeeper.lots.times import DAY, HOUR, MINUTE, SECOND
 from lotkeeper.manifests.parsing import parse
 from lotkeeper.protocol import Confirm, Counted, RunKind, Settle
-from lotkeeper.store import bookings, clock_repair, holds, runs
+from lotkeeper.store import bookings, holds, runs
 from lotkeeper.store.models import CopyTaskRow, PeerVolumeRow, UseRow
 from tests.builders import from_now, lot, policy
 from tests.unit.folder import blocks, sized
@@ -167,10 +170,15 @@ def test_a_lock_outlasts_a_clock_that_is_wrongly_behind(stage, clocks):
 
 
 def test_a_forward_jump_leaves_a_lock_the_time_that_it_had(stage, clocks):
+    cluster, watched = watching()
+    leader = Reconciler(Mock(cluster=cluster, database=stage.database))
     stage.lock("/lapsed", lease=SECOND)
     stage.lock("/a")
     clocks.passed, clocks.error = 2 * SECOND, YEAR
-    clock_repair.extend_leases(stage.database, YEAR, clock())
+    watched.pass_is_due.clear()
+    for _ in range(2):
+        asyncio.run(leader._follow_clock())
+    assert watched.pass_is_due.is_set()
     assert locks_of(stage) == ["/a"]
     clocks.passed = MINUTE + SECOND
     assert locks_of(stage) == []

@@ -18,7 +18,10 @@ POLICY_FIXES = {
     "BucketVersioned": "use a bucket that has never had versioning",
     "ConditionsIgnored": "upgrade the S3 server to a release that honours If-Match and If-None-Match",
     "FolderMissing": "create the folder, or correct spec.volumes.subPath",
-    "PermissionDenied": "set spec.job.runAsUser and runAsGroup to the owner of the files",
+    "PermissionDenied": (
+        "set spec.job.runAsUser and runAsGroup to the owner of the files; with several owners, only root "
+        "(spec.job.runAsUser: 0) or a common group with write access to their folders (spec.job.runAsGroup) will do"
+    ),
     "JobCannotStart": "check its mounts, image, node and Pod Security: `kubectl describe pod -l lotkeeper.io/kind`",
     "NodeLost": "see `kubectl get nodes`; the work is taken up when the node is back, or the cache has moved",
     "WrongNode": "give the PersistentVolume a nodeAffinity, or correct spec.job.nodeSelector",

@@ -20,6 +20,7 @@ class Trigger(StrEnum):
     REQUEST = "Request"
     COPIES = "Copies"
     SENDING = "Sending"
+    RECHECK = "Recheck"  # A dry run that finds out whether the Job's user may delete again.
 
 
 class Backoff(NamedTuple):

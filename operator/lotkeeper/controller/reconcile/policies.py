@@ -12,8 +12,9 @@ from lotkeeper.controller.reconcile.jobs import JobRunner
 from lotkeeper.controller.reconcile.lot_warnings import figures_by_lot
 from lotkeeper.controller.reconcile.lots import LotReconciler
 from lotkeeper.controller.reconcile.pin_status import pin_status, why_not_kept
-from lotkeeper.controller.reconcile.policy_status import PolicyReporter, halted_status, invalid_status, is_news
+from lotkeeper.controller.reconcile.policy_status import PolicyReporter, halted_status, invalid_status
 from lotkeeper.controller.reconcile.publisher import Publisher, is_published
+from lotkeeper.controller.reconcile.purge_events import lot_events, policy_event
 from lotkeeper.controller.reconcile.services import Services
 from lotkeeper.controller.reconcile.sessions import Sessions
 from lotkeeper.controller.reconcile.unmatched import unmatched_by_owner
@@ -22,13 +23,12 @@ from lotkeeper.controller.resource_types import LOTS, PINS, POLICIES
 from lotkeeper.controller.state.parsed import ParsedResource
 from lotkeeper.controller.state.policy import WatchedPolicy
 from lotkeeper.controller.state.sessions import Session
-from lotkeeper.keeper.runs.outcomes import outcome_of, summarise
+from lotkeeper.keeper.runs.outcomes import outcome_of
 from lotkeeper.keeper.scheduler import PassResult, Scheduler
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.usage.cache import PolicyUsage, UsageCache
 from lotkeeper.kube.cache import CachedResource
 from lotkeeper.kube.resource_types import CONFIG_MAPS
-from lotkeeper.lots.quantities import round_size
 from lotkeeper.lots.times import MINUTE, NEVER, SECOND, is_in_future
 from lotkeeper.lots.violations import Cause
 from lotkeeper.manifests.pin import PinSpec
@@ -198,11 +198,14 @@ class PolicyReconciler:
         for run in reversed(new):
             outcome = outcome_of(run)
             _count_purge(policy, run, outcome)
-            if is_news(run):
-                reason, verb = ("WouldPurge", "would free") if run.task.dry_run else ("Purged", "freed")
-                freed = f"{verb} {round_size(run.freed_bytes)} in {run.freed_objects} files"
-                message = f"run {run.id} {freed} on {names.get(run.volume_id, 'a former volume')}: {summarise(outcome)}"
-                await self._publisher.event(POLICIES, policy, reason, message)
+            volume = names.get(run.volume_id, "a former volume")
+            if event := policy_event(run, outcome, volume):
+                await self._publisher.event(POLICIES, policy, event.reason, event.message, warning=event.is_warning)
+            for name, event in lot_events(run, outcome, volume).items():
+                if entry := self._watched.lots.get(name):
+                    await self._publisher.event(
+                        LOTS, entry.resource, event.reason, event.message, warning=event.is_warning
+                    )
 
     async def _share_authority(self, snapshot: Snapshot) -> None:
         """Puts the API's CA where the cache's pods can mount it. It goes with the namespace's last policy."""

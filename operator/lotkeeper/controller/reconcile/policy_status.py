@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from lotkeeper.controller.reconcile.conditions import Conditions, timestamp
 from lotkeeper.controller.reconcile.peer_status import peer_status, set_harvested
+from lotkeeper.controller.reconcile.purge_events import is_news
 from lotkeeper.controller.reconcile.unmatched import unmatched_by_owner
 from lotkeeper.controller.state.claims import obstacle
 from lotkeeper.controller.state.cluster import ClusterState
@@ -20,11 +21,11 @@ from lotkeeper.lots.times import format_second
 from lotkeeper.lots.violations import Cause, describe, list_names
 from lotkeeper.manifests.status import UNMATCHED_PATHS, CapabilitiesStatus, LastPurge, PolicyStatus, Used, VolumeStatus
 from lotkeeper.protocol import RunKind
-from lotkeeper.store.models import RunRow, VolumeRow
+from lotkeeper.store.models import VolumeRow
 
 _MEASURED = ("Pressure", "PurgeShortfall", "Overcommitted", "OrphansKept", "EntryProblem")
 _UNREADABLE = {
-    "PermissionDenied": "run Jobs as their owner (spec.job.runAsUser)",
+    "PermissionDenied": "run Jobs as their owner (spec.job.runAsUser), or for several owners as root or a common group",
     "FolderUnreadable": "check the volume, since their files are neither counted nor purged",
 }
 
@@ -156,7 +157,10 @@ class PolicyReporter:
             conditions.set("Pressure", False, "ForeignInodes", self._remarks(crowded))
         else:
             conditions.set("Pressure", False, "BelowHighMark", "every volume is below its high marks")
-        if shortfalls := [row.shortfall for row in rows.values() if row.shortfall]:
+        if crowded := [name for name, fill in usage.fills.items() if fill.is_crowded_by_others]:
+            others = [row.shortfall for name, row in rows.items() if row.shortfall and name not in crowded]
+            conditions.set("PurgeShortfall", True, "CapacityNeeded", ". ".join([self._remarks(crowded), *others]))
+        elif shortfalls := [row.shortfall for row in rows.values() if row.shortfall]:
             conditions.set("PurgeShortfall", True, "NothingLeftToTake", ". ".join(shortfalls))
         elif waiting := [name for name, fill in usage.fills.items() if fill.awaits_release and not rows[name].outdated]:
             conditions.set("PurgeShortfall", True, "SpaceNotReleased", self._remarks(waiting))
@@ -219,12 +223,6 @@ def _merged(by_volume: dict[str, Cause | None]) -> Cause | None:
     causes = {name: cause for name, cause in by_volume.items() if cause}
     text = ". ".join(f"{name}: {cause.message}" for name, cause in causes.items())
     return Cause(min(cause.reason for cause in causes.values()), text) if causes else None
-
-
-def is_news(purge: RunRow) -> bool:
-    """Someone's plan is not, and nor is a purge that found nothing to do."""
-    is_plan = purge.task.dry_run and purge.requested_by
-    return not is_plan and bool(purge.freed_objects or any(outcome_of(purge).shortfall))
 
 
 def _percent(part: int, whole: int) -> str | None:

@@ -32,7 +32,8 @@ _WAIT_FOR_SILENT_RUNS = 40 * SECOND
 # A fetch may have to wait for a purge, a new pin must not wait for a scan, a watch has no end, and copies take long.
 _BESIDE_THE_WALKS = (RunKind.FETCH, RunKind.MEASURE, RunKind.WATCH, RunKind.COPY, RunKind.SEND)
 _DELETING_KINDS = (RunKind.PURGE, RunKind.COPY)
-_FAULTS_OF_DELETING = ("PermissionDenied", "DeleteFailed", "Unexplained", "ConditionsIgnored")
+_PERMISSION_DENIED = "PermissionDenied"
+_FAULTS_OF_DELETING = (_PERMISSION_DENIED, "DeleteFailed", "Unexplained", "ConditionsIgnored")
 
 
 class RunState(StrEnum):
@@ -79,9 +80,13 @@ def start(run: RunRow, volume: VolumeRow, now: int) -> None:
     run.started_at = now
     run.heard_at = now
     run.protocol = VERSION
+    run.job_name = _new_job_name(run, volume)
+
+
+def _new_job_name(run: RunRow, volume: VolumeRow) -> str:
     # The random part keeps it apart from the Job of a run with the same number in a database that was lost.
     stem = volume.name[:28].replace(".", "-").replace("/", "-").rstrip("-")
-    run.job_name = f"{stem}-{run.kind}-{run.id}-{secrets.token_hex(3)}"
+    return f"{stem}-{run.kind}-{run.id}-{secrets.token_hex(3)}"
 
 
 def mark_running(run: RunRow, now: int) -> None:
@@ -147,7 +152,27 @@ def _deletes(run: RunRow) -> bool:
     return run.kind == RunKind.PURGE and not run.task.dry_run
 
 
+def is_denied_deletion(volume: VolumeRow) -> bool:
+    """Return whether the volume's fault is that a purge or a plan found files that the Job's user may not delete."""
+    return volume.fault == _PERMISSION_DENIED and volume.fault_message.startswith(RunKind.PURGE)
+
+
+def _is_hypothetical(run: RunRow) -> bool:
+    """Return whether it is a dry run of other files than the next purge would take."""
+    return run.task.dry_run and (run.task.at is not None or bool(run.task.evict_path))
+
+
+def _has_tried_permissions(run: RunRow) -> bool:
+    """Return whether it is a dry run that has checked the files which the next purge would take."""
+    is_plan = run.kind == RunKind.PURGE and not _is_hypothetical(run)
+    return run.trigger == Trigger.RECHECK or (is_plan and run.freed_objects > 0)
+
+
 def _note_fault(volume: VolumeRow, run: RunRow, outcome: Outcome) -> None:
+    if outcome.fault == _PERMISSION_DENIED and _is_hypothetical(run):
+        return
+    if not outcome.fault and is_denied_deletion(volume) and _has_tried_permissions(run):
+        volume.fault = volume.fault_message = ""
     if run.kind in _BESIDE_THE_WALKS and not outcome.fault and not volume.fault_message.startswith(run.kind):
         return
     # A scan that works says nothing about the right to delete, nor about a purge that is still to be finished.
@@ -161,7 +186,9 @@ def _note_backoff(volume: VolumeRow, run: RunRow, outcome: Outcome, now: int) ->
     fruitless = run.kind == RunKind.PURGE and (any(outcome.shortfall) or not _deletes(run) or not run.freed_objects)
     backoffs = dict(volume.backoffs)
     before = backoffs.pop(run.trigger, Backoff())
-    if outcome.fault or fruitless:
+    # A recheck that got as far as counting has served as a scan, and the interval of the scans paces the next one.
+    has_served = run.trigger == Trigger.RECHECK and volume.scanned_at >= run.started_at
+    if (outcome.fault or fruitless) and not has_served:
         backoffs[run.trigger] = Backoff(before.failures + 1, now)
     volume.backoffs = backoffs
 

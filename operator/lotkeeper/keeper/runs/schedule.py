@@ -7,9 +7,10 @@ from typing import NamedTuple
 from lotkeeper.keeper.reach import twins
 from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.runs import release_trials
-from lotkeeper.keeper.runs.lifecycle import retry_at
+from lotkeeper.keeper.runs.lifecycle import is_denied_deletion, retry_at
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.usage.cache import PolicyUsage
+from lotkeeper.lots.fill import Pressure
 from lotkeeper.lots.model import Lot, fingerprint
 from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.stages import Stage
@@ -107,6 +108,10 @@ class Schedule:
             if any(self.usage.charged[volume.name].get(name, EMPTY).objects for name in self.over_limits):
                 yield DueRun(RunKind.PURGE, Trigger.LIMITS, task)
         if self.now >= self._next_scan(volume) or any(volume.scan_started_at < lot.deletion for lot in due):
+            if is_denied_deletion(volume) and fill and not (fill.problem or is_twin or volume.id in self.awaited):
+                # A dry run counts as a scan does. It picks what a purge from the high mark would take.
+                recheck = Task(dry_run=True, draining=Pressure(True, True), incoming=max(fill.high - fill.used, 0))
+                yield DueRun(RunKind.PURGE, Trigger.RECHECK, recheck)
             yield DueRun(RunKind.SCAN, Trigger.SCHEDULE, Task())
 
     def _next_scan(self, volume: VolumeRow) -> int:
@@ -115,7 +120,7 @@ class Schedule:
             return 0
         is_watched = volume.id in self.watched
         sees_the_fill = is_watched and not fill.counts_files
-        is_quiet = sees_the_fill and not self.usage.reported_at[volume.name]
+        is_quiet = sees_the_fill and not self.usage.reported_at[volume.name] and not is_denied_deletion(volume)
         interval = pause = self.snapshot.policy.scan.interval or _auto_interval(volume, is_quiet=is_quiet)
         if max(self.snapshot.changed_at, self.snapshot.accepted.era_began(self.now)) > volume.scan_started_at:
             pause = 0  # files may have changed lots

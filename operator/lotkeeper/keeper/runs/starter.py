@@ -136,7 +136,7 @@ class RunStarter:
         urgent = wanted is not None and wanted.trigger == Trigger.PRESSURE
         if running:
             reported_since = schedule.usage.reported_at.get(volume.name, 0) > running.started_at
-            if not (urgent and reported_since and running.trigger == Trigger.SCHEDULE):
+            if not (urgent and reported_since and running.trigger in (Trigger.SCHEDULE, Trigger.RECHECK)):
                 return
             # A purge counts for itself, so it need not wait for a scan.
             lifecycle.interrupt(session, running, volume, "a purge took its place", now)
