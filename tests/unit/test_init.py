@@ -5,11 +5,12 @@ import os
 import pytest
 import yaml
 
+from lotkeeper.lots.capabilities import Attributes, Capabilities, Reads, Scope
 from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.quantities import parse_size
 from lotkeeper.lots.usage import Tally
 from lotkeeper.starter.draft import Choices, draft
-from lotkeeper.starter.findings import Findings, LargePart
+from lotkeeper.starter.findings import Findings, Hints, LargePart, look_at
 from lotkeeper.starter.owners import OwnersPart
 from tests import tools
 from tests.builders import GI
@@ -173,10 +174,10 @@ def test_a_few_cinfo_files_do_not_make_an_xrootd_cache(folder):
     ("used", "claim", "capacity", "dedicated"),
     [
         (42, 100, None, 58),  # a filesystem of its own, with 2Gi that is not the files'
-        (70, 100, "70Gi", 42),
-        (70, None, "70Gi", 42),
+        (70, 100, "50Gi", 30),
+        (70, None, "50Gi", 30),
         (70, 50, None, 30),  # a share, whose claim has its true size
-        (70, 1, "70Gi", 42),
+        (70, 1, "50Gi", 30),
     ],
 )
 def test_the_capacity_is_set_only_where_the_operator_would_go_by_a_wrong_one(used, claim, capacity, dedicated):
@@ -186,6 +187,39 @@ def test_the_capacity_is_set_only_where_the_operator_would_go_by_a_wrong_one(use
     policy, lot = (each.manifest["spec"] for each in draft(found, Choices("p", "c", claim_size=claim and claim * GI)))
     assert policy["volumes"].get("capacity") == capacity
     assert parse_size(lot["quota"]["dedicated"]) == dedicated * GI
+
+
+def drafted_for(used, claim=None, given=None, **facts):
+    """Return the capacity and the comments for 40Gi of files on a filesystem of 100Gi."""
+    found = Findings({}, [], [], Disk(used * GI, (100 - used) * GI, 0, 0), Tally(40 * GI, 1), [], [], **facts)
+    (policy,) = draft(found, Choices("p", "c", claim_size=claim and claim * GI, capacity=given and given * GI))
+    return policy.manifest["spec"]["volumes"].get("capacity"), " ".join(policy.comments)
+
+
+@pytest.mark.parametrize(("used", "claim", "capacity"), [(45, None, "75Gi"), (70, 75, "50Gi"), (70, 50, None)])
+def test_the_high_mark_on_a_root_disk_stays_clear_of_the_kubelets_thresholds(used, claim, capacity):
+    assert drafted_for(used, claim, is_on_root_disk=True)[0] == capacity
+
+
+def test_a_given_capacity_that_endangers_the_node_is_kept_with_advice():
+    capacity, comments = drafted_for(70, given=70, is_on_root_disk=True)
+    assert (capacity, "Lower capacity to 50Gi" in comments) == ("70Gi", True)
+
+
+def test_a_root_disk_that_others_have_filled_still_gets_a_valid_capacity():
+    found = Findings({}, [], [], Disk(95 * GI, 5 * GI, 0, 0), Tally(5 * GI, 1), [], [], is_on_root_disk=True)
+    (policy,) = draft(found, Choices("p", "c"))
+    assert policy.manifest["spec"]["volumes"]["capacity"] == "1000Mi"
+    assert "too little room" in " ".join(policy.comments)
+
+
+def test_network_storage_needs_no_reserve():
+    nfs = Capabilities("nfs4", Reads.RECORDED, True, Scope.NONE, Scope.ALL_NODES, Attributes.CACHED, True)
+    assert drafted_for(70, capabilities=nfs)[0] == "70Gi"
+
+
+def test_the_root_disk_is_recognised(folder):
+    assert look_at(str(folder.root), Hints(), print).is_on_root_disk
 
 
 @pytest.mark.parametrize(

@@ -13,10 +13,10 @@ from lotkeeper.manifests.fields import API_VERSION
 from lotkeeper.manifests.importers.conversion import spell_size
 from lotkeeper.manifests.parsing import parse
 from lotkeeper.manifests.policy import PolicySpec
+from lotkeeper.starter.capacity import advise
 from lotkeeper.starter.findings import LARGE_PERCENT, Findings
 
 _DEDICATED_PERCENT = 75  # of what a purge leaves. The rest is for growth, and for files that no lot claims
-_FOREIGN_PERCENT = 10  # of a filesystem. If others use more, a purge that went by df would make room for them
 _LONGEST_NAME = 50
 
 
@@ -43,27 +43,20 @@ def draft(found: Findings, choices: Choices) -> list[Drafted]:
         spec["purge"]["keep"] = list(map(glob.escape, found.keep))
     if choices.user is not None:
         spec["job"] = {"runAsUser": choices.user}
-    needed_since = "" if choices.capacity else _why_capacity_is_needed(found, _fill(found, spec, choices))
-    if capacity := choices.capacity or (needed_since and _round_down(found.total.bytes + found.disk.free)):
-        spec["volumes"]["capacity"] = spell_size(capacity)
+    if choices.capacity:
+        spec["volumes"]["capacity"] = spell_size(choices.capacity)
+    advice = advise(found, _fill(found, spec, choices), is_given=bool(choices.capacity))
+    if advice.capacity:
+        spec["volumes"]["capacity"] = spell_size(_round_down(advice.capacity))
     fill = _fill(found, spec, choices)
     room = max(fill.low - max(fill.used - found.total.bytes, 0), 0)
-    comments = [*_about_files(found, fill), *_about_settings(found, needed_since), *_about_lots(found, room)]
+    comments = [*_about_files(found, fill), *_about_settings(found), *advice.comments, *_about_lots(found, room)]
     policy = Drafted(_manifest("LotPolicy", choices.policy, choices, spec), comments)
     return [policy, *_lots(found, choices, room * _DEDICATED_PERCENT // 100)]
 
 
 def _fill(found: Findings, spec: Json, choices: Choices) -> Fill:
     return parse(PolicySpec, spec).measure(found.disk, found.total.bytes, choices.claim_size)
-
-
-def _why_capacity_is_needed(found: Findings, fill: Fill) -> str:
-    if fill.problem:
-        return "the files are far larger than the claim says it is"
-    foreign = fill.used - found.total.bytes
-    if 100 * foreign > _FOREIGN_PERCENT * fill.capacity:
-        return f"other files use {round_size(foreign)} of the filesystem"
-    return ""
 
 
 def _round_down(size: int) -> int:
@@ -107,7 +100,7 @@ def _about_files(found: Findings, fill: Fill) -> Iterator[str]:
     yield "Nothing is deleted while purge.dryRun is set. Read `lotkeeper plan` before you take it out."
 
 
-def _about_settings(found: Findings, capacity_is_needed_since: str) -> Iterator[str]:
+def _about_settings(found: Findings) -> Iterator[str]:
     if found.volumes.get("layout") == "XRootD":
         yield "It is an XRootD cache. Check that subPath (or without one, the volume's top) is its oss.localroot."
     elif sub_path := found.volumes.get("subPath"):
@@ -116,9 +109,6 @@ def _about_settings(found: Findings, capacity_is_needed_since: str) -> Iterator[
         yield f"Each {kind} goes whole or stays whole" + (f" ({number:,} found)" if number else "") + f": see {example}"
     if found.keep:
         yield "purge.keep lists what is no cache, or must not lose single files."
-    if capacity_is_needed_since:
-        yield f"capacity is needed, since {capacity_is_needed_since}."
-        yield "It is what the cache holds plus the free space. Lower it to the part that is meant for the cache."
 
 
 def _about_lots(found: Findings, room: int) -> Iterator[str]:

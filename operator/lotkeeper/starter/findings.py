@@ -1,5 +1,7 @@
 """Looks at a volume: a walk for its layout, and then a scan, so that the figures are the operator's."""
 
+import os
+import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -53,6 +55,7 @@ class Findings:
     large: list[LargePart]
     warnings: list[str]
     capabilities: Capabilities | None = None
+    is_on_root_disk: bool = False  # Whether the cache shares its filesystem with the node, or with the kubelet.
 
 
 def look_at(root: str, hints: Hints, progress: Callable[[str], None]) -> Findings:
@@ -81,7 +84,13 @@ def look_at(root: str, hints: Hints, progress: Callable[[str], None]) -> Finding
         large=sorted(large, key=lambda each: (-each.used.bytes, each.part.title))[:_MOST_LOTS],
         warnings=_warnings(outline, counted, kept, is_xrootd=bool(localroot)),
         capabilities=counted.capabilities,
+        is_on_root_disk=_is_on_root_disk(root),
     )
+
+
+def _is_on_root_disk(root: str) -> bool:
+    """Compare devices with / and the scratch folder. In a Job that is an emptyDir, on the kubelet's own filesystem."""
+    return os.stat(root).st_dev in {os.stat(path).st_dev for path in ("/", tempfile.gettempdir())}
 
 
 def _scan(root: str, volumes: Json, parts: list[OwnersPart], hints: Hints, progress: Callable[[str], None]) -> Counted:

@@ -3,9 +3,9 @@
 from lotkeeper.controller.job_identity import JOB_NAME_LABEL, KIND_LABEL, POLICY_LABEL, audience
 from lotkeeper.controller.reconcile.cache_pod import FoundCache
 from lotkeeper.controller.reconcile.job_pod import (
-    DEFAULT_RESOURCES,
     NO_SIDECAR_ANNOTATIONS,
     NO_SIDECAR_LABELS,
+    job_resources,
     pod_placement,
     security_contexts,
 )
@@ -37,6 +37,7 @@ def job_manifest(
     cache: FoundCache,
     *,
     one_node: bool,
+    requests_scratch: bool = True,
 ) -> Json:
     job = snapshot.policy.job
     shards = run.task.shards
@@ -60,7 +61,7 @@ def job_manifest(
         "imagePullPolicy": settings.image_pull_policy,
         "command": ["lotkeeper", "job"],
         "env": [*({"name": name, "value": value} for name, value in environment.items()), *of_the_pod],
-        "resources": dict(job.resources) if job.resources else DEFAULT_RESOURCES,
+        "resources": job_resources(job, requests_scratch=requests_scratch),
         "securityContext": container_security,
         "terminationMessagePolicy": "FallbackToLogsOnError",
         "volumeMounts": [

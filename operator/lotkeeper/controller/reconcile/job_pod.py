@@ -12,6 +12,18 @@ NOBODY = 65532
 NO_SIDECAR_LABELS = {"sidecar.istio.io/inject": "false", "kuma.io/sidecar-injection": "disabled"}
 NO_SIDECAR_ANNOTATIONS = {"linkerd.io/inject": "disabled", "consul.hashicorp.com/connect-inject": "false"}
 DEFAULT_RESOURCES = {"requests": {"cpu": "100m", "memory": "128Mi"}, "limits": {"memory": "1Gi"}}
+EPHEMERAL_STORAGE = "ephemeral-storage"
+# Under disk pressure the kubelet first evicts the pods that use more than they requested. There is no limit, since a
+# purge's scratch files grow with the cache.
+_SCRATCH_REQUEST = "256Mi"
+
+
+def job_resources(job: JobSettings, *, requests_scratch: bool) -> Json:
+    """Return the resources of a Job's container: exactly those of the policy, if it has any."""
+    if job.resources:
+        return dict(job.resources)
+    scratch = {EPHEMERAL_STORAGE: _SCRATCH_REQUEST} if requests_scratch else {}
+    return DEFAULT_RESOURCES | {"requests": DEFAULT_RESOURCES["requests"] | scratch}
 
 
 def pod_placement(job: JobSettings, location: Location, cache: FoundCache, *, one_node: bool) -> Json:

@@ -2,12 +2,14 @@
 
 import asyncio
 import logging
+import time
 from dataclasses import replace
 
 from lotkeeper.clock import clock
 from lotkeeper.controller.job_identity import JOB_NAME_LABEL, KIND_LABEL, POLICY_LABEL
 from lotkeeper.controller.reconcile.cache_pod import find_cache_pod
 from lotkeeper.controller.reconcile.job_manifest import job_manifest
+from lotkeeper.controller.reconcile.job_pod import EPHEMERAL_STORAGE
 from lotkeeper.controller.reconcile.services import Services
 from lotkeeper.controller.reconcile.watch_places import WatchPlaces
 from lotkeeper.controller.state.claims import is_on_one_node
@@ -28,6 +30,7 @@ _LOOK_INTO_AFTER = 5 * SECOND
 _LONGEST_START = 5 * MINUTE
 _LONGEST_SILENCE = 10 * MINUTE
 _NODES_ANSWER_WITHIN = 30 * SECOND
+_SECONDS_WITHOUT_SCRATCH_REQUEST = 3600
 _NO_PLACE = ("exceeded quota", "Too many pods")  # as the API server and the scheduler say it
 
 log = logging.getLogger(__name__)
@@ -45,12 +48,15 @@ class JobRunner:
         self.obstacles: dict[int, Cause] = {}  # why a run's pod has not started
         self.watch_troubles: dict[int, str] = {}  # by volume id: why its watch has not started, or has failed
         self._looked_into: dict[int, int] = {}
+        self._requests_scratch_from = 0.0  # By the monotonic clock.
+        self._without_scratch_request: set[int] = set()  # The runs whose Jobs were created without one.
 
     async def reconcile(self, snapshot: Snapshot, last_pass: PassResult) -> None:
         started = {run.id: run for run in last_pass.running if run.state != RunState.QUEUED}
         self.failures = {}
         self.obstacles = {n: why for n, why in self.obstacles.items() if n in started and not started[n].ordered_at}
         self._looked_into = {number: when for number, when in self._looked_into.items() if number in started}
+        self._without_scratch_request &= started.keys()
         found = last_pass.records
         volumes = {row.id: row for row in (*found.volumes.values(), *found.peers.values())}
         for run in started.values():
@@ -104,6 +110,8 @@ class JobRunner:
         task = replace(run.task, mount_path=cache.pod.mount_path, sub_mounts=mounts, cache_node=cache_node)
         if run.kind != RunKind.WATCH:  # which has its node already
             volume = await asyncio.to_thread(lifecycle.note_cache, self._database, run, task, running_pod)
+        if time.monotonic() < self._requests_scratch_from:
+            self._without_scratch_request.add(run.id)
         manifest = job_manifest(
             self._settings,
             self._certificates.authority,
@@ -112,6 +120,7 @@ class JobRunner:
             run,
             cache,
             one_node=claim is not None and is_on_one_node(claim),
+            requests_scratch=run.id not in self._without_scratch_request,
         )
         try:
             job = await self._kube.request("POST", JOBS.url(snapshot.namespace), manifest)
@@ -141,7 +150,7 @@ class JobRunner:
         # The distance is absolute, since the last look lies in the future once the clock has been set back.
         if now > run.heard_at + silence and abs(now - self._looked_into.get(run.id, 0)) > silence:
             self._looked_into[run.id] = now
-            return await self._look_into(snapshot.namespace, run, now)
+            return await self._look_into(snapshot, run, now)
         return None
 
     async def _end_without_result(self, namespace: str, run: RunRow) -> Outcome:
@@ -152,8 +161,9 @@ class JobRunner:
         cause = await self._diagnose(namespace, run, pods) or "its pod was stopped"
         return Outcome(fault="JobFailed", message=f"the Job ended without a result: {cause}")
 
-    async def _look_into(self, namespace: str, run: RunRow, now: int) -> Outcome | None:
+    async def _look_into(self, snapshot: Snapshot, run: RunRow, now: int) -> Outcome | None:
         """For a Job that has not been heard from for a while."""
+        namespace = snapshot.namespace
         pods = await self._pods_of(namespace, run)
         lost = [pod.spec.node_name for pod in pods if pod.is_unattended and now > run.heard_at + _NODES_ANSWER_WITHIN]
         node_lost = Cause("NodeLost", f"the node {lost[0]} does not answer") if lost else None
@@ -165,6 +175,8 @@ class JobRunner:
             return None
         # It is left to wait for a while, so that it starts as soon as it can.
         reason, cause = node_lost or Cause("JobCannotStart", await self._diagnose(namespace, run, pods))
+        if await self._drop_scratch_request(snapshot, run, cause):
+            return None
         if cause and not self._make_way_for(namespace, run, cause):
             self.obstacles[run.id] = Cause(reason, f"the Job {run.job_name} cannot start: {cause}")
         if any(pod.unschedulable for pod in pods) and run.activity != lifecycle.WAITING_FOR_A_NODE:
@@ -172,6 +184,19 @@ class JobRunner:
         if now > run.started_at + _LONGEST_START:
             return Outcome(fault=reason, message=cause or "its pod did not ask for its order in 5 minutes")
         return None
+
+    async def _drop_scratch_request(self, snapshot: Snapshot, run: RunRow, cause: str) -> bool:
+        """Replace a Job that cannot start because of the default request for ephemeral storage, and return whether so.
+
+        A ResourceQuota, a LimitRange or the node may refuse it, and a purge without the request is better than none.
+        """
+        is_requested = not (snapshot.policy.job.resources or run.kind == RunKind.WATCH)
+        if not is_requested or run.id in self._without_scratch_request or EPHEMERAL_STORAGE not in cause:
+            return False
+        log.warning("replacing the Job %s/%s without its request: %s", snapshot.namespace, run.job_name, cause)
+        self._requests_scratch_from = time.monotonic() + _SECONDS_WITHOUT_SCRATCH_REQUEST
+        await asyncio.to_thread(lifecycle.replace_job, self._database, snapshot.mutex, run.id)
+        return True
 
     async def _pods_of(self, namespace: str, run: RunRow) -> list[Pod]:
         selector = f"{JOB_NAME_LABEL}={run.job_name}"

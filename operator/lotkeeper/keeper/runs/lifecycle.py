@@ -219,6 +219,15 @@ def note_unschedulable(database: Database, run_id: int) -> None:
             run.activity = WAITING_FOR_A_NODE
 
 
+def replace_job(database: Database, mutex: int, run_id: int) -> None:
+    """Give a run that has not begun the name of a new Job. The next pass creates that one, and deletes the old one."""
+    with database.write(mutex) as session:
+        run = session.get_one(RunRow, run_id)
+        if run.state == RunState.STARTING:
+            run.job_name = _new_job_name(run, session.get_one(VolumeRow, run.volume_id))
+            run.job_uid = run.activity = ""
+
+
 def note_job(database: Database, run_id: int, job_uid: str) -> None:
     with database.write() as session:
         runs.amend(session, run_id, {"job_uid": job_uid})
