@@ -145,6 +145,12 @@ def fetch_again(session: Session, volume_id: int, ids: Iterable[int] | None = No
     session.execute(statement.values(state=TransferState.QUEUED, bytes_done=0, validator=None, files_begun=0))
 
 
+def transfers_of_pins(session: Session, policy_id: int) -> dict[int, TransferRow]:
+    """Return the transfers of all of a policy's pins, by the id of their hold."""
+    query = select(TransferRow).join(HoldRow).where(HoldRow.policy_id == policy_id, HoldRow.is_pin)
+    return {transfer.hold_id: transfer for transfer in session.scalars(query)}
+
+
 def transfers_of(session: Session, holds: Iterable[HoldRow]) -> dict[int, TransferRow]:
     """By the id of their hold."""
     ids = {hold.id for hold in holds}

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 from lotkeeper.keeper.holds import cap
@@ -58,14 +59,23 @@ class PinState:
 def synchronise(
     session: Session, snapshot: Snapshot, records: Records, pins: Sequence[Pin], now: int
 ) -> dict[str, PinState]:
-    """By uid. Call it within the policy's transaction."""
+    """Bring the holds and transfers in line with the pins, and return each pin's state by its uid.
+
+    Call it within the policy's transaction. All holds are written before any is checked against the caps, so that
+    the database is read once, however many pins there are. The oldest pins get room first.
+    """
     rows: dict[str, dict[str, HoldRow]] = {}
     for row in holds.of_pins(session, records.policy.id):
         rows.setdefault(row.key, {})[row.path] = row
     keeper = _PinSynchroniser(session, snapshot, records, now)
     for uid in rows.keys() - {pin.uid for pin in pins}:
         keeper.drop(rows[uid])
-    return {pin.uid: keeper.keep(pin, rows.get(pin.uid, {})) for pin in sorted(pins, key=lambda p: (p.created, p.name))}
+    ordered = sorted(pins, key=lambda pin: (pin.created, pin.name))
+    held = [(pin, keeper.write_holds(pin, rows.get(pin.uid, {}))) for pin in ordered]
+    session.flush()
+    states = {pin.uid: own if isinstance(own, PinState) else keeper.advance(pin, own) for pin, own in held}
+    session.flush()
+    return states
 
 
 class _PinSynchroniser:
@@ -76,11 +86,29 @@ class _PinSynchroniser:
         self._now = now
         self._volumes = list(records.volumes.values())
 
+    @cached_property
+    def _measurements(self) -> cap.Measurements:
+        return cap.Measurements(self._volumes)
+
+    @cached_property
+    def _ledger(self) -> cap.CapLedger:
+        granted = holds.granted(self._session, self._records.policy.id, self._now)
+        return cap.CapLedger(self._snapshot.tree, self._measurements, granted)
+
+    @cached_property
+    def _purging(self) -> list[RunRow]:
+        return runs.with_open_batches(self._session, self._records.policy.id, self._now)
+
+    @cached_property
+    def _stored_transfers(self) -> dict[int, TransferRow]:
+        return holds.transfers_of_pins(self._session, self._records.policy.id)
+
     def drop(self, rows: dict[str, HoldRow]) -> None:
         for row in rows.values():
             self._session.delete(row)
 
-    def keep(self, pin: Pin, rows: dict[str, HoldRow]) -> PinState:
+    def write_holds(self, pin: Pin, rows: dict[str, HoldRow]) -> list[HoldRow] | PinState:
+        """Create, update and drop a pin's holds, and return them. A pin that cannot proceed gets its state instead."""
         if obstacle := self._obstacle(pin):
             # What was granted stays until it ends: a lot that is being renamed must not unpin its files.
             for row in rows.values():
@@ -91,13 +119,16 @@ class _PinSynchroniser:
             return PinState("Expired", f"its ttl ended at {format_second(end)}; raise it, or delete the pin", end)
         wanted = pin.spec.fields_by_path()
         self.drop({path: rows.pop(path) for path in rows.keys() - wanted.keys()})
-        own = [self._hold(pin, path, rows.get(path)) for path in wanted]
-        self._session.flush()
+        sizes = {file.path: file.size or 0 for file in reversed(pin.spec.files)}
+        return [self._hold(pin, path, sizes.get(path, 0), rows.get(path)) for path in wanted]
+
+    def advance(self, pin: Pin, own: list[HoldRow]) -> PinState:
+        """Grant or freeze a pin's holds, queue its transfers, and return its state."""
         refusal = self._grant(own)
         overgrown = self._freeze(own)
         transfers = self._transfers(pin, own)
         state = PinState(*self._verdict(own, transfers, refusal, overgrown), min(row.expires_at for row in own))
-        state.held_bytes = cap.held_bytes(self._volumes, list(map(_size_of, own)))
+        state.held_bytes = self._measurements.held_bytes(map(_size_of, own))
         state.transfers = transfers
         state.outlasts_pods = all(row.expires_at == self._snapshot.tree[row.lot].deletion for row in own)
         return state
@@ -111,7 +142,7 @@ class _PinSynchroniser:
             return Cause("VolumeNotFound", f"{named_by}: the policy has no bound claim named {volume}")
         return None
 
-    def _hold(self, pin: Pin, path: str, row: HoldRow | None) -> HoldRow:
+    def _hold(self, pin: Pin, path: str, size: int, row: HoldRow | None) -> HoldRow:
         tree = self._snapshot.tree
         lot = tree[tree.holder(path, self._now, until_emptied=True)]
         end = min(pin.end, lot.deletion)
@@ -121,7 +152,7 @@ class _PinSynchroniser:
             row.state = HoldState.MEASURING
             row.fitted_at = self._now
             row.expires_at = end
-            row.expected_bytes = next((file.size or 0 for file in pin.spec.files if file.path == path), 0)
+            row.expected_bytes = size
             self._session.add(row)
         elif row.expires_at <= self._now < end:
             row.state = HoldState.REFUSED  # it had lapsed, and has to fit again
@@ -145,33 +176,31 @@ class _PinSynchroniser:
             row.restoring = LOOKING_IN_THE_ARCHIVE
         row.restore_to = target
 
-    def _excess(self, lot: str, more: Sequence[HoldRow] = ()) -> str:
-        sized = [_size_of(row) for row in more]
-        return cap.excess(self._session, self._snapshot, self._volumes, self._records.policy.id, lot, self._now, sized)
-
     def _grant(self, rows: list[HoldRow]) -> str:
         """Grants the waiting holds once they are measured on every volume. Says why, if they do not fit."""
         waiting = [row for row in rows if row.state != HoldState.GRANTED]
         measured_through = min((volume.holds_through for volume in self._volumes), default=0)
         if not waiting or any(row.id > measured_through for row in waiting):
             return ""
-        refusal = next(filter(None, (self._excess(lot, waiting) for lot in {row.lot for row in waiting})), "")
-        purging = runs.with_open_batches(self._session, self._records.policy.id, self._now)
+        sizes = list(map(_size_of, waiting))
+        refusal = next(filter(None, (self._ledger.excess(lot, sizes) for lot in {row.lot for row in waiting})), "")
         for row in waiting:
             if refusal:
                 row.state = HoldState.REFUSED
             elif row.state == HoldState.REFUSED:
                 row.state = HoldState.MEASURING
                 row.fitted_at = self._now
-            elif all(_batch_knew_of(run, row) for run in purging):
+            elif all(_batch_knew_of(run, row) for run in self._purging):
                 row.state = HoldState.GRANTED
                 row.fitted_at = self._now
+                if row.expires_at > self._now:
+                    self._ledger.add([_size_of(row)])
         return refusal
 
     def _freeze(self, rows: list[HoldRow]) -> str:
         """While a lot is above its cap, its pins keep what they had, and take in nothing new."""
         granted = [row for row in rows if row.state == HoldState.GRANTED]
-        excess = {lot: self._excess(lot) for lot in {row.lot for row in granted}}
+        excess = {lot: self._ledger.excess(lot) for lot in {row.lot for row in granted}}
         counted_at = min((volume.scan_started_at for volume in self._volumes), default=0)
         for row in granted:
             row.frozen = bool(excess[row.lot])
@@ -183,7 +212,7 @@ class _PinSynchroniser:
         if not (volume_name := pin.volume_among(self._snapshot.claims)):
             return []
         volume = self._records.volumes[volume_name]
-        existing = holds.transfers_of(self._session, rows)
+        existing = {row.id: stored for row in rows if (stored := self._stored_transfers.get(row.id))}
         by_path = {row.path: row for row in rows}
         transfers = []
         for path, what in _to_transfer(pin.spec, self._snapshot.policy):
@@ -200,7 +229,6 @@ class _PinSynchroniser:
             transfers.append(transfer)
         for outdated in existing.values():
             self._session.delete(outdated)
-        self._session.flush()
         return transfers
 
     def _faults(self) -> str:
