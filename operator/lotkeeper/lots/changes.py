@@ -19,6 +19,7 @@ from typing import NamedTuple
 from lotkeeper.lots import axioms
 from lotkeeper.lots.conflicts import path_conflicts
 from lotkeeper.lots.contraction import contractions
+from lotkeeper.lots.depth import TooDeep, find_too_deep
 from lotkeeper.lots.model import MAX_DEPTH, MAX_LOTS, Lot
 from lotkeeper.lots.ownership import Caller, may_manage, trespasses
 from lotkeeper.lots.tree import Tree, reach
@@ -40,6 +41,9 @@ class Change(NamedTuple):
 
 def judge(tree: Tree, changes: Sequence[Change]) -> Verdicts:
     """What is wrong with making all these changes at once. Leaves the tree as it was."""
+    if found := find_too_deep(tree, {change.name: change.lot for change in changes}):
+        # It is the only fault that is reported, since looking for others in such a tree takes quadratic time.
+        return {found.name: [_too_deep(found)]}
     before = {change.name: tree.applied(change.name) for change in changes}
     # A lot that exists speaks with its old owner and paths, so that no change can vouch for itself.
     trusted = ChainMap(tree.lots, {change.name: change.lot for change in changes if change.lot})
@@ -157,8 +161,7 @@ def _consistency(tree: Tree, change: Change, old: Lot | None) -> Iterator[Violat
         yield Violation(Reason.INVALID, "spec.lifetime", "the default lot never expires; omit the lifetime")
     if lot.name in tree.ancestors(lot.name):
         through = [parent for parent in tree.parents(lot.name) if lot.name in tree.ancestors(parent)]
-        message = f"{list_names(through)} descends from {lot.name}, so cannot be its parent; remove one of the links"
-        yield Violation(Reason.CYCLE, "spec.parents", message)
+        yield _cycle(lot.name, through)
         return
     missing = [parent for parent in lot.shares if parent not in tree.lots]
     for parent in missing:
@@ -174,20 +177,21 @@ def _consistency(tree: Tree, change: Change, old: Lot | None) -> Iterator[Violat
 
 
 def _outgrown(tree: Tree, before: Mapping[str, Lot | None]) -> Iterator[tuple[str, Violation]]:
-    """A tree that is too large or too deep is one fault, told of one lot. `before` has the lots that changed."""
+    """A tree that is too large is one fault, told of one lot. `before` has the lots that changed."""
     changed = {lot.name: lot for lot in map(tree.applied, before) if lot}
     size = len(tree.lots) - (tree.applied(tree.rules.default_lot) is None)
     if size > MAX_LOTS and (new := [name for name in changed if not before[name]]):
         message = f"the policy would hold {size} lots, and may hold {MAX_LOTS}; remove some first"
         yield new[-1], Violation(Reason.INVALID, "spec.policy", message)
-    too_deep = []
-    for name, lot in changed.items():
-        old = before[name]
-        if (not old or old.shares.keys() != lot.shares.keys()) and name not in tree.ancestors(name):
-            level = tree.depth(name)
-            if (depth := level + tree.height(name) - 1) > MAX_DEPTH:
-                too_deep.append((abs(level - MAX_DEPTH - 1), name, depth))
-    if too_deep:
-        _, name, depth = min(too_deep)  # the lot that is nearest to the first level too many
-        message = f"the tree would be {depth} lots deep, and may be {MAX_DEPTH}; choose a parent nearer the root"
-        yield name, Violation(Reason.INVALID, "spec.parents", message)
+
+
+def _cycle(name: str, through: list[str]) -> Violation:
+    message = f"{list_names(through)} descends from {name}, so cannot be its parent; remove one of the links"
+    return Violation(Reason.CYCLE, "spec.parents", message)
+
+
+def _too_deep(found: TooDeep) -> Violation:
+    if found.cycle:
+        return _cycle(found.name, found.cycle)
+    message = f"the tree would be {found.depth} lots deep, and may be {MAX_DEPTH}; choose a parent nearer the root"
+    return Violation(Reason.INVALID, "spec.parents", message)

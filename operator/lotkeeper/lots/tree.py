@@ -149,9 +149,6 @@ class Tree:
         """The number of lots on the longest way up to a root."""
         return _longest_way(name, self.parents, len(self.ancestors(name)))
 
-    def height(self, name: str) -> int:
-        return _longest_way(name, self.children, len(self.lots))
-
     def pools_objects(self, name: str) -> bool:
         """Whether the lot has no object limit of its own, and its objects count against an ancestor's."""
         return self.lots[name].inherits_objects and any(
