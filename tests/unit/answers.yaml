@@ -41,6 +41,7 @@ parts:
   deletion: >-
     {time: str, volume: str, lot: str, stage: str, rule: str, bytes: int, run: int, requestedBy: str, certain:
     bool, entry: null, entryKind: null}
+  local: 'deletionsBelow: [], volumes: [], asOf: null, unknownBecause: null'
   deleted: '{path: str, lot: str, stage: str, bytes: int, time: str, certain: bool, objects: int, entryKind: null}'
   planned: '{path: str, volume: str, lot: str, stage: str, bytes: int, objects: int, entryKind: null}'
 routes:
@@ -70,9 +71,12 @@ routes:
   GET /owner: '{path: str, lot: str, owner: str, owners: [str]}'
   GET /room: '{path: str, lot: str, bytes: int, objects: null}'
   GET /why: >-
-    {path: str, lot: str, present: bool, deletions: [], protections: [{kind: str, detail: str}], risk: str, entry: null}
+    {path: str, lot: str, present: bool, deletions: [], protections: [{kind: str, detail: str}], risk: str, entry: null,
+    deletionsBelow: [], volumes: [str], asOf: str, unknownBecause: null}
   GET /locate: '{path: str, copies: [$copy]}'
-  GET /why of a deleted file: '{path: str, lot: str, present: bool, deletions: [$deletion], protections: [], risk: str, entry: null}'
+  GET /why of a deleted file: >-
+    {path: str, lot: str, present: bool, deletions: [$deletion], protections: [], risk: str, entry: null,
+    deletionsBelow: [], volumes: [], asOf: str, unknownBecause: null}
   GET /du: >-
     {path: str, bytes: int, objects: int, volumes: {cache-0: {bytes: int, objects: int}}, folders: {/a/d: {bytes:
     int, objects: int}}}
@@ -116,9 +120,9 @@ verbs:
   history: '{runs: [$eviction, $purge]}'
   history --run 5: '{files: [$deleted]}'
   history --lot a: '{lot: str, samples: [{time: str, volume: str, bytes: int, objects: int}]}'
-  why /a/000: '{path: str, lot: str, present: bool, deletions: [$deletion], protections: [], risk: str, entry: null}'
+  why /a/000: '{path: str, lot: str, present: bool, deletions: [$deletion], protections: [], risk: str, entry: null, $local}'
   why /a/009: >-
-    {path: str, lot: str, present: bool, deletions: [], protections: [{kind: str, detail: str}], risk: str, entry: null}
+    {path: str, lot: str, present: bool, deletions: [], protections: [{kind: str, detail: str}], risk: str, entry: null, $local}
   pins: '{pins: [{$hold}]}'
   pins work /a: $pin_objects
   locks: '{locks: []}'

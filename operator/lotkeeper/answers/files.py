@@ -1,5 +1,7 @@
 """Answers about files and folders."""
 
+from pydantic import Field
+
 from lotkeeper.answers.base import Answer, Redirect
 from lotkeeper.clock import clock
 from lotkeeper.lots.times import rfc3339
@@ -42,6 +44,21 @@ class DeletionInfo(Answer):
     entry_kind: str | None = None
 
 
+class DeletionsBelow(Answer):
+    """What one run deleted below a folder."""
+
+    time: str
+    """The time of the last deletion."""
+    volume: str
+    stages: list[str]
+    bytes: int
+    objects: int
+    run: int
+    requested_by: str
+    certain: bool
+    """False where the run was cut off, and some of the files may still be there."""
+
+
 class ProtectionInfo(Answer):
     kind: str
     detail: str
@@ -58,6 +75,14 @@ class Explanation(Answer):
     """What may take the file. null where its lot's guarantee holds."""
     entry: EntryInfo | None = None
     """The entry that it is a part of. The operator knows the largest on each volume, and those that are held."""
+    deletions_below: list[DeletionsBelow] = Field(default=[])
+    """For a folder: the latest ten runs that deleted files in it, at any depth."""
+    volumes: list[str] = Field(default=[])
+    """The volumes that hold it, where `present` comes from the inventory."""
+    as_of: str | None = None
+    """The time of the oldest scan that `present` rests on. null unless it comes from the inventory."""
+    unknown_because: str | None = None
+    """Why `present` is null."""
 
 
 class CopyInfo(Answer):

@@ -2,15 +2,23 @@
 
 from typing import Any, get_origin
 
-from sqlalchemy import JSON, LargeBinary
+from sqlalchemy import JSON, ColumnElement, LargeBinary
 from sqlalchemy.engine import Dialect
+from sqlalchemy.orm import InstrumentedAttribute
 from sqlalchemy.types import TypeDecorator
 
+from lotkeeper.lots.paths import join
 from lotkeeper.protocol import adapter
 
 
 def path_bytes(path: str) -> bytes:
     return path.encode(errors="surrogateescape")
+
+
+def is_below(column: InstrumentedAttribute[str], folder: str) -> ColumnElement[bool]:
+    """Return the condition that a path lies below a folder. It is a range, so no character acts as a wildcard."""
+    prefix = join(folder, "")
+    return (column > prefix) & (column < prefix[:-1] + chr(ord("/") + 1))
 
 
 class FileName(TypeDecorator[str]):

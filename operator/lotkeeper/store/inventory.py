@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 from sqlalchemy import bindparam, delete, func, or_, select, update
 from sqlalchemy.orm import InstrumentedAttribute, Session
 
-from lotkeeper.lots.paths import join
 from lotkeeper.lots.versions import Version
 from lotkeeper.protocol import SHA256, Item, Listed, bucket_of
 from lotkeeper.store.bulk import insert_rows
-from lotkeeper.store.columns import path_bytes
+from lotkeeper.store.columns import is_below, path_bytes
 from lotkeeper.store.models import BucketRow, ChangeRow, FileRow, FindingRow, VolumeRow, new_epoch
 
 UNKNOWN_DIGEST = -1
@@ -164,10 +163,15 @@ def remove_folders(session: Session, volume_id: int, entries: Collection[str]) -
 
 def within(session: Session, volume_id: int, path: str) -> Iterator[tuple[str, int]]:
     """Streams the path and bytes of each file at or below a path."""
-    prefix = join(path, "")
-    below = (FileRow.path > prefix) & (FileRow.path < prefix[:-1] + chr(ord("/") + 1))
+    below = is_below(FileRow.path, path)
     query = select(FileRow.path, FileRow.bytes).filter_by(volume_id=volume_id).where(or_(FileRow.path == path, below))
     yield from session.execute(query.where(_IS_A_FILE).execution_options(yield_per=5000))
+
+
+def has_below(session: Session, volume_id: int, folder: str) -> bool:
+    """Return whether the volume has a file anywhere below a folder."""
+    query = select(FileRow.id).filter_by(volume_id=volume_id).where(is_below(FileRow.path, folder))
+    return session.scalar(query.limit(1)) is not None
 
 
 def add_findings(session: Session, run_id: int, findings: Iterable[Discrepancy]) -> None:

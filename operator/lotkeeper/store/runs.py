@@ -1,6 +1,8 @@
 """Runs, and the files that they deleted."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import groupby, islice
+from operator import itemgetter
 from typing import NamedTuple
 
 from sqlalchemy import Double, Select, bindparam, cast, delete, func, select, update
@@ -11,7 +13,7 @@ from lotkeeper.lots.quantities import saturated
 from lotkeeper.lots.stages import Stage
 from lotkeeper.protocol import Freed
 from lotkeeper.store.bulk import insert_rows
-from lotkeeper.store.columns import path_bytes
+from lotkeeper.store.columns import is_below, path_bytes
 from lotkeeper.store.models import DeletionRow, PolicyRow, RunRow, VolumeRow
 
 # Each lock or each request of a Job runs these, and building a query takes as long as running it.
@@ -41,6 +43,18 @@ class PastDeletion(NamedTuple):
     deletion: DeletionRow
     run: RunRow
     volume: str
+
+
+class DeletedBelow(NamedTuple):
+    """The sum of one run's deletions below a folder, with the time and the batch of the last one."""
+
+    run: RunRow
+    volume: str
+    stages: list[str]
+    bytes: int
+    objects: int
+    time: int
+    batch: int
 
 
 def _of_policy(policy_id: int) -> Select[RunRow]:
@@ -151,6 +165,28 @@ def deletions_of(session: Session, policy_id: int, path: str, most: int) -> list
     query = select(DeletionRow, RunRow, VolumeRow.name).select_from(DeletionRow).join(RunRow).join(VolumeRow)
     query = query.where(VolumeRow.policy_id == policy_id, DeletionRow.path.in_(entries_around(path)))
     return [PastDeletion(*row) for row in session.execute(query.order_by(DeletionRow.id.desc()).limit(most))]
+
+
+def deletions_below(session: Session, policy_id: int, folder: str, limit: int) -> list[DeletedBelow]:
+    """Return the sums of the latest runs that deleted files below a folder, the latest first."""
+    row = DeletionRow
+    sums = func.sum(row.bytes), func.sum(row.objects), func.max(row.time), func.max(row.batch)
+    query = select(row.run_id, VolumeRow.name, row.stage, *sums).select_from(row).join(RunRow).join(VolumeRow)
+    query = query.where(VolumeRow.policy_id == policy_id, is_below(row.path, folder))
+    rows = session.execute(query.group_by(row.run_id, VolumeRow.name, row.stage).order_by(row.run_id.desc())).all()
+    found = []
+    for (run_id, volume), by_stage in islice(groupby(rows, itemgetter(0, 1)), limit):
+        _, _, stages, sizes, objects, times, batches = zip(*by_stage, strict=True)
+        run = session.get_one(RunRow, run_id)
+        # An entry's blobs are counted with the entry, which may lie in another folder.
+        count = int(sum(objects)) or _count_below(session, run_id, folder)
+        found.append(DeletedBelow(run, volume, sorted(stages), int(sum(sizes)), count, max(times), max(batches)))
+    return found
+
+
+def _count_below(session: Session, run_id: int, folder: str) -> int:
+    query = select(func.count()).where(DeletionRow.run_id == run_id, is_below(DeletionRow.path, folder))
+    return session.scalar(query) or 0
 
 
 def deletions_in(session: Session, run_id: int, after_id: int, most: int, lot: str | None = None) -> list[DeletionRow]:

@@ -5,10 +5,12 @@ from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
-from lotkeeper.answers.files import DeletionInfo, EntryInfo, Explanation, ProtectionInfo
+from lotkeeper.answers.files import DeletionInfo, DeletionsBelow, EntryInfo, Explanation, ProtectionInfo
 from lotkeeper.clock import clock
 from lotkeeper.keeper import records
 from lotkeeper.keeper.holds.rows import as_hold
+from lotkeeper.keeper.queries.common import time_if_any
+from lotkeeper.keeper.queries.presence import FileFacts, facts_from_inventory
 from lotkeeper.keeper.records import Records
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.keeper.usage.cache import PolicyUsage
@@ -21,23 +23,13 @@ from lotkeeper.lots.stages import RULES, Stage
 from lotkeeper.lots.times import NEVER, format_second, rfc3339
 from lotkeeper.lots.violations import Cause
 from lotkeeper.protocol import SeenEntry
-from lotkeeper.store import holds, inventory, runs
+from lotkeeper.store import holds, runs
 from lotkeeper.store import usage as stored_usage
 from lotkeeper.store.database import Session
 from lotkeeper.store.models import DeletionRow, HoldRow, RunRow
 
 _IN_USE = "InUse"
 _MOST_DELETIONS = 10
-
-
-class FileFacts(NamedTuple):
-    """What is known of a file. The operator has only the inventory to go by; the CLI on a folder can look."""
-
-    present: bool | None = None
-    written: int | None = None
-    changed: int | None = None
-    is_locked: bool = False  # by a process
-    is_half: bool = False  # of an XRootD object
 
 
 class _Standing(NamedTuple):
@@ -53,9 +45,10 @@ def explain(
     asked = path
     if snapshot.policy.volumes.layout == "XRootD" and not (facts and facts.is_half):
         path = path.removesuffix(CINFO)  # it goes or stays with its object
-    facts = facts or _from_inventory(session, snapshot, found, path)
+    facts = facts or facts_from_inventory(session, snapshot, found, path)
     names = dict.fromkeys((asked, path))
     deletions = [past for name in names for past in runs.deletions_of(session, found.policy.id, name, _MOST_DELETIONS)]
+    below = runs.deletions_below(session, found.policy.id, asked, _MOST_DELETIONS)
     entry, entry_volumes = _entry_around(session, found, path)
     standing_of = partial(_standing, session, snapshot, usage, found, at)
     lot, protections, risk = standing_of(path, facts, entry)
@@ -70,6 +63,10 @@ def explain(
         protections=[ProtectionInfo(kind=cause.reason, detail=cause.message) for cause in protections],
         risk=risk,
         entry=EntryInfo.of(entry, lot) if entry else None,
+        deletions_below=list(map(_deletions_below, below)),
+        volumes=list(facts.volumes),
+        as_of=time_if_any(facts.as_of),
+        unknown_because=facts.unknown_because,
     )
 
 
@@ -139,11 +136,17 @@ def _deletion_info(deletion: DeletionRow, run: RunRow, volume: str) -> DeletionI
     )
 
 
-def _from_inventory(session: Session, snapshot: Snapshot, found: Records, path: str) -> FileFacts:
-    if not snapshot.policy.inventory.enabled:
-        return FileFacts()
-    copies = inventory.copies(session, [row.id for row in found.volumes.values()], path)
-    return FileFacts(bool(copies), min((copy.written_at for copy in copies), default=None))
+def _deletions_below(below: runs.DeletedBelow) -> DeletionsBelow:
+    return DeletionsBelow(
+        time=rfc3339(below.time),
+        volume=below.volume,
+        stages=below.stages,
+        bytes=below.bytes,
+        objects=below.objects,
+        run=below.run.id,
+        requested_by=below.run.requested_by,
+        certain=below.batch <= below.run.settled_batch,
+    )
 
 
 def _protections(
