@@ -67,7 +67,7 @@ def test_sockets_and_pipes_stay_and_links_are_not_followed(folder, tmp_path, mon
     with socket.socket(socket.AF_UNIX) as listener:
         listener.bind("socket")
     assert folder.usage()["a"][1] == 3
-    folder.answer("evict", "/")
+    folder.answer("evict", "/", "--yes")
     assert sorted(os.listdir()) == ["pipe", "socket"]
     assert (tmp_path / "outside/precious").read_text() == "mine"
 

@@ -62,7 +62,7 @@ def test_the_shell_completes_verbs(program):
         (f"evict -f {BASIC} --root ROOT", "needs a path or a lot"),
         (f"evict '' -f {BASIC} --root ROOT", "the path is empty"),
         (f"purge -f {BASIC} --root ROOT --state ROOT/record", "inside the cache"),
-        (f"purge -f {BASIC} --root ROOT --state JUNK", "the database cannot be used"),
+        (f"purge -f {BASIC} --root ROOT --state JUNK", "give another file with --state"),
         (f"history --run 7 -f {BASIC} --root ROOT", "no run 7"),
         ("history --run 7 --scans", "--scans applies only"),
         ("history --lot a --scans", "--scans applies only"),

@@ -383,7 +383,7 @@ def test_a_tools_locks_and_markers_do_not_go_to_make_room(folder):
         folder.write(path)
     folder.purge(code=3)
     assert folder.files() == own
-    folder.answer("evict", "/")
+    folder.answer("evict", "/", "--yes")
     assert folder.files() == set()
 
 

@@ -151,7 +151,7 @@ def test_snapshot_folders_are_neither_counted_nor_entered(folder, name):
     folder.govern(policy(volumes={"capacity": "40Ki"}), lot("a", paths=["/a"], dedicated="20Ki"))
     files = folder.fill("/a", 5) | folder.fill(f"/a/{name}/hourly", 5, age=9000) | folder.fill(f"/{name}/daily/a", 5)
     assert (folder.purge(), folder.usage()) == ({}, {"a": (5, 5)})
-    folder.answer("evict", "/")
+    folder.answer("evict", "/", "--yes")
     assert folder.files() == {path for path in files if name in path}
     assert folder.answer("why", f"/a/{name}/hourly/000")["protections"][0]["kind"] == "Keep"
 

@@ -1,9 +1,9 @@
 """The routes for people and caches."""
 
 import asyncio
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from lotkeeper.answers.copies import CopyOverview
 from lotkeeper.answers.files import CopyList, Explanation, FileLocation, FolderSizes
@@ -22,6 +22,7 @@ from lotkeeper.keeper.queries.pin_objects import pin_objects
 from lotkeeper.keeper.queries.why import explain
 from lotkeeper.keeper.runs import requests
 from lotkeeper.keeper.usage import reports
+from lotkeeper.lots.paths import normalise
 from lotkeeper.lots.times import HOUR, SECOND
 from lotkeeper.manifests.fields import Duration, FilePath, Model, Text, Time, spelled
 from lotkeeper.manifests.parsing import FieldError
@@ -32,8 +33,15 @@ __all__ = ["ROUTES", "find_route"]  # from here, they come with the table filled
 _BATCH_POLL_SECONDS = 0.02
 
 
+def _not_a_dot(text: object) -> object:
+    """Refuse `.`, which would stand for the whole cache, since the API has no working directory."""
+    if isinstance(text, str) and not text.startswith("/") and normalise(text) == "/":
+        raise ValueError(f"{text!r} is relative; write the path from the top of the cache, starting with /")
+    return text
+
+
 class AtPath(Model):
-    path: FilePath
+    path: Annotated[FilePath, BeforeValidator(_not_a_dot)]
 
 
 class AtTime(Model):

@@ -12,7 +12,6 @@ import typer
 
 from lotkeeper.clock import clock
 from lotkeeper.errors import UserError
-from lotkeeper.lots.paths import normalise
 from lotkeeper.lots.times import parse_time
 
 _WITHOUT_ARGUMENTS = ("check", "scan", "purge", "plan", "tree", "history", "report", "validate", "export", "pins")
@@ -32,7 +31,12 @@ Files = Annotated[
     list[str] | None, typer.Option("-f", "--filename", metavar="PATH", help="Manifests: files, folders or -.")
 ]
 At = Annotated[str | None, typer.Option(metavar="TIME", help="Judge the lots at this time, not now.")]
-CachePath = Annotated[str, typer.Argument(metavar="PATH", help="A path within the cache, such as /astro/x.fits.")]
+CachePath = Annotated[
+    str,
+    typer.Argument(
+        metavar="PATH", help="A path within the cache, such as /astro/x.fits; with --root it may be relative."
+    ),
+]
 Namespace = Annotated[str | None, typer.Option("-n", "--namespace", help="Default: that of the context.")]
 Context = Annotated[str | None, typer.Option(help="The kubeconfig context.")]
 Kubeconfig = Annotated[str | None, typer.Option(metavar="FILE", help="Default: as for kubectl.")]
@@ -113,7 +117,3 @@ def instant(option: str, text: str | None) -> int | None:
 def instant_or_now(text: str | None) -> int:
     at = instant("--at", text)
     return clock() if at is None else at
-
-
-def cache_path(text: str) -> str:
-    return checked("PATH", normalise, text)

@@ -27,9 +27,9 @@ def say(text: str = "") -> None:
     print(_encodable(printable(text)))
 
 
-def note(text: str) -> None:
+def note(text: str, end: str = "\n") -> None:
     """Beside the answer, not part of it."""
-    print(printable(text), file=sys.stderr)
+    print(printable(text), end=end, file=sys.stderr, flush=True)
 
 
 def _encodable(text: str) -> str:

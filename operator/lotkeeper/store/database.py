@@ -1,9 +1,10 @@
 """Connections and transactions, on SQLite or PostgreSQL. All of it blocks: keep it off the event loop."""
 
 import re
+import sqlite3
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,9 @@ class DatabaseUnavailable(UserError):
 
 
 class Database:
-    def __init__(self, url: str | Path) -> None:
+    def __init__(self, url: str | Path, remedy: str = "") -> None:
+        """`remedy` is added to the message of every failure."""
+        self._remedy = f"; {remedy}" if remedy else ""
         self.url = URL.create("sqlite", database=str(url)) if isinstance(url, Path) else _parse(url)
         self.is_shared = self.url.get_backend_name() == "postgresql"
         # SQLite makes a second writer poll. A lock hands over at once.
@@ -80,7 +83,15 @@ class Database:
                 yield session
         except (exc.DBAPIError, exc.TimeoutError) as error:
             cause = " ".join(str(getattr(error, "orig", None) or error).split())[:300]
-            raise DatabaseUnavailable(f"the database cannot be used: {cause}") from error
+            raise DatabaseUnavailable(f"the database cannot be used: {cause}{self._remedy}") from error
+
+    def copy_to(self, file: Path) -> None:
+        """Replace the contents of another SQLite file with this SQLite database, in one transaction."""
+        try:
+            with closing(sqlite3.connect(str(self.url.database))) as source, closing(sqlite3.connect(file)) as target:
+                source.backup(target)
+        except sqlite3.Error as error:
+            raise DatabaseUnavailable(str(error)) from error
 
     def close(self) -> None:
         self.engine.dispose()

@@ -39,6 +39,9 @@ class Target(Protocol):
     def api(self) -> PolicyApi:
         """For the routes that only read."""
 
+    def cache_path(self, text: str, *, deletes: bool = False) -> str:
+        """Return the path within the cache that a PATH argument names. A verb that `deletes` gets no guesses."""
+
     def ledger(self, at: int) -> Ledger:
         """The lots with their usage."""
 

@@ -13,6 +13,7 @@ from lotkeeper.cli.options import TargetOptions
 from lotkeeper.cli.output import note
 from lotkeeper.cli.targets.base import Scanned, choose_policy
 from lotkeeper.cli.targets.connection import Connection
+from lotkeeper.cli.targets.paths import absolute_path
 from lotkeeper.client.api import policy_route, with_query
 from lotkeeper.client.routes import PolicyApi, RunAction, RunOptions
 from lotkeeper.errors import ApiError, UserError
@@ -73,6 +74,9 @@ class ClusterTarget:
         if waiting:
             note(f"note: the latest spec of {list_names(waiting)} is not accepted; see `kubectl describe lot`")
         return cache
+
+    def cache_path(self, text: str, *, deletes: bool = False) -> str:
+        return absolute_path(text)
 
     def ledger(self, at: int) -> Ledger:
         tree = self.cache.tree()

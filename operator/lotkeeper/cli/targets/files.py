@@ -15,6 +15,7 @@ from lotkeeper.answers.volumes import FillInfo, UnmatchedInfo
 from lotkeeper.cli.options import TargetOptions, instant_or_now
 from lotkeeper.cli.output import note
 from lotkeeper.cli.targets.base import Scanned, choose_policy
+from lotkeeper.cli.targets.paths import absolute_path, path_in_folder
 from lotkeeper.errors import UserError
 from lotkeeper.keeper.snapshot import AcceptedLots, Snapshot, Volume
 from lotkeeper.lots.paths import is_within, printable
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from lotkeeper.answers.holds import PinSummary
     from lotkeeper.answers.runs import RunInfo
     from lotkeeper.cli.targets.local_keeper import LocalKeeper
+    from lotkeeper.cli.targets.record import LocalRecord
     from lotkeeper.client.routes import PolicyApi, RunAction, RunOptions
 
 _GET_GENERATION = 0x80087601  # FS_IOC_GETVERSION
@@ -81,6 +83,13 @@ class FilesTarget:
             raise UserError(f"--root: {self._options.root} is not a folder; check that the volume is mounted there")
         return os.path.realpath(self._options.root)
 
+    def cache_path(self, text: str, *, deletes: bool = False) -> str:
+        root = self._options.root
+        if not root or self._bucket:
+            return absolute_path(text)
+        claimed = (claim.path for lot in self.cache.lots.values() for claim in lot.claims)
+        return path_in_folder(text, root, self.cache.policy.volumes.sub_path, claimed, deletes=deletes)
+
     @cached_property
     def _state_file(self) -> Path:
         home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
@@ -95,11 +104,17 @@ class FilesTarget:
         accepted = AcceptedLots(cache.policy.lot_rules(), cache.lots.values())
         return Snapshot("", cache.name, "", spec, cache.policy, accepted, {self.volume: Volume(self.volume)})
 
+    @cached_property
+    def _record(self) -> LocalRecord:
+        from lotkeeper.cli.targets.record import LocalRecord
+
+        return LocalRecord(self._state_file, self.root if self._options.root else None)
+
     def _keeper(self, at: int | None) -> LocalKeeper:
         # SQLAlchemy takes longer to import than a small scan lasts.
         from lotkeeper.cli.targets.local_keeper import LocalKeeper
 
-        return LocalKeeper(self._state_file, self._snapshot(), self.cache, at)
+        return LocalKeeper(self._record, self._snapshot(), self.cache, at)
 
     def scan(self, at: int | None) -> Scanned:
         """Scans the folder. The scan goes on record where there is one."""

@@ -18,6 +18,7 @@ from lotkeeper.api.routing import Call
 from lotkeeper.cli.options import instant
 from lotkeeper.cli.output import note
 from lotkeeper.cli.targets.base import Scanned
+from lotkeeper.cli.targets.record import LocalRecord
 from lotkeeper.client.routes import PolicyApi, RunAction, RunOptions, run_request
 from lotkeeper.clock import clock
 from lotkeeper.errors import UserError
@@ -25,7 +26,8 @@ from lotkeeper.keeper import clock_jumps, records
 from lotkeeper.keeper.coordinator import RunCoordinator
 from lotkeeper.keeper.holds import pins
 from lotkeeper.keeper.queries import history
-from lotkeeper.keeper.queries.why import FileFacts, explain
+from lotkeeper.keeper.queries.presence import FileFacts
+from lotkeeper.keeper.queries.why import explain
 from lotkeeper.keeper.runs import lifecycle, requests
 from lotkeeper.keeper.runs.schedule import emptied_lots
 from lotkeeper.keeper.snapshot import AcceptedLots, Snapshot
@@ -35,26 +37,19 @@ from lotkeeper.manifests.bundle import Cache
 from lotkeeper.manifests.parsing import parse
 from lotkeeper.protocol import Progress, Reply, Request
 from lotkeeper.store import mirror, runs
-from lotkeeper.store.database import Database
 from lotkeeper.store.retention import Retention, prune
-from lotkeeper.store.schema import migrate
 from lotkeeper.volume.layouts.objects import HALF
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.worker import carry_out
 
 
 class LocalKeeper(PolicyApi):
-    def __init__(self, file: Path, snapshot: Snapshot, cache: Cache, at: int | None) -> None:
-        try:
-            file.parent.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise UserError(f"cannot keep the record in {file.parent} ({error.strerror}); give --state FILE") from None
-        self._file = file
-        self._database = Database(file)
+    def __init__(self, record: LocalRecord, snapshot: Snapshot, cache: Cache, at: int | None) -> None:
+        self._record = record
+        self._database = record.database
         self._snapshot = snapshot
         self._cache = cache
         self._at = at
-        migrate(self._database)
         with self._database.read() as session:
             policy = mirror.find_policy(session, snapshot.namespace, snapshot.name)
             self._emptied = mirror.reclaimed_lots(session, policy.id) if policy else {}
@@ -122,7 +117,7 @@ class LocalKeeper(PolicyApi):
         return Scanned.of(self._usage().shown, self.list_volumes())
 
     def run(self, root: str, action: RunAction, options: RunOptions, explain: str | None = None) -> RunInfo:
-        with _alone_on(root, self._file):
+        with _alone_on(root, self._record.file):
             asked = parse(requests.RunRequest, run_request(action, None, options))
             deletes = asked.action != "scan" and not (asked.dry_run or self._snapshot.policy.purge.dry_run)
             self._hold_pins(min(self._now, clock()) if deletes else self._now)
@@ -134,6 +129,7 @@ class LocalKeeper(PolicyApi):
                 self._emptied |= {name: self._snapshot.tree[name].deletion for name in emptied}
                 self._register()
             prune(self._database, Retention(), clock())
+            self._record.save()
         for warning in filter(None, (volume.unreadable for volume in found.volumes.values())):
             note(f"warning: {warning}")
         for volume in found.volumes.values():
@@ -148,6 +144,8 @@ class LocalKeeper(PolicyApi):
                 found = runs.find(session, run.id)
                 if found:
                     lifecycle.interrupt(session, run, found.volume, "its process was stopped", clock())
+                if run.task.evict_path and not run.task.dry_run:  # Only the user knows whether it is still wanted.
+                    note(f"warning: the eviction in run {run.id} was stopped before its end; repeat it to finish it")
             policy, volumes, _ = records.require(session, self._snapshot)
             clock_jumps.rewind(session, self._snapshot, policy, clock())
             policy.turn_run = None
@@ -181,8 +179,8 @@ def _look_at(path: str, run: VolumeRun, filled_until: int) -> FileFacts:
             return FileFacts(present=os.path.lexists(run.cache.location + path))
         folder = run.cache.open(file.folder)
         locked = folder.inspect(file.name, file.inode).is_in_use
-    except OSError:
-        return FileFacts()
+    except OSError as error:
+        return FileFacts(unknown_because=f"it cannot be looked at ({error.strerror})")
     return FileFacts(True, *file.times_since(filled_until), is_locked=locked, is_half=file.oddity == HALF)
 
 

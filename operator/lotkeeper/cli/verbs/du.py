@@ -1,4 +1,4 @@
-from lotkeeper.cli.options import CachePath, Format, Output, TargetOptions, cache_path, with_target_options
+from lotkeeper.cli.options import CachePath, Format, Output, TargetOptions, with_target_options
 from lotkeeper.cli.output import show_json, table
 from lotkeeper.cli.targets.choice import open_target
 from lotkeeper.lots.quantities import round_size
@@ -6,7 +6,8 @@ from lotkeeper.lots.quantities import round_size
 
 @with_target_options
 def command(options: TargetOptions, path: CachePath = "/", output: Output = Format.TEXT) -> None:
-    answer = open_target(options).api.get_folder_sizes(cache_path(path))
+    target = open_target(options)
+    answer = target.api.get_folder_sizes(target.cache_path(path))
     if output is Format.JSON:
         show_json(answer)
         return

@@ -3,7 +3,7 @@ from typing import Annotated
 import typer
 
 from lotkeeper.answers.files import CopyInfo, Placement
-from lotkeeper.cli.options import CachePath, Format, Output, TargetOptions, cache_path, with_target_options
+from lotkeeper.cli.options import CachePath, Format, Output, TargetOptions, with_target_options
 from lotkeeper.cli.output import short_time, show_json, table
 from lotkeeper.cli.targets.choice import open_target
 from lotkeeper.lots.quantities import round_size
@@ -16,7 +16,8 @@ def command(
     for_write: Annotated[bool, typer.Option("--for-write", help="Name the volume that should take the file.")] = False,
     output: Output = Format.TEXT,
 ) -> None:
-    answer = open_target(options).api.locate(cache_path(path), for_write=for_write)
+    target = open_target(options)
+    answer = target.api.locate(target.cache_path(path), for_write=for_write)
     if output is Format.JSON:
         show_json(answer)
     elif for_write:

@@ -5,7 +5,6 @@ from lotkeeper.cli.options import (
     Format,
     Output,
     TargetOptions,
-    cache_path,
     instant_or_now,
     with_target_options,
 )
@@ -15,8 +14,8 @@ from lotkeeper.cli.targets.choice import open_target
 
 @with_target_options
 def command(options: TargetOptions, path: CachePath, at: At = None, output: Output = Format.TEXT) -> None:
-
-    answer = OwnerInfo.of(open_target(options).cache.tree(), cache_path(path), instant_or_now(at))
+    target = open_target(options)
+    answer = OwnerInfo.of(target.cache.tree(), target.cache_path(path), instant_or_now(at))
     if output is Format.JSON:
         show_json(answer)
     else:

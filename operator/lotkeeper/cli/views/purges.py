@@ -48,16 +48,7 @@ def show_purges(runs: list[RunInfo], output: Format, plans: Mapping[int, Planned
         if planned:
             show_planned_files(planned)
             say()
-        rows = [
-            (run.volume, lot, round_size(freed.freed_bytes), freed.freed_objects, stage, RULES[Stage(stage)])
-            for run in runs
-            for lot, taken in run.lots.items()
-            for stage, freed in taken.stages.items()
-        ]
-        table(("VOLUME", "LOT", "BYTES", "FILES", "STAGE", "WHY"), rows)
-        _show_entries(runs)
-        for run in runs:
-            say(_conclusion(run))
+        show_totals(runs)
     for run in runs:
         if plans:
             warn_if_incomplete(run, plans[run.run])
@@ -65,6 +56,20 @@ def show_purges(runs: list[RunInfo], output: Format, plans: Mapping[int, Planned
             note(f"{run.volume}: {run.message}")
     if any(run.shortfall_bytes or run.shortfall_inodes or not run.succeeded for run in runs):
         raise typer.Exit(FELL_SHORT)
+
+
+def show_totals(runs: list[RunInfo]) -> None:
+    """Print what each lot gave, the largest entries, and a closing line for each run."""
+    rows = [
+        (run.volume, lot, round_size(freed.freed_bytes), freed.freed_objects, stage, RULES[Stage(stage)])
+        for run in runs
+        for lot, taken in run.lots.items()
+        for stage, freed in taken.stages.items()
+    ]
+    table(("VOLUME", "LOT", "BYTES", "FILES", "STAGE", "WHY"), rows)
+    _show_entries(runs)
+    for run in runs:
+        say(_conclusion(run))
 
 
 def _show_entries(runs: list[RunInfo]) -> None:

@@ -1,8 +1,9 @@
 """Runs that people ask for."""
 
-from typing import Literal
+from dataclasses import replace
+from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from lotkeeper.clock import clock
 from lotkeeper.errors import NotAllowed, NotFound, Refused, UserError
@@ -12,17 +13,27 @@ from lotkeeper.keeper.runs import lifecycle
 from lotkeeper.keeper.snapshot import Snapshot
 from lotkeeper.lots.fill import Pressure
 from lotkeeper.lots.ownership import Caller, may_use
+from lotkeeper.lots.paths import normalise
 from lotkeeper.lots.violations import list_names
 from lotkeeper.manifests.fields import FilePath, Model, Text, Time
 from lotkeeper.protocol import RunKind, Task
 from lotkeeper.store import runs, wakeups
 from lotkeeper.store.database import Database
-from lotkeeper.store.models import RunRow
+from lotkeeper.store.models import RunRow, VolumeRow
 from lotkeeper.store.values import Trigger
 
 _MOST_UNFINISHED = 20  # for each volume or peer
 _TOO_MANY = "too many runs are waiting; try again when they are done"
 _ACTION_OF_FIELD = {"now": "purge", "path": "evict", "lot": "evict", "checksums": "validate", "repair": "validate"}
+
+
+def _plainly_spelled(text: object) -> object:
+    """Refuse a path that would evict more than it appears to, such as `.`, or `//` from two empty variables."""
+    if isinstance(text, str) and text and not text.startswith("/"):
+        raise ValueError(f"{text!r} is relative; write the path from the top of the cache, starting with /")
+    if isinstance(text, str) and text != "/" and normalise(text) == "/":
+        raise ValueError(f"{text!r} is the whole cache; write / if you mean that")
+    return text
 
 
 class RunRequest(Model):
@@ -34,8 +45,8 @@ class RunRequest(Model):
     """For a dry run: the time at which to judge the lots."""
     now: bool = False
     """For a purge: go down to the low mark, even from below the high one."""
-    path: FilePath | None = None
-    """For an eviction: all of the caller's files at or below this path."""
+    path: Annotated[FilePath, BeforeValidator(_plainly_spelled)] | None = None
+    """For an eviction: all of the caller's files at or below this absolute path."""
     lot: Text | None = None
     """For an eviction: this lot's own files."""
     checksums: bool = Field(default=False, description="For a validation: also read every file.")
@@ -93,7 +104,17 @@ def enqueue(database: Database, snapshot: Snapshot, caller: Caller | None, reque
         by = caller.user if caller else ""
         if caller:
             wakeups.add(session, snapshot.namespace, snapshot.name)
-        return [lifecycle.enqueue(session, volume, kind, Trigger.REQUEST, task, now, by) for volume in chosen]
+        return [
+            lifecycle.enqueue(session, volume, kind, Trigger.REQUEST, _resuming(volume, kind, task), now, by)
+            for volume in chosen
+        ]
+
+
+def _resuming(volume: VolumeRow, kind: RunKind, task: Task) -> Task:
+    """Make a purge, or its plan, go on to the low mark if an earlier purge was cut off on its way there."""
+    if kind != RunKind.PURGE or task.evict_path:
+        return task
+    return replace(task, draining=task.draining.either(volume.draining))
 
 
 def _task(snapshot: Snapshot, caller: Caller | None, request: RunRequest) -> tuple[RunKind, Task]:
@@ -132,6 +153,8 @@ def require_inventory(snapshot: Snapshot) -> None:
 def _evictable(snapshot: Snapshot, caller: Caller | None, request: RunRequest) -> list[str]:
     if request.path is None and request.lot is None:
         raise UserError("an eviction needs a path or a lot; give one")
+    if request.lot == "":
+        raise UserError("lot: the name is empty; name a lot, or omit it")
     at = clock() if request.at is None else request.at
     lots = {snapshot.tree[request.lot].name} if request.lot else snapshot.tree.holders_within(request.path or "/", at)
     if not (own := sorted(lot for lot in lots if may_use(snapshot.tree, caller, lot))):
