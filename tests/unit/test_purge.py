@@ -196,7 +196,7 @@ def test_evict_why_and_history(folder):
     run = folder.answer("evict", "--lot", "a")["runs"][0]["run"]
     assert folder.files() == {"/a/x/001", "/a/b/000"}
     assert re.search(
-        rf"/a/xy/000 was deleted at .* \(run {run}\)\n  lot a, 4Ki, stage Evicted", folder.cli("why", "a//xy/000").out
+        rf"/a/xy/000 was deleted at .* \(run {run}\)\n  lot a, 4Ki, stage Evicted", folder.cli("why", "/a//xy/000").out
     )
     assert [file["path"] for file in folder.answer("history", "--run", run)["files"]] == ["/a/xy/000"]
     assert "no purge on record deleted it" in folder.cli("why", "/never").out

@@ -212,7 +212,7 @@ class _PinSynchroniser:
         if not (volume_name := pin.volume_among(self._snapshot.claims)):
             return []
         volume = self._records.volumes[volume_name]
-        existing = {row.id: stored for row in rows if (stored := self._stored_transfers.get(row.id))}
+        existing = {row.id: self._stored_transfers[row.id] for row in rows if row.id in self._stored_transfers}
         by_path = {row.path: row for row in rows}
         transfers = []
         for path, what in _to_transfer(pin.spec, self._snapshot.policy):
