@@ -120,6 +120,7 @@ def on_a_terminal(cache, typed, *arguments):
 def test_on_a_terminal_nothing_goes_without_consent(cache, typed):
     done = on_a_terminal(cache, typed, "/astro/scratch")
     assert (done.returncode, done.stdout, cache.files()) == (2, "", ALL)
+    assert "\n/astro/scratch/junk " in done.stderr
     assert "would free 4Ki in 1 files\nDelete the files at or below /astro/scratch? [y/N]" in done.stderr
 
 

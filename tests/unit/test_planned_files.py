@@ -1,6 +1,8 @@
 """The files that a dry run would delete: how they are recorded, pruned and listed."""
 
+import os
 from collections import Counter
+from operator import itemgetter
 
 import pytest
 from sqlalchemy import select
@@ -101,3 +103,29 @@ def test_history_narrows_to_a_lot_and_to_a_volume(database, tmp_path, monkeypatc
         assert {sample["volume"] for sample in history_of("--volume", volume, "--lot", "a")["samples"]} == {volume}
     assert "was on cache-0" in cli("history", "--run", first, "--volume", "cache-1").err
     assert "no volume named" in cli("history", "--volume", "cache-9").err
+
+
+def test_a_plan_lists_exactly_what_the_purge_then_deletes(folder):
+    folder.govern(sized(10, low=2))
+    folder.fill("/a", 6)
+    folder.entry("/model", 3, age=9000)
+    os.link(folder.write("/linked", age=8000), folder.root / "other\x1bname")
+    before = folder.files()
+    plan = folder.answer("plan", "--files")
+    text = folder.cli("plan", "--files").out
+    assert (folder.files(), plan["pruned"]) == (before, False)
+    assert text.startswith("WOULD-DELETE")
+    assert r"/other\x1bname" in text
+    assert "plannedFiles" not in folder.answer("plan")
+    deleted = folder.answer("history", "--run", folder.answer("purge")["runs"][0]["run"])["files"]
+    keys = itemgetter("path", "lot", "stage", "bytes", "objects", "entryKind")
+    assert sorted(map(keys, plan["plannedFiles"])) == sorted(map(keys, deleted))
+    assert {"/model/", "/linked", "/a/000"} <= {file["path"] for file in deleted}
+
+
+def test_a_plan_on_a_cluster_lists_the_files_of_every_volume(stage, monkeypatch):
+    on_cluster(stage, monkeypatch)
+    for name, folder in stage.folders.items():
+        folder.fill(f"/{name}", 9)
+    listed = cli("plan", "--files", "--now", "-o", "json").json["plannedFiles"]
+    assert {(file["volume"], file["path"]) for file in listed} == {(name, f"/{name}/000") for name in TWO}
