@@ -132,14 +132,14 @@ def test_many_lots_cost_few_requests_and_a_bounded_result(stage_of, monkeypatch)
     stage = stage_of(sized(9999), *(lot(f"t{number:04}", paths=[f"/users/t{number:04}"]) for number in range(2000)))
     for number in range(0, 2000, 2):
         stage.folder.fill(f"/users/t{number:04}", 2, size=0)
-    requests, stat_of = [], os.stat
+    requests, stat_of = [], os.lstat
 
     def counting(run, totals):
         with monkeypatch.context() as patched:
-            patched.setattr(os, "stat", lambda *args, **more: requests.append(args) or stat_of(*args, **more))
+            patched.setattr(os, "lstat", lambda *args, **more: requests.append(args) or stat_of(*args, **more))
             return unmatched.find_unmatched(run, totals)
 
     monkeypatch.setattr(results, "find_unmatched", counting)
     found = found_by(stage)
     assert (len(found), set(found.values())) == (unmatched.MAX_UNMATCHED, {("/users", False)})
-    assert len(requests) < 8 * unmatched.MAX_UNMATCHED
+    assert unmatched.MAX_UNMATCHED < len(requests) < 8 * unmatched.MAX_UNMATCHED
