@@ -124,6 +124,8 @@ class Order:
     measured_through: int = 0  # for a measurement: the last hold that needs none
     lead_shard: int = 0  # the first that asked
     uses_since: int = 0  # the files of lots with further copies that were read after this are to be told of
+    filled_until: int = 0  # As the last purge or plan reported it in Counted.
+    purged_at: int = 0  # When the volume last lost files.
 
 
 Reply = TypeVar("Reply")

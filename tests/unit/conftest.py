@@ -19,6 +19,7 @@ from tests.s3 import S3
 from tests.tools import Origin
 from tests.unit.bucket import BucketFolder
 from tests.unit.folder import Folder
+from tests.unit.mounts import Storage
 from tests.unit.sites import Site
 from tests.unit.stage import Stage
 from tests.xrootd import Servers
@@ -161,6 +162,12 @@ def slow_storage(monkeypatch):
 @pytest.fixture
 def folder(tmp_path):
     return Folder(tmp_path)
+
+
+@pytest.fixture
+def storage(folder):
+    with closing(Storage(folder)) as made:
+        yield made
 
 
 @pytest.fixture(autouse=True)

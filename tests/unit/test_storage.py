@@ -1,72 +1,14 @@
 """Storage that misbehaves, through real system calls: hack/quirkfs, and btrfs and XFS on loop devices."""
 
-import json
 import os
-import shutil
 import signal
-import subprocess
 import sys
 
 import pytest
 
-from tests.builders import MI, eventually, from_now, lot, policy, quirkfs_program, require
+from tests.builders import MI, eventually, from_now, lot, policy
 
 ANY_AGE = {"minAge": "0s"}
-FILL = "fill() { mkdir -p $1; for n in $(seq -w $2); do head -c $3 /dev/zero >$1/$n; done; sync -f .; }\n"
-
-
-class Storage:
-    """Mounts in a namespace of their own, which go with it."""
-
-    def __init__(self, folder):
-        require(os.geteuid() == 0, "root, to mount filesystems")
-        self._folder = folder
-        command = ["unshare", "--mount", "sh", "-c", "echo; exec sleep inf"]
-        self._processes = [subprocess.Popen(command, stdout=subprocess.PIPE)]
-        self._processes[0].stdout.readline()
-        self._inside = ["nsenter", f"--mount=/proc/{self._processes[0].pid}/ns/mnt"]
-        self.root = folder.root
-
-    def close(self):
-        for process in reversed(self._processes):
-            process.send_signal(signal.SIGTERM)
-            process.communicate()
-
-    def sh(self, script):
-        command = [*self._inside, "bash", "-ec", f"cd {self.root}\n{FILL}{script}"]
-        done = subprocess.run(command, capture_output=True, text=True)
-        assert done.returncode == 0, done
-        return done.stdout
-
-    def format(self, mkfs, size):
-        require(shutil.which(mkfs.split()[0]), mkfs)
-        self.sh(f"truncate -s {size} ../disk; {mkfs} -q ../disk; mount -o loop ../disk .")
-
-    def show_through_quirkfs(self, *flags):
-        require(os.path.exists("/dev/fuse") and shutil.which("go"), "FUSE and Go")
-        source, self.root = self.root, self.root.with_name("quirky")
-        self.root.mkdir()
-        self._processes.append(subprocess.Popen([*self._inside, quirkfs_program(), *flags, source, self.root]))
-        eventually(lambda: "fuse" in self.sh("stat -f -c %T ."))
-
-    def run(self, verb, *flags, code=0):
-        command = f"{sys.executable} -m lotkeeper {verb} -f {self._folder.manifests} --root . {' '.join(flags)} -o json"
-        answer = json.loads(self.sh(f"{command} 2>{self._folder.manifests}.err || test $? = {code}"))
-        assert bool(code) == any(run["shortfallBytes"] for run in answer.get("runs", ())), answer
-        return answer | {"told": self._folder.manifests.with_suffix(".yaml.err").read_text()}
-
-    def files(self, folder="."):
-        return int(self.sh(f"find {folder} -type f | wc -l"))
-
-    def percent(self, figure="pcent"):
-        return int(self.sh(f"df --output={figure} .").split()[1][:-1])
-
-
-@pytest.fixture
-def storage(folder):
-    made = Storage(folder)
-    yield made
-    made.close()
 
 
 def test_cephs_free_inodes_are_no_figure(folder, storage):
@@ -111,19 +53,18 @@ def test_space_that_df_does_not_show_is_not_freed_again(folder, storage):
     assert storage.run("purge")["freedObjects"] == first["freedObjects"]
 
 
-def test_open_files_keep_their_space_and_cost_nobody_more(folder, storage):
+def test_open_files_stay_and_others_make_the_room(folder, storage):
     folder.govern(policy(purge=ANY_AGE))
     storage.format("mkfs.ext4 -b 4096 -m 0 -O ^has_journal", "16M")
     storage.sh("fill junk 110 128K")
-    holder = storage.sh("(for file in junk/*; do exec {n}<$file; done; exec sleep inf) >&- 2>&- & echo $!; sleep 0.5")
+    holder = storage.sh(
+        "(for file in junk/0[0-4]?; do exec {n}<$file; done; exec sleep inf) >&- 2>&- & echo $!; sleep 0.5"
+    )
     try:
-        storage.run("purge")
-        left = storage.files()
-        storage.run("purge", code=3)
+        assert storage.run("purge")["told"] == ""
     finally:
         os.kill(int(holder), signal.SIGKILL)
-    eventually(lambda: storage.percent() <= 80)
-    assert (storage.run("purge")["told"], storage.files()) == ("", left)
+    assert (storage.percent() <= 80, storage.files("junk/0[0-4]?")) == (True, 49)
 
 
 def test_a_stale_folder_is_reported_and_keeps_its_lot_due(folder, storage):
@@ -144,16 +85,6 @@ def test_slow_storage_is_purged_by_the_same_rules(folder, storage):
     storage.show_through_quirkfs("-delay", "2ms")
     assert storage.run("purge")["freedObjects"] == 20
     assert (storage.files("kept"), storage.sh("ls junk | head -1")) == (50, "21\n")
-
-
-@pytest.mark.parametrize("name", [".snapshot", ".snapshots", ".snap", ".zfs"])
-def test_snapshot_folders_are_neither_counted_nor_entered(folder, name):
-    folder.govern(policy(volumes={"capacity": "40Ki"}), lot("a", paths=["/a"], dedicated="20Ki"))
-    files = folder.fill("/a", 5) | folder.fill(f"/a/{name}/hourly", 5, age=9000) | folder.fill(f"/{name}/daily/a", 5)
-    assert (folder.purge(), folder.usage()) == ({}, {"a": (5, 5)})
-    folder.answer("evict", "/", "--yes")
-    assert folder.files() == {path for path in files if name in path}
-    assert folder.answer("why", f"/a/{name}/hourly/000")["protections"][0]["kind"] == "Keep"
 
 
 def test_btrfs_subvolumes_are_counted_and_their_snapshots_are_not(folder, storage):

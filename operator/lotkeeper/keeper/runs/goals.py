@@ -50,7 +50,7 @@ def give_goal(tx: RunTransaction, request: AskNeed) -> PurgeGoal:
     allowance.need = fill.need(min(request.incoming, task.incoming), allowance.draining)
     if earlier.trial and earlier.need.bytes == earlier.trial:  # It plans again before it has deleted anything.
         allowance.trial = earlier.trial
-    elif not any(allowance.need):
+    elif not (any(allowance.need) or tx.run.batch):
         allowance.trial = release_trials.begin(volume, fill, tx.now, dry_run=task.dry_run)
     if allowance.trial:
         allowance.need = Need(allowance.trial)

@@ -51,6 +51,8 @@ def give_order(tx: RunTransaction, request: GetOrder) -> Order:
         exact=len(snapshot.volumes) > 1 and is_purging,
         wait=0 if run.kind == RunKind.FETCH else max(volume.deleting_until - tx.now, 0),
         uses_since=volume.scan_started_at if snapshot.accepted.has_popular_files else 0,
+        filled_until=volume.filled_until,
+        purged_at=volume.deleting_until,
         fetched=[_as_fetched(transfer) for transfer, _ in done if transfer.volume_id == volume.id],
     )
 

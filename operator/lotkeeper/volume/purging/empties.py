@@ -2,15 +2,17 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import islice
 
 from lotkeeper.lots.fill import Fill
+from lotkeeper.lots.paths import parent_of, upwards
 from lotkeeper.lots.usage import Tally
 from lotkeeper.volume.purging.delete import BATCH
 from lotkeeper.volume.purging.pruning import Pruner
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.candidates import Candidates
-from lotkeeper.volume.scanning.folder_counter import EMPTY_FOLDERS
+from lotkeeper.volume.scanning.folder_counter import FILELESS_FOLDERS
 from lotkeeper.volume.spool import Spool
 
 _BY_LOT = "empty folders of a lot"
@@ -44,7 +46,9 @@ class EmptyFolders:
 
     def _unprotected(self) -> Iterator[tuple[str, int]]:
         protection = self._run.protection
-        for folder, changed in self._spool.read(EMPTY_FOLDERS):
+        for folder, changed, subfolders in self._spool.read(FILELESS_FOLDERS):
+            if subfolders:
+                continue
             if folder != "/" and not (
                 protection.keeps_folder(folder) or protection.objection(folder, changed, changed)
             ):
@@ -52,7 +56,22 @@ class EmptyFolders:
             self._run.progress("looking at empty folders")
 
     def _remove(self, folders: list[str]) -> int:
-        return len(folders) if self._run.order.task.dry_run else self._pruner.remove_empty(folders)
+        if not self._run.order.task.dry_run:
+            return self._pruner.remove_empty(folders)
+        left = self._subfolders_left
+        removed = len(folders)
+        for folder in folders:
+            for above in upwards(parent_of(folder)):
+                left[above] -= 1
+                if left[above] or above == "/" or self._run.protection.keeps_folder(above):
+                    break
+                removed += 1
+        return removed
+
+    @cached_property
+    def _subfolders_left(self) -> Counter[str]:
+        """For a dry run, which has to work out which folders would become empty."""
+        return Counter({folder: count for folder, _, count in self._spool.read(FILELESS_FOLDERS) if count})
 
 
 def surplus_of_empty_files(run: VolumeRun, fill: Fill, here: dict[str, Tally], candidates: Candidates) -> Counter[str]:

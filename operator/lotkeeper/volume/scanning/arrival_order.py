@@ -46,7 +46,12 @@ class ArrivalOrder:
         def arrivals() -> Iterable[int]:
             return (tick * _PRECISION for (tick,) in spool.read(_ARRIVALS))
 
-        self.filled_until = _end_of_fill(arrivals(), first_arrival, pause, run.began)
+        order = run.order
+        # Once purges have taken all of the initial fill, the files that they spared must not pass for a new one.
+        is_known = 0 < order.filled_until < first_arrival <= order.purged_at * NANOSECONDS
+        self.filled_until = (
+            order.filled_until if is_known else _end_of_fill(arrivals(), first_arrival, pause, run.began)
+        )
         self._groups = array("q")  # The first arrival of each later group.
         for arrived in arrivals():
             is_later = arrived + _PRECISION > self.filled_until

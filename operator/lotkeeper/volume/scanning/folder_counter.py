@@ -11,7 +11,8 @@ from lotkeeper.volume.spool import Spool
 from lotkeeper.volume.storage.base import NANOSECONDS, Folder, Names
 from lotkeeper.volume.walk import Walker
 
-EMPTY_FOLDERS = ("empty folders", "")  # The key under which a purge spools each one with its mtime.
+# A purge spools each folder that holds no file under this key: its path, its mtime, and the number of its subfolders.
+FILELESS_FOLDERS = ("fileless folders", "")
 
 
 class FolderCounter:
@@ -31,7 +32,7 @@ class FolderCounter:
         # Any thread of the walk may add to these.
         self._found: list[FoundEntry | FoundStores] = []
         self._divided: list[tuple[FoundEntry, str]] = []
-        self._empty: list[tuple[str, int]] = []
+        self._fileless: list[tuple[str, int, int]] = []
 
     def step(self) -> Iterator[int]:
         """One step of the walk, and all of the entries and stores that it finds. Yields how many names it has seen."""
@@ -45,9 +46,9 @@ class FolderCounter:
             self._found.clear()
         while self._divided:
             self._note_divided(*self._divided.pop())
-        if self._empty:
-            self._spool.add(EMPTY_FOLDERS, self._empty)
-            self._empty = []
+        if self._fileless:
+            self._spool.add(FILELESS_FOLDERS, self._fileless)
+            self._fileless = []
         yield 0  # there may be no file for a long way
 
     def recognise(self, folder: Folder) -> FoundEntry | FoundStores | None:
@@ -56,8 +57,9 @@ class FolderCounter:
     def _stops_at(self, folder: Folder, names: Names | None) -> bool:
         if found := self._recogniser.recognise(folder, names):
             self._found.append(found)
-        elif self.files.candidates and names and not (names.files or names.subfolders or names.left_out):
-            self._empty.append((folder.path, folder.stat().st_mtime_ns // NANOSECONDS))
+        elif self.files.candidates and names and not (names.files or names.left_out):
+            changed = 0 if names.subfolders else folder.stat().st_mtime_ns // NANOSECONDS
+            self._fileless.append((folder.path, changed, len(names.subfolders)))
         return found is not None
 
     def _is_divided(self, entry: FoundEntry) -> bool:
