@@ -3,8 +3,11 @@
 import json
 import re
 
+import pytest
+
 from tests.builders import MI, eventually, from_now, lot, policy
-from tests.e2e import cluster, nodes
+from tests.e2e import cephfs, cluster, nodes
+from tests.e2e.space import pod_spec
 
 QUERY = """
 import json, sqlite3, sys
@@ -19,8 +22,31 @@ def lots_in_sql(space):
     return json.loads(found.stdout)
 
 
-def test_a_full_volume_is_purged_by_its_lots(space):
-    space.cache(mebibytes=100)
+def df(space, column, pod="cache-0"):
+    return space.kubectl("exec", pod, "--", "df", "--block-size=1", f"--output={column}", "/cache").stdout.split()[1]
+
+
+@pytest.fixture(params=["local", pytest.param("cephfs", marks=nodes.on_kind)])
+def writer(request, space):
+    """Create a volume of 100Mi and its pod `cache-0`. Return the name of the pod that writes the cache.
+
+    On CephFS the volume is ReadWriteMany, and the writer is a second pod on the other worker.
+    """
+    if request.param == "local":
+        space.cache(mebibytes=100)
+        yield "cache-0"
+        return
+    with cephfs.mounted_on_the_workers(space, mebibytes=100) as folder:
+        space.create_volume("cache-0", {"hostPath": {"path": folder, "type": "Directory"}}, 100, "ReadWriteMany")
+        space.create_claim("cache-0", 100, "ReadWriteMany")
+        for pod, worker in zip(("cache-0", "writer"), nodes.WORKERS, strict=True):
+            placement = {"nodeSelector": {"kubernetes.io/hostname": worker.name}}
+            space.start_pod(pod, pod_spec(["sleep", "infinity"], "cache-0") | placement)
+        assert df(space, "fstype") == df(space, "fstype", "writer") == "fuse.ceph-fuse"
+        yield "writer"
+
+
+def test_a_full_volume_is_purged_by_its_lots(space, writer):
     space.settle(
         policy(purge={"grace": "2s"}),
         lot("astro", paths=["/astro"], dedicated="50Mi", life=(from_now(days=-30), 20, 30)),
@@ -42,9 +68,11 @@ def test_a_full_volume_is_purged_by_its_lots(space):
     space.expect("LotPolicy", "cache")
     (volume,) = space.status()["volumes"]
     capacity = volume["capacityBytes"]
-    guaranteed = space.fill("/astro/survey", 38, age=90 * 86400)  # the least recently used of all
-    expired = space.fill("/old", 6)
-    greedy = space.fill("/greedy", (capacity * 95 // 100 - volume["usedBytes"]) // MI - 44)
+    guaranteed = space.fill("/astro/survey", 38, age=90 * 86400, pod=writer)  # the least recently used of all
+    expired = space.fill("/old", 6, pod=writer)
+    greedy = space.fill("/greedy", (capacity * 95 // 100 - volume["usedBytes"]) // MI - 44, pod=writer)
+    if nodes.KIND:  # CephFS updates df some seconds after a write.
+        eventually(lambda: all(int(df(space, "used", pod)) > capacity * 0.9 for pod in {"cache-0", writer}))
     space.apply(lot("late", dedicated=0))  # a change hastens the next scan, which is 5 minutes away
 
     purge = eventually(lambda: space.status()["lastPurge"])
@@ -53,10 +81,12 @@ def test_a_full_volume_is_purged_by_its_lots(space):
     assert not expired & left
     assert sorted(greedy & left) == sorted(greedy)[-len(greedy & left) :] != sorted(greedy)
     assert purge["freedObjects"] == len((expired | greedy) - left)
-    assert capacity * 0.8 - 2 * MI < space.status()["volumes"][0]["usedBytes"] <= capacity * 0.8
     if nodes.KIND:
-        fill = space.kubectl("exec", "cache-0", "--", "df", "--output=pcent", "/cache").stdout.split()[1]
-        assert fill in ("79%", "80%")
+        eventually(lambda: df(space, "pcent") in ("79%", "80%"))
+    if writer != "cache-0":
+        space.scan()  # The purge itself ended before CephFS had updated df, which must not start a second purge.
+        assert space.files(writer) == left
+    eventually(lambda: capacity * 0.8 - 2 * MI < space.status()["volumes"][0]["usedBytes"] <= capacity * 0.8)
     runs = {(run["kind"], run["state"]) for run in space.ask("/runs", scans=True)["runs"]}
     assert {("scan", "Succeeded"), ("purge", "Succeeded")} <= runs
     eventually(lambda: not space.jobs("purge"))
