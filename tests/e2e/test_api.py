@@ -162,7 +162,7 @@ def test_the_plugin_on_a_cluster(space, tmp_path):
     token = ["--token", space.account("astronomer", "tenant")]
     assert "none of which you own" in space.lotkeeper("evict", "/bio", *token, check=False).stderr
     assert "only an administrator" in space.lotkeeper("purge", "--now", *token, check=False).stderr
-    assert "freed 11Mi in 11 files" in lots("evict", "/", *token)
+    assert "freed 11Mi in 11 files" in lots("evict", "/", "--yes", *token)
     assert len(space.files()) == 5
     assert owner in lots("why", "/astro/survey/000005")
     assert re.search(r"evict +Request +Succeeded +11Mi", lots("history"))

@@ -49,23 +49,26 @@ def test_every_kind_of_lock_keeps_a_file(cache):
 
 
 # Each script changes the file a/b/file. The path is where the data must be afterwards.
-CHANGES = {
+FILE_CHANGES = {
     "rewritten": ("echo new >a/b/file", "a/b/file"),
     "replaced": ("echo new >a/b/draft; mv a/b/draft a/b/file", "a/b/file"),
     "appended": ("echo more >>a/b/file", "a/b/file"),
     "moved": ("mv a/b/file a/b/moved", "a/b/moved"),
+}
+FOLDER_CHANGES = {
     "folder-moved": ("mv a/b a/moved", "a/moved/file"),
     "upper-folder-moved": ("mv a moved", "moved/b/file"),
 }
 
 
-def test_what_another_node_changes_between_the_count_and_the_last_check_stays(cache):
-    for name in (*CHANGES, "unchanged"):
+@pytest.mark.parametrize("changes", [FILE_CHANGES, FOLDER_CHANGES], ids=["files", "folders"])
+def test_what_another_node_changes_between_the_count_and_the_last_check_stays(cache, changes):
+    for name in (*changes, "unchanged"):
         cache.write(f"{name}/a/b/file")
-    cache.govern(capacity=7, low=EVERYTHING)
-    script = "\n".join(f"cd {cache.there / name}; {change}" for name, (change, _) in CHANGES.items())
+    cache.govern(capacity=len(changes) + 1, low=EVERYTHING)
+    script = "\n".join(f"cd {cache.there / name}; {change}" for name, (change, _) in changes.items())
     cache.purge(after_the_count=script)
-    assert cache.files() == {f"{name}/{path}" for name, (_, path) in CHANGES.items()}
+    assert cache.files() == {f"{name}/{path}" for name, (_, path) in changes.items()}
 
 
 def test_files_that_arrive_with_old_timestamps_stay_for_the_minimum_age(cache, tmp_path):
