@@ -54,11 +54,11 @@ class VolumeRun:
     layout: Layout
     links: Links
     began: int  # in nanoseconds, by this node's clock
+    began_monotonic: float
     mounted: Path | None  # the folder with the Secrets and the CA. None without a cluster
     helpers: Helpers = field(init=False)
     holds: list[Hold] = field(init=False)  # those of the order, and what their links lead to
     protection: Protection = field(init=False)
-    began_monotonic: float = field(default_factory=time.monotonic)
     _timer: _ProgressTimer = field(default_factory=_ProgressTimer)
     _telling: threading.Lock = field(default_factory=threading.Lock)
 
@@ -176,7 +176,16 @@ def _opened(order: Order, coordinator: Coordinator, root: str, node: str, mounte
     ):
         links = Links(cache, policy.volumes.sub_path, _mounts(order, policy, volume), sees_blobs=policy.entries.detect)
         yield VolumeRun(
-            order, coordinator, policy, volume, cache, _layout(order, policy, volume), links, time.time_ns(), mounted
+            order,
+            coordinator,
+            policy,
+            volume,
+            cache,
+            _layout(order, policy, volume),
+            links,
+            time.time_ns(),
+            time.monotonic(),
+            mounted,
         )
 
 
