@@ -48,7 +48,7 @@ class Purge:
         self._deleter = Deleter(run, totals.shares, counted_stores(spool))
         self._databases = Databases(run, spool)
         self._empty_folders = EmptyFolders(run, spool, self._deleter.pruner)
-        self._has_taken_empties = False
+        self._has_taken_empties = False  # Under the present plan.
         self._others = OtherVolumes(run)
         self._outdated: list[File] | None = None  # what the last plan left to the next; None before the first
         self._closed_lots: set[str] = set()
@@ -98,6 +98,7 @@ class Purge:
         fruitless = 0
         while True:
             goal = self._get_goal()
+            self._has_taken_empties = False
             deleted_before = self.books.deleted
             planner = self._planner(goal.need, self._candidates, goal.fill.slack)
             if self._free(planner, goal.need, may_plan_anew=fruitless < _MOST_FRUITLESS_PLANS):

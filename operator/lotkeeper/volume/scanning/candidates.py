@@ -127,7 +127,7 @@ class Candidates:
         if file.links > 1 and file.oddity != ONE_NAME:
             leaving = [name for name in free if self.is_asked_for(name)]
             self._offer_names(file, leaving, frees_its_bytes=frees_its_bytes and leaving == names)
-            rest = [name for name in names if name not in leaving]
+            rest = sorted(set(names).difference(leaving))
             if not rest:
                 return
             file = file.named(rest[0])._replace(other_names=tuple(rest[1:]))
