@@ -10,13 +10,27 @@ if [ "${1:-}" = --on-cluster ]; then
   exit
 fi
 
+on_cephfs() {
+  hack/with-storage.sh cephfs .venv/bin/pytest tests/storage --ignore tests/storage/test_requests.py
+  local status=$?
+  [ $status = 77 ] && [ "${CI:-}" != true ] || return $status
+  echo "THE TESTS ON CEPHFS DID NOT RUN."
+}
+
+without_cluster() {
+  local status=0
+  on_cephfs || status=$?
+  nice -n 5 .venv/bin/pytest -n 2 tests/simulator tests/unit || status=$?
+  return $status
+}
+
 hack/packages.sh || exit
 hack/tools.sh >/dev/null || exit
 
 # The cluster's tests mostly wait, so the others run meanwhile.
 log=$(mktemp)
 trap 'rm "$log"' EXIT
-nice -n 5 .venv/bin/pytest -n 2 tests/simulator tests/unit >"$log" 2>&1 &
+without_cluster >"$log" 2>&1 &
 hack/with-cluster.sh hack/test.sh --on-cluster
 on_cluster=$?
 wait $!
