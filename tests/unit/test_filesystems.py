@@ -32,7 +32,8 @@ def pretend(monkeypatch, filesystem):
         (["lustre"], (Reads.UNCONFIRMED, Scope.NONE, Scope.NODE, Attributes.CACHED)),
     ],
 )
-def test_capabilities_follow_the_type_and_the_options(mount, expected):
+def test_capabilities_follow_the_type_and_the_options(monkeypatch, mount, expected):
+    monkeypatch.setattr("lotkeeper.volume.storage.filesystems._may_lease_any_file", lambda: True)
     found = detected(*mount).capabilities
     assert (found.reads, found.open_files, found.locks, found.attributes) == expected
     assert ("atime" in found.warning()) == (found.reads is not Reads.RECORDED)
@@ -101,6 +102,14 @@ def test_one_read_proves_that_a_server_records_them(stage_of, monkeypatch):
         file.read_bytes()
     stage.scan()
     assert stage.volume_row().capabilities.reads is Reads.RECORDED
+
+
+@pytest.mark.parametrize(("owner", "is_warned"), [(0, False), (1000, True)])
+def test_a_job_admits_that_it_cannot_see_whether_other_users_files_are_open(folder, owner, is_warned):
+    folder.govern(sized(9))
+    folder.write("/file")
+    told = in_own_mounts(folder, f"chown {owner} file; $PURGE", capable=False)["stderr"]
+    assert ("files of other users are open" in told) == is_warned
 
 
 @pytest.mark.parametrize("is_entry", [False, True])

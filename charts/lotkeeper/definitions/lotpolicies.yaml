@@ -624,6 +624,7 @@ spec:
                           description: The processes whose open files a Job can see, and leaves alone.
                           enum:
                           - None
+                          - OwnFiles
                           - Node
                           - AllNodes
                           type: string
@@ -631,6 +632,7 @@ spec:
                           description: The processes whose file locks a Job can see, and respects.
                           enum:
                           - None
+                          - OwnFiles
                           - Node
                           - AllNodes
                           type: string

@@ -54,7 +54,7 @@ class CapabilitiesInfo(Answer):
     """Whether reading a file updates its access time: Recorded, Unconfirmed or NotRecorded."""
     birth_times: bool
     open_files: str
-    """Whose open files a Job can see: None, Node or AllNodes."""
+    """Whose open files a Job can see: None, OwnFiles or Node."""
     locks: str
     """Whose locks a Job can see: None, Node or AllNodes."""
     attributes: str

@@ -16,6 +16,7 @@ class Scope(StrEnum):
     """The processes whose locks or open files a Job can see."""
 
     NONE = "None"
+    OWN_FILES = "OwnFiles"  # As for NODE, but the volume has files of other users, of which it cannot tell.
     NODE = "Node"
     ALL_NODES = "AllNodes"
 
@@ -32,7 +33,12 @@ _READS = {
     Reads.UNCONFIRMED: "has shown no reads",
     Reads.NOT_RECORDED: "does not record reads",
 }
-_SCOPES = {Scope.NONE: "no {}", Scope.NODE: "{} on the Job's node", Scope.ALL_NODES: "{} on all nodes"}
+_SCOPES = {
+    Scope.NONE: "no {}",
+    Scope.OWN_FILES: "{} only among those of the Job's user",
+    Scope.NODE: "{} on the Job's node",
+    Scope.ALL_NODES: "{} on all nodes",
+}
 
 
 @dataclass(frozen=True)
@@ -66,4 +72,6 @@ class Capabilities:
             gaps.append("has shown no read in any atime, so the oldest files may be purged first, however often read")
         if self.open_files is Scope.NONE:
             gaps.append("does not show which files are open")
+        elif self.open_files is Scope.OWN_FILES:
+            gaps.append("does not show this user whether the files of other users are open")
         return f"{self.filesystem} {'; it also '.join(gaps)}. Pin or lock the files that must stay" if gaps else ""

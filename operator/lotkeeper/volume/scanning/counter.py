@@ -13,6 +13,7 @@ from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.arrival_order import note_arrivals
 from lotkeeper.volume.scanning.candidates import CAUSES, Candidates
 from lotkeeper.volume.scanning.deferred import DeferredFiles
+from lotkeeper.volume.scanning.evidence import note_evidence
 from lotkeeper.volume.scanning.inventory_sync import list_in_inventory, list_ordinary_files
 from lotkeeper.volume.scanning.journals import note_journals
 from lotkeeper.volume.scanning.keep_globs import KeepGlobs
@@ -50,16 +51,17 @@ class FileCounter:
         totals.unreadable_reason = "PermissionDenied" if isinstance(error, PermissionError) else "FolderUnreadable"
         totals.unread_lots |= self._run.tree.holders_within(folder, self._run.protection.at)
 
-    def note_times(self, listing: Listing) -> None:
-        """Record what the timestamps of a listing say about reads and arrivals."""
-        note_reads(self._run, self._spool, self.totals, listing)
+    def observe(self, listing: Listing) -> None:
+        """Record what a listing says about the storage, about reads and about arrivals."""
+        note_evidence(self._run, self.totals, listing)
+        note_reads(self._run, self._spool, listing)
         if self._run.dates_arrivals:
             note_arrivals(self._spool, self.totals, listing)
 
     def add(self, listing: Listing) -> None:
         totals = self.totals
         folder = listing.folder.path
-        self.note_times(listing)
+        self.observe(listing)
         if self._only_counts and folder not in self._with_names and self._are_ordinary(listing.stats):
             self._keep_globs.note(listing)
             count = len(listing.stats)
@@ -82,14 +84,14 @@ class FileCounter:
 
     def add_to_entry(self, listing: Listing, entry: str) -> list[Row]:
         """Returns the rows that it has counted. Those with further names come later, as shares."""
-        self.note_times(listing)
+        self.observe(listing)
         rows = self._take_in(listing, self._run.layout.rows(listing), (entry,))
         if rows:
             self._count_alike(entry, rows, 0)
         return rows
 
     def add_tools_own(self, listing: Listing) -> None:
-        self.note_times(listing)
+        self.observe(listing)
         rows = [File._make(row)._replace(oddity=TOOLS_OWN).row for row in self._run.layout.rows(listing)]
         for path, alike in self._by_place(listing.folder.path, self._take_in(listing, rows, ())).items():
             self._count_alike(path, alike, len(alike))
@@ -98,7 +100,7 @@ class FileCounter:
 
     def add_left_alone(self, listing: Listing, *, may_go_by_name: bool) -> None:
         """The files count for the lots of their own paths, and none goes to make room."""
-        self.note_times(listing)
+        self.observe(listing)
         rows = self._run.layout.rows(listing)
         for path, alike in self._by_place(listing.folder.path, self._take_in(listing, rows, LEFT_ALONE)).items():
             self._count_alike(path, alike, len(alike))

@@ -96,7 +96,7 @@ class EntryCounter:
 
     def _add_to_store(self, listing: Listing, stores: list[StoreParts]) -> None:
         if any(store.take(listing) for store in stores):
-            self._files.note_times(listing)
+            self._files.observe(listing)
             self._totals.files += len(listing.names)
             return
         are_own = [

@@ -2,14 +2,11 @@
 
 import os
 import stat
-from dataclasses import replace
 from itertools import islice
 
-from lotkeeper.lots.capabilities import Capabilities, Reads
 from lotkeeper.lots.paths import join
 from lotkeeper.protocol import LastUse, NoteUses
 from lotkeeper.volume.run import VolumeRun
-from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Spool
 from lotkeeper.volume.storage.base import NANOSECONDS
 from lotkeeper.volume.walk import Listing
@@ -18,23 +15,8 @@ _READS = ("reads", "")
 _PAGE = 200  # even the longest paths then fit in one request
 
 
-def confirmed_capabilities(run: VolumeRun, totals: ScanTotals) -> Capabilities:
-    """Return the storage's capabilities, with what the walk has proved about reads."""
-    capabilities = run.cache.capabilities
-    return replace(capabilities, reads=Reads.RECORDED) if totals.has_seen_a_read else capabilities
-
-
-def note_reads(run: VolumeRun, spool: Spool, totals: ScanTotals, listing: Listing) -> None:
-    """Look for proof that the storage records reads, and spool those of files that may get further copies.
-
-    Other users' files are not spooled, since a Job cannot read those without moving the time itself.
-    """
-    if run.cache.capabilities.reads is Reads.UNCONFIRMED and not totals.has_seen_a_read:
-        # Setting atime by hand moves ctime too, so only a read can put atime after it.
-        totals.has_seen_a_read = any(
-            found.st_ctime_ns < found.st_atime_ns <= run.began and stat.S_ISREG(found.st_mode)
-            for found in listing.stats
-        )
+def note_reads(run: VolumeRun, spool: Spool, listing: Listing) -> None:
+    """Not of other users' files, since a Job cannot read those without moving the time itself."""
     if not run.order.uses_since or run.cache.is_bucket:
         return
     since = run.order.uses_since * NANOSECONDS

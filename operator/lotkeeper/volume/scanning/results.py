@@ -11,8 +11,8 @@ from lotkeeper.lots.times import SECOND
 from lotkeeper.protocol import PATH_BUDGET, Counted, EntryFindings, FolderOwner, HeldBytes, HoldFindings
 from lotkeeper.volume.folder_files import files_below, stat_at
 from lotkeeper.volume.run import VolumeRun
+from lotkeeper.volume.scanning.evidence import confirmed_capabilities
 from lotkeeper.volume.scanning.orphans import why_orphans_stay
-from lotkeeper.volume.scanning.reads import confirmed_capabilities
 from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.scanning.unmatched import find_unmatched
 

@@ -47,6 +47,7 @@ class WalkTotals:
     entry_problem_count: int = 0
     matched_globs: Annotated[set[str], PlainSerializer(sorted)] = field(default_factory=set)  # of purge.keep
     has_seen_a_read: bool = False
+    has_other_owners: bool = False
     first_arrival: int = 2**62  # Of any file, in nanoseconds.
     eviction_note: str = ""  # how an eviction bears on an entry that it does not take whole
 
@@ -81,6 +82,7 @@ class WalkTotals:
         self.entry_problems = sorted([*self.entry_problems, *other.entry_problems])[:_MOST_PROBLEMS]
         self.entry_problem_count += other.entry_problem_count
         self.first_arrival = min(self.first_arrival, other.first_arrival)
+        self.has_other_owners |= other.has_other_owners
         self.has_seen_a_read |= other.has_seen_a_read
         self.eviction_note = self.eviction_note or other.eviction_note
 

@@ -71,7 +71,7 @@ def _open(folder: int, name: str, *, for_writing: bool) -> int:
 
 def _is_in_use(descriptor: int, filesystem: Filesystem) -> bool:
     capabilities = filesystem.capabilities
-    is_open = _is_open_elsewhere(descriptor) if capabilities.open_files is Scope.NODE else None
+    is_open = _is_open_elsewhere(descriptor) if capabilities.open_files is not Scope.NONE else None
     if is_open or (is_open is False and filesystem.is_local):  # A lock needs an open file.
         return is_open
     return _has_record_lock(descriptor) or (not filesystem.flocks_are_record_locks and _has_flock(descriptor))

@@ -5,8 +5,11 @@ options in the mount table, and asks the kernel for the rest. An unknown type is
 """
 
 import os
+import re
 import stat
 from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
 
 from lotkeeper.lots.capabilities import Attributes, Capabilities, Reads, Scope
 from lotkeeper.lots.paths import SNAPSHOT_FOLDERS
@@ -15,6 +18,7 @@ from lotkeeper.volume.storage.syscalls import birth_times
 
 # A server's own folders belong to root, whom NFS may show as nobody.
 _SYSTEM_USERS = (0, 65534, 2**32 - 2)
+_CAP_LEASE = 1 << 28
 _JUICEFS_FILES = (".accesslog", ".config", ".stats", ".control", ".trash")
 
 
@@ -100,6 +104,15 @@ def detect_filesystem(mount: MountEntry, top: int) -> Filesystem:
     if not mount.options.isdisjoint(("nolock", "local_lock=all", "local_lock=flock", "local_lock=posix")):
         capabilities = replace(capabilities, locks=Scope.NODE)
         found = replace(found, flocks_are_record_locks=False)
+    if capabilities.open_files is Scope.NODE and not _may_lease_any_file():
+        capabilities = replace(capabilities, open_files=Scope.OWN_FILES)
     if "nocto" in mount.options:
         found = replace(found, open_refreshes_attributes=False)
     return replace(found, capabilities=capabilities)
+
+
+@cache
+def _may_lease_any_file() -> bool:
+    """Return whether this process has CAP_LEASE. No Job has, since Pod Security would refuse it."""
+    (effective,) = re.findall(r"CapEff:\s*(\w+)", Path("/proc/self/status").read_text())
+    return bool(int(effective, 16) & _CAP_LEASE)
