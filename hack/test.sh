@@ -11,7 +11,7 @@ if [ "${1:-}" = --on-cluster ]; then
 fi
 
 on_cephfs() {
-  hack/with-storage.sh cephfs .venv/bin/pytest tests/storage --ignore tests/storage/test_requests.py
+  hack/with-storage.sh cephfs .venv/bin/pytest tests/storage
   local status=$?
   [ $status = 77 ] && [ "${CI:-}" != true ] || return $status
   echo "THE TESTS ON CEPHFS DID NOT RUN."

@@ -7,13 +7,13 @@
 # disks, /dev/vda and /dev/vdb, and a link to the network namespace of hack/with-storage.sh.
 set -euo pipefail
 source "$(dirname "$0")/common.sh"
-kernel=$CACHE/guest-kernel
+kernel=$CACHE/guest-kernel${KERNEL:+-$KERNEL}
 dir=$STATE/vm
 
 fetch() {
   [ ! -d "$kernel" ] || return 0
   local package
-  package=$(apt-cache depends linux-image-amd64 2>/dev/null | awk '/Depends/ && !found++ {print $2}') || true
+  package=$(apt-cache depends "${KERNEL:-linux-image-amd64}" 2>/dev/null | awk '/Depends/ && !found++ {print $2}') || true
   [ -n "$package" ] || { echo "The guest needs Debian's linux-image-amd64; try apt-get update." >&2 && exit 77; }
   echo "Unpacking $package into $kernel, once." >&2
   mkdir -p "$CACHE"
@@ -83,7 +83,7 @@ run() {
   ip tuntap add guest mode tap
   ip link set guest up
   ip route add $GUEST dev guest
-  qemu-system-x86_64 -accel tcg,tb-size=256 -cpu qemu64 -m 1536 -nodefaults -display none -no-reboot \
+  qemu-system-x86_64 -accel tcg,tb-size=256 -cpu Nehalem -m 1536 -nodefaults -display none -no-reboot \
     -kernel "$kernel/boot/vmlinuz-$version" -initrd "$dir/initrd.img" -serial "file:$dir/console" -serial stdio \
     -append "console=ttyS0 quiet panic=-1 mitigations=off lotkeeper.guest" \
     -drive "file=$dir/disk-a,format=raw,if=virtio" -drive "file=$dir/disk-b,format=raw,if=virtio" \

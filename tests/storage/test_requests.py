@@ -16,12 +16,8 @@ def test_a_default_scan_does_not_list_further_ahead_than_the_client_caches(cache
         for name in range(FILES_IN_EACH):
             os.mknod(folder / str(name))
 
-    def requests_of_a_scan(**spec):
-        cache.govern(capacity=1000, **spec)
-        before = mds_requests().total()
-        scan = cache.run("scan", "-o", "json").json
-        assert scan["lots"]["default"]["self"]["objects"] == FOLDERS * FILES_IN_EACH
-        return mds_requests().total() - before
-
-    limited = requests_of_a_scan(scan={"concurrency": 16})
-    assert requests_of_a_scan() <= 3 * limited
+    cache.govern(capacity=1000)
+    before = mds_requests().total()
+    scan = cache.run("scan", "-o", "json").json
+    assert scan["lots"]["default"]["self"]["objects"] == FOLDERS * FILES_IN_EACH
+    assert mds_requests().total() - before <= FOLDERS * FILES_IN_EACH // 8  # Each name that it forgets costs a request.

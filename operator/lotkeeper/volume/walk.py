@@ -19,9 +19,7 @@ from lotkeeper.volume.storage.base import GONE, Folder, Names, Stat, Storage
 FOLDERS_TO_SHARE = 64
 
 _FILES_FOR_EACH_THREAD = 64  # in one step
-# A client remembers only so many names from its listings: ceph-fuse 16,384. Beyond that each stat is a request again.
-_MOST_NAMES_AHEAD = 4096
-_FIRST_LOOKAHEAD = 8  # folders
+_FIRST_LOOKAHEAD = 4  # folders
 _NOT_ENTERED_AT_THE_TOP = RESERVED_FOLDERS | {OWN_FOLDER[1:]}
 _EMPTY = Names([], [], is_all=True)
 
@@ -135,7 +133,9 @@ class Walker:
         self._enters_subfolders = enters_subfolders
         self._dates_arrivals = dates_arrivals
         self._open: list[_Reading] = []
-        self._lookahead = _FIRST_LOOKAHEAD  # The most folders that the next step opens.
+        self._lookahead = (
+            _FIRST_LOOKAHEAD if storage.most_names_ahead else storage.pool.most
+        )  # In folders for one step.
 
     @property
     def is_in_a_folder(self) -> bool:
@@ -159,8 +159,8 @@ class Walker:
         for reading in opened:
             requests.append(partial(reading.open, self._storage, self._stops_at, self._only_links))
         found = self._look_at_files(due, requests, width)
-        if opened and width > 1:
-            self._adjust_lookahead(opened)
+        if opened and (most_names_ahead := self._storage.most_names_ahead):
+            self._adjust_lookahead(opened, most_names_ahead)
         for (reading, piece), (names, stats) in zip(due, found, strict=True):
             self._note_folders(reading, piece)
             if names or (self._lists_every_folder and reading.is_new):
@@ -189,10 +189,10 @@ class Walker:
         self._open += readings
         return readings
 
-    def _adjust_lookahead(self, opened: list[_Reading]) -> None:
+    def _adjust_lookahead(self, opened: list[_Reading], most_names_ahead: int) -> None:
         """Expect the next folders to be as large as these, but grow slowly, since those near the top are small."""
         names = sum(len(reading.piece.files) for reading in opened if reading.piece)
-        self._lookahead = max(min(_MOST_NAMES_AHEAD * len(opened) // (names + 1), 4 * max(len(opened), 2)), 2)
+        self._lookahead = max(min(most_names_ahead * len(opened) // (names + 1), 2 * max(len(opened), 2)), 2)
 
     def _look_at_files(
         self, due: list[_Due], requests: list[_StorageCall], width: int

@@ -180,6 +180,7 @@ class Storage(ABC):
     location: str  # where its top is, as people would write it
     pool: RequestPool  # through which many requests are made side by side
     capabilities: Capabilities
+    most_names_ahead = 0  # If it forgets listed names, how many may be listed ahead of their stats.
     is_bucket = False
 
     @abstractmethod

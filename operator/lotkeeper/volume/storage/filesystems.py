@@ -32,7 +32,9 @@ class Filesystem:
     reserves_snapshot_folders: bool = False  # No ordinary folder can have such a name.
     own_top_names: frozenset[str] = frozenset()  # What it keeps at its top, such as a trash folder.
     open_refreshes_attributes: bool = False
-    flocks_are_record_locks: bool = False  # One query then finds both kinds, and takes no lock itself.
+    most_names_ahead: int = 0  # See Storage.
+    caches_names: bool = False  # For a second, whatever the attributes of their folder say.
+    flocks_are_record_locks: bool = False  # At the server, so that each kind conflicts with the other.
     # A client that holds a delegation keeps its locks to itself, until somebody opens the file for writing.
     delegates_locks: bool = False
 
@@ -68,7 +70,7 @@ _CEPH = Filesystem(
     reserves_snapshot_folders=True,
 )
 # The kernel itself knows which files of a FUSE mount are open.
-_FUSE = replace(_REMOTE, capabilities=replace(_REMOTE.capabilities, open_files=Scope.NODE))
+_FUSE = replace(_REMOTE, caches_names=True, capabilities=replace(_REMOTE.capabilities, open_files=Scope.NODE))
 _SHARED_FUSE = replace(
     _FUSE,
     capabilities=replace(_FUSE.capabilities, reads=Reads.NOT_RECORDED, locks=Scope.ALL_NODES),
@@ -79,9 +81,12 @@ _BY_TYPE = {
     "btrfs": replace(_LOCAL, snapshot_folders=frozenset({".snapshot", ".snapshots"})),
     "zfs": replace(_LOCAL, snapshot_folders=frozenset({".zfs"}), reserves_snapshot_folders=True),
     "nfs": _NFS_3,
-    "nfs4": replace(_NFS_3, flocks_are_record_locks=False, delegates_locks=True),
+    "nfs4": replace(_NFS_3, delegates_locks=True),
     "ceph": _CEPH,
-    "fuse.ceph-fuse": replace(_CEPH, capabilities=replace(_CEPH.capabilities, open_files=Scope.NODE)),
+    # Once the kernel holds 16,384 of its inodes, it soon drops each listed name, whose stat then costs a request.
+    "fuse.ceph-fuse": replace(
+        _CEPH, most_names_ahead=512, capabilities=replace(_CEPH.capabilities, open_files=Scope.NODE)
+    ),
     "fuse.juicefs": replace(
         _SHARED_FUSE, own_top_names=frozenset(prefix + name for prefix in ("", ".jfs") for name in _JUICEFS_FILES)
     ),

@@ -9,7 +9,6 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
-from dataclasses import replace
 
 from lotkeeper.lots.capabilities import Attributes
 from lotkeeper.lots.fill import Disk
@@ -17,6 +16,7 @@ from lotkeeper.lots.paths import is_within, join, printable, split
 from lotkeeper.protocol import VolumeFault
 from lotkeeper.volume.storage.base import Storage
 from lotkeeper.volume.storage.df import disk_of
+from lotkeeper.volume.storage.file_use import Inspector
 from lotkeeper.volume.storage.filesystems import detect_filesystem
 from lotkeeper.volume.storage.mount_table import mount_of, mount_points_below, read_mount_table
 from lotkeeper.volume.storage.pool import MOST_REQUESTS, RequestPool
@@ -28,6 +28,8 @@ _MOST_OPEN = 64
 _GET_SUBVOLUME_FLAGS = 0x80089419  # BTRFS_IOC_SUBVOL_GETFLAGS
 _READ_ONLY = 2
 _FRESH_SECONDS = 0.25
+_NAME_CACHE_SECONDS = 1.1
+_RECENT_NANOSECONDS = 3 * 10**9  # It allows for some skew between the clocks of the nodes.
 _MOST_REFRESHED = 10_000
 
 
@@ -37,16 +39,15 @@ class PosixStorage(Storage):
     def __init__(
         self, descriptor: int, location: str, pool: RequestPool, device: int | None = None, *, may_write: bool = False
     ) -> None:
-        """`device` is that of the volume's top, where this is a folder in it.
-
-        Unless it `may_write`, it opens no file for writing to look for locks, which a watcher could take for a write.
-        """
+        """`device` is that of the volume's top, where this is a folder in it. `may_write` is for the Inspector."""
         self.location = location
         self.pool = pool
         table = read_mount_table()
         filesystem = detect_filesystem(mount_of(location, table), descriptor)
-        self._filesystem = filesystem if may_write else replace(filesystem, delegates_locks=False)
+        self._filesystem = filesystem
+        self._inspector = Inspector(filesystem, may_write=may_write)
         self.capabilities = filesystem.capabilities
+        self.most_names_ahead = filesystem.most_names_ahead
         self._may_write = may_write
         self._mounts = mount_points_below(location, table)
         self._hidden_in: dict[str, set[str]] = {"/": set(filesystem.own_top_names)}
@@ -54,10 +55,11 @@ class PosixStorage(Storage):
             self._hidden_in.setdefault(folder, set()).add(name)
         top = os.fstat(descriptor)
         self.device = top.st_dev if device is None else device
-        self._top = PosixFolder("/", descriptor, top, self._hidden_in["/"], self.device, self._filesystem)
+        self._top = PosixFolder("/", descriptor, top, self._hidden_in["/"], self.device, self._inspector)
         self._devices = {top.st_dev}  # with those of the subvolumes that were entered
         self._ways: dict[int, list[PosixFolder]] = {}  # by thread
         self._refreshed_at: dict[str, float] = {}  # By folder, for storage that caches attributes.
+        self._awaited_renames: set[tuple[int, int]] = set()
 
     @property
     def _way(self) -> list[PosixFolder]:
@@ -95,18 +97,17 @@ class PosixStorage(Storage):
             return None
         with suppress(OSError):
             found = os.fstat(descriptor)
-            # The kernel would give another path if it had followed a symlink on the way.
-            is_in_place = os.readlink(f"/proc/self/fd/{descriptor}") == self.location.rstrip("/") + path
-            if (
-                is_in_place
-                and found.st_dev in self._devices
-                and not any(is_within(path, each) for each in self._mounts)
-            ):
-                return PosixFolder(
-                    path, descriptor, found, self._hidden_in.get(path, ()), self.device, self._filesystem
-                )
+            is_ours = found.st_dev in self._devices and not any(is_within(path, each) for each in self._mounts)
+            if is_ours and self._is_at(descriptor, path):
+                return PosixFolder(path, descriptor, found, self._hidden_in.get(path, ()), self.device, self._inspector)
         os.close(descriptor)
         return None
+
+    def _is_at(self, descriptor: int, path: str) -> bool:
+        """Ask the kernel where an open folder is. That shows symlinks and this node's renames, and costs no request."""
+        with suppress(OSError):
+            return os.readlink(f"/proc/self/fd/{descriptor}") == self.location.rstrip("/") + path
+        return False
 
     def _enter(self, parent: PosixFolder, name: str) -> PosixFolder:
         path = join(parent.path, name)
@@ -123,7 +124,7 @@ class PosixStorage(Storage):
             self._note_refreshed(path)
         hidden = self._hidden_in.get(path, ())
         unpacked_at = parent.last_addition_by(parent.opened_as)
-        return PosixFolder(path, descriptor, found, hidden, self.device, self._filesystem, unpacked_at)
+        return PosixFolder(path, descriptor, found, hidden, self.device, self._inspector, unpacked_at)
 
     def open_as_it_is_now(self, path: str) -> PosixFolder:
         self._go_up_towards(path)
@@ -131,14 +132,31 @@ class PosixStorage(Storage):
             self.rewind()
         folder = self._go_down_to(path, fresh=True)
         self._refresh(folder)
+        if self._filesystem.caches_names and (renamed := self._newly_renamed()):
+            time.sleep(_NAME_CACHE_SECONDS)
+            self._awaited_renames |= renamed
+            self.rewind()
+            return self._go_down_to(path)
         return folder
+
+    def _newly_renamed(self) -> set[tuple[int, int]]:
+        """Return the inode and ctime of each folder on the way that another node may just have renamed.
+
+        FUSE goes on leading the old name to such a folder until its cache expires, and only the ctime shows the change.
+        """
+        now = time.time_ns()
+        stats = (folder.stat() for folder in self._way)
+        changed = {(each.st_ino, each.st_ctime_ns) for each in stats if each.st_ctime_ns != each.st_mtime_ns}
+        return {each for each in changed if abs(now - each[1]) < _RECENT_NANOSECONDS} - self._awaited_renames
 
     def _refresh(self, folder: PosixFolder) -> None:
         """Make the client notice names that another node has moved. To do that for each file would double the cost."""
-        is_cached = self.capabilities.attributes is Attributes.CACHED
-        if is_cached and time.monotonic() > self._refreshed_at.get(folder.path, -math.inf) + _FRESH_SECONDS:
+        if self.capabilities.attributes is Attributes.CACHED and not self._was_just_refreshed(folder):
             refresh_attributes(folder.descriptor)
             self._note_refreshed(folder.path)
+
+    def _was_just_refreshed(self, folder: PosixFolder) -> bool:
+        return time.monotonic() <= self._refreshed_at.get(folder.path, -math.inf) + _FRESH_SECONDS
 
     def _note_refreshed(self, path: str) -> None:
         if len(self._refreshed_at) > _MOST_REFRESHED:
@@ -155,6 +173,10 @@ class PosixStorage(Storage):
         if way and way[0].path.count("/") > 1:  # its first folders are closed, so there is no telling
             return True
         above = self._top
+        # On NFS 4 each unlink expires the folder's attributes, so a stat of it would be a request for each file.
+        is_fresh = bool(way) and self._was_just_refreshed(above) and all(map(self._was_just_refreshed, way))
+        if is_fresh and self._is_at(way[-1].descriptor, way[-1].path):
+            return False
         try:
             for folder in way:
                 self._refresh(above)

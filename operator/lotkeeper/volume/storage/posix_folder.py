@@ -4,7 +4,6 @@ import copy
 import errno
 import os
 import stat
-import threading
 from collections.abc import Collection, Generator, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from itertools import islice
@@ -12,15 +11,12 @@ from typing import BinaryIO, cast
 
 from lotkeeper.lots.capabilities import Attributes
 from lotkeeper.volume.storage.base import Folder, Inspection, Names, OpenFile, Stat
-from lotkeeper.volume.storage.file_use import holding_lock, inspect_file
-from lotkeeper.volume.storage.filesystems import Filesystem
+from lotkeeper.volume.storage.file_use import Inspector, holding_lock
 from lotkeeper.volume.storage.syscalls import birth_times, may_write_in, refresh_attributes
 
 _PIECE = 1024
 _FILE_FLAGS = os.O_NOFOLLOW | os.O_NONBLOCK | os.O_CLOEXEC
 _NO_HARD_LINKS = (errno.EPERM, errno.ENOSYS, errno.EOPNOTSUPP)
-# Two threads that inspected hard links of one file at once would each find it open.
-_INSPECTING = [threading.Lock() for _ in range(1021)]
 
 
 class PosixFolder(Folder):
@@ -31,7 +27,7 @@ class PosixFolder(Folder):
         opened_as: Stat,
         hidden_names: Collection[str],
         device: int,
-        filesystem: Filesystem,
+        inspector: Inspector,
         unpacked_at: int = 0,
     ) -> None:
         """`hidden_names` are no part of the cache. `unpacked_at` is the last addition to the folder above this one."""
@@ -39,8 +35,9 @@ class PosixFolder(Folder):
         self.descriptor = descriptor
         self.opened_as = opened_as
         self.device = device
-        self.capabilities = filesystem.capabilities
-        self._filesystem = filesystem
+        self.capabilities = inspector.filesystem.capabilities
+        self._filesystem = inspector.filesystem
+        self._inspector = inspector
         self._hidden_names = hidden_names
         self._unpacked_at = unpacked_at
 
@@ -97,8 +94,7 @@ class PosixFolder(Folder):
         return os.readlink(name, dir_fd=self.descriptor)
 
     def inspect(self, name: str, inode: int) -> Inspection:
-        with _INSPECTING[inode % len(_INSPECTING)]:
-            return inspect_file(self.descriptor, name, self._filesystem)
+        return self._inspector.inspect(self.descriptor, name, inode)
 
     def lock(self, name: str, *, as_record: bool = False) -> AbstractContextManager[None]:
         return holding_lock(self.descriptor, name, as_record=as_record)
