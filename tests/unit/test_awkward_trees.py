@@ -126,14 +126,14 @@ def test_inodes_run_out_with_the_bytes_at_one_percent(folder):  # Pelican 3730
     assert list(in_own_mounts(folder, own_filesystem("-N 1024") + script)["lots"]) == ["default"]
 
 
-def test_foreign_data_costs_no_guaranteed_file(folder):  # Kubernetes 81756
+def test_foreign_data_costs_no_file(folder):  # Kubernetes 81756
     folder.govern(policy(volumes={"subPath": "cache"}, purge=ANY_AGE), lot("kept", paths=["/kept"], dedicated="1Mi"))
     script = (
         "mkdir cache; head -c 512K /dev/zero >cache/kept; echo x >cache/junk; cat /dev/zero >foreign 2>&- || sync\n"
     )
     answer = in_own_mounts(folder, own_filesystem() + script + "$PURGE || test $? = 3; test -f cache/kept")
-    assert list(answer["lots"]) == ["default"]
-    assert "on the filesystem, but not in the cache's files" in answer["runs"][0]["holding"].split(";")[0]
+    assert list(answer["lots"]) == []
+    assert "are not in the cache's files, which take only 516Ki" in answer["runs"][0]["holding"]
 
 
 def test_unreadable_and_unwritable_folders_are_named_and_the_rest_is_purged(folder):

@@ -202,11 +202,12 @@ def test_inodes_that_appear_as_bytes_are_freed_are_not_needed_any_more(stage_of,
 
 
 def test_an_inode_shortfall_says_how_many_files_there_are(stage_of, monkeypatch):
-    stage = stage_of(sized(99), lot("a", paths=["/a"], dedicated=1))
+    stage = stage_of(sized(99), lot("a", paths=["/a"], dedicated=1, objects=8))
     stage.folder.fill("/a", 8, size=0)
     with_inodes(monkeypatch, stage, lambda: 10)
     outcome = stage.purge()
-    assert (outcome.shortfall, outcome.holding) == ((0, 2), "10 inodes were in use, and the cache keeps 8 files")
+    told = "10 inodes were in use, and the cache keeps 8 files, most of them in a, which quota.maxObjects can limit"
+    assert (outcome.shortfall, outcome.holding) == ((0, 2), told)
 
 
 def test_a_shortfall_may_be_of_both_bytes_and_inodes(stage_of, monkeypatch):
@@ -225,10 +226,10 @@ def test_a_shortfall_names_what_holds_the_space_the_largest_first(stage_of, monk
     for name in "12":
         os.link(stage.folder.write(f"/linked-{name}"), stage.folder.root.with_name(f"outside-{name}"))
     os.link(stage.folder.write("/inside"), stage.folder.root / "inside-too")
-    monkeypatch.setattr(PosixStorage, "disk", lambda _: Disk(blocks(99), BLOCK, 0, 0))
+    monkeypatch.setattr(PosixStorage, "disk", lambda _: Disk(blocks(29), 1, 0, 0))
     outcome = stage.purge()
     assert outcome.holding.split("; ") == [
-        "332Ki on the filesystem, but not in the cache's files",
+        "52Ki on the filesystem, but not in the cache's files",
         "40Ki in files that no stage of purge.order may take (the largest lots: b 16Ki, c 12Ki, default 12Ki)",
         "8Ki in files with a hard link that has to stay",
         "4Ki in files younger than purge.minAge",

@@ -204,7 +204,7 @@ def test_between_the_marks_a_large_entry_stays_and_costs_no_guarantee(folder, or
     folder.fill("/junk", 2)
     (run,) = folder.answer("purge")["runs"]
     assert (folder.files(), run["shortfallBytes"]) == (kept, 0)
-    assert "the next entries of team are more than twice the overage" in run["message"]
+    assert "the next files or entries of team are larger than the overage" in run["message"]
 
 
 def test_a_large_entry_goes_last_and_only_while_the_volume_is_at_its_high_mark(folder):
@@ -231,9 +231,9 @@ def test_the_same_holds_for_a_limit_on_objects(folder, objects, goes):
     assert taken(folder) == ["/a/many/"] * goes
 
 
-def test_a_claim_inside_an_entry_gives_no_guarantee(folder):
+def test_a_claim_inside_an_entry_by_a_lot_without_a_guarantee_does_not_keep_it(folder):
     team = lot("team", paths=["/team"], dedicated=blocks(2))
-    folder.govern(sized(10), team, lot("shield", "team", paths=["/team/model/deep/000"], dedicated=blocks(1)))
+    folder.govern(sized(10), team, lot("shield", "team", paths=["/team/model/deep/000"], opportunistic=0))
     folder.entry("/team/model", 10)
     assert folder.usage() == {"team": (10, 11)}
     why = folder.answer("why", "/team/model/deep/000")

@@ -6,8 +6,9 @@ import os
 
 import pytest
 
-from lotkeeper.lots.fill import Pressure
+from lotkeeper.lots.fill import Disk, Pressure
 from lotkeeper.protocol import Confirm, Counted
+from lotkeeper.volume.storage.posix import PosixStorage
 from tests.builders import lot, pin, policy
 from tests.unit.folder import blocks, failing, sized
 from tests.unit.stage import TWO
@@ -70,8 +71,9 @@ def test_a_shortfall_adds_up_the_entries_that_stay_by_cause(stage_of):
     assert holding == "16Ki in files pinned or locked; 8Ki in files of default whose entries are in use"
 
 
-def test_where_df_is_the_fill_an_entry_stays_if_more_than_half_is_linked_outside(stage_of, tmp_path):
+def test_where_df_is_the_fill_an_entry_stays_if_more_than_half_is_linked_outside(stage_of, tmp_path, monkeypatch):
     stage = stage_of(policy(watermarks={"high": "2B", "low": "1B"}))
+    monkeypatch.setattr(PosixStorage, "disk", lambda _: Disk(blocks(7), blocks(1), 0, 0))
     for name, size, linked in (("half", 2, 1), ("most", 3, 2), ("all", 2, 2)):
         for path in sorted(stage.folder.entry(f"/{name}", size))[-linked:]:
             os.link(f"{stage.folder.root}{path}", tmp_path / path.replace("/", "-"))

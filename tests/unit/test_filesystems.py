@@ -120,7 +120,7 @@ def test_a_plan_through_a_read_only_mount_says_what_its_user_cannot_delete(folde
     script = "chown -R 1000 theirs; mount --bind -o ro . .; $PURGE --dry-run || test $? = 3"
     (run,) = in_own_mounts(folder, script, capable=False)["runs"]
     assert (run["reason"], run["freedObjects"], "only root" in run["message"]) == ("PermissionDenied", 2, True)
-    listed = folder.answer("history", "--run", run["run"])["files"]
+    listed = folder.answer("history", "--run", run["run"])["plannedFiles"]
     assert {each["path"] for each in listed} == {"/ours/000", "/ours/001"}
 
 

@@ -106,7 +106,7 @@ def test_how_much_has_not_shown(earlier, gone, shown, deleted, unreleased):
 
 
 def test_a_report_keeps_what_only_a_count_can_tell():
-    counted = Disk(900, 100, 900, 100, inodes_foreign=800, unreleased=70, inodes_unreleased=60)
-    assert counted.after_report(Disk(950, 50, 950, 50)) == (950, 50, 950, 50, 800, 70, 60)
-    assert counted.after_report(Disk(880, 120, 700, 300)) == (880, 120, 700, 300, 700, 50, 0)
+    counted = Disk(900, 100, 900, 100, inodes_foreign=800, unreleased=70, inodes_unreleased=60, foreign=890)
+    assert counted.after_report(Disk(950, 50, 950, 50)) == (950, 50, 950, 50, 800, 70, 60, 890)
+    assert counted.after_report(Disk(880, 120, 700, 300)) == (880, 120, 700, 300, 700, 50, 0, 880)
     assert counted.after_report(Disk(900, 100, 890, 110)).inodes_unreleased == 50

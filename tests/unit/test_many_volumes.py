@@ -132,7 +132,7 @@ def test_an_eviction_that_finds_nothing_leaves_its_volumes_count_to_the_other_pu
 
 
 def test_an_entry_that_old_figures_would_take_is_taken_after_a_rescan_and_not_passed_over(stage_of):
-    stage = scanned(stage_of, sized(10, low=8), *lots(a=8), files=[{}, {"/a": 4}])
+    stage = scanned(stage_of, sized(10, low=8), *lots(a=8), files=[{}, {"/a": 5}])
     stage.folder.entry("/a/cold", 6, age=9000)
     warm = stage.folder.fill("/a/warm", 3)
     assert (purge_with_scans(stage)[1], stage.folder.files()) == ([TWO[1]], warm)

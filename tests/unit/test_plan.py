@@ -110,7 +110,7 @@ def test_a_lot_whose_rank_has_fallen_keeps_its_place_among_the_others():
     planner = planner_of((99, 0), *lots, p=[1] * 9, z=[1])
     batches = planner.batches([Step(DEDICATED)], 1)
     next(batches)
-    planner._overages.remove("p", 1, 1)
+    planner.overages.remove("p", 1, 1)
     assert [batch[0].lot for batch in batches] == ["p", "z"]
 
 

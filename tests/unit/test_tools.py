@@ -7,6 +7,7 @@ import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from datetime import datetime
 
 import pytest
 
@@ -233,7 +234,7 @@ def test_a_file_that_wheels_have_in_common_is_no_use_of_them_all(folder, tool_of
         time.sleep(0.02)  # a tick of the filesystem's clock
     folder.govern(*filled(folder))
     used = {entry["path"]: entry["lastUseTime"] for entry in folder.answer("report")["volumes"][0]["entries"]}
-    first, second, third = (used[f"/archive-v0/{uv.entry(name).name}/"] for name in NAMES)
+    first, second, third = (datetime.fromisoformat(used[f"/archive-v0/{uv.entry(name).name}/"]) for name in NAMES)
     assert third < second < first
 
 

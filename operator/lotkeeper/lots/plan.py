@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
+from operator import le
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from lotkeeper.lots.fill import Need
@@ -102,10 +103,12 @@ class Planner(Generic[File]):
     """
 
     def __init__(self, overages: Overages, need: Need, supply: Supply[File], slack: Need = _NO_SLACK) -> None:
-        self._overages = overages
+        self.overages = overages
         self._supply = supply
         self._slack = slack
-        self._postponed: set[tuple[Stage, str]] = set()  # the stages that a file was too large for, by lot
+        self._postponed: dict[
+            tuple[Stage, str], Need
+        ] = {}  # The largest file that was too large for each stage and lot.
         self._awaited = Need()  # What the waiting files could free, as of the start of this step.
         self._bytes, self._inodes = need
         self._queue: list[tuple[int, str]] = []  # lots by their rank; empty when they must be ranked anew
@@ -114,12 +117,19 @@ class Planner(Generic[File]):
         self._doubted: set[str] = set()
 
     def go_by(self, elsewhere: Mapping[str, Tally], presumed: Mapping[str, Tally]) -> None:
-        self._overages.go_by(elsewhere, presumed)
+        self.overages.go_by(elsewhere, presumed)
         self._queue = []
 
     @property
     def shortfall(self) -> Need:
-        return Need() if self.spares_large_entries else Need(max(self._bytes, 0), max(self._inodes, 0))
+        """What is missing to the low mark. It is nothing if the plan has chosen to stop short of a large file."""
+        missing = Need(max(self._bytes, 0), max(self._inodes, 0))
+        spared = dict.fromkeys(self.spares_large_entries, Need())
+        for (_, lot), figures in self._postponed.items():
+            if lot in spared:
+                spared[lot] = max(spared[lot], figures)
+        could_free = Need(sum(each.bytes for each in spared.values()), sum(each.inodes for each in spared.values()))
+        return Need() if all(map(le, missing, could_free)) else missing
 
     @property
     def remaining(self) -> Need:
@@ -140,12 +150,12 @@ class Planner(Generic[File]):
     def _lots_with_postponed_files(self) -> list[str]:
         if self._bytes <= 0 and self._inodes <= 0:
             return []
-        return sorted({lot for stage, lot in self._postponed if self._overages.owes(stage, lot)})
+        return sorted({lot for stage, lot in self._postponed if self.overages.owes(stage, lot)})
 
     @property
     def has_guaranteed_files(self) -> bool:
         """Whether a lot has files here that it might owe, if it were found to have more elsewhere."""
-        overages = self._overages
+        overages = self.overages
         return any(
             here.objects and not overages.owes(Stage.OVER_DEDICATED, name) for name, here in overages.here.items()
         )
@@ -165,7 +175,7 @@ class Planner(Generic[File]):
     def _relief_by_waiting(self) -> Need:
         if self._bytes <= 0 and self._inodes <= 0:
             return Need()
-        given = [self._overages.ranking.could_give(lot, files) for lot, files in self._supply.waiting().items()]
+        given = [self.overages.ranking.could_give(lot, files) for lot, files in self._supply.waiting().items()]
         return Need(sum(tally.bytes for tally in given), sum(tally.objects for tally in given))
 
     def empty_files(self, surplus: Mapping[str, int], size: int) -> Iterator[list[Pick[File]]]:
@@ -185,8 +195,8 @@ class Planner(Generic[File]):
 
     def hand_on(self, giver: str, heir: str, size: int, objects: int) -> None:
         """What an entry shared is charged to another, now that it is gone."""
-        self._overages.remove(giver, size, objects)
-        self._overages.remove(heir, -size, -objects)
+        self.overages.remove(giver, size, objects)
+        self.overages.remove(heir, -size, -objects)
         self._queue = []
 
     def credit(self, size: int, inodes: int) -> None:
@@ -199,7 +209,7 @@ class Planner(Generic[File]):
 
     def _account(self, pick: Pick[File], sign: int) -> None:
         file = pick.file
-        self._overages.remove(pick.lot, sign * file.size, sign * file.objects, spare=pick.stage is Stage.SPARE)
+        self.overages.remove(pick.lot, sign * file.size, sign * file.objects, spare=pick.stage is Stage.SPARE)
         self.credit(sign * file.size, sign * file.inodes)
 
     def _wanted(self, step: Step) -> bool:
@@ -214,7 +224,7 @@ class Planner(Generic[File]):
         return need.bytes >= max(self._slack.bytes, 1) or need.inodes >= max(self._slack.inodes, 1)
 
     def _ranked(self, step: Step, exhausted: set[str]) -> list[tuple[int, str]]:
-        queue = [(-self._excess(step, name), name) for name in self._overages.tree.lots.keys() - exhausted]
+        queue = [(-self._excess(step, name), name) for name in self.overages.tree.lots.keys() - exhausted]
         heapq.heapify(queue)
         return queue
 
@@ -250,7 +260,7 @@ class Planner(Generic[File]):
 
     def _pick(self, step: Step, name: str) -> Pick[File] | None:
         stage = step.stage
-        overages = self._overages
+        overages = self.overages
         ranking = overages.ranking
         for giver in ranking.over_their_share(name) if stage is Stage.OVER_OBJECTS else [name]:
             if ranking is not overages and not overages.owes(stage, giver):
@@ -267,7 +277,8 @@ class Planner(Generic[File]):
                     self._supply.hand_back(giver, file)
                     return None
                 self._supply.postpone(giver, file)
-                self._postponed.add((stage, giver))
+                largest = self._postponed.get((stage, giver), Need())
+                self._postponed[stage, giver] = max(largest, Need(file.size, file.inodes))
                 passed_over += whole_size is None
         return None
 
@@ -281,7 +292,7 @@ class Planner(Generic[File]):
     def _excess(self, step: Step, name: str) -> int:
         """The lot's rank in this step: the highest loses files first, and a lot at or below zero loses none."""
         stage = step.stage
-        overages = self._overages.ranking
+        overages = self.overages.ranking
         here = overages.here[name]
         if stage is Stage.OVER_OBJECTS:
             return overages.over(name, "objects")

@@ -71,6 +71,7 @@ class StoreKind(EntryKind):
     blobs = NOTHING
     has_linked_blobs = False  # then an entry's blobs are those of which it has a hard link
     own_files = NOTHING  # locks and markers, which do not go for their bytes
+    required_folders: Iterable[str] = ()  # Those that it is recognized by, beside its clues. They stay when empty.
     settings: Iterable[str] = ()  # what the tool keeps beside its cache and cannot fetch again, from the store's top
 
     def owner_of(self, store: Store, path: str) -> str | None:

@@ -12,6 +12,7 @@ _DOWNLOAD = re.compile(r"cache/download/(?P<module>.+)/@v/(?P<version>[^/]+)\.(?
 class GoModules(StoreKind):
     name = "Go module"
     clues = ("cache",)
+    required_folders = ("cache/download",)
     entries = re.compile(r"(?!cache/).*[^/]@v\d[^/]*/")
     part_folders = re.compile(r"cache/download/.+/@v/")
     # A .partial file is all that tells Go that a module was only half unpacked.

@@ -28,6 +28,7 @@ class _ModelManifest(BaseModel):
 class OllamaStore(StoreKind):
     name = "Ollama model"
     clues = ("blobs",)
+    required_folders = ("manifests",)
     entries = re.compile(r"manifests/[^/]+/[^/]+/[^/]+/[^./][^/]*")  # host, namespace, model and tag
     part_folders = re.compile(r"blobs/|manifests/[^/]+/[^/]+/[^/]+/")
     blobs = re.compile(r"blobs/sha256-[0-9a-fA-F]{64}")

@@ -52,7 +52,7 @@ class Deleter:
         self, run: VolumeRun, shares: Shares, counted_stores: set[StoreKey] | None, last_batch: int = 0
     ) -> None:
         self.failures = Failures(run.cache)
-        self.pruner = Pruner(run)
+        self.pruner = Pruner(run, counted_stores or ())
         self.has_handed_on = False  # see Confirm
         self.closed_folders: set[str] = set()  # in which nothing may be deleted
         self.batch = last_batch

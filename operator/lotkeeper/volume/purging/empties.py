@@ -1,20 +1,23 @@
 """Empty folders and empty files. They take no bytes, so no quota in bytes limits them, and yet they use up inodes."""
 
+import heapq
 from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice
 
 from lotkeeper.lots.fill import Fill
+from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.paths import parent_of, upwards
-from lotkeeper.lots.usage import Tally
+from lotkeeper.lots.stages import Stage
 from lotkeeper.volume.purging.delete import BATCH
 from lotkeeper.volume.purging.pruning import Pruner
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.candidates import Candidates
-from lotkeeper.volume.scanning.folder_counter import FILELESS_FOLDERS
+from lotkeeper.volume.scanning.counter import FILELESS_FOLDERS
 from lotkeeper.volume.spool import Spool
 
+_EXPOSING_STAGES = (Stage.EXPIRED, Stage.OVER_DEDICATED)
 _BY_LOT = "empty folders of a lot"
 
 
@@ -47,11 +50,7 @@ class EmptyFolders:
     def _unprotected(self) -> Iterator[tuple[str, int]]:
         protection = self._run.protection
         for folder, changed, subfolders in self._spool.read(FILELESS_FOLDERS):
-            if subfolders:
-                continue
-            if folder != "/" and not (
-                protection.keeps_folder(folder) or protection.objection(folder, changed, changed)
-            ):
+            if not (subfolders or self._pruner.keeps(folder) or protection.objection(folder, changed, changed)):
                 yield folder, changed
             self._run.progress("looking at empty folders")
 
@@ -63,7 +62,7 @@ class EmptyFolders:
         for folder in folders:
             for above in upwards(parent_of(folder)):
                 left[above] -= 1
-                if left[above] or above == "/" or self._run.protection.keeps_folder(above):
+                if left[above] or self._pruner.keeps(above):
                     break
                 removed += 1
         return removed
@@ -74,19 +73,24 @@ class EmptyFolders:
         return Counter({folder: count for folder, _, count in self._spool.read(FILELESS_FOLDERS) if count})
 
 
-def surplus_of_empty_files(run: VolumeRun, fill: Fill, here: dict[str, Tally], candidates: Candidates) -> Counter[str]:
+def surplus_of_empty_files(overages: Overages, fill: Fill, candidates: Candidates, *, levels: bool) -> Counter[str]:
     """Set aside the empty files of the lots that have a guarantee and no object limit, and return each one's surplus.
 
     A lot's share of the inodes is in proportion to its dedicated bytes, and is never enough to keep the volume full.
+    With `levels`, it also keeps as many files as the largest lot that has an overage to give first.
     """
+    tree = overages.tree
+    exposed = {name for name in overages.here if any(overages.owes(stage, name) for stage in _EXPOSING_STAGES)}
+    largest = heapq.nlargest(2, ((overages.here[name].objects, name) for name in exposed)) if levels else []
     surplus = Counter[str]()
-    for name, tally in here.items():
-        dedicated = run.tree[name].quota.dedicated
-        if dedicated == 0 or any(run.tree[above].quota.objects is not None for above in run.tree.lineage(name)):
+    for name, here in overages.here.items():
+        dedicated = tree[name].quota.dedicated
+        if dedicated == 0 or any(tree[above].quota.objects is not None for above in tree.lineage(name)):
             continue
         share = fill.inodes_low // 2
         if dedicated is not None:
             share = min(share, fill.inodes * dedicated // (fill.capacity or 1))
-        if tally.objects > share:
-            surplus[name] = candidates.set_empty_files_aside(name) - share
+        level = next((objects for objects, other in largest if other != name), 0)
+        if here.objects > max(share, level):
+            surplus[name] = min(candidates.set_empty_files_aside(name) - share, here.objects - level)
     return +surplus

@@ -225,16 +225,16 @@ class Purge:
     def _empties(self, planner: Planner[File], *, is_last_chance: bool) -> Iterator[list[Pick[File]]]:
         """Relieve a shortage of inodes with what holds no data. The bytes come first, since on XFS they free inodes."""
         size, inodes = planner.remaining
-        if self._has_taken_empties or inodes <= 0 or (size > 0 and not is_last_chance):
+        if inodes <= 0 or (not is_last_chance and (self._has_taken_empties or size > 0)):
             return
+        if not self._has_taken_empties:
+            removed = self._empty_folders.remove_for_inodes(inodes)
+            self._note_folders_gone(removed)
+            planner.credit(0, removed)
         self._has_taken_empties = True
-        removed = self._empty_folders.remove_for_inodes(inodes)
-        self._note_folders_gone(removed)
-        planner.credit(0, removed)
         if planner.remaining.inodes > 0:
-            run = self._run
-            here = self.books.count.by_lot(run.protection)
-            surplus = surplus_of_empty_files(run, run.fill(self._totals.file_bytes), here, self._candidates)
+            fill = self._run.fill(self._totals.file_bytes)
+            surplus = surplus_of_empty_files(planner.overages, fill, self._candidates, levels=not is_last_chance)
             yield from planner.empty_files(surplus, BATCH)
 
     def _note_folders_gone(self, count: int) -> None:

@@ -217,15 +217,14 @@ class Candidates:
     def set_empty_files_aside(self, lot: str) -> int:
         """Move the lot's empty files to a pile of their own, and return how many there are."""
         count = 0
-        files = map(File._make, self.pile(ORDINARY, lot))
-        del self._open[ORDINARY, lot]
+        files = map(File._make, chain(self.pile(EMPTY_FILES, lot), self.pile(ORDINARY, lot)))
+        del self._open[EMPTY_FILES, lot], self._open[ORDINARY, lot]
         while page := list(islice(files, _PAGE)):
             are_empty = [not (file.length or file.facts or file.other_names) for file in page]
             self._spool.add((EMPTY_FILES, lot), [file.row for file in compress(page, are_empty)])
             self._spool.add((ORDINARY, lot), [file.row for file in compress(page, map(not_, are_empty))])
             count += sum(are_empty)
             self._run.progress("looking for empty files")
-        self._open.pop((EMPTY_FILES, lot), None)
         return count
 
     def keep_unarchived(self, lot: str, find_archived: Callable[[list[str]], Archived]) -> None:

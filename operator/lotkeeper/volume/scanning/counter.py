@@ -23,8 +23,11 @@ from lotkeeper.volume.scanning.recount import FolderNotes, split_off_linked
 from lotkeeper.volume.scanning.shares import LEFT_ALONE
 from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Spool
-from lotkeeper.volume.storage.base import BLOCK, NANOSECONDS
+from lotkeeper.volume.storage.base import BLOCK, NANOSECONDS, Folder, Names
 from lotkeeper.volume.walk import Listing
+
+# A purge spools each folder that holds no file under this key: its path, its mtime, and the number of its subfolders.
+FILELESS_FOLDERS = ("fileless folders", "")
 
 _ANY_NAME = "\0"
 
@@ -43,6 +46,18 @@ class FileCounter:
         self.deferred = DeferredFiles(run, spool, self.totals, self._notes, self.candidates)
         self._named = run.protection.named_paths | {order.task.evict_path or "/"}
         self._with_names = set(map(parent_of, self._named))  # the folders whose files may differ by their names
+        self._fileless: list[tuple[str, int, int]] = []
+
+    def note_if_fileless(self, folder: Folder, names: Names | None) -> None:
+        """Remember a folder without files for a purge. Any thread of the walk may call this."""
+        if self.candidates and names and not (names.files or names.left_out):
+            changed = 0 if names.subfolders else folder.stat().st_mtime_ns // NANOSECONDS
+            self._fileless.append((folder.path, changed, len(names.subfolders)))
+
+    def spool_fileless_folders(self) -> None:
+        if self._fileless:
+            self._spool.add(FILELESS_FOLDERS, self._fileless)
+            self._fileless = []
 
     def note_unread(self, folder: str, error: OSError) -> None:
         totals = self.totals

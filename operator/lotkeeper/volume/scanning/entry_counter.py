@@ -73,6 +73,8 @@ class EntryCounter:
                 stores[found.top] = StoreParts(self._run, found)
             elif found and self._is_wanted(found.folder):
                 entries.append(found)
+            elif not found:
+                self._files.note_if_fileless(folder, names)
             return isinstance(found, FoundEntry)
 
         def store_of(found: FoundEntry) -> StoreParts | None:
@@ -90,6 +92,7 @@ class EntryCounter:
                     yield len(listing.names)
                 yield from self._count_entries(entries, store_of)
                 entries.clear()
+                self._files.spool_fileless_folders()
         self._totals.inodes += walker.entered
         for store in stores.values():
             self._finish_store(store)

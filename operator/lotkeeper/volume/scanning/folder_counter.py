@@ -8,11 +8,8 @@ from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.counter import FileCounter
 from lotkeeper.volume.scanning.entry_counter import EntryCounter
 from lotkeeper.volume.spool import Spool
-from lotkeeper.volume.storage.base import NANOSECONDS, Folder, Names
+from lotkeeper.volume.storage.base import Folder, Names
 from lotkeeper.volume.walk import Walker
-
-# A purge spools each folder that holds no file under this key: its path, its mtime, and the number of its subfolders.
-FILELESS_FOLDERS = ("fileless folders", "")
 
 
 class FolderCounter:
@@ -28,11 +25,9 @@ class FolderCounter:
             run.cache, self.files.note_unread, stops_at=self._stops_at, dates_arrivals=run.dates_arrivals
         )
         self._run = run
-        self._spool = spool
         # Any thread of the walk may add to these.
         self._found: list[FoundEntry | FoundStores] = []
         self._divided: list[tuple[FoundEntry, str]] = []
-        self._fileless: list[tuple[str, int, int]] = []
 
     def step(self) -> Iterator[int]:
         """One step of the walk, and all of the entries and stores that it finds. Yields how many names it has seen."""
@@ -46,9 +41,7 @@ class FolderCounter:
             self._found.clear()
         while self._divided:
             self._note_divided(*self._divided.pop())
-        if self._fileless:
-            self._spool.add(FILELESS_FOLDERS, self._fileless)
-            self._fileless = []
+        self.files.spool_fileless_folders()
         yield 0  # there may be no file for a long way
 
     def recognise(self, folder: Folder) -> FoundEntry | FoundStores | None:
@@ -57,9 +50,8 @@ class FolderCounter:
     def _stops_at(self, folder: Folder, names: Names | None) -> bool:
         if found := self._recogniser.recognise(folder, names):
             self._found.append(found)
-        elif self.files.candidates and names and not (names.files or names.left_out):
-            changed = 0 if names.subfolders else folder.stat().st_mtime_ns // NANOSECONDS
-            self._fileless.append((folder.path, changed, len(names.subfolders)))
+        else:
+            self.files.note_if_fileless(folder, names)
         return found is not None
 
     def _is_divided(self, entry: FoundEntry) -> bool:
