@@ -8,6 +8,7 @@ from pathlib import Path
 
 from tests.simulator.entries import lock_of, uv_cache_of
 from tests.simulator.oracle import BLOCK, File
+from tests.simulator.storage import LOCAL
 
 EPOCH = 3_786_912_000_000  # 2090-01-01, in milliseconds
 MILLISECOND = 10**6
@@ -20,19 +21,28 @@ SOURCE_FOLDER = {"f0": BLOCK, "new": BLOCK, "x/f1": 2 * BLOCK}  # /source/folder
 class Clock:
     def __init__(self):
         self.now = EPOCH
+        self.error = 0  # By how much the operator's clock is wrong.
+
+    @property
+    def shown(self):
+        return self.now + self.error
 
     def tick(self, milliseconds=1):
         self.now += milliseconds
 
 
 class Disk:
-    def __init__(self, root, clock):
-        self.root, self._clock = Path(root), clock
+    def __init__(self, root, clock, habits=LOCAL):
+        self.root, self._clock, self.habits = Path(root), clock, habits
+        self.inode_limit = 0  # 0 for none
+        self.room_for_names = "anywhere"  # Or "above" an entry's own folder, or "nowhere" until a file is deleted.
         self.files = {}  # each path's File, as of the last `look`
         self.folders = []
         self._changes = {}  # by inode: what it was like, and since when
         self._rotten = {}  # the mtime of each inode whose content has rotted
         self._flocked = {}  # descriptors, by inode
+        self._opened = {}
+        self._arrivals = {}  # By inode, for the files that came with old dates.
         self.wipe()
 
     def look(self):
@@ -74,7 +84,20 @@ class Disk:
             target=target and os.path.normpath(os.path.join(os.path.dirname(path), target)),
             rotten=self._rotten.get(seen.st_ino) == seen.st_mtime_ns,
             flocked=seen.st_ino in self._flocked,
+            is_open=seen.st_ino in self._opened and self.habits.shows_open_files,
+            arrived=self._arrivals.get(seen.st_ino, 0),
         )
+
+    def born_at(self, seen):
+        """In nanoseconds. A file that did not `arrive` has been there since the date that it was given."""
+        return self._arrivals.get(seen.st_ino, 0) * MILLISECOND or seen.st_mtime_ns
+
+    def inodes(self):
+        """The used and the free ones."""
+        if not self.inode_limit:
+            return 0, 0
+        used = sum(1 + len(names) for _, _, names in os.walk(self.root))
+        return used, max(self.inode_limit - used, 0)
 
     def changed_at(self, inode):
         return self._changes[inode][1] if inode in self._changes else self._clock.now
@@ -93,6 +116,18 @@ class Disk:
         self._make_way(path).write_bytes(b"x" * BLOCK * blocks)
         self._date(path, age)
 
+    def arrive(self, path, blocks):
+        """As `cp -p` does it."""
+        self.add(path, blocks, 400 * 86_400_000)
+        self._arrivals[os.lstat(f"{self.root}{path}").st_ino] = self._clock.now
+
+    def add_folder(self, path):
+        (self.root / path[1:]).mkdir(parents=True, exist_ok=True)
+
+    def hold_open(self, path):
+        if not self.files[path].target and self.files[path].inode not in self._opened:
+            self._opened[self.files[path].inode] = os.open(f"{self.root}{path}", os.O_RDONLY)
+
     def rewrite(self, path, blocks, age):
         """In place. Without `blocks`, at the same length."""
         if not self.files[path].target:
@@ -109,6 +144,8 @@ class Disk:
             self._rotten[before.st_ino] = before.st_mtime_ns
 
     def read(self, path):
+        if not self.habits.records_reads:
+            return
         times = (self._clock.now * MILLISECOND, self.files[path].written * MILLISECOND)
         os.utime(f"{self.root}{path}", ns=times, follow_symlinks=False)
 
@@ -188,5 +225,6 @@ class Disk:
             self._date(f"/source/{name}", 10**7)
 
     def close(self):
-        while self._flocked:
-            os.close(self._flocked.popitem()[1])
+        for descriptors in (self._flocked, self._opened):
+            while descriptors:
+                os.close(descriptors.popitem()[1])

@@ -48,12 +48,13 @@ def is_tools_own(path, files):
     return any(name.startswith(signs) for name in files) if is_lock else path.endswith("-shared-blobs")
 
 
-def entry_of(path, files):
+def entry_of(path, files, is_divided=lambda _: False):
     """The outermost that the path is in, or None."""
     folder = "/"
     for name in path.split("/")[1:-1]:
         folder += f"{name}/"
-        if f"{folder}{MARKER}" in files or (_BY_NAME.fullmatch(name) and "/.locks/" not in folder):
+        is_marked = f"{folder}{MARKER}" in files and not is_divided(folder)
+        if is_marked or (_BY_NAME.fullmatch(name) and "/.locks/" not in folder):
             return folder
     return None
 
@@ -74,9 +75,9 @@ def needing(blob, files):
     return sorted(entries, key=lambda entry: (is_hidden(entry), entry))
 
 
-def home_of(path, files):
+def home_of(path, files, is_divided=lambda _: False):
     """The path that the file counts for."""
-    if entry := entry_of(path, files):
+    if entry := entry_of(path, files, is_divided):
         return entry
     blob = blob_of(path)
     return next(iter(needing(blob, files)), path) if blob in files else path

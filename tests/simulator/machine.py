@@ -1,6 +1,7 @@
 """The events. Each waits for a drawn moment in the life of some run, since that is where the faults are."""
 
 import itertools
+import shutil
 from collections import Counter
 from dataclasses import replace
 
@@ -11,6 +12,7 @@ from lotkeeper.keeper.runs.lifecycle import RunState
 from tests.simulator.disk import SOURCE_FOLDER, SOURCES
 from tests.simulator.entries import MARKER, blob_of, entry_of, is_hidden, is_of_a_store
 from tests.simulator.oracle import BLOCK, GRACE, HIGH, NEVER, Lot, Rules, expect, fill, with_lot, within
+from tests.simulator.storage import KINDS
 from tests.simulator.world import World, shards_of
 
 SECOND, MINUTE, HOUR = 1000, 60_000, 3_600_000
@@ -23,7 +25,7 @@ LOTS = {
     "deep": ("one", "/a/one/deep"),
     "default": (None, None),
 }
-FOLDERS = ["/a", "/a/x", "/a/one", "/a/one/deep", "/a/two", "/b", "/b/x/y", "/junk"]
+FOLDERS = ["/a", "/a/x", "/a/one", "/a/one/deep", "/a/two", "/b", "/b/x/y", "/junk", "/a/.snapshot", "/junk/lost+found"]
 ENTRIES = ["/a/x", "/a/two", "/a/one", "/a/one/model", "/b/x", "/b/model", "/junk/model"]
 REPOSITORIES = ["/a/models--org--x", "/a/models--org--y", "/a/models--other--z"]
 WHEELS = [f"/b/uv/archive-v0/wheel-{name}" for name in "xyz"]
@@ -72,7 +74,9 @@ def event(*, mostly=MOMENTS, **strategies):
             if moment[0]:
                 self.run_until(*moment)
             self.world.clock.tick()
+            self.world.last_event_at = NEVER
             happen(self, **given)
+            self.world.last_event_at = self.world.clock.now
             self.world.look()
 
         at_some_moment.__name__ = happen.__name__
@@ -97,10 +101,11 @@ class Simulation(RuleBasedStateMachine):
         wholes=st.lists(st.tuples(entries | models, st.integers(1, 7)), max_size=5),
         switched_on=st.sets(st.sampled_from(["inventory", "enforce_limits", "keep", "sharded"])),
         xrootd=st.sampled_from([False] * 5 + [True]),
+        habits=st.sampled_from(KINDS),
     )
-    def begin(self, volumes, lots, content, wholes, switched_on, xrootd):
+    def begin(self, volumes, lots, content, wholes, switched_on, xrootd, habits):
         rules = Rules(xrootd=xrootd, **dict.fromkeys(switched_on, True))
-        self.world = World(*self._place, [f"cache-{number}" for number in range(volumes)], rules)
+        self.world = World(*self._place, [f"cache-{number}" for number in range(volumes)], rules, habits)
         self.world.clock.tick(GRACE)
         for name in (name for name in LOTS if name in lots):
             self._apply(name, **lots[name])
@@ -219,6 +224,14 @@ class Simulation(RuleBasedStateMachine):
     @event(span=st.sampled_from([11 * SECOND, 25 * SECOND, 3 * MINUTE, 20 * MINUTE]))
     def time_passes(self, span):
         self.world.clock.tick(span)
+
+    @event(mostly=[None], error=st.sampled_from([365 * 24 * HOUR, -2 * HOUR, 3 * HOUR]))
+    def the_operators_clock_is_wrong_for_a_while(self, error):
+        self._finish_runs()
+        self.world.clock.error = error
+        self.world.request(action="scan")
+        self._finish_runs()
+        self.world.clock.error = 0
 
     @event(what=st.sampled_from(["restart_operator", "remake_policy", "lose_database"]))
     def the_operator_suffers(self, what):
@@ -362,6 +375,37 @@ class Simulation(RuleBasedStateMachine):
     def add_a_file(self, volume, file):
         self._add(self._file(volume, 0)[0], *file)
 
+    @event(mostly=[None], volume=index, path=paths | st.sampled_from(ENTRIES).map("{}/fetched".format), blocks=sizes)
+    def a_file_arrives_with_old_dates(self, volume, path, blocks):
+        """It would be the first to go from the purge that follows."""
+        disk, _ = self._file(volume, 0)
+        if not self.world.rules.xrootd:
+            disk.arrive(path, blocks)
+            self._fill(disk, path.rpartition("/")[0], HOUR)
+            self.world.look()
+            self.world.request(action="purge", volume=disk.root.name)
+            self._finish_runs()
+
+    @event(mostly=[None], number=index, action=st.sampled_from(["hold_open", "rewrite"]))
+    def use_a_file_that_is_about_to_go(self, number, action):
+        self.run_until("before Confirm", number)
+        for run in (run for run in self.world.runs if run.moment == "before Confirm"):
+            run.disk.look()
+            for path in (file.path for file in run.request.files if file.path in run.disk.files):
+                if not (is_of_a_store(path) or is_hidden(path)):
+                    run.disk.hold_open(path) if action == "hold_open" else run.disk.rewrite(path, None, 0)
+
+    @event(mostly=[None, "before Confirm"], volume=index, room=st.sampled_from(["above", "nowhere"]), entry=entries)
+    def a_volume_has_no_room_for_another_name(self, volume, room, entry):
+        disk, _ = self._file(volume, 0)
+        disk.room_for_names = room
+        self._add_entry(disk, *entry)
+        self.world.request(action="evict", path=entry[0])
+
+    @event(volume=index, folder=folders)
+    def add_an_empty_folder(self, volume, folder):
+        self._file(volume, 0)[0].add_folder(f"{folder}/empty/{next(self._numbers)}")
+
     @event(mostly=[None, "after Counted", "deleting"], volume=index, entry=entries | models)
     def add_an_entry(self, volume, entry):
         self._add_entry(self._file(volume, 0)[0], *entry)
@@ -394,7 +438,9 @@ class Simulation(RuleBasedStateMachine):
                         return run.disk, name
         return None, None
 
-    @event(mostly=[None], entry=entries | models, number=index, action=st.sampled_from(["flock", "rewrite"]))
+    @event(
+        mostly=[None], entry=entries | models, number=index, action=st.sampled_from(["flock", "hold_open", "rewrite"])
+    )
     def use_an_entry_that_is_about_to_go(self, entry, number, action):
         """The scan is over by then, so only the run's last look at the entry can notice."""
         self._add_entry(self._file(0, 0)[0], *entry)
@@ -404,7 +450,7 @@ class Simulation(RuleBasedStateMachine):
         if chosen and is_of_a_store(chosen):
             disk.hold_download_lock(chosen)
         elif chosen and (path := choose(number, sorted(path for path in disk.files if path.startswith(chosen)))):
-            disk.flock(path) if action == "flock" else disk.rewrite(path, None, 0)
+            disk.rewrite(path, None, 0) if action == "rewrite" else getattr(disk, action)(path)
 
     @event(volume=index, folder=folders, age=ages)
     def fill_a_volume(self, volume, folder, age):
@@ -412,7 +458,10 @@ class Simulation(RuleBasedStateMachine):
         self.world.request(action="scan")
 
     @event(
-        mostly=BEFORE_DELETING, volume=index, number=index, action=st.sampled_from(["remove", "read", "rot", "flock"])
+        mostly=BEFORE_DELETING,
+        volume=index,
+        number=index,
+        action=st.sampled_from(["remove", "read", "rot", "flock", "hold_open"]),
     )
     def use_a_file(self, volume, number, action):
         disk, path = self._file(volume, number)
@@ -462,13 +511,14 @@ class Simulation(RuleBasedStateMachine):
             self.world.govern(with_lot(replace(rules, lots=lots), Lot(name, "a", f"/a/{name}")))
 
     def _run_among_new_lots(self):
-        """A purge that falls short is tried again after each change, so only the queue of requests has to end."""
+        """A purge that falls short is retried after each change, so only requests and earlier runs have to end."""
+        earlier = list(self.world.runs)
         steps_left = 300 * shards_of(self.world.rules)
         for run in self._bounded_steps():
             self._add_a_sub_lot(run)
             if all(row.state != RunState.QUEUED for row in self.world.last_pass.running):
                 steps_left -= 1
-            if not steps_left:
+            if steps_left <= 0 and all(each.over for each in earlier):
                 return
 
     def _longest_pause(self):
@@ -495,6 +545,56 @@ class Simulation(RuleBasedStateMachine):
         for name, row in world.last_pass.records.volumes.items():
             world.oracle.check_at_rest(name, rules, world.held_paths, row.shortfall)
         self._check_pins(rules)
+
+    @rule(is_entry=st.booleans(), over=st.integers(1, 3), age=st.sampled_from([0, HOUR]))
+    def a_neighbour_bursts(self, is_entry, over, age):
+        """A lot is a little above its guarantee, and its coldest file is larger than that."""
+        world = self.world
+        self._finish_runs()
+        disk = world.disks["cache-0"]
+        if is_entry:
+            self._add_entry(disk, "/b/model", [3, 2], 9 * HOUR)
+        else:
+            self._add(disk, "/b/f0", 5, 9 * HOUR)
+        world.look()
+        self._apply("b", None, dedicated=0)
+        used, _ = world.rules.usage([world.rules.lots["b"]], [each.files for each in world.disks.values()])
+        self._apply("b", None, dedicated=max(used - over * BLOCK, BLOCK))
+        world.clock.tick(2 * MINUTE)
+        self._finish_runs()
+        for _ in range(8):
+            self._add(disk, f"/junk/f{4 + next(self._numbers)}", 1, age)
+        self._fill(disk, "/junk", age)
+        world.look()
+        world.last_event_at = world.clock.now
+        world.request(action="purge", volume="cache-0")
+        self._finish_runs()
+
+    @rule(name=st.sampled_from(["a", "b", "two"]), with_files=st.booleans())
+    def one_lot_uses_up_the_inodes(self, name, with_files):
+        """The oracle lets no other lot pay for that, since the volume is not full of bytes."""
+        world, top = self.world, f"{LOTS[name][1]}/flood"
+        self.things_go_quiet(with_new_lots=False)
+        rules, disk = world.rules, world.disks["cache-0"]
+        lot = rules.lot_of(top)
+        is_protected = rules.entry_of(f"{top}/", disk.files) or any(within(top, path) for path in world.held_paths)
+        has_only_a_guarantee = lot.dedicated and all(each.objects is None for each in rules.lineage(lot))
+        if is_protected or rules.xrootd or lot.expires != NEVER or (with_files and not has_only_a_guarantee):
+            return
+        for number in range(2 * (len(disk.files) + len(disk.folders))):
+            disk.add(f"{top}/{number}", 0, HOUR) if with_files else disk.add_folder(f"{top}/{number}")
+        disk.look()
+        world.clock.tick(2 * MINUTE)
+        disk.inode_limit = len(disk.files) + len(disk.folders)
+        world.look()
+        world.request(action="purge", volume="cache-0")
+        self._finish_runs()
+        world.oracle.check_not_jammed("cache-0", *disk.inodes())
+        disk.inode_limit = 0
+        shutil.rmtree(disk.root / top[1:], ignore_errors=True)
+        world.look()
+        world.request(action="scan")
+        self._finish_runs()
 
     def _check_pins(self, rules):
         world, pinned = self.world, []

@@ -6,6 +6,7 @@ Lots and policies count as they were when the batch was confirmed. Pins, locks a
 """
 
 import itertools
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from tests.simulator.entries import (
     is_being_fetched,
     is_busy,
     is_hidden,
+    is_of_a_store,
     is_of_uv,
     is_tools_own,
     lock_of,
@@ -53,6 +55,12 @@ class File(NamedTuple):
     target: str | None  # of a symlink
     rotten: bool
     flocked: bool
+    is_open: bool  # And the storage can show that.
+    arrived: int  # When it came with its source's dates, or 0.
+
+    @property
+    def is_in_use(self):
+        return self.flocked or self.is_open
 
 
 class Lot(NamedTuple):
@@ -111,10 +119,16 @@ class Rules:
         return any(Lot("", path=claim).claims(path) and self.now < until for claim, until in self.doubts.items())
 
     def entry_of(self, path, files):
-        return None if self.xrootd else entry_of(path, files)
+        return None if self.xrootd else entry_of(path, files, self.is_divided)
 
     def home_of(self, path, files):
-        return path if self.xrootd else home_of(path, files)
+        return path if self.xrootd else home_of(path, files, self.is_divided)
+
+    def is_divided(self, folder):
+        """Whether it is a lot's own folder, with a descendant's guarantee inside it. No marker makes that an entry."""
+        lot = self.lot_of(folder)
+        inside = (other for other in self.family(lot) if other is not lot and not other.reclaimed)
+        return f"{lot.path}/" == folder and any(other.dedicated and self.now < other.expires for other in inside)
 
     def is_kept(self, path):
         return within(path, "/source") or (self.keep and within(path, "/b") and path[len("/b/")] != "f")
@@ -185,6 +199,7 @@ class Oracle:
     def __init__(self, volumes):
         self._history = {volume: [] for volume in volumes}  # times, each with the files from then on
         self._fullest = dict.fromkeys(volumes, 0)
+        self.is_short_of_inodes = dict.fromkeys(volumes, False)
         self._former_rules = []  # each with the time at which it was replaced
 
     def see(self, volume, now, files):
@@ -251,7 +266,9 @@ class Oracle:
         what = self._check_batch(volume, path, batch, now, is_begun)
         rules, stage = batch.rules, batch.stages[path]
         self._check_unprotected(path, files[path], rules, now, what)
-        expect(not files[path].flocked, "files under flock stay", what)
+        expect(not files[path].is_in_use, "open and locked files stay", what)
+        if stage not in ("Replaced", "Corrupt"):
+            self._check_not_just_arrived(volume, files[path], batch, now, what)
         if rules.lot_of(path).deletes > rules.now and stage != "Replaced" and not is_begun:
             self._check_holds(volume, path, batch, [hold for hold in holds if hold.until > now], what)
         if stage not in ("Evicted", "Replaced"):
@@ -278,6 +295,14 @@ class Oracle:
         expect(not rules.is_doubted(path), "files within grace stay", what)
         expect(file.written <= now - MIN_AGE, "young files stay", what)
 
+    @staticmethod
+    def _check_not_just_arrived(volume, file, batch, now, what):
+        """Unless all of the cache has arrived at about that time."""
+        first, *others = batch.states[volume]
+        older = (name for name, other in first.items() if other.changed < file.arrived - MIN_AGE)
+        is_in_older_cache = any(all(state.get(name) == first[name] for state in others) for name in older)
+        expect(file.arrived <= now - MIN_AGE or not is_in_older_cache, "a file that has just arrived stays", what)
+
     def _check_blob(self, volume, path, blob, batch, request, now, what):
         files = self.files(volume)
         entries = set(needing(blob, files))
@@ -303,11 +328,13 @@ class Oracle:
         parts = {path: files[path] for path in parts_of(entry, files) if checked.get(path) == files[path]}
         for path in (path for path in parts if path.startswith(entry)):
             self._check_unprotected(path, files[path], rules, now, f"{what}, with {path}")
+            if batch.stages[entry] != "Corrupt":
+                self._check_not_just_arrived(volume, files[path], batch, now, f"{what}, with {path}")
             if lot.deletes > rules.now:
                 self._check_holds(volume, path, batch, holds, f"{what}, with {path}")
         if lot.deletes + GRACE > now:
             locks = [checked[path] for path in (*parts, lock_of(entry)) if path in checked and path in files]
-            expect(not any(file.flocked for file in locks), "a busy entry stays", what)
+            expect(not any(file.is_in_use for file in locks), "a busy entry stays", what)
         batch.gone[entry] = {path: file for path, file in checked.items() if path in parts_of(entry, checked)}
         if batch.stages[entry] == "Leftover":
             expect(is_hidden(entry), "only what was hidden is a leftover", what)
@@ -342,6 +369,9 @@ class Oracle:
             expect(not batch.gone[path][path].target, "a fetch replaces no symlink", what)
         elif stage == "Deleted":
             expect(lot.deletes <= rules.now, "only a lot that is due is emptied", what)
+        elif stage == "Empty":
+            is_needed = self.is_short_of_inodes[volume] and not batch.gone[path][path].length
+            expect(is_needed, "only empty files go for their inodes", what)
         elif stage == "Orphan":
             expect(any(rules.is_half(path, files) for files in here), "only halves are orphans", what)
             few = any(len(self._orphans(rules, files)) * 2 <= max(len(rules.objects(files)), 4) for files in here)
@@ -402,6 +432,58 @@ class Oracle:
             what,
         )
 
+    def check_overages_first(self, volume, path, batch, incoming, began, held_paths):
+        """No lot is taken below its guarantee while another lot's overage could serve, now or once it is old enough."""
+        rules, stage, files = batch.rules, batch.stages.get(path), self.files(volume)
+        lot = rules.lot_of(path)
+        stages = ("OverDedicated", "WithinDedicated", *(() if rules.enforce_limits else ("OverOpportunistic",)))
+        if (
+            stage not in stages
+            or lot.expires <= rules.now
+            or rules.xrootd
+            or (rules.inventory and len(batch.states) > 1)
+        ):
+            return
+        inodes = Counter(file.inode for file in files.values())
+        size = sum(file.size for name, file in files.items() if within(name, path) and inodes[file.inode] == 1)
+        states = [[files, *each] if name == volume else each for name, each in batch.states.items()]
+        most = max(rules.usage(rules.family(lot), volumes)[0] for volumes in itertools.product(*states))
+        if not size or most - size >= lot.dedicated:
+            return
+        what = f"{volume}:{path} took {lot} below its guarantee"
+        serving = 0
+        for name, overage in self._overage_of_others(volume, lot, batch, held_paths):
+            is_old = max(files[name].written, files[name].changed) < began - MIN_AGE
+            expect(not is_old, "another lot's overage goes first", f"{what}, although {name} could have gone")
+            serving += overage
+        needed = max(map(fill, batch.states[volume])) + incoming - LOW
+        expect(not serving or serving < needed, "a purge waits for young overage", f"{what}, with {serving} bytes")
+
+    def _overage_of_others(self, volume, lot, batch, held_paths):
+        """Plain files that nothing but their age protects, and that other trees of lots can spare."""
+        rules, files = batch.rules, self.files(volume)
+        spare = {}
+        for name in self._unprotected(files, rules, held_paths, min_age=-NEVER):
+            other, size = rules.lot_of(name), files[name].size
+            is_lasting = all(state.get(name) == files[name] for state in batch.states[volume])
+            is_plain = rules.home_of(name, files) == name and not is_of_a_store(name) and not is_being_fetched(name)
+            is_unrelated = rules.lineage(other)[-1] != rules.lineage(lot)[-1]
+            if size and is_lasting and is_plain and is_unrelated and name not in batch.stages:
+                remaining = [
+                    {each: file for each, file in state.items() if each not in batch.stages}
+                    for state in batch.states[volume]
+                ]
+                used = min(rules.usage([other], [state])[0] for state in remaining)
+                spare.setdefault(other, used - (other.dedicated if rules.now < other.expires else 0))
+                if size <= spare[other]:
+                    spare[other] -= size
+                    yield name, size
+
+    @staticmethod
+    def check_not_jammed(volume, used, free):
+        """Once things are quiet after one lot has used up the inodes with what takes no bytes."""
+        expect(10 * used < 9 * (used + free), "no single lot can keep a volume full", f"{volume} uses {used} inodes")
+
     def check_at_rest(self, volume, rules, held_paths, shortfall):
         """Once things are quiet: the volume is below its high mark, or says truly that nothing more may go."""
         files, volumes = self.files(volume), [self.files(name) for name in self._history]
@@ -411,19 +493,20 @@ class Oracle:
             expect(lot.deletes > rules.now, "a lot that is due is emptied", f"{volume}:{path} of {lot} is still there")
             if fill(files) >= HIGH and files[path].size:
                 may_go = lot.expires <= rules.now or rules.usage([lot], volumes)[0] > lot.dedicated
-                expect(not may_go, "a shortfall is true", f"{volume}:{path} of {lot} could go. {shortfall}")
+                promise = "no single lot can keep a volume full"
+                expect(not may_go, promise, f"{volume}:{path} of {lot} could go. {shortfall}")
         expect(shortfall or fill(files) < HIGH, "a full volume is purged or reports a shortfall", volume)
 
     @staticmethod
-    def _unprotected(files, rules, held_paths):
+    def _unprotected(files, rules, held_paths, min_age=2 * MIN_AGE):
         inodes, targets = [file.inode for file in files.values()], {file.target for file in files.values()}
 
         def may_stay(path):
             file = files[path]
-            is_shielded = rules.is_kept(path) or rules.is_doubted(path) or file.written > rules.now - 2 * MIN_AGE
+            is_shielded = rules.is_kept(path) or rules.is_doubted(path) or file.written > rules.now - min_age
             has_other_names = inodes.count(file.inode) > 1 and not is_of_uv(path)
             is_linked = has_other_names or (path in targets and not blob_of(path))
-            is_held = file.flocked or any(within(path, held) for held in held_paths)
+            is_held = file.is_in_use or any(within(path, held) for held in held_paths)
             return is_shielded or is_linked or is_held or is_tools_own(path, files)
 
         for path in rules.objects(files):

@@ -1,17 +1,20 @@
 """Real runs, each in a thread that moves only when it is told to, so that their steps can be put in any order."""
 
+import errno
 import os
 import pkgutil
 import threading
 import time
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
+from stat import S_ISDIR
 from unittest.mock import patch
 
 import lotkeeper.volume
 from lotkeeper.protocol import OrderVoid
 from lotkeeper.volume.worker import carry_out
 from tests.simulator.disk import MILLISECOND
+from tests.simulator.storage import AttributeCache, path_at, with_habits
 
 _SMALL_BATCH = 3
 _FEW_BUCKETS = 16  # of the inventory, so that files share them
@@ -43,6 +46,8 @@ class Run(threading.Thread):
         self.batch = None  # the oracle's record of what was last confirmed
         self.checked = {}  # by entry: the files as they were when it was first confirmed
         self.taken_entries = set()  # the hidden folders that it may empty
+        self.unhidden = {}  # The entries that it had no room to hide, each with whether it has begun to remove it.
+        self.attributes = AttributeCache(world.clock)
         self._killed, self._error = False, None
         self._go, self._paused = threading.Semaphore(0), threading.Semaphore(0)
         self.start()
@@ -94,6 +99,12 @@ class Run(threading.Thread):
         return full[len(str(self.disk.root)) :] if full.startswith(f"{self.disk.root}/") else None
 
 
+def _time_here(clock):
+    """A Job's node has the right time, whatever the operator's clock says."""
+    run = threading.current_thread()
+    return clock.now if isinstance(run, Run) and not run.world.is_judging else clock.shown
+
+
 @contextmanager
 def interposed(clock):
     """Gives the product the simulated clock, and has its system calls pause. They are all really made."""
@@ -117,16 +128,25 @@ def interposed(clock):
             run.pause("walking")
         return real(where)
 
-    def stat(run, real, *arguments, **options):
-        found = real(*arguments, **options)
+    def stat(run, real, what, *, dir_fd=None):
+        found = real(what) if dir_fd is None else real(what, dir_fd=dir_fd)
         fields = {name: getattr(found, name) for name in ("st_blocks", "st_atime_ns", "st_mtime_ns")}
-        return os.stat_result(tuple(found), fields | {"st_ctime_ns": run.disk.changed_at(found.st_ino) * MILLISECOND})
+        fields["st_ctime_ns"] = run.disk.changed_at(found.st_ino) * MILLISECOND
+        if S_ISDIR(found.st_mode) and not run.disk.habits.has_birth_times:  # Arrivals are then judged by it.
+            fields["st_mtime_ns"] = fields["st_ctime_ns"]
+        found = os.stat_result(tuple(found), fields)
+        if run.disk.habits.caches_attributes and run.row.kind == "purge" and (dir_fd or isinstance(what, int)):
+            return run.attributes.stat(path_at(dir_fd, what) if dir_fd else path_at(what), found)
+        return found
 
     def changing(run, path, call):
         if path is None:
             return call()
         with run.world.removal(run, path):
+            run.attributes.note_own_change(f"{run.disk.root}{path}")
             call()
+        if run.disk.room_for_names == "nowhere":
+            run.disk.room_for_names = "anywhere"
         return run.pause("deleting")
 
     def unlink(run, real, name, *, dir_fd=None):
@@ -134,7 +154,14 @@ def interposed(clock):
 
     def rename(run, real, old, new, **folders):
         if str(new).endswith(".removing"):
-            with run.world.hiding(run, *(f"{run.path_of(folders['src_dir_fd'], name)}/" for name in (old, new))):
+            entry, hidden = f"{run.path_of(folders['src_dir_fd'], old)}/", f"{run.path_of(folders['dst_dir_fd'], new)}/"
+            room = run.disk.room_for_names
+            if room == "nowhere" or (room == "above" and entry.count("/") == hidden.count("/")):
+                if hidden.count("/") == 2:  # Not even the top folder has room.
+                    run.unhidden.setdefault(entry, False)
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            with run.world.hiding(run, entry, hidden):
+                run.attributes.note_own_change(f"{run.disk.root}{entry[:-1]}")
                 real(old, new, **folders)
             return run.pause("deleting")
         return changing(run, run.path_of(folders.get("dst_dir_fd"), new), lambda: real(old, new, **folders))
@@ -151,7 +178,8 @@ def interposed(clock):
     with ExitStack() as stack:
         for (module, name), instead in hooks.items():
             stack.enter_context(patch.object(module, name, in_runs(getattr(module, name), instead)))
-        stack.enter_context(patch.object(time, "time_ns", lambda: clock.now * MILLISECOND))
+        stack.enter_context(patch.object(time, "time_ns", lambda: _time_here(clock) * MILLISECOND))
+        stack.enter_context(with_habits(in_runs))
         stack.enter_context(patch("lotkeeper.volume.purging.purge.BATCH", _SMALL_BATCH))
         for module in [import_module(f"lotkeeper.{name}") for name in _KNOWING_THE_BUCKETS]:
             stack.enter_context(patch.object(module, "BUCKETS", _FEW_BUCKETS))

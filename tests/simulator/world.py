@@ -104,18 +104,19 @@ def empty_tables(database):
 
 
 class World:
-    def __init__(self, database, scratch, volumes, rules):
+    def __init__(self, database, scratch, volumes, rules, habits):
         self.database, self.clock, self.oracle = database, Clock(), Oracle(volumes)
         self._stack = ExitStack()
         self._top = tempfile.mkdtemp(dir=scratch)
         self._stack.enter_context(interposed(self.clock))
-        self.disks = {name: Disk(f"{self._top}/{name}", self.clock) for name in volumes}
+        self.disks = {name: Disk(f"{self._top}/{name}", self.clock, habits) for name in volumes}
         self.epoch, self.is_judging, self._is_alone = 0, False, False
         self.runs, self.pins, self.last_pass = [], {}, None
         self._rules, self._uid, self._policy = rules, 0, None
         self._locks, self._ready_pins = {}, {}
         self._running_pods = {}  # by the uid of their pin: what they were promised when they started
         self._purges_heard = {}  # by volume and start
+        self.last_event_at = 0
         self.misplaces_a_job, self._pins_changed_at = False, 0
         self.lose_database()
 
@@ -155,6 +156,7 @@ class World:
             ),
             changed_at=self._changed_at,
             pins_changed_at=self._pins_changed_at,
+            clock_problem="the clock disagrees with the API server's" if self.clock.error else "",
         )
 
     def remake_policy(self):
@@ -178,12 +180,13 @@ class World:
         for name, disk in self.disks.items():
             disk.look()
             self.oracle.see(name, self.clock.now, disk.files)
+            self.oracle.is_short_of_inodes[name] = bool(disk.inode_limit)
 
     def run_pass(self):
         self.clock.tick()
-        self._reviewer.review(self.snapshot, self.clock.now)
+        self._reviewer.review(self.snapshot, self.clock.shown)
         self.last_pass = done = self._scheduler.run_pass(
-            self.snapshot, list(self.pins.values()), self._failures, self.clock.now
+            self.snapshot, list(self.pins.values()), self._failures, self.clock.shown
         )
         self._failures = {}
         names = {row.id: name for name, row in done.records.volumes.items()}
@@ -195,6 +198,9 @@ class World:
             self.oracle.check_reclaimed(self.rules, self._rules.lots[name])
             self.govern(oracle.with_lot(self._rules, self._rules.lots[name]._replace(reclaimed=True)))
         self._note_holds(done.pins)
+        for name, row in done.records.volumes.items():
+            claims_reads = bool(row.capabilities) and row.capabilities.reads == "Recorded"
+            expect(self.disks[name].habits.records_reads or not claims_reads, "unseen reads are admitted", name)
         for purge in done.purges:
             is_sound = purge.outcome["fault"] in ("", "NodeLost", "WrongNode")
             expect(is_sound, "a sound purge has no fault", purge.outcome["message"])
@@ -306,11 +312,16 @@ class World:
         with self._judging():
             self.look()
             is_real = path in run.disk.files and not (run.row.kind == "fetch" and is_being_fetched(path))
-            if is_real and is_hidden(path) and run.row.kind != "fetch":
+            if unhidden := next((entry for entry in run.unhidden if path.startswith(entry)), None):
+                if not run.unhidden[unhidden]:
+                    self._check_entry(run, unhidden)
+                run.unhidden[unhidden] = True
+            elif is_real and is_hidden(path) and run.row.kind != "fetch":
                 self._check_is_taken(run, hidden_folder_of(path))
             elif is_real:
                 self.oracle.check_deletion(run.volume, path, run.batch, *self._circumstances(run))
                 self.oracle.check_given_once(run.volume, path, run.batch)
+                self._check_overages_first(run, path)
                 self._check_why(run, path)
             yield
             if is_real:
@@ -322,12 +333,24 @@ class World:
         """Around the rename with which an entry goes."""
         with self._judging():
             self.look()
-            self.oracle.check_entry(run.volume, entry, run.batch, run.checked.get(entry), *self._circumstances(run))
-            self.oracle.check_given_once(run.volume, entry, run.batch)
-            self._check_why(run, entry)
+            if not run.unhidden.pop(entry, False):
+                self._check_entry(run, entry)
             yield
             run.taken_entries.add(hidden)
             self.look()
+
+    def _check_entry(self, run, entry):
+        self.oracle.check_entry(run.volume, entry, run.batch, run.checked.get(entry), *self._circumstances(run))
+        self.oracle.check_given_once(run.volume, entry, run.batch)
+        self._check_overages_first(run, entry)
+        self._check_why(run, entry)
+
+    def _check_overages_first(self, run, path):
+        """A run cannot be blamed for a file that has become free to go since it began."""
+        if max(self.last_event_at, self._changed_at, self._pins_changed_at) < run.began:
+            self.oracle.check_overages_first(
+                run.volume, path, run.batch, run.row.task.incoming, run.began, self.held_paths
+            )
 
     def _check_is_taken(self, run, hidden):
         """A leftover is not renamed again, and may be emptied once its batch is over."""
@@ -354,7 +377,7 @@ class World:
                 if _holds_on(run.volume, each["detail"]) and _holds_despite(changed, each["detail"])
             ]
             # These are no file lost, and the operator cannot see which a file is.
-            if stage in ("Spare", "Orphan", "EntryPart", "Leftover"):
+            if stage in ("Spare", "Orphan", "EntryPart", "Leftover", "Empty"):
                 protections = [each for each in protections if each["kind"] != "Guarantee"]
             expect(not (self._is_alone and protections), "why agrees with the purge", f"{path} as {stage}: {answer}")
 
@@ -380,9 +403,14 @@ class World:
             *(time for lot in rules.lots.values() for time in (lot.expires, lot.deletes)),
             *(hold.until for hold in self._locks.values()),
             *(pin.created + pin.spec.ttl for pin in self.pins.values()),
-            *(entry.written + oracle.MIN_AGE for entry in files),
+            *(time + oracle.MIN_AGE for entry in files for time in (entry.written, entry.arrived)),
+            *(entry.changed + oracle.MIN_AGE for entry in files if not self._has_birth_times),
         ]
         return not any(rules.now <= time <= rules.now + span for time in times)
+
+    @property
+    def _has_birth_times(self):
+        return all(disk.habits.has_birth_times for disk in self.disks.values())
 
     def alone(self, volume, **request):
         """The outcome of a run during which nothing happens but scans of the other volumes. None if it is refused."""
