@@ -49,7 +49,7 @@ lint: $(READY)
 # The pages link to files outside docs/, and MkDocs takes only one folder.
 docs: $(READY)
 	rm -rf build/pages && mkdir -p build/pages
-	tar -c README.md CONTRIBUTING.md SECURITY.md LICENSE docs examples charts | tar -x -C build/pages
+	tar -c README.md CHANGELOG.md CONTRIBUTING.md SECURITY.md LICENSE docs examples charts | tar -x -C build/pages
 	$(BIN)/mkdocs build
 
 hooks: $(READY)

@@ -28,6 +28,7 @@ nav:
       - examples/README.md
   - Running it:
       - docs/operating.md
+      - docs/storage.md
       - docs/upgrading.md
       - docs/gitops.md
       - docs/monitoring.md
@@ -51,5 +52,6 @@ nav:
   - The project:
       - docs/architecture.md
       - docs/benchmarks.md
+      - CHANGELOG.md
       - CONTRIBUTING.md
       - SECURITY.md
