@@ -144,7 +144,9 @@ def test_under_a_snapshot_each_trial_costs_a_hundredth_and_waits_twice_as_long(s
     stage = stage_of(policy())
     stage.folder.fill("/a", 100)
     HeldOpen(stage, monkeypatch)
-    assert [stage.purge().freed().objects for _ in range(4)] == [20, 1, 0, 0]
+    assert stage.purge().freed().objects == 20
+    assert "only a trial" in stage.purge(dry_run=True).message
+    assert [stage.purge().freed().objects for _ in range(3)] == [1, 0, 0]
     row = stage.volume_row()
     fill = stage.snapshot.fill(row.name, row.disk, row.file_bytes)
     assert release_trials.due_at(row, fill) - row.deleting_until == 2 * HOUR

@@ -12,6 +12,7 @@ from lotkeeper.volume.storage.base import Changed
 from tests.simulator.disk import Disk
 from tests.simulator.oracle import BATCH_TIME, BLOCK
 from tests.simulator.runs import Killed
+from tests.simulator.storage import LOCAL
 
 OWN = "/.lotkeeper-volume/"
 
@@ -117,6 +118,10 @@ class Bucket(MemoryStore):
     """A run pauses before each request, and the world judges each that changes something."""
 
     root = Path("/no-folder")
+    # Its copy runs call a claim's sender in their own thread, and so reach the hooks for folders.
+    habits, room_for_names = LOCAL, "anywhere"
+    inodes = staticmethod(lambda: (0, 0))
+    born_at = staticmethod(lambda seen: seen.st_mtime_ns)
 
     def __init__(self, clock):
         super().__init__(lambda: clock.now)

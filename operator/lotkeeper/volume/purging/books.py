@@ -37,7 +37,7 @@ class Books:
         self.outcome = Outcome()
         self.freed = 0
         self.deleted = 0
-        self.empty_folders = 0
+        self._empty_folders = 0
         self._run = run
         self._totals = totals
         self._walked_by = run.protection  # by whose lots the totals go
@@ -78,6 +78,10 @@ class Books:
             self._add_to_totals(heir, size, objects)
         return handed_on
 
+    def strike_off_folders(self, count: int) -> None:
+        self._empty_folders += count
+        self._totals.inodes -= count
+
     def put_back(self, remains: Remains) -> None:
         """Count what has stayed of an entry. The plan goes on as if it had gone, and the next purge makes up for it."""
         entry, path, size = remains
@@ -115,8 +119,8 @@ class Books:
         for lot, size in sorted(self.outcome.below_guarantee.items())[:_MOST_NAMED]:
             yield f"{lot} lost {round_size(size)} of its dedicated bytes"
         yield from on_the_plan
-        if self.empty_folders:
-            yield f"empty folders {'to remove' if self._run.order.task.dry_run else 'removed'}: {self.empty_folders:,}"
+        if self._empty_folders:
+            yield f"empty folders {'to remove' if self._run.order.task.dry_run else 'removed'}: {self._empty_folders:,}"
         if lots := list_names(self._busy_lots):
             yield f"entries of {lots} were in use, and stay"
         if not self._run.order.task.evict_path and (problem := totals.entry_problem()):

@@ -9,7 +9,10 @@ from itertools import islice
 from lotkeeper.lots.fill import Fill
 from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.paths import parent_of, upwards
+from lotkeeper.lots.plan import Pick, Planner
 from lotkeeper.lots.stages import Stage
+from lotkeeper.volume.layouts.objects import File
+from lotkeeper.volume.purging.books import Books
 from lotkeeper.volume.purging.delete import BATCH
 from lotkeeper.volume.purging.pruning import Pruner
 from lotkeeper.volume.run import VolumeRun
@@ -21,16 +24,34 @@ _EXPOSING_STAGES = (Stage.EXPIRED, Stage.OVER_DEDICATED)
 _BY_LOT = "empty folders of a lot"
 
 
-class EmptyFolders:
-    """The folders that the walk has found empty. Its methods return how many they removed, or in a dry run would."""
+class Empties:
+    """Removes the folders that the walk has found empty, and picks the empty files that are to go."""
 
-    def __init__(self, run: VolumeRun, spool: Spool, pruner: Pruner) -> None:
+    def __init__(self, run: VolumeRun, spool: Spool, candidates: Candidates, pruner: Pruner, books: Books) -> None:
         self._run = run
         self._spool = spool
+        self._candidates = candidates
         self._pruner = pruner
+        self._books = books
+        self._relieved: Planner[File] | None = None  # The last plan for which it has looked.
 
-    def remove_for_inodes(self, needed: int) -> int:
-        """Begin with the lot that has the most, and within a lot with the oldest."""
+    def relieve_inodes(self, planner: Planner[File], *, is_last_chance: bool) -> Iterator[list[Pick[File]]]:
+        """Act once the plan needs only inodes, since on XFS freeing bytes makes inodes, and again at its end."""
+        size, inodes = planner.remaining
+        is_first = self._relieved is not planner
+        if inodes <= 0 or not (is_last_chance or (is_first and size <= 0)):
+            return
+        self._relieved = planner
+        if is_first:
+            planner.credit(0, self._remove_for_inodes(inodes))
+        if planner.remaining.inodes > 0:
+            surplus = _surplus_of_empty_files(
+                planner.overages, self._run.fill(0), self._candidates, levels=not is_last_chance
+            )
+            yield from planner.empty_files(surplus, BATCH)
+
+    def _remove_for_inodes(self, needed: int) -> int:
+        """Return how many folders went. Begin with the lot that has the most, and within a lot with the oldest."""
         counts = Counter[str]()
         for folder, changed in self._unprotected():
             lot = self._run.protection.place_of(folder).lot
@@ -42,10 +63,11 @@ class EmptyFolders:
             removed += self._remove(page)
         return removed
 
-    def remove_asked_for(self, candidates: Candidates) -> int:
-        """Remove those under an eviction's path, or in a lot that is past its deletion time."""
-        folders = (folder for folder, _ in self._unprotected() if candidates.is_asked_for(folder))
-        return sum(map(self._remove, iter(lambda: list(islice(folders, BATCH)), [])))
+    def remove_asked_for(self) -> None:
+        """Remove the empty folders under an eviction's path, or in a lot that is past its deletion time."""
+        folders = (folder for folder, _ in self._unprotected() if self._candidates.is_asked_for(folder))
+        while page := list(islice(folders, BATCH)):
+            self._remove(page)
 
     def _unprotected(self) -> Iterator[tuple[str, int]]:
         protection = self._run.protection
@@ -55,8 +77,12 @@ class EmptyFolders:
             self._run.progress("looking at empty folders")
 
     def _remove(self, folders: list[str]) -> int:
-        if not self._run.order.task.dry_run:
-            return self._pruner.remove_empty(folders)
+        is_dry_run = self._run.order.task.dry_run
+        removed = self._count_removable(folders) if is_dry_run else self._pruner.remove_empty(folders)
+        self._books.strike_off_folders(removed)
+        return removed
+
+    def _count_removable(self, folders: list[str]) -> int:
         left = self._subfolders_left
         removed = len(folders)
         for folder in folders:
@@ -73,7 +99,7 @@ class EmptyFolders:
         return Counter({folder: count for folder, _, count in self._spool.read(FILELESS_FOLDERS) if count})
 
 
-def surplus_of_empty_files(overages: Overages, fill: Fill, candidates: Candidates, *, levels: bool) -> Counter[str]:
+def _surplus_of_empty_files(overages: Overages, fill: Fill, candidates: Candidates, *, levels: bool) -> Counter[str]:
     """Set aside the empty files of the lots that have a guarantee and no object limit, and return each one's surplus.
 
     A lot's share of the inodes is in proportion to its dedicated bytes, and is never enough to keep the volume full.

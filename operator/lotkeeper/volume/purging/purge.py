@@ -15,7 +15,7 @@ from lotkeeper.protocol import Archived, AskLots, AskNeed, FindArchived, FindSpa
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.purging.books import Books, remarks_on
 from lotkeeper.volume.purging.delete import BATCH, Deleter
-from lotkeeper.volume.purging.empties import EmptyFolders, surplus_of_empty_files
+from lotkeeper.volume.purging.empties import Empties
 from lotkeeper.volume.purging.file_removal import DeleteResult
 from lotkeeper.volume.purging.other_volumes import OtherVolumes
 from lotkeeper.volume.purging.supply import CandidateSupply
@@ -31,6 +31,7 @@ from lotkeeper.volume.spool import Spool
 _MOST_FRUITLESS_PLANS = 3
 _RELEASE_SECONDS = 15  # CephFS updates its figures every few seconds.
 _PAUSE_SECONDS = 0.5
+_ABOUT_A_TRIAL = "this is only a trial: if df shows the freed space, the purge goes on to the low mark"
 
 
 class Purge:
@@ -47,8 +48,7 @@ class Purge:
         self._candidates = Candidates(run, spool, totals)
         self._deleter = Deleter(run, totals.shares, counted_stores(spool))
         self._databases = Databases(run, spool)
-        self._empty_folders = EmptyFolders(run, spool, self._deleter.pruner)
-        self._has_taken_empties = False  # Under the present plan.
+        self._empties = Empties(run, spool, self._candidates, self._deleter.pruner, self.books)
         self._others = OtherVolumes(run)
         self._outdated: list[File] | None = None  # what the last plan left to the next; None before the first
         self._closed_lots: set[str] = set()
@@ -67,7 +67,7 @@ class Purge:
             if goal.need.bytes and not fill.counts_files and fill.used == fill.capacity and not self._task.dry_run:
                 # With no free byte, root's reserved blocks may have been in use, and passed for capacity.
                 self._purge()
-            self._note_folders_gone(self._empty_folders.remove_asked_for(self._candidates))
+            self._empties.remove_asked_for()
         except OrderVoid as void:
             outcome.interrupted = True
             outcome.message = str(void)
@@ -98,12 +98,11 @@ class Purge:
         fruitless = 0
         while True:
             goal = self._get_goal()
-            self._has_taken_empties = False
             deleted_before = self.books.deleted
             planner = self._planner(goal.need, self._candidates, goal.fill.slack)
             if self._free(planner, goal.need, may_plan_anew=fruitless < _MOST_FRUITLESS_PLANS):
                 self.books.outcome.shortfall = planner.shortfall
-                self._remarks = list(remarks_on(planner))
+                self._remarks = [*remarks_on(planner), *[_ABOUT_A_TRIAL] * goal.is_trial]
                 return goal
             fruitless = 0 if self.books.deleted > deleted_before else fruitless + 1
 
@@ -212,34 +211,15 @@ class Purge:
 
     def _batches(self, steps: list[Step], planner: Planner[File]) -> Iterator[list[Pick[File]]]:
         self._others.await_turn(planner)
-        yield from self._empties(planner, is_last_chance=False)
+        yield from self._empties.relieve_inodes(planner, is_last_chance=False)
         for batch in planner.batches(steps, BATCH):
             if batch:
                 yield batch
-                yield from self._empties(planner, is_last_chance=False)
+                yield from self._empties.relieve_inodes(planner, is_last_chance=False)
             if planner.in_doubt:
                 self._others.await_counts([planner.in_doubt])
             self._others.await_turn(planner)
-        yield from self._empties(planner, is_last_chance=True)
-
-    def _empties(self, planner: Planner[File], *, is_last_chance: bool) -> Iterator[list[Pick[File]]]:
-        """Relieve a shortage of inodes with what holds no data. The bytes come first, since on XFS they free inodes."""
-        size, inodes = planner.remaining
-        if inodes <= 0 or (not is_last_chance and (self._has_taken_empties or size > 0)):
-            return
-        if not self._has_taken_empties:
-            removed = self._empty_folders.remove_for_inodes(inodes)
-            self._note_folders_gone(removed)
-            planner.credit(0, removed)
-        self._has_taken_empties = True
-        if planner.remaining.inodes > 0:
-            fill = self._run.fill(self._totals.file_bytes)
-            surplus = surplus_of_empty_files(planner.overages, fill, self._candidates, levels=not is_last_chance)
-            yield from planner.empty_files(surplus, BATCH)
-
-    def _note_folders_gone(self, count: int) -> None:
-        self.books.empty_folders += count
-        self._totals.inodes -= count
+        yield from self._empties.relieve_inodes(planner, is_last_chance=True)
 
     def _take_by(self, steps: list[Step], planner: Planner[File], need: Need, *, may_plan_anew: bool) -> bool:
         for batch in self._batches(steps, planner):
