@@ -62,9 +62,21 @@ GROUPS = {
             "volume.purging.pruning",
             "volume.scanning.recount",
             "volume.scanning.orphans",
-            "volume.storage.file_locks",
+            "volume.storage.file_use",
         ],
-        ["links", "counts", "changing_lots", "orphans", "deleting", "many_volumes", *ENTRY_TESTS],
+        [
+            "links",
+            "file_use",
+            "guarantees",
+            "journals",
+            "arrivals",
+            "counts",
+            "changing_lots",
+            "orphans",
+            "deleting",
+            "many_volumes",
+            *ENTRY_TESTS,
+        ],
     ),
     "entries": Group(
         [

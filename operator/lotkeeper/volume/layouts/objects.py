@@ -52,7 +52,7 @@ class File(NamedTuple):
 
     @property
     def journal_files(self) -> list["File"]:
-        return list(map(File._make, self.journals))
+        return list(map(File._make, self.journals)) if self.journals else []
 
     @property
     def whole_size(self) -> int | None:

@@ -51,9 +51,11 @@ class Books:
         lot = self._add_to_totals(path, -file.size, -file.objects)
         totals.inodes -= file.inodes
         journals = file.journal_files
-        self.count.remove(path, file.size - sum(each.size for each in journals), file.objects - len(journals))
+        size = file.size
         for journal in journals:
             self.count.remove(journal.path, journal.size, 1)
+            size -= journal.size
+        self.count.remove(path, size, file.objects - len(journals))
         if not was_removed:  # it may only have moved, and then its lot is not empty
             return
         if not totals.eviction_note:  # a part of an entry is no name of its own

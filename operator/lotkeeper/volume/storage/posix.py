@@ -173,9 +173,10 @@ class PosixStorage(Storage):
         if way and way[0].path.count("/") > 1:  # its first folders are closed, so there is no telling
             return True
         above = self._top
-        # On NFS 4 each unlink expires the folder's attributes, so a stat of it would be a request for each file.
-        is_fresh = bool(way) and self._was_just_refreshed(above) and all(map(self._was_just_refreshed, way))
-        if is_fresh and self._is_at(way[-1].descriptor, way[-1].path):
+        # One call is cheaper than a stat for each level. On NFS 4, where an unlink expires its folder's attributes,
+        # it also saves a request for each file.
+        is_known = self._filesystem.is_local or all(map(self._was_just_refreshed, (above, *way)))
+        if way and is_known and self._is_at(way[-1].descriptor, way[-1].path):
             return False
         try:
             for folder in way:
