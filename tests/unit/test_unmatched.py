@@ -143,3 +143,12 @@ def test_many_lots_cost_few_requests_and_a_bounded_result(stage_of, monkeypatch)
     found = found_by(stage)
     assert (len(found), set(found.values())) == (unmatched.MAX_UNMATCHED, {("/users", False)})
     assert unmatched.MAX_UNMATCHED < len(requests) < 8 * unmatched.MAX_UNMATCHED
+
+
+@pytest.mark.parametrize("glob", ["./a/kept", "/a//kept", "/a/x/../kept", "a/./kept/0*", "./a"])
+def test_a_glob_of_keep_protects_however_its_path_is_spelled(folder, glob):
+    folder.govern(sized(2, low=0, purge={"keep": [glob]}))
+    kept = folder.fill("/a/kept", 2)
+    folder.fill("/b/a/kept", 2)
+    folder.answer("purge", code=3)
+    assert folder.files() == kept

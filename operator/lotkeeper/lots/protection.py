@@ -8,6 +8,7 @@ time at which one changed. What protects a path in it protects all of it.
 """
 
 import fnmatch
+import posixpath
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from enum import StrEnum
@@ -222,9 +223,14 @@ def _never_purged(folder: str) -> str:
     return f"/{top} belongs to the filesystem, and nothing in it is ever deleted" if top in RESERVED_FOLDERS else ""
 
 
+def glob_body(glob: str) -> str:
+    """Return the glob without slashes at its ends, and with `.`, `..` and repeated slashes resolved."""
+    return posixpath.normpath("/" + glob.strip("/"))[1:]
+
+
 def compile_glob(glob: str) -> re.Pattern[str]:
     """As in .gitignore, a glob with a slash starts at the root, and a folder's match takes in all below it."""
-    body = glob.strip("/")
+    body = glob_body(glob)
     start = "^/" if "/" in glob.rstrip("/") and not body.startswith("**/") else "/"
     if not body:
         return re.compile("")

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 
 from lotkeeper.lots.paths import join
-from lotkeeper.lots.protection import compile_glob
+from lotkeeper.lots.protection import compile_glob, glob_body
 from lotkeeper.volume.walk import Listing
 
 _WILDCARD = re.compile(r"[*?/]|\[.*\]")
@@ -13,9 +13,10 @@ _WILDCARD = re.compile(r"[*?/]|\[.*\]")
 
 def literal_path(pattern: str) -> str | None:
     """Return the one path that a glob names, or None if it has a wildcard or matches a name in any folder."""
-    path = "/" + re.sub(r"\[([*?[])\]", r"\1", pattern).strip("/")
+    body = glob_body(pattern)
+    path = "/" + re.sub(r"\[([*?[])\]", r"\1", body)
     is_anchored = "/" in pattern.rstrip("/")
-    return path if is_anchored and glob.escape(path) == "/" + pattern.strip("/") else None
+    return path if is_anchored and glob.escape(path) == "/" + body else None
 
 
 class KeepGlobs:
@@ -24,7 +25,7 @@ class KeepGlobs:
     def __init__(self, patterns: Sequence[str], matched: set[str]) -> None:
         self._matched = matched
         self._pending = {
-            pattern: (max(_WILDCARD.split(pattern), key=len), compile_glob(pattern))
+            pattern: (max(_WILDCARD.split(glob_body(pattern)), key=len), compile_glob(pattern))
             for pattern in patterns
             if literal_path(pattern) is None
         }

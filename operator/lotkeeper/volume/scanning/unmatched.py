@@ -14,6 +14,7 @@ from sortedcontainers import SortedList
 
 from lotkeeper.lots.paths import is_within, join, parent_of, split, upwards
 from lotkeeper.lots.prefixes import is_prefix, path_of
+from lotkeeper.lots.protection import glob_body
 from lotkeeper.lots.usage import EMPTY
 from lotkeeper.protocol import UnmatchedPath
 from lotkeeper.volume.folder_files import stat_at
@@ -170,5 +171,5 @@ def _folder_of_glob(pattern: str) -> str:
     """Return the folder that comes before a glob's first wildcard, or / for one that matches in any folder."""
     if "/" not in pattern.rstrip("/"):
         return "/"
-    plain = takewhile(lambda segment: set(segment).isdisjoint("*?["), pattern.strip("/").split("/"))
+    plain = takewhile(lambda segment: set(segment).isdisjoint("*?["), glob_body(pattern).split("/"))
     return "/" + "/".join(plain)
