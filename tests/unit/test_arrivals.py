@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import pytest
 
+from lotkeeper.volume import worker
 from lotkeeper.volume.scanning.arrival_order import _end_of_fill
 from lotkeeper.volume.storage import posix
 from tests.unit.folder import sized
@@ -109,6 +110,28 @@ def test_a_cache_that_arrived_all_at_once_goes_by_its_own_dates(folder, calendar
         folder.write(f"/data/{days}", age=(20 + days) * DAY)
     calendar.pass_time(later)
     assert purge_all_but(folder, 2) == {"/data/1", "/data/2"}
+
+
+def test_an_initial_fill_stays_while_it_is_still_being_unpacked(folder, calendar):
+    unpacked = folder.fill("/data", 5, age=400 * DAY)
+    with (folder.root / "data/unfinished").open("w"):
+        assert purge_all_but(folder, 2) == unpacked | {"/data/unfinished"}
+        assert [each["kind"] for each in folder.answer("why", "/data/000")["protections"]] == ["MinAge"]
+    calendar.pass_time(2 * MIN_AGE)
+    assert purge_all_but(folder, 2) == {"/data/003", "/data/004", "/data/unfinished"}
+
+
+def test_an_initial_fill_stays_if_it_goes_on_during_the_walk(folder, calendar, monkeypatch):
+    unpacked = folder.fill("/data", 5, age=400 * DAY)
+    scan = worker.scan_volume
+
+    def with_another_arrival(*arguments):
+        time.sleep(0.02)  # The kernel's clock for timestamps is coarse.
+        folder.write("/data/last", age=400 * DAY)
+        return scan(*arguments)
+
+    monkeypatch.setattr(worker, "scan_volume", with_another_arrival)
+    assert purge_all_but(folder, 2) == unpacked | {"/data/last"}
 
 
 def test_a_restore_that_took_longer_than_min_age_goes_by_its_own_dates(folder, calendar):

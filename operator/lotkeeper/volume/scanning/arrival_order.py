@@ -1,15 +1,19 @@
 """Decides which files count as new because they have just arrived, although their own timestamps are old.
 
 The files with which a cache was first filled, as by a restore, all arrived at about the same time. That says nothing
-about their use, so they go by their own timestamps. Any later file is protected for `purge.minAge` after its arrival,
-and counts as used then. Files that arrived together keep the order of their own timestamps.
+about their use, so they go by their own timestamps, unless the fill is still being written. Any later file is protected
+for `purge.minAge` after its arrival, and counts as used then. Files that arrived together keep the order of their own
+timestamps.
 """
 
 from array import array
 from bisect import bisect_right
 from collections.abc import Iterable
+from contextlib import suppress
+from itertools import islice
 from operator import attrgetter
 
+from lotkeeper.lots.paths import join
 from lotkeeper.lots.times import DAY, MINUTE
 from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.run import VolumeRun
@@ -19,6 +23,10 @@ from lotkeeper.volume.storage.base import NANOSECONDS
 from lotkeeper.volume.walk import Listing
 
 _ARRIVALS = ("arrivals", "")
+# These two have a row for each listing, with the time negated so that the latest comes first.
+_LATEST_ARRIVALS = ("latest arrivals", "")
+_LATEST_WRITES = ("latest writes", "")
+_MOST_WRITES_CHECKED = 16
 _SECOND = 10**9
 _PRECISION = _SECOND // 10
 _LONGEST_PAUSE = 5 * MINUTE  # between files that arrive together, unless purge.minAge is shorter
@@ -26,15 +34,22 @@ _LONGEST_FILL = DAY * NANOSECONDS
 _SPREAD = 10 * _SECOND  # The last uses of files that arrived together lie within this time before their arrival.
 
 
-def note_arrivals(spool: Spool, totals: ScanTotals, listing: Listing) -> None:
+def note_arrivals(run: VolumeRun, spool: Spool, totals: ScanTotals, listing: Listing) -> None:
     """Record when the files of a listing arrived. One with no later arrival came no later than its own timestamps."""
     arrivals = listing.arrivals
     stats = listing.stats
     if arrivals:
         spool.add(_ARRIVALS, [(tick,) for tick in {arrived // _PRECISION for arrived in arrivals.values()}])
+        spool.add(_LATEST_ARRIVALS, [(-max(arrivals.values()),)])
         stats = [found for name, found in zip(listing.names, stats, strict=True) if name not in arrivals]
-    times = [*arrivals.values(), *map(attrgetter("st_mtime_ns"), stats), *map(attrgetter("st_ctime_ns"), stats)]
+    written = list(map(attrgetter("st_mtime_ns"), stats))
+    times = [*arrivals.values(), *written, *map(attrgetter("st_ctime_ns"), stats)]
     totals.first_arrival = min([totals.first_arrival, *times])
+    if (latest := max(written, default=0)) > run.protection.old_until * NANOSECONDS:
+        name = next(
+            name for name, found in zip(listing.names, listing.stats, strict=True) if found.st_mtime_ns == latest
+        )
+        spool.add(_LATEST_WRITES, [(-latest, join(listing.folder.path, name))])
 
 
 class ArrivalOrder:
@@ -52,6 +67,9 @@ class ArrivalOrder:
         self.filled_until = (
             order.filled_until if is_known else _end_of_fill(arrivals(), first_arrival, pause, run.began)
         )
+        young_after = run.protection.old_until * NANOSECONDS
+        if self.filled_until > young_after and _is_being_filled(run, spool):
+            self.filled_until = young_after
         self._groups = array("q")  # The first arrival of each later group.
         for arrived in arrivals():
             is_later = arrived + _PRECISION > self.filled_until
@@ -70,6 +88,21 @@ class ArrivalOrder:
         if file.used >= group - _SPREAD:
             return file
         return file._replace(used=group - min((group - file.used) // _SECOND, _SPREAD))
+
+
+def _is_being_filled(run: VolumeRun, spool: Spool) -> bool:
+    """Return whether a file has arrived during this run, or one of the newest files is still being written."""
+    latest_arrival = next((-negated for (negated,) in spool.read(_LATEST_ARRIVALS)), 0)
+    if not latest_arrival or latest_arrival > run.began:
+        return bool(latest_arrival)
+    for negated, path in islice(spool.read(_LATEST_WRITES), _MOST_WRITES_CHECKED):
+        with suppress(OSError):  # The walk and the deletion report what cannot be read.
+            file = run.look_at(path)
+            if file and (
+                file.written != -negated or run.cache.open(file.folder).inspect(file.name, file.inode).is_in_use
+            ):
+                return True
+    return False
 
 
 def _end_of_fill(arrivals: Iterable[int], first: int, pause: int, now: int) -> int:

@@ -71,7 +71,7 @@ class FileCounter:
         note_evidence(self._run, self.totals, listing)
         note_reads(self._run, self._spool, listing)
         if self._run.dates_arrivals:
-            note_arrivals(self._spool, self.totals, listing)
+            note_arrivals(self._run, self._spool, self.totals, listing)
 
     def add(self, listing: Listing) -> None:
         totals = self.totals
