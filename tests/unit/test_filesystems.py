@@ -124,8 +124,10 @@ def test_a_plan_through_a_read_only_mount_says_what_its_user_cannot_delete(folde
     assert {each["path"] for each in listed} == {"/ours/000", "/ours/001"}
 
 
-def test_a_plan_says_that_another_users_files_in_a_sticky_folder_cannot_be_deleted(folder, monkeypatch):
+@pytest.mark.parametrize("capable", [False, True])
+def test_a_plan_says_that_another_users_files_in_a_sticky_folder_cannot_be_deleted(folder, capable):
     folder.govern(sized(1, low=0))
     folder.write("/shared/file").parent.chmod(0o1777)
-    monkeypatch.setattr(os, "geteuid", lambda: 4711)
-    assert folder.answer("plan", code=3)["runs"][0]["reason"] == "PermissionDenied"
+    script = "chown -R 1000 shared; $PURGE --dry-run || test $? = 3"
+    (run,) = in_own_mounts(folder, script, capable=capable)["runs"]
+    assert (run["reason"] == "PermissionDenied", run["freedObjects"]) == (not capable, int(capable))

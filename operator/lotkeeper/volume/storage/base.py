@@ -15,6 +15,7 @@ from lotkeeper.lots.capabilities import Capabilities
 from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.paths import split
 from lotkeeper.volume.storage.pool import RequestPool
+from lotkeeper.volume.storage.syscalls import acts_as_any_owner
 
 # The errors which mean that there is no such folder or file in the cache any more.
 GONE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EXDEV)
@@ -126,7 +127,7 @@ class Folder(ABC):
         if not self.is_writable():
             raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), name)
         is_sticky = self.stat().st_mode & stat.S_ISVTX
-        if is_sticky and not self.is_own() and os.geteuid() not in (0, self.stat_of(name).st_uid):
+        if is_sticky and not (self.is_own() or acts_as_any_owner() or os.geteuid() == self.stat_of(name).st_uid):
             raise PermissionError(errno.EPERM, os.strerror(errno.EPERM), name)
 
     @abstractmethod
