@@ -227,7 +227,7 @@ spec:
                     type: array
                   minAge:
                     default: 5m
-                    description: Files written more recently count as being written, and stay.
+                    description: Files that were written, or that arrived, more recently than this stay.
                     x-kubernetes-int-or-string: true
                   keep:
                     description: Globs of files and folders that are never deleted. One without a slash matches a name at

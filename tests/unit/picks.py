@@ -9,6 +9,7 @@ class File(NamedTuple):
     inodes: int = 1
     whole_size: int | None = None
     is_sharing: bool = False
+    folder: str = "/"
 
 
 class Piles:

@@ -76,6 +76,23 @@ def test_one_lot_cannot_jam_the_volume_or_make_its_neighbor_pay(folder, storage,
     assert (max(storage.percent(), storage.percent("ipcent")) <= 80, storage.files("bio")) == (True, 20)
 
 
+@pytest.mark.parametrize("depth", [1, 3])
+def test_the_folders_that_a_purge_empties_count_towards_the_low_mark(folder, storage, depth):
+    folder.govern(policy())
+    storage.sh("mount -t tmpfs -o size=20m,nr_inodes=1000 none .")
+    storage.sh(f"{AGE} for n in {{1..{960 // (depth + 1)}}}; do fill $n{'/x' * (depth - 1)} 1 4K; done; age .")
+    storage.run("purge")
+    assert storage.percent("ipcent") == 80
+
+
+def test_a_lot_within_its_share_of_the_inodes_keeps_its_empty_folders(folder, storage):
+    folder.govern(policy(), lot("db", paths=["/db"], dedicated="10Mi"))
+    storage.sh("mount -t tmpfs -o size=20m,nr_inodes=1000 none .")
+    storage.sh(f"{AGE} mkdir -p ci db/{{notify,spaces}}; touch ci/{{1..960}}; age .")
+    storage.run("purge")
+    assert (storage.percent("ipcent"), storage.sh("ls db").split()) == (80, ["notify", "spaces"])
+
+
 @pytest.mark.parametrize(("quota", "size"), [({"objects": 1900}, 0), ({}, 1)])
 def test_a_guarantee_covers_files_with_content_and_those_within_an_object_limit(folder, storage, quota, size):
     folder.govern(policy(), lot("ci", paths=["/ci"], dedicated="10Mi", **quota))

@@ -1,5 +1,7 @@
 """No lot is taken below its guarantee while another lot's overage could serve, and no marker lifts one."""
 
+from contextlib import ExitStack
+
 import pytest
 
 from tests.builders import lot, pin
@@ -28,6 +30,18 @@ def test_a_purge_waits_for_a_neighbors_burst_to_age(folder, is_entry, size):
     assert (run["freedBytes"], "the guarantee of quiet was kept" in run["message"]) == (0, True)
     folder.fill("/noisy", 27)
     assert (folder.purge(), model <= folder.files()) == ({"noisy": 8}, True)
+
+
+@pytest.mark.parametrize("sizes", [[27], [1] * 27, [1] * 8 + [19]])
+def test_a_purge_waits_for_a_neighbor_to_close_its_files(folder, sizes):
+    folder.govern(sized(50), QUIET, NOISY)
+    model = write_model(folder, is_entry=True)
+    with ExitStack() as opened:
+        for number, size in enumerate(sizes):
+            folder.write(f"/noisy/{number}", size)
+            opened.enter_context((folder.root / f"noisy/{number}").open())
+        (run,) = folder.answer("purge", code=3)["runs"]
+    assert (model <= folder.files(), "quiet was kept" in run["message"]) == (True, True)
 
 
 @pytest.mark.parametrize("is_entry", [True, False])

@@ -10,6 +10,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from lotkeeper.lots.fill import Need
 from lotkeeper.lots.overages import Overages
+from lotkeeper.lots.paths import upwards
 from lotkeeper.lots.stages import BYTE_LIMITS, ENFORCEABLE, OVER_STAGES, Overshoot, Stage
 from lotkeeper.lots.usage import Tally
 
@@ -25,6 +26,8 @@ class Candidate(Protocol):
     def objects(self) -> int: ...
     @property
     def inodes(self) -> int: ...
+    @property
+    def folder(self) -> str: ...
     @property
     def whole_size(self) -> int | None:
         """Of an entry, with all that it shares. None for a file."""
@@ -106,10 +109,10 @@ class Planner(Generic[File]):
         self.overages = overages
         self._supply = supply
         self._slack = slack
-        self._postponed: dict[
-            tuple[Stage, str], Need
-        ] = {}  # The largest file that was too large for each stage and lot.
-        self._awaited = Need()  # What the waiting files could free, as of the start of this step.
+        # The largest file that was too large, for each stage and lot.
+        self._postponed: dict[tuple[Stage, str], Need] = {}
+        self._awaited = Need()  # What the waiting files could free.
+        self._has_more_waiting = False
         self._bytes, self._inodes = need
         self._queue: list[tuple[int, str]] = []  # lots by their rank; empty when they must be ranked anew
         self._is_ranked_by_bytes = False
@@ -164,16 +167,19 @@ class Planner(Generic[File]):
         for step in steps:
             if step.stage is Stage.WITHIN_DEDICATED and self.spares_large_entries:
                 return  # no guarantee is broken for room that an overage could give
-            self._awaited = self._relief_by_waiting() if step.may_break_a_guarantee else Need()
+            self._awaited = self._relief_by_waiting(step)
             self._supply.resume()
             exhausted: set[str] = set()
             self._queue = []
             while (batch := self._fill_batch(step, exhausted, size)) or self.in_doubt:
                 yield batch
                 self.in_doubt = None
+                if self._has_more_waiting:
+                    self._awaited = self._relief_by_waiting(step)
 
-    def _relief_by_waiting(self) -> Need:
-        if self._bytes <= 0 and self._inodes <= 0:
+    def _relief_by_waiting(self, step: Step) -> Need:
+        self._has_more_waiting = False
+        if not step.may_break_a_guarantee or (self._bytes <= 0 and self._inodes <= 0):
             return Need()
         given = [self.overages.ranking.could_give(lot, files) for lot, files in self._supply.waiting().items()]
         return Need(sum(tally.bytes for tally in given), sum(tally.objects for tally in given))
@@ -191,6 +197,7 @@ class Planner(Generic[File]):
     def put_back(self, pick: Pick[File]) -> None:
         """The file stays after all."""
         self._account(pick, -1)
+        self._has_more_waiting = True
         self._queue = []
 
     def hand_on(self, giver: str, heir: str, size: int, objects: int) -> None:
@@ -229,10 +236,15 @@ class Planner(Generic[File]):
         return queue
 
     def _fill_batch(self, step: Step, exhausted: set[str], size: int) -> list[Pick[File]]:
-        """It ends where the bytes are met, since freeing those may have made more inodes, as it does on XFS."""
+        """Pick the next batch. It ends early wherever deleting it may free more inodes than its files have.
+
+        That is where the bytes are met, since XFS makes inodes out of free blocks, and where the folders of its files
+        would be enough if they all became empty.
+        """
         if not self._wanted(step):
             return []
         batch: list[Pick[File]] = []
+        folders: set[str] = set()
         by_bytes = self._bytes > 0
         if not self._queue or by_bytes != self._is_ranked_by_bytes:
             self._queue = self._ranked(step, exhausted)
@@ -249,7 +261,9 @@ class Planner(Generic[File]):
                 self._account(pick, +1)
                 batch.append(pick)
                 heapq.heapreplace(queue, (-self._excess(step, name), name))
-                if pick.file.is_sharing:
+                if not (by_bytes or step.exhaustive or pick.file.folder in folders):
+                    folders.update(upwards(pick.file.folder))
+                if pick.file.is_sharing or len(folders) > max(self._inodes, 1):
                     break
             elif self.in_doubt:
                 break

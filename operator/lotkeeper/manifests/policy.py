@@ -145,7 +145,7 @@ class PurgeSettings(Model):
     order: list[StageName] = spelled(["Deleted", "Expired", "OverOpportunistic", "OverObjects", "OverDedicated"])
     """The stages of a purge. It may end in WithinDedicated, which takes guaranteed files."""
     min_age: Duration = spelled("5m")
-    """Files written more recently count as being written, and stay."""
+    """Files that were written, or that arrived, more recently than this stay."""
     keep: list[Text] = Field(default=[])
     """Globs of files and folders that are never deleted. One without a slash matches a name at any depth."""
     grace: Duration = spelled("15m")

@@ -43,21 +43,33 @@ class Empties:
             return
         self._relieved = planner
         if is_first:
-            planner.credit(0, self._remove_for_inodes(inodes))
+            planner.credit(0, self._remove_for_inodes(inodes, planner.overages))
         if planner.remaining.inodes > 0:
             surplus = _surplus_of_empty_files(
                 planner.overages, self._run.fill(0), self._candidates, levels=not is_last_chance
             )
             yield from planner.empty_files(surplus, BATCH)
 
-    def _remove_for_inodes(self, needed: int) -> int:
-        """Return how many folders went. Begin with the lot that has the most, and within a lot with the oldest."""
+    def _remove_for_inodes(self, needed: int, overages: Overages) -> int:
+        """Return how many folders went. Begin with the lot that has the most, and within a lot with the oldest.
+
+        Programs such as PostgreSQL need their empty folders, so a lot keeps them while it is within its guarantee and
+        its share of the inodes.
+        """
+        place_of = self._run.protection.place_of
+        inodes = Counter(place_of(folder).lot for folder, _, _ in self._spool.read(FILELESS_FOLDERS))
         counts = Counter[str]()
         for folder, changed in self._unprotected():
-            lot = self._run.protection.place_of(folder).lot
+            lot = place_of(folder).lot
             counts[lot] += 1
             self._spool.add((_BY_LOT, lot), [(changed, folder)])
-        folders = (folder for lot, _ in counts.most_common() for _, folder in self._spool.take((_BY_LOT, lot)))
+        fill = self._run.fill(0)
+        folders = (
+            folder
+            for lot, _ in counts.most_common()
+            if _is_exposed(overages, lot) or overages.here[lot].objects + inodes[lot] > _share(overages, fill, lot)
+            for _, folder in self._spool.take((_BY_LOT, lot))
+        )
         removed = 0
         while removed < needed and (page := list(islice(folders, min(needed - removed, BATCH)))):
             removed += self._remove(page)
@@ -99,23 +111,32 @@ class Empties:
         return Counter({folder: count for folder, _, count in self._spool.read(FILELESS_FOLDERS) if count})
 
 
+def _is_exposed(overages: Overages, lot: str) -> bool:
+    return any(overages.owes(stage, lot) for stage in _EXPOSING_STAGES)
+
+
+def _share(overages: Overages, fill: Fill, lot: str) -> int:
+    """Return the lot's share of the inodes. It follows its dedicated bytes, and cannot keep the volume full."""
+    dedicated = overages.tree[lot].quota.dedicated
+    most = fill.inodes_low // 2
+    return most if dedicated is None else min(most, fill.inodes * dedicated // (fill.capacity or 1))
+
+
 def _surplus_of_empty_files(overages: Overages, fill: Fill, candidates: Candidates, *, levels: bool) -> Counter[str]:
     """Set aside the empty files of the lots that have a guarantee and no object limit, and return each one's surplus.
 
-    A lot's share of the inodes is in proportion to its dedicated bytes, and is never enough to keep the volume full.
-    With `levels`, it also keeps as many files as the largest lot that has an overage to give first.
+    A lot keeps its share of the inodes. With `levels`, it also keeps as many files as the largest lot that has an
+    overage to give first.
     """
     tree = overages.tree
-    exposed = {name for name in overages.here if any(overages.owes(stage, name) for stage in _EXPOSING_STAGES)}
+    exposed = {name for name in overages.here if _is_exposed(overages, name)}
     largest = heapq.nlargest(2, ((overages.here[name].objects, name) for name in exposed)) if levels else []
     surplus = Counter[str]()
     for name, here in overages.here.items():
         dedicated = tree[name].quota.dedicated
         if dedicated == 0 or any(tree[above].quota.objects is not None for above in tree.lineage(name)):
             continue
-        share = fill.inodes_low // 2
-        if dedicated is not None:
-            share = min(share, fill.inodes * dedicated // (fill.capacity or 1))
+        share = _share(overages, fill, name)
         level = next((objects for objects, other in largest if other != name), 0)
         if here.objects > max(share, level):
             surplus[name] = min(candidates.set_empty_files_aside(name) - share, here.objects - level)

@@ -252,12 +252,12 @@ class Purge:
                     self._hand_on(pick, planner)
                 continue
             planner.put_back(pick)
+            if result is DeleteResult.OUTDATED:
+                outdated.append(pick)
+                continue
+            self._candidates.note_waiting(pick.file)
             if result is DeleteResult.IN_USE:
                 books.note_in_use(pick)
-            elif result is DeleteResult.OUTDATED:
-                outdated.append(pick)
-            else:
-                self._candidates.note_waiting(pick.file)
         for remains in self._deleter.finish_entries(books.count):
             books.put_back(remains)
         return outdated
