@@ -33,7 +33,7 @@ def pretend(monkeypatch, filesystem):
     ],
 )
 def test_capabilities_follow_the_type_and_the_options(monkeypatch, mount, expected):
-    monkeypatch.setattr("lotkeeper.volume.storage.filesystems._may_lease_any_file", lambda: True)
+    monkeypatch.setattr("lotkeeper.volume.storage.filesystems.has_capability", lambda _: True)
     found = detected(*mount).capabilities
     assert (found.reads, found.open_files, found.locks, found.attributes) == expected
     assert ("atime" in found.warning()) == (found.reads is not Reads.RECORDED)

@@ -121,6 +121,8 @@ class Deleter:
         refused = [*verdict.refused, *in_new_entries, *self._held_through_links(files, verdict.holds)]
         decided = dict.fromkeys(refused, DeleteResult.STAYS) | dict.fromkeys(verdict.outdated, DeleteResult.OUTDATED)
         self._unlinked = set()
+        if self.batch == 1:
+            self._run.cache.await_fresh_folders()
         results = self._remove_all(picks, decided)
         spared = [name for file in files for name in file.names if name not in self._unlinked]
         self._run.coordinator.ask(Settle(self.batch, spared))

@@ -15,7 +15,7 @@ from lotkeeper.lots.capabilities import Capabilities
 from lotkeeper.lots.fill import Disk
 from lotkeeper.lots.paths import split
 from lotkeeper.volume.storage.pool import RequestPool
-from lotkeeper.volume.storage.syscalls import acts_as_any_owner
+from lotkeeper.volume.storage.syscalls import CAP_FOWNER, has_capability
 
 # The errors which mean that there is no such folder or file in the cache any more.
 GONE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EXDEV)
@@ -127,7 +127,7 @@ class Folder(ABC):
         if not self.is_writable():
             raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), name)
         is_sticky = self.stat().st_mode & stat.S_ISVTX
-        if is_sticky and not (self.is_own() or acts_as_any_owner() or os.geteuid() == self.stat_of(name).st_uid):
+        if is_sticky and not (self.is_own() or has_capability(CAP_FOWNER) or os.geteuid() == self.stat_of(name).st_uid):
             raise PermissionError(errno.EPERM, os.strerror(errno.EPERM), name)
 
     @abstractmethod
@@ -187,6 +187,9 @@ class Storage(ABC):
     @abstractmethod
     def open(self, path: str, *, create: bool = False) -> Folder:
         """It may give a folder that it opened before, and that has been moved since."""
+
+    def await_fresh_folders(self) -> None:  # noqa: B027
+        """Wait until the client has forgotten the folders that a walk saw, where nothing can make it ask the server."""
 
     @abstractmethod
     def open_as_it_is_now(self, path: str) -> Folder:

@@ -55,6 +55,8 @@ class Inspector:
                     raise
                 return self._inspect_unopened(folder, name, is_leased=error.errno == errno.EAGAIN)
             try:
+                if self.filesystem.has_own_cache:
+                    os.fdatasync(descriptor)
                 if self._caches_attributes and not self.filesystem.open_refreshes_attributes:
                     refresh_attributes(descriptor)
                 found = os.fstat(descriptor)

@@ -5,20 +5,16 @@ options in the mount table, and asks the kernel for the rest. An unknown type is
 """
 
 import os
-import re
 import stat
 from dataclasses import dataclass, replace
-from functools import cache
-from pathlib import Path
 
 from lotkeeper.lots.capabilities import Attributes, Capabilities, Reads, Scope
 from lotkeeper.lots.paths import SNAPSHOT_FOLDERS
 from lotkeeper.volume.storage.mount_table import MountEntry
-from lotkeeper.volume.storage.syscalls import birth_times
+from lotkeeper.volume.storage.syscalls import CAP_LEASE, birth_times, has_capability
 
 # A server's own folders belong to root, whom NFS may show as nobody.
 _SYSTEM_USERS = (0, 65534, 2**32 - 2)
-_CAP_LEASE = 1 << 28
 _JUICEFS_FILES = (".accesslog", ".config", ".stats", ".control", ".trash")
 
 
@@ -32,6 +28,9 @@ class Filesystem:
     reserves_snapshot_folders: bool = False  # No ordinary folder can have such a name.
     own_top_names: frozenset[str] = frozenset()  # What it keeps at its top, such as a trash folder.
     open_refreshes_attributes: bool = False
+    has_own_cache: bool = (
+        False  # Its client keeps attributes for a second even if asked not to. A sync renews a file's.
+    )
     most_names_ahead: int = 0  # See Storage.
     caches_names: bool = False  # For a second, whatever the attributes of their folder say.
     flocks_are_record_locks: bool = False  # At the server, so that each kind conflicts with the other.
@@ -94,6 +93,7 @@ _BY_TYPE = {
         _SHARED_FUSE,
         capabilities=replace(_SHARED_FUSE.capabilities, holes=True),
         own_top_names=frozenset({".trashcan", ".snaps"}),
+        has_own_cache=True,
     ),
 }
 
@@ -109,15 +109,8 @@ def detect_filesystem(mount: MountEntry, top: int) -> Filesystem:
     if not mount.options.isdisjoint(("nolock", "local_lock=all", "local_lock=flock", "local_lock=posix")):
         capabilities = replace(capabilities, locks=Scope.NODE)
         found = replace(found, flocks_are_record_locks=False)
-    if capabilities.open_files is Scope.NODE and not _may_lease_any_file():
+    if capabilities.open_files is Scope.NODE and not has_capability(CAP_LEASE):
         capabilities = replace(capabilities, open_files=Scope.OWN_FILES)
     if "nocto" in mount.options:
         found = replace(found, open_refreshes_attributes=False)
     return replace(found, capabilities=capabilities)
-
-
-@cache
-def _may_lease_any_file() -> bool:
-    """Return whether this process has CAP_LEASE. No Job has, since Pod Security would refuse it."""
-    (effective,) = re.findall(r"CapEff:\s*(\w+)", Path("/proc/self/status").read_text())
-    return bool(int(effective, 16) & _CAP_LEASE)

@@ -139,6 +139,10 @@ class PosixStorage(Storage):
             return self._go_down_to(path)
         return folder
 
+    def await_fresh_folders(self) -> None:
+        if self._filesystem.has_own_cache:
+            time.sleep(_NAME_CACHE_SECONDS)
+
     def _newly_renamed(self) -> set[tuple[int, int]]:
         """Return the inode and ctime of each folder on the way that another node may just have renamed.
 

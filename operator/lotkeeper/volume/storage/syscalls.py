@@ -1,10 +1,16 @@
-"""The system calls that Python does not wrap: statx, capget, and faccessat with its error code."""
+"""The system calls that Python does not wrap: statx, and faccessat with its error code."""
 
 import ctypes
 import errno
 import os
+import re
 import struct
 from collections.abc import Iterable
+from functools import cache
+from pathlib import Path
+
+CAP_FOWNER = 3
+CAP_LEASE = 28
 
 _LIBC = ctypes.CDLL(None, use_errno=True)
 _STATX = getattr(_LIBC, "statx", None)
@@ -15,9 +21,6 @@ _DONT_SYNC = 0x4000  # AT_STATX_DONT_SYNC
 _BASIC_STATS = 0x7FF  # STATX_BASIC_STATS
 _BIRTH_TIME = 0x800  # STATX_BTIME
 _RESULT = struct.Struct("=I76xqI164x")  # The mask of valid fields and the birth time, out of a struct statx.
-_CAPGET = getattr(_LIBC, "capget", None)
-_CAPGET_VERSION = 0x20080522  # _LINUX_CAPABILITY_VERSION_3
-_ANY_OWNER = 1 << 3  # CAP_FOWNER
 
 
 def birth_times(folder: int, names: Iterable[str]) -> list[int]:
@@ -50,10 +53,8 @@ def may_write_in(folder: int) -> bool:
     return not _LIBC.faccessat(folder, b".", os.W_OK | os.X_OK, 0) or ctypes.get_errno() == errno.EROFS
 
 
-def acts_as_any_owner() -> bool:
-    """Return whether this process may do what only a file's owner may. A Job may not, even if it runs as root."""
-    if _CAPGET is None:
-        return os.geteuid() == 0
-    sets = (ctypes.c_uint32 * 6)()
-    _CAPGET((ctypes.c_uint32 * 2)(_CAPGET_VERSION, 0), sets)
-    return bool(sets[0] & _ANY_OWNER)
+@cache
+def has_capability(capability: int) -> bool:
+    """Return whether this process has a Linux capability. A Job has none, even as root, as Pod Security demands."""
+    (effective,) = re.findall(r"CapEff:\s*(\w+)", Path("/proc/self/status").read_text())
+    return bool(int(effective, 16) & 1 << capability)
