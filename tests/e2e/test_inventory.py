@@ -32,7 +32,7 @@ def test_validate_finds_what_changed_behind_its_back(space):
         "/data/000001": "resized",
         "/data/000002": "corrupt",
     }
-    assert "removed 1 corrupt files" in space.lotkeeper("validate", "--checksums", "--repair").stdout
+    assert "removed 1 corrupt file" in space.lotkeeper("validate", "--checksums", "--repair").stdout
     assert space.files() == {"/data/added", "/data/000001", "/data/000003"}
     assert space.as_json("du", "/data")["objects"] == 3
     assert space.ask("/why", path="/data/000002")["deletions"][0]["stage"] == "Corrupt"

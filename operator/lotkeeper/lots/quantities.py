@@ -71,10 +71,19 @@ def format_count(count: int | None) -> str:
     return "unlimited" if count is None else str(count)
 
 
+def counted(number: int, noun: str) -> str:
+    """Return the number with a regular noun in the singular or the plural, such as "1 file" or "2 files"."""
+    return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
+
+
 def round_size(size: int | None) -> str:
     """A size to read at a glance."""
     exact = format_size(size)
-    if size is None or size < 1024 or len(exact) <= 5:
+    if size is None or size < 1024:
+        return exact
+    # Some sums of whole blocks happen to be whole kilobytes, and 4096k would be mistaken for 4Mi.
+    is_misleading = exact.endswith("k") and size % 1024 == 0
+    if len(exact) <= 5 and not is_misleading:
         return exact
     power = min((size.bit_length() - 1) // 10, len(_PREFIXES))
     return f"{size / 1024**power:.1f}".removesuffix(".0") + f"{_PREFIXES[power - 1]}i"

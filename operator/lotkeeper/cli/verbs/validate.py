@@ -8,6 +8,7 @@ from lotkeeper.cli.options import Format, Output, TargetOptions, with_target_opt
 from lotkeeper.cli.output import say, show_json, table
 from lotkeeper.cli.targets.choice import open_target
 from lotkeeper.errors import UserError
+from lotkeeper.lots.quantities import counted
 
 
 class VolumeFinding(FindingInfo):
@@ -48,4 +49,5 @@ def _conclusion(run: RunInfo, *, repaired: bool) -> str:
     if not run.counts:
         return "the files match the inventory"
     counts = ", ".join(f"{count} {kind}" for kind, count in run.counts.items())
-    return f"{counts}; corrected the inventory, and removed {run.freed_objects} corrupt files" if repaired else counts
+    removed = counted(run.freed_objects, "corrupt file")
+    return f"{counts}; corrected the inventory, and removed {removed}" if repaired else counts

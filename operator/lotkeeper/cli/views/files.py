@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from lotkeeper.answers.runs import DeletedFile, PlannedFile, PlannedFiles, RunInfo
 from lotkeeper.cli.output import note, table
+from lotkeeper.lots.quantities import counted
 
 
 def show_deleted_files(files: Sequence[DeletedFile], empty: str) -> None:
@@ -26,7 +27,8 @@ def warn_if_incomplete(run: RunInfo, listed: PlannedFiles) -> None:
             "files; only the latest dry runs keep their lists, so make a new one with `lotkeeper plan --files`"
         )
     elif not run.succeeded:
-        note(f"warning: run {run.run} is {run.state.lower()}, so its list may be incomplete")
+        ending = {"Failed": "failed", "Interrupted": "was interrupted"}.get(run.state, "has not finished")
+        note(f"warning: run {run.run} {ending}, so its list may be incomplete")
 
 
 def _show(
@@ -35,5 +37,5 @@ def _show(
     if any(file.entry_kind for file in files):
         headings.append("ENTRY")
         for row, file in zip(rows, files, strict=True):
-            row.append(file.entry_kind and f"{file.entry_kind}, {file.objects} files")
+            row.append(file.entry_kind and f"{file.entry_kind}, {counted(file.objects, 'file')}")
     table(headings, rows, empty)

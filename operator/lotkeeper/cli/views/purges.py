@@ -9,7 +9,7 @@ from lotkeeper.answers.runs import FreedFromLot, FreedInfo, PlannedFile, Planned
 from lotkeeper.cli.options import Format
 from lotkeeper.cli.output import note, say, show_json, table
 from lotkeeper.cli.views.files import show_planned_files, warn_if_incomplete
-from lotkeeper.lots.quantities import round_size
+from lotkeeper.lots.quantities import counted, round_size
 from lotkeeper.lots.stages import RULES, Stage
 
 FELL_SHORT = 3
@@ -115,7 +115,7 @@ def _sum(parts: Sequence[FreedInfo]) -> FreedInfo:
 
 def _conclusion(run: RunInfo) -> str:
     verb = "would free" if run.dry_run else "freed"
-    text = f"{run.volume}: run {run.run} {verb} {round_size(run.freed_bytes)} in {run.freed_objects} files"
+    text = f"{run.volume}: run {run.run} {verb} {round_size(run.freed_bytes)} in {counted(run.freed_objects, 'file')}"
     if run.freed_entries:
         text += ", with 1 whole entry" if run.freed_entries == 1 else f", with {run.freed_entries} whole entries"
     if run.shortfall_bytes or run.shortfall_inodes:
