@@ -131,3 +131,13 @@ def test_a_plan_says_that_another_users_files_in_a_sticky_folder_cannot_be_delet
     script = "chown -R 1000 shared; $PURGE --dry-run || test $? = 3"
     (run,) = in_own_mounts(folder, script, capable=capable)["runs"]
     assert (run["reason"] == "PermissionDenied", run["freedObjects"]) == (not capable, int(capable))
+
+
+@pytest.mark.parametrize("may_lease", [False, True])
+@pytest.mark.parametrize("filesystem", ["fuse.ceph-fuse", "fuse.juicefs", "fuse.s3fs", "fuse", "fuseblk", "ext4"])
+def test_fuse_admits_that_it_misses_the_open_files_of_other_clients(monkeypatch, filesystem, may_lease):
+    monkeypatch.setattr("lotkeeper.volume.storage.filesystems.has_capability", lambda _: may_lease)
+    found = detected(filesystem).capabilities
+    is_shared = filesystem not in ("fuseblk", "ext4")
+    assert ("only through the Job's own mount" in found.describe()) == is_shared
+    assert ("open on other clients" in found.warning()) == is_shared

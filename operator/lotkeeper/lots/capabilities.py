@@ -51,12 +51,21 @@ class Capabilities:
     attributes: Attributes
     holes: bool  # Whether the holes of a sparse file are left out of its size.
 
+    @property
+    def sees_only_own_mount(self) -> bool:
+        """Whether open files show only through the Job's mount. Each FUSE mount is a separate client of its storage."""
+        return self.filesystem.partition(".")[0] == "fuse" and self.open_files is not Scope.NONE
+
     def describe(self) -> str:
         """Return one sentence that covers every capability."""
+        open_files = _SCOPES[self.open_files].format("open files")
+        if self.sees_only_own_mount:
+            whose = " of the Job's user" if self.open_files is Scope.OWN_FILES else ""
+            open_files = f"open files{whose} only through the Job's own mount"
         parts = [
             _READS[self.reads],
             "has birth times" if self.birth_times else "has no birth times",
-            f"shows {_SCOPES[self.open_files].format('open files')}",
+            f"shows {open_files}",
             f"shows {_SCOPES[self.locks].format('locks')}",
             "caches attributes" if self.attributes is Attributes.CACHED else "has fresh attributes",
             "counts only the allocated blocks of sparse files" if self.holes else "counts sparse files in full",
@@ -70,6 +79,8 @@ class Capabilities:
             gaps.append("does not record reads in atime, so the oldest files are purged first, however often read")
         elif self.reads is Reads.UNCONFIRMED:
             gaps.append("has shown no read in any atime, so the oldest files may be purged first, however often read")
+        if self.sees_only_own_mount:
+            gaps.append("does not show which files are open on other clients or through other mounts")
         if self.open_files is Scope.NONE:
             gaps.append("does not show which files are open")
         elif self.open_files is Scope.OWN_FILES:

@@ -1,4 +1,4 @@
-"""How each type of filesystem behaves. This is the only module that tells filesystems apart by their type.
+"""How each type of filesystem behaves. This is the only module that chooses a behavior by the type.
 
 Most Jobs mount their volume read-only, so they cannot experiment. Detection therefore starts from the type and the
 options in the mount table, and asks the kernel for the rest. An unknown type is assumed to show as little as possible.
@@ -68,7 +68,7 @@ _CEPH = Filesystem(
     snapshot_folders=frozenset({".snap"}),
     reserves_snapshot_folders=True,
 )
-# The kernel itself knows which files of a FUSE mount are open.
+# The kernel knows which files are open through one FUSE mount, but not through others. See Capabilities.
 _FUSE = replace(_REMOTE, caches_names=True, capabilities=replace(_REMOTE.capabilities, open_files=Scope.NODE))
 _SHARED_FUSE = replace(
     _FUSE,
