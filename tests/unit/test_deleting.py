@@ -12,7 +12,7 @@ from lotkeeper.volume.run import open_run
 from lotkeeper.volume.storage.posix import PosixStorage
 from lotkeeper.volume.unrecorded import UnrecordedCoordinator
 from tests.builders import from_now, lot, policy
-from tests.unit.folder import BLOCK, blocks, sized
+from tests.unit.folder import BLOCK, blocks, in_own_mounts, sized
 from tests.unit.stage import TWO, heard
 
 
@@ -343,3 +343,19 @@ def test_a_folder_that_is_gone_does_not_end_the_count(stage_of):
     stage.folder.fill("/a", 1), stage.folder.fill("/b", 4)
     assert stage.purge(after={Counted: lambda: shutil.rmtree(stage.folder.root / "a")}).shortfall == (0, 0)
     assert len(stage.folder.files()) <= 1
+
+
+def test_each_kind_of_failure_gets_its_own_advice(folder):
+    folder.govern(sized(4, low=0))
+    script = """
+        mount -t tmpfs none .; cd $PWD; mkdir frozen theirs locked
+        for name in frozen/1 frozen/2 theirs/1 locked/1; do echo >$name; touch -d yesterday $name; done
+        chmod 555 frozen; chown 1234 theirs; chattr +i locked/1
+        $PURGE || true
+    """
+    (run,) = in_own_mounts(folder, script, capable=False)["runs"]
+    theirs, frozen, locked = run["message"].split("It also could not delete")
+    assert "/theirs/1 (Permission denied); run as the owner" in theirs
+    assert "and 1 more; its folder is read-only" in frozen
+    assert "/locked/1 (Operation not permitted); it or its folder is probably immutable" in locked
+    assert (run["reason"], "runAsUser" in run["message"]) == ("PermissionDenied", False)
