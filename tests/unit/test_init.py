@@ -165,7 +165,7 @@ def test_a_few_cinfo_files_do_not_make_an_xrootd_cache(folder):
         folder.write(path)
     policy, _, printed = init(folder)
     assert "layout" not in policy["volumes"]
-    assert "1 files end in .cinfo" in printed
+    assert "1 file ends in .cinfo" in printed
     policy, lots, _ = init(folder, "--sub-path", "xcache")
     assert (policy["volumes"]["layout"], policy["volumes"]["subPath"], list(lots)) == ("XRootD", "xcache", ["a"])
 
@@ -237,3 +237,20 @@ def test_a_mistake_gets_a_message_and_no_manifest(arguments, told):
     ran = cli("init", *arguments)
     assert (ran.code, ran.out) == (2, "")
     assert told in ran.err
+
+
+@pytest.mark.parametrize("is_on_root_disk", [False, True])
+def test_a_capacity_below_what_the_cache_holds_comes_with_a_warning(is_on_root_disk):
+    disk = Disk(38 * GI, 2 * GI, 0, 0)
+    found = Findings({}, [], [], disk, Tally(8 * GI, 8), [], [], is_on_root_disk=is_on_root_disk)
+    (policy,) = draft(found, Choices("p", "c"))
+    comments = " ".join(policy.comments)
+    assert "the first purge would delete about 6.4Gi of the 8Gi that the cache holds" in policy.comments[0]
+    assert ("Lower it" in comments, "% full" in comments) == (False, False)
+    assert ("raise capacity to 10Gi" in comments) != is_on_root_disk
+
+
+def test_the_warning_about_the_first_purge_is_seen_when_the_manifests_go_to_a_file(folder):
+    folder.fill("/a", 10)
+    assert "the first purge would delete" in cli("init", "--root", folder.root, "--capacity", blocks(5)).err
+    assert "the first purge" not in init(folder)[2]

@@ -41,7 +41,18 @@ def advise(found: Findings, fill: Fill, *, is_given: bool) -> CapacityAdvice:
         )
     else:
         comments.append(f"Other files leave too little room: {_KUBELET}. Free some space, or move the cache.")
-    return CapacityAdvice(max(safe, floor), [*comments, "Lower it to the part that is meant for the cache."])
+    return CapacityAdvice(max(safe, floor), comments)
+
+
+def what_to_change(found: Findings, fill: Fill) -> str:
+    """Return the advice that follows a drafted capacity. `fill` is measured with that capacity."""
+    if not fill.need().bytes:
+        return "Lower it to the part that is meant for the cache."
+    advice = "To keep more of the files, free space on the filesystem and run init again, or move the cache."
+    if _may_be_a_nodes_disk(found) and not found.is_on_root_disk:
+        available = round_size(found.total.bytes + found.disk.free)
+        advice += f" If this is not a node's root or image disk, you can raise capacity to {available} instead."
+    return advice
 
 
 def _why_needed(found: Findings, fill: Fill) -> str:

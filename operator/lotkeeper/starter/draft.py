@@ -13,7 +13,7 @@ from lotkeeper.manifests.fields import API_VERSION
 from lotkeeper.manifests.importers.conversion import spell_size
 from lotkeeper.manifests.parsing import parse
 from lotkeeper.manifests.policy import PolicySpec
-from lotkeeper.starter.capacity import advise
+from lotkeeper.starter.capacity import advise, what_to_change
 from lotkeeper.starter.findings import LARGE_PERCENT, Findings
 
 _DEDICATED_PERCENT = 75  # of what a purge leaves. The rest is for growth, and for files that no lot claims
@@ -35,6 +35,7 @@ class Choices:
 class Drafted(NamedTuple):
     manifest: Json
     comments: list[str]
+    warning: str = ""  # It is among the comments too.
 
 
 def draft(found: Findings, choices: Choices) -> list[Drafted]:
@@ -50,8 +51,13 @@ def draft(found: Findings, choices: Choices) -> list[Drafted]:
         spec["volumes"]["capacity"] = spell_size(_round_down(advice.capacity))
     fill = _fill(found, spec, choices)
     room = max(fill.low - max(fill.used - found.total.bytes, 0), 0)
-    comments = [*_about_files(found, fill), *_about_settings(found), *advice.comments, *_about_lots(found, room)]
-    policy = Drafted(_manifest("LotPolicy", choices.policy, choices, spec), comments)
+    warning = _first_purge(found, fill)
+    comments = [f"Warning: {warning}."] if warning else []
+    comments += [*_about_files(found, fill), *_about_settings(found), *advice.comments]
+    if advice.capacity:
+        comments.append(what_to_change(found, fill))
+    comments += _about_lots(found, room)
+    policy = Drafted(_manifest("LotPolicy", choices.policy, choices, spec), comments, warning)
     return [policy, *_lots(found, choices, room * _DEDICATED_PERCENT // 100)]
 
 
@@ -79,7 +85,7 @@ def _lots(found: Findings, choices: Choices, dedicated: int) -> Iterator[Drafted
         taken.add(name)
         quota = {"dedicated": spell_size(_round_down(dedicated * used.bytes // found.total.bytes))}
         spec = {"policy": choices.policy, "paths": part.paths, "quota": quota}
-        comment = f"It holds {round_size(used.bytes)} in {used.objects:,} files."
+        comment = f"It holds {round_size(used.bytes)} in {_files(used.objects)}."
         yield Drafted(_manifest("Lot", name, choices, spec), [comment])
 
 
@@ -88,12 +94,27 @@ def _manifest(kind: str, name: str, choices: Choices, spec: Json) -> Json:
     return {"apiVersion": API_VERSION, "kind": kind, "metadata": metadata, "spec": spec}
 
 
-def _about_files(found: Findings, fill: Fill) -> Iterator[str]:
-    percent = 100 * fill.used // (fill.capacity or 1)
-    yield (
-        f"The cache holds {round_size(found.total.bytes)} in {found.total.objects:,} files, and is {percent}% full "
-        f"({round_size(fill.used)} of {round_size(fill.capacity)})."
+def _files(count: int) -> str:
+    return "1 file" if count == 1 else f"{count:,} files"
+
+
+def _first_purge(found: Findings, fill: Fill) -> str:
+    """Return how much the first purge would delete, or an empty string if the cache is below its high mark."""
+    if not (lost := min(fill.need().bytes, found.total.bytes)):
+        return ""
+    return (
+        f"once purge.dryRun is removed, the first purge would delete about {round_size(lost)} of the "
+        f"{round_size(found.total.bytes)} that the cache holds"
     )
+
+
+def _about_files(found: Findings, fill: Fill) -> Iterator[str]:
+    holds = f"The cache holds {round_size(found.total.bytes)} in {_files(found.total.objects)}"
+    if fill.used > fill.capacity:
+        yield f"{holds}, which is more than its capacity of {round_size(fill.capacity)}."
+    else:
+        percent = 100 * fill.used // (fill.capacity or 1)
+        yield f"{holds}, and is {percent}% full ({round_size(fill.used)} of {round_size(fill.capacity)})."
     if found.capabilities:
         yield f"Storage: {found.capabilities.describe()}."
     yield f"A purge starts at {round_size(fill.high)}, and frees space down to {round_size(fill.low)}."

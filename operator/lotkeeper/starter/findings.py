@@ -122,8 +122,9 @@ def _warnings(outline: Outline, counted: Counted, kept: list[str], *, is_xrootd:
             "are too low; look as the files' owner"
         )
     if not is_xrootd and (cinfos := outline.folders[outline.top].cinfos):
+        ending = "1 file ends" if cinfos == 1 else f"{cinfos} files end"
         warnings.append(
-            f"{cinfos} files end in {CINFO}, but most are not XRootD's; if a folder is its cache, give that one a "
+            f"{ending} in {CINFO}, but most files are not XRootD's; if a folder is its cache, give that one a "
             "policy of its own with --sub-path, and add it to purge.keep here"
         )
     if len(kept) > _MOST_KEPT:

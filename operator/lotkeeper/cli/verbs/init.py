@@ -53,8 +53,9 @@ def command(
         found = on_cluster.look(folder, image, user)
         choices = replace(choices, namespace=connection.namespace, claim_size=on_cluster.size)
 
-    show_commented(draft(found, choices), output)
-    for warning in found.warnings:
+    drafts = draft(found, choices)
+    show_commented([(each.manifest, each.comments) for each in drafts], output)
+    for warning in (*found.warnings, *(each.warning for each in drafts if each.warning)):
         note(f"warning: {warning}")
     if not claim:
         note("note: the policy names the claim `cache`, which is a guess; on a cluster, set spec.volumes.claimNames")
