@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.builders import lot
 from tests.unit.folder import BLOCK, Folder, cli, sized
 from tests.unit.remote import on_cluster
 from tests.unit.stage import TWO, Stage
@@ -80,3 +81,17 @@ def test_an_absurd_date_does_not_crash_it(seconds, inventory):
         for path in ("/f", "/model/deep/000"):
             ran = folder.cli("why", path)
             assert (ran.code, "belongs to the lot" in ran.out) == (0, True), ran
+
+
+def test_a_journal_is_not_said_to_have_been_empty(folder):
+    folder.govern(sized(99))
+    folder.write("/a/lab"), folder.write("/a/lab-journal")
+    folder.answer("evict", "/a/lab")
+    assert "lot default, size counted with what it belonged to, stage" in folder.cli("why", "/a/lab-journal").out
+
+
+def test_a_file_does_not_go_with_an_entry_that_is_left_alone(folder):
+    folder.govern(sized(99), lot("k", paths=["/x/k"], dedicated=9 * BLOCK))
+    folder.entry("/x", 1), folder.write("/x/k/f1")
+    told = folder.cli("why", "/x/k/f1").out
+    assert ("is left alone" in told, "goes or stays" in told) == (True, False), told

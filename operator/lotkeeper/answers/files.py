@@ -18,13 +18,16 @@ class EntryInfo(Answer):
     bytes: int
     objects: int
     last_use_time: str
+    left_alone: bool = False
+    """True where it is not purged as one: its files count for the lots of their own paths, and no purge takes them."""
 
     @staticmethod
     def of(seen: SeenEntry, lot: str) -> "EntryInfo":
         used = rfc3339(min(max(seen.used, 0), clock()))  # a file can bear any date
-        return EntryInfo(
+        info = EntryInfo(
             path=seen.path, kind=seen.kind, lot=lot, bytes=seen.size, objects=seen.files, last_use_time=used
         )
+        return info.model_copy(update={"left_alone": True}) if seen.is_left_alone else info
 
 
 class DeletionInfo(Answer):

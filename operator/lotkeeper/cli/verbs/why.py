@@ -2,7 +2,8 @@ from lotkeeper.answers.files import DeletionInfo, DeletionsBelow, Explanation
 from lotkeeper.cli.options import At, CachePath, Format, Output, TargetOptions, instant, with_target_options
 from lotkeeper.cli.output import say, short_time, show_json
 from lotkeeper.cli.targets.choice import open_target
-from lotkeeper.lots.quantities import round_size
+from lotkeeper.lots.quantities import counted, round_size
+from lotkeeper.lots.stages import Stage
 
 
 @with_target_options
@@ -33,15 +34,24 @@ def _show_deletion(path: str, deletion: DeletionInfo) -> None:
     say(f"{path} {verb} {_origin(deletion)}")
     if deletion.entry:
         say(f"  with all of the {deletion.entry_kind} {deletion.entry}")
-    say(f"  lot {deletion.lot}, {round_size(deletion.bytes)}, stage {deletion.stage}: {deletion.rule}")
+    size = round_size(deletion.bytes)
+    if not deletion.bytes and deletion.stage in (Stage.ENTRY_PART, Stage.HARD_LINK):
+        size = "size counted with what it belonged to"
+    say(f"  lot {deletion.lot}, {size}, stage {deletion.stage}: {deletion.rule}")
 
 
 def _show_deletions_below(path: str, deletions: DeletionsBelow) -> None:
-    count = f"1 file below {path} was" if deletions.objects == 1 else f"{deletions.objects} files below {path} were"
-    doubt = "" if deletions.certain else ", or about to be when the run was cut off,"
-    say(f"{count} deleted{doubt} {_origin(deletions)}")
+    files = f"{counted(deletions.objects, 'file')} below {path}"
+    size = round_size(deletions.bytes)
+    if deletions.certain:
+        say(f"{files} {'was' if deletions.objects == 1 else 'were'} deleted {_origin(deletions)}")
+    else:
+        say(f"an unknown number of files below {path} were deleted {_origin(deletions)}")
+        chosen = counted(deletions.objects, "file")
+        say(f"  the run had chosen {chosen} and did not finish; a later run that took the rest counts those again")
+        size = f"at most {size}"
     listing = f"`lotkeeper history --run {deletions.run}` lists the files"
-    say(f"  {round_size(deletions.bytes)}, stage {', '.join(deletions.stages)}; {listing}")
+    say(f"  {size}, stage {', '.join(deletions.stages)}; {listing}")
 
 
 def _presence(answer: Explanation) -> str:
@@ -72,8 +82,9 @@ def _presence(answer: Explanation) -> str:
 def _show_protections(answer: Explanation) -> None:
     condition = "" if answer.present else "if it is there, "
     say(f"{condition}{answer.path} belongs to the lot {answer.lot}")
-    if entry := answer.entry:
-        figures = f"{round_size(entry.bytes)} in {entry.objects} files, last used {short_time(entry.last_use_time)}"
+    if (entry := answer.entry) and not entry.left_alone:
+        files = counted(entry.objects, "file")
+        figures = f"{round_size(entry.bytes)} in {files}, last used {short_time(entry.last_use_time)}"
         say(f"  it goes or stays with all of the {entry.kind} {entry.path} ({figures})")
     for protection in answer.protections:
         say(f"  protected ({protection.kind}): {protection.detail}")

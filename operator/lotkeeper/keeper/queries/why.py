@@ -168,7 +168,11 @@ def _protections(
     objections = list(protection.objections(path, facts.written, facts.changed))
     holding = {(hold.id, hold.path) for _, _, hold in objections if hold}
     for kind, detail, hold in objections:
-        if hold is None:
+        if kind is ObjectionKind.YOUNG and facts.written is not None:
+            newest = facts.changed if facts.changed and protection.is_forged(facts.written) else facts.written
+            until = format_second(newest + now - protection.old_until)
+            yield Cause(kind, f"it was written or arrived recently, so purge.minAge keeps it until {until}")
+        elif hold is None:
             yield Cause(kind, detail)
         elif hold.id not in listed:
             listed.add(hold.id)
