@@ -121,7 +121,7 @@ def test_on_a_terminal_nothing_goes_without_consent(cache, typed):
     done = on_a_terminal(cache, typed, "/astro/scratch")
     assert (done.returncode, done.stdout, cache.files()) == (2, "", ALL)
     assert "\n/astro/scratch/junk " in done.stderr
-    assert "would free 4Ki in 1 files\nDelete the files at or below /astro/scratch? [y/N]" in done.stderr
+    assert "would free 4Ki in 1 file\nDelete the files at or below /astro/scratch? [y/N]" in done.stderr
 
 
 @pytest.mark.parametrize(("typed", "options"), [(b"y\n", []), (b"no\n", ["--yes"])])
@@ -129,3 +129,40 @@ def test_on_a_terminal_consent_is_typed_or_given_beforehand(cache, typed, option
     done = on_a_terminal(cache, typed, "/astro/scratch", *options)
     assert (done.returncode, cache.files(), "[y/N]" in done.stderr) == (0, WITHOUT_JUNK, not options)
     assert "would" not in done.stdout
+
+
+def test_an_eviction_that_deletes_nothing_says_why(cache):
+    cache.govern(sized(99, purge={"minAge": "5m", "keep": ["genome"]}))
+    cache.write("/new/file", age=0)
+    (cache.root / "empty").mkdir()
+    assert "nothing was deleted: the folder /empty has no files" in cache.cli("evict", "/empty").err
+    assert "nothing was deleted: /nope was not found" in cache.cli("evict", "/nope").err
+    assert "/new/file stays: it was written or arrived recently" in cache.cli("evict", "/new").err
+    ran = cache.cli("evict", "/bio/genome", "--dry-run", "-o", "json")
+    assert (ran.code, ran.json["freedObjects"]) == (0, 0)
+    assert "nothing would be deleted: /bio/genome exists" in ran.err
+    assert "/bio/genome stays: it matches genome in purge.keep" in ran.err
+
+
+def test_an_eviction_names_the_files_that_stayed(cache):
+    with open(cache.root / "astro/survey/precious"):
+        told = cache.cli("evict", "/astro").err
+    assert "some files at or below /astro were not deleted" in told
+    assert told.endswith("  /astro/survey/precious stays: a process has it open or locked\n")
+    assert "deleted" not in cache.cli("evict", "/", "--yes").err
+    assert "nothing was deleted: the lot bio has no files" in cache.cli("evict", "--lot", "bio").err
+
+
+def test_only_the_first_files_that_stayed_are_named(cache):
+    cache.govern(sized(99, purge={"keep": ["/many"]}))
+    cache.fill("/many", 9)
+    told = cache.cli("evict", "/many").err
+    assert (told.count(" stays: "), told.endswith("... and more\n")) == (5, True)
+
+
+@pytest.mark.parametrize(("inventory", "told"), [(True, "was not found"), (False, "does not exist, is empty, or has")])
+def test_on_a_cluster_only_the_inventory_shows_a_misspelt_path(stage_of, monkeypatch, inventory, told):
+    stage = stage_of(sized(99, inventory={"enabled": inventory}))
+    on_cluster(stage, monkeypatch)
+    stage.scan()
+    assert f"nothing was deleted: /nope {told}" in cli("evict", "/nope").err

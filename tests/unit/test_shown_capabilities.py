@@ -22,11 +22,11 @@ def without_reads(monkeypatch):
     monkeypatch.setattr(results, "confirmed_capabilities", capabilities)
 
 
-@pytest.mark.parametrize("verb", ["scan", "plan", "purge"])
+@pytest.mark.parametrize("verb", ["scan", "plan", "purge", "evict /a"])
 def test_a_verb_warns_on_stderr(folder, verb):
     folder.govern(sized(9))
     for _ in ("without a record", "with one"):
-        ran = folder.cli(verb, "-o", "json")
+        ran = folder.cli(*verb.split(), "-o", "json")
         assert (ran.code, ran.err.count(WARNING), bool(ran.json)) == (0, 1, True)
         folder.cli("plan")
 

@@ -1,4 +1,4 @@
-"""The warnings of `scan`, `plan` and `purge`: what a cache's storage hides, and which paths match nothing."""
+"""The warnings of `scan`, `plan`, `purge` and `evict`: what the storage hides, and which paths match nothing."""
 
 from collections.abc import Iterator, Mapping, Sequence
 

@@ -30,6 +30,14 @@ class Scanned(NamedTuple):
         return Scanned(ledger, fills, listed.storage_warnings(), listed.unmatched)
 
 
+class Remaining(NamedTuple):
+    """What is at or below a path, as far as the target can tell."""
+
+    exists: bool | None  # None where that is not known.
+    files: Sequence[Explanation] | None = None  # The first files. None where they cannot be listed.
+    has_more: bool = False
+
+
 class Target(Protocol):
     @property
     def cache(self) -> Cache:
@@ -52,6 +60,9 @@ class Target(Protocol):
         """Has a run done on each volume, and waits for their results."""
 
     def why(self, path: str, at: int | None) -> Explanation: ...
+
+    def remaining(self, path: str, at: int | None, limit: int) -> Remaining:
+        """Return whether the path exists, and what protects up to `limit` of its files. This starts no scan."""
 
     def pins(self) -> list[PinSummary]: ...
 

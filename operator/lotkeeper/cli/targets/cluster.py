@@ -11,7 +11,7 @@ from lotkeeper.answers.holds import PinSummary
 from lotkeeper.answers.runs import RunInfo
 from lotkeeper.cli.options import TargetOptions
 from lotkeeper.cli.output import note
-from lotkeeper.cli.targets.base import Scanned, choose_policy
+from lotkeeper.cli.targets.base import Remaining, Scanned, choose_policy
 from lotkeeper.cli.targets.connection import Connection
 from lotkeeper.cli.targets.paths import absolute_path
 from lotkeeper.client.api import policy_route, with_query
@@ -108,6 +108,9 @@ class ClusterTarget:
 
     def why(self, path: str, at: int | None) -> Explanation:
         return self.api.get_explanation(path, at)
+
+    def remaining(self, path: str, at: int | None, limit: int) -> Remaining:
+        return Remaining(self.why(path, at).present)
 
     def pins(self) -> list[PinSummary]:
         try:

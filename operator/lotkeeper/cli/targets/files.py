@@ -5,8 +5,9 @@ from __future__ import annotations
 import fcntl
 import hashlib
 import os
+import stat
 from collections.abc import Iterable
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
@@ -14,17 +15,18 @@ from typing import TYPE_CHECKING, Unpack
 from lotkeeper.answers.volumes import FillInfo, UnmatchedInfo
 from lotkeeper.cli.options import TargetOptions, instant_or_now
 from lotkeeper.cli.output import note
-from lotkeeper.cli.targets.base import Scanned, choose_policy
+from lotkeeper.cli.targets.base import Remaining, Scanned, choose_policy
 from lotkeeper.cli.targets.paths import absolute_path, path_in_folder
 from lotkeeper.errors import UserError
 from lotkeeper.keeper.snapshot import AcceptedLots, Snapshot, Volume
-from lotkeeper.lots.paths import is_within, printable
+from lotkeeper.lots.paths import RESERVED_FOLDERS, is_within, join, printable, split
 from lotkeeper.lots.usage import Ledger
 from lotkeeper.manifests.buckets import Bucket
 from lotkeeper.manifests.bundle import Bundle, Cache, Finding
 from lotkeeper.manifests.documents import Document, load
 from lotkeeper.protocol import Order, RunKind, Task
-from lotkeeper.volume.run import open_run
+from lotkeeper.volume.run import VolumeRun, open_run
+from lotkeeper.volume.storage.base import GONE
 from lotkeeper.volume.unrecorded import UnrecordedCoordinator, scan_unrecorded
 
 # Only for types, so that a plain scan need not load the models of every answer.
@@ -152,8 +154,45 @@ class FilesTarget:
         with open_run(order, UnrecordedCoordinator(order, note), self.root) as run:
             return keeper.why(path, run)
 
+    def remaining(self, path: str, at: int | None, limit: int) -> Remaining:
+        keeper = self._keeper(at)
+        order = _scan_order(self._snapshot(), self.volume, None)
+        with open_run(order, UnrecordedCoordinator(order, note), self.root) as run:
+            try:
+                paths = _first_files(run, path, limit + 1)
+            except OSError:
+                return Remaining(None)
+            if paths is None:
+                return Remaining(False)
+            return Remaining(True, [keeper.why(each, run) for each in paths[:limit]], len(paths) > limit)
+
     def pins(self) -> list[PinSummary]:
         return self._keeper(None).pin_summaries()
+
+
+def _first_files(run: VolumeRun, path: str, limit: int) -> list[str] | None:
+    """Return up to `limit` of the files at or below a path, or None if nothing has that path."""
+    if path != "/":
+        parent, name = split(path)
+        try:
+            if not stat.S_ISDIR(run.cache.open(parent).stat_of(name).st_mode):
+                return [path]
+        except OSError as error:
+            if error.errno not in GONE:
+                raise
+            return None
+    files: list[str] = []
+    folders = [path]
+    while folders:
+        folder = folders.pop()
+        with closing(run.cache.open(folder).names()) as pieces:
+            for names in pieces:
+                files += [join(folder, name) for name in sorted(names.files)]
+                if len(files) >= limit:
+                    return files[:limit]
+                subfolders = (name for name in names.subfolders if folder != "/" or name not in RESERVED_FOLDERS)
+                folders += [join(folder, name) for name in sorted(subfolders, reverse=True)]
+    return files
 
 
 def _scan_order(snapshot: Snapshot, volume: str, at: int | None) -> Order:
