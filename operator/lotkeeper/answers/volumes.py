@@ -54,7 +54,7 @@ class CapabilitiesInfo(Answer):
     """Whether reading a file updates its access time: Recorded, Unconfirmed or NotRecorded."""
     birth_times: bool
     open_files: str
-    """Whose open files a Job can see: None, OwnFiles or Node."""
+    """Whose open files a Job can see: None, OwnFiles or Node. On FUSE, it sees only those of its own mount."""
     locks: str
     """Whose locks a Job can see: None, Node or AllNodes."""
     attributes: str
@@ -108,6 +108,12 @@ def _explain(found: UnmatchedPath) -> str:
     return f"{subject} matches nothing, so it protects nothing{hint}; correct it, unless its files are yet to come"
 
 
+class ProblemInfo(Answer):
+    reason: str
+    """As a condition's reason."""
+    message: str
+
+
 class VolumeInfo(Answer):
     name: str
     last_scan_time: str | None
@@ -118,6 +124,10 @@ class VolumeInfo(Answer):
     """The 20 largest."""
     capabilities: CapabilitiesInfo | None = None
     """null until it has been scanned."""
+    fill_problem: ProblemInfo | None = None
+    """Present if it is at its high mark and a purge would not help: CapacityNeeded or SpaceNotReleased."""
+    entry_problem: ProblemInfo | None = None
+    """Present if the last scan found an entry that cannot be purged as one."""
 
 
 class VolumeList(Answer):

@@ -5,7 +5,9 @@ from collections.abc import Iterator, Mapping
 from pydantic import Field
 
 from lotkeeper.answers.base import Answer
-from lotkeeper.cli.fixes import COPY_FIXES, LOT_FIXES, PIN_FIXES, POLICY_FIXES, fix_for
+from lotkeeper.answers.runs import RunInfo
+from lotkeeper.answers.volumes import VolumeInfo
+from lotkeeper.cli.fixes import COPY_FIXES, FOLDER_FIXES, LOT_FIXES, PIN_FIXES, POLICY_FIXES, fix_for
 from lotkeeper.cli.options import TargetOptions
 from lotkeeper.cli.targets.base import Target
 from lotkeeper.cli.targets.choice import open_target
@@ -56,7 +58,8 @@ def examine_folder(options: TargetOptions) -> Iterator[Check]:
     except UserError as error:
         yield _failed("manifests", str(error).replace("\n", "; "), "correct them, and run `lotkeeper check`")
         return
-    yield _passed("manifests", f"{len(target.cache.lots)} lots are valid together")
+    count = len(target.cache.lots)
+    yield _passed("manifests", "1 lot is valid" if count == 1 else f"{count} lots are valid together")
     if options.root:
         yield from _folder(target)
 
@@ -70,15 +73,32 @@ def _folder(target: Target) -> Iterator[Check]:
     except UserError as error:
         yield _failed(subject, str(error), "correct --root or --state")
         return
-    is_full = any(volume.fill and volume.fill.pressure for volume in listed.volumes)
-    if problem := run.message or (run.holding if is_full else ""):
-        yield _failed(subject, problem, POLICY_FIXES.get(run.reason or "NothingLeftToTake", "check the volume"))
-    else:
+    if run.succeeded:
         yield _passed(subject, "a dry run works")
+    else:
+        yield _failed("purge", run.message, FOLDER_FIXES.get(run.reason, "check the volume"))
     for volume in listed.volumes:
+        if run.succeeded:
+            yield from _obstacles(run, volume)
         if volume.capabilities:
             yield _storage(volume.name, volume.capabilities.description, volume.capabilities.warning)
     yield from (_warned("paths", message) for message in unmatched_messages(listed.unmatched))
+
+
+def _obstacles(run: RunInfo, volume: VolumeInfo) -> Iterator[Check]:
+    """Yield what would keep a purge from freeing the volume, each with its own fix, and then the dry run's remarks."""
+    remarks = run.message
+    fix = FOLDER_FIXES["NothingLeftToTake"]
+    if problem := volume.entry_problem:
+        yield _failed("entries", problem.message, fix_for(problem.reason, FOLDER_FIXES))
+        remarks = remarks.removesuffix(problem.message).removesuffix("; ")
+        fix = f"correct the fault of the entries first; if the volume stays full, {fix}"
+    if problem := volume.fill_problem:
+        yield _failed("free space", problem.message, fix_for(problem.reason, FOLDER_FIXES))
+    elif run.holding and volume.fill and volume.fill.pressure:
+        yield _failed("free space", f"a purge cannot reach the low mark: {run.holding}", fix)
+    if remarks:
+        yield _warned("purge", f"in a dry run down to the low mark, {remarks}")
 
 
 def _storage(volumes: str, description: str, warning: str) -> Check:

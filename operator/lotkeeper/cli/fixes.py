@@ -29,7 +29,7 @@ POLICY_FIXES = {
     "JobFailed": "if it ran out of memory or scratch space, raise spec.job.resources; it is tried again",
     "ScanFailed": "if it ran out of memory, raise spec.job.resources; it is tried again",
     "RunFailed": "check the volume, and raise ephemeral-storage in spec.job.resources; it is tried again",
-    "DeleteFailed": "check whether the volume is read-only or damaged",
+    "DeleteFailed": "check whether the volume is read-only or damaged, or the files are immutable (`lsattr`)",
     "ScratchOnCache": "set TMPDIR to a folder outside the cache",
     "FolderUnreadable": "check the storage; a stale NFS mount needs the node to mount it anew",
     "Unexplained": "report it as a bug; meanwhile `lotkeeper plan` shows what the next purge would ask to take",
@@ -52,6 +52,14 @@ POLICY_FIXES = {
     "TooManyFiles": "raise the peer's maxFiles, once the database has the room",
     "NothingLeftToTake": "release pins, lower dedicated quotas, remove foreign data, or enlarge the volume",
     "RootsExceedLowMarks": "lower the roots' dedicated bytes, raise the low mark, or enlarge the volume",
+}
+# With --root there is no Job, and nothing is retried.
+FOLDER_FIXES = POLICY_FIXES | {
+    "PermissionDenied": "give this user write access to those folders, or run lotkeeper as a user who has it",
+    "FoldersUnreadable": "run lotkeeper as the owner of the files",
+    "StoreUnreadable": "remove that file, or run lotkeeper as its owner",
+    "RunFailed": "check the volume, and that TMPDIR has free space",
+    "ScanFailed": "check the volume, and that TMPDIR has free space",
 }
 _CORRECT_THE_FIELD = "correct that field in the manifest, try it with `lotkeeper check`, and apply it again"
 _ASK_FOR_LESS = "lower the lot's quota, or raise its parent's; `lotkeeper capacity PARENT` shows what is left"
