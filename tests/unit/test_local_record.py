@@ -1,5 +1,6 @@
 """Purges without a cluster, when the last one was killed, the disk is full, or the record is damaged."""
 
+import fcntl
 import os
 import signal
 import sqlite3
@@ -10,6 +11,7 @@ from contextlib import closing
 import pytest
 
 from lotkeeper.cli.targets import record
+from lotkeeper.errors import UserError
 from tests.builders import policy
 from tests.unit.folder import in_own_mounts, sized
 
@@ -39,6 +41,32 @@ def test_a_killed_purge_is_taken_up_below_the_high_mark(folder):
     assert len(folder.files()) == 50
     folder.fill("/more", 20)
     assert folder.purge() == {}
+
+
+def test_history_and_why_do_not_guess_what_a_killed_purge_deleted(folder):
+    folder.govern(sized(100, low=0))
+    folder.fill("/data", 100)
+    killed(folder, "purge")
+    descriptor = os.open(folder.root, os.O_RDONLY)
+    fcntl.flock(descriptor, fcntl.LOCK_EX)  # This is how a purge that is still alive looks.
+    assert folder.answer("history")["runs"][0]["state"] == "Running"
+    os.close(descriptor)
+    for _ in ("before the next run", "after it"):
+        assert folder.cli("history").out.splitlines()[-1].split()[5:7] == ["Interrupted", "unknown"]
+        folder.purge()
+    told = folder.cli("why", "/data").out
+    assert ("an unknown number of files below /data" in told, "100 files below" in told) == (True, False)
+
+
+def test_a_question_does_not_warn_that_its_scan_is_not_recorded(folder, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise UserError("the disk is full")
+
+    folder.govern(sized(9))
+    monkeypatch.setattr(record, "roomier_folder", lambda *_: str(tmp_path))
+    monkeypatch.setattr(record.Database, "copy_to", refuse)
+    assert "not recorded" in folder.cli("purge").err
+    assert "not recorded" not in folder.cli("why", "/file").err
 
 
 def test_a_killed_eviction_is_pointed_out_and_not_repeated(folder):

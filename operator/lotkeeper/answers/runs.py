@@ -57,6 +57,8 @@ class RunInfo(Answer):
     """How many entries went whole. Their files are among freedObjects."""
     entries: list[FreedEntry] = Field(default=[])
     """The 50 largest of them."""
+    certain: bool = True
+    """False where a purge has not reported all that it deleted, so that the freed figures are only lower bounds."""
     counts: dict[str, int] | None = None
     """The findings of each kind. Only a validation that has ended has them, and only when it is asked for by number."""
     findings: list[FindingInfo] | None = None

@@ -12,7 +12,7 @@ from typing import Any
 
 from lotkeeper.answers.files import Explanation
 from lotkeeper.answers.holds import PinSummary
-from lotkeeper.answers.runs import RunInfo
+from lotkeeper.answers.runs import RunInfo, RunList
 from lotkeeper.api.routes import find_route
 from lotkeeper.api.routing import Call
 from lotkeeper.cli.options import instant
@@ -41,6 +41,8 @@ from lotkeeper.store.retention import Retention, prune
 from lotkeeper.volume.layouts.objects import HALF
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.worker import carry_out
+
+_STOPPED = "its process was stopped"
 
 
 class LocalKeeper(PolicyApi):
@@ -87,6 +89,24 @@ class LocalKeeper(PolicyApi):
         call = Call(self._database, UsageCache(), self._snapshot, Caller(""), names)
         return asyncio.run(found.handle(call, parse(found.input, body if found.takes_body else dict(query or {}))))
 
+    def list_runs(self, limit: int | None = None, *, scans: bool = False, volume: str | None = None) -> RunList:
+        """List the runs, with those whose process has died as interrupted. Only the next run records that."""
+        abandoned = self._abandoned_runs()
+        listed = super().list_runs(limit, scans=scans, volume=volume).runs
+        stopped = {"state": "Interrupted", "activity": "", "message": _STOPPED}
+        # A run may have ended normally just before the lock was tried.
+        return RunList(
+            runs=[
+                run.model_copy(update=stopped) if run.run in abandoned and not run.end_time else run for run in listed
+            ]
+        )
+
+    def _abandoned_runs(self) -> set[int]:
+        with self._database.read() as session:
+            unfinished = {run.id for run in runs.unfinished(session, self._policy_id)}
+        root = self._record.cache_root
+        return unfinished if unfinished and root and _is_unlocked(root, self._record.file) else set()
+
     def why(self, path: str, on_folder: VolumeRun | None) -> Explanation:
         with self._database.read() as session:
             (volume,) = records.require(session, self._snapshot).volumes.values()
@@ -129,7 +149,7 @@ class LocalKeeper(PolicyApi):
                 self._emptied |= {name: self._snapshot.tree[name].deletion for name in emptied}
                 self._register()
             prune(self._database, Retention(), clock())
-            self._record.save()
+            self._record.save(warns=explain is None)
         for warning in filter(None, (volume.unreadable for volume in found.volumes.values())):
             note(f"warning: {warning}")
         for volume in found.volumes.values():
@@ -143,7 +163,7 @@ class LocalKeeper(PolicyApi):
             for run in runs.unfinished(session, self._policy_id):  # its process is dead, or it would hold the lock
                 found = runs.find(session, run.id)
                 if found:
-                    lifecycle.interrupt(session, run, found.volume, "its process was stopped", clock())
+                    lifecycle.interrupt(session, run, found.volume, _STOPPED, clock())
                 if run.task.evict_path and not run.task.dry_run:  # Only the user knows whether it is still wanted.
                     note(f"warning: the eviction in run {run.id} was stopped before its end; repeat it to finish it")
             policy, volumes, _ = records.require(session, self._snapshot)
@@ -194,14 +214,31 @@ class _ProgressPrinter:
         return self._coordinator.ask(request)
 
 
+def _open_lock(root: str, record: Path) -> int:
+    """Open what a run locks. A bucket cannot be locked, so a file beside its record is."""
+    if root.startswith("s3://"):
+        return os.open(f"{record}.lock", os.O_RDWR | os.O_CREAT, 0o666)
+    return os.open(root, os.O_RDONLY | os.O_DIRECTORY)
+
+
+def _is_unlocked(root: str, record: Path) -> bool:
+    """Return whether it is certain that no run holds the lock."""
+    try:
+        descriptor = _open_lock(root, record)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        finally:
+            os.close(descriptor)
+    except OSError:
+        return False
+    return True
+
+
 @contextmanager
 def _alone_on(root: str, record: Path) -> Iterator[None]:
-    """A bucket cannot be locked, so a file beside its record is."""
+    """Hold the lock that keeps other runs off the folder or the bucket."""
     try:
-        if root.startswith("s3://"):
-            descriptor = os.open(f"{record}.lock", os.O_RDWR | os.O_CREAT, 0o666)
-        else:
-            descriptor = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
+        descriptor = _open_lock(root, record)
     except OSError as error:
         raise UserError(f"--root: cannot open {root} ({error.strerror}); run as its owner") from None
     try:

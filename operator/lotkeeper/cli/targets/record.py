@@ -27,6 +27,7 @@ class LocalRecord:
 
     def __init__(self, file: Path, cache_root: str | None) -> None:
         self.file = file
+        self.cache_root = cache_root
         self._version = _version_of(file)
         self._copy = self._copy_if_disk_is_full(cache_root)
         if not self._copy:
@@ -43,7 +44,7 @@ class LocalRecord:
         except UserError as error:
             raise UserError(f"the record {file}: {error}, or give another file with --state") from None
 
-    def save(self) -> None:
+    def save(self, *, warns: bool = True) -> None:
         """Write the working copy back, if there is one. Failing to do so costs only history, so it is a warning."""
         if not self._copy:
             return
@@ -53,9 +54,9 @@ class LocalRecord:
             self._make_folder()
             self.database.copy_to(self.file)
         except UserError as error:
-            note(
-                f"warning: this run is not recorded in {self.file} ({error}); give a file on another disk with --state"
-            )
+            if warns:
+                fix = "give a file on another disk with --state"
+                note(f"warning: this run is not recorded in {self.file} ({error}); {fix}")
         else:
             self._version = _version_of(self.file)
 

@@ -48,6 +48,8 @@ def command(
         found = api.get_run(run)
         if options.volume not in (None, found.volume):
             raise UserError(f"--volume: run {run} was on {found.volume}; leave the option out")
+        if lot and lot not in found.lots:
+            api.get_lot_history(lot, 1)  # It refuses a lot that neither exists nor has a history.
         _show_files(api, found, lot, output)
     elif lot:
         _show_usage(api, lot, options.volume, limit or _DEFAULT_LIMIT, output)
@@ -95,5 +97,13 @@ def _run_row(run: RunInfo) -> list[object]:
     kind = f"{run.kind} (dry)" if run.dry_run else run.kind
     detail = run.activity or run.message or (run.summary if run.lots else "")
     started = short_time(run.start_time)
-    freed = round_size(run.freed_bytes)
-    return [run.run, started, run.volume, kind, run.trigger, run.state, freed, detail]
+    return [run.run, started, run.volume, kind, run.trigger, run.state, _freed(run), detail]
+
+
+def _freed(run: RunInfo) -> str:
+    size = round_size(run.freed_bytes)
+    if run.dry_run and run.freed_bytes:
+        return f"0 (would free {size})"
+    if not run.certain:
+        return f"at least {size}" if run.freed_bytes else "unknown"
+    return size

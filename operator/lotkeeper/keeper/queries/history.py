@@ -100,7 +100,7 @@ def _own_run(session: Session, snapshot: Snapshot, run_id: int) -> FoundRun:
 def _run_info(row: RunRow, volume: str) -> RunInfo:
     outcome = outcome_of(row)
     freed = outcome.freed()
-    return RunInfo(
+    info = RunInfo(
         run=row.id,
         kind="evict" if row.task.evict_path else row.kind,
         volume=volume,
@@ -123,6 +123,13 @@ def _run_info(row: RunRow, volume: str) -> RunInfo:
         freed_entries=outcome.entries,
         entries=list(map(_freed_entry, outcome.largest_entries)),
     )
+    return info.model_copy(update={"certain": False}) if _has_unreported_deletions(row) else info
+
+
+def _has_unreported_deletions(row: RunRow) -> bool:
+    """A purge's outcome is written at its end, and never includes a batch in which it was cut off."""
+    reported = row.settled_batch if row.finished_at else 0
+    return row.kind == RunKind.PURGE and not row.task.dry_run and row.batch > reported
 
 
 def _freed_entry(entry: TakenEntry) -> FreedEntry:
