@@ -124,7 +124,7 @@ def test_changes_reach_a_volume_that_was_away_and_popular_copies_go_first(space)
     space.scan(volume="cache-1")
     eventually(lambda: space.status()["lastPurge"]["volume"] == "cache-1")
     assert space.files("cache-1") == {"/a/000000", *junk}
-    assert space.status()["lastPurge"]["summary"] == "hot 1Mi in 1 files (Spare)"
+    assert space.status()["lastPurge"]["summary"] == "hot 1Mi in 1 file (Spare)"
 
 
 def test_two_claims_on_one_folder_are_not_two_copies(space):

@@ -288,7 +288,7 @@ def test_progress_says_how_far_the_purge_is(stage_of, monkeypatch):
     stage.purge()
     assert "freed 12Ki of 12Ki in 3 files" in [each.activity for each in told]
     stage.purge(evict_path="/", evict_lots=["default"])
-    assert "freed 4Ki in 1 files" in [each.activity for each in told]
+    assert "freed 4Ki in 1 file" in [each.activity for each in told]
 
 
 def test_the_portions_of_a_long_step_do_not_each_report_progress(stage_of, monkeypatch):

@@ -50,6 +50,7 @@ def test_the_guarantee_yields_only_when_no_overage_can_ever_serve_and_that_is_sa
     model = write_model(stage.folder, is_entry)
     stage.folder.fill("/noisy", 27)
     stage.keep_pins()
+    assert "quiet would lose 68Ki" in stage.purge(dry_run=True).message
     outcome = stage.purge()
     assert (model & stage.folder.files(), outcome.below_guarantee) == (set(), {"quiet": blocks(17)})
     assert "quiet lost 68Ki of its dedicated bytes" in outcome.message

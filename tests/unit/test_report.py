@@ -59,7 +59,7 @@ def test_it_shows_the_cache_and_keeps_users_text_as_text(report):
         "owner": MARKUP,
         "entry": ["declared entry", "cache-0", "a", "4Ki"],
         "pin": ["work", "Pinned", "0"],
-        "purge": "a 4Ki in 1 files (OverDedicated)",
+        "purge": "a 4Ki in 1 file (OverDedicated)",
     }
 
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from lotkeeper.keeper.runs.outcomes import outcome_of, summarise
-from lotkeeper.lots.quantities import round_size
+from lotkeeper.lots.quantities import counted, round_size
 from lotkeeper.protocol import Outcome
 from lotkeeper.store.models import RunRow
 from lotkeeper.store.values import Trigger
@@ -30,7 +30,7 @@ def policy_event(purge: RunRow, outcome: Outcome, volume: str) -> PurgeEvent | N
     if _is_inquiry(purge):
         return None
     verb = "would free" if purge.task.dry_run else "freed"
-    freed = f"{verb} {round_size(purge.freed_bytes)} in {purge.freed_objects} files"
+    freed = f"{verb} {round_size(purge.freed_bytes)} in {counted(purge.freed_objects, 'file')}"
     if outcome.fault:
         message = f"run {purge.id} failed on {volume}, and {freed}: {outcome.fault}: {outcome.message}"
         return PurgeEvent("PurgeFailed", message, is_warning=True)

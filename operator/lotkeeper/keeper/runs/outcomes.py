@@ -1,7 +1,7 @@
 """What a run has done, for status, events and answers."""
 
 from lotkeeper.lots.paths import printable
-from lotkeeper.lots.quantities import round_size
+from lotkeeper.lots.quantities import counted, round_size
 from lotkeeper.protocol import Outcome, adapter
 from lotkeeper.store.models import RunRow
 
@@ -16,7 +16,7 @@ def summarise(outcome: Outcome, most: int = 5) -> str:
     parts = [(freed, lot, stage) for lot, stages in outcome.taken.items() for stage, freed in stages.items()]
     shown = sorted(parts, reverse=True)[:most]
     text = ", ".join(
-        f"{lot} {round_size(freed.bytes)} in {freed.objects} files ({stage})" for freed, lot, stage in shown
+        f"{lot} {round_size(freed.bytes)} in {counted(freed.objects, 'file')} ({stage})" for freed, lot, stage in shown
     )
     if len(parts) > most:
         text += f" and {len(parts) - most} more"

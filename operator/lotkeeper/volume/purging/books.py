@@ -118,11 +118,12 @@ class Books:
         totals = self._totals
         if totals.eviction_note:
             yield totals.eviction_note
+        is_dry_run = self._run.order.task.dry_run
         for lot, size in sorted(self.outcome.below_guarantee.items())[:_MOST_NAMED]:
-            yield f"{lot} lost {round_size(size)} of its dedicated bytes"
+            yield f"{lot} {'would lose' if is_dry_run else 'lost'} {round_size(size)} of its dedicated bytes"
         yield from on_the_plan
         if self._empty_folders:
-            yield f"empty folders {'to remove' if self._run.order.task.dry_run else 'removed'}: {self._empty_folders:,}"
+            yield f"empty folders {'to remove' if is_dry_run else 'removed'}: {self._empty_folders:,}"
         if lots := list_names(self._busy_lots):
             yield f"entries of {lots} were in use, and stay"
         if not self._run.order.task.evict_path and (problem := totals.entry_problem()):

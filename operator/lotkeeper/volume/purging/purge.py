@@ -9,7 +9,7 @@ from lotkeeper.lots.counts import Count
 from lotkeeper.lots.fill import Need, Pressure
 from lotkeeper.lots.overages import Overages
 from lotkeeper.lots.plan import Pick, Planner, Step, steps_for
-from lotkeeper.lots.quantities import round_size
+from lotkeeper.lots.quantities import counted, round_size
 from lotkeeper.lots.stages import Stage
 from lotkeeper.protocol import Archived, AskLots, AskNeed, FindArchived, FindSpares, OrderVoid, Outcome, PurgeGoal
 from lotkeeper.volume.layouts.objects import File
@@ -231,7 +231,9 @@ class Purge:
             if need.inodes and not self._task.dry_run:
                 self._count_inodes_anew(planner)
             of_need = f" of {round_size(need.bytes)}" if need.bytes else ""
-            self._run.progress(f"freed {round_size(self.books.freed)}{of_need} in {self.books.deleted:,} files")
+            self._run.progress(
+                f"freed {round_size(self.books.freed)}{of_need} in {counted(self.books.deleted, 'file')}"
+            )
         return True
 
     def _count_inodes_anew(self, planner: Planner[File]) -> None:
