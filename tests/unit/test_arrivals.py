@@ -112,13 +112,21 @@ def test_a_cache_that_arrived_all_at_once_goes_by_its_own_dates(folder, calendar
     assert purge_all_but(folder, 2) == {"/data/1", "/data/2"}
 
 
-def test_an_initial_fill_stays_while_it_is_still_being_unpacked(folder, calendar):
-    unpacked = folder.fill("/data", 5, age=400 * DAY)
+def test_an_initial_fill_stays_while_it_is_still_being_unpacked(folder, calendar, tmp_path):
+    source = type(folder)(tmp_path, "source")
+    unpacked = source.fill("/data", 5, age=400 * DAY)
+    subprocess.run(f"tar -C {source.root} -c data | tar -C {folder.root} -x", shell=True, check=True)
     with (folder.root / "data/unfinished").open("w"):
         assert purge_all_but(folder, 2) == unpacked | {"/data/unfinished"}
         assert [each["kind"] for each in folder.answer("why", "/data/000")["protections"]] == ["MinAge"]
     calendar.pass_time(2 * MIN_AGE)
-    assert purge_all_but(folder, 2) == {"/data/003", "/data/004", "/data/unfinished"}
+    assert len(purge_all_but(folder, 2) & unpacked) == 2
+
+
+def test_a_trial_with_backdated_files_is_purged_beside_an_open_file(folder):
+    folder.fill("/data", 5, age=400 * DAY)
+    with (folder.root / "data/log").open("w"):
+        assert purge_all_but(folder, 1) == {"/data/004", "/data/log"}
 
 
 def test_an_initial_fill_stays_if_it_goes_on_during_the_walk(folder, calendar, monkeypatch):

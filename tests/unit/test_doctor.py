@@ -42,4 +42,5 @@ def test_without_a_cluster_the_fix_for_permissions_names_no_job(folder, monkeypa
     folder.govern(sized(1, low=0))
     folder.write("/shared/file").parent.chmod(0o1777)
     monkeypatch.setattr(os, "geteuid", lambda: 4711)
+    monkeypatch.setattr("lotkeeper.volume.storage.base.has_capability", lambda _: False)
     assert "run lotkeeper as a user" in faults(folder)["purge"]

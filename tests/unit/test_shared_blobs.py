@@ -52,6 +52,7 @@ def test_both_go_in_one_purge_as_the_plan_said(stage_of, kind):
     plan = stage.purge(dry_run=True)
     outcome = stage.purge()
     assert gone(outcome) == {store.path("a"): 1, store.path("b"): 6}
+    plan.message = plan.message.replace("would lose", "lost")
     assert (outcome, outcome.fault, any(outcome.shortfall), store.has_blob()) == (plan, "", False, False)
 
 

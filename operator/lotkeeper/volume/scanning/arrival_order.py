@@ -19,7 +19,7 @@ from lotkeeper.volume.layouts.objects import File
 from lotkeeper.volume.run import VolumeRun
 from lotkeeper.volume.scanning.totals import ScanTotals
 from lotkeeper.volume.spool import Spool
-from lotkeeper.volume.storage.base import NANOSECONDS
+from lotkeeper.volume.storage.base import NANOSECONDS, Stat
 from lotkeeper.volume.walk import Listing
 
 _ARRIVALS = ("arrivals", "")
@@ -40,7 +40,9 @@ def note_arrivals(run: VolumeRun, spool: Spool, totals: ScanTotals, listing: Lis
     stats = listing.stats
     if arrivals:
         spool.add(_ARRIVALS, [(tick,) for tick in {arrived // _PRECISION for arrived in arrivals.values()}])
-        spool.add(_LATEST_ARRIVALS, [(-max(arrivals.values()),)])
+        last = max(arrivals, key=arrivals.__getitem__)
+        if last in listing.names:  # A part of a folder's listing has the arrivals of the whole.
+            spool.add(_LATEST_ARRIVALS, [(-arrivals[last], _was_unpacked(stats[listing.names.index(last)]))])
         stats = [found for name, found in zip(listing.names, stats, strict=True) if name not in arrivals]
     written = list(map(attrgetter("st_mtime_ns"), stats))
     times = [*arrivals.values(), *written, *map(attrgetter("st_ctime_ns"), stats)]
@@ -50,6 +52,11 @@ def note_arrivals(run: VolumeRun, spool: Spool, totals: ScanTotals, listing: Lis
             name for name, found in zip(listing.names, listing.stats, strict=True) if found.st_mtime_ns == latest
         )
         spool.add(_LATEST_WRITES, [(-latest, join(listing.folder.path, name))])
+
+
+def _was_unpacked(found: Stat) -> bool:
+    """Tell a file from tar, rsync or `cp -p` from one that `touch -d` has given two equal dates, even if read since."""
+    return found.st_mtime_ns != found.st_atime_ns <= found.st_ctime_ns
 
 
 class ArrivalOrder:
@@ -91,10 +98,12 @@ class ArrivalOrder:
 
 
 def _is_being_filled(run: VolumeRun, spool: Spool) -> bool:
-    """Return whether a file has arrived during this run, or one of the newest files is still being written."""
-    latest_arrival = next((-negated for (negated,) in spool.read(_LATEST_ARRIVALS)), 0)
-    if not latest_arrival or latest_arrival > run.began:
-        return bool(latest_arrival)
+    """Return whether a file has arrived during this run, or the last to be unpacked is followed by an open one."""
+    negated, was_unpacked = next(iter(spool.read(_LATEST_ARRIVALS)), (0, False))
+    if -negated > run.began:
+        return True
+    if not was_unpacked:
+        return False
     for negated, path in islice(spool.read(_LATEST_WRITES), _MOST_WRITES_CHECKED):
         with suppress(OSError):  # The walk and the deletion report what cannot be read.
             file = run.look_at(path)
