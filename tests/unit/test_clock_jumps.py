@@ -169,6 +169,17 @@ def test_a_lock_outlasts_a_clock_that_is_wrongly_behind(stage, clocks):
     assert locks_of(stage) == ["/a"]
 
 
+def test_a_new_policys_grace_outlasts_a_clock_that_is_wrongly_behind(stage_of, clocks):
+    stage = stage_of(sized(100))
+    stage.run_pass()
+    clocks.error = -YEAR
+    stage.govern(*stage.manifests, grace=10 * MINUTE, clock_problem="it has jumped")
+    stage.run_pass()
+    clocks.error = 0
+    stage.govern(*stage.manifests, grace=10 * MINUTE)
+    assert stage.run_pass().pause.reason == "Grace"
+
+
 def test_a_forward_jump_leaves_a_lock_the_time_that_it_had(stage, clocks):
     cluster, watched = watching()
     leader = Reconciler(Mock(cluster=cluster, database=stage.database))

@@ -34,7 +34,6 @@ def _past_times(found: Records) -> Iterator[int]:
 
 def rewind(session: Session, snapshot: Snapshot, policy: PolicyRow, now: int) -> None:
     """Move all of the policy's times that lie in the future to the present. Call it under the policy's mutex."""
-    policy.first_seen = _not_after(policy.first_seen, now)
     policy.turn_given_at = _not_after(policy.turn_given_at, now)
     for volume in mirror.volumes(session, policy.id).values():
         _rewind_volume(session, volume, now)
@@ -44,6 +43,7 @@ def rewind(session: Session, snapshot: Snapshot, policy: PolicyRow, now: int) ->
     clock_repair.rewind_policy(session, policy.id, now)
     # If the present time is the wrong one, files would lose their protection once it is corrected.
     if not snapshot.clock_problem:
+        policy.first_seen = _not_after(policy.first_seen, now)
         clock_repair.rewind_protection(session, policy.id, now)
 
 

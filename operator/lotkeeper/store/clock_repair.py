@@ -36,8 +36,7 @@ def _cap(
 
 
 def rewind_policy(session: Session, policy_id: int, now: int) -> None:
-    """Bring back the times at which lots were deleted and the volumes of peers were harvested."""
-    _cap(session, LotRow.deleted_at, now, LotRow.policy_id == policy_id)
+    """Bring back the times at which the volumes of peers were harvested."""
     of_policy = PeerVolumeRow.peer_id.in_(select(VolumeRow.id).filter_by(policy_id=policy_id))
     _cap(session, PeerVolumeRow.harvested_at, now, of_policy)
     _cap(session, PeerVolumeRow.compared_at, now, of_policy)
@@ -60,7 +59,8 @@ def rewind_copy_tasks(session: Session, volume_id: int, now: int) -> bool:
 
 
 def rewind_protection(session: Session, policy_id: int, now: int) -> None:
-    """Bring back the times that keep files from being purged: those of leases, of pins and of recorded reads."""
+    """Bring back the times that keep files from being purged: those of deleted lots, leases, pins and reads."""
+    _cap(session, LotRow.deleted_at, now, LotRow.policy_id == policy_id)
     of_policy = HoldRow.policy_id == policy_id
     _cap(session, HoldRow.expires_at, now + _MAX_LEASE, of_policy, ~HoldRow.is_pin)
     _cap(session, HoldRow.fitted_at, now, of_policy)
