@@ -354,7 +354,9 @@ class World:
 
     def _check_is_taken(self, run, hidden):
         """A leftover is not renamed again, and may be emptied once its batch is over."""
-        is_taken = hidden in run.taken_entries or hidden in run.checked
+        # A hidden entry keeps its name if somebody moves a folder above it while it is being emptied.
+        name = hidden.rstrip("/").rpartition("/")[2]
+        is_taken = hidden in run.checked or any(each.rstrip("/").endswith(f"/{name}") for each in run.taken_entries)
         expect(is_taken, "every deletion is explained", f"{hidden} was in no confirmed batch")
 
     def _circumstances(self, run):
