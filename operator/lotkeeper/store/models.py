@@ -256,11 +256,10 @@ class ChunkRow(Base):
     text: Mapped[str]
 
 
-class DeletionRow(Base):
-    """Written before the file is deleted. In a batch after the run's `settled_batch`, it may not have been."""
+class BatchFileRow(Base):
+    """The columns that record one file or entry of a run's batch."""
 
-    __tablename__ = "deletions"
-    __table_args__ = (Index(None, "run_id", "batch"),)
+    __abstract__ = True
 
     id: Mapped[Serial]
     run_id: Mapped[RunId]
@@ -274,22 +273,18 @@ class DeletionRow(Base):
     entry_kind: Mapped[str]  # empty unless it is a whole entry
 
 
-class PlannedRow(Base):
+class DeletionRow(BatchFileRow):
+    """Written before the file is deleted. In a batch after the run's `settled_batch`, it may not have been."""
+
+    __tablename__ = "deletions"
+    __table_args__ = (Index(None, "run_id", "batch"),)
+
+
+class PlannedRow(BatchFileRow):
     """A file or an entry that a dry run would have deleted."""
 
     __tablename__ = "planned"
     __table_args__ = (Index(None, "run_id", "batch"),)
-
-    id: Mapped[Serial]
-    run_id: Mapped[RunId]
-    batch: Mapped[int]
-    time: Mapped[int]
-    path: Mapped[FilePath]
-    lot: Mapped[str]
-    stage: Mapped[str]
-    bytes: Mapped[int]
-    objects: Mapped[int]
-    entry_kind: Mapped[str]
 
 
 class HoldState(StrEnum):

@@ -5,23 +5,14 @@ from collections.abc import Collection, Iterable
 from sqlalchemy import delete, exists, func, select
 from sqlalchemy.orm import Session
 
-from lotkeeper.lots.quantities import saturated
-from lotkeeper.store.bulk import insert_rows
-from lotkeeper.store.columns import path_bytes
+from lotkeeper.store import batch_files
+from lotkeeper.store.batch_files import RecordedFile
 from lotkeeper.store.models import PlannedRow, RunRow
-from lotkeeper.store.runs import RecordedFile
 
 
 def write_batch(session: Session, run_id: int, batch: int, now: int, files: Iterable[RecordedFile]) -> None:
     """Record one batch of a dry run, replacing any earlier record of the same batch."""
-    session.execute(delete(PlannedRow).filter_by(run_id=run_id, batch=batch))
-    row = PlannedRow
-    same = (run_id, batch, now)
-    columns = (row.run_id, row.batch, row.time, row.path, row.lot, row.stage, row.bytes, row.objects, row.entry_kind)
-    rows = [
-        (*same, path_bytes(path), lot, str(stage), saturated(size), *rest) for path, lot, stage, size, *rest in files
-    ]
-    insert_rows(session, columns, rows)
+    batch_files.write(session, PlannedRow, run_id, batch, now, files)
 
 
 def runs_with_files(session: Session, volume_id: int) -> list[tuple[int, str]]:
@@ -42,10 +33,7 @@ def drop_files(session: Session, run_ids: Collection[int], limit: int) -> None:
 
 def files_in(session: Session, run_id: int, after_id: int, limit: int, lot: str | None = None) -> list[PlannedRow]:
     """Return one page of a dry run's files, from all lots or from one."""
-    query = select(PlannedRow).where(PlannedRow.run_id == run_id, PlannedRow.id > after_id)
-    if lot is not None:
-        query = query.filter_by(lot=lot)
-    return list(session.scalars(query.order_by(PlannedRow.id).limit(limit)))
+    return batch_files.page(session, PlannedRow, run_id, after_id, limit, lot)
 
 
 def count_objects(session: Session, run_id: int) -> int:

@@ -9,11 +9,11 @@ from sqlalchemy import Double, Select, bindparam, cast, delete, func, select, up
 from sqlalchemy.orm import Session
 
 from lotkeeper.lots.paths import entries_around
-from lotkeeper.lots.quantities import saturated
 from lotkeeper.lots.stages import Stage
 from lotkeeper.protocol import Freed
-from lotkeeper.store.bulk import insert_rows
-from lotkeeper.store.columns import is_below, path_bytes
+from lotkeeper.store import batch_files
+from lotkeeper.store.batch_files import RecordedFile
+from lotkeeper.store.columns import is_below
 from lotkeeper.store.models import DeletionRow, PolicyRow, RunRow, VolumeRow
 
 # Each lock or each request of a Job runs these, and building a query takes as long as running it.
@@ -29,8 +29,6 @@ _WITH_OPEN_BATCHES = (
     .filter_by(policy_id=bindparam("policy_id"))
     .where(RunRow.batch > RunRow.settled_batch, RunRow.batch_deadline > bindparam("now"))
 )
-
-RecordedFile = tuple[str, str, Stage, int, int, str]  # Its path, lot, stage, bytes, objects and kind of entry.
 
 
 class FoundRun(NamedTuple):
@@ -100,14 +98,7 @@ def is_in_batch(run: RunRow, now: int) -> bool:
 
 def write_batch(session: Session, run: RunRow, now: int, files: Iterable[RecordedFile]) -> None:
     """Record the run's current batch, replacing any earlier record of the same batch."""
-    session.execute(delete(DeletionRow).filter_by(run_id=run.id, batch=run.batch))
-    row = DeletionRow
-    same = (run.id, run.batch, now)
-    columns = (row.run_id, row.batch, row.time, row.path, row.lot, row.stage, row.bytes, row.objects, row.entry_kind)
-    rows = [
-        (*same, path_bytes(path), lot, str(stage), saturated(size), *rest) for path, lot, stage, size, *rest in files
-    ]
-    insert_rows(session, columns, rows)
+    batch_files.write(session, DeletionRow, run.id, run.batch, now, files)
 
 
 def batch_paths(session: Session, run: RunRow) -> list[str]:
@@ -191,10 +182,7 @@ def _count_below(session: Session, run_id: int, folder: str) -> int:
 
 def deletions_in(session: Session, run_id: int, after_id: int, most: int, lot: str | None = None) -> list[DeletionRow]:
     """Return one page of a run's deletions, from all lots or from one."""
-    query = select(DeletionRow).where(DeletionRow.run_id == run_id, DeletionRow.id > after_id)
-    if lot is not None:
-        query = query.filter_by(lot=lot)
-    return list(session.scalars(query.order_by(DeletionRow.id).limit(most)))
+    return batch_files.page(session, DeletionRow, run_id, after_id, most, lot)
 
 
 def amend(session: Session, run_id: int, columns: Mapping[str, object]) -> None:

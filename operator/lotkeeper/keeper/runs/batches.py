@@ -33,6 +33,7 @@ from lotkeeper.lots.stages import BY_NAME, Stage
 from lotkeeper.lots.times import SECOND
 from lotkeeper.protocol import BATCH_SECONDS, BatchFile, Confirm, OrderVoid, Outcome, RunKind, Settle, Verdict
 from lotkeeper.store import runs
+from lotkeeper.store.batch_files import RecordedFile
 
 _BATCH_MARGIN = 10 * SECOND
 
@@ -111,7 +112,7 @@ def open_batch(tx: RunTransaction, batch: int, files: list[BatchFile]) -> None:
     runs.write_batch(tx.session, run, tx.now, rows_to_record(tx, files))
 
 
-def rows_to_record(tx: RunTransaction, files: list[BatchFile]) -> list[runs.RecordedFile]:
+def rows_to_record(tx: RunTransaction, files: list[BatchFile]) -> list[RecordedFile]:
     """Return a row for each file or entry, and for each hard link and companion that goes with one."""
     place_of = tx.protection.place_of
     rows = [(file.path, file.lot, file.stage, file.size, file.objects, file.entry_kind) for file in files]
