@@ -117,7 +117,7 @@ class Disk:
         self._date(path, age)
 
     def arrive(self, path, blocks):
-        """As `cp -p` does it."""
+        """Add a file that arrives now with timestamps that are 400 days old, as `cp -p` leaves them."""
         self.add(path, blocks, 400 * 86_400_000)
         self._arrivals[os.lstat(f"{self.root}{path}").st_ino] = self._clock.now
 

@@ -377,7 +377,7 @@ class Simulation(RuleBasedStateMachine):
 
     @event(mostly=[None], volume=index, path=paths | st.sampled_from(ENTRIES).map("{}/fetched".format), blocks=sizes)
     def a_file_arrives_with_old_dates(self, volume, path, blocks):
-        """It would be the first to go from the purge that follows."""
+        """Add a file whose old timestamps would make the next purge take it first, if its arrival were ignored."""
         disk, _ = self._file(volume, 0)
         if not self.world.rules.xrootd:
             disk.arrive(path, blocks)

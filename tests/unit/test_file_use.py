@@ -78,7 +78,7 @@ def test_a_symlink_is_not_in_use_because_its_target_is(folder):
 
 
 def test_locks_are_seen_on_files_whose_owner_is_another(folder, monkeypatch):
-    """Only a file's owner may take a lease."""
+    """Locks must still be found when the lease is refused, as it is to everyone but the file's owner."""
     real = fcntl.fcntl
     refused = failing(errno.EACCES)
     monkeypatch.setattr(fcntl, "fcntl", lambda *given: (refused if given[1] == fcntl.F_SETLEASE else real)(*given))

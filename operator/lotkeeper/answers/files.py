@@ -79,7 +79,7 @@ class Explanation(Answer):
     entry: EntryInfo | None = None
     """The entry that it is a part of. The operator knows the largest on each volume, and those that are held."""
     deletions_below: list[DeletionsBelow] = Field(default=[])
-    """For a folder: the latest ten runs that deleted files in it, at any depth."""
+    """If the path is a folder, this lists the latest ten runs that deleted files below it, at any depth."""
     volumes: list[str] = Field(default=[])
     """The volumes that hold it, where `present` comes from the inventory."""
     as_of: str | None = None

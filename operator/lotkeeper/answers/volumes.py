@@ -77,7 +77,7 @@ class UnmatchedInfo(Answer):
     kind: str
     """Lot, LotPin or keep."""
     name: str
-    """Of the Lot or the pin. Empty for a glob of purge.keep."""
+    """The name of the Lot or the pin that has the path. It is empty for a glob of purge.keep."""
     path: str
     nearest: str
     """The existing path that was most likely meant. It may be empty."""
@@ -110,7 +110,7 @@ def _explain(found: UnmatchedPath) -> str:
 
 class ProblemInfo(Answer):
     reason: str
-    """As a condition's reason."""
+    """The kind of problem, named as in the policy's conditions, such as CapacityNeeded."""
     message: str
 
 

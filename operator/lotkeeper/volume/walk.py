@@ -133,9 +133,8 @@ class Walker:
         self._enters_subfolders = enters_subfolders
         self._dates_arrivals = dates_arrivals
         self._open: list[_Reading] = []
-        self._lookahead = (
-            _FIRST_LOOKAHEAD if storage.most_names_ahead else storage.pool.most
-        )  # In folders for one step.
+        # The number of folders that one step may open.
+        self._lookahead = _FIRST_LOOKAHEAD if storage.most_names_ahead else storage.pool.most
 
     @property
     def is_in_a_folder(self) -> bool:

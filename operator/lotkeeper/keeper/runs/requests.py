@@ -46,7 +46,7 @@ class RunRequest(Model):
     now: bool = False
     """For a purge: go down to the low mark, even from below the high one."""
     path: Annotated[FilePath, BeforeValidator(_plainly_spelled)] | None = None
-    """For an eviction: all of the caller's files at or below this absolute path."""
+    """An eviction deletes all of the caller's files at or below this absolute path."""
     lot: Text | None = None
     """For an eviction: this lot's own files."""
     checksums: bool = Field(default=False, description="For a validation: also read every file.")

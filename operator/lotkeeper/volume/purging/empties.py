@@ -107,7 +107,7 @@ class Empties:
 
     @cached_property
     def _subfolders_left(self) -> Counter[str]:
-        """For a dry run, which has to work out which folders would become empty."""
+        """Count the subfolders of each folder without files, so that a dry run can tell which would become empty."""
         return Counter({folder: count for folder, _, count in self._spool.read(FILELESS_FOLDERS) if count})
 
 

@@ -28,9 +28,8 @@ class Filesystem:
     reserves_snapshot_folders: bool = False  # No ordinary folder can have such a name.
     own_top_names: frozenset[str] = frozenset()  # What it keeps at its top, such as a trash folder.
     open_refreshes_attributes: bool = False
-    has_own_cache: bool = (
-        False  # Its client keeps attributes for a second even if asked not to. A sync renews a file's.
-    )
+    # Its client keeps attributes for a second even if asked not to. A sync renews those of a file.
+    has_own_cache: bool = False
     most_names_ahead: int = 0  # See Storage.
     caches_names: bool = False  # For a second, whatever the attributes of their folder say.
     flocks_are_record_locks: bool = False  # At the server, so that each kind conflicts with the other.
